@@ -1,0 +1,35 @@
+"""Progress bars for long work."""
+
+import os
+import sys
+from importlib.util import find_spec
+from typing import Any
+
+#: Work that ends sooner than this many seconds shows no bar.
+DELAY = 2.0
+_settings = {"enabled": True}
+
+
+def set_progress(enabled: bool) -> None:
+    """Switch progress bars on or off.
+
+    They are on by default, and appear in a terminal or a notebook once work has run for two seconds. Setting the
+    environment variable ``TQDM_DISABLE`` switches them off too.
+    """
+    _settings["enabled"] = bool(enabled)
+
+
+def progress_bar(total: int, description: str) -> Any:
+    """Return a tqdm bar that stays silent in logs."""
+    from tqdm import tqdm
+
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    notebook = hasattr(shell, "kernel")
+    visible = notebook or (sys.stderr is not None and sys.stderr.isatty())
+    shown = visible and _settings["enabled"] and not os.environ.get("TQDM_DISABLE")
+    bar: Any = tqdm
+    if shown and notebook and find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm as widget
+
+        bar = widget
+    return bar(total=total, desc=description, delay=DELAY, leave=False, disable=not shown)

@@ -1,0 +1,83 @@
+"""The only module that imports or extends DoubleML's private parts."""
+
+from collections.abc import Callable
+
+import numpy as np
+from doubleml import DoubleMLCore, DoubleMLFramework
+from doubleml.utils._checks import _check_bootstrap
+from doubleml.utils._estimation import _aggregate_coefs_and_ses as aggregate
+from doubleml.utils._tune_optuna import DMLOptunaResult, resolve_optuna_cv
+from doubleml.utils._tune_optuna import _create_study as create_study
+from doubleml.utils._tune_optuna import _get_optuna_settings as optuna_settings_for
+from doubleml.utils._tune_optuna import _resolve_optuna_scoring as resolve_scoring
+from scipy.stats import norm
+
+from doubleml_pce._types import Array
+
+__all__ = [
+    "DMLOptunaResult",
+    "Framework",
+    "LazyCore",
+    "aggregate",
+    "create_study",
+    "optuna_settings_for",
+    "resolve_optuna_cv",
+    "resolve_scoring",
+]
+
+
+class LazyCore(DoubleMLCore):
+    """A core whose scores, one column an estimate, are only built when somebody combines frameworks."""
+
+    def __init__(self, all_thetas: Array, all_ses: Array, n_units: int, scaled_psi: Callable[[], Array]) -> None:
+        self.all_thetas, self.all_ses, self._scaled_psi = all_thetas, all_ses, scaled_psi
+        self._n_obs, (self._n_thetas, self._n_rep) = n_units, all_thetas.shape
+        self.var_scaling_factors = np.full(self._n_thetas, float(n_units))
+
+    @property
+    def scaled_psi(self) -> Array:
+        """Minus the influence values."""
+        return self._scaled_psi()
+
+
+def _t_ratio(values: Array, errors: Array) -> Array:
+    """Divide by a standard error, which is zero for a quantity that the design fixes."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(values == 0, 0.0, values / errors)
+
+
+class Framework(DoubleMLFramework):
+    """DoubleML's framework, with a bootstrap that is seeded and needs little memory."""
+
+    def __init__(self, core: LazyCore, names: list[str], draw: Callable[[str, int], Array]) -> None:
+        super().__init__(core, names)
+        self._draw = draw
+
+    @property
+    def t_stats(self) -> Array:
+        """The t statistics."""
+        return _t_ratio(self.thetas, self.ses)
+
+    @property
+    def all_t_stats(self) -> Array:
+        """The t statistics of each repetition."""
+        return _t_ratio(self.all_thetas, self.all_ses)
+
+    @property
+    def all_pvals(self) -> Array:
+        """The p-values of each repetition."""
+        return 2 * norm.sf(np.abs(self.all_t_stats))
+
+    def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> "Framework":
+        """Run the multiplier bootstrap."""
+        _check_bootstrap(method, n_rep_boot)
+        draws = self._draw(method, n_rep_boot)
+        draws /= np.where(self.all_ses > 0, self.all_ses, np.inf)
+        self._boot_t_stat, self._boot_method, self._n_rep_boot = draws, method, n_rep_boot
+        return self
+
+    def __mul__(self, other: float) -> DoubleMLFramework:
+        """Scale the estimates. Unlike DoubleML's, a negative multiple keeps a positive standard error."""
+        core = super().__mul__(other).dml_core
+        core.all_ses = np.abs(core.all_ses)
+        return DoubleMLFramework(core)

@@ -1,0 +1,53 @@
+"""Every warning that the package gives. The manual's troubleshooting page has one entry for each."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from enum import Enum
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class PCEWarning(UserWarning):
+    """A result, or the data behind it, needs a second look."""
+
+
+class Symptom(Enum):
+    """The words with which a warning begins."""
+
+    IDENTIFIER = "Identifier among the covariates"
+    IGNORED = "Setting not used"
+    CONSTANT_OUTCOME = "Outcome looks truncated"
+    THIN_CELL = "Nearly empty cell"
+    FEW_CLUSTERS = "Few clusters"
+    NO_CROSS_FITTING = "No cross-fitting"
+    NOTHING_TO_LEARN = "Nothing to learn from"
+    OVERFITTED = "Overfitted probabilities"
+    OVERLAP = "Poor overlap"
+    SMALL_STRATUM = "Small stratum"
+    NEGATIVE_SHARE = "Negative share"
+    INADMISSIBLE = "Inadmissible value"
+    FAILED_DRAWS = "Failed bootstrap draws"
+    POINT_MASS = "Point mass"
+    EXTREME_QUANTILE = "Quantile at the edge of the data"
+
+    def __call__(self, detail: str) -> str:
+        """Return the whole message."""
+        return f"{self.value}: {detail}"
+
+
+def warn(messages: Iterable[str]) -> tuple[str, ...]:
+    """Give each message as a warning at the user's own line, and return them."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    given = tuple(messages)
+    for message in given:
+        warnings.warn(message, PCEWarning, stacklevel=level)
+    return given
+
+
+def count(number: int, noun: str) -> str:
+    """Return a phrase such as '1 row' or '1,200 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
