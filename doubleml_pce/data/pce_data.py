@@ -1,0 +1,314 @@
+"""The data class."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from doubleml import DoubleMLData, DoubleMLSSMData
+from doubleml.data.base_data import DoubleMLBaseData
+
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import Symptom, count, warn
+from doubleml_pce.data.columns import read_binary, read_clusters, read_numbers, read_propensity, read_weights
+from doubleml_pce.data.covariates import identifier_warnings, read_covariates
+from doubleml_pce.data.sample import CELLS, Names, Sample
+from doubleml_pce.data.table import as_pandas, column_name, column_names
+
+
+class DoubleMLPCEData(DoubleMLBaseData):
+    """Data for principal causal effects. It holds a checked copy of the table.
+
+    Parameters
+    ----------
+    data : DataFrame
+        A pandas or Polars frame, or an Arrow table.
+    y_col : str
+        The outcome Y. If it is missing wherever S is 0, the data are truncated by death.
+    d_cols : str or list of one str
+        The binary treatment Z. In an instrumental-variables study this is the instrument.
+    s_col : str
+        The binary variable S, measured after treatment: take-up, survival, a surrogate.
+    x_cols : list of str, optional
+        Baseline covariates, which may be text or have gaps. By default, every column without another role.
+    cluster_cols : str or list of str, optional
+        One or two cluster variables.
+    weights_col : str, optional
+        Sampling weights.
+    propensity_col : str, optional
+        Each row's known probability of treatment.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCEData
+    >>> from doubleml_pce.datasets import load_card
+    >>> df = load_card(return_type="DataFrame")
+    >>> DoubleMLPCEData(df, y_col="lwage", d_cols="nearc4", s_col="college", x_cols=["age", "black"]).n_obs
+    3010
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        y_col: Hashable,
+        d_cols: Any,
+        s_col: Hashable,
+        x_cols: Any = None,
+        *,
+        cluster_cols: Any = None,
+        weights_col: Hashable | None = None,
+        propensity_col: Hashable | None = None,
+    ) -> None:
+        frame = as_pandas(data)
+        super().__init__(frame)
+        names = Names(
+            column_name(frame, y_col, "y_col"), column_name(frame, d_cols, "d_cols"), column_name(frame, s_col, "s_col")
+        )
+        self._cluster_cols = column_names(frame, cluster_cols, "cluster_cols")
+        self._weights_col = None if weights_col is None else column_name(frame, weights_col, "weights_col")
+        self._propensity_col = None if propensity_col is None else column_name(frame, propensity_col, "propensity_col")
+        x = read_covariates(frame, self._covariate_names(names, x_cols))
+        z, s = read_binary(frame[names.z]), read_binary(frame[names.s])
+        y = read_numbers(frame[names.y], required=s == 1)
+        y[np.isinf(y)] = np.nan
+        weights = None if weights_col is None else read_weights(frame[self._weights_col])
+        clusters = read_clusters([frame[name] for name in self._cluster_cols])
+        self._propensity = None if propensity_col is None else read_propensity(frame[self._propensity_col])
+        self._sample = Sample(x, y, z, s, weights, clusters, names, frame)
+        _check_variation(self._sample)
+        if x_cols is None:
+            warn(identifier_warnings(x))
+
+    def _covariate_names(self, names: Names, x_cols: Any) -> list[Hashable]:
+        roles = [(names.y, "y_col"), (names.z, "d_cols"), (names.s, "s_col")]
+        extras = [(self._weights_col, "weights_col"), (self._propensity_col, "propensity_col")]
+        extras += [(name, "cluster_cols") for name in self._cluster_cols]
+        given = [(name, "x_cols") for name in column_names(self._data, x_cols, "x_cols")]
+        for position, (name, role) in enumerate(roles):
+            for other, other_role in roles[position + 1 :] + extras + given:
+                if name == other:
+                    reason = ": covariates must be measured before treatment" if other_role == "x_cols" else ""
+                    raise ValueError(
+                        f"{name!r} is both {role} and in {other_role}. Remove it from {other_role}{reason}."
+                    )
+        if x_cols is not None:
+            return [name for name, _ in given]
+        taken = [name for name, _ in roles + extras]
+        return [name for name in self._data.columns if name not in taken]
+
+    @classmethod
+    def from_arrays(
+        cls, x: Any, y: Any, d: Any, s: Any, *, cluster_vars: Any = None, weights: Any = None, propensity: Any = None
+    ) -> "DoubleMLPCEData":
+        """Build the data from arrays of equal length. The columns are called X1, X2, ..., y, d and s.
+
+        A DataFrame ``x`` keeps its column names. Series and DataFrames must all have the same index.
+        """
+        given = {
+            "x": x,
+            "y": y,
+            "d": d,
+            "s": s,
+            "cluster_vars": cluster_vars,
+            "weights": weights,
+            "propensity": propensity,
+        }
+        given = {name: values for name, values in given.items() if values is not None}
+        parts = {name: _as_columns(values, name) for name, values in given.items()}
+        if len({len(part) for part in parts.values()}) > 1:
+            lengths = ", ".join(f"{name} has {len(part):,}" for name, part in parts.items())
+            raise ValueError(f"All arrays must have the same number of rows, but {lengths}.")
+        indexes = {name: v.index for name, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)}
+        index = next(iter(indexes.values()), pd.RangeIndex(len(parts["y"])))
+        for name, own in indexes.items():
+            if not own.equals(index):
+                raise ValueError(
+                    f"The index of {name} differs from that of {next(iter(indexes))}. Align them with .reindex(), "
+                    "or pass .to_numpy() if their rows are in the same order."
+                )
+        return cls(
+            pd.concat(parts.values(), axis=1).set_axis(index),
+            "y",
+            "d",
+            "s",
+            list(parts["x"]),
+            cluster_cols=list(parts["cluster_vars"]) if "cluster_vars" in parts else None,
+            weights_col="weights" if "weights" in parts else None,
+            propensity_col="propensity" if "propensity" in parts else None,
+        )
+
+    def __str__(self) -> str:
+        return f"================== DoubleMLPCEData Object ==================\n{self._data_summary_str()}"
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _data_summary_str(self) -> str:
+        lines = {
+            "Outcome variable": self.y_col,
+            "Treatment variable": self.d_cols[0],
+            "Intermediate variable": self.s_col,
+            "Covariates": self.x_cols,
+            "Cluster variable(s)": self.cluster_cols,
+            "Sampling weights": self.weights_col,
+            "Known propensity": self.propensity_col,
+            "No. Observations": self.n_obs,
+        }
+        return "\n".join(f"{label}: {value}" for label, value in lines.items() if value is not None)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """A copy of the table. To change the data, build a new object."""
+        return self._data.copy()
+
+    @property
+    def all_variables(self) -> pd.Index:
+        """The names of all columns."""
+        return self._data.columns
+
+    @property
+    def n_obs(self) -> int:
+        """The number of rows."""
+        return len(self._data)
+
+    @property
+    def n_coefs(self) -> int:
+        """The number of treatments, which is 1."""
+        return 1
+
+    @property
+    def y_col(self) -> Hashable:
+        """The outcome's name."""
+        return self._sample.names.y
+
+    @property
+    def d_cols(self) -> list[Hashable]:
+        """The treatment's name, in a list as in DoubleML."""
+        return [self._sample.names.z]
+
+    @property
+    def s_col(self) -> Hashable:
+        """The intermediate variable's name."""
+        return self._sample.names.s
+
+    @property
+    def x_cols(self) -> list[Hashable]:
+        """The covariates' names."""
+        return list(self._sample.x.columns)
+
+    @property
+    def cluster_cols(self) -> list[Hashable] | None:
+        """The cluster variables' names."""
+        return list(self._cluster_cols) or None
+
+    @property
+    def weights_col(self) -> Hashable | None:
+        """The name of the sampling weights."""
+        return self._weights_col
+
+    @property
+    def propensity_col(self) -> Hashable | None:
+        """The name of the known propensity."""
+        return self._propensity_col
+
+    @property
+    def x(self) -> Array:
+        """The covariates."""
+        return self._sample.x.to_numpy(copy=True)
+
+    @property
+    def y(self) -> Array:
+        """The outcome, with NaN where it is missing."""
+        return self._sample.y.copy()
+
+    @property
+    def d(self) -> Array:
+        """The treatment, as 0 and 1."""
+        return self._sample.z.astype(int)
+
+    @property
+    def s(self) -> Array:
+        """The intermediate variable, as 0 and 1."""
+        return self._sample.s.astype(int)
+
+    @property
+    def binary_outcome(self) -> bool:
+        """Whether every observed outcome is 0 or 1."""
+        return replace(self._sample, y=np.nan_to_num(self._sample.y)).is_binary(list(CELLS))
+
+    @property
+    def is_cluster_data(self) -> bool:
+        """Whether the rows are clustered."""
+        return bool(self._sample.clusters)
+
+    @property
+    def n_cluster_vars(self) -> int:
+        """The number of cluster variables in use. Of two nested ones, only the coarser is."""
+        return len(self._sample.clusters)
+
+    @property
+    def cluster_vars(self) -> Array | None:
+        """The labels of the cluster variables in use, one column each."""
+        return self._data[list(self._sample.clusters)].to_numpy(copy=True) if self.is_cluster_data else None
+
+
+def _as_columns(values: Any, name: str) -> pd.DataFrame:
+    frame = pd.DataFrame(values if isinstance(values, pd.Series | pd.DataFrame) else np.asarray(values))
+    frame = frame.reset_index(drop=True)
+    if name == "x" and isinstance(values, pd.DataFrame):
+        return frame
+    prefix = {"x": "X", "cluster_vars": "cluster_var"}.get(name)
+    if prefix is None and frame.shape[1] != 1:
+        raise ValueError(f"{name} must be one column, but has {frame.shape[1]}.")
+    return frame.set_axis([name] if prefix is None else [f"{prefix}{j + 1}" for j in range(frame.shape[1])], axis=1)
+
+
+def _check_variation(sample: Sample) -> None:
+    names, rows = sample.names, count(int(sample.rows().sum()), "row")
+    for value in (0, 1):
+        if not sample.rows(z=1 - value).any():
+            raise ValueError(
+                f"{names.z!r} is {value} in all {rows} that count, but both arms are needed. Check d_cols and any filter."
+            )
+        if not sample.rows(s=1 - value).any():
+            raise ValueError(
+                f"{names.s!r} never varies: it is {value} in all {rows} that count, so everyone is in one stratum. "
+                "Check s_col, or estimate the average effect with DoubleMLIRM."
+            )
+    missing = np.isnan(sample.y[sample.rows(s=1)])
+    if missing.all():
+        raise ValueError(
+            f"{names.y!r} is missing in all {count(len(missing), 'row')} with {names.s}=1. Under truncation S=1 must "
+            f"mean that the outcome exists; if it means death, recode it: df[{names.s!r}] = 1 - df[{names.s!r}]."
+        )
+    if missing.any():
+        raise missing_outcome(names, int(missing.sum()), f"{names.s}=1")
+
+
+def missing_outcome(names: Names, rows: int, where: str, alternative: str = "") -> ValueError:
+    """Return the error for an outcome that is missing where it is needed."""
+    return ValueError(
+        f"{names.y!r} is missing or infinite in {count(rows, 'row')} with {where}, where it is needed. Impute it, or "
+        f"drop those rows if they are missing at random.{alternative}"
+    )
+
+
+def as_pce_data(data: Any) -> DoubleMLPCEData:
+    """Accept the data of DoubleML's sample selection and instrumental-variables models too."""
+    if isinstance(data, DoubleMLPCEData):
+        return data
+    if isinstance(data, DoubleMLSSMData) and data.s_col is not None:
+        if data.z_cols:
+            warn([Symptom.IGNORED(f"the selection instrument {data.z_cols} plays no part in principal effects.")])
+        frame = data.data.copy()
+        frame[data.y_col] = frame[data.y_col].where(read_binary(frame[data.s_col]) == 1)
+        return DoubleMLPCEData(frame, data.y_col, data.d_cols, data.s_col, data.x_cols, cluster_cols=data.cluster_cols)
+    if isinstance(data, DoubleMLData) and data.n_instr == 1 and data.n_treat == 1:
+        return DoubleMLPCEData(
+            data.data, data.y_col, data.z_cols, data.d_cols[0], data.x_cols, cluster_cols=data.cluster_cols
+        )
+    raise TypeError(
+        "The data must be a DoubleMLPCEData, a DoubleMLSSMData with s_col, or a DoubleMLData with one treatment and "
+        f"one instrument; this {type(data).__name__} is none of them. Use DoubleMLPCEData(df, y_col, d_cols, s_col)."
+    )

@@ -1,0 +1,120 @@
+"""The checked sample that all later layers work on."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._types import Array, Cell
+from doubleml_pce._warnings import count
+from doubleml_pce.data.columns import read_numbers
+
+CELLS: tuple[Cell, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
+
+
+@dataclass(frozen=True)
+class Names:
+    """The user's names for the outcome, the treatment and the intermediate variable."""
+
+    y: Hashable
+    z: Hashable
+    s: Hashable
+
+    def cell(self, z: int, s: int | None = None) -> str:
+        """Describe a cell, or with ``s`` left out an arm."""
+        return f"{self.z}={z}" + ("" if s is None else f", {self.s}={s}")
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """One entry a row. ``y`` is NaN where missing; ``weights`` have mean one; clusters are numbered from 0."""
+
+    x: pd.DataFrame
+    y: Array
+    z: Array
+    s: Array
+    weights: Array | None
+    clusters: dict[Hashable, Array]
+    names: Names
+    #: The user's whole table, with its index.
+    table: pd.DataFrame
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    def rows(self, z: int | None = None, s: int | None = None) -> Array:
+        """Mark the rows with the given values that count: those whose weight is not zero."""
+        mask = np.ones(len(self), dtype=bool) if self.weights is None else self.weights > 0
+        for observed, wanted in ((self.z, z), (self.s, s)):
+            if wanted is not None:
+                mask &= observed == wanted
+        return mask
+
+    def weigh(self, values: Any) -> Any:
+        """Multiply values, whose last axis is the rows, by the sampling weights."""
+        return values if self.weights is None else values * self.weights
+
+    def mean(self, values: Array, rows: Array | None = None) -> float:
+        """Return the weighted mean, over all rows or some."""
+        chosen = slice(None) if rows is None else rows
+        return float(np.average(values[chosen], weights=None if self.weights is None else self.weights[chosen]))
+
+    def is_binary(self, cells: list[Cell]) -> bool:
+        """Say whether the outcome is 0 or 1 throughout the cells."""
+        other = (self.y != 0) & (self.y != 1)
+        return not any((other & self.rows(*cell)).any() for cell in cells)
+
+    def take(self, rows: Array) -> "Sample":
+        """Return the given rows, as independent ones and without the user's table."""
+        weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
+        x = self.x.take(rows).reset_index(drop=True)
+        return Sample(x, self.y[rows], self.z[rows], self.s[rows], weights, {}, self.names, pd.DataFrame())
+
+    def bare(self) -> "Sample":
+        """Return the sample without the user's table, for sending to workers."""
+        return replace(self, table=pd.DataFrame())
+
+    def covariates(self) -> pd.DataFrame:
+        """Return a copy of the covariates under the user's index, for a function of the user's."""
+        return self.x.set_axis(self.table.index).copy()
+
+    def align(self, values: Any, what: str) -> Any:
+        """Put a Series or DataFrame in the sample's row order, by index; take anything else by position."""
+        index = self.table.index
+        if not isinstance(values, pd.Series | pd.DataFrame):
+            values = values if isinstance(values, pd.Categorical) else np.asarray(values)
+            if values.ndim == 0 or len(values) != len(self):
+                raise ValueError(
+                    f"{what} must have one value for each of the {len(self):,} rows, but has shape {values.shape}."
+                )
+            return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=index)
+        if values.index.equals(index):
+            return values
+        remedy = "Give it the data's index, or pass .to_numpy() if its rows are already in the data's order."
+        if not (index.is_unique and values.index.is_unique):
+            raise ValueError(
+                f"{what} cannot be aligned: its index differs from the data's, and labels repeat. {remedy}"
+            )
+        comparable = values.index.nlevels == index.nlevels
+        positions = values.index.get_indexer(index) if comparable else np.full(len(index), -1)
+        if (positions < 0).any():
+            absent = count(int((positions < 0).sum()), "row")
+            raise ValueError(f"{what} cannot be aligned: its index lacks {absent} of the data. {remedy}")
+        return values.iloc[positions]
+
+    def per_row(self, values: Any, what: str) -> Array:
+        """Return one finite number a row, from an array, a Series or a function of the covariates."""
+        if callable(values):
+            values = values(self.covariates())
+            if np.ndim(values) == 0:
+                values = np.full(len(self), values)
+        column = self.align(values, what)
+        if column.ndim != 1:
+            raise ValueError(f"{what} must be one value a row, but has {count(column.shape[1], 'column')}.")
+        numbers = read_numbers(column.rename(what))
+        bad = int((~np.isfinite(numbers)).sum())
+        if bad:
+            raise ValueError(f"{what} is missing or infinite in {count(bad, 'row')}. Give every row a number.")
+        return numbers

@@ -1,0 +1,77 @@
+"""Take a private copy of the user's table, and find columns in it."""
+
+from collections.abc import Hashable
+from difflib import get_close_matches
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def as_pandas(data: Any, name: str = "data") -> pd.DataFrame:
+    """Return a pandas copy of a pandas or Polars frame, or of an Arrow table."""
+    frame = data.copy() if isinstance(data, pd.DataFrame) else _from_other_library(data, name)
+    repeated = frame.columns[frame.columns.duplicated()].unique().tolist()
+    if repeated:
+        raise ValueError(
+            f"{name} has duplicate column names: {repeated}. Rename them, or keep the first of each with "
+            "df.loc[:, ~df.columns.duplicated()]."
+        )
+    if not len(frame):
+        raise ValueError(f"{name} has 0 rows. Check the filter or the file that it came from.")
+    return frame
+
+
+def _from_other_library(data: Any, name: str) -> pd.DataFrame:
+    import narwhals
+
+    frame = narwhals.from_native(data, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, narwhals.DataFrame):
+        raise TypeError(
+            f"{name} must be a pandas or Polars DataFrame or an Arrow table, but is a {type(data).__name__}. "
+            "For arrays, use DoubleMLPCEData.from_arrays."
+        )
+    try:
+        return frame.to_pandas().copy()
+    except ModuleNotFoundError:
+        # Polars converts through pyarrow, which need not be installed.
+        columns = pd.DataFrame({column: frame[column].to_numpy() for column in frame.columns})
+        levelled = [c for c, kind in frame.schema.items() if kind in (narwhals.Categorical, narwhals.Enum)]
+        return columns.astype(dict.fromkeys(levelled, "category"))
+
+
+def suggestion(wanted: Any, known: list[Any]) -> str:
+    """Return a sentence that names the nearest known name, or lists them."""
+    by_text = {str(name).strip().lower(): name for name in known}
+    nearest = get_close_matches(str(wanted).strip().lower(), list(by_text), n=1)
+    if nearest:
+        return f"Did you mean {by_text[nearest[0]]!r}?"
+    return f"Choose from {', '.join(map(repr, known[:12]))}{', ...' if len(known) > 12 else '.'}"
+
+
+def column_names(frame: pd.DataFrame, names: Any, argument: str) -> list[Hashable]:
+    """Return one name or several as a list, after checking that the frame has them."""
+    if names is None:
+        return []
+    if isinstance(names, pd.DataFrame) or (isinstance(names, pd.Series) and len(names) == len(frame)):
+        raise TypeError(f"{argument} takes column names, not the values. Add them to the table and pass their name.")
+    several = pd.api.types.is_list_like(names) and not (isinstance(names, tuple) and names in list(frame.columns))
+    listed = [name.item() if isinstance(name, np.generic) else name for name in (names if several else [names])]
+    for name in listed:
+        if name not in frame.columns:
+            raise ValueError(
+                f"{argument} names {name!r}, which is not a column. {suggestion(name, list(frame.columns))}"
+            )
+        if listed.count(name) > 1:
+            raise ValueError(f"{argument} names {name!r} {listed.count(name)} times. Name it once.")
+    return listed
+
+
+def column_name(frame: pd.DataFrame, name: Any, argument: str) -> Hashable:
+    """Return the one column that an argument names."""
+    names = column_names(frame, name, argument)
+    if len(names) != 1:
+        raise ValueError(f"{argument} must name one column, but names {len(names)}: {names}. Fit one model for each.")
+    return names[0]

@@ -1,0 +1,1 @@
+"""Assumptions and the efficient influence function: NumPy in, NumPy out."""

@@ -1,0 +1,101 @@
+"""Models for how two strata that share a cell differ in mean outcome."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from doubleml_pce.scores.assumption import Assumption, plackett
+
+
+class OutcomeModel(Assumption):
+    """Gives the compliers' mean in a cell. Its two parameters are for arm 1 and arm 0, in that order."""
+
+    def parameter(self, arm: int) -> tuple[str, Any]:
+        """Return the name and value of an arm's parameter."""
+        return list(self.parameters.items())[1 - arm]
+
+    def departs(self, arm: int) -> bool:
+        """Say whether the model differs from principal ignorability in an arm."""
+        return bool(self.parameters) and bool(np.any(self.parameter(arm)[1] != self.neutral))
+
+    @staticmethod
+    def mean(mu: Any, w: Any, value: Any) -> tuple[Any, Any, Any]:
+        """Return the compliers' mean, and its derivatives in the cell's mean ``mu`` and their part ``w`` of it."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PrincipalIgnorability(OutcomeModel):
+    """Given the covariates, strata that share a cell have the same mean outcome. This is the default."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeanRatio(OutcomeModel):
+    """The compliers' mean is a multiple of that of the stratum in the same cell. For outcomes of one sign.
+
+    Parameters
+    ----------
+    eps1 : float, one value a row, or a function of the covariates
+        Compliers' over always-takers' mean outcome under treatment.
+    eps0 : float, one value a row, or a function of the covariates
+        Compliers' over never-takers' mean outcome under control.
+    """
+
+    eps1: Any = 1.0
+    eps0: Any = 1.0
+    neutral: ClassVar[float] = 1.0
+    multiplicative: ClassVar[bool] = True
+
+    @staticmethod
+    def mean(mu: Any, w: Any, value: Any) -> tuple[Any, Any, Any]:
+        factor = value / (1 + (value - 1) * w)
+        return factor * mu, factor, (1 - value) / value * factor**2 * mu
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeanDifference(OutcomeModel):
+    """The compliers' mean exceeds that of the stratum in the same cell by a fixed amount. For any outcome.
+
+    Parameters
+    ----------
+    delta1 : float, one value a row, or a function of the covariates
+        Compliers' minus always-takers' mean outcome under treatment.
+    delta0 : float, one value a row, or a function of the covariates
+        Compliers' minus never-takers' mean outcome under control.
+    """
+
+    delta1: Any = 0.0
+    delta0: Any = 0.0
+
+    @staticmethod
+    def mean(mu: Any, w: Any, value: Any) -> tuple[Any, Any, Any]:
+        return mu + (1 - w) * value, 1.0, -value
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OutcomeOddsRatio(OutcomeModel):
+    """The compliers' odds are a multiple of those of the stratum in the same cell. For outcomes in [0, 1].
+
+    The model is that of Nguyen's R package PIsens. It needs the models for S and for the outcome to be right.
+
+    Parameters
+    ----------
+    rho1 : float, one value a row, or a function of the covariates
+        Compliers' over always-takers' odds under treatment.
+    rho0 : float, one value a row, or a function of the covariates
+        Compliers' over never-takers' odds under control.
+    """
+
+    rho1: Any = 1.0
+    rho0: Any = 1.0
+    neutral: ClassVar[float] = 1.0
+    multiplicative: ClassVar[bool] = True
+
+    @staticmethod
+    def mean(mu: Any, w: Any, value: Any) -> tuple[Any, Any, Any]:
+        # Odds do not exist for a regressor's prediction outside [0, 1]; there the two strata are taken as equal.
+        inside = np.clip(mu, 0, 1)
+        m, root = plackett(w, inside, value)
+        slope = np.where(mu == inside, (value * (1 - m) + m) / root, 1.0)
+        return m + (mu - inside), slope, (1 - value) * m * (1 - m) / root
