@@ -1,0 +1,117 @@
+"""Simulation designs with known nuisances, for comparing learners."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+CELLS = {"compliers": (1, 0), "never_takers": (0, 0), "always_takers": (1, 1)}
+
+
+@dataclass(frozen=True)
+class Design:
+    """Covariates, the log odds of Z and of S, and the outcome's mean (its log odds if binary)."""
+
+    covariates: Callable
+    treatment: Callable
+    intermediate: Callable
+    outcome: Callable
+    binary: bool = False
+    truncated: bool = False
+
+    def nuisances(self, x):
+        link = expit if self.binary else np.asarray
+        return {
+            "ml_m": expit(self.treatment(x)),
+            **{f"ml_r{z}": expit(self.intermediate(x, z)) for z in (0, 1)},
+            **{f"ml_g{z}{s}": link(self.outcome(x, z, s)) for z in (0, 1) for s in (0, 1)},
+        }
+
+    def draw(self, n, seed):
+        """Return a table and its true nuisances."""
+        rng = np.random.default_rng(seed)
+        x = self.covariates(rng, n)
+        true = self.nuisances(x)
+        z = rng.binomial(1, true["ml_m"])
+        s = rng.binomial(1, np.where(z, true["ml_r1"], true["ml_r0"]))
+        mean = np.choose(2 * z + s, [true[f"ml_g{a}{b}"] for a in (0, 1) for b in (0, 1)])
+        y = rng.binomial(1, mean) if self.binary else mean + rng.normal(size=n)
+        if self.truncated:
+            y = np.where(s == 1, y, np.nan)
+        return pd.DataFrame(x).add_prefix("x").assign(y=y, z=z, s=s), true
+
+
+@cache
+def true_effects(name):
+    """Integrate the identification formula over four million draws of the covariates."""
+    design, rng = DESIGNS[name], np.random.default_rng(0)
+    sums = {stratum: np.zeros(2) for stratum in CELLS}
+    for _ in range(20):
+        true = design.nuisances(design.covariates(rng, 200_000))
+        p1, p0 = true["ml_r1"], true["ml_r0"]
+        for (stratum, (s1, s0)), e in zip(CELLS.items(), (p1 - p0, 1 - p1, p0), strict=True):
+            sums[stratum] += e @ (true[f"ml_g1{s1}"] - true[f"ml_g0{s0}"]), e.sum()
+    return pd.Series({stratum: total / mass for stratum, (total, mass) in sums.items()})
+
+
+def _squares(x, count):
+    return ((x[:, :count] ** 2 - 1) / np.sqrt(2)).sum(axis=1)
+
+
+def _product_and_step(x):
+    return x[:, 0] * x[:, 1] + 1.5 * ((x[:, 2] > 0.5) - 0.3)
+
+
+def _correlated(rng, n, p, rho):
+    return rng.normal(size=(n, p)) @ np.linalg.cholesky(rho ** np.abs(np.subtract.outer(range(p), range(p)))).T
+
+
+def _mixed(rng, n):
+    """Age, a skewed income, two indicators and two scores."""
+    return np.column_stack(
+        [
+            rng.uniform(-1.7, 1.7, n),
+            rng.lognormal(0, 0.7, n),
+            rng.binomial(1, [0.5, 0.25], (n, 2)),
+            rng.normal(size=(n, 2)),
+        ]
+    )
+
+
+DESIGNS = {
+    "paper": Design(
+        lambda rng, n: np.column_stack([rng.normal(0.25, 1, (n, 4)), rng.binomial(1, 0.5, n)]),
+        lambda x: 0.4 * _squares(x, 4),
+        lambda x, z: 0.4 * (2 * z - 1 - _squares(x, 4)),
+        lambda x, z, s: _squares(x, 5) * (1 + z + s) / 4,
+    ),
+    "interactions": Design(
+        lambda rng, n: rng.normal(size=(n, 5)),
+        lambda x: 0.6 * _product_and_step(x),
+        lambda x, z: 1.6 * z - 0.8 + 0.4 * _product_and_step(x) + 0.3 * x[:, 3],
+        lambda x, z, s: _product_and_step(x) * (1 + 0.3 * z) + 0.5 * x[:, 3] + z * (0.5 + 0.5 * s),
+    ),
+    "sparse": Design(
+        lambda rng, n: _correlated(rng, n, 40, 0.4),
+        lambda x: 0.6 * x[:, 0] - 0.4 * x[:, 5] + 0.3 * (x[:, 10] ** 2 - 1),
+        lambda x, z: 1.6 * z - 0.8 + 0.5 * x[:, 0] + 0.4 * x[:, 15],
+        lambda x, z, s: x[:, 0] * (1 + 0.3 * z) - 0.6 * x[:, 5] + 0.5 * x[:, 10] ** 2 + np.sin(x[:, 15]) + z * s,
+    ),
+    "binary": Design(
+        _mixed,
+        lambda x: 0.5 * x[:, 0] + 0.6 * np.log(x[:, 1]) - 0.5 * x[:, 2] + 0.2,
+        lambda x, z: 1.6 * z - 0.9 + 0.4 * x[:, 0] + 0.6 * x[:, 3] - 0.3 * x[:, 4],
+        lambda x, z, s: -1 + 0.5 * x[:, 0] + 0.3 * x[:, 0] ** 2 + 0.8 * np.log(x[:, 1]) - 0.6 * x[:, 2] + 0.7 * z * s,
+        binary=True,
+    ),
+    "truncation": Design(
+        _mixed,
+        lambda x: 0.8 * np.sin(2 * x[:, 0]) + 0.5 * x[:, 4] * (2 * x[:, 2] - 1),
+        lambda x, z: 0.3 + 0.9 * z - 0.5 * x[:, 0] + 0.5 * np.log(x[:, 1]),
+        lambda x, z, s: np.sin(2 * x[:, 0]) + np.log(x[:, 1]) + 1.2 * x[:, 4] * x[:, 2] + z * (0.5 + 0.3 * x[:, 0]),
+        truncated=True,
+    ),
+}

@@ -1,0 +1,121 @@
+"""Penalised additive splines, optionally with the steps and products that the data support."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from doubleml_pce._types import Array
+from doubleml_pce.learners._base import Problem, blocks
+from doubleml_pce.learners._ridge import GroupRidge, inverse, moments
+from doubleml_pce.learners._search import TermSearch
+from doubleml_pce.learners._terms import Linear, Square, Standardiser, Term
+
+#: Terms and penalties are chosen on at most this many rows; the coefficients use all.
+_SEARCH_ROWS = 10_000
+#: Rows for each degree of freedom that is spent, whatever the evidence, on linear terms and on other kinds.
+_ROWS_PER_SLOPE, _ROWS_PER_OTHER = 30, 100
+
+
+@dataclass(frozen=True)
+class AdditivePredictor:
+    """A fitted sum of terms."""
+
+    standardise: Standardiser
+    terms: list[Term]
+    coef: Array
+    #: For a binary target, the covariance of the coefficients.
+    covariance: Array | None
+
+    def design(self, x: Array) -> Array:
+        """Return the intercept and all terms."""
+        z = self.standardise(x)
+        return np.hstack([np.ones((len(z), 1)), *(term(z) for term in self.terms)])
+
+    def __call__(self, x: Array) -> Array:
+        """Predict on the link scale."""
+        return np.concatenate([self._predict(self.design(x[rows])) for rows in blocks(len(x))])
+
+    def _predict(self, design: Array) -> Array:
+        link = design @ self.coef
+        if self.covariance is None:
+            return link
+        # Averaging the probability over the posterior tempers it where the data say little (MacKay, 1992).
+        return link / np.sqrt(1 + np.pi / 8 * ((design @ self.covariance) * design).sum(axis=1))
+
+
+def train_additive(problem: Problem, interactions: bool) -> AdditivePredictor:
+    """Choose terms and penalties, and fit."""
+    part = _search_rows(problem)
+    standardise = Standardiser(part)
+    z, model = standardise(part.x), GroupRidge(part)
+    search = TermSearch(z, standardise.curved, model, interactions)
+    _grow(search, rounds=5)
+    _add_background(search, standardise)
+    _grow(search, rounds=3)
+    model.refit()
+    fitted = AdditivePredictor(standardise, search.terms, model.coef, model.covariance if problem.binary else None)
+    return fitted if part is problem else _on_all_rows(fitted, problem, model)
+
+
+def _search_rows(problem: Problem) -> Problem:
+    """Thin a long table evenly. Each class is thinned in proportion, but a rare one keeps enough rows."""
+    n = len(problem.y)
+    if n <= _SEARCH_ROWS:
+        return problem
+    groups = [np.flatnonzero(problem.y == value) for value in (0, 1)] if problem.binary else [np.arange(n)]
+    counts = [min(len(rows), max(len(rows) * _SEARCH_ROWS // n, _SEARCH_ROWS // 10)) for rows in groups]
+    picked = [rows[np.arange(count) * len(rows) // count] for rows, count in zip(groups, counts, strict=True)]
+    return problem.take(np.concatenate(picked))
+
+
+def _grow(search: TermSearch, rounds: int) -> None:
+    for _ in range(rounds):
+        if not search.grow():
+            return
+        search.model.refit(updates=2)
+
+
+def _add_background(search: TermSearch, standardise: Standardiser) -> None:
+    """Add all remaining covariates, squares and factors, under one penalty for each kind.
+
+    A weak confounder that no model picks up biases the effect, while a needless term only adds a little
+    variance. So the penalties are capped, at a level that spends a small part of the rows on these terms.
+    """
+    model, factor = search.model, standardise.factor
+    plain = tuple(int(j) for j in np.flatnonzero(factor < 0) if Linear((int(j),)) not in search.terms)
+    curved = tuple(int(j) for j in standardise.curved if Square((int(j),)) not in search.terms)
+    terms: list[tuple[Term, float]] = [(Linear(plain), _ROWS_PER_SLOPE), (Square(curved), _ROWS_PER_OTHER)]
+    terms += [(Linear(tuple(np.flatnonzero(factor == j))), _ROWS_PER_OTHER) for j in np.unique(factor[factor >= 0])]
+    information = model.information.sum()
+    rows = 4 * information if model.problem.binary else model.total
+    for term, rows_per_parameter in terms:
+        columns = term(search.z)
+        if columns.shape[1]:
+            kept = min(rows / rows_per_parameter / columns.shape[1], 0.8)
+            model.add(columns, 1 / information, floor=min(kept / (1 - kept) / information, 1.0))
+            search.terms.append(term)
+    model.refit()
+
+
+def _on_all_rows(start: AdditivePredictor, problem: Problem, model: GroupRidge) -> AdditivePredictor:
+    """Re-estimate the coefficients on all rows by Newton steps, block by block."""
+    coef = start.coef.copy()
+    if problem.binary:
+        searched = model.problem.weights @ model.problem.y / model.total
+        overall = np.average(problem.y, weights=problem.weights)
+        coef[0] += np.log(overall / (1 - overall) * (1 - searched) / searched)
+    for _ in range(6 if problem.binary else 1):
+        gradient, hessian = -model.precision * coef, np.diag(model.precision)
+        for rows in blocks(len(problem.y)):
+            design, weights = start.design(problem.x[rows]), problem.weights[rows] / model.noise
+            mean, curvature = moments(design @ coef, problem.binary)
+            gradient += (weights * (problem.y[rows] - mean)) @ design
+            design *= np.sqrt(weights * curvature)[:, None]
+            hessian += design.T @ design
+        step = inverse(hessian) @ gradient
+        # The root mean square change of the predictions: a large one is damped, a small one ends the search.
+        change = np.sqrt(gradient @ step / hessian[0, 0])
+        coef += step / max(change, 1.0) if problem.binary else step
+        if change < 0.2:
+            break
+    return AdditivePredictor(start.standardise, start.terms, coef, None)

@@ -1,0 +1,173 @@
+"""The scikit-learn interface that all built-in learners share."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.special import expit
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from doubleml_pce._types import Array
+from doubleml_pce.learners._encoding import find_levels, informative_columns, with_codes
+
+#: Below this many distinct rows nothing can be held out for validation.
+FEW_ROWS = 30
+#: Long tables are worked through in blocks that stay in the processor's cache.
+BLOCK_ROWS = 8192
+#: A class's probability stays above its overall rate times this over the square root of the number of rows.
+_MARGIN = 3.0
+
+
+def blocks(n: int) -> list[slice]:
+    """Cut ``n`` rows into consecutive blocks."""
+    return [slice(start, start + BLOCK_ROWS) for start in range(0, n, BLOCK_ROWS)]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Training rows as numbers. The target is 0 or 1 if ``binary``, and otherwise has mean 0 and variance 1."""
+
+    x: Array
+    y: Array
+    weights: Array
+    categorical: Array
+    binary: bool
+
+    def take(self, rows: Array) -> "Problem":
+        """Return the problem on some of its rows."""
+        return replace(self, x=self.x[rows], y=self.y[rows], weights=self.weights[rows])
+
+    def loss(self, link: Array) -> Array:
+        """Return each row's negative log-likelihood at the given predictions."""
+        return np.logaddexp(0, link) - self.y * link if self.binary else (self.y - link) ** 2 / 2
+
+
+class Predictor(Protocol):
+    """A fitted model."""
+
+    def __call__(self, x: Array) -> Array:
+        """Predict on the link scale: log odds, or the standardised target."""
+
+
+class BuiltInLearner(BaseEstimator):
+    """Checks and encodes the input, and leaves the statistics to ``_train``."""
+
+    #: Flexible learners see their rows in a canonical order, and keep probabilities away from 0 and 1.
+    _flexible = True
+
+    def _train(self, problem: Problem) -> Predictor:
+        raise NotImplementedError
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _validate(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Array, Array, Array]:
+        self.levels_ = find_levels(X)
+        x, y = validate_data(
+            self, with_codes(X, self.levels_), y, dtype=np.float64, ensure_all_finite="allow-nan", **checks
+        )
+        weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
+        if weights.shape != y.shape:
+            raise ValueError(f"sample_weight must have shape {y.shape}, but has shape {weights.shape}.")
+        if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
+            raise ValueError("sample_weight must be finite and non-negative, and not all weights may be zero.")
+        if not weights.all():
+            x, y, weights = x[weights > 0], y[weights > 0], weights[weights > 0]
+        return x, y, weights
+
+    def _fit(self, x: Array, y: Array, weights: Array, binary: bool) -> None:
+        self.columns_ = informative_columns(x)
+        x = self._informative(x)
+        if self._flexible:
+            x, y, weights = _canonical(x, y, weights)
+        self.total_weight_ = float(weights.sum())
+        self.mean_ = float(weights @ y / self.total_weight_)
+        self.scale_ = float(np.sqrt(weights @ (y - self.mean_) ** 2 / self.total_weight_))
+        self.predictor_: Predictor | None = None
+        if len(self.columns_) and y.min() < y.max():
+            target = y if binary else (y - self.mean_) / self.scale_
+            categorical = np.isin(self.columns_, list(self.levels_))
+            self.predictor_ = self._train(Problem(x, target, weights, categorical, binary))
+
+    def _informative(self, x: Array) -> Array:
+        return x if len(self.columns_) == x.shape[1] else x[:, self.columns_]
+
+    def _features(self, X: Any) -> Array:
+        check_is_fitted(self)
+        coded = with_codes(X, self.levels_)
+        return self._informative(
+            validate_data(self, coded, reset=False, dtype=np.float64, ensure_all_finite="allow-nan")
+        )
+
+
+def _canonical(x: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Sort rows by content, so that held-out parts do not depend on row order; merge copies if few rows differ."""
+    key = np.zeros(len(x), dtype=np.uint64)
+    for column in x.T:
+        key = (key ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(29)
+    order = np.argsort(key)
+    if not np.diff(key[order]).all():
+        order = np.lexsort((weights, y, key))
+    key, y, weights = key[order], y[order], weights[order]
+    starts = np.flatnonzero(np.r_[True, (key[1:] != key[:-1]) | (y[1:] != y[:-1])])
+    if len(starts) < FEW_ROWS:
+        order, y, weights = order[starts], y[starts], np.add.reduceat(weights, starts)
+    return np.take(x.T, order, axis=1).T, y, weights
+
+
+class Regressor(RegressorMixin, BuiltInLearner):
+    """A built-in learner for a numeric target."""
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "Regressor":
+        """Fit to an array or DataFrame. A weight of 2 counts as two rows."""
+        x, target, weights = self._validate(X, y, sample_weight, y_numeric=True)
+        self._fit(x, target.astype(float, copy=False), weights, binary=False)
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Predict the target's mean."""
+        x = self._features(X)
+        if self.predictor_ is None:
+            return np.full(len(x), self.mean_)
+        return self.mean_ + self.scale_ * self.predictor_(x)
+
+
+class Classifier(ClassifierMixin, BuiltInLearner):
+    """A built-in learner for a target with two classes."""
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "Classifier":
+        """Fit to an array or DataFrame. A weight of 2 counts as two rows."""
+        x, labels, weights = self._validate(X, y, sample_weight)
+        self.classes_ = np.unique(labels)
+        check_classification_targets(self.classes_)
+        if len(self.classes_) > 2:
+            kind = type_of_target(self.classes_, input_name="y")
+            raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
+        self._fit(x, (labels != self.classes_[0]).astype(float), weights, binary=True)
+        return self
+
+    def predict_proba(self, X: Any) -> Array:
+        """Predict the probability of each class."""
+        x = self._features(X)
+        p = np.full(len(x), self.mean_) if self.predictor_ is None else expit(self.predictor_(x))
+        if self._flexible:
+            # The score divides by these, and n rows cannot tell a tiny probability from a small one.
+            margin = min(_MARGIN / np.sqrt(self.total_weight_), 0.5)
+            p = np.clip(p, margin * self.mean_, 1 - margin * (1 - self.mean_))
+        return np.column_stack([1 - p, p])[:, : len(self.classes_)]
+
+    def predict(self, X: Any) -> Array:
+        """Predict the more probable class."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[likeliest]

@@ -1,0 +1,108 @@
+"""Ridge regression with one penalty a term, each chosen by marginal likelihood."""
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.special import expit, logit
+
+from doubleml_pce._types import Array
+from doubleml_pce.learners._base import Problem
+
+#: Bounds on a term's prior variance, on the scale of log odds or of the standardised target.
+_LEAST, _MOST = 1e-9, 100.0
+
+
+def inverse(matrix: Array) -> Array:
+    """Invert a positive definite matrix."""
+    factor, failed = lapack.dpotrf(matrix, lower=1)
+    if failed:
+        return np.linalg.pinv(matrix, hermitian=True)
+    half = lapack.dtrtri(factor, lower=1)[0]
+    return half.T @ half
+
+
+class GroupRidge:
+    """A linear or logistic model that grows term by term.
+
+    Each term's coefficients have a normal prior. Its variance is updated by MacKay's fixed-point rule, under a
+    Laplace approximation for a binary target. Term 0 is the intercept.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.total = float(problem.weights.sum())
+        self.design = np.ones((len(problem.y), 1))
+        self.term = np.zeros(1, dtype=int)
+        self.variance = np.array([_MOST])
+        self.floor = np.array([_MOST])
+        self.coef = np.array([logit(problem.weights @ problem.y / self.total) if problem.binary else 0.0])
+        self.noise = 1.0
+        self.refit()
+
+    def add(self, columns: Array, variance: float, floor: float = _LEAST) -> None:
+        """Append a term, whose prior variance will not fall below ``floor``."""
+        self.design = np.hstack([self.design, columns])
+        self.term = np.r_[self.term, np.full(columns.shape[1], len(self.variance))]
+        self.variance = np.r_[self.variance, np.clip(variance, floor, _MOST)]
+        self.floor = np.r_[self.floor, floor]
+        self.coef = np.r_[self.coef, np.zeros(columns.shape[1])]
+
+    @property
+    def precision(self) -> Array:
+        """The penalty on each coefficient."""
+        return 1 / self.variance[self.term]
+
+    def refit(self, updates: int = 3) -> None:
+        """Update the coefficients and the penalties.
+
+        Afterwards ``information`` and ``score`` hold each row's second and first derivative of the log-likelihood
+        in its prediction, and ``covariance`` is that of the coefficients.
+        """
+        y, weights = self.problem.y, self.problem.weights
+        for _ in range(8 if self.problem.binary else 1):
+            self._linearise()
+            scaled = self.design * np.sqrt(self.information * self.noise)[:, None]
+            gram = scaled.T @ scaled
+            moment = gram @ self.coef + self.noise * (self.score @ self.design)
+            for update in range(updates + 1):
+                self.covariance = inverse(gram / self.noise + np.diag(self.precision))
+                coef = self.covariance @ moment / self.noise
+                if update == updates:
+                    break
+                freedom = np.bincount(self.term, 1 - np.diag(self.covariance) * self.precision)
+                estimate = np.bincount(self.term, coef**2) / np.maximum(freedom, 1e-12)
+                self.variance = np.clip(estimate, self.floor, _MOST)
+                if not self.problem.binary:
+                    squares = weights @ (y - self.design @ coef) ** 2
+                    self.noise = max(squares / max(self.total - freedom.sum(), self.total / 10), 1e-6)
+            step = coef - self.coef
+            change = step @ gram @ step
+            self.coef = self._descend(step) if self.problem.binary and change > 10 else coef
+            if change < 2:
+                break
+        self._linearise()
+
+    def _descend(self, step: Array) -> Array:
+        """Halve a Newton step until it lowers the penalised loss."""
+
+        def objective(coef: Array) -> float:
+            return float(self.problem.weights @ self.problem.loss(self.design @ coef) + self.precision @ coef**2 / 2)
+
+        start = objective(self.coef)
+        for _ in range(10):
+            if objective(self.coef + step) <= start:
+                break
+            step = step / 2
+        return self.coef + step
+
+    def _linearise(self) -> None:
+        mean, curvature = moments(self.design @ self.coef, self.problem.binary)
+        self.information = self.problem.weights * curvature / self.noise
+        self.score = self.problem.weights * (self.problem.y - mean) / self.noise
+
+
+def moments(link: Array, binary: bool) -> tuple[Array, Array]:
+    """Return the mean at a prediction on the link scale, and its derivative."""
+    if not binary:
+        return link, np.ones_like(link)
+    mean = expit(link)
+    return mean, np.maximum(mean * (1 - mean), 1e-6)

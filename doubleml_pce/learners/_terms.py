@@ -1,0 +1,174 @@
+"""The functions of the covariates from which the additive models are built."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+from scipy.linalg import eigh
+from scipy.special import ndtr
+
+from doubleml_pce._types import Array
+from doubleml_pce.learners._base import Problem
+from doubleml_pce.learners._encoding import Dummies
+
+#: Beyond this many standard deviations, curves continue as straight lines.
+_REACH = 3.5
+_GRID = np.linspace(-_REACH, _REACH, 141)
+_SPLINE_RANK = 10
+_MAX_LEVELS = 100
+
+
+class Standardiser:
+    """Puts all covariates on one scale, and adds the logarithm of those that are very skewed.
+
+    ``curved`` lists the output columns that may enter nonlinearly; ``factor`` is as in :class:`Dummies`.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.dummies = Dummies(problem.x, problem.weights, problem.categorical, _MAX_LEVELS)
+        x, share = self.dummies(problem.x), problem.weights / problem.weights.sum()
+        low, high = x.min(axis=0), x.max(axis=0)
+        many = ((x > low) & (x < high)).any(axis=0)
+        sd = np.where(many, np.sqrt(share @ (x * x)), 1.0)
+        skew = np.where(many, share @ (x * x * x) / sd**3, 0.0)
+        self.skewed = np.flatnonzero(np.abs(skew) > 1.25)
+        self.sign = np.sign(skew[self.skewed])
+        self.edge = np.where(skew > 0, low, high)[self.skewed]
+        x = self._with_logs(x)
+        many = np.r_[many, np.ones(len(self.skewed), dtype=bool)]
+        self.centre = share @ x
+        # An indicator is scaled as if balanced: by its own deviation, a rare one would get a huge prior effect.
+        self.scale = np.where(many, np.sqrt(share @ (x - self.centre) ** 2), np.ptp(x, axis=0) / 2)
+        self.scale[self.scale == 0] = np.inf
+        many[self.skewed] = False
+        self.curved = np.flatnonzero(many)
+        self.factor = np.r_[self.dummies.factor, np.full(len(self.skewed), -1)]
+
+    def _with_logs(self, x: Array) -> Array:
+        if not len(self.skewed):
+            return x
+        distance = np.maximum(self.sign * (x[:, self.skewed] - self.edge), 0)
+        return np.hstack([x, np.log(distance / np.abs(self.edge) + 0.1)])
+
+    def __call__(self, x: Array) -> Array:
+        """Return the standardised columns."""
+        return (self._with_logs(self.dummies(x)) - self.centre) / self.scale
+
+
+class Term(Protocol):
+    """One or more columns that share a penalty."""
+
+    def __call__(self, z: Array) -> Array:
+        """Evaluate on standardised covariates, as a matrix."""
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The covariates themselves."""
+
+    columns: tuple[int, ...]
+
+    def __call__(self, z: Array) -> Array:
+        return z[:, self.columns]
+
+
+@dataclass(frozen=True)
+class Square:
+    """A parabola in each covariate."""
+
+    columns: tuple[int, ...]
+
+    def __call__(self, z: Array) -> Array:
+        z = z[:, self.columns]
+        inner = np.clip(z, -_REACH, _REACH)
+        return (inner * (2 * z - inner) - 1) / np.sqrt(2)
+
+
+@dataclass(frozen=True)
+class Spline:
+    """A low-rank smoothing spline, scaled so that a ridge penalty is the integrated squared second derivative."""
+
+    column: int
+
+    def __call__(self, z: Array) -> Array:
+        basis = spline_basis()
+        position = (z[:, self.column] + _REACH) / (_GRID[1] - _GRID[0])
+        left = np.clip(position, 0, len(_GRID) - 2).astype(int)
+        return basis[left] + (position - left)[:, None] * np.diff(basis, axis=0)[left]
+
+
+@cache
+def spline_basis() -> Array:
+    """Tabulate the smoothest nonlinear functions of a standardised covariate (the Demmler-Reinsch basis)."""
+    second = np.diff(np.eye(len(_GRID)), n=2, axis=0)
+    density = np.exp(-(_GRID**2) / 2)
+    roughness, functions = eigh(second.T @ second, np.diag(density / density.sum()))
+    kept = slice(2, 2 + _SPLINE_RANK)
+    return functions[:, kept] * np.sign(functions[0, kept]) * np.sqrt(roughness[2] / roughness[kept])
+
+
+def spline_basis_at(values: Array) -> Array:
+    """Look up the spline basis at the nearest grid point: rough, but enough for screening."""
+    return spline_basis()[np.rint((np.clip(values, -_REACH, _REACH) + _REACH) / (_GRID[1] - _GRID[0])).astype(int)]
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """A jump in one covariate, averaged over where it might lie."""
+
+    column: int
+    cuts: Array
+    heights: Array
+
+    def __call__(self, z: Array) -> Array:
+        return self.heights[np.searchsorted(self.cuts, z[:, self.column])][:, None]
+
+
+@dataclass(frozen=True)
+class Product:
+    """The product of two single-column terms."""
+
+    left: Term
+    right: Term
+
+    def __call__(self, z: Array) -> Array:
+        return self.left(z) * self.right(z)
+
+
+def waves(values: Array, count: int) -> Array:
+    """Return cosines of rising frequency along a new last axis. They are orthonormal for a normal covariate."""
+    first = np.cos(np.pi * ndtr(values))
+    found = [np.ones_like(first), first]
+    for _ in range(count - 1):
+        found.append(2 * first * found[-1] - found[-2])
+    return np.sqrt(2) * np.stack(found[1:], axis=-1)
+
+
+_WAVES = 6
+_ORDERS = np.array([(k, m) for k in range(_WAVES) for m in range(_WAVES - k)]).T
+
+
+@dataclass(frozen=True)
+class Surface:
+    """A smooth interaction of two covariates: products of cosines, penalised more as their frequency rises."""
+
+    first: int
+    second: int
+
+    def __call__(self, z: Array) -> Array:
+        both = waves(z[:, [self.first, self.second]], _WAVES)
+        return both[:, 0, _ORDERS[0]] * both[:, 1, _ORDERS[1]] * 2 / ((_ORDERS + 1) ** 2).sum(axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Corner:
+    """A jump where two covariates are both past a threshold, averaged over where the thresholds might lie."""
+
+    columns: tuple[int, int]
+    cuts: tuple[Array, Array]
+    heights: Array
+
+    def __call__(self, z: Array) -> Array:
+        first, second = (np.searchsorted(cuts, z[:, j]) for j, cuts in zip(self.columns, self.cuts, strict=True))
+        return self.heights[first, second][:, None]

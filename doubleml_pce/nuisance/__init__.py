@@ -1,0 +1,1 @@
+"""Which models to fit on which rows; cross-fitting; tuning."""

@@ -1,0 +1,59 @@
+"""Check predictions that the user made elsewhere."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import count
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.table import NUISANCES
+
+
+def check_external(given: Any, sample: Sample, plan: Plan, n_rep: int) -> dict[str, Array]:
+    """Return copies of the external predictions that the plan has a use for, one column a repetition."""
+    if given is None:
+        return {}
+    treatment = sample.names.z
+    if not isinstance(given, dict) or list(given) != [treatment] or not isinstance(given[treatment], dict):
+        found = list(given) if isinstance(given, dict) else type(given).__name__
+        raise ValueError(
+            f"external_predictions must look like {{{treatment!r}: {{'ml_m': array, ...}}}}, but has {found}."
+        )
+    external = {}
+    for key, values in given[treatment].items():
+        if key not in NUISANCES:
+            raise ValueError(f"external_predictions has {key!r}, which is not one of the nuisances {list(NUISANCES)}.")
+        if values is None or key not in plan.keys:
+            continue
+        checked = _check_predictions(values, key, sample, n_rep)
+        if key not in plan.known:
+            external[key] = checked
+        elif not np.allclose(checked.T, plan.known_value(key, sample)):
+            raise ValueError(
+                f"{key} is fixed by the design, and the external predictions differ from it. Leave them out."
+            )
+    return external
+
+
+def _check_predictions(values: Any, key: str, sample: Sample, n_rep: int) -> Array:
+    what, n = f"The external prediction {key}", len(sample)
+    array = np.array(
+        sample.align(values, what) if isinstance(values, pd.Series | pd.DataFrame) else values, dtype=float
+    )
+    if array.shape not in [(n, n_rep), (n, n_rep, 1)] + [(n,)] * (n_rep == 1):
+        raise ValueError(f"{what} must have shape (n_obs, n_rep) = {(n, n_rep)}, but has shape {array.shape}.")
+    array = array.reshape(n, n_rep)
+    bad = int((~np.isfinite(array)).any(axis=1).sum())
+    if bad:
+        raise ValueError(
+            f"{what} is missing or infinite in {count(bad, 'row')}. Predict for all rows, also outside its cell."
+        )
+    outside = int(((array < 0) | (array > 1)).any(axis=1).sum())
+    if outside and NUISANCES[key].role != "ml_g":
+        raise ValueError(
+            f"{what} is a probability, but lies outside [0, 1] in {count(outside, 'row')}. Use predict_proba."
+        )
+    return array

@@ -1,0 +1,143 @@
+"""Get any scikit-learn estimator ready for a nuisance: its kind, seed, threads, weights and input."""
+
+import copy
+import inspect
+import re
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import get_config
+from sklearn.base import clone, is_classifier
+from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import Pipeline
+
+from doubleml_pce._types import Array
+from doubleml_pce.data.table import suggestion
+from doubleml_pce.learners._base import BuiltInLearner
+from doubleml_pce.learners._encoding import categorical_positions
+from doubleml_pce.learners._estimators import BUILT_IN
+
+_THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
+
+
+def resolve(learner: Any, role: str, binary: bool) -> Any:
+    """Return the estimator behind a name, or a checked copy of the user's estimator."""
+    if isinstance(learner, str):
+        if learner not in BUILT_IN:
+            known = [*BUILT_IN, *["randomized"] * (role == "ml_m")]
+            raise ValueError(f"{role}={learner!r} is not a built-in learner. {suggestion(learner, known)}")
+        return BUILT_IN[learner][binary]()
+    if isinstance(learner, type) or not all(hasattr(learner, name) for name in ("fit", "get_params", "set_params")):
+        raise TypeError(
+            f"{role} must be an instance of a scikit-learn estimator or one of {list(BUILT_IN)}, not {learner!r}."
+        )
+    if role != "ml_g" and not classifies(learner):
+        raise TypeError(
+            f"{role} predicts a probability and needs a classifier, but {type(learner).__name__} is not one. "
+            "Use one such as LogisticRegression(), or 'auto'."
+        )
+    if classifies(learner) and not binary:
+        raise ValueError(
+            f"ml_g is the classifier {type(learner).__name__}, but the outcome is not binary with values 0 and 1. "
+            "Use a regressor, or 'auto'."
+        )
+    if classifies(learner) and not hasattr(learner, "predict_proba"):
+        raise TypeError(
+            f"{role} needs predict_proba, which {type(learner).__name__} lacks. Wrap it in CalibratedClassifierCV."
+        )
+    return clone(learner)
+
+
+def classifies(estimator: Any) -> bool:
+    """Say whether an estimator predicts through ``predict_proba``."""
+    return is_classifier(estimator) if hasattr(estimator, "__sklearn_tags__") else hasattr(estimator, "predict_proba")
+
+
+def is_parametric(estimator: Any) -> bool:
+    """Say whether an estimator is a plain linear model, which needs no cross-fitting."""
+    if isinstance(estimator, Pipeline):
+        return is_parametric(estimator.steps[-1][1])
+    plain = type(estimator).__module__.startswith(("sklearn.linear_model", "sklearn.dummy"))
+    return plain or isinstance(estimator, BUILT_IN["glm"])
+
+
+def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, threads: int | None) -> Any:
+    """Return a fresh copy with its parameters set, its unseeded parts seeded, and at most ``threads`` threads."""
+    estimator = clone(estimator)
+    if params:
+        estimator.set_params(**params)
+    if seed is None and threads is None:
+        return estimator
+    settings, changes = estimator.get_params(), {}
+    for key, value in settings.items():
+        owner, _, name = key.rpartition("__")
+        if seed is not None and name == "random_state" and value is None:
+            changes[key] = seed
+        elif seed is not None and name == "cv" and getattr(value, "random_state", seed) is None:
+            changes[key] = copy.copy(value)
+            changes[key].random_state = seed
+        elif threads is not None and name in _THREAD_PARAMETERS:
+            # To scikit-learn None means one thread; to the boosting libraries it means all.
+            greedy = _library(settings[owner] if owner else estimator) in ("lightgbm", "xgboost")
+            if (value is None and greedy) or (isinstance(value, Integral) and not 0 < int(value) <= threads):
+                changes[key] = threads
+    return estimator.set_params(**changes) if changes else estimator
+
+
+def _library(estimator: Any) -> str:
+    roots = [cls.__module__.partition(".")[0] for cls in type(estimator).__mro__]
+    return next((root for root in roots if root in ("lightgbm", "xgboost")), roots[0])
+
+
+def weight_argument(estimator: Any) -> str | None:
+    """Return the keyword by which an estimator's ``fit`` takes sample weights, if there is one."""
+    if isinstance(estimator, Pipeline) and not get_config()["enable_metadata_routing"]:
+        name, last = estimator.steps[-1]
+        inner = weight_argument(last)
+        return inner and f"{name}__{inner}"
+    parameters = inspect.signature(estimator.fit).parameters
+    if "sample_weight" in parameters:
+        return "sample_weight"
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        wrapped = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
+        return "sample_weight" if wrapped is None else weight_argument(wrapped)
+    return None
+
+
+def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
+    """Return the covariates with their names and types, changing only what the estimator could not take.
+
+    A pipeline may pick columns by type, so it gets text as text. All others get it as categories.
+    """
+    parts = [estimator, *estimator.get_params().values()]
+    if not any(isinstance(part, Pipeline | ColumnTransformer) for part in parts):
+        text = [j for j in categorical_positions(x) if not isinstance(x.dtypes.iloc[j], pd.CategoricalDtype)]
+        x = x.copy(deep=False)
+        for j in text:
+            x.isetitem(j, x.iloc[:, j].astype("category"))
+        forbidden = {"lightgbm": r'[\[\]{}":,]', "xgboost": r"[\[\]<]"}.get(_library(estimator))
+        if forbidden and any(re.search(forbidden, str(name)) for name in x.columns):
+            x.columns = pd.Index([f"{re.sub(forbidden, '_', str(name))}_{j}" for j, name in enumerate(x.columns)])
+    if len({isinstance(name, str) for name in x.columns}) > 1:
+        x = x.rename(columns=str)
+    return x
+
+
+def train(estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None) -> Any:
+    """Fit an estimator, with weights unless they are all equal."""
+    target = target.astype(int if classifies(estimator) else float, copy=False)
+    if weights is None or np.ptp(weights) == 0:
+        estimator.fit(x, target)
+        return estimator
+    # The built-in learners read weights as counts of rows, so theirs sum to Kish's effective sample size.
+    scale = weights.sum() / (weights @ weights) if isinstance(estimator, BuiltInLearner) else 1 / weights.mean()
+    estimator.fit(x, target, **{str(weight_argument(estimator)): weights * scale})
+    return estimator
+
+
+def predict(estimator: Any, x: pd.DataFrame) -> Array:
+    """Return the predicted mean of the target."""
+    values = np.asarray(estimator.predict_proba(x))[:, 1] if classifies(estimator) else estimator.predict(x)
+    return np.asarray(values, dtype=float).reshape(len(x))

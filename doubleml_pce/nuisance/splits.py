@@ -1,0 +1,119 @@
+"""Draw and check the folds."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from doubleml_pce._types import Array, Fold, Splits
+from doubleml_pce._warnings import count
+from doubleml_pce.data.sample import Sample
+
+
+def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[Fold]:
+    """Split the sample so that each fold gets its part of every (Z, S) cell, and clusters stay whole.
+
+    Two cluster variables give ``n_folds`` squared folds, each trained on rows that share no cluster with it.
+    """
+    if n_folds == 1:
+        return [(np.arange(len(sample)), np.arange(len(sample)))]
+    cell, counted = 2 * sample.z + sample.s, sample.rows()
+    rarity = np.argsort(np.argsort(np.bincount(cell[counted], minlength=4), kind="stable")).astype(np.int8)
+    # Rows of weight zero are dealt last, so that the others fall as they would without them.
+    rank = np.where(counted, rarity[cell], np.int8(4))
+    labels = []
+    for name, codes in sample.clusters.items():
+        rarest = np.full(codes.max() + 1, 4, dtype=np.int8)
+        np.minimum.at(rarest, codes, rank)
+        labels.append(_deal(rarest, n_folds, rng, f"clusters in {name!r}")[codes])
+    labels = labels or [_deal(rank, n_folds, rng, "rows")]
+    folds = []
+    for numbers in product(range(n_folds), repeat=len(labels)):
+        held = np.array([label == number for label, number in zip(labels, numbers, strict=True)])
+        folds.append((np.flatnonzero(~held.any(axis=0)), np.flatnonzero(held.all(axis=0))))
+    return folds
+
+
+def _deal(rank: Array, n_folds: int, rng: np.random.Generator, units: str) -> Array:
+    """Shuffle the units of each rank, and deal them to the folds in turn."""
+    available = int((rank < 4).sum())
+    if n_folds > available:
+        raise ValueError(f"n_folds={n_folds} is more than the {available:,} {units}. Use at most {available:,} folds.")
+    order = np.concatenate([rng.permutation(np.flatnonzero(rank == value)) for value in range(5)])
+    labels = np.empty(len(rank), dtype=np.int32)
+    labels[order] = np.arange(len(rank)) % n_folds
+    return labels
+
+
+def cluster_folds(sample: Sample, splits: Splits) -> list[list[tuple[list[Array], ...]]]:
+    """Return the cluster labels on each side of each fold, in the layout of DoubleML's ``smpls_cluster``."""
+    columns = [sample.table[name] for name in sample.clusters]
+    return [
+        [tuple([np.asarray(column.iloc[rows].unique()) for column in columns] for rows in fold) for fold in folds]
+        for folds in splits
+    ]
+
+
+def carried_over(params: list[Any], splits: Splits, key: str) -> list[Any]:
+    """Return hyperparameters, which are stored by repetition and fold, for other splits."""
+    if all(folds is None for folds in params):
+        return [None] * len(splits)
+    if len(params) == len(splits) and len(params[0]) == len(splits[0]):
+        return params
+    if any(fold != params[0][0] for folds in params for fold in folds):
+        raise ValueError(
+            f"The parameters of {key} differ by fold, so they do not fit another number of folds or repetitions. "
+            "Set the sample splitting first, and the parameters after it."
+        )
+    return [[params[0][0]] * len(splits[0]) for _ in splits]
+
+
+def check_splits(given: Any, sample: Sample) -> Splits:
+    """Return the user's splits as repetitions of folds, after checking that they make a cross-fit."""
+    repetitions = [[given]] if isinstance(given, tuple) else given
+    if isinstance(repetitions, list) and repetitions and all(isinstance(fold, tuple) for fold in repetitions):
+        repetitions = [repetitions]
+    if not (isinstance(repetitions, list) and repetitions and all(_is_fold_list(folds) for folds in repetitions)):
+        raise TypeError("all_smpls must be a (train, test) tuple, a list of such tuples, or a list of such lists.")
+    if len({len(folds) for folds in repetitions}) > 1:
+        raise ValueError(
+            f"Every repetition needs the same number of folds, but they have {[len(f) for f in repetitions]}."
+        )
+    n = len(sample)
+    splits = [[(_positions(train, n), _positions(test, n)) for train, test in folds] for folds in repetitions]
+    for folds in splits:
+        wrong = int((np.bincount(np.concatenate([test for _, test in folds]), minlength=n) != 1).sum())
+        if wrong:
+            raise ValueError(
+                f"The test sets must partition the sample, but {count(wrong, 'row')} are in none or in several. "
+                "Put each row in exactly one."
+            )
+        if len(folds) > 1:
+            for number, fold in enumerate(folds):
+                _require_separate(fold, number, sample)
+    return splits
+
+
+def _is_fold_list(folds: Any) -> bool:
+    return isinstance(folds, list) and bool(folds) and all(isinstance(f, tuple) and len(f) == 2 for f in folds)
+
+
+def _positions(rows: Any, n: int) -> Array:
+    rows = np.asarray(rows)
+    if rows.ndim != 1 or (len(rows) and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n)):
+        raise ValueError(f"A fold must list row positions from 0 to {n - 1:,}. For a mask, use np.flatnonzero(mask).")
+    rows = np.sort(rows).astype(np.intp)
+    if not np.diff(rows).all():
+        raise ValueError(f"A fold lists {count(int((np.diff(rows) == 0).sum()), 'row')} twice. List each once.")
+    return rows
+
+
+def _require_separate(fold: Fold, number: int, sample: Sample) -> None:
+    units = {"row": np.arange(len(sample)), **{f"{name!r} cluster": codes for name, codes in sample.clusters.items()}}
+    for unit, codes in units.items():
+        shared = len(np.unique(codes[fold[1]][np.isin(codes[fold[1]], codes[fold[0]], kind="table")]))
+        if shared:
+            raise ValueError(
+                f"Fold {number} has {count(shared, unit)} in both its training and its test set. Keep each on one "
+                "side, or use draw_sample_splitting()."
+            )

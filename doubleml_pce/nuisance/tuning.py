@@ -1,0 +1,103 @@
+"""Tune a nuisance with Optuna: on its own rows, with the weights, and with clusters kept whole."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import optuna
+from sklearn.metrics import check_scoring, log_loss
+
+from doubleml_pce._random import Stream, derive, generator
+from doubleml_pce._types import Array, Fold
+from doubleml_pce._upstream import (
+    DMLOptunaResult,
+    create_study,
+    optuna_settings_for,
+    resolve_optuna_cv,
+    resolve_scoring,
+)
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.nuisance.learners import configured, features_for, predict, train
+from doubleml_pce.nuisance.plan import Plan, require_weight_support
+from doubleml_pce.nuisance.splits import draw_folds
+from doubleml_pce.nuisance.table import NUISANCES
+
+_OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
+
+
+def resolve_cv(cv: Any) -> Any:
+    """Check ``cv`` as DoubleML does, but keep a number of folds as a number."""
+    resolved = resolve_optuna_cv(cv)
+    return resolved.n_splits if cv is None or isinstance(cv, int) else resolved
+
+
+def tune(
+    key: str,
+    sample: Sample,
+    plan: Plan,
+    space: Callable[[Any], dict[str, Any]],
+    scoring: Any,
+    cv: Any,
+    settings: dict[str, Any] | None,
+) -> DMLOptunaResult:
+    """Search ``space`` for the hyperparameters of one nuisance."""
+    nuisance, estimator, position = NUISANCES[key], plan.estimators[key], list(NUISANCES).index(key)
+    require_weight_support(sample, {key: estimator})
+    x, target, own = features_for(estimator, sample.x), nuisance.target(sample), nuisance.rows(sample)
+    folds = _folds(cv, sample, own, target, generator(plan.seed, Stream.TUNING, position))
+    folds = [(training, test) for training, test in folds if len(test) and len(np.unique(target[training])) > 1]
+    if not folds:
+        raise ValueError(
+            f"{nuisance.describe(sample)} has too few rows, or a single value, to be tuned. Leave it out of ml_param_space."
+        )
+    scoring = resolve_scoring(scoring, estimator, key)[0]
+    scorer = _neg_log_loss if scoring == "neg_log_loss" else check_scoring(estimator, scoring)
+    seed, weights = derive(plan.seed, Stream.TUNING, position), sample.weights
+    tried: dict[int, dict[str, Any]] = {}
+
+    def objective(trial: optuna.Trial) -> float:
+        tried[trial.number] = params = space(trial)
+        if not isinstance(params, dict):
+            raise TypeError(f"The parameter space of {key} must return a dict, but returned {params!r}.")
+        scores = []
+        for training, test in folds:
+            model = configured(estimator, params, seed, None)
+            train(model, x.take(training), target[training], None if weights is None else weights[training])
+            weighted = {} if weights is None else {"sample_weight": weights[test]}
+            scores.append(scorer(model, x.take(test), target[test], **weighted))
+        return float(np.average(scores, weights=[len(t) if weights is None else weights[t].sum() for _, t in folds]))
+
+    study = _search(objective, optuna_settings_for(settings, key), key, seed)
+    # What the space returned can hold fixed or derived values that the trial's own record lacks.
+    best = tried.get(study.best_trial.number) or space(optuna.trial.FixedTrial(study.best_params))
+    tuned = configured(estimator, best, None, None)
+    return DMLOptunaResult(nuisance.role, key, tuned, best, study.best_value, scoring, study, True)
+
+
+def _search(objective: Callable[[optuna.Trial], float], settings: dict[str, Any], key: str, seed: int) -> optuna.Study:
+    if settings["verbosity"] is not None:
+        optuna.logging.set_verbosity(settings["verbosity"])
+    if settings["sampler"] is None and "sampler" not in settings["study_kwargs"]:
+        settings["sampler"] = optuna.samplers.TPESampler(seed=seed)
+    study = create_study(settings, key)
+    options = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {"n_jobs": settings["n_jobs_optuna"] or 1}
+    study.optimize(objective, **(options | settings["optimize_kwargs"]))
+    return study
+
+
+def _neg_log_loss(model: Any, x: Any, target: Array, sample_weight: Array | None = None) -> float:
+    """Score like scikit-learn's scorer of that name, but also on a fold with one class."""
+    return -float(log_loss(target, predict(model, x), sample_weight=sample_weight, labels=[0, 1]))
+
+
+def _folds(cv: Any, sample: Sample, own: Array, target: Array, rng: np.random.Generator) -> list[Fold]:
+    """Return folds of the nuisance's own rows, as positions in the whole sample."""
+    if isinstance(cv, int):
+        cv = draw_folds(replace(sample, weights=own.astype(float)), cv, rng)
+    if hasattr(cv, "split"):
+        rows = np.flatnonzero(own)
+        groups = next((codes[rows] for codes in sample.clusters.values()), None)
+        return [(rows[training], rows[test]) for training, test in cv.split(sample.x.take(rows), target[rows], groups)]
+    pairs = [(np.asarray(training), np.asarray(test)) for training, test in cv]
+    return [(training[own[training]], test[own[test]]) for training, test in pairs]
