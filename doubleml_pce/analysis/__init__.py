@@ -1,0 +1,1 @@
+"""One module a question. Each works on the frozen record of a fit."""

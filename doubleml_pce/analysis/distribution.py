@@ -1,0 +1,109 @@
+"""Effects on a function of the outcome, and on its distribution function."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from doubleml_pce._progress import progress_bar
+from doubleml_pce._types import Array, Cell
+from doubleml_pce._warnings import count, warn
+from doubleml_pce.analysis.effects import effects, shares
+from doubleml_pce.analysis.small_strata import share_warnings
+from doubleml_pce.analysis.weightings import require_ignorability
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.influence import Influence
+from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.units import ratio
+from doubleml_pce.scores.inputs import ScoreInputs
+from doubleml_pce.scores.strata import cell_of, cells_of
+
+
+def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
+    """Estimate the effects on h(Y), refitting only the outcome models."""
+    require_ignorability(fit, "transformed()")
+    if not callable(h):
+        raise TypeError(f"h must be a function of the outcome, such as np.log or lambda y: y > 0, not {h!r}.")
+    sample, cells = fit.sample, cells_of(*fit.strata)
+    used = np.any([sample.rows(*cell) for cell in cells], axis=0)
+    with np.errstate(all="ignore"):
+        values = np.asarray(h(sample.y[used]), dtype=float)
+    if values.shape != (used.sum(),):
+        raise ValueError(
+            f"h must return one value for each of the {used.sum():,} outcomes, but returned shape {values.shape}."
+        )
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise ValueError(
+            f"h is missing or infinite for {count(int(bad.sum()), 'row')}, such as {sample.names.y}={sample.y[used][bad][0]:g}. "
+            "Use a function that is defined for every outcome, such as np.arcsinh in place of np.log."
+        )
+    y = np.full(len(sample), np.nan)
+    y[used] = values
+    label = getattr(h, "__name__", "h").replace("<lambda>", "h")
+    renamed = replace(fit, sample=replace(sample, names=replace(sample.names, y=f"{label}({sample.names.y})")))
+    refit, messages = renamed.with_outcome(y, cells, "Outcome models")
+    return effects(refit, notes=warn(messages + share_warnings(fit, shares(fit))))
+
+
+def at_most(fit: Fit, threshold: float, cells: list[Cell]) -> Fit:
+    """Return the record for the outcome 1(Y <= threshold). A constant one is expected in the tails, and not warned of."""
+    y = fit.sample.y
+    return fit.with_outcome(np.where(np.isnan(y), np.nan, y <= threshold), cells, "Outcome models")[0]
+
+
+def check_points(points: Any, name: str) -> Array:
+    """Return thresholds or levels as an array, after checking them."""
+    values = np.atleast_1d(np.asarray(points, dtype=float))
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
+        raise ValueError(f"{name} must be one finite number or a list of distinct ones, but is {points!r}.")
+    return values
+
+
+def arms_of(arm: int | None) -> tuple[int, ...]:
+    """Return the arms that a request needs."""
+    if arm not in (None, 0, 1):
+        raise ValueError(f"arm must be 0, 1, or None for their difference, but is {arm!r}.")
+    return (0, 1) if arm is None else (int(arm),)
+
+
+def curves(
+    fit: Fit, solved: list[tuple[Array, Influence]], points: Array, name: str, label: str, notes: list[str]
+) -> Estimates:
+    """Assemble results for each point, ordered by (arm, stratum), into one arm's curves or their difference.
+
+    Each arm's curve is first rearranged to rise with the points.
+    """
+    strata, n_rep = fit.strata, fit.n_rep
+    values = np.stack([value for value, _ in solved], axis=1).reshape(-1, len(strata), len(points), n_rep)
+    values[:, :, np.argsort(points)] = np.sort(values, axis=2)
+    units = np.stack([influence.values for _, influence in solved], axis=2).reshape(
+        n_rep, len(values), len(strata) * len(points), -1
+    )
+    values, units = (values[1] - values[0], units[:, 1] - units[:, 0]) if len(values) == 2 else (values[0], units[:, 0])
+    given = warn(notes + share_warnings(fit, shares(fit)))
+    index = stratum_index(strata, points.tolist(), name)
+    return Estimates(index, values.reshape(-1, n_rep), Influence(units, fit.plan.seed), label, notes=given)
+
+
+def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
+    """Estimate P(Y <= threshold) in one arm of each stratum, or the difference between the arms."""
+    require_ignorability(fit, "distribution()")
+    points, arms, names = check_points(thresholds, "thresholds"), arms_of(arm), fit.sample.names
+    cells, solved = sorted({cell_of(u, z) for u in fit.strata for z in arms}), []
+
+    def solver(inputs: ScoreInputs, rep: int) -> Iterator[tuple[float, Array]]:
+        for z in arms:
+            for stratum in fit.strata:
+                share = fit.score.share(inputs, stratum)
+                value, influence = ratio(fit.sample, fit.score.arm(inputs, stratum, z, share), share[1])
+                yield float(np.clip(value, 0, 1)), influence
+
+    with progress_bar(len(points), "Thresholds") as bar:
+        for threshold in points:
+            solved.append(at_most(fit, threshold, cells).solve(len(arms) * len(fit.strata), solver))
+            bar.update()
+    event = f"P({names.y} <= threshold)"
+    label = f"Effect of {names.z} on {event}" if arm is None else f"{event} under {names.cell(arm)}"
+    return curves(fit, solved, points, "threshold", label, [])

@@ -1,0 +1,109 @@
+"""Effects and their standard errors over a grid of an assumption's parameters."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import norm
+
+from doubleml_pce._types import Array
+from doubleml_pce.analysis.assumptions import rescored
+from doubleml_pce.analysis.effects import effect_parts
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.units import ratio, unit_blocks
+from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.outcomes import OutcomeModel
+from doubleml_pce.scores.strata import STRATA
+
+_BLOCK_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """One stratum's results: an axis for each parameter, then one for the repetitions. NaN where it does not exist."""
+
+    all_coef: Array
+    all_se: Array
+    all_share: Array
+
+    @property
+    def coef(self) -> Array:
+        """The estimates."""
+        return np.median(self.all_coef, axis=-1)
+
+    def bound(self, side: float, level: float = 0.95) -> Array:
+        """Return the lower (``side`` -1) or upper (1) ends of the intervals."""
+        return np.median(self.all_coef + side * norm.ppf((1 + level) / 2) * self.all_se, axis=-1)
+
+
+def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array]) -> dict[str, Surface]:
+    """Vary the parameters in ``axes``. ``model`` gives the kind, and the values of the other parameters."""
+    if isinstance(model, OutcomeModel):
+        return _over_outcome_model(fit, model, axes)
+    [(name, values)] = axes.items()
+    results = np.full((3, len(STRATA), len(values), fit.n_rep), np.nan)
+    fits = [rescored(fit, replace(model, **{name: float(value)})) for value in values]
+    for rep in range(fit.n_rep):
+        inputs = fit.inputs(rep)
+        for point, other in enumerate(fits):
+            for stratum in other.strata:
+                numerator, delta = effect_parts(other, inputs, stratum)
+                coef, influence = ratio(fit.sample, numerator, delta)
+                error = np.linalg.norm(influence) / len(influence)
+                results[:, list(STRATA).index(stratum), point, rep] = coef, error, fit.sample.mean(delta)
+    reported = dict.fromkeys(stratum for other in fits for stratum in other.strata)
+    return {stratum: Surface(*results[:, list(STRATA).index(stratum)]) for stratum in reported}
+
+
+def _over_outcome_model(fit: Fit, model: OutcomeModel, axes: dict[str, Array]) -> dict[str, Surface]:
+    """Use that each arm's score depends on one parameter: a grid needs the sums and products of its margins only."""
+    base = rescored(fit, replace(model, **dict.fromkeys(axes, model.neutral)))
+    names = [model.parameter(arm)[0] for arm in (1, 0)]
+    values = [axes.get(name, np.array([model.neutral])) for name in names]
+    first, second = np.arange(len(values[0]))[:, None], len(values[0]) + np.arange(len(values[1]))[None, :]
+    results = np.empty((len(base.strata), 3, len(values[0]), len(values[1]), fit.n_rep))
+    for rep in range(fit.n_rep):
+        coefs, sums, gram = _moments(base, rep, values)
+        for position, stratum in enumerate(base.strata):
+            residual = first.size + second.size + 2 * position
+            delta, signs = residual + 1, [base.score.shift_sign(stratum, 1), -base.score.shift_sign(stratum, 0)]
+            change = (signs[0] * sums[first] + signs[1] * sums[second]) / sums[delta]
+            terms: list[tuple[Any, Any]] = [(residual, 1), (first, signs[0]), (second, signs[1]), (delta, -change)]
+            variance = sum(a * b * gram[i, j] for i, a in terms for j, b in terms)
+            results[position, 0, ..., rep] = coefs[position] + change
+            results[position, 1, ..., rep] = np.sqrt(np.maximum(variance, 0)) / abs(sums[delta])
+            results[position, 2, ..., rep] = sums[delta] / len(fit.sample)
+    shape = [len(axes[name]) for name in names if name in axes]
+    return {
+        stratum: Surface(*own.reshape(3, *shape, fit.n_rep)) for stratum, own in zip(base.strata, results, strict=True)
+    }
+
+
+def _moments(fit: Fit, rep: int, values: list[Array]) -> tuple[list[float], Array, Array]:
+    """Return the effects, and the sums and unit-wise cross products of these rows: each arm's shifts, then each
+    stratum's score and delta. The sample is visited in blocks, so memory does not grow with grid times rows."""
+    sample, inputs, coefs, fixed = fit.sample, fit.inputs(rep), [], []
+    for stratum in fit.strata:
+        numerator, delta = effect_parts(fit, inputs, stratum)
+        coefs.append(sample.mean(numerator) / sample.mean(delta))
+        fixed += [numerator - coefs[-1] * delta, delta]
+    size = len(values[0]) + len(values[1]) + len(fixed)
+    sums, gram, carried = np.zeros(size), np.zeros((size, size)), np.zeros(size)
+    for rows, starts, continues in unit_blocks(sample, _BLOCK_ROWS):
+        part, score = inputs.take(rows), fit.score.map_rows(lambda value, _, rows=rows: value[rows])  # type: ignore[misc]
+        block = np.zeros((size, len(part.z)))
+        block[size - len(fixed) :] = [column[rows] for column in fixed]
+        for arm, offset, own in ((1, 0, values[0]), (0, len(values[0]), values[1])):
+            if any(score.shift_sign(stratum, arm) for stratum in fit.strata):
+                shift = score.shift(part, arm)
+                for position in np.flatnonzero(own != score.outcome_model.neutral):
+                    block[offset + position] = shift(own[position])
+        if sample.weights is not None:
+            block *= sample.weights[rows]
+        sums += block.sum(axis=1)
+        if starts is not None:
+            block = np.add.reduceat(block, starts, axis=1)
+            block[:, 0] += carried
+            block, carried = (block[:, :-1], block[:, -1]) if continues else (block, np.zeros(size))
+        gram += block @ block.T
+    return coefs, sums / max(len(sample.clusters), 1), gram

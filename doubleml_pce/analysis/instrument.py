@@ -1,0 +1,122 @@
+"""The instrumental-variables view: the exclusion restriction, and the local average treatment effect."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.stats import chi2
+
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce.analysis.effects import effect_parts, title
+from doubleml_pce.analysis.small_strata import CLEARLY_POSITIVE
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.units import ratio
+from doubleml_pce.nuisance.design import require_outcome
+from doubleml_pce.nuisance.table import OUTCOME
+from doubleml_pce.scores.inputs import ScoreInputs
+from doubleml_pce.scores.strata import ALWAYS_TAKERS, COMPLIERS, DEFIERS, NEVER_TAKERS, cells_of
+
+
+@dataclass(frozen=True)
+class ExclusionTest:
+    """A Wald test that treatment has no effect on those whose S it does not change.
+
+    Attributes
+    ----------
+    statistic : float
+        The chi-squared statistic; with repeated splits, the median.
+    df : int
+        Its degrees of freedom.
+    pvalue : float
+        The p-value; with repeated splits, the median.
+    strata : tuple of str
+        The strata whose effects are tested.
+    """
+
+    statistic: float
+    df: int
+    pvalue: float
+    strata: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        return (
+            f"Test of the exclusion restriction (no effect for {' and '.join(self.strata)})\n"
+            f"chi2({self.df}) = {self.statistic:.3f}, p-value = {self.pvalue:.4g}"
+        )
+
+
+def _covering(fit: Fit, strata: tuple[str, ...]) -> Fit:
+    """Fit the outcome models that the strata need, where the user's choice of strata left them out."""
+    missing = [cell for cell in cells_of(*strata) if OUTCOME[cell].key not in fit.predictions]
+    if not missing:
+        return fit
+    require_outcome(fit.sample, missing)
+    covered, messages = fit.with_outcome(fit.sample.y, missing, "Remaining outcome models")
+    warn(messages)
+    return covered
+
+
+def exclusion_test(fit: Fit) -> ExclusionTest:
+    """Test that the effects of never-takers and always-takers, whichever exist, are zero."""
+    design = fit.design if fit.design.survivors_only else replace(fit.design, requested=None)
+    strata = tuple(u for u in design.identified(fit.score.strata_model) if u in (NEVER_TAKERS, ALWAYS_TAKERS))
+    if not strata:
+        raise ValueError(
+            "These data identify no effect for never-takers or always-takers, so there is nothing to test."
+        )
+    fit = _covering(fit, strata)
+    values, influence = fit.solve(
+        len(strata), lambda inputs, _: (ratio(fit.sample, *effect_parts(fit, inputs, u)) for u in strata)
+    )
+    varies = (influence.standard_errors() > 0).all(axis=1)
+    if values[~varies].any() or not varies.any():
+        raise ValueError(
+            f"{fit.sample.names.y!r} is constant in the cells of {' and '.join(np.array(strata)[~varies])}, so no test applies."
+        )
+    roots = influence.root()[:, varies]
+    statistics = [t @ np.linalg.solve(root @ root.T, t) for t, root in zip(values[varies].T, roots, strict=True)]
+    df = int(varies.sum())
+    tested = tuple(u for u, kept in zip(strata, varies, strict=True) if kept)
+    return ExclusionTest(float(np.median(statistics)), df, float(np.median(chi2.sf(statistics, df))), tested)
+
+
+def late(fit: Fit) -> Estimates:
+    """Estimate the Wald ratio, its numerator, and its gap to the principal effect that it should equal."""
+    sample, names = fit.sample, fit.sample.names
+    if fit.design.survivors_only:
+        raise ValueError(
+            f"The LATE does not exist under truncation by death: it needs {names.y!r} where {names.s}=0. "
+            "Report the always-takers' effect, or fit without strata=['always_takers'] if the outcome is defined there."
+        )
+    fit = _covering(fit, fit.present)
+    movers = [u for u in fit.present if u in (COMPLIERS, DEFIERS)]
+    gap = {(COMPLIERS,): ["late - compliers"], (DEFIERS,): ["late + defiers"]}.get(tuple(movers), [])
+    ones, strengths = np.ones(len(sample)), []
+
+    def solver(inputs: ScoreInputs, rep: int) -> Iterator[tuple[float, Array]]:
+        totals = {u: effect_parts(fit, inputs, u)[0] for u in fit.present}
+        first_stage = inputs.p[1] + inputs.r[1] - inputs.p[0] - inputs.r[0]
+        size, influence = ratio(sample, first_stage, ones)
+        strengths.append(abs(size) * len(influence) >= CLEARLY_POSITIVE * np.linalg.norm(influence))
+        yield ratio(sample, sum(totals.values(), 0 * ones), first_stage)
+        yield ratio(sample, sum(totals.values(), 0 * ones), ones)
+        if gap:
+            yield ratio(sample, sum((totals[u] for u in totals if u not in movers), 0 * ones), first_stage)
+
+    result = fit.estimates(
+        pd.Index(["late", "ate", *gap]), solver, f"{title(fit)} (ate), and per unit of {names.s} (late)"
+    )
+    if np.mean(strengths) < 0.5:
+        result.notes = warn(
+            [
+                Symptom.SMALL_STRATUM(
+                    f"{names.z} does not clearly change {names.s}, so the LATE and its interval are unreliable."
+                )
+            ]
+        )
+    if not gap:
+        result.notes += ("With both compliers and defiers, the LATE equals no principal effect, so no gap is shown.",)
+    return result

@@ -1,0 +1,50 @@
+"""Strata whose share is near or below zero: warnings, and confidence sets that stay valid."""
+
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.analysis.effects import effect_parts
+from doubleml_pce.inference.estimates import Estimates, check_level
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.robust import Intervals, majority, ratio_set
+from doubleml_pce.scores.strata import COMPLIERS, Monotonicity
+
+#: A share is clearly above zero from this many standard errors on: about the first-stage F of 10 asked of instruments.
+CLEARLY_POSITIVE = 3.0
+
+
+def robust_confset(fit: Fit, level: float = 0.95) -> dict[str, Intervals]:
+    """Invert the test that the score's mean is zero; with repeated splits, keep what half of them keep."""
+    level = check_level(level)
+    sets: dict[str, list[Intervals]] = {stratum: [] for stratum in fit.strata}
+    for rep in range(fit.n_rep):
+        inputs = fit.inputs(rep)
+        for stratum, found in sets.items():
+            found.append(ratio_set(fit.sample, *effect_parts(fit, inputs, stratum), level))
+    return {stratum: majority(found) for stratum, found in sets.items()}
+
+
+def small_strata(fit: Fit, shares: Estimates) -> list[str]:
+    """Return the reported strata whose share is not clearly above zero."""
+    return [u for u, t in zip(shares.index, shares.t_stat, strict=True) if t < CLEARLY_POSITIVE and u in fit.strata]
+
+
+def share_warnings(fit: Fit, shares: Estimates) -> list[str]:
+    """Warn of shares that contradict monotonicity, and of shares too small for the usual interval."""
+    model, names, small, messages = fit.score.strata_model, fit.sample.names, small_strata(fit, shares), []
+    for stratum, share, error in zip(shares.index, shares.coef, shares.se, strict=True):
+        size = f"the share of {stratum} is {share:.3f} (standard error {error:.3f})"
+        if isinstance(model, Monotonicity) and stratum == model.mover and share < -1.96 * error:
+            verb, other = ("lowers", "decreasing") if stratum == COMPLIERS else ("raises", "increasing")
+            messages.append(
+                Symptom.NEGATIVE_SHARE(
+                    f"{size}, so the data contradict the direction of monotonicity: {names.z} {verb} {names.s}. Use "
+                    f'score=PCEScore(Monotonicity("{other}")), or StrataOddsRatio if it works both ways.'
+                )
+            )
+        elif stratum in small:
+            messages.append(
+                Symptom.SMALL_STRATUM(
+                    f"{size}, not clearly above zero, so their estimate and its interval are unreliable. "
+                    "Report robust_confset() instead."
+                )
+            )
+    return messages

@@ -1,0 +1,119 @@
+"""The smallest departure from an assumption at which a conclusion changes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import brentq
+
+from doubleml_pce._types import Array
+from doubleml_pce.analysis.grid import Surface, surfaces
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.strata import DefierRatio
+
+FOUND, NONE = "found", "none in range"
+_SCAN_POINTS = 81
+
+
+@dataclass(frozen=True, eq=False)
+class TippingSearch:
+    """Scans the range finely for a change of sign, and then solves for the root.
+
+    Distance is Euclidean, in logarithms for ratios. It is measured from the neutral value, or from the top of the
+    range where that value is infinite.
+    """
+
+    fit: Fit
+    model: Assumption
+    axes: dict[str, Array]
+
+    def _position(self, values: Array) -> Array:
+        return np.log(values) if self.model.multiplicative else np.asarray(values, dtype=float)
+
+    def _value(self, positions: Array) -> Array:
+        return np.exp(positions) if self.model.multiplicative else np.asarray(positions)
+
+    @cached_property
+    def _box(self) -> Array:
+        return self._position(np.array([(values.min(), values.max()) for values in self.axes.values()]))
+
+    @cached_property
+    def _origin(self) -> Array:
+        neutral = self._position(np.full(len(self.axes), self.model.neutral))
+        return neutral if np.isfinite(neutral).all() else self._box[:, 1]
+
+    def _evaluate(self, positions: list[Array]) -> dict[str, Surface]:
+        return surfaces(self.fit, self.model, dict(zip(self.axes, map(self._value, positions), strict=True)))
+
+    def _at(self, point: Array) -> dict[str, Surface]:
+        return self._evaluate(list(point[:, None]))
+
+    def _scan(self, box: Array) -> tuple[Array, dict[str, Surface]]:
+        """Return the points of a fine grid over a box, coordinates last, and the results there."""
+        lines = [
+            np.union1d(np.linspace(*ends, _SCAN_POINTS), np.clip(o, *ends))
+            for ends, o in zip(box, self._origin, strict=True)
+        ]
+        if isinstance(self.model, DefierRatio):
+            lines = [line[np.abs(line - 1) > 1e-6] for line in lines]
+        return np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1), self._evaluate(lines)
+
+    @cached_property
+    def _whole(self) -> tuple[Array, dict[str, Surface]]:
+        return self._scan(self._box)
+
+    def find(self, stratum: str, level: float | None) -> tuple[Array | None, str]:
+        """Return where the estimate (``level`` None) or its interval first reaches zero, and a status."""
+        points, scanned = self._whole
+        start, reference = self._origin, self._at(self._origin).get(stratum)
+        if reference is None:
+            # Defiers only exist once the assumption is left, so their search starts at the first point after it.
+            start = points[~np.isnan(scanned[stratum].coef)][0]
+            reference = self._at(start)[stratum]
+        sign, share_sign = np.sign(reference.coef.item()) or 1.0, np.sign(np.median(reference.all_share))
+
+        def margin(surface: Surface) -> Array:
+            """Positive while the conclusion stands. NaN past a pole, where the share has changed sign."""
+            value = surface.coef if level is None else surface.bound(-sign, level)
+            return np.where(np.sign(np.median(surface.all_share, axis=-1)) == share_sign, sign * value, np.nan)
+
+        if margin(reference).item() <= 0:
+            return self._value(start), "reached without any departure" if np.all(
+                self._value(start) == self.model.neutral
+            ) else "reached at the start of the range"
+        nearest = np.clip(start, *self._box.T)
+        if margin(self._at(nearest)[stratum]).item() <= 0:
+            return self._value(nearest), "reached at the start of the range"
+        edge = self._nearest_crossing(points, margin(scanned[stratum]))
+        if edge is None:
+            return None, NONE
+        if len(self.axes) == 2:
+            radius = np.linalg.norm(edge - self._origin, axis=1).max()
+            points, scanned = self._scan(
+                np.clip(self._origin[:, None] + [-radius, radius], self._box[:, :1], self._box[:, 1:])
+            )
+            closer = self._nearest_crossing(points, margin(scanned[stratum]))
+            edge = edge if closer is None else closer
+        return self._value(_root(lambda point: margin(self._at(point)[stratum]).item(), edge)), FOUND
+
+    def _nearest_crossing(self, points: Array, margins: Array) -> Array | None:
+        """Return the two neighbouring points between which the margin reaches zero nearest to the origin."""
+        best, edge = np.inf, None
+        for axis in range(margins.ndim):
+            p, m = np.moveaxis(points, axis, 0), np.moveaxis(margins, axis, 0)
+            crosses = ((m[:-1] > 0) & (m[1:] <= 0)) | ((m[:-1] <= 0) & (m[1:] > 0))
+            low, high, before, after = p[:-1][crosses], p[1:][crosses], m[:-1][crosses], m[1:][crosses]
+            distance = np.linalg.norm(low + (before / (before - after))[:, None] * (high - low) - self._origin, axis=1)
+            if len(distance) and distance.min() < best:
+                best, edge = distance.min(), np.array([low[distance.argmin()], high[distance.argmin()]])
+        return edge
+
+
+def _root(margin: Callable[[Array], float], edge: Array) -> Array:
+    ends = [margin(point) for point in edge]
+    if ends[0] * ends[1] >= 0:
+        # Only rounding can hide the scan's change of sign, so the root is at an end.
+        return edge[int(np.argmin(np.abs(ends)))]
+    return edge[0] + brentq(lambda t: margin(edge[0] + t * (edge[1] - edge[0])), 0, 1, xtol=1e-10) * (edge[1] - edge[0])

@@ -1,0 +1,6 @@
+"""Real data, and a simulation design with known effects."""
+
+from doubleml_pce.datasets._real import load_401k, load_card, load_nsw
+from doubleml_pce.datasets._simulated import make_pce_JYD2022, true_effects_JYD2022
+
+__all__ = ["load_401k", "load_card", "load_nsw", "make_pce_JYD2022", "true_effects_JYD2022"]

@@ -1,0 +1,200 @@
+"""The one result type."""
+
+from collections.abc import Mapping
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from doubleml import DoubleMLFramework
+
+from doubleml_pce._types import Array
+from doubleml_pce._upstream import Framework, LazyCore
+from doubleml_pce.data.table import suggestion
+from doubleml_pce.inference.influence import Influence
+from doubleml_pce.plots.estimates import plot_estimates
+from doubleml_pce.plots.style import Plot
+
+_DEFAULT_DRAWS = 2000
+
+
+def check_level(level: float) -> float:
+    """Return a confidence level, after checking it."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, but is {level}.")
+    return float(level)
+
+
+def bound_names(level: float = 0.95) -> list[str]:
+    """Return DoubleML's column names for the two ends of an interval."""
+    return [f"{50 * (1 - level):.1f} %", f"{50 * (1 + level):.1f} %"]
+
+
+def html_table(table: pd.DataFrame, title: str, notes: tuple[str, ...] = ()) -> str:
+    """Render a table for a notebook. Labels stay text: neither markup nor formulas."""
+    body = table.to_html(float_format="{:.4g}".format, max_rows=60, border=0)
+    lines = "".join(f"<p><small>{escape(note)}</small></p>" for note in notes)
+    html = f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p>{body}{lines}</div>'
+    return html.replace("$", "<span>$</span>")
+
+
+class Estimates:
+    """Named estimates with their influence values. The methods of a fitted model return these.
+
+    With repeated splits, estimates, bounds and p-values are medians over the repetitions, as in DoubleML. For
+    ratios, ``coef`` and the bounds are ratios, and everything else is on the log scale.
+
+    Attributes
+    ----------
+    index : pandas.Index
+        The name of each estimate.
+    title : str
+        What is estimated.
+    notes : tuple of str
+        The warnings that apply to these estimates.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE
+    >>> from doubleml_pce.datasets import load_card
+    >>> effects = DoubleMLPCE(load_card(), "glm", "glm", "glm", n_folds=1).fit().effects()
+    >>> effects.contrast({"compliers": 1, "never_takers": -1}).coef.round(3)
+    array([0.087])
+    """
+
+    def __init__(
+        self,
+        index: pd.Index,
+        values: Array,
+        influence: Influence,
+        title: str,
+        *,
+        log: bool = False,
+        notes: tuple[str, ...] = (),
+    ) -> None:
+        self.index, self.title, self.notes = index, title, notes
+        self._influence, self._log = influence, log
+        names = [_label(label) for label in index]
+        core = LazyCore(values, influence.standard_errors(), influence.n_units, influence.scaled_psi)
+        self._framework = Framework(core, [f"log {name}" for name in names] if log else names, influence.draw)
+
+    @property
+    def framework(self) -> DoubleMLFramework:
+        """The estimates as a ``DoubleMLFramework``, to combine with other models on the same rows."""
+        return self._framework
+
+    def _shown(self, values: Any) -> Any:
+        return np.exp(values) if self._log else values.copy()
+
+    @property
+    def coef(self) -> Array:
+        """The estimates."""
+        return self._shown(self._framework.thetas)
+
+    @property
+    def se(self) -> Array:
+        """The standard errors."""
+        return self._framework.ses.copy()
+
+    @property
+    def t_stat(self) -> Array:
+        """The t statistics."""
+        return self._framework.t_stats
+
+    @property
+    def pval(self) -> Array:
+        """The two-sided p-values for zero, or for a ratio of one."""
+        return self._framework.pvals
+
+    @property
+    def all_coef(self) -> Array:
+        """The estimates, one column a repetition."""
+        return self._shown(self._framework.all_thetas)
+
+    @property
+    def all_se(self) -> Array:
+        """The standard errors, one column a repetition."""
+        return self._framework.all_ses.copy()
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A table with DoubleML's columns."""
+        error = "std err (log)" if self._log else "std err"
+        table = pd.DataFrame(
+            {"coef": self.coef, error: self.se, "t": self.t_stat, "P>|t|": self.pval}, index=self.index
+        )
+        table[bound_names()] = self.confint().to_numpy()
+        return table
+
+    def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> "Estimates":
+        """Run the multiplier bootstrap (``"normal"``, ``"wild"`` or ``"Bayes"``) behind joint intervals and tests."""
+        self._framework.bootstrap(method, n_rep_boot)
+        return self
+
+    def _bootstrapped(self) -> Framework:
+        if self._framework.boot_t_stat is None:
+            self.bootstrap(n_rep_boot=_DEFAULT_DRAWS)
+        return self._framework
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Return pointwise or joint intervals. Joint ones use :meth:`bootstrap`, with 2,000 draws if it was not run."""
+        framework = self._bootstrapped() if joint else self._framework
+        return self._shown(framework.confint(joint, check_level(level)).set_axis(self.index))
+
+    def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
+        """Return p-values adjusted for multiple testing, by Romano and Wolf's method or any of statsmodels'."""
+        resampled = str(method).lower() in ("rw", "romano-wolf")
+        table = (self._bootstrapped() if resampled else self._framework).p_adjust(method)[0]
+        return table.set_axis(self.index).assign(thetas=self.coef)
+
+    def contrast(self, weights: Mapping[Any, Any]) -> "Estimates":
+        """Return a linear combination, given as ``{label: weight}``, or several, as ``{name: {label: weight}}``.
+
+        Under a two-level index a label is a tuple. Ratios are combined, and returned, on the log scale.
+        """
+        if not isinstance(weights, Mapping) or not weights:
+            raise TypeError(f"weights must be a dict such as {{{self.index[0]!r}: 1, ...}}, but is {weights!r}.")
+        named = weights if all(isinstance(w, Mapping) for w in weights.values()) else {self._name(weights): weights}
+        labels, matrix = list(self.index), np.zeros((len(named), len(self.index)))
+        for row, combination in zip(matrix, named.values(), strict=True):
+            for label, weight in combination.items():
+                if labels.count(label) != 1:
+                    raise ValueError(f"{label!r} does not name one of these estimates. {suggestion(label, labels)}")
+                if not np.isfinite(weight):
+                    raise ValueError(f"The weight of {label!r} must be a finite number, but is {weight}.")
+                row[labels.index(label)] = weight
+        title = f"Contrast{' on the log scale' * self._log}: {self.title}"
+        return self._combine(matrix, pd.Index(list(named)), title)
+
+    def _name(self, weights: Mapping[Any, Any]) -> str:
+        name = ""
+        for label, weight in weights.items():
+            size = "" if abs(weight) == 1 else f"{abs(weight):g} * "
+            name += f" {'-' if weight < 0 else '+'} {size}{'log ' * self._log}{_label(label)}"
+        return name.removeprefix(" + ").strip()
+
+    def _combine(self, matrix: Array, index: pd.Index, title: str) -> "Estimates":
+        values = matrix @ self._framework.all_thetas
+        return Estimates(index, values, self._influence.combine(matrix), title, notes=self.notes)
+
+    def plot(self, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
+        """Draw the estimates with their intervals, and return matplotlib's ``(fig, ax)``."""
+        bounds = self.confint(joint, level).to_numpy()
+        label = f"{self.title}\n({100 * level:g} % {'joint ' * joint}intervals)"
+        return plot_estimates(self.index, self.coef, bounds, label, ax, log=self._log)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def _remarks(self) -> tuple[str, ...]:
+        return ("The standard errors and tests are on the log scale.",) * self._log + self.notes
+
+    def __repr__(self) -> str:
+        return "\n".join([self.title, self.summary.to_string(max_rows=60), *self._remarks()])
+
+    def _repr_html_(self) -> str:
+        return html_table(self.summary, self.title, self._remarks())
+
+
+def _label(label: Any) -> str:
+    return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)

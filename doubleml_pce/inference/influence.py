@@ -1,0 +1,77 @@
+"""Influence values, and the variances and multiplier draws that follow from them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from doubleml_pce._random import Stream, generator
+from doubleml_pce._types import Array
+
+#: How many multipliers are held at a time.
+_BLOCK = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """Influence values of shape (repetition, estimate, unit), optionally seen through a linear map.
+
+    With ``loadings`` of shape (m, estimate), many combinations of few estimates need no values of their own.
+    """
+
+    values: Array
+    seed: int | None
+    loadings: Array | None = None
+
+    @property
+    def n_units(self) -> int:
+        """The number of independent units."""
+        return int(self.values.shape[2])
+
+    def combine(self, matrix: Array) -> "Influence":
+        """Return the influence of linear combinations, one for each row of ``matrix``."""
+        return Influence(self.values, self.seed, matrix if self.loadings is None else matrix @ self.loadings)
+
+    def dense(self) -> Array:
+        """Return the values of every estimate."""
+        return self.values if self.loadings is None else self.loadings @ self.values
+
+    def scaled_psi(self) -> Array:
+        """Return the values in DoubleML's layout and with its sign, which is the opposite."""
+        return -self.dense().transpose(2, 1, 0)
+
+    def root(self) -> Array:
+        """Return a square root of each repetition's covariance matrix, one row an estimate."""
+        covariance = self.values @ self.values.transpose(0, 2, 1) / self.n_units**2
+        # Through the correlations, so that estimates on very different scales keep their precision.
+        scale = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2))[:, :, None]
+        safe = np.where(scale > 0, scale, 1.0)
+        values, vectors = np.linalg.eigh(covariance / safe / safe.transpose(0, 2, 1))
+        values = np.where(values > 1e-14, values, 0.0)
+        root = scale * (vectors * np.sqrt(values)[:, None, :]) @ vectors.transpose(0, 2, 1)
+        return root if self.loadings is None else self.loadings @ root
+
+    def standard_errors(self) -> Array:
+        """Return the standard errors, one column a repetition."""
+        if self.loadings is None:
+            return np.sqrt(np.einsum("rku,rku->kr", self.values, self.values)) / self.n_units
+        return np.linalg.norm(self.root(), axis=2).T
+
+    def draw(self, method: str, n_draws: int) -> Array:
+        """Return multiplier-bootstrap draws of the estimation error, of shape (draw, estimate, repetition)."""
+        rng = generator(self.seed, Stream.MULTIPLIERS)
+        n_rep, k, _ = self.values.shape
+        if method == "normal":
+            # A sum with normal multipliers is exactly normal, so the units need not be visited.
+            return (self.root() @ rng.standard_normal((n_rep, k, n_draws))).transpose(2, 1, 0)
+        sums, step = np.zeros((n_rep, k, n_draws)), max(_BLOCK // n_draws, 1)
+        for start in range(0, self.n_units, step):
+            block = self.values[:, :, start : start + step]
+            sums += block @ _multipliers(method, rng, (block.shape[2], n_draws))
+        sums = sums if self.loadings is None else self.loadings @ sums
+        return sums.transpose(2, 1, 0) / self.n_units
+
+
+def _multipliers(method: str, rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+    if method == "Bayes":
+        return rng.standard_exponential(shape) - 1
+    return rng.standard_normal(shape) / np.sqrt(2) + (rng.standard_normal(shape) ** 2 - 1) / 2

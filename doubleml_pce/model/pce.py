@@ -1,0 +1,331 @@
+"""Set up, split, tune and fit."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, NoReturn
+
+import numpy as np
+from doubleml.double_ml import DoubleML
+from doubleml.double_ml_score_mixins import LinearScoreMixin
+from doubleml.utils import PSProcessor, PSProcessorConfig
+
+from doubleml_pce._random import Stream, generator
+from doubleml_pce._types import Splits
+from doubleml_pce._warnings import warn
+from doubleml_pce.analysis.assumptions import require_suitable_outcome
+from doubleml_pce.data.pce_data import as_pce_data
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.model import report
+from doubleml_pce.model.analyses import Analyses
+from doubleml_pce.model.results import Results
+from doubleml_pce.nuisance.crossfit import cross_fit
+from doubleml_pce.nuisance.design import Design, design_warnings, require_outcome
+from doubleml_pce.nuisance.external import check_external
+from doubleml_pce.nuisance.plan import make_plan, plan_warnings
+from doubleml_pce.nuisance.splits import carried_over, check_splits, cluster_folds, draw_folds
+from doubleml_pce.nuisance.table import NUISANCES
+from doubleml_pce.nuisance.tuning import resolve_cv, tune
+from doubleml_pce.scores.score import PCEScore
+from doubleml_pce.scores.strata import cells_of
+
+#: The layout of a pickled model. A release that changes it raises this, and migrates in ``__setstate__``.
+_FORMAT = 1
+
+
+class DoubleMLPCE(Analyses, LinearScoreMixin, DoubleML):
+    """Principal causal effects: the effect of a treatment within each principal stratum.
+
+    The triply robust score is that of Jiang, Yang and Ding (2022). One cross-fit serves all strata.
+
+    Parameters
+    ----------
+    obj_dml_data : DoubleMLPCEData
+        Also a ``DoubleMLSSMData``, which means truncation by death, or the ``DoubleMLData`` of an
+        instrumental-variables model, whose instrument is then Z and whose treatment is S.
+    ml_g, ml_m, ml_r : estimator or {"auto", "glm", "gam", "boosting"}
+        The learners for E[Y | Z, S, X], P(Z=1 | X) and P(S=1 | Z, X). ``ml_m`` may also be a known probability,
+        or ``"randomized"`` for the treated fraction. It is not used if the data have a ``propensity_col``.
+    n_folds : int
+        The number of folds. 1 means no cross-fitting, which suits ``"glm"`` only.
+    n_rep : int
+        How often the sample splitting is repeated.
+    score : PCEScore
+        The assumptions; by default monotonicity and principal ignorability.
+    strata : list of str, optional
+        Any of ``"compliers"``, ``"never_takers"``, ``"always_takers"`` and ``"defiers"``. By default, all that the
+        data identify.
+    normalize_ipw : bool
+        Whether each arm's inverse probability weights are rescaled to mean one.
+    ps_processor_config : PSProcessorConfig, optional
+        DoubleML's calibration and clipping of a learned propensity. The probabilities of S are clipped at the same
+        threshold, by default 0.01.
+    draw_sample_splitting : bool
+        Whether the folds are drawn now.
+    random_state : int, optional
+        Seeds the folds, the bootstraps, tuning and unseeded learners, and leaves NumPy's global state alone.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(), "glm", "glm", "glm", n_folds=1).fit()
+    >>> pce.coef.round(3)
+    array([0.107, 0.02 , 0.013])
+    """
+
+    def __init__(
+        self,
+        obj_dml_data: Any,
+        ml_g: Any = "auto",
+        ml_m: Any = "auto",
+        ml_r: Any = "auto",
+        *,
+        n_folds: int = 5,
+        n_rep: int = 1,
+        score: PCEScore = PCEScore(),  # noqa: B008 (it is immutable)
+        strata: Any = None,
+        normalize_ipw: bool = False,
+        ps_processor_config: PSProcessorConfig | None = None,
+        draw_sample_splitting: bool = True,
+        random_state: int | None = None,
+    ) -> None:
+        _require(
+            isinstance(score, PCEScore), "score", "a PCEScore, such as PCEScore(Monotonicity('decreasing'))", score
+        )
+        _require(
+            isinstance(ps_processor_config, PSProcessorConfig | None),
+            "ps_processor_config",
+            "a PSProcessorConfig",
+            ps_processor_config,
+        )
+        _require(
+            random_state is None or (isinstance(random_state, Integral) and random_state >= 0),
+            "random_state",
+            "None or an integer from 0",
+            random_state,
+        )
+        _require_flags(normalize_ipw=normalize_ipw, draw_sample_splitting=draw_sample_splitting)
+        data = as_pce_data(obj_dml_data)
+        sample = data._sample
+        self._design = design = Design.of(sample, strata)
+        if design.survivors_only:
+            sample = replace(sample, y=np.where(sample.s == 1, sample.y, np.nan))
+        score = score.map_rows(sample.per_row)
+        cells = cells_of(*design.identified(score.strata_model))
+        require_outcome(sample, cells)
+        config = replace(ps_processor_config or PSProcessorConfig())
+        self._ps_processor = PSProcessor.from_config(config)
+        learners = {"ml_g": ml_g, "ml_m": ml_m if data._propensity is None else data._propensity, "ml_r": ml_r}
+        self._plan = make_plan(
+            sample, design, cells, learners, config, None if random_state is None else int(random_state)
+        )
+        self._sample, self._normalize_ipw, self._draws = sample, normalize_ipw, 0
+        super().__init__(data, _plain(n_folds), _plain(n_rep), score, draw_sample_splitting=False)
+        self._folds_per_variable = int(n_folds)
+        # DoubleML's name for what the folds are stratified by.
+        self._strata = 2 * sample.z + sample.s
+        self._learner = {role: self._plan.learner(role) for role in learners}
+        self._external_predictions_implemented = True
+        self._initialize_ml_nuisance_params()
+        require_suitable_outcome(Fit(sample, design, self._plan, {}, score, normalize_ipw))
+        if draw_sample_splitting:
+            self.draw_sample_splitting()
+        self._design_messages = warn(design_warnings(sample, design, score.strata_model))
+
+    @property
+    def strata(self) -> list[str]:
+        """The strata whose effects are estimated, in the order of ``coef``."""
+        return list(self._design.identified(self.score.strata_model))
+
+    @property
+    def normalize_ipw(self) -> bool:
+        """Whether the inverse probability weights are rescaled."""
+        return self._normalize_ipw
+
+    @property
+    def ps_processor_config(self) -> PSProcessorConfig:
+        """The calibration and clipping of the propensity."""
+        return replace(self._plan.config)
+
+    @property
+    def ps_processor(self) -> PSProcessor:
+        """DoubleML's processor for that configuration."""
+        return self._ps_processor
+
+    @property
+    def random_state(self) -> int | None:
+        """The seed."""
+        return self._plan.seed
+
+    def fit(
+        self,
+        n_jobs_cv: int | None = None,
+        store_predictions: bool = True,
+        external_predictions: dict[Any, dict[str, Any]] | None = None,
+        store_models: bool = False,
+    ) -> "DoubleMLPCE":
+        """Cross-fit the nuisances and estimate the effects. If it fails, earlier results stay as they were.
+
+        Parameters
+        ----------
+        n_jobs_cv : int, optional
+            The number of processes. Inside ``joblib.parallel_config(backend="dask")`` the cluster is used.
+        store_predictions : bool
+            Whether ``predictions`` and ``nuisance_targets`` are offered. The analyses work either way.
+        external_predictions : dict, optional
+            ``{treatment: {nuisance: array}}`` for some or all nuisances, each of shape (n_obs, n_rep), made out of
+            sample and for every row.
+        store_models : bool
+            Whether the fitted learners are kept in ``models``.
+        """
+        _require_flags(store_predictions=store_predictions, store_models=store_models)
+        sample = self._sample
+        external = check_external(external_predictions, sample, self._plan, self.n_rep)
+        params = {key: list(by_treatment[sample.names.z]) for key, by_treatment in self._params.items()}
+        plan = replace(self._plan, splits=self.smpls, params=params, external=external)
+        early = warn(plan_warnings(sample, plan))
+        fitted = cross_fit(sample, plan, n_jobs_cv, store_models, "Cross-fitting")
+        record = Fit(sample, self._design, plan, fitted.predictions, self.score, self._normalize_ipw, n_jobs_cv)
+        results = Results(record, fitted, store_predictions, store_models)
+        results.messages = [*early, *warn(results.messages)]
+        self._results = results
+        return self
+
+    def draw_sample_splitting(self) -> "DoubleMLPCE":
+        """Draw new folds, stratified by the (Z, S) cell and with clusters kept whole. Results are cleared."""
+        rng = generator(self.random_state, Stream.SPLITS, self._draws)
+        self._use([draw_folds(self._sample, self._folds_per_variable, rng) for _ in range(self.n_rep)])
+        self._draws += 1
+        return self
+
+    def set_sample_splitting(self, all_smpls: Any, all_smpls_cluster: Any = None) -> "DoubleMLPCE":
+        """Use your own folds, in the layout of ``smpls``. Results are cleared, and tuned parameters kept.
+
+        ``all_smpls_cluster`` is accepted as in DoubleML, but not needed: the clusters follow from the rows.
+        """
+        splits = check_splits(all_smpls, self._sample)
+        self._use(splits)
+        self._folds_per_variable = round(len(splits[0]) ** (1 / max(len(self._sample.clusters), 1)))
+        return self
+
+    def _use(self, splits: Splits) -> None:
+        treatment = self._sample.names.z
+        self._params = {
+            key: {treatment: carried_over(old[treatment], splits, key)} for key, old in self._params.items()
+        }
+        self._smpls, self._n_rep, self._n_folds, self._results = splits, len(splits), len(splits[0]), None
+
+    @property
+    def smpls_cluster(self) -> list[Any] | None:
+        """For clustered data, the cluster labels on each side of each fold."""
+        return cluster_folds(self._sample, self._smpls) if self._sample.clusters and self._smpls else None
+
+    def tune_ml_models(
+        self,
+        ml_param_space: dict[str, Any],
+        scoring_methods: dict[str, Any] | None = None,
+        cv: Any = 5,
+        set_as_params: bool = True,
+        return_tune_res: bool = False,
+        optuna_settings: dict[str, Any] | None = None,
+    ) -> Any:
+        """Tune learners with Optuna, each nuisance on its own rows. The arguments are DoubleML's.
+
+        Fits and scores are weighted. An integer ``cv`` gives stratified folds that keep clusters whole; explicit
+        (train, test) pairs refer to the rows of the whole table. Nuisances without a space are left as they are.
+        """
+        _require_flags(set_as_params=set_as_params, return_tune_res=return_tune_res)
+        spaces, scoring = self._validate_optuna_param_space(ml_param_space), scoring_methods or {}
+        self._validate_optuna_setting_keys(optuna_settings)
+        _require(
+            set(scoring) <= {*self.params_names, *self.learner_names},
+            "scoring_methods",
+            "keyed by learner or nuisance",
+            scoring,
+        )
+        tunable = [key for key, space in spaces.items() if space and self._plan.estimators.get(key) is not None]
+        if not tunable:
+            raise ValueError(
+                f"The design fixes {list(ml_param_space)}, so there is nothing to tune. Name another learner."
+            )
+        cv, found = resolve_cv(cv), {}
+        for key in tunable:
+            method = scoring.get(key, scoring.get(NUISANCES[key].role))
+            found[key] = tune(key, self._sample, self._plan, spaces[key], method, cv, optuna_settings)
+        if set_as_params:
+            for key, result in found.items():
+                self.set_ml_nuisance_params(key, self._sample.names.z, result.best_params)
+        return [found] if return_tune_res else self
+
+    def _initialize_ml_nuisance_params(self) -> None:
+        self._params: dict[str, Any] = {key: {self._sample.names.z: [None] * self.n_rep} for key in self._plan.keys}
+
+    def _initialize_dml_model(self) -> None:
+        """Allocate nothing: a fit builds its results whole."""
+
+    def tune(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available; call :meth:`tune_ml_models`."""
+        raise NotImplementedError(
+            "tune() is deprecated in DoubleML, and not offered here. Call tune_ml_models() instead."
+        )
+
+    def sensitivity_analysis(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available; call :meth:`sensitivity` or :meth:`under`."""
+        raise NotImplementedError(
+            "DoubleML's bounds for confounding of the treatment are not derived for principal effects. To relax principal "
+            "ignorability or monotonicity, call sensitivity(MeanDifference, delta1=[...]) or under(...) instead."
+        )
+
+    sensitivity_plot = sensitivity_benchmark = sensitivity_analysis
+    sensitivity_summary = property(sensitivity_analysis)
+
+    def _unused_hook(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Stand in for the steps of DoubleML's fitting and tuning loops, which this model replaces."""
+        raise NotImplementedError("Call fit() or tune_ml_models().")
+
+    _nuisance_est = _nuisance_tuning = _nuisance_tuning_optuna = _sensitivity_element_est = _unused_hook
+
+    def _messages(self) -> tuple[str, ...]:
+        return (*self._design_messages, *(self._results.messages if self._results else ()))
+
+    def __str__(self) -> str:
+        sections = {
+            "Data Summary": [self._dml_data._data_summary_str()],
+            "Design": report.design_lines(self._sample, self._design, self._plan, self.score),
+            "Score & Algorithm": [self._format_score_info_str()],
+            "Machine Learner": report.learner_lines(self._learner, self._results),
+            "Resampling": [f"No. folds: {self.n_folds}", f"No. repeated sample splits: {self.n_rep}"],
+        }
+        return report.as_text(self._format_header_str(), sections, self._results, self._messages())
+
+    def __repr__(self) -> str:
+        return f"<DoubleMLPCE: {', '.join(self.strata)}; {'fitted' if self._results else 'not fitted'}>"
+
+    def _repr_html_(self) -> str:
+        facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self.score!r}"
+        design = report.design_lines(self._sample, self._design, self._plan, self.score)
+        return report.as_html(facts, design, self._results, self._messages())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": _FORMAT, "attributes": self.__dict__}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["format"] > _FORMAT:
+            raise ValueError(
+                f"This model was stored in format {state['format']}, by a later release. Upgrade doubleml-pce."
+            )
+        self.__dict__.update(state["attributes"])
+
+
+def _plain(number: Any) -> Any:
+    return int(number) if isinstance(number, np.integer) else number
+
+
+def _require(valid: bool, name: str, expected: str, value: Any) -> None:
+    if not valid:
+        raise TypeError(f"{name} must be {expected}, but is {value!r}.")
+
+
+def _require_flags(**flags: Any) -> None:
+    for name, value in flags.items():
+        _require(isinstance(value, bool), name, "True or False", value)

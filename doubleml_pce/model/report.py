@@ -1,0 +1,95 @@
+"""Describe a model in words, for the terminal and for notebooks."""
+
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce.analysis.small_strata import robust_confset, small_strata
+from doubleml_pce.data.sample import CELLS, Sample
+from doubleml_pce.inference.estimates import html_table
+from doubleml_pce.inference.robust import format_set
+from doubleml_pce.model.results import Results
+from doubleml_pce.nuisance.design import Design
+from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.quality import is_probability
+from doubleml_pce.nuisance.table import TREATMENT
+from doubleml_pce.scores.score import PCEScore
+from doubleml_pce.scores.strata import ALWAYS_TAKERS, COMPLIERS, DEFIERS, NEVER_TAKERS, Monotonicity
+
+
+def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) -> list[str]:
+    """Name the design, and say what each stratum means in the user's column names."""
+    names, known, model = sample.names, plan.known.get(TREATMENT.key), score.strata_model
+    if known is None:
+        lines = ["Assignment: observational, with a learned propensity"]
+    elif isinstance(known, str):
+        lines = [f"Assignment: randomized, with the treated fraction {sample.mean(sample.z):.3f}"]
+    else:
+        lines = [f"Assignment: known probability{', by row' if np.ndim(known) else f' {known:g}'}"]
+    lines += [f"One-sided noncompliance: no row has {names.cell(*c)}" for c in CELLS if not design.counts[c]]
+    lines += [f"Nearly one-sided: few rows have {names.cell(*cell)}" for cell in design.thin]
+    if design.survivors_only:
+        reason = "is missing" if design.truncated else "is not used"
+        lines.append(
+            f"Truncation by death: {names.y} {reason} where {names.s}=0; the always_takers' effect is the SACE"
+        )
+    if isinstance(model, Monotonicity):
+        lines.append(
+            f"Monotonicity ({model.direction}): {names.z} never {'lowers' if model.mover == COMPLIERS else 'raises'} {names.s}"
+        )
+    meanings = {
+        COMPLIERS: f"{names.s}=1 if {names.z}=1, and {names.s}=0 if {names.z}=0",
+        NEVER_TAKERS: f"{names.s}=0 whatever {names.z} is",
+        ALWAYS_TAKERS: f"{names.s}=1 whatever {names.z} is",
+        DEFIERS: f"{names.s}=0 if {names.z}=1, and {names.s}=1 if {names.z}=0",
+    }
+    return lines + [f"{stratum}: {meanings[stratum]}" for stratum in design.present(model)]
+
+
+def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str]:
+    """List the learners and, after a fit, their losses."""
+    lines = [
+        f"Learner {role}: {'known, by row' if isinstance(each, np.ndarray) else each}"
+        for role, each in learners.items()
+    ]
+    if results is not None:
+        plan = results.fit.plan
+        lines.append(f"{'In' if len(plan.splits[0]) == 1 else 'Out-of'}-sample performance:")
+        for key in filter(plan.estimators.__contains__, plan.keys):
+            measure = "Log Loss" if is_probability(key, plan) else "RMSE"
+            lines.append(
+                f"  {key} {measure}: {np.median(results.loss[key]):.4g}{' (external)' * (key in plan.external)}"
+            )
+    return lines
+
+
+def robust_lines(results: Results) -> list[str]:
+    """Show the robust set of each stratum whose share is not clearly above zero."""
+    small = small_strata(results.fit, results.shares)
+    sets = robust_confset(results.fit) if small else {}
+    return [f"Robust 95 % confidence set for {stratum}: {format_set(sets[stratum])}" for stratum in small]
+
+
+def as_text(heading: str, sections: dict[str, list[str]], results: Results | None, messages: tuple[str, ...]) -> str:
+    """Lay out the sections as DoubleML does, followed by the results and warnings."""
+    sections = sections | {"Fit Summary": ["Not fitted yet: apply fit()."]}
+    if results is not None:
+        sections["Fit Summary"] = [results.effects.title, results.effects.summary.to_string(), *robust_lines(results)]
+        sections["Shares"] = [results.shares.summary.drop(columns=["t", "P>|t|"]).to_string()]
+    sections["Warnings"] = [fill(message, 100, subsequent_indent="  ") for message in messages]
+    blocks = (
+        f"------------------ {name:<17} ------------------\n" + "\n".join(lines)
+        for name, lines in sections.items()
+        if lines
+    )
+    return "\n\n".join([heading, *blocks])
+
+
+def as_html(facts: str, design: list[str], results: Results | None, messages: tuple[str, ...]) -> str:
+    """Return a compact summary: effects and shares in one table, then the design."""
+    if results is None:
+        return html_table(pd.DataFrame(), "DoubleMLPCE, not fitted yet", (facts, *design, *messages))
+    table = results.effects.summary.join(results.shares.summary["coef"].rename("share"))
+    return html_table(table, results.effects.title, (*robust_lines(results), *messages, facts, *design))

@@ -1,0 +1,210 @@
+"""What a fit leaves behind, and DoubleML's attributes for it."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from doubleml import DoubleMLFramework
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import root_mean_squared_error
+
+from doubleml_pce._types import Array
+from doubleml_pce.analysis.assumptions import assumption_warnings
+from doubleml_pce.analysis.effects import effects, means, score_elements, shares
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.nuisance import quality
+from doubleml_pce.nuisance.crossfit import CrossFit
+from doubleml_pce.nuisance.table import NUISANCES
+
+
+class Results:
+    """Everything that depends on one fit. It is replaced as a whole, so nothing in it can go stale."""
+
+    def __init__(self, fit: Fit, fitted: CrossFit, store_predictions: bool, store_models: bool) -> None:
+        self.fit, self.store_predictions = fit, store_predictions
+        self.shares = shares(fit)
+        self.effects = effects(fit, notes=tuple(assumption_warnings(fit, self.shares)))
+        self.messages = [
+            *fitted.messages,
+            *quality.quality_warnings(fit.sample, fit.plan, fit.predictions),
+            *self.effects.notes,
+        ]
+        self.models = None
+        if store_models:
+            self.models = {
+                key: {fit.sample.names.z: fitted.models.get(key, [None] * fit.n_rep)} for key in fit.plan.keys
+            }
+
+    @cached_property
+    def means(self) -> Estimates:
+        """Each stratum's mean outcome in each arm."""
+        return means(self.fit, self.effects.notes)
+
+    @cached_property
+    def psi_elements(self) -> dict[str, Array]:
+        """The two parts of the linear score."""
+        return score_elements(self.fit)
+
+    @cached_property
+    def predictions(self) -> dict[str, Array]:
+        """Copies of the predictions, so that editing them changes no result."""
+        return {key: values[:, :, None].copy() for key, values in self.fit.predictions.items()}
+
+    @cached_property
+    def targets(self) -> dict[str, Array]:
+        """Each nuisance's target, NaN outside its own rows."""
+        sample = self.fit.sample
+        own = {
+            key: np.where(NUISANCES[key].rows(sample), NUISANCES[key].target(sample), np.nan)
+            for key in self.fit.predictions
+        }
+        return {key: np.tile(values[:, None, None], (1, self.fit.n_rep, 1)) for key, values in own.items()}
+
+    @cached_property
+    def loss(self) -> dict[str, Array]:
+        """Each nuisance's loss on its own rows."""
+        return {
+            key: quality.loss(key, self.fit.sample, self.fit.plan, values)
+            for key, values in self.fit.predictions.items()
+        }
+
+
+class ResultAttributes:
+    """DoubleML's result attributes, with one entry a stratum."""
+
+    _results: Results | None
+
+    @property
+    def _fitted(self) -> Results:
+        if self._results is None:
+            raise NotFittedError(
+                "There are no results yet. Apply fit() first, and again after changing the sample splitting."
+            )
+        return self._results
+
+    @property
+    def _framework(self) -> DoubleMLFramework | None:
+        return self._results and self._results.effects.framework
+
+    @_framework.setter
+    def _framework(self, value: None) -> None:
+        # DoubleML's constructor resets its framework; here that means having no results.
+        self._results = value
+
+    @property
+    def coef(self) -> Array:
+        """The effects."""
+        return self._fitted.effects.coef
+
+    @property
+    def se(self) -> Array:
+        """Their standard errors."""
+        return self._fitted.effects.se
+
+    @property
+    def t_stat(self) -> Array:
+        """Their t statistics."""
+        return self._fitted.effects.t_stat
+
+    @property
+    def pval(self) -> Array:
+        """Their p-values: with repeated splits, the medians."""
+        return self._fitted.effects.pval
+
+    @property
+    def all_coef(self) -> Array:
+        """The effects, one column a repetition."""
+        return self._fitted.effects.all_coef
+
+    @property
+    def all_se(self) -> Array:
+        """The standard errors, one column a repetition."""
+        return self._fitted.effects.all_se
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A table of the effects, one row a stratum."""
+        return self._fitted.effects.summary
+
+    @property
+    def shares(self) -> Estimates:
+        """The size of each stratum, as a part of the population."""
+        return self._fitted.shares
+
+    @property
+    def means(self) -> Estimates:
+        """The mean outcomes, indexed by (stratum, arm)."""
+        return self._fitted.means
+
+    @property
+    def psi_elements(self) -> dict[str, Array]:
+        """``psi_a`` and ``psi_b``, times the sampling weights, of shape (n_obs, n_rep, strata)."""
+        return self._fitted.psi_elements
+
+    @property
+    def psi(self) -> Array:
+        """The score at the estimates."""
+        return self.psi_elements["psi_a"] * self.all_coef.T + self.psi_elements["psi_b"]
+
+    @property
+    def psi_deriv(self) -> Array:
+        """The score's derivative in the effect."""
+        return self.psi_elements["psi_a"]
+
+    @property
+    def predictions(self) -> dict[str, Array] | None:
+        """The nuisance predictions, of shape (n_obs, n_rep, 1)."""
+        return self._results.predictions if self._results and self._results.store_predictions else None
+
+    @property
+    def nuisance_targets(self) -> dict[str, Array] | None:
+        """What each nuisance predicts, with NaN outside its own rows."""
+        return self._results.targets if self._results and self._results.store_predictions else None
+
+    @property
+    def nuisance_loss(self) -> dict[str, Array] | None:
+        """Each nuisance's weighted log loss or root mean squared error, on its own rows."""
+        return None if self._results is None else self._results.loss
+
+    @property
+    def models(self) -> dict[str, Any] | None:
+        """After ``fit(store_models=True)``, ``models[nuisance][treatment][repetition][fold]``; None where none was fitted."""
+        return None if self._results is None else self._results.models
+
+    def construct_framework(self) -> DoubleMLFramework:
+        """Return the effects as a new ``DoubleMLFramework``."""
+        return effects(self._fitted.fit).framework
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Return pointwise intervals or, after :meth:`bootstrap`, joint ones."""
+        self._require_bootstrap(joint, "confint(joint=True)")
+        return self._fitted.effects.confint(joint, level)
+
+    def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Any:
+        """Run the multiplier bootstrap (``"normal"``, ``"wild"`` or ``"Bayes"``), and return the model."""
+        self._fitted.effects.bootstrap(method, n_rep_boot)
+        return self
+
+    def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
+        """Return p-values adjusted for testing several strata. The default method needs :meth:`bootstrap`."""
+        self._require_bootstrap(str(method).lower() in ("rw", "romano-wolf"), f'p_adjust("{method}")')
+        return self._fitted.effects.p_adjust(method)
+
+    def _require_bootstrap(self, needed: bool, call: str) -> None:
+        if needed and self._fitted.effects.framework.boot_t_stat is None:
+            raise ValueError(f"Apply bootstrap() before {call}.")
+
+    def evaluate_learners(
+        self, learners: list[str] | None = None, metric: Callable[..., float] = root_mean_squared_error
+    ) -> dict[str, Array]:
+        """Judge nuisances on their own rows by ``metric(y_true=, y_pred=)``, with ``sample_weight=`` if there are weights."""
+        fit = self._fitted.fit
+        keys = list(fit.predictions) if learners is None else [learners] if isinstance(learners, str) else learners
+        if not set(keys) <= set(fit.predictions):
+            raise ValueError(f"learners must be among {list(fit.predictions)}, but is {learners}.")
+        if not callable(metric):
+            raise TypeError(f"metric must be a function such as sklearn.metrics.mean_absolute_error, not {metric!r}.")
+        return {key: quality.evaluate(key, fit.sample, fit.predictions[key], metric) for key in keys}

@@ -1,0 +1,86 @@
+"""Effects over a grid of departures from an assumption."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce.plots.estimates import plot_curves
+from doubleml_pce.plots.style import COLOURS, INK, Plot, canvas, label_axes, legend, pretty
+
+_RULED_OUT = "ruled out by the data"
+
+
+def plot_one_parameter(table: pd.DataFrame, name: str, bounds: list[str], label: str, log: bool, ax: Any) -> Plot:
+    """Draw curves with bands. The range of the axis follows the admissible values."""
+    x = table[name].to_numpy()
+    fig, ax = plot_curves(
+        pd.Index(table["stratum"]), x, table["coef"].to_numpy(), table[bounds].to_numpy(), name, label, ax
+    )
+    admissible = table.groupby(name)["admissible"].all()
+    if not admissible.all():
+        values, out = admissible.index.to_numpy(), ~admissible.to_numpy(dtype=bool)
+        edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
+        shade = {"facecolor": "none", "edgecolor": "0.7", "hatch": "///", "linewidth": 0, "label": _RULED_OUT}
+        ax.fill_between(
+            np.repeat(edges, 2)[1:-1], 0, 1, where=np.repeat(out, 2), transform=ax.get_xaxis_transform(), **shade
+        )
+        legend(ax, columns=3)
+        if admissible.any():
+            shown = np.append(table.loc[table["admissible"], bounds].to_numpy(), 0)
+            ax.set_ylim(shown.min() - 0.15 * np.ptp(shown), shown.max() + 0.15 * np.ptp(shown))
+    if log:
+        ax.set_xscale("log")
+    return fig, ax
+
+
+def plot_two_parameters(
+    table: pd.DataFrame, names: list[str], bounds: list[str], neutral: float, label: str, ax: Any
+) -> Plot:
+    """Draw one panel of contours a stratum, shaded where the interval excludes zero."""
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    strata, own_figure = list(table["stratum"].unique()), ax is None
+    fig, axes = canvas(ax, width=max(3.3 * len(strata), 4.6), height=4.1, panels=len(strata))
+    for panel, stratum in zip(axes, strata, strict=True):
+        grid = table[table["stratum"] == stratum].pivot(index=names[1], columns=names[0])
+        coef, low, high, admissible = (grid[column].to_numpy(dtype=float) for column in ("coef", *bounds, "admissible"))
+        x, y = grid["coef"].columns.to_numpy(dtype=float), grid.index.to_numpy(dtype=float)
+        for margin in (low, -high):
+            if margin.max() > 0:
+                panel.contourf(x, y, margin, levels=[0, 2 * margin.max()], colors=[COLOURS[stratum]], alpha=0.25)
+        if not admissible.all():
+            panel.contourf(x, y, admissible, levels=[-1, 0.5], colors="none", hatches=["///"])
+        _contours(panel, x, y, coef)
+        if x[0] <= neutral <= x[-1] and y[0] <= neutral <= y[-1]:
+            panel.plot(neutral, neutral, "o", color="white", markeredgecolor="black", zorder=5)
+        panel.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
+        label_axes(panel, names[0], names[1], pretty(stratum))
+    key = [
+        Line2D([], [], color="black", linewidth=1.8, label="zero effect"),
+        Patch(color="0.8", label="shaded: 95 % interval excludes zero"),
+        Line2D([], [], marker="o", color="white", markeredgecolor="black", label="no departure"),
+        *[Patch(facecolor="none", hatch="///", label=_RULED_OUT)] * (not table["admissible"].all()),
+    ]
+    if own_figure:
+        fig.legend(
+            handles=key, loc="outside lower center", ncols=4 if len(axes) > 2 else 2, frameon=False, fontsize="small"
+        )
+        fig.suptitle(label, parse_math=False, fontsize="medium")
+    else:
+        axes[-1].legend(handles=key, fontsize="x-small")
+    return fig, axes[0] if len(axes) == 1 else np.array(axes)
+
+
+def _contours(ax: Any, x: Any, y: Any, coef: Any) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    low, high = coef.min(), coef.max()
+    if high - low <= 1e-10 * max(abs(low), abs(high)):
+        ax.text(0.5, 0.8, f"{low:.3g} throughout", transform=ax.transAxes, ha="center")
+        return
+    levels = [v for v in MaxNLocator(8).tick_values(low, high) if low < v < high and abs(v) > 1e-9 * (high - low)]
+    ax.clabel(ax.contour(x, y, coef, levels=levels, colors=INK, linewidths=0.6, linestyles="solid"), fontsize=8)
+    if low < 0 < high:
+        ax.contour(x, y, coef, levels=[0], colors="black", linewidths=1.8)
