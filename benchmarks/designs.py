@@ -21,6 +21,7 @@ class Design:
     outcome: Callable
     binary: bool = False
     truncated: bool = False
+    noise: Callable = lambda rng, x: rng.normal(size=len(x))
 
     def nuisances(self, x):
         link = expit if self.binary else np.asarray
@@ -38,7 +39,7 @@ class Design:
         z = rng.binomial(1, true["ml_m"])
         s = rng.binomial(1, np.where(z, true["ml_r1"], true["ml_r0"]))
         mean = np.choose(2 * z + s, [true[f"ml_g{a}{b}"] for a in (0, 1) for b in (0, 1)])
-        y = rng.binomial(1, mean) if self.binary else mean + rng.normal(size=n)
+        y = rng.binomial(1, mean) if self.binary else mean + self.noise(rng, x)
         if self.truncated:
             y = np.where(s == 1, y, np.nan)
         return pd.DataFrame(x).add_prefix("x").assign(y=y, z=z, s=s), true
@@ -63,6 +64,10 @@ def _squares(x, count):
 
 def _product_and_step(x):
     return x[:, 0] * x[:, 1] + 1.5 * ((x[:, 2] > 0.5) - 0.3)
+
+
+def _ridge(x):
+    return np.tanh(0.6 * (x[:, 0] + x[:, 2] - x[:, 4]))
 
 
 def _correlated(rng, n, p, rho):
@@ -113,5 +118,13 @@ DESIGNS = {
         lambda x, z: 0.3 + 0.9 * z - 0.5 * x[:, 0] + 0.5 * np.log(x[:, 1]),
         lambda x, z, s: np.sin(2 * x[:, 0]) + np.log(x[:, 1]) + 1.2 * x[:, 4] * x[:, 2] + z * (0.5 + 0.3 * x[:, 0]),
         truncated=True,
+    ),
+    # The learners were not tuned on this one. Keep it so.
+    "held-out": Design(
+        lambda rng, n: _correlated(rng, n, 8, 0.3),
+        lambda x: _ridge(x) + 0.5 * (np.abs(x[:, 1]) - 0.8),
+        lambda x, z: 1.5 * z - 0.7 + 0.6 * _ridge(x) - 0.4 * np.maximum(x[:, 5], 0),
+        lambda x, z, s: 1.5 * _ridge(x) + np.abs(x[:, 1]) + np.exp(0.4 * x[:, 5]) * (1 + 0.3 * z) + 0.5 * z * s,
+        noise=lambda rng, x: rng.standard_t(5, len(x)) * (0.6 + 0.3 * np.abs(x[:, 0])),
     ),
 }

@@ -89,7 +89,10 @@ def strata_problem(fit: Fit) -> str:
     what = (
         f"the share of {' and '.join(negative)}" if negative else f"a fitted share in {np.mean(broken):.0%} of the rows"
     )
-    return f"{model!r} makes {what} negative. A constant xi is admissible in {allowed} for those of {1 - _TOLERATED:.0%} of the rows."
+    return (
+        f"{model!r} makes {what} negative. A constant xi is admissible in {allowed} for those of "
+        f"{1 - _TOLERATED:.0%} of the rows."
+    )
 
 
 def _xi_limit(p0: np.ndarray, p1: np.ndarray) -> np.ndarray:
@@ -134,7 +137,10 @@ def _outcome_problem(fit: Fit, arm: int) -> str:
     admissible, (name, value) = mean_check(fit, arm), model.parameter(arm)
     if admissible is None or admissible(value):
         return ""
-    return f"{model!r} puts a stratum's mean of {fit.sample.names.y} outside [0, 1]. {admissible_range(model, name, admissible)}"
+    return (
+        f"{model!r} puts a stratum's mean of {fit.sample.names.y} outside [0, 1]. "
+        f"{admissible_range(model, name, admissible)}"
+    )
 
 
 def admissible_range(model: Assumption, name: str, admissible: Callable[[object], bool]) -> str:

@@ -70,7 +70,8 @@ def _supplied(sample: Sample, functions: Any) -> Iterator[tuple[str, Array]]:
     for name, function in functions.items():
         if not callable(function):
             raise TypeError(
-                f"functions must hold functions of the covariates, such as {{'age2': lambda x: x['age'] ** 2}}, not {function!r}."
+                f"functions must hold functions of the covariates, such as {{'age2': lambda x: x['age'] ** 2}}, "
+                f"not {function!r}."
             )
         values = function(sample.covariates())
         for label, column in values.items() if isinstance(values, pd.DataFrame) else [(name, values)]:

@@ -36,7 +36,8 @@ def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
     bad = ~np.isfinite(values)
     if bad.any():
         raise ValueError(
-            f"h is missing or infinite for {count(int(bad.sum()), 'row')}, such as {sample.names.y}={sample.y[used][bad][0]:g}. "
+            f"h is missing or infinite for {count(int(bad.sum()), 'row')}, such as "
+            f"{sample.names.y}={sample.y[used][bad][0]:g}. "
             "Use a function that is defined for every outcome, such as np.arcsinh in place of np.log."
         )
     y = np.full(len(sample), np.nan)
@@ -48,7 +49,7 @@ def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
 
 
 def at_most(fit: Fit, threshold: float, cells: list[Cell]) -> Fit:
-    """Return the record for the outcome 1(Y <= threshold). A constant one is expected in the tails, and not warned of."""
+    """Return the record for the outcome 1(Y <= threshold). In the tails it may be constant, without a warning."""
     y = fit.sample.y
     return fit.with_outcome(np.where(np.isnan(y), np.nan, y <= threshold), cells, "Outcome models")[0]
 
@@ -81,10 +82,13 @@ def curves(
     units = np.stack([influence.values for _, influence in solved], axis=2).reshape(
         n_rep, len(values), len(strata) * len(points), -1
     )
-    values, units = (values[1] - values[0], units[:, 1] - units[:, 0]) if len(values) == 2 else (values[0], units[:, 0])
+    effect = len(values) == 2
+    values, units = (values[1] - values[0], units[:, 1] - units[:, 0]) if effect else (values[0], units[:, 0])
     given = warn(notes + share_warnings(fit, shares(fit)))
     index = stratum_index(strata, points.tolist(), name)
-    return Estimates(index, values.reshape(-1, n_rep), Influence(units, fit.plan.seed), label, notes=given)
+    return Estimates(
+        index, values.reshape(-1, n_rep), Influence(units, fit.plan.seed), label, effect=effect, notes=given
+    )
 
 
 def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:

@@ -52,7 +52,9 @@ def means(fit: Fit, notes: tuple[str, ...] = ()) -> Estimates:
         for stratum in fit.strata:
             yield from _arm_means(fit, inputs, stratum)
 
-    return fit.estimates(stratum_index(fit.strata, [0, 1], "arm"), solver, f"Mean of {fit.sample.names.y}", notes=notes)
+    return fit.estimates(
+        stratum_index(fit.strata, [0, 1], "arm"), solver, f"Mean of {fit.sample.names.y}", effect=False, notes=notes
+    )
 
 
 def effects(fit: Fit, scale: str = "difference", notes: tuple[str, ...] = ()) -> Estimates:
@@ -97,7 +99,8 @@ def require_unit_interval(fit: Fit, what: str, remedy: str) -> None:
     outside = int(((y < 0) | (y > 1)).sum())
     if outside:
         raise ValueError(
-            f"{what} needs an outcome in [0, 1], but {fit.sample.names.y!r} is outside it in {count(outside, 'row')}. {remedy}"
+            f"{what} needs an outcome in [0, 1], but {fit.sample.names.y!r} is outside it in "
+            f"{count(outside, 'row')}. {remedy}"
         )
 
 

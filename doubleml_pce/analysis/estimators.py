@@ -66,10 +66,20 @@ def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.Data
         if len(draws) < 2:
             raise RuntimeError(f"{detail} Too few remain for a standard error.")
         warn([Symptom.FAILED_DRAWS(f"{detail} The standard errors use the rest, and may be too small.")])
-    table["std err"] = error = np.std(draws, axis=0, ddof=1)
+    table["std err"] = error = _spread(np.array(draws))
     table[bound_names()] = coef[:, None] + np.outer(error, norm.ppf([0.025, 0.975]))
     table.attrs.update(n_rep_boot=int(n_rep_boot), failed_draws=len(failures))
     return table
+
+
+def _spread(draws: Array) -> Array:
+    """Return the standard deviation of draws that are capped at five robust deviations from their median.
+
+    Every estimator divides by a share, so one draw with a share near zero would otherwise decide the result.
+    """
+    low, centre, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+    reach = np.where(high > low, 5 * (high - low) / (2 * norm.ppf(0.75)), np.inf)
+    return np.clip(draws, centre - reach, centre + reach).std(axis=0, ddof=1)
 
 
 def plot_estimators(fit: Fit, table: pd.DataFrame | None, ax: Any) -> Plot:

@@ -13,6 +13,7 @@ from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import ratio, unit_blocks
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.outcomes import OutcomeModel
+from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import STRATA
 
 _BLOCK_ROWS = 4096
@@ -79,6 +80,10 @@ def _over_outcome_model(fit: Fit, model: OutcomeModel, axes: dict[str, Array]) -
     }
 
 
+def _on_rows(score: PCEScore, rows: Array | slice) -> PCEScore:
+    return score.map_rows(lambda value, _: value[rows])
+
+
 def _moments(fit: Fit, rep: int, values: list[Array]) -> tuple[list[float], Array, Array]:
     """Return the effects, and the sums and unit-wise cross products of these rows: each arm's shifts, then each
     stratum's score and delta. The sample is visited in blocks, so memory does not grow with grid times rows."""
@@ -90,7 +95,7 @@ def _moments(fit: Fit, rep: int, values: list[Array]) -> tuple[list[float], Arra
     size = len(values[0]) + len(values[1]) + len(fixed)
     sums, gram, carried = np.zeros(size), np.zeros((size, size)), np.zeros(size)
     for rows, starts, continues in unit_blocks(sample, _BLOCK_ROWS):
-        part, score = inputs.take(rows), fit.score.map_rows(lambda value, _, rows=rows: value[rows])  # type: ignore[misc]
+        part, score = inputs.take(rows), _on_rows(fit.score, rows)
         block = np.zeros((size, len(part.z)))
         block[size - len(fixed) :] = [column[rows] for column in fixed]
         for arm, offset, own in ((1, 0, values[0]), (0, len(values[0]), values[1])):

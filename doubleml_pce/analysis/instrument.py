@@ -71,10 +71,11 @@ def exclusion_test(fit: Fit) -> ExclusionTest:
     values, influence = fit.solve(
         len(strata), lambda inputs, _: (ratio(fit.sample, *effect_parts(fit, inputs, u)) for u in strata)
     )
-    varies = (influence.standard_errors() > 0).all(axis=1)
+    varies = influence.standard_errors().min(axis=1) > 0
     if values[~varies].any() or not varies.any():
         raise ValueError(
-            f"{fit.sample.names.y!r} is constant in the cells of {' and '.join(np.array(strata)[~varies])}, so no test applies."
+            f"{fit.sample.names.y!r} is constant in the cells of {' and '.join(np.array(strata)[~varies])}, so no "
+            "test applies."
         )
     roots = influence.root()[:, varies]
     statistics = [t @ np.linalg.solve(root @ root.T, t) for t, root in zip(values[varies].T, roots, strict=True)]
@@ -93,7 +94,7 @@ def late(fit: Fit) -> Estimates:
         )
     fit = _covering(fit, fit.present)
     movers = [u for u in fit.present if u in (COMPLIERS, DEFIERS)]
-    gap = {(COMPLIERS,): ["late - compliers"], (DEFIERS,): ["late + defiers"]}.get(tuple(movers), [])
+    gap = [] if len(movers) != 1 else ["late - compliers" if movers == [COMPLIERS] else "late + defiers"]
     ones, strengths = np.ones(len(sample)), []
 
     def solver(inputs: ScoreInputs, rep: int) -> Iterator[tuple[float, Array]]:

@@ -123,7 +123,8 @@ class Projection:
             basis = pd.DataFrame(_numbers(self._basis)).groupby(values)
             if not np.allclose(basis.min(), basis.max()):
                 raise ValueError(
-                    f"The basis varies among rows with the same {name!r}. Use a formula, or plot the result of predict()."
+                    f"The basis varies among rows with the same {name!r}. Use a formula, or plot the result of "
+                    "predict()."
                 )
             effects = self._at(basis.first().loc[x].to_numpy(), pd.Index(x))
         else:
@@ -189,7 +190,10 @@ def _project(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
             yield from ((value, by_unit(sample, rows)) for value, rows in zip(back @ beta, influence, strict=True))
 
     result = fit.estimates(stratum_index(fit.strata, terms, "term"), solver, f"{title(fit)}: coefficients")
-    detail = "the estimated share of {} is not positive everywhere along the basis, so their projection is unreliable. Use fewer terms."
+    detail = (
+        "the estimated share of {} is not positive everywhere along the basis, so their projection is "
+        "unreliable. Use fewer terms."
+    )
     result.notes = warn(
         [Symptom.SMALL_STRATUM(detail.format(u)) for u in fit.strata if u in thin] + share_warnings(fit, shares(fit))
     )

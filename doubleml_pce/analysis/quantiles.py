@@ -92,13 +92,15 @@ def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
     if massed:
         notes.append(
             Symptom.POINT_MASS(
-                f"many rows of {names.y!r} are tied at the quantile for {'; '.join(massed)}. Those standard errors are not valid: use distribution()."
+                f"many rows of {names.y!r} are tied at the quantile for {'; '.join(massed)}. Those standard "
+                "errors are not valid: use distribution()."
             )
         )
     if extreme:
         notes.append(
             Symptom.EXTREME_QUANTILE(
-                f"fewer than {_LEAST_ROWS} effective rows lie beyond the quantile for {'; '.join(extreme)}. Choose levels nearer to 0.5."
+                f"fewer than {_LEAST_ROWS} effective rows lie beyond the quantile for {'; '.join(extreme)}. "
+                "Choose levels nearer to 0.5."
             )
         )
     label = title(fit, "Quantile effect") if arm is None else f"Quantile of {names.y} under {names.cell(arm)}"

@@ -51,7 +51,10 @@ class Sensitivity:
             table = pd.DataFrame({**points, "stratum": stratum, "coef": coef, "std err": error, **bounds})
             tables.append(table.assign(admissible=admissible.ravel())[~np.isnan(coef)])
         self.table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
-        ruled_out = f"{int((~admissible).sum()):,} of {admissible.size:,} grid points are ruled out; see the column 'admissible'."
+        ruled_out = (
+            f"{int((~admissible).sum()):,} of {admissible.size:,} grid points are ruled out; see the column "
+            "'admissible'."
+        )
         messages = [Symptom.INADMISSIBLE(" ".join([ruled_out, *problems]))] if problems else []
         if isinstance(model, OutcomeModel):
             messages += share_warnings(fit, shares(fit))
@@ -137,7 +140,7 @@ def sensitivity(
     for name in parameters:
         if name not in known:
             raise ValueError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, known)}")
-    axes = {name: _axis(kind, name, parameters[name]) for name in known if np.ndim(parameters.get(name))}
+    axes = {name: _axis(kind, name, parameters[name]) for name in known if np.ndim(parameters.get(name, 0))}
     single = {name: values[0] for name, values in axes.items() if len(values) == 1}
     if len(single) < len(axes):
         axes = {name: values for name, values in axes.items() if name not in single}

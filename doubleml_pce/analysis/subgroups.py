@@ -45,7 +45,8 @@ def gate(fit: Fit, groups: Any) -> Estimates:
                 clear.append(share * len(influence) > CLEARLY_POSITIVE * np.linalg.norm(influence))
                 yield ratio(sample, numerator * rows, delta * rows)
 
-    result = fit.estimates(index, solver, title(fit))
+    name = groups if np.ndim(groups) == 0 else groups.name if isinstance(groups, pd.Series) else None
+    result = fit.estimates(index, solver, title(fit) + ("" if name is None else f", by {name}"))
     sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
     sound &= [
         all((sample.rows(*cell) & rows).sum() >= MIN_CELL for cell in cells_of(u))

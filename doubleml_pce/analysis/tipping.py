@@ -14,6 +14,7 @@ from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.strata import DefierRatio
 
 FOUND, NONE = "found", "none in range"
+_AT_NEUTRAL, _AT_START = "reached without any departure", "reached at the start of the range"
 _SCAN_POINTS = 81
 
 
@@ -53,8 +54,8 @@ class TippingSearch:
     def _scan(self, box: Array) -> tuple[Array, dict[str, Surface]]:
         """Return the points of a fine grid over a box, coordinates last, and the results there."""
         lines = [
-            np.union1d(np.linspace(*ends, _SCAN_POINTS), np.clip(o, *ends))
-            for ends, o in zip(box, self._origin, strict=True)
+            np.union1d(np.linspace(low, high, _SCAN_POINTS), np.clip(origin, low, high))
+            for (low, high), origin in zip(box, self._origin, strict=True)
         ]
         if isinstance(self.model, DefierRatio):
             lines = [line[np.abs(line - 1) > 1e-6] for line in lines]
@@ -80,12 +81,11 @@ class TippingSearch:
             return np.where(np.sign(np.median(surface.all_share, axis=-1)) == share_sign, sign * value, np.nan)
 
         if margin(reference).item() <= 0:
-            return self._value(start), "reached without any departure" if np.all(
-                self._value(start) == self.model.neutral
-            ) else "reached at the start of the range"
+            neutral = np.all(self._value(start) == self.model.neutral)
+            return self._value(start), _AT_NEUTRAL if neutral else _AT_START
         nearest = np.clip(start, *self._box.T)
         if margin(self._at(nearest)[stratum]).item() <= 0:
-            return self._value(nearest), "reached at the start of the range"
+            return self._value(nearest), _AT_START
         edge = self._nearest_crossing(points, margin(scanned[stratum]))
         if edge is None:
             return None, NONE

@@ -40,7 +40,8 @@ def require_ignorability(fit: Fit, what: str) -> None:
     model = fit.score.outcome_model
     if model.departs(0) or model.departs(1):
         raise ValueError(
-            f"{what} is only defined under principal ignorability, not under {model!r}. Fit with the default outcome model."
+            f"{what} is only defined under principal ignorability, not under {model!r}. Fit with the default "
+            "outcome model."
         )
 
 
@@ -49,5 +50,6 @@ def require_default_assumptions(fit: Fit, what: str) -> None:
     require_ignorability(fit, what)
     if not isinstance(fit.score.strata_model, Monotonicity):
         raise ValueError(
-            f"{what} is only defined under monotonicity, not under {fit.score.strata_model!r}. Fit with the default strata model."
+            f"{what} is only defined under monotonicity, not under {fit.score.strata_model!r}. Fit with the "
+            "default strata model."
         )

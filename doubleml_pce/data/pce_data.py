@@ -269,7 +269,8 @@ def _check_variation(sample: Sample) -> None:
     for value in (0, 1):
         if not sample.rows(z=1 - value).any():
             raise ValueError(
-                f"{names.z!r} is {value} in all {rows} that count, but both arms are needed. Check d_cols and any filter."
+                f"{names.z!r} is {value} in all {rows} that count, but both arms are needed. Check d_cols and any "
+                "filter."
             )
         if not sample.rows(s=1 - value).any():
             raise ValueError(

@@ -70,10 +70,11 @@ class Estimates:
         title: str,
         *,
         log: bool = False,
+        effect: bool = True,
         notes: tuple[str, ...] = (),
     ) -> None:
         self.index, self.title, self.notes = index, title, notes
-        self._influence, self._log = influence, log
+        self._influence, self._log, self._effect = influence, log, effect
         names = [_label(label) for label in index]
         core = LazyCore(values, influence.standard_errors(), influence.n_units, influence.scaled_psi)
         self._framework = Framework(core, [f"log {name}" for name in names] if log else names, influence.draw)
@@ -181,7 +182,7 @@ class Estimates:
         """Draw the estimates with their intervals, and return matplotlib's ``(fig, ax)``."""
         bounds = self.confint(joint, level).to_numpy()
         label = f"{self.title}\n({100 * level:g} % {'joint ' * joint}intervals)"
-        return plot_estimates(self.index, self.coef, bounds, label, ax, log=self._log)
+        return plot_estimates(self.index, self.coef, bounds, label, ax, log=self._log, effect=self._effect)
 
     def __len__(self) -> int:
         return len(self.index)

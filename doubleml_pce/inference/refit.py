@@ -90,10 +90,11 @@ def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome
 def _refit(fit: Fit, statistic: Statistic, counts: Array, threads: int | None) -> Outcome:
     """Fit one draw with any learners. Every copy of a row stays in that row's fold."""
     rows, plan = np.repeat(np.arange(len(counts)), counts), fit.plan
-    splits = [
-        [tuple(np.flatnonzero(np.isin(rows, side, kind="table")) for side in fold) for fold in folds]
-        for folds in plan.splits
-    ]
+
+    def copies(side: Array) -> Array:
+        return np.flatnonzero(np.isin(rows, side, kind="table"))
+
+    splits = [[(copies(training), copies(test)) for training, test in folds] for folds in plan.splits]
     known = {key: value[rows] if np.ndim(value) else value for key, value in plan.known.items()}
     estimators = {key: e if e is None else configured(e, None, None, threads) for key, e in plan.estimators.items()}
     sample, plan = fit.sample.take(rows), replace(plan, splits=splits, known=known, estimators=estimators)

@@ -85,14 +85,14 @@ def _params(problem: Problem, learning_rate: float, num_leaves: int, seed: int) 
 
 
 def _folds(problem: Problem, count: int, seed: int) -> list[tuple[Array, Array]]:
-    """Hold out rows at random. Copies made by resampling, which are adjacent, stay together."""
+    """Hold out rows at random. Rows with the same covariates, which are adjacent, stay together."""
     n = len(problem.y)
     unit = np.arange(n)
-    new = np.r_[True, np.diff(problem.y) != 0]
+    new = unit == 0
     for column in problem.x.T:
         new[1:] |= (column[1:] != column[:-1]) & ~(np.isnan(column[1:]) & np.isnan(column[:-1]))
-    # Where most rows repeat, the covariates are discrete and the repeats are separate observations.
-    if new.mean() > 0.5:
+    # A few repeats are copies from resampling or aggregation. Many mean discrete covariates, and separate observations.
+    if new.mean() > 1 / 3:
         unit = new.cumsum() - 1
     position = np.random.default_rng(seed).permutation(unit[-1] + 1)[unit]
     if n >= _MANY_ROWS:

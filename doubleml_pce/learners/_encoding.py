@@ -87,6 +87,6 @@ class Dummies:
         for j in np.flatnonzero(np.isnan(numeric.sum(axis=0))):
             np.nan_to_num(numeric[:, j], copy=False)
         out[:, k : k + len(self.gaps)] = np.isnan(x[:, self.gaps])
-        for position, (j, code) in enumerate(self.levels, start=k + len(self.gaps)):
-            out[:, position] = x[:, j] == code
+        for position, (column, code) in enumerate(self.levels, start=k + len(self.gaps)):
+            out[:, position] = x[:, column] == code
         return out

@@ -73,6 +73,8 @@ class DoubleMLPCE(Analyses, LinearScoreMixin, DoubleML):
     array([0.107, 0.02 , 0.013])
     """
 
+    _params: dict[str, Any]
+
     def __init__(
         self,
         obj_dml_data: Any,
@@ -258,7 +260,7 @@ class DoubleMLPCE(Analyses, LinearScoreMixin, DoubleML):
         return [found] if return_tune_res else self
 
     def _initialize_ml_nuisance_params(self) -> None:
-        self._params: dict[str, Any] = {key: {self._sample.names.z: [None] * self.n_rep} for key in self._plan.keys}
+        self._params = {key: {self._sample.names.z: [None] * self.n_rep} for key in self._plan.keys}
 
     def _initialize_dml_model(self) -> None:
         """Allocate nothing: a fit builds its results whole."""
@@ -272,12 +274,18 @@ class DoubleMLPCE(Analyses, LinearScoreMixin, DoubleML):
     def sensitivity_analysis(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available; call :meth:`sensitivity` or :meth:`under`."""
         raise NotImplementedError(
-            "DoubleML's bounds for confounding of the treatment are not derived for principal effects. To relax principal "
+            "DoubleML's bounds for confounding of the treatment are not derived for principal effects. To relax "
+            "principal "
             "ignorability or monotonicity, call sensitivity(MeanDifference, delta1=[...]) or under(...) instead."
         )
 
     sensitivity_plot = sensitivity_benchmark = sensitivity_analysis
     sensitivity_summary = property(sensitivity_analysis)
+
+    @property
+    def smpls_inner(self) -> NoReturn:
+        """Not available; see ``smpls``."""
+        raise NotImplementedError("This model has no inner folds. Use smpls instead.")
 
     def _unused_hook(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Stand in for the steps of DoubleML's fitting and tuning loops, which this model replaces."""

@@ -37,7 +37,8 @@ def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) ->
         )
     if isinstance(model, Monotonicity):
         lines.append(
-            f"Monotonicity ({model.direction}): {names.z} never {'lowers' if model.mover == COMPLIERS else 'raises'} {names.s}"
+            f"Monotonicity ({model.direction}): {names.z} never "
+            f"{'lowers' if model.mover == COMPLIERS else 'raises'} {names.s}"
         )
     meanings = {
         COMPLIERS: f"{names.s}=1 if {names.z}=1, and {names.s}=0 if {names.z}=0",

@@ -171,7 +171,7 @@ class ResultAttributes:
 
     @property
     def models(self) -> dict[str, Any] | None:
-        """After ``fit(store_models=True)``, ``models[nuisance][treatment][repetition][fold]``; None where none was fitted."""
+        """After ``fit(store_models=True)``, ``models[nuisance][treatment][repetition][fold]``, or None if unfitted."""
         return None if self._results is None else self._results.models
 
     def construct_framework(self) -> DoubleMLFramework:
@@ -200,7 +200,7 @@ class ResultAttributes:
     def evaluate_learners(
         self, learners: list[str] | None = None, metric: Callable[..., float] = root_mean_squared_error
     ) -> dict[str, Array]:
-        """Judge nuisances on their own rows by ``metric(y_true=, y_pred=)``, with ``sample_weight=`` if there are weights."""
+        """Judge nuisances on their own rows by ``metric(y_true=, y_pred=)``, plus ``sample_weight=`` if weighted."""
         fit = self._fitted.fit
         keys = list(fit.predictions) if learners is None else [learners] if isinstance(learners, str) else learners
         if not set(keys) <= set(fit.predictions):

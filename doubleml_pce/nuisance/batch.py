@@ -98,18 +98,14 @@ class BatchedGLM:
         width = sample.x.shape[1] + sum(map(len, levels.values()))
         if 3 * len(sample) * sum(map(len, plan.splits)) * width**2 / 2 > _MOST_PRODUCTS:
             return None
-        x, categorical = (
-            np.asarray(with_codes(sample.x, levels), dtype=float),
-            np.isin(range(sample.x.shape[1]), list(levels)),
-        )
-        weights, regressions = sample.weigh(np.ones(len(sample))), {}
+        x = np.asarray(with_codes(sample.x, levels), dtype=float)
+        categorical = np.isin(range(x.shape[1]), list(levels))
+        weights = sample.weigh(np.ones(len(sample)))
+        regressions: dict[tuple[str, int], list[_Regression]] = {}
         rank = 1 + Whitening.of(x, np.ones(len(x)), categorical).rotation.shape[1]
         for key, estimator in plan.estimators.items():
-            own, target, binary = (
-                NUISANCES[key].rows(sample),
-                NUISANCES[key].target(sample),
-                isinstance(estimator, GLMClassifier),
-            )
+            own, target = NUISANCES[key].rows(sample), NUISANCES[key].target(sample)
+            binary = isinstance(estimator, GLMClassifier)
             for rep, folds in enumerate(plan.splits):
                 regressions[key, rep] = prepared = []
                 for training, test in folds:

@@ -86,7 +86,8 @@ def cross_fit(
     messages = [
         Symptom.NOTHING_TO_LEARN(
             f"in {number} of {n_rep * n_folds} training folds, {NUISANCES[key].describe(sample)} {trouble}, so a "
-            "constant is predicted. Intervals that rest on this cell may be unreliable; more folds, or more data, can help."
+            "constant is predicted. Intervals that rest on this cell may be unreliable; more folds, or more "
+            "data, can help."
         )
         for (key, trouble), number in sorted(troubles.items())
     ]
@@ -108,10 +109,8 @@ def _run(workload: _Workload, job: Job, threads: int | None) -> tuple[Any, Any, 
     params = plan.params.get(job.key, [None] * len(plan.splits))[job.rep]
     position = list(NUISANCES).index(job.key)
     seed = None if plan.seed is None else derive(plan.seed, Stream.LEARNERS, position, job.rep, job.fold)
-    x, place = (
-        workload.features[nuisance.role],
-        f"{nuisance.describe(sample)} in fold {job.fold} of repetition {job.rep}",
-    )
+    x = workload.features[nuisance.role]
+    place = f"{nuisance.describe(sample)} in fold {job.fold} of repetition {job.rep}"
     try:
         model = configured(plan.estimators[job.key], params and params[job.fold], seed, threads)
         train(model, x.take(rows), target, None if sample.weights is None else sample.weights[rows])
@@ -129,7 +128,7 @@ def _run(workload: _Workload, job: Job, threads: int | None) -> tuple[Any, Any, 
 
 
 def _fallback(nuisance: Nuisance, sample: Sample, training: Array) -> float:
-    """Return a constant for a nuisance without training rows: the mean over the same S, or failing that over its own rows."""
+    """Predict for a nuisance without training rows: the mean over the same S, or else over its own rows."""
     similar = training[sample.rows(s=nuisance.s)[training]]
     values = nuisance.target(sample)
     similar = similar[~np.isnan(values[similar])]

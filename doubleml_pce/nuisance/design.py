@@ -131,7 +131,8 @@ def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[
         messages.append(
             Symptom.CONSTANT_OUTCOME(
                 f"{names.y!r} is {unseen[0]:g} in all {count(len(unseen), 'row')} with {names.s}=0. If that stands "
-                'for "undefined", only the effect for those who survive either way exists: pass strata=["always_takers"].'
+                'for "undefined", only the effect for those who survive either way exists: pass '
+                'strata=["always_takers"].'
             )
         )
     for name, codes in sample.clusters.items():
@@ -139,7 +140,8 @@ def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[
         if clusters < _FEW_CLUSTERS:
             messages.append(
                 Symptom.FEW_CLUSTERS(
-                    f"{name!r} has {clusters} clusters. With fewer than {_FEW_CLUSTERS}, the intervals tend to be too narrow."
+                    f"{name!r} has {clusters} clusters. With fewer than {_FEW_CLUSTERS}, the intervals tend to be "
+                    "too narrow."
                 )
             )
     return messages

@@ -70,7 +70,8 @@ def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, 
         estimator.set_params(**params)
     if seed is None and threads is None:
         return estimator
-    settings, changes = estimator.get_params(), {}
+    settings = estimator.get_params()
+    changes: dict[str, Any] = {}
     for key, value in settings.items():
         owner, _, name = key.rpartition("__")
         if seed is not None and name == "random_state" and value is None:

@@ -49,7 +49,8 @@ def tune(
     folds = [(training, test) for training, test in folds if len(test) and len(np.unique(target[training])) > 1]
     if not folds:
         raise ValueError(
-            f"{nuisance.describe(sample)} has too few rows, or a single value, to be tuned. Leave it out of ml_param_space."
+            f"{nuisance.describe(sample)} has too few rows, or a single value, to be tuned. Leave it out of "
+            "ml_param_space."
         )
     scoring = resolve_scoring(scoring, estimator, key)[0]
     scorer = _neg_log_loss if scoring == "neg_log_loss" else check_scoring(estimator, scoring)

@@ -24,14 +24,17 @@ from doubleml_pce.plots.style import (
 _SCALES = {"level": "Quantile level", "threshold": "Threshold"}
 
 
-def plot_estimates(index: pd.Index, coef: Array, bounds: Array, label: str, ax: Any, log: bool = False) -> Plot:
-    """Draw one row an estimate, or one curve a stratum where the estimates lie along a scale."""
+def plot_estimates(index: pd.Index, coef: Array, bounds: Array, label: str, ax: Any, log: bool, effect: bool) -> Plot:
+    """Draw one row an estimate, or one curve a stratum where the estimates lie along a scale.
+
+    Only an ``effect`` gets a line at zero, which would squeeze means or quantiles into a corner.
+    """
     strata = index.get_level_values(0)
     if index.nlevels == 2:
         inner, name = index.get_level_values(1), index.names[1]
         if name in _SCALES and inner.nunique() > 1:
-            return plot_curves(strata, inner.to_numpy(dtype=float), coef, bounds, _SCALES[name], label, ax)
-        return plot_grouped(strata, inner, coef, bounds, label, ax, name)
+            return plot_curves(strata, inner.to_numpy(dtype=float), coef, bounds, _SCALES[name], label, ax, effect)
+        return plot_grouped(strata, inner, coef, bounds, label, ax, name, effect)
     fig, [ax] = canvas(ax, height=1.3 + 0.4 * len(index))
     for row, stratum in enumerate(strata):
         _dots(ax, stratum, np.array([row]), coef[[row]], bounds[[row]])
@@ -63,7 +66,14 @@ def _dots(ax: Any, stratum: Any, rows: Array, coef: Array, bounds: Array | None)
 
 
 def plot_grouped(
-    strata: pd.Index, groups: pd.Index, coef: Array, bounds: Array | None, label: str, ax: Any, name: Any
+    strata: pd.Index,
+    groups: pd.Index,
+    coef: Array,
+    bounds: Array | None,
+    label: str,
+    ax: Any,
+    name: Any,
+    effect: bool = True,
 ) -> Plot:
     """Draw one row a group, with the strata side by side."""
     (rows, names), shown = groups.factorize(), strata.unique()
@@ -74,12 +84,15 @@ def plot_grouped(
         _dots(ax, stratum, rows[own] + offset, coef[own], None if bounds is None else bounds[own])
     label_rows(ax, [str(group) for group in names])
     label_axes(ax, x=label, y=name)
-    reference_line(ax.axvline, 0)
+    if effect:
+        reference_line(ax.axvline, 0)
     legend(ax)
     return fig, ax
 
 
-def plot_curves(strata: pd.Index, x: Array, coef: Array, bounds: Array, x_label: Any, y_label: str, ax: Any) -> Plot:
+def plot_curves(
+    strata: pd.Index, x: Array, coef: Array, bounds: Array, x_label: Any, y_label: str, ax: Any, effect: bool = True
+) -> Plot:
     """Draw one curve and band a stratum."""
     fig, [ax] = canvas(ax)
     for stratum in strata.unique():
@@ -97,6 +110,7 @@ def plot_curves(strata: pd.Index, x: Array, coef: Array, bounds: Array, x_label:
             label=pretty(stratum),
         )
     label_axes(ax, x_label, y_label)
-    reference_line(ax.axhline, 0)
+    if effect:
+        reference_line(ax.axhline, 0)
     legend(ax)
     return fig, ax

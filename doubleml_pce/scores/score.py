@@ -117,7 +117,8 @@ def _sorted(
     for assumption in assumptions:
         if not isinstance(assumption, StrataModel | OutcomeModel):
             raise TypeError(
-                f"An assumption must be an instance such as MeanRatio(eps1=1.1) or DefierRatio(0.2), not {assumption!r}."
+                "An assumption must be an instance such as MeanRatio(eps1=1.1) or DefierRatio(0.2), not "
+                f"{assumption!r}."
             )
     strata_models = [a for a in assumptions if isinstance(a, StrataModel)]
     outcome_models = [a for a in assumptions if isinstance(a, OutcomeModel)]

@@ -1,0 +1,201 @@
+"""Time and memory, each measured side by side with what it is compared to.
+
+    python benchmarks/speed.py [name ...]
+
+It takes about a quarter of an hour and 8 GB of memory. Run it on an idle machine.
+"""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from designs import DESIGNS
+from doubleml import DoubleMLData, DoubleMLIIVM
+from joblib import Parallel, delayed
+from lightgbm import LGBMClassifier, LGBMRegressor
+from scipy.special import expit
+from sklearn.base import clone
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from threadpoolctl import threadpool_limits
+
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference
+from doubleml_pce.datasets import load_card
+
+COVARIATES = [f"x{j}" for j in range(20)]
+GLM = ["glm"] * 3
+LIGHTGBM = LGBMRegressor(verbose=-1), LGBMClassifier(verbose=-1), LGBMClassifier(verbose=-1)
+
+
+def table(n):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(20, n))
+    z = rng.binomial(1, expit(0.5 * x[0]))
+    s = rng.binomial(1, expit(2 * z - 1 + 0.5 * x[1]))
+    y = x[0] + x[1] + z * (1 + s) + rng.normal(size=n)
+    return pd.DataFrame(x.T, columns=COVARIATES, copy=False).assign(y=y, z=z, s=s)
+
+
+def fit(frame, learners, n_jobs=None, **columns):
+    """Go the whole way from the user's table to the results."""
+    return DoubleMLPCE(DoubleMLPCEData(frame, "y", "z", "s", **columns), *learners, random_state=0).fit(n_jobs)
+
+
+def seconds(*works, repeat=3):
+    """Run the works in turn, and return each one's best time."""
+    best = np.full(len(works), np.inf)
+    for _ in range(repeat):
+        for position, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            best[position] = min(best[position], time.perf_counter() - start)
+    return best
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def report(name, ours, other, unit="s"):
+    print(f"| {name} | {ours:.3g} {unit} | {other:.3g} {unit} | {ours / other:.3g} |", flush=True)
+
+
+def iivm():
+    frame = table(1_000_000)
+    pairs = {"linear": (LinearRegression(), LogisticRegression()), "dummy": (DummyRegressor(), DummyClassifier())}
+    for name, (regressor, classifier) in pairs.items():
+        learners = regressor, classifier, classifier
+        times = seconds(
+            lambda learners=learners: fit(frame, learners),
+            lambda learners=learners: DoubleMLIIVM(DoubleMLData(frame, "y", "s", z_cols="z"), *learners).fit(),
+            repeat=2,
+        )
+        report(f"1,000,000 rows, {name} learners, against DoubleMLIIVM", *times)
+
+
+def overhead():
+    frame = table(100_000)
+    x, z, s, y = frame[COVARIATES], frame["z"].to_numpy(), frame["s"].to_numpy(), frame["y"].to_numpy()
+    tasks = [(1, z, z >= 0), *((2, s, z == a) for a in (0, 1))]
+    tasks += [(0, y, (z == a) & (s == b)) for a in (0, 1) for b in (0, 1)]
+    slices = [
+        (LIGHTGBM[role], x.iloc[train[own[train]]], target[train[own[train]]], x.iloc[test])
+        for role, target, own in tasks
+        for train, test in fit(frame, GLM).smpls[0]
+    ]
+
+    def bare():
+        for learner, features, target, new in slices:
+            model = clone(learner).fit(features, target)
+            getattr(model, "predict_proba", model.predict)(new)
+
+    report("100,000 rows, LightGBM, against bare calls", *seconds(lambda: fit(frame, LIGHTGBM), bare, repeat=2))
+
+
+def clusters():
+    frame = table(200_000)
+    clustered = frame.assign(cluster=np.random.default_rng(1).permutation(200_000) // 5)
+    times = seconds(lambda: fit(clustered, GLM, cluster_cols="cluster"), lambda: fit(frame, GLM))
+    report("200,000 rows in 40,000 clusters, against none", *times)
+
+
+def refits():
+    data = load_card()
+    pce = DoubleMLPCE(data, *GLM, n_folds=1, random_state=0).fit()
+
+    def loop():
+        """Refit and predict the seven nuisances, without even computing the estimators."""
+        rng, design = np.random.default_rng(0), sm.add_constant(data.x.astype(float))
+        for _ in range(1000):
+            rows = rng.integers(len(design), size=len(design))
+            x, y, z, s = design[rows], data.y[rows], data.d[rows], data.s[rows]
+            for target, own in ((z, z >= 0), (s, z == 0), (s, z == 1)):
+                sm.GLM(target[own], x[own], sm.families.Binomial()).fit().predict(x)
+            for cell in range(4):
+                sm.GLM(y[2 * z + s == cell], x[2 * z + s == cell]).fit().predict(x)
+
+    with threadpool_limits(1):
+        times = seconds(lambda: pce.compare_estimators(1000))[0], seconds(loop, repeat=1)[0]
+    report("Card, 1,000 refit draws, against statsmodels", *times)
+
+
+def processes():
+    frame, found = table(5000), {}
+    forests = RandomForestRegressor(30, min_samples_leaf=5), *[RandomForestClassifier(30, min_samples_leaf=5)] * 2
+
+    def bare(n_jobs):
+        work = delayed(forests[1].fit)(frame[COVARIATES], frame["z"])
+        Parallel(n_jobs)([work] * 12)
+
+    ours = [lambda n=n: found.update({n: fit(frame, forests, n).coef}) for n in (1, 2)]
+    times = seconds(*ours, lambda: bare(1), lambda: bare(2))
+    np.testing.assert_array_equal(found[1], found[2])
+    report("Forests, n_jobs_cv=1 against 2", *times[:2])
+    report("The machine's limit: equal forests on 1 against 2 processes", *times[2:])
+
+
+def scale():
+    small, large = table(1_000_000), table(10_000_000)
+    times = seconds(lambda: fit(large, GLM), repeat=1)[0], seconds(lambda: fit(small, GLM), repeat=2)[0]
+    report("glm, 10,000,000 against 1,000,000 rows", *times)
+    allowed = len(large) * (2 * 8 * len(COVARIATES) + 500) / 1e9
+    report("Its peak memory, against the allowance", peak_megabytes(lambda: fit(large, GLM)) / 1e3, allowed, "GB")
+
+
+def multipliers():
+    pce = fit(table(1_000_000), GLM)
+    peak = max(peak_megabytes(lambda method=method: pce.bootstrap(method, 2000)) for method in ("normal", "Bayes"))
+    report("bootstrap(n_rep_boot=2000) at 1,000,000 rows, against the allowance", peak, 300, "MB")
+
+
+def auto():
+    frames = {
+        "Card": load_card("DataFrame").rename(columns={"lwage": "y", "nearc4": "z", "college": "s"}),
+        "40 covariates, 500 rows": DESIGNS["sparse"].draw(500, 0)[0],
+        "40 covariates, 2,000 rows": DESIGNS["sparse"].draw(2000, 0)[0],
+        "100,000 rows": table(100_000),
+        "1,000,000 rows": table(1_000_000),
+    }
+    for name, frame in frames.items():
+        works = (lambda frame=frame, learners=learners: fit(frame, learners) for learners in ((), LIGHTGBM))
+        report(f"auto against LightGBM, {name}", *seconds(*works, repeat=3 if len(frame) < 10_000 else 1))
+
+
+def grid():
+    pce, values = fit(table(100_000), GLM), np.linspace(-1, 1, 51)
+
+    def surface(values=values):
+        return pce.sensitivity(MeanDifference, delta1=values, delta0=values)
+
+    report(
+        "51 x 51 grid at 100,000 rows, against one under()", *seconds(surface, lambda: pce.under(MeanDifference(1, 1)))
+    )
+    report("Its peak memory, against a 5 x 5 grid", *map(peak_megabytes, (surface, lambda: surface(values[:5]))), "MB")
+
+
+def imports():
+    code = (
+        "from time import perf_counter as t; a = t(); import doubleml; b = t(); import doubleml_pce; "
+        "print(t() - b, b - a)"
+    )
+    times = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(7)]
+    report("Import, against DoubleML's", *np.median(np.array(times, dtype=float), axis=0))
+
+
+BENCHMARKS = [iivm, overhead, clusters, refits, processes, scale, multipliers, auto, grid, imports]
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for benchmark in BENCHMARKS:
+        if benchmark.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            benchmark()

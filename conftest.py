@@ -1,0 +1,8 @@
+"""Settings for the tests and the docstring examples."""
+
+import os
+
+# The suite runs one process a core, and small fits are slower on several threads.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"

@@ -1,0 +1,92 @@
+"""A simulation from potential outcomes, in which "glm" is right. Its truths are plain averages over a huge draw."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+from scipy.stats import binom
+
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
+
+STRATA = ["compliers", "never_takers", "always_takers"]
+DATA_OPTIONS = ("x_cols", "cluster_cols", "weights_col", "propensity_col")
+
+
+def units(n, seed, *, first_stage=2.0, direct=1.0, delta=0.0, clusters=None, binary=False):
+    """Draw units with both potential values of S and Y. Treatment changes the outcome's location and spread.
+
+    ``direct`` scales every effect that does not go through S. ``delta`` is added to the compliers' Y under
+    treatment, which breaks principal ignorability.
+    """
+    rng = np.random.default_rng(seed)
+    a, b, rank = rng.normal(size=n), rng.normal(size=n), rng.random(n)
+    frame = pd.DataFrame({"a": a, "b": b, "z": rng.binomial(1, expit(0.5 * a))})
+    shock = np.zeros(n)
+    for name, count in (clusters or {}).items():
+        frame[name] = rng.integers(count, size=n)
+        shock += rng.normal(size=count)[frame[name]]
+    for z in (0, 1):
+        frame[f"s{z}"] = s = (rank < expit(first_stage * (z - 0.5) + 0.4 * b)).astype(int)
+        mean = a + 0.5 * b + s + z * direct * (0.5 + 0.5 * b + 0.3 * s) + z * shock
+        frame[f"y{z}"] = rng.binomial(1, expit(mean - 1)) if binary else mean + (1 + 0.5 * z) * rng.normal(size=n)
+    frame["stratum"] = np.choose(frame["s1"] + frame["s0"], [1, 0, 2])
+    return frame.assign(y1=frame["y1"] + delta * (frame["stratum"] == 0))
+
+
+def draw(n, seed, **design):
+    """Return what is observed of the units."""
+    frame = units(n, seed, **design)
+    seen = {name: np.where(frame["z"], frame[f"{name}1"], frame[f"{name}0"]) for name in ("y", "s")}
+    return frame.drop(columns=["s0", "s1", "y0", "y1", "stratum"]).assign(**seen)
+
+
+@cache
+def members(**design):
+    """Return two million units, as one table a stratum."""
+    frame = units(2_000_000, 12345, **design)
+    return [frame[frame["stratum"] == code] for code in range(3)]
+
+
+def truth(**design):
+    return np.array([(own["y1"] - own["y0"]).mean() for own in members(**design)])
+
+
+def one_sided(frame):
+    return frame.assign(s=frame["s"] * frame["z"])
+
+
+def truncated(frame):
+    return frame.assign(y=frame["y"].where(frame["s"] == 1))
+
+
+def model(frame, *learners, **options):
+    """Set up a seeded model, by default with "glm" and two folds."""
+    data = DoubleMLPCEData(frame, "y", "z", "s", **{key: options.pop(key) for key in DATA_OPTIONS if key in options})
+    return DoubleMLPCE(data, *(learners or ["glm"] * 3), **{"n_folds": 2, "random_state": 0} | options)
+
+
+def fit(frame, *learners, **options):
+    return model(frame, *learners, **options).fit()
+
+
+def external(fitted, *keys):
+    """Return a model's predictions in the form that ``fit`` takes."""
+    return {"z": {key: fitted.predictions[key][:, :, 0] for key in keys or fitted.predictions}}
+
+
+def assert_same(first, second, rtol=1e-8):
+    np.testing.assert_allclose(first.coef, second.coef, rtol=rtol, atol=1e-10)
+    np.testing.assert_allclose(first.se, second.se, rtol=rtol, atol=1e-10)
+
+
+def covered(estimates, true, **options):
+    low, high = estimates.confint(**options).to_numpy().T
+    return (low <= true) & (true <= high)
+
+
+def assert_rate(events, rate=0.95):
+    """Check that each column's frequency lies in the central 99.9 % of what the rate would give."""
+    low, high = binom.interval(0.999, len(events), rate)
+    counts = np.sum(events, axis=0)
+    assert np.all((low <= counts) & (counts <= high)), f"{counts / len(events)} is not {rate}"

@@ -1,0 +1,83 @@
+"""The built-in learners."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from lightgbm import LGBMClassifier
+from scipy.special import expit
+from simulation import fit
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from doubleml_pce import PCEWarning, learners
+from doubleml_pce.learners import AutoClassifier, AutoRegressor, GAMRegressor, GLMClassifier, GLMRegressor
+
+ALL = [getattr(learners, name) for name in learners.__all__]
+
+
+@parametrize_with_checks([kind() for kind in ALL])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+def mean_of(learner, x):
+    return learner.predict_proba(x)[:, 1] if hasattr(learner, "predict_proba") else learner.predict(x)
+
+
+@pytest.mark.parametrize(("kind", "family"), [(GLMRegressor, "Gaussian"), (GLMClassifier, "Binomial")])
+def test_glm_is_statsmodels_whatever_the_scale_and_rank(kind, family):
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(500, 3)), rng.uniform(0.5, 2, 500)
+    y = rng.binomial(1, expit(x[:, 0] - x[:, 1]))
+    clean = sm.add_constant(np.c_[x, x[:, 0] ** 2])
+    expected = sm.GLM(y, clean, getattr(sm.families, family)(), var_weights=weights).fit(tol=1e-13).predict()
+    income = 50_000 + 10_000 * x[:, 0]
+    awkward = np.c_[income, income**2, x[:, 1] * 1e-9, x[:, 2], x[:, 2] + 1e-4 * income, np.ones(500)]
+    np.testing.assert_allclose(mean_of(kind().fit(awkward, y, weights), awkward), expected, atol=1e-7)
+
+
+def test_glm_survives_separation():
+    x = np.linspace(-1, 1, 40)[:, None]
+    np.testing.assert_allclose(mean_of(GLMClassifier().fit(x, x[:, 0] > 0), x), x[:, 0] > 0, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ALL)
+@pytest.mark.parametrize("n", [15, 1500, 30_000])
+def test_text_gaps_and_weights_at_any_size_without_printing(kind, n, capfd):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame({"u": rng.normal(size=n), 'a "[b]": c': rng.choice(["p", "q", "r"], n)})
+    gap = rng.random(n) < 0.2
+    true = expit(np.where(gap, 1.5, x["u"]) + 1.0 * (x.iloc[:, 1] == "q") - 0.7)
+    x["u"] = x["u"].mask(gap)
+    # Every row appears with both outcomes, so only the weights carry the signal.
+    learner = kind().fit(pd.concat([x, x]), np.repeat([1, 0], n), np.r_[true, 1 - true])
+    error = np.sqrt(np.mean((mean_of(learner, x) - true) ** 2))
+    assert error < (0.3 if n == 15 else 0.3 * true.std())
+    assert np.isfinite(mean_of(learner, x.head(2).assign(**{x.columns[1]: ["new", None]}))).all()
+    assert capfd.readouterr() == ("", "")
+
+
+def rmse(learner, f, n=2000):
+    rng = np.random.default_rng(0)
+    x, new = rng.normal(size=(2, n, 5))
+    binary = hasattr(learner, "predict_proba")
+    learner.fit(x, rng.binomial(1, expit(f(x))) if binary else f(x) + rng.normal(size=n))
+    return np.sqrt(np.mean((mean_of(learner, new) - (expit(f(new)) if binary else f(new))) ** 2))
+
+
+def test_gam_chooses_its_smoothing():
+    assert rmse(GAMRegressor(), lambda x: np.sin(2.5 * x[:, 0])) < 0.15
+    assert rmse(GAMRegressor(), lambda x: x[:, 0]) < 0.1
+
+
+def test_auto_finds_products_and_steps_that_gam_cannot():
+    def f(x):
+        return x[:, 0] * x[:, 1] + 1.5 * (x[:, 2] > 0.5)
+
+    assert rmse(AutoRegressor(), f) < 0.2 < 0.9 < rmse(GAMRegressor(), f)
+    assert rmse(AutoClassifier(), f) < 0.07
+
+
+def test_overfitted_probabilities_warn_with_a_remedy(df):
+    with pytest.warns(PCEWarning, match="Overfitted probabilities.*ml_r.*use 'auto'"):
+        fit(df, "glm", "glm", LGBMClassifier(verbose=-1, n_jobs=1))
