@@ -86,6 +86,19 @@ def _mixed(rng, n):
     )
 
 
+def _survey(rng, n):
+    """A count, a duration, two proportions, two indicators and four correlated scores."""
+    return np.column_stack(
+        [
+            rng.poisson(2, n),
+            rng.exponential(size=n),
+            rng.beta(2, 2, (n, 2)),
+            rng.binomial(1, [0.4, 0.6], (n, 2)),
+            _correlated(rng, n, 4, 0.5),
+        ]
+    )
+
+
 DESIGNS = {
     "paper": Design(
         lambda rng, n: np.column_stack([rng.normal(0.25, 1, (n, 4)), rng.binomial(1, 0.5, n)]),
@@ -119,12 +132,19 @@ DESIGNS = {
         lambda x, z, s: np.sin(2 * x[:, 0]) + np.log(x[:, 1]) + 1.2 * x[:, 4] * x[:, 2] + z * (0.5 + 0.3 * x[:, 0]),
         truncated=True,
     ),
-    # The learners were not tuned on this one. Keep it so.
-    "held-out": Design(
+    "saturating": Design(
         lambda rng, n: _correlated(rng, n, 8, 0.3),
         lambda x: _ridge(x) + 0.5 * (np.abs(x[:, 1]) - 0.8),
         lambda x, z: 1.5 * z - 0.7 + 0.6 * _ridge(x) - 0.4 * np.maximum(x[:, 5], 0),
         lambda x, z, s: 1.5 * _ridge(x) + np.abs(x[:, 1]) + np.exp(0.4 * x[:, 5]) * (1 + 0.3 * z) + 0.5 * z * s,
         noise=lambda rng, x: rng.standard_t(5, len(x)) * (0.6 + 0.3 * np.abs(x[:, 0])),
+    ),
+    # The learners were not tuned on this one. Whoever tunes on it must rename it and write another.
+    "held-out": Design(
+        _survey,
+        lambda x: 0.5 * np.sqrt(x[:, 0]) - 0.6 * x[:, 1] * x[:, 4] + 0.6 * np.cos(3 * x[:, 2]) - 0.4,
+        lambda x, z: (1.2 + 0.8 * x[:, 5]) * z - 1 + 0.5 * np.log1p(x[:, 0]) - 0.5 * np.minimum(x[:, 6], 0.5),
+        lambda x, z, s: 0.4 * x[:, 0] - x[:, 1] * x[:, 4] + 2 * x[:, 2] ** 2 * (1 + z) + s * (0.5 + z * x[:, 5]),
+        noise=lambda rng, x: rng.gamma(2, 0.7, len(x)) - 1.4,
     ),
 }

@@ -21,8 +21,8 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 
 FOLDER = Path("build/learners")
-#: The number of runs of each learner.
-RUNS = {"auto": 300, "glm": 100, "gam": 50, "boosting": 25, "LightGBM": 25, "forest": 25}
+#: The number of runs of each learner. Those other than "auto" are only run at the larger size.
+RUNS = {"auto": 300, "glm": 100, "gam": 25, "boosting": 25, "LightGBM": 25, "forest": 25}
 BLOCK = 25
 
 
@@ -30,7 +30,8 @@ def learners(name, binary):
     stock = {
         "LightGBM": (LGBMRegressor(verbose=-1, n_jobs=1), LGBMClassifier(verbose=-1, n_jobs=1)),
         "forest": tuple(
-            forest(min_samples_leaf=5, max_features=1 / 3) for forest in (RandomForestRegressor, RandomForestClassifier)
+            forest(50, min_samples_leaf=5, max_features=1 / 3)
+            for forest in (RandomForestRegressor, RandomForestClassifier)
         ),
     }
     regressor, classifier = stock.get(name, (name, name))
@@ -39,7 +40,7 @@ def learners(name, binary):
 
 def run(name, design, n, seed):
     """Fit one sample with the learner, and with the true nuisances."""
-    frame, true = DESIGNS[design].draw(n, [seed, n, 2])
+    frame, true = DESIGNS[design].draw(n, [seed, n, 3])
     model = DoubleMLPCE(
         DoubleMLPCEData(frame, "y", "z", "s"), *learners(name, DESIGNS[design].binary), random_state=seed
     )
@@ -84,6 +85,7 @@ def main():
         delayed(block)(name, design, n, first)
         for name in options.learners
         for first, n, design in product(range(0, options.runs or RUNS[name], BLOCK), (2000, 500), DESIGNS)
+        if n == 2000 or name == "auto"
     )
     results = pd.concat(Parallel(options.jobs)(blocks))
     groups = results.groupby(["learner", "n", "design"], sort=False)

@@ -1,11 +1,13 @@
 """Strata whose share is near or below zero: warnings, and confidence sets that stay valid."""
 
+import numpy as np
+
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.effects import effect_parts
 from doubleml_pce.inference.estimates import Estimates, check_level
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.robust import Intervals, majority, ratio_set
-from doubleml_pce.scores.strata import COMPLIERS, Monotonicity
+from doubleml_pce.scores.strata import COMPLIERS, DefierRatio, Monotonicity
 
 #: A share is clearly above zero from this many standard errors on: about the first-stage F of 10 asked of instruments.
 CLEARLY_POSITIVE = 3.0
@@ -30,6 +32,8 @@ def small_strata(fit: Fit, shares: Estimates) -> list[str]:
 def share_warnings(fit: Fit, shares: Estimates) -> list[str]:
     """Warn of shares that contradict monotonicity, and of shares too small for the usual interval."""
     model, names, small, messages = fit.score.strata_model, fit.sample.names, small_strata(fit, shares), []
+    # With two folds the halves' errors are correlated, and the robust set covers too rarely.
+    refit = ", from a fit with n_folds=5" if len(fit.plan.splits[0]) == 2 else ""
     for stratum, share, error in zip(shares.index, shares.coef, shares.se, strict=True):
         size = f"the share of {stratum} is {share:.3f} (standard error {error:.3f})"
         if isinstance(model, Monotonicity) and stratum == model.mover and share < -1.96 * error:
@@ -40,11 +44,12 @@ def share_warnings(fit: Fit, shares: Estimates) -> list[str]:
                     f'score=PCEScore(Monotonicity("{other}")), or StrataOddsRatio if it works both ways.'
                 )
             )
-        elif stratum in small:
+        # A ratio of defiers that makes a share negative has a warning of its own, with the admissible range.
+        elif stratum in small and not (isinstance(model, DefierRatio) and np.any(model.xi) and share < 0):
             messages.append(
                 Symptom.SMALL_STRATUM(
                     f"{size}, not clearly above zero, so their estimate and its interval are unreliable. "
-                    "Report robust_confset() instead."
+                    f"Report robust_confset() instead{refit}."
                 )
             )
     return messages

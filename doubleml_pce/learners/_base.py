@@ -4,12 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
-from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from doubleml_pce._types import Array
 from doubleml_pce.learners._encoding import find_levels, informative_columns, with_codes
@@ -69,10 +68,8 @@ class BuiltInLearner(BaseEstimator):
         return tags
 
     def _validate(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Array, Array, Array]:
-        validate_data(self, X, y, skip_check_array=True)
         self.levels_ = find_levels(X)
-        x, y = check_X_y(self._numbers(X), y, estimator=self, **_NUMBERS, **checks)
-        self.n_features_in_ = x.shape[1]
+        x, y = validate_data(self, with_codes(X, self.levels_), y, **_NUMBERS, **checks)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
         if weights.shape != y.shape:
             raise ValueError(f"sample_weight must have shape {y.shape}, but has shape {weights.shape}.")
@@ -101,15 +98,7 @@ class BuiltInLearner(BaseEstimator):
 
     def _features(self, X: Any) -> Array:
         check_is_fitted(self)
-        if not isinstance(X, pd.DataFrame):
-            return self._informative(validate_data(self, with_codes(X, self.levels_), reset=False, **_NUMBERS))
-        validate_data(self, X, reset=False, skip_check_array=True)
-        return self._informative(check_array(self._numbers(X), estimator=self, **_NUMBERS))
-
-    def _numbers(self, X: Any) -> Any:
-        """Convert a DataFrame here: scikit-learn's checks of one cost more than a small fit."""
-        coded = with_codes(X, self.levels_)
-        return coded.to_numpy(dtype=np.float64, na_value=np.nan) if isinstance(coded, pd.DataFrame) else coded
+        return self._informative(validate_data(self, with_codes(X, self.levels_), reset=False, **_NUMBERS))
 
 
 def _canonical(x: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:

@@ -80,7 +80,7 @@ class BoostingClassifier(Classifier, _Boosting):
 
 
 class AutoRegressor(Regressor, _Auto):
-    """Splines, plus steps and products where the data show them, then trees: ``"auto"`` for a numeric outcome.
+    """Splines, plus steps and interactions where the data show them, then trees: ``"auto"`` for a numeric outcome.
 
     The parameters are those of :class:`BoostingRegressor`, and govern the trees.
     """

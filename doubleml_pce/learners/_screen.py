@@ -8,18 +8,30 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._bins import Bins
 from doubleml_pce.learners._evidence import Candidate, strongest
 from doubleml_pce.learners._ridge import GroupRidge
-from doubleml_pce.learners._terms import Linear, Product, Spline, Square, Step, Surface, Term, waves
+from doubleml_pce.learners._terms import (
+    Index,
+    Linear,
+    Product,
+    Spline,
+    Square,
+    Step,
+    Surface,
+    Term,
+    spline_basis_at,
+    waves,
+)
 
 _MAX_FACTORS = 60
 _MAX_PAIRED = 12
 
 
 class Screen:
-    """Proposes single covariates, curves and, if ``interactions``, steps and products."""
+    """Proposes single covariates, curves and, if ``interactions``, steps and interactions."""
 
     def __init__(self, z: Array, curved: Array, model: GroupRidge, interactions: bool) -> None:
         self.z, self.curved, self.model, self.interactions = z, curved, model, interactions
         self.terms: list[Term] = []
+        self.rounds = 0
         #: The terms found so far that may be a factor of a later product.
         self.derived: list[Term] = []
         self.singles: list[Term] = [Linear((j,)) for j in range(z.shape[1])] + [Square((int(j),)) for j in curved]
@@ -36,8 +48,11 @@ class Screen:
 
     def candidates(self) -> list[Candidate]:
         """Return the shortlist at the model's present fit."""
+        self.rounds += 1
         found = self._singles() + self._splines()
-        return found + self._products() + self._steps() + self._pairs() if self.interactions else found
+        return (
+            found + self._products() + self._steps() + self._pairs() + self._indexes() if self.interactions else found
+        )
 
     def _singles(self) -> list[Candidate]:
         columns, p = self.single_columns, self.z.shape[1]
@@ -100,6 +115,21 @@ class Screen:
             found.append(self.bins.step(self.model, i, parents[k], scales[:, k + 1], 2 * len(parents)))
         return found
 
+    def _indexes(self) -> list[Candidate]:
+        """Screen curves in the fitted sum of the strongest linear terms."""
+        model, slopes = self.model, np.zeros(self.z.shape[1])
+        for number, term in enumerate(self.terms, start=1):
+            if isinstance(term, Linear) and len(term.columns) == 1:
+                slopes[term.columns] = model.coef[model.term == number].item()
+        order, found, excess = np.array(strongest(np.abs(slopes), _MAX_PAIRED, 0.0)), [], []
+        for size in range(2, len(order) + 1):
+            values = self.z[:, order[:size]] @ slopes[order[:size]]
+            spread = values.std() + 1e-12
+            basis = spline_basis_at(values / spread)[:, :3]
+            excess.append(((model.score @ basis) ** 2 / (model.information @ basis**2 + 1e-12) - 1.5).cumsum().max())
+            found.append(Candidate(Index(order[:size], slopes[order[:size]] / spread), "index", 1))
+        return [found[i] for i in strongest(np.array(excess), 2, 1.0)]
+
     def _pairs(self) -> list[Candidate]:
         """Screen pairs of covariates for an interaction of any smooth shape, or in one corner."""
         p, model = len(self.paired), self.model
@@ -114,8 +144,10 @@ class Screen:
         for i, j in pairs:
             surface = Surface(int(self.curved[i]), int(self.curved[j]))
             found += [Candidate(surface, "surface", rivals)] * (surface not in self.terms)
-        # A corner shows mostly as two main effects, so before any term is taken the leading pairs are tried too.
-        leading = [] if self.terms else list(combinations(self.paired[:3], 2))
+        # A corner can stand in for two main effects, so it waits for them. Then the leading pairs are tried too.
+        if self.rounds == 1:
+            return found
+        leading = list(combinations(self.paired[:3], 2)) if self.rounds == 2 else []
         for i, j in dict.fromkeys(pairs + leading):
             found += self.bins.corner(model, i, j, 2 * rivals)
         return found

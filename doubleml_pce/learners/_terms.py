@@ -98,6 +98,17 @@ class Spline:
         return basis[left] + (position - left)[:, None] * np.diff(basis, axis=0)[left]
 
 
+@dataclass(frozen=True, eq=False)
+class Index:
+    """A spline in a weighted sum of covariates, whose effects then saturate or reinforce each other."""
+
+    columns: Array
+    direction: Array
+
+    def __call__(self, z: Array) -> Array:
+        return Spline(0)(z[:, self.columns] @ self.direction[:, None])
+
+
 @cache
 def spline_basis() -> Array:
     """Tabulate the smoothest nonlinear functions of a standardised covariate (the Demmler-Reinsch basis)."""

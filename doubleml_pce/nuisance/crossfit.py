@@ -13,7 +13,7 @@ from doubleml_pce._random import Stream, derive
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, count
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.learners._base import BuiltInLearner
+from doubleml_pce.learners._base import BLOCK_ROWS, BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.nuisance.learners import configured, features_for, predict, train
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
@@ -45,7 +45,7 @@ class CrossFit:
 class _Workload:
     sample: Sample
     plan: Plan
-    features: dict[str, pd.DataFrame]
+    features: dict[str, pd.DataFrame | Array]
     rows: dict[str, Array]
     store_models: bool
 
@@ -58,7 +58,7 @@ def cross_fit(
     learned = {key: estimator for key, estimator in plan.estimators.items() if key not in plan.external}
     require_weight_support(sample, learned)
     by_role = {NUISANCES[key].role: estimator for key, estimator in learned.items() if estimator is not None}
-    features = {role: features_for(estimator, sample.x) for role, estimator in by_role.items()}
+    features = {role: _features(estimator, sample.x, store_models) for role, estimator in by_role.items()}
     if description is not None:
         for role, estimator in by_role.items():
             _require_readable(estimator, role, features[role])
@@ -94,6 +94,17 @@ def cross_fit(
     return CrossFit(predictions, models, messages)
 
 
+def _features(estimator: Any, x: pd.DataFrame, store_models: bool) -> Any:
+    """Give a built-in learner a short numeric table as an array: checking a DataFrame would double its time."""
+    if (
+        isinstance(estimator, BuiltInLearner)
+        and len(x) <= BLOCK_ROWS
+        and not (store_models or categorical_positions(x))
+    ):
+        return x.to_numpy(dtype=float)
+    return features_for(estimator, x)
+
+
 def _run(workload: _Workload, job: Job, threads: int | None) -> tuple[Any, Any, str]:
     """Return a fold's predictions, its model, and why no model could be fitted, if so."""
     sample, plan, nuisance = workload.sample, workload.plan, NUISANCES[job.key]
@@ -113,8 +124,8 @@ def _run(workload: _Workload, job: Job, threads: int | None) -> tuple[Any, Any, 
     place = f"{nuisance.describe(sample)} in fold {job.fold} of repetition {job.rep}"
     try:
         model = configured(plan.estimators[job.key], params and params[job.fold], seed, threads)
-        train(model, x.take(rows), target, None if sample.weights is None else sample.weights[rows])
-        values = predict(model, x.take(test))
+        train(model, x.take(rows, axis=0), target, None if sample.weights is None else sample.weights[rows])
+        values = predict(model, x.take(test, axis=0))
     except Exception as error:
         raise LearnerError(
             f"The learner for {place} failed, with {count(len(rows), 'training row')}. {type(error).__name__}: {error}"

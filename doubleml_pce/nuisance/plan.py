@@ -53,7 +53,8 @@ class Plan:
     def for_outcomes(self, sample: Sample, design: Design, cells: list[Cell]) -> "Plan":
         """Return the plan that learns only the sample's outcome in the given cells, on the same folds."""
         estimator = resolve(self.outcome_learner, "ml_g", sample.is_binary(cells))
-        estimators = {OUTCOME[cell].key: None if cell in design.thin else estimator for cell in cells}
+        learnable = [cell for cell in cells if sample.x.shape[1] and cell not in design.thin]
+        estimators = {OUTCOME[cell].key: estimator if cell in learnable else None for cell in cells}
         return replace(self, estimators=estimators, known={}, external={})
 
 

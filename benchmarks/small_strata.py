@@ -1,0 +1,50 @@
+"""Coverage of the robust set and of the Wald interval, with 2 % compliers and 500 rows.
+
+python benchmarks/small_strata.py [runs]
+"""
+
+import sys
+import warnings
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from designs import Design
+from joblib import Parallel, delayed
+
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
+
+SETTINGS = [("auto", 5), ("glm", 5), ("glm", 2), ("glm", 1)]
+
+
+def design(slope):
+    """The compliers' effect is 2 on average, and changes by ``slope`` with a standard normal covariate."""
+    return Design(
+        lambda rng, n: rng.normal(size=(n, 2)),
+        lambda x: 0.5 * x[:, 0],
+        lambda x, z: 0.083 * (z - 0.5) + 0.4 * x[:, 1],
+        lambda x, z, s: x[:, 0] + 0.5 * x[:, 1] + s + z * (1 + slope * x[:, 1]),
+    )
+
+
+def run(slope, setting, seed):
+    warnings.simplefilter("ignore")
+    learner, n_folds = setting
+    data = DoubleMLPCEData(design(slope).draw(500, seed)[0], "y", "z", "s")
+    pce = DoubleMLPCE(data, *[learner] * 3, n_folds=n_folds, strata=["compliers"], random_state=seed).fit()
+    robust, (low, high) = pce.robust_confset()["compliers"], pce.confint().iloc[0]
+    return {
+        "slope": slope,
+        "learner": learner,
+        "folds": n_folds,
+        "robust set covers": any(start <= 2 <= end for start, end in robust),
+        "is unbounded": np.isinf(robust).any(),
+        "Wald covers": low <= 2 <= high,
+    }
+
+
+if __name__ == "__main__":
+    runs = range(int(sys.argv[1]) if sys.argv[1:] else 500)
+    rows = Parallel(2)(delayed(run)(*case) for case in product((0, 2), SETTINGS, runs))
+    table = 100 * pd.DataFrame(rows).groupby(["slope", "learner", "folds"], sort=False).mean()
+    print(table.reset_index().to_markdown(index=False, floatfmt=".1f"))

@@ -1,0 +1,80 @@
+"""The simulation of Jiang, Yang and Ding (2022): eight scenarios, 500 rows, 1,000 runs.
+
+    python examples/paper_simulation.py [--runs 1000] [--figure paper_simulation.png]
+
+The paper's two baselines for randomized trials are both represented by tp-ps with ml_m="randomized".
+"""
+
+import argparse
+import warnings
+from itertools import product
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from doubleml_pce import DoubleMLPCE, PCEWarning
+from doubleml_pce.datasets import make_pce_JYD2022, true_effects_JYD2022
+
+SCENARIOS = [dict(zip(("tp", "ps", "om"), right, strict=True)) for right in product([True, False], repeat=3)]
+COLOURS = {"compliers": "#0072B2", "never_takers": "#E69F00", "always_takers": "#009E73"}
+#: Errors beyond this are left out of the violins, but not out of the medians.
+REACH = 2.5
+
+
+def name(scenario):
+    return " ".join(f"{model}:{'yes' if right else 'no'}" for model, right in scenario.items())
+
+
+def run(scenario, seed):
+    """Return every estimator's result on one sample, one row a stratum."""
+    data = make_pce_JYD2022(500, **scenario, random_state=seed)
+
+    def parametric(ml_m):
+        return DoubleMLPCE(data, "glm", ml_m, "glm", n_folds=1).fit().compare_estimators()["coef"]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PCEWarning)
+        table = parametric("glm").unstack("estimator", sort=False)
+        table.insert(2, "tp-ps, randomized", parametric("randomized")["tp-ps"])
+        table["triply-robust, gam"] = DoubleMLPCE(data, "gam", "gam", "gam", random_state=seed).fit().coef
+    return table
+
+
+def simulate(runs):
+    """Return the errors, indexed by (scenario, stratum)."""
+    errors = {}
+    for scenario in SCENARIOS:
+        tables = Parallel(-1)(delayed(run)(scenario, seed) for seed in range(runs))
+        truth = true_effects_JYD2022(**scenario)
+        errors[name(scenario)] = pd.concat([table.sub(truth, axis=0) for table in tables])
+    return pd.concat(errors, names=["scenario"])
+
+
+def plot(errors):
+    fig, axes = plt.subplots(8, 3, figsize=(10, 14), sharex=True, sharey=True, layout="constrained")
+    for ax, ((scenario, stratum), own) in zip(axes.flat, errors.groupby(level=[0, 1], sort=False), strict=True):
+        shown = [np.r_[column[column.abs() < REACH]] for _, column in own.items()]
+        drawn = [position for position, values in enumerate(shown) if len(values) > 1]
+        for body in ax.violinplot([shown[i] for i in drawn], drawn, widths=0.9, showextrema=False)["bodies"]:
+            body.set(color=COLOURS[stratum], alpha=0.6, linewidth=0)
+        ax.plot(own.median().to_numpy(), "k_", markersize=9)
+        ax.axhline(0, color="0.5", linewidth=0.8, zorder=0)
+        ax.set_title(f"{stratum.replace('_', '-')}; {scenario}", fontsize="medium")
+        ax.set_xticks(range(own.shape[1]), own.columns, rotation=50, ha="right", rotation_mode="anchor")
+        ax.set_ylim(-REACH, REACH)
+        ax.spines[["top", "right"]].set_visible(False)
+    fig.supylabel("Estimate minus truth (black: median)")
+    return fig
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--figure", default="paper_simulation.png")
+    options = parser.parse_args()
+    errors = simulate(options.runs)
+    medians = errors.filter(like="triply").groupby(level=[0, 1], sort=False).median()
+    print("Median error", medians.unstack(sort=False).round(2).to_string(), sep="\n")
+    plot(errors).savefig(options.figure, dpi=100)

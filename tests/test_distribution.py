@@ -1,0 +1,81 @@
+"""Transformed outcomes, distribution functions and quantiles."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from simulation import assert_rate, assert_same, covered, draw, fit, members, truncated
+
+from doubleml_pce import MeanDifference, PCEScore, PCEWarning
+
+
+@pytest.mark.parametrize("h", [np.square, lambda y: y > 1])
+@pytest.mark.parametrize("design", [truncated, lambda frame: frame])
+def test_a_transformed_outcome_equals_a_fit_to_it(df, h, design):
+    assert_same(fit(design(df)).transformed(h), fit(design(df.assign(y=h(df["y"]).astype(float)))))
+
+
+def test_only_the_outcome_models_are_refitted(df):
+    given = {"z": {"ml_m": np.full(800, 0.4), "ml_r1": np.full(800, 0.7)}}
+    pce = fit(df).fit(external_predictions=given)
+    assert_same(pce.transformed(lambda y: y), pce)
+
+
+def test_distribution_functions_rise_from_zero_to_one(df):
+    pce, thresholds = fit(df), [100, -100, *np.linspace(-4, 7, 12)]
+    arms = [pce.distribution(thresholds, arm).coef.reshape(3, -1) for arm in (0, 1)]
+    for curves in arms:
+        assert (np.diff(curves[:, np.argsort(thresholds)]) >= 0).all()
+        np.testing.assert_allclose(curves[:, :2], [[1, 0]] * 3, atol=1e-12)
+    np.testing.assert_allclose(pce.distribution(thresholds).coef, (arms[1] - arms[0]).ravel())
+
+
+def test_with_full_compliance_quantile_effects_are_differences_of_sample_quantiles():
+    rng, levels = np.random.default_rng(0), [0.1, 0.5, 0.85]
+    z = rng.integers(2, size=4001)
+    frame = pd.DataFrame({"z": z, "s": z, "y": z + (1 + z) * rng.exponential(size=4001), "a": rng.normal(size=4001)})
+    control, treated = (np.quantile(frame["y"][z == arm], levels, method="inverted_cdf") for arm in (0, 1))
+    bare = fit(frame, "glm", "randomized", "glm", x_cols=[], n_folds=1)
+    np.testing.assert_allclose(bare.quantiles(levels, arm=1).coef, treated)
+    np.testing.assert_allclose(bare.quantiles(levels).coef, treated - control)
+    adjusted = fit(frame).quantiles(levels)
+    assert (np.abs(adjusted.coef - (treated - control)) < 0.3 * adjusted.se).all()
+
+
+def test_coverage_when_location_and_spread_change():
+    levels, events = [0.25, 0.75], []
+    quantiles = np.ravel([own["y1"].quantile(levels) - own["y0"].quantile(levels) for own in members()])
+    below = np.array([(own["y1"] <= 1).mean() - (own["y0"] <= 1).mean() for own in members()])
+    for seed in range(200):
+        pce = fit(draw(2500, seed), random_state=seed)
+        effects = pce.quantiles(levels)
+        band = covered(effects, quantiles, joint=True).all()
+        events.append([*covered(effects, quantiles), band, *covered(pce.distribution(1), below)])
+    assert_rate(events)
+
+
+def test_a_point_mass_and_an_extreme_level_warn(df):
+    pce = fit(df.assign(y=df["y"].clip(lower=0)))
+    with pytest.warns(PCEWarning, match=r"Point mass.*use distribution\(\)"):
+        assert pce.quantiles(0.15, arm=0).coef[0] == 0
+    with pytest.warns(PCEWarning, match="Quantile at the edge"):
+        pce.quantiles(0.999)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda pce: pce.transformed(np.log), "h is missing or infinite for .* rows"),
+        (lambda pce: pce.transformed(np.mean), "one value for each"),
+        (lambda pce: pce.quantiles([50]), "strictly between 0 and 1"),
+        (lambda pce: pce.distribution([0, 0]), "distinct"),
+        (lambda pce: pce.distribution(0, arm=2), "arm must be 0, 1"),
+    ],
+)
+def test_refusals(pce, call, message):
+    with pytest.raises(ValueError, match=message):
+        call(pce)
+
+
+def test_an_outcome_model_is_about_means_only(df):
+    with pytest.raises(ValueError, match="only defined under principal ignorability"):
+        fit(df, score=PCEScore(MeanDifference(0.1))).quantiles(0.5)

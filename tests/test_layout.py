@@ -1,0 +1,57 @@
+"""The rules that keep the package's parts apart."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import doubleml_pce
+from doubleml_pce._warnings import Symptom
+
+PACKAGE, DOCS = Path(doubleml_pce.__file__).parent, Path(__file__).parents[1] / "docs"
+LAYERS = [
+    "data",
+    "scores",
+    "learners",
+    "nuisance",
+    "plots",
+    "inference",
+    "analysis",
+    "model",
+    "datasets",
+    "__init__.py",
+]
+IMPORTS = [
+    (path.relative_to(PACKAGE).parts[0], f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split("."))
+    for path in PACKAGE.rglob("*.py")
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    if isinstance(node, ast.Import | ast.ImportFrom)
+    for alias in node.names
+]
+
+
+def test_imports_point_up_the_layers():
+    rank = {layer: position for position, layer in enumerate(LAYERS)}
+    assert all(layer in rank or layer[0] == "_" for layer, _ in IMPORTS)
+    own = [(layer, name[1]) for layer, name in IMPORTS if name[0] == "doubleml_pce"]
+    assert [pair for pair in own if rank.get(pair[1], -1) > rank.get(pair[0], -1)] == []
+
+
+def test_scores_know_only_numpy():
+    outside = {name[0] for layer, name in IMPORTS if layer == "scores"}
+    assert not outside & {"pandas", "sklearn", "doubleml"}
+    assert {name[1] for layer, name in IMPORTS if layer == "scores" and name[0] == "doubleml_pce"} == {
+        "scores",
+        "_types",
+    }
+
+
+def test_one_module_imports_doublemls_private_parts():
+    private = {layer for layer, name in IMPORTS if name[0] == "doubleml" and any(part[0] == "_" for part in name)}
+    assert private == {"_upstream.py"}
+
+
+@pytest.mark.parametrize("symptom", Symptom)
+def test_every_warning_has_a_troubleshooting_entry(symptom):
+    assert symptom.value in re.findall(r"^### (.*)", (DOCS / "troubleshooting.md").read_text(encoding="utf-8"), re.M)
