@@ -42,11 +42,11 @@ def run(scenario, seed):
     return table
 
 
-def simulate(runs):
+def simulate(runs, n_jobs=-1):
     """Return the errors, indexed by (scenario, stratum)."""
     errors = {}
     for scenario in SCENARIOS:
-        tables = Parallel(-1)(delayed(run)(scenario, seed) for seed in range(runs))
+        tables = Parallel(n_jobs)(delayed(run)(scenario, seed) for seed in range(runs))
         truth = true_effects_JYD2022(**scenario)
         errors[name(scenario)] = pd.concat([table.sub(truth, axis=0) for table in tables])
     return pd.concat(errors, names=["scenario"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from simulation import assert_rate, assert_same, covered, draw, fit, members, truncated
+from simulation import assert_rate, assert_same, covered, draw, external, fit, members, model, truncated
 
 from doubleml_pce import MeanDifference, PCEScore, PCEWarning
 
@@ -79,3 +79,9 @@ def test_refusals(pce, call, message):
 def test_an_outcome_model_is_about_means_only(df):
     with pytest.raises(ValueError, match="only defined under principal ignorability"):
         fit(df, score=PCEScore(MeanDifference(0.1))).quantiles(0.5)
+
+
+def test_external_predictions_without_covariates_cannot_be_refitted(df):
+    pce = model(df, x_cols=[]).fit(external_predictions=external(fit(df)))
+    with pytest.raises(ValueError, match="0 covariates beside the external predictions"):
+        pce.distribution(0)

@@ -78,6 +78,11 @@ def test_auto_finds_products_and_steps_that_gam_cannot():
     assert rmse(AutoClassifier(), f) < 0.07
 
 
+def test_auto_finds_a_saturating_index_and_a_corner():
+    assert rmse(AutoRegressor(), lambda x: 2 * np.tanh(x[:, 0] + x[:, 1] - x[:, 2])) < 0.2
+    assert rmse(AutoRegressor(), lambda x: 2.0 * ((x[:, 0] > 0.3) & (x[:, 1] > -0.2))) < 0.25
+
+
 def test_overfitted_probabilities_warn_with_a_remedy(df):
     with pytest.warns(PCEWarning, match="Overfitted probabilities.*ml_r.*use 'auto'"):
         fit(df, "glm", "glm", LGBMClassifier(verbose=-1, n_jobs=1))

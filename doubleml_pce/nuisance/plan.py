@@ -52,6 +52,11 @@ class Plan:
 
     def for_outcomes(self, sample: Sample, design: Design, cells: list[Cell]) -> "Plan":
         """Return the plan that learns only the sample's outcome in the given cells, on the same folds."""
+        if self.external and not sample.x.shape[1]:
+            raise ValueError(
+                "This analysis fits outcome models, but the data have 0 covariates beside the external predictions. "
+                "Name them in x_cols, or fit a new model with external predictions for the transformed outcome."
+            )
         estimator = resolve(self.outcome_learner, "ml_g", sample.is_binary(cells))
         learnable = [cell for cell in cells if sample.x.shape[1] and cell not in design.thin]
         estimators = {OUTCOME[cell].key: estimator if cell in learnable else None for cell in cells}

@@ -17,6 +17,7 @@ from doubleml_pce.plots.style import (
     label_rows,
     legend,
     pretty,
+    ratio_axis,
     reference_line,
 )
 
@@ -41,21 +42,9 @@ def plot_estimates(index: pd.Index, coef: Array, bounds: Array, label: str, ax: 
     label_rows(ax, [pretty(name) for name in index])
     label_axes(ax, x=label)
     if log:
-        _ratio_axis(ax)
+        ratio_axis(ax)
     reference_line(ax.axvline, float(log))
     return fig, ax
-
-
-def _ratio_axis(ax: Any) -> None:
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
-
-    ax.set_xscale("log")
-    low, high = ax.get_xlim()
-    ax.xaxis.set_major_locator(
-        MaxNLocator(6) if high / low < 6 else LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,))
-    )
-    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_locator(NullLocator())
 
 
 def _dots(ax: Any, stratum: Any, rows: Array, coef: Array, bounds: Array | None) -> None:

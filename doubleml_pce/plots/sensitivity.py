@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.plots.estimates import plot_curves
-from doubleml_pce.plots.style import COLOURS, INK, Plot, canvas, label_axes, legend, pretty
+from doubleml_pce.plots.style import COLOURS, INK, Plot, canvas, label_axes, legend, pretty, ratio_axis
 
 _RULED_OUT = "ruled out by the data"
 
@@ -30,7 +30,7 @@ def plot_one_parameter(table: pd.DataFrame, name: str, bounds: list[str], label:
             shown = np.append(table.loc[table["admissible"], bounds].to_numpy(), 0)
             ax.set_ylim(shown.min() - 0.15 * np.ptp(shown), shown.max() + 0.15 * np.ptp(shown))
     if log:
-        ax.set_xscale("log")
+        ratio_axis(ax)
     return fig, ax
 
 
@@ -81,6 +81,11 @@ def _contours(ax: Any, x: Any, y: Any, coef: Any) -> None:
         ax.text(0.5, 0.8, f"{low:.3g} throughout", transform=ax.transAxes, ha="center")
         return
     levels = [v for v in MaxNLocator(8).tick_values(low, high) if low < v < high and abs(v) > 1e-9 * (high - low)]
-    ax.clabel(ax.contour(x, y, coef, levels=levels, colors=INK, linewidths=0.6, linestyles="solid"), fontsize=8)
+    lines = ax.contour(x, y, coef, levels=levels, colors=INK, linewidths=0.6, linestyles="solid")
+    # Labels go a third of the way along a line, clear of the neutral point, and not where an edge would cut them.
+    places = [line[len(line) // 3] for pieces in lines.allsegs for line in pieces if len(line)]
+    corner, size = np.array([x[0], y[0]]), np.array([np.ptp(x), np.ptp(y)])
+    inside = [tuple(place) for place in places if np.abs((place - corner) / size - 0.5).max() < 0.45]
+    ax.clabel(lines, fontsize=8, manual=inside or False)
     if low < 0 < high:
         ax.contour(x, y, coef, levels=[0], colors="black", linewidths=1.8)

@@ -59,3 +59,16 @@ def legend(ax: Any, columns: int = 4) -> None:
 def reference_line(draw: Any, value: float) -> None:
     """Mark no effect, with ``ax.axhline`` or ``ax.axvline``."""
     draw(value, color="0.6", linewidth=0.8, zorder=0)
+
+
+def ratio_axis(ax: Any) -> None:
+    """Put the horizontal axis on a log scale, labelled with plain numbers."""
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(
+        MaxNLocator(6) if high / low < 6 else LogLocator(subs=(1, 2, 5) if high / low < 500 else (1,))
+    )
+    ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(NullLocator())

@@ -1,0 +1,42 @@
+"""The code in the README, the manual and the examples runs, and prints what they show."""
+
+import re
+import runpy
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+#: A block of Python, and the block of text that directly follows it, if any.
+BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
+PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if b"```python" in path.read_bytes()]
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(path):
+    notebook = nbformat.read(path, as_version=4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    NotebookClient(notebook, timeout=300).execute()
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+def test_pages(path, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code, shown in BLOCK.findall(path.read_text(encoding="utf-8")):
+        exec(code, names)
+        assert capsys.readouterr().out.split() == shown.split(), code
+
+
+def test_the_demo(capsys):
+    runpy.run_path(ROOT / "examples/demo.py")
+    assert re.search(r"Fit Summary.*compliers +0\.1.*Shares.*compliers +0\.1", capsys.readouterr().out, re.S)
+
+
+def test_the_papers_simulation():
+    script = runpy.run_path(ROOT / "examples/paper_simulation.py")
+    errors = script["simulate"](runs=2, n_jobs=1)
+    assert errors.shape == (8 * 3 * 2, 8)
+    assert len(script["plot"](errors).axes) == 24
