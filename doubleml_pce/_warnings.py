@@ -25,6 +25,7 @@ class Symptom(Enum):
     NOTHING_TO_LEARN = "Nothing to learn from"
     OVERFITTED = "Overfitted probabilities"
     OVERLAP = "Poor overlap"
+    DOMINANT_ROW = "One row dominates"
     SMALL_STRATUM = "Small stratum"
     NEGATIVE_SHARE = "Negative share"
     INADMISSIBLE = "Inadmissible value"

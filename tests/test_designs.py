@@ -55,7 +55,8 @@ def test_known_and_randomized_assignment(df):
     assert_same(randomized, by_row)
     assert "Assignment: randomized" in str(randomized)
     assert "Assignment: known probability, by row" in str(by_row)
-    assert fit(df, "glm", 0.001, "glm", strata="always_takers").predictions["ml_m"].max() == 0.001
+    with pytest.warns(PCEWarning, match="z=0 stand for only 5.% of the sample.*probability is wrong"):
+        assert fit(df, "glm", 0.001, "glm", strata="always_takers").predictions["ml_m"].max() == 0.001
 
 
 def test_decreasing_monotonicity_is_the_mirror_image(df):

@@ -95,6 +95,12 @@ def test_integer_column_names_and_arrays(df):
         assert len(pce.profile()) == 6
 
 
+def test_a_polars_basis_keeps_its_names(df):
+    basis, pce = df[["a"]].assign(one=1.0), fit(df.set_axis(df.index[::-1]))
+    found = pce.cate(pl.from_pandas(basis))
+    assert_same(found.predict({"a": [2], "one": [1]}), pce.cate("a").predict(pd.DataFrame({"a": [2]})))
+
+
 def test_a_series_that_cannot_be_aligned_is_refused(df):
     groups = df["a"] > 0
     with pytest.raises(ValueError, match="its index lacks 5 rows"):

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance.quality import clipped, gain_over_constant
 from doubleml_pce.nuisance.table import INTERMEDIATE, NUISANCES, TREATMENT
@@ -12,6 +14,8 @@ from doubleml_pce.plots import checks
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.strata import cell_of
 
+#: From this many rows on, no single one should matter.
+_MANY_ROWS = 200
 _PROBABILITIES = [nuisance.key for nuisance in (TREATMENT, *INTERMEDIATE)]
 
 
@@ -33,6 +37,25 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
     levels = [pd.Index(labels).factorize() for labels in zip(*rows, strict=True)]
     index = pd.MultiIndex([level for _, level in levels], [codes for codes, _ in levels], names=["check", "item"])
     return pd.DataFrame({"value": [float(np.mean(value)) for value in rows.values()]}, index=index)
+
+
+def influence_warnings(fit: Fit, effects: Estimates) -> list[str]:
+    """Warn if one row of many accounts for most of an effect's variance, in every split."""
+    if fit.sample.clusters or fit.sample.rows().sum() < _MANY_ROWS:
+        return []
+    messages = []
+    for stratum, values in zip(effects.index, effects._influence.values.transpose(1, 0, 2), strict=True):
+        squares = values**2
+        parts = (squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)).min(axis=0)
+        if parts.max() > 0.5:
+            messages.append(
+                Symptom.DOMINANT_ROW(
+                    f"the row labelled {fit.sample.table.index[parts.argmax()]} gives {parts.max():.0%} of the "
+                    "variance "
+                    f"of the effect for {stratum}. Check it for an outlier, a code such as 999, or an extreme weight."
+                )
+            )
+    return messages
 
 
 def plot_overlap(fit: Fit, key: str, ax: Any) -> Plot:

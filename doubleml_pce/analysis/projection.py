@@ -93,7 +93,7 @@ class Projection:
         """
         if self._spec is None and isinstance(new_data, np.ndarray):
             new_data = pd.DataFrame(new_data, columns=self._basis.columns)
-        frame = as_pandas(new_data, "new_data")
+        frame = as_pandas(pd.DataFrame(new_data) if isinstance(new_data, dict) else new_data, "new_data")
         if self._spec is None:
             matrix = frame[column_names(frame, list(self._basis.columns), "The basis")]
         else:

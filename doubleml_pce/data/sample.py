@@ -10,6 +10,7 @@ import pandas as pd
 from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import count
 from doubleml_pce.data.columns import read_numbers
+from doubleml_pce.data.table import as_pandas
 
 CELLS: tuple[Cell, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
 
@@ -84,12 +85,15 @@ class Sample:
         """Put a Series or DataFrame in the sample's row order, by index; take anything else by position."""
         index = self.table.index
         if not isinstance(values, pd.Series | pd.DataFrame):
-            values = values if isinstance(values, pd.Categorical) else np.asarray(values)
+            if hasattr(values, "columns"):
+                values = as_pandas(values, what)
+            elif not isinstance(values, pd.Categorical):
+                values = np.asarray(values)
             if values.ndim == 0 or len(values) != len(self):
                 raise ValueError(
                     f"{what} must have one value for each of the {len(self):,} rows, but has shape {values.shape}."
                 )
-            return (pd.Series if values.ndim == 1 else pd.DataFrame)(values, index=index)
+            return (pd.Series if values.ndim == 1 else pd.DataFrame)(values).set_axis(index)
         if values.index.equals(index):
             return values
         remedy = "Give it the data's index, or pass .to_numpy() if its rows are already in the data's order."

@@ -29,6 +29,8 @@ class Standardiser:
         self.dummies = Dummies(problem.x, problem.weights, problem.categorical, _MAX_LEVELS)
         x, share = self.dummies(problem.x), problem.weights / problem.weights.sum()
         low, high = x.min(axis=0), x.max(axis=0)
+        # A stray value, such as 999 for "unknown", must not carry a straight line far beyond the data.
+        self.limits = low - (high - low) / 2, high + (high - low) / 2
         many = ((x > low) & (x < high)).any(axis=0)
         sd = np.where(many, np.sqrt(share @ (x * x)), 1.0)
         skew = np.where(many, share @ (x * x * x) / sd**3, 0.0)
@@ -53,7 +55,7 @@ class Standardiser:
 
     def __call__(self, x: Array) -> Array:
         """Return the standardised columns."""
-        return (self._with_logs(self.dummies(x)) - self.centre) / self.scale
+        return (self._with_logs(np.clip(self.dummies(x), *self.limits)) - self.centre) / self.scale
 
 
 class Term(Protocol):

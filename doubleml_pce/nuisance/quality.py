@@ -92,4 +92,30 @@ def quality_warnings(sample: Sample, plan: Plan, predictions: dict[str, Array]) 
                 "leans on extrapolation. See plot_overlap(), and consider a population in which both arms occur."
             )
         )
+    else:
+        messages += _unrepresented(sample, predictions[TREATMENT.key].mean(axis=1))
+    return messages
+
+
+def _unrepresented(sample: Sample, propensity: Array) -> list[str]:
+    """Warn of an arm whose inverse probability weights clearly fall short of the sample.
+
+    This shows a lack of overlap even when the learner keeps its probabilities away from the clipping threshold.
+    """
+    messages = []
+    for arm, probability in enumerate((1 - propensity, propensity)):
+        weights = (sample.z == arm) / probability
+        reach = sample.mean(weights)
+        if reach > 0.9:
+            continue
+        deviations = sample.weigh(weights - reach) / len(sample)
+        by_unit = [np.bincount(codes, deviations) for codes in sample.clusters.values()] or [deviations]
+        if 1 - reach > 4 * np.linalg.norm(np.concatenate(by_unit)):
+            messages.append(
+                Symptom.OVERLAP(
+                    f"weighted by their probability, the rows with {sample.names.cell(arm)} stand for only {reach:.0%} "
+                    "of the sample. Either some kinds of row never occur in that arm, or the probability is wrong. "
+                    "See plot_overlap()."
+                )
+            )
     return messages
