@@ -15,7 +15,7 @@ def test_a_transformed_outcome_equals_a_fit_to_it(df, h, design):
 
 
 def test_only_the_outcome_models_are_refitted(df):
-    given = {"z": {"ml_m": np.full(800, 0.4), "ml_r1": np.full(800, 0.7)}}
+    given = {"z": {"ml_m": np.full(800, 0.5), "ml_r1": np.full(800, 0.7)}}
     pce = fit(df).fit(external_predictions=given)
     assert_same(pce.transformed(lambda y: y), pce)
 

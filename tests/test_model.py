@@ -149,7 +149,7 @@ def test_the_propensity_is_stored_clipped_and_p_is_clipped_when_scored(df):
     assert pce.coef[0] == pytest.approx(textbook(df, pce, 0.35), abs=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:Poor overlap", "ignore:Small stratum")
+@pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 @pytest.mark.parametrize("cv", [False, True])
 def test_calibration_is_doublemls_and_of_the_propensity_only(df, cv):
     plain = fit(df)
