@@ -16,7 +16,7 @@ lint: .venv/dev.done
 	$(BIN)/mypy
 
 docs: .venv/dev.done
-	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build/html
 
 # Rewrites the stored output of the notebooks.
 notebooks: .venv/test.done

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from doubleml import DoubleMLData, DoubleMLSSMData
 from doubleml.data.base_data import DoubleMLBaseData
 
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, count, warn
+from doubleml_pce._warnings import warn
+from doubleml_pce.data.checks import check_sample
 from doubleml_pce.data.columns import read_binary, read_clusters, read_numbers, read_propensity, read_weights
 from doubleml_pce.data.covariates import identifier_warnings, read_covariates
 from doubleml_pce.data.sample import CELLS, Names, Sample
@@ -76,7 +76,7 @@ class DoubleMLPCEData(DoubleMLBaseData):
         clusters = read_clusters([frame[name] for name in self._cluster_cols])
         self._propensity = None if propensity_col is None else read_propensity(frame[self._propensity_col])
         self._sample = Sample(x, y, z, s, weights, clusters, names, frame)
-        _check_variation(self._sample)
+        check_sample(self._sample)
         if x_cols is None:
             warn(identifier_warnings(x))
 
@@ -262,54 +262,3 @@ def _as_columns(values: Any, name: str) -> pd.DataFrame:
     if prefix is None and frame.shape[1] != 1:
         raise ValueError(f"{name} must be one column, but has {frame.shape[1]}.")
     return frame.set_axis([name] if prefix is None else [f"{prefix}{j + 1}" for j in range(frame.shape[1])], axis=1)
-
-
-def _check_variation(sample: Sample) -> None:
-    names, rows = sample.names, count(int(sample.rows().sum()), "row")
-    for value in (0, 1):
-        if not sample.rows(z=1 - value).any():
-            raise ValueError(
-                f"{names.z!r} is {value} in all {rows} that count, but both arms are needed. Check d_cols and any "
-                "filter."
-            )
-        if not sample.rows(s=1 - value).any():
-            raise ValueError(
-                f"{names.s!r} never varies: it is {value} in all {rows} that count, so everyone is in one stratum. "
-                "Check s_col, or estimate the average effect with DoubleMLIRM."
-            )
-    missing = np.isnan(sample.y[sample.rows(s=1)])
-    if missing.all():
-        raise ValueError(
-            f"{names.y!r} is missing in all {count(len(missing), 'row')} with {names.s}=1. Under truncation S=1 must "
-            f"mean that the outcome exists; if it means death, recode it: df[{names.s!r}] = 1 - df[{names.s!r}]."
-        )
-    if missing.any():
-        raise missing_outcome(names, int(missing.sum()), f"{names.s}=1")
-
-
-def missing_outcome(names: Names, rows: int, where: str, alternative: str = "") -> ValueError:
-    """Return the error for an outcome that is missing where it is needed."""
-    return ValueError(
-        f"{names.y!r} is missing or infinite in {count(rows, 'row')} with {where}, where it is needed. Impute it, or "
-        f"drop those rows if they are missing at random.{alternative}"
-    )
-
-
-def as_pce_data(data: Any) -> DoubleMLPCEData:
-    """Accept the data of DoubleML's sample selection and instrumental-variables models too."""
-    if isinstance(data, DoubleMLPCEData):
-        return data
-    if isinstance(data, DoubleMLSSMData) and data.s_col is not None:
-        if data.z_cols:
-            warn([Symptom.IGNORED(f"the selection instrument {data.z_cols} plays no part in principal effects.")])
-        frame = data.data.copy()
-        frame[data.y_col] = frame[data.y_col].where(read_binary(frame[data.s_col]) == 1)
-        return DoubleMLPCEData(frame, data.y_col, data.d_cols, data.s_col, data.x_cols, cluster_cols=data.cluster_cols)
-    if isinstance(data, DoubleMLData) and data.n_instr == 1 and data.n_treat == 1:
-        return DoubleMLPCEData(
-            data.data, data.y_col, data.z_cols, data.d_cols[0], data.x_cols, cluster_cols=data.cluster_cols
-        )
-    raise TypeError(
-        "The data must be a DoubleMLPCEData, a DoubleMLSSMData with s_col, or a DoubleMLData with one treatment and "
-        f"one instrument; this {type(data).__name__} is none of them. Use DoubleMLPCEData(df, y_col, d_cols, s_col)."
-    )

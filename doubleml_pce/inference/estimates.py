@@ -33,7 +33,7 @@ def bound_names(level: float = 0.95) -> list[str]:
 def html_table(table: pd.DataFrame, title: str, notes: tuple[str, ...] = ()) -> str:
     """Render a table for a notebook. Labels stay text: neither markup nor formulas."""
     body = table.to_html(float_format="{:.4g}".format, max_rows=60, border=0)
-    lines = "".join(f"<p><small>{escape(note)}</small></p>" for note in notes)
+    lines = f"<p><small>{'<br>'.join(map(escape, notes))}</small></p>" if notes else ""
     html = f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p>{body}{lines}</div>'
     return html.replace("$", "<span>$</span>")
 

@@ -1,8 +1,7 @@
 """Set up, split, tune and fit."""
 
 from dataclasses import replace
-from numbers import Integral
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 from doubleml.double_ml import DoubleML
@@ -13,11 +12,12 @@ from doubleml_pce._random import Stream, generator
 from doubleml_pce._types import Splits
 from doubleml_pce._warnings import warn
 from doubleml_pce.analysis.assumptions import require_suitable_outcome
-from doubleml_pce.data.pce_data import as_pce_data
+from doubleml_pce.data.adapters import as_pce_data
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.model import report
 from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.results import Results
+from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.nuisance.crossfit import cross_fit
 from doubleml_pce.nuisance.design import Design, design_warnings, require_outcome
 from doubleml_pce.nuisance.external import check_external
@@ -32,7 +32,7 @@ from doubleml_pce.scores.strata import cells_of
 _FORMAT = 1
 
 
-class DoubleMLPCE(Analyses, LinearScoreMixin, DoubleML):
+class DoubleMLPCE(Analyses, Unavailable, LinearScoreMixin, DoubleML):
     """Principal causal effects: the effect of a treatment within each principal stratum.
 
     The triply robust score is that of Jiang, Yang and Ding (2022). One cross-fit serves all strata.
@@ -91,21 +91,11 @@ class DoubleMLPCE(Analyses, LinearScoreMixin, DoubleML):
         draw_sample_splitting: bool = True,
         random_state: int | None = None,
     ) -> None:
-        _require(
-            isinstance(score, PCEScore), "score", "a PCEScore, such as PCEScore(Monotonicity('decreasing'))", score
-        )
-        _require(
-            isinstance(ps_processor_config, PSProcessorConfig | None),
-            "ps_processor_config",
-            "a PSProcessorConfig",
-            ps_processor_config,
-        )
-        _require(
-            random_state is None or (isinstance(random_state, Integral) and random_state >= 0),
-            "random_state",
-            "None or an integer from 0",
-            random_state,
-        )
+        _require(isinstance(score, PCEScore), "score", "a PCEScore, such as PCEScore(DefierRatio(0.1))", score)
+        config = PSProcessorConfig() if ps_processor_config is None else ps_processor_config
+        _require(isinstance(config, PSProcessorConfig), "ps_processor_config", "a PSProcessorConfig", config)
+        seed = _plain(random_state)
+        _require(seed is None or (isinstance(seed, int) and seed >= 0), "random_state", "None or an integer >= 0", seed)
         _require_flags(normalize_ipw=normalize_ipw, draw_sample_splitting=draw_sample_splitting)
         data = as_pce_data(obj_dml_data)
         sample = data._sample
@@ -115,12 +105,9 @@ class DoubleMLPCE(Analyses, LinearScoreMixin, DoubleML):
         score = score.map_rows(sample.per_row)
         cells = cells_of(*design.identified(score.strata_model))
         require_outcome(sample, cells)
-        config = replace(ps_processor_config or PSProcessorConfig())
         self._ps_processor = PSProcessor.from_config(config)
         learners = {"ml_g": ml_g, "ml_m": ml_m if data._propensity is None else data._propensity, "ml_r": ml_r}
-        self._plan = make_plan(
-            sample, design, cells, learners, config, None if random_state is None else int(random_state)
-        )
+        self._plan = make_plan(sample, design, cells, learners, replace(config), seed)
         self._sample, self._normalize_ipw, self._draws = sample, normalize_ipw, 0
         super().__init__(data, _plain(n_folds), _plain(n_rep), score, draw_sample_splitting=False)
         self._folds_per_variable = int(n_folds)
@@ -264,34 +251,6 @@ class DoubleMLPCE(Analyses, LinearScoreMixin, DoubleML):
 
     def _initialize_dml_model(self) -> None:
         """Allocate nothing: a fit builds its results whole."""
-
-    def tune(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available; call :meth:`tune_ml_models`."""
-        raise NotImplementedError(
-            "tune() is deprecated in DoubleML, and not offered here. Call tune_ml_models() instead."
-        )
-
-    def sensitivity_analysis(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available; call :meth:`sensitivity` or :meth:`under`."""
-        raise NotImplementedError(
-            "DoubleML's bounds for confounding of the treatment are not derived for principal effects. To relax "
-            "principal "
-            "ignorability or monotonicity, call sensitivity(MeanDifference, delta1=[...]) or under(...) instead."
-        )
-
-    sensitivity_plot = sensitivity_benchmark = sensitivity_analysis
-    sensitivity_summary = property(sensitivity_analysis)
-
-    @property
-    def smpls_inner(self) -> NoReturn:
-        """Not available; see ``smpls``."""
-        raise NotImplementedError("This model has no inner folds. Use smpls instead.")
-
-    def _unused_hook(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Stand in for the steps of DoubleML's fitting and tuning loops, which this model replaces."""
-        raise NotImplementedError("Call fit() or tune_ml_models().")
-
-    _nuisance_est = _nuisance_tuning = _nuisance_tuning_optuna = _sensitivity_element_est = _unused_hook
 
     def _messages(self) -> tuple[str, ...]:
         return (*self._design_messages, *(self._results.messages if self._results else ()))

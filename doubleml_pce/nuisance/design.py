@@ -7,7 +7,7 @@ import numpy as np
 
 from doubleml_pce._types import Cell
 from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.pce_data import missing_outcome
+from doubleml_pce.data.checks import missing_outcome
 from doubleml_pce.data.sample import CELLS, Names, Sample
 from doubleml_pce.data.table import suggestion
 from doubleml_pce.scores.strata import ALWAYS_TAKERS, STRATA, DefierRatio, Monotonicity, StrataModel, cells_of
