@@ -60,6 +60,13 @@ def test_a_spline_predicts_new_rows_with_the_knots_of_the_fit(pce):
         spline.predict(pd.DataFrame({"b": [50.0]}))
 
 
+def test_a_group_without_members_is_refused():
+    frame = pd.DataFrame({"z": [0, 1] * 256, "group": np.repeat([0, 1], 256), "y": np.arange(512.0) % 7})
+    pce = fit(frame.assign(s=frame["z"] * frame["group"]), "glm", 0.5, "glm", x_cols=[], n_folds=1)
+    with pytest.raises(ValueError, match="share is exactly 0"):
+        pce.gate("group")
+
+
 def test_a_group_with_too_few_members_is_flagged(pce):
     with pytest.warns(PCEWarning, match="Small stratum.*compliers in rare"):
         result = pce.gate(np.where(np.arange(2000) < 15, "rare", "rest"))

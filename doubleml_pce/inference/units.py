@@ -29,6 +29,11 @@ def by_unit(sample: Sample, rows: Array) -> Array:
 def ratio(sample: Sample, numerator: Array, denominator: Array) -> tuple[float, Array]:
     """Return mean(numerator) / mean(denominator), and its influence values."""
     size = sample.mean(denominator)
+    if size == 0:
+        raise ValueError(
+            "An estimated share is exactly 0, so a mean or effect within it is undefined. Leave out that stratum, "
+            "or merge that group with another."
+        )
     value = sample.mean(numerator) / size
     return value, by_unit(sample, (numerator - value * denominator) / size)
 
