@@ -99,7 +99,7 @@ def overhead():
             model = clone(learner).fit(features, target)
             getattr(model, "predict_proba", model.predict)(new)
 
-    report("100,000 rows, LightGBM, against bare calls", *seconds(lambda: fit(frame, LIGHTGBM), bare, repeat=2))
+    report("100,000 rows, LightGBM, against bare calls", *seconds(lambda: fit(frame, LIGHTGBM), bare))
 
 
 def clusters():

@@ -56,7 +56,7 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _limit(threads: int | None) -> AbstractContextManager[Any]:
+def limit_threads(threads: int | None) -> AbstractContextManager[Any]:
     """Lower the size of the BLAS and OpenMP pools; never raise one that the user has lowered."""
     if threads is None:
         return nullcontext()
@@ -65,7 +65,7 @@ def _limit(threads: int | None) -> AbstractContextManager[Any]:
 
 
 def _limited(work: Callable[..., Result], shared: Any, job: Any, threads: int | None) -> Result:
-    with _limit(threads):
+    with limit_threads(threads):
         return work(shared, job, threads)
 
 
@@ -80,7 +80,7 @@ def _on_joblib(
     calls = (delayed(_limited)(work, shared, job, threads) for job in jobs)
     streams = getattr(get_active_backend()[0], "supports_return_generator", False)
     # BLAS has one pool a process, so with a threading backend the limit must outlast all jobs.
-    with _limit(threads):
+    with limit_threads(threads):
         yield from enumerate(Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")(calls))
 
 

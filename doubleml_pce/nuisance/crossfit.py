@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from doubleml.utils import PSProcessor
 
-from doubleml_pce._parallel import run_jobs
+from doubleml_pce._parallel import limit_threads, run_jobs
 from doubleml_pce._random import Stream, derive
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, count
@@ -72,11 +72,14 @@ def cross_fit(
     predictions = {key: np.empty((len(sample), n_rep), order="F") for key in plan.keys}
     models: dict[str, list[list[Any]]] = {key: [[None] * n_folds for _ in range(n_rep)] for key in learned}
     troubles: dict[tuple[str, str], int] = {}
-    for (key, rep, fold), (values, model, trouble) in run_jobs(_run, workload, jobs, n_jobs, description):
-        predictions[key][plan.splits[rep][fold][1], rep] = values
-        models[key][rep][fold] = model
-        if trouble:
-            troubles[key, trouble] = troubles.get((key, trouble), 0) + 1
+    # The built-in learners' small matrices gain nothing from threads, and on a busy machine lose a lot.
+    small = len(sample) <= BLOCK_ROWS and all(isinstance(e, BuiltInLearner) for e in by_role.values())
+    with limit_threads(1 if small else None):
+        for (key, rep, fold), (values, model, trouble) in run_jobs(_run, workload, jobs, n_jobs, description):
+            predictions[key][plan.splits[rep][fold][1], rep] = values
+            models[key][rep][fold] = model
+            if trouble:
+                troubles[key, trouble] = troubles.get((key, trouble), 0) + 1
     for key in plan.known:
         predictions[key].T[:] = plan.known_value(key, sample)
     for key, values in plan.external.items():
