@@ -36,6 +36,16 @@ def test_glm_is_statsmodels_whatever_the_scale_and_rank(kind, family):
     np.testing.assert_allclose(mean_of(kind().fit(awkward, y, weights), awkward), expected, atol=1e-7)
 
 
+@pytest.mark.parametrize("events", ["common", "absent from the start's rows"])
+def test_glm_on_a_long_table_solves_the_likelihood_equations(events):
+    rng = np.random.default_rng(0)
+    x = np.c_[rng.normal(size=(120_000, 2)), rng.random(120_000) < 0.001]
+    y = rng.binomial(1, expit(x[:, 0] - 3 * x[:, 2]))
+    y[::16] *= events == "common"
+    for kind in (GLMClassifier, GLMRegressor):
+        np.testing.assert_allclose((y - mean_of(kind().fit(x, y), x)) @ sm.add_constant(x), 0, atol=1e-4)
+
+
 def test_glm_survives_separation():
     x = np.linspace(-1, 1, 40)[:, None]
     np.testing.assert_allclose(mean_of(GLMClassifier().fit(x, x[:, 0] > 0), x), x[:, 0] > 0, atol=1e-4)

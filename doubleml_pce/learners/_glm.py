@@ -13,6 +13,7 @@ from doubleml_pce.learners._encoding import Dummies
 _RANK_TOLERANCE = 1e-13
 #: A penalty far below any digit that is reported. It keeps the optimum finite under separation.
 RIDGE = 1e-11
+_LONG = 100_000
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,22 @@ class Whitening:
 
     def __call__(self, x: Array) -> Array:
         """Return the design matrix."""
-        design = np.ones((len(x), 1 + self.rotation.shape[1]))
-        for rows in blocks(len(x)):
-            design[rows, 1:] = (self.dummies(x[rows]) - self.centre) @ self.rotation
+        design, expanded = np.empty((len(x), 1 + self.rotation.shape[1]), order="F"), self.dummies(x)
+        expanded -= self.centre
+        design[:, 0] = 1
+        np.matmul(self.rotation.T, expanded.T, out=design.T[1:])
         return design
+
+
+@dataclass(frozen=True)
+class _LazyDesign:
+    """A long design matrix whose rows are computed when asked for, which is faster than storing it."""
+
+    whitening: Whitening
+    x: Array
+
+    def __getitem__(self, rows: slice) -> Array:
+        return self.whitening(self.x[rows])
 
 
 @dataclass(frozen=True)
@@ -68,20 +81,29 @@ class LinearPredictor:
 def train_glm(problem: Problem) -> LinearPredictor:
     """Fit by least squares or maximum likelihood."""
     whitening = Whitening.of(problem.x, problem.weights, problem.categorical)
-    return LinearPredictor(whitening, solve_glm(whitening(problem.x), problem.y, problem.weights, problem.binary))
+    design = _LazyDesign(whitening, problem.x) if len(problem.y) > _LONG else whitening(problem.x)
+    return LinearPredictor(whitening, solve_glm(design, problem.y, problem.weights, problem.binary))
 
 
-def solve_glm(design: Array, y: Array, weights: Array, binary: bool) -> Array:
-    """Return the coefficients for a whitened design, by Newton's method with step halving."""
+def solve_glm(design: Array | _LazyDesign, y: Array, weights: Array, binary: bool) -> Array:
+    """Return the coefficients for a whitened design."""
     share = weights / weights.sum()
-    coef = np.zeros(design.shape[1])
+    coef = np.zeros(design[:1].shape[1])
     if not binary:
         _, gradient, hessian = _derivatives(design, y, share, coef, binary)
         return np.linalg.solve(hessian, gradient)
     coef[0] = logit(share @ y)
+    if len(y) > _LONG:
+        # A start from some of the rows saves passes. Few steps keep it sane if those rows are separated.
+        coef = _newton(design[::16], y[::16], share[::16] / share[::16].sum(), coef, steps=4)
+    return _newton(design, y, share, coef, steps=200)
+
+
+def _newton(design: Array | _LazyDesign, y: Array, share: Array, coef: Array, steps: int) -> Array:
+    """Minimise the logistic loss by Newton's method with step halving."""
     best, step = np.inf, np.zeros_like(coef)
-    for _ in range(200):
-        loss, gradient, hessian = _derivatives(design, y, share, coef, binary)
+    for _ in range(steps):
+        loss, gradient, hessian = _derivatives(design, y, share, coef, binary=True)
         if loss > best + 1e-13:
             step = step / 2
             coef = coef - step
@@ -93,7 +115,9 @@ def solve_glm(design: Array, y: Array, weights: Array, binary: bool) -> Array:
     return coef
 
 
-def _derivatives(design: Array, y: Array, share: Array, coef: Array, binary: bool) -> tuple[float, Array, Array]:
+def _derivatives(
+    design: Array | _LazyDesign, y: Array, share: Array, coef: Array, binary: bool
+) -> tuple[float, Array, Array]:
     """Return the logistic loss, and minus the gradient and the Hessian of the loss."""
     ridge = RIDGE if binary else 0.0
     loss, gradient, hessian = ridge * float(coef @ coef) / 2, -ridge * coef, ridge * np.eye(len(coef))
