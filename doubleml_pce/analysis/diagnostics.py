@@ -8,6 +8,7 @@ import pandas as pd
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.units import ratio, standard_error
 from doubleml_pce.nuisance.quality import clipped, gain_over_constant
 from doubleml_pce.nuisance.table import INTERMEDIATE, NUISANCES, TREATMENT
 from doubleml_pce.plots import checks
@@ -16,6 +17,8 @@ from doubleml_pce.scores.strata import cell_of
 
 #: From this many rows on, no single one should matter.
 _MANY_ROWS = 200
+#: The part of the rows whose propensity may be clipped before overlap counts as poor.
+_CLIPPED_LIMIT = 0.05
 _PROBABILITIES = [nuisance.key for nuisance in (TREATMENT, *INTERMEDIATE)]
 
 
@@ -39,6 +42,34 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame({"value": [float(np.mean(value)) for value in rows.values()]}, index=index)
 
 
+def overlap_warnings(fit: Fit) -> list[str]:
+    """Warn if many propensities were clipped, or else if an arm's weights clearly fall short of the sample.
+
+    The weights show a lack of overlap even when the learner keeps its probabilities away from the threshold.
+    """
+    sample, predictions = fit.sample, fit.predictions[TREATMENT.key]
+    extreme, rows = clipped(TREATMENT.key, sample, fit.plan, predictions), int(sample.rows().sum())
+    if extreme > _CLIPPED_LIMIT * rows:
+        return [
+            Symptom.OVERLAP(
+                f"the probability of {sample.names.z} was clipped in {extreme:,.0f} of {rows:,} rows, so the result "
+                "leans on extrapolation. See plot_overlap(), and consider a population in which both arms occur."
+            )
+        ]
+    messages, propensity = [], predictions.mean(axis=1)
+    for arm, probability in enumerate((1 - propensity, propensity)):
+        reach, influence = ratio(sample, (sample.z == arm) / probability, np.ones(len(sample)))
+        if reach <= 0.9 and 1 - reach > 4 * standard_error(influence):
+            messages.append(
+                Symptom.OVERLAP(
+                    f"weighted by their probability, the rows with {sample.names.cell(arm)} stand for only {reach:.0%} "
+                    "of the sample. Either some kinds of row never occur in that arm, or the probability is wrong. "
+                    "See plot_overlap()."
+                )
+            )
+    return messages
+
+
 def influence_warnings(fit: Fit, effects: Estimates) -> list[str]:
     """Warn if one row of many accounts for most of an effect's variance, in every split."""
     if fit.sample.clusters or fit.sample.rows().sum() < _MANY_ROWS:
@@ -51,8 +82,8 @@ def influence_warnings(fit: Fit, effects: Estimates) -> list[str]:
             messages.append(
                 Symptom.DOMINANT_ROW(
                     f"the row labelled {fit.sample.table.index[parts.argmax()]} gives {parts.max():.0%} of the "
-                    "variance "
-                    f"of the effect for {stratum}. Check it for an outlier, a code such as 999, or an extreme weight."
+                    f"variance of the effect for {stratum}. Check it for an outlier, a code such as 999, or an "
+                    "extreme weight."
                 )
             )
     return messages

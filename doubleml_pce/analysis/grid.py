@@ -10,7 +10,7 @@ from doubleml_pce._types import Array
 from doubleml_pce.analysis.assumptions import rescored
 from doubleml_pce.analysis.effects import effect_parts
 from doubleml_pce.inference.record import Fit
-from doubleml_pce.inference.units import ratio, unit_blocks
+from doubleml_pce.inference.units import ratio, standard_error, unit_blocks
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.outcomes import OutcomeModel
 from doubleml_pce.scores.score import PCEScore
@@ -50,7 +50,7 @@ def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array]) -> dict[str, S
             for stratum in other.strata:
                 numerator, delta = effect_parts(other, inputs, stratum)
                 coef, influence = ratio(fit.sample, numerator, delta)
-                error = np.linalg.norm(influence) / len(influence)
+                error = standard_error(influence)
                 results[:, list(STRATA).index(stratum), point, rep] = coef, error, fit.sample.mean(delta)
     reported = dict.fromkeys(stratum for other in fits for stratum in other.strata)
     return {stratum: Surface(*results[:, list(STRATA).index(stratum)]) for stratum in reported}

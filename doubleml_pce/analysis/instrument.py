@@ -13,7 +13,7 @@ from doubleml_pce.analysis.effects import effect_parts, title
 from doubleml_pce.analysis.small_strata import CLEARLY_POSITIVE
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
-from doubleml_pce.inference.units import ratio
+from doubleml_pce.inference.units import ratio, standard_error
 from doubleml_pce.nuisance.design import require_outcome
 from doubleml_pce.nuisance.table import OUTCOME
 from doubleml_pce.scores.inputs import ScoreInputs
@@ -101,7 +101,7 @@ def late(fit: Fit) -> Estimates:
         totals = {u: effect_parts(fit, inputs, u)[0] for u in fit.present}
         first_stage = inputs.p[1] + inputs.r[1] - inputs.p[0] - inputs.r[0]
         size, influence = ratio(sample, first_stage, ones)
-        strengths.append(abs(size) * len(influence) >= CLEARLY_POSITIVE * np.linalg.norm(influence))
+        strengths.append(abs(size) >= CLEARLY_POSITIVE * standard_error(influence))
         yield ratio(sample, sum(totals.values(), 0 * ones), first_stage)
         yield ratio(sample, sum(totals.values(), 0 * ones), ones)
         if gap:

@@ -15,7 +15,7 @@ from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.table import column_name
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit, stratum_index
-from doubleml_pce.inference.units import ratio
+from doubleml_pce.inference.units import ratio, standard_error
 from doubleml_pce.nuisance.design import MIN_CELL
 from doubleml_pce.scores.inputs import ScoreInputs
 from doubleml_pce.scores.strata import cells_of
@@ -42,7 +42,7 @@ def gate(fit: Fit, groups: Any) -> Estimates:
             numerator, delta = effect_parts(fit, inputs, stratum)
             for rows in members.values():
                 share, influence = ratio(sample, delta * rows, rows)
-                clear.append(share * len(influence) > CLEARLY_POSITIVE * np.linalg.norm(influence))
+                clear.append(share > CLEARLY_POSITIVE * standard_error(influence))
                 yield ratio(sample, numerator * rows, delta * rows)
 
     name = groups if np.ndim(groups) == 0 else groups.name if isinstance(groups, pd.Series) else None

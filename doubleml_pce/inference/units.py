@@ -38,6 +38,11 @@ def ratio(sample: Sample, numerator: Array, denominator: Array) -> tuple[float, 
     return value, by_unit(sample, (numerator - value * denominator) / size)
 
 
+def standard_error(influence: Array) -> float:
+    """Return the standard error of one estimate, from its units' influence values."""
+    return float(np.linalg.norm(influence)) / len(influence)
+
+
 def unit_blocks(sample: Sample, size: int) -> Iterator[tuple[Array | slice, Array | None, bool]]:
     """Go through the rows in blocks, once for each cluster variable.
 

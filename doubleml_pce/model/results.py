@@ -12,7 +12,7 @@ from sklearn.metrics import root_mean_squared_error
 
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.assumptions import assumption_warnings
-from doubleml_pce.analysis.diagnostics import influence_warnings
+from doubleml_pce.analysis.diagnostics import influence_warnings, overlap_warnings
 from doubleml_pce.analysis.effects import effects, means, score_elements, shares
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
@@ -31,6 +31,7 @@ class Results:
         self.messages = [
             *fitted.messages,
             *quality.quality_warnings(fit.sample, fit.plan, fit.predictions),
+            *overlap_warnings(fit),
             *influence_warnings(fit, self.effects),
             *self.effects.notes,
         ]

@@ -9,10 +9,7 @@ from doubleml_pce._warnings import Symptom
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.nuisance.learners import classifies
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.table import NUISANCES, TREATMENT
-
-#: The part of the rows whose propensity may be clipped before overlap counts as poor.
-_CLIPPED_LIMIT = 0.05
+from doubleml_pce.nuisance.table import NUISANCES
 
 
 def is_probability(key: str, plan: Plan) -> bool:
@@ -71,7 +68,7 @@ def clipped(key: str, sample: Sample, plan: Plan, predictions: Array) -> float:
 
 
 def quality_warnings(sample: Sample, plan: Plan, predictions: dict[str, Array]) -> list[str]:
-    """Warn of probabilities that are clearly worse than a constant, and of poor overlap."""
+    """Warn of probabilities that are clearly worse than a constant."""
     messages = []
     for key, estimator in plan.estimators.items():
         if (estimator is not None or key in plan.external) and is_probability(key, plan):
@@ -84,38 +81,4 @@ def quality_warnings(sample: Sample, plan: Plan, predictions: dict[str, Array]) 
                         "tune_ml_models(), or use 'auto'."
                     )
                 )
-    extreme, rows = clipped(TREATMENT.key, sample, plan, predictions[TREATMENT.key]), int(sample.rows().sum())
-    if extreme > _CLIPPED_LIMIT * rows:
-        messages.append(
-            Symptom.OVERLAP(
-                f"the probability of {sample.names.z} was clipped in {extreme:,.0f} of {rows:,} rows, so the result "
-                "leans on extrapolation. See plot_overlap(), and consider a population in which both arms occur."
-            )
-        )
-    else:
-        messages += _unrepresented(sample, predictions[TREATMENT.key].mean(axis=1))
-    return messages
-
-
-def _unrepresented(sample: Sample, propensity: Array) -> list[str]:
-    """Warn of an arm whose inverse probability weights clearly fall short of the sample.
-
-    This shows a lack of overlap even when the learner keeps its probabilities away from the clipping threshold.
-    """
-    messages = []
-    for arm, probability in enumerate((1 - propensity, propensity)):
-        weights = (sample.z == arm) / probability
-        reach = sample.mean(weights)
-        if reach > 0.9:
-            continue
-        deviations = sample.weigh(weights - reach) / len(sample)
-        by_unit = [np.bincount(codes, deviations) for codes in sample.clusters.values()] or [deviations]
-        if 1 - reach > 4 * np.linalg.norm(np.concatenate(by_unit)):
-            messages.append(
-                Symptom.OVERLAP(
-                    f"weighted by their probability, the rows with {sample.names.cell(arm)} stand for only {reach:.0%} "
-                    "of the sample. Either some kinds of row never occur in that arm, or the probability is wrong. "
-                    "See plot_overlap()."
-                )
-            )
     return messages
