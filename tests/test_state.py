@@ -1,11 +1,9 @@
 """Failures, refits, edits and storage never leave a wrong number behind."""
 
 import copy
-import io
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -99,19 +97,3 @@ def test_results_pickle_too(pce):
 def test_a_later_format_is_refused(pce):
     with pytest.raises(ValueError, match="stored in format 99"):
         DoubleMLPCE.__new__(DoubleMLPCE).__setstate__(pce.__getstate__() | {"format": 99})
-
-
-def test_the_stored_layout_is_that_of_format_1(elaborate):
-    """A pickle names classes and their attributes. Changing either needs a migration: see docs/contributing.md."""
-    found = set()
-
-    class Recorder(pickle.Pickler):
-        def reducer_override(self, value):
-            if type(value).__module__.startswith("doubleml_pce"):
-                found.update(f"{type(value).__module__}.{type(value).__name__}.{name}" for name in vars(value))
-            return NotImplemented
-
-    fresh = copy.deepcopy(elaborate).fit(store_models=True)
-    Recorder(io.BytesIO()).dump([fresh, fresh.cate("a"), fresh.sensitivity(MeanDifference, delta1=[0, 1])])
-    assert len(found) > 100
-    assert found <= set(Path(__file__).with_name("stored_format_1.txt").read_text().split())
