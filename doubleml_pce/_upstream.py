@@ -76,6 +76,17 @@ class Framework(DoubleMLFramework):
         self._boot_t_stat, self._boot_method, self._n_rep_boot = draws, method, n_rep_boot
         return self
 
+    def joint_critical_values(self, level: float) -> Array:
+        """Return, for each repetition, the bootstrap's quantile of the largest statistic."""
+        return np.quantile(np.abs(self._boot_t_stat).max(axis=1), level, axis=0)
+
+    def with_statistics(self, statistics: Array) -> "Framework":
+        """Return a framework that tests the given normal statistics, with this one's bootstrap."""
+        core = LazyCore(np.minimum(statistics, 40), np.ones_like(statistics), self.n_obs, self.dml_core._scaled_psi)
+        other = Framework(core, self.treatment_names, self._draw)
+        other._boot_t_stat = self._boot_t_stat
+        return other
+
     def __mul__(self, other: float) -> DoubleMLFramework:
         """Scale the estimates. Unlike DoubleML's, a negative multiple keeps a positive standard error."""
         core = super().__mul__(other).dml_core

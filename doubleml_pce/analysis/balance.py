@@ -12,7 +12,7 @@ from doubleml_pce.analysis.profile import covariate_columns, describable_strata,
 from doubleml_pce.analysis.weightings import Weightings, require_default_assumptions, weightings
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.record import Fit, stratum_index
-from doubleml_pce.inference.units import ratio
+from doubleml_pce.inference.units import Units, ratio
 from doubleml_pce.scores.inputs import ScoreInputs
 from doubleml_pce.scores.strata import COMPLIERS, NEVER_TAKERS
 
@@ -28,7 +28,9 @@ def balance(fit: Fit, functions: Any = None) -> pd.DataFrame:
     labels, tables = [], []
     for label, h in chain(covariate_columns(sample), _supplied(sample, functions)):
         labels.append(label)
-        tables.append(np.median([[_compare(sample, h, four) for four in by_stratum] for by_stratum in weights], axis=0))
+        tables.append(
+            np.median([[_compare(fit.units(), h, four) for four in by_stratum] for by_stratum in weights], axis=0)
+        )
     require_covariates(labels)
     columns = [*_MEANS, *(f"std diff {name}" for name in _MEANS[:3]), LARGEST_GAP, "max |z|"]
     rows = np.stack(tables, axis=1).reshape(len(strata) * len(labels), -1)
@@ -43,7 +45,8 @@ def _four(fit: Fit, inputs: ScoreInputs, stratum: str) -> Weightings:
     return four._replace(propensity=1 - inputs.ipw[int(fit.score.strata_model.mover == COMPLIERS)] * inputs.s)
 
 
-def _compare(sample: Sample, h: Array, four: Weightings) -> list[float]:
+def _compare(units: Units, h: Array, four: Weightings) -> list[float]:
+    sample = units.sample
     seen = ~np.isnan(h)
     centre = sample.mean(h, seen)
     if np.ptp(h[seen & sample.rows()]) == 0:
@@ -53,7 +56,7 @@ def _compare(sample: Sample, h: Array, four: Weightings) -> list[float]:
     # Where a weighting sees only gaps, it has no mean of its own and gets the overall one.
     solved = [ratio(sample, w * standard, w * seen if sample.weigh(w * seen).any() else w) for w in four]
     means = np.array([mean for mean, _ in solved])
-    z = [abs(a - b) * len(i) / (np.linalg.norm(i - j) + 1e-6) for (a, i), (b, j) in combinations(solved, 2)]
+    z = [abs(a - b) / (units.standard_error(i - j) + 1e-9) for (a, i), (b, j) in combinations(solved, 2)]
     return [*(centre + spread * means), *(means[:3] - means[3]), float(np.ptp(means)), float(max(z))]
 
 

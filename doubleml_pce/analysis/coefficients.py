@@ -8,10 +8,9 @@ from scipy.linalg import qr, solve_triangular
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.effects import effect_parts, shares, title
-from doubleml_pce.analysis.small_strata import share_warnings
+from doubleml_pce.analysis.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit, stratum_index
-from doubleml_pce.inference.units import by_unit
 from doubleml_pce.scores.inputs import ScoreInputs
 
 
@@ -27,24 +26,35 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
         )
     # An orthonormal basis keeps the equations well conditioned, whatever the columns' scales.
     back = solve_triangular(triangle, np.eye(len(terms)))
-    orthonormal, thin = (basis @ back).T, set()
+    orthonormal, clear = (basis @ back).T, []
+    units = [fit.basis_units(stratum, orthonormal.T, back) for stratum in fit.strata]
 
-    def solver(inputs: ScoreInputs, rep: int) -> Iterator[tuple[float, Array]]:
+    def solver(inputs: ScoreInputs, rep: int) -> Iterator[tuple[Array, Array]]:
         for stratum in fit.strata:
             numerator, delta = effect_parts(fit, inputs, stratum)
             jacobian = sample.weigh(orthonormal * delta) @ orthonormal.T / len(sample)
-            if np.linalg.eigvalsh(jacobian)[0] <= 0:
-                thin.add(stratum)
+            clear.append(_share_is_clear(fit, orthonormal, jacobian, delta))
             beta = np.linalg.solve(jacobian, orthonormal @ sample.weigh(numerator) / len(sample))
-            influence = back @ np.linalg.solve(jacobian, orthonormal * (numerator - delta * (beta @ orthonormal)))
-            yield from ((value, by_unit(sample, rows)) for value, rows in zip(back @ beta, influence, strict=True))
+            yield (
+                back @ beta,
+                back @ np.linalg.solve(jacobian, orthonormal * (numerator - delta * (beta @ orthonormal))),
+            )
 
-    result = fit.estimates(stratum_index(fit.strata, terms, "term"), solver, f"{title(fit)}: coefficients")
+    result = fit.estimates(stratum_index(fit.strata, terms, "term"), units, solver, f"{title(fit)}: coefficients")
+    sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
     detail = (
-        "the estimated share of {} is not positive everywhere along the basis, so their projection is "
-        "unreliable. Use fewer terms."
+        "the share of {} is not clearly above zero everywhere along the basis, so their projection is unreliable. "
+        "Use fewer terms."
     )
-    result.notes = warn(
-        [Symptom.SMALL_STRATUM(detail.format(u)) for u in fit.strata if u in thin] + share_warnings(fit, shares(fit))
-    )
+    small = [Symptom.SMALL_STRATUM(detail.format(u)) for u, enough in zip(fit.strata, sound, strict=True) if not enough]
+    result.notes = warn([*result.notes, *small, *share_warnings(fit, shares(fit))])
     return result
+
+
+def _share_is_clear(fit: Fit, orthonormal: Array, jacobian: Array, delta: Array) -> bool:
+    """Test the stratum's share along each axis of the equations. For indicators, those are the groups' shares."""
+    sizes, axes = np.linalg.eigh(jacobian)
+    for size, weights in zip(sizes, (axes.T @ orthonormal) ** 2, strict=True):
+        if size <= CLEARLY_POSITIVE * fit.units(rows=weights).standard_error(weights * (delta - size)):
+            return False
+    return True

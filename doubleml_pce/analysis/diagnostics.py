@@ -8,7 +8,7 @@ import pandas as pd
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
-from doubleml_pce.inference.units import ratio, standard_error
+from doubleml_pce.inference.units import ratio
 from doubleml_pce.nuisance.quality import clipped, gain_over_constant
 from doubleml_pce.nuisance.table import INTERMEDIATE, NUISANCES, TREATMENT
 from doubleml_pce.plots import checks
@@ -59,7 +59,7 @@ def overlap_warnings(fit: Fit) -> list[str]:
     messages, propensity = [], predictions.mean(axis=1)
     for arm, probability in enumerate((1 - propensity, propensity)):
         reach, influence = ratio(sample, (sample.z == arm) / probability, np.ones(len(sample)))
-        if reach <= 0.9 and 1 - reach > 4 * standard_error(influence):
+        if reach <= 0.9 and 1 - reach > 4 * fit.units().standard_error(influence):
             messages.append(
                 Symptom.OVERLAP(
                     f"weighted by their probability, the rows with {sample.names.cell(arm)} stand for only {reach:.0%} "

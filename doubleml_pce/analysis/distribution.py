@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from doubleml_pce._progress import progress_bar
 from doubleml_pce._types import Array, Cell
@@ -14,8 +15,8 @@ from doubleml_pce.analysis.small_strata import share_warnings
 from doubleml_pce.analysis.weightings import require_ignorability
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
-from doubleml_pce.inference.record import Fit, stratum_index
-from doubleml_pce.inference.units import ratio
+from doubleml_pce.inference.record import Fit, dominance_warnings, stratum_index
+from doubleml_pce.inference.units import Units, ratio
 from doubleml_pce.scores.inputs import ScoreInputs
 from doubleml_pce.scores.strata import cell_of, cells_of
 
@@ -45,7 +46,9 @@ def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
     label = getattr(h, "__name__", "h").replace("<lambda>", "h")
     renamed = replace(fit, sample=replace(sample, names=replace(sample.names, y=f"{label}({sample.names.y})")))
     refit, messages = renamed.with_outcome(y, cells, "Outcome models")
-    return effects(refit, notes=warn(messages + share_warnings(fit, shares(fit))))
+    result = effects(refit, notes=(*messages, *share_warnings(fit, shares(fit))))
+    warn(result.notes)
+    return result
 
 
 def at_most(fit: Fit, threshold: float, cells: list[Cell]) -> Fit:
@@ -70,7 +73,13 @@ def arms_of(arm: int | None) -> tuple[int, ...]:
 
 
 def curves(
-    fit: Fit, solved: list[tuple[Array, Influence]], points: Array, name: str, label: str, notes: list[str]
+    fit: Fit,
+    units: list[Units],
+    solved: list[tuple[Array, Influence]],
+    points: Array,
+    name: str,
+    label: str,
+    notes: list[str],
 ) -> Estimates:
     """Assemble results for each point, ordered by (arm, stratum), into one arm's curves or their difference.
 
@@ -79,15 +88,17 @@ def curves(
     strata, n_rep = fit.strata, fit.n_rep
     values = np.stack([value for value, _ in solved], axis=1).reshape(-1, len(strata), len(points), n_rep)
     values[:, :, np.argsort(points)] = np.sort(values, axis=2)
-    units = np.stack([influence.values for _, influence in solved], axis=2).reshape(
+    influence = np.stack([each.values for _, each in solved], axis=2).reshape(
         n_rep, len(values), len(strata) * len(points), -1
     )
     effect = len(values) == 2
-    values, units = (values[1] - values[0], units[:, 1] - units[:, 0]) if effect else (values[0], units[:, 0])
-    given = warn(notes + share_warnings(fit, shares(fit)))
-    index = stratum_index(strata, points.tolist(), name)
+    values, influence = (
+        (values[1] - values[0], influence[:, 1] - influence[:, 0]) if effect else (values[0], influence[:, 0])
+    )
+    given = warn([*notes, *dominance_warnings(pd.Index(strata), units), *share_warnings(fit, shares(fit))])
+    index, df = stratum_index(strata, points.tolist(), name), np.repeat([each.df for each in units], len(points))
     return Estimates(
-        index, values.reshape(-1, n_rep), Influence(units, fit.plan.seed), label, effect=effect, notes=given
+        index, values.reshape(-1, n_rep), Influence(influence, fit.plan.seed, df), label, effect=effect, notes=given
     )
 
 
@@ -96,6 +107,7 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
     require_ignorability(fit, "distribution()")
     points, arms, names = check_points(thresholds, "thresholds"), arms_of(arm), fit.sample.names
     cells, solved = sorted({cell_of(u, z) for u in fit.strata for z in arms}), []
+    units = [fit.units(stratum, arms=arms) for stratum in fit.strata]
 
     def solver(inputs: ScoreInputs, rep: int) -> Iterator[tuple[float, Array]]:
         for z in arms:
@@ -106,8 +118,8 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
 
     with progress_bar(len(points), "Thresholds") as bar:
         for threshold in points:
-            solved.append(at_most(fit, threshold, cells).solve(len(arms) * len(fit.strata), solver))
+            solved.append(at_most(fit, threshold, cells).solve(units * len(arms), solver))
             bar.update()
     event = f"P({names.y} <= threshold)"
     label = f"Effect of {names.z} on {event}" if arm is None else f"{event} under {names.cell(arm)}"
-    return curves(fit, solved, points, "threshold", label, [])
+    return curves(fit, units, solved, points, "threshold", label, [])

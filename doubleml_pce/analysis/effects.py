@@ -37,7 +37,9 @@ def shares(fit: Fit) -> Estimates:
         for stratum in fit.present:
             yield ratio(fit.sample, fit.score.share(inputs, stratum)[1], np.ones(len(fit.sample)))
 
-    return fit.estimates(stratum_index(fit.present), solver, "Share of the population")
+    return fit.estimates(
+        stratum_index(fit.present), [fit.units()] * len(fit.present), solver, "Share of the population"
+    )
 
 
 def _arm_means(fit: Fit, inputs: ScoreInputs, stratum: str) -> list[tuple[float, Array]]:
@@ -52,9 +54,9 @@ def means(fit: Fit, notes: tuple[str, ...] = ()) -> Estimates:
         for stratum in fit.strata:
             yield from _arm_means(fit, inputs, stratum)
 
-    return fit.estimates(
-        stratum_index(fit.strata, [0, 1], "arm"), solver, f"Mean of {fit.sample.names.y}", effect=False, notes=notes
-    )
+    index, name = stratum_index(fit.strata, [0, 1], "arm"), f"Mean of {fit.sample.names.y}"
+    units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
+    return fit.estimates(index, units, solver, name, effect=False, notes=notes)
 
 
 def effects(fit: Fit, scale: str = "difference", notes: tuple[str, ...] = ()) -> Estimates:
@@ -74,7 +76,8 @@ def effects(fit: Fit, scale: str = "difference", notes: tuple[str, ...] = ()) ->
                 yield treated[0] - control[0], treated[1] - control[1]
 
     name = title(fit) if scale == "difference" else f"{title(fit)}: {_SCALES[scale].lower()}"
-    return fit.estimates(stratum_index(fit.strata), solver, name, log=scale != "difference", notes=notes)
+    units = [fit.units(stratum) for stratum in fit.strata]
+    return fit.estimates(stratum_index(fit.strata), units, solver, name, log=scale != "difference", notes=notes)
 
 
 def _logged(mean: float, influence: Array, scale: str, whose: str) -> tuple[float, Array]:

@@ -14,6 +14,7 @@ from doubleml_pce.analysis.weightings import require_default_assumptions, weight
 from doubleml_pce.inference.estimates import bound_names
 from doubleml_pce.inference.record import Fit, stratum_index
 from doubleml_pce.inference.refit import refit_bootstrap
+from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_grouped
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.inputs import ScoreInputs
@@ -47,7 +48,7 @@ def all_estimators(fit: Fit, inputs: ScoreInputs, weights: Array | None) -> Arra
 
 
 def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.DataFrame:
-    """Return the estimates, and with ``n_rep_boot`` draws their refit-bootstrap errors and normal intervals."""
+    """Return the estimates, and with ``n_rep_boot`` draws their refit-bootstrap errors and intervals."""
     require_default_assumptions(fit, "compare_estimators()")
     if not isinstance(n_rep_boot, int | np.integer) or n_rep_boot < 0 or n_rep_boot == 1:
         raise ValueError(f"n_rep_boot must be 0, or a whole number of at least 2, but is {n_rep_boot!r}.")
@@ -66,8 +67,10 @@ def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.Data
         if len(draws) < 2:
             raise RuntimeError(f"{detail} Too few remain for a standard error.")
         warn([Symptom.FAILED_DRAWS(f"{detail} The standard errors use the rest, and may be too small.")])
-    table["std err"] = error = _spread(np.array(draws))
-    table[bound_names()] = coef[:, None] + np.outer(error, norm.ppf([0.025, 0.975]))
+    df = np.tile([fit.units(stratum).df for stratum in fit.strata], len(ESTIMATORS))
+    # Resampling G clusters gives (G - 1) / G of the variance.
+    table["std err"] = error = _spread(np.array(draws)) * np.sqrt(1 + 1 / df)
+    table[bound_names()] = coef[:, None] + error[:, None] * quantile(np.array([0.025, 0.975]), df[:, None])
     table.attrs.update(n_rep_boot=int(n_rep_boot), failed_draws=len(failures))
     return table
 

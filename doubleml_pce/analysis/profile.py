@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._types import Array
+from doubleml_pce._warnings import warn
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.estimates import Estimates, bound_names
-from doubleml_pce.inference.influence import Influence
-from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.record import Fit, dominance_warnings, stratum_index
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.strata import cells_of
 
@@ -53,15 +53,15 @@ def profile(fit: Fit) -> pd.DataFrame:
     """Return each covariate's mean in each stratum, with an interval, beside its overall mean."""
     sample, strata = fit.sample, describable_strata(fit)
     deltas = [[fit.score.share(inputs, u)[1] for u in strata] for inputs in map(fit.inputs, range(fit.n_rep))]
-    labels, tables = [], []
+    units, labels, tables = [fit.units(u) for u in strata], [], []
     for label, h in covariate_columns(sample):
         seen = ~np.isnan(h)
         filled = np.where(seen, h, 0.0)
         solved = [[ratio(sample, delta * filled, delta * seen) for delta in by_stratum] for by_stratum in deltas]
-        values, influence = (np.array([[pair[part] for pair in row] for row in solved]) for part in (0, 1))
-        summary = Estimates(pd.Index(strata), values.T, Influence(influence, None), label).summary
+        summary = Estimates(pd.Index(strata), *fit.collect(units, solved), label).summary
         labels.append(label)
         tables.append(summary[["coef", "std err", *bound_names()]].assign(overall=sample.mean(h, seen)))
     require_covariates(labels)
+    warn(dominance_warnings(pd.Index(strata), units))
     rows = np.stack(tables, axis=1).reshape(len(strata) * len(labels), -1)
     return pd.DataFrame(rows, index=stratum_index(strata, labels, "covariate"), columns=tables[0].columns)

@@ -17,9 +17,7 @@ from doubleml_pce.analysis.distribution import arms_of, at_most, check_points, c
 from doubleml_pce.analysis.effects import title
 from doubleml_pce.analysis.weightings import require_ignorability
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.record import Fit
-from doubleml_pce.inference.units import by_unit
 from doubleml_pce.scores.inputs import ScoreInputs
 from doubleml_pce.scores.strata import cell_of
 
@@ -75,19 +73,19 @@ def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
         for z in arms
         for stratum in fit.strata
     }
-    solved, massed, extreme = [], [], []
+    units, solved, massed, extreme = [fit.units(stratum, arms=arms) for stratum in fit.strata], [], [], []
     with progress_bar(len(points) * len(weighted), "Quantiles") as bar:
         for level in points:
             results = []
             for (stratum, z), own in weighted.items():
-                values, influence = _quantile(fit, stratum, z, level, own)
-                results.append((values, influence.values))
+                results.append(_quantile(fit, stratum, z, level, own))
                 where = f"{stratum} under {names.cell(z)} at {level:g}"
-                massed += [where] * any(_has_mass(w, value, level) for w, value in zip(own, values[0], strict=True))
+                massed += [where] * any(
+                    _has_mass(w, value, level) for w, (value, _) in zip(own, results[-1], strict=True)
+                )
                 extreme += [where] * bool(min(level, 1 - level) * own[0].effective_rows < _LEAST_ROWS)
                 bar.update()
-            stacked = Influence(np.concatenate([units for _, units in results], axis=1), fit.plan.seed)
-            solved.append((np.concatenate([values for values, _ in results]), stacked))
+            solved.append(fit.collect(units * len(arms), zip(*results, strict=True)))
     notes = []
     if massed:
         notes.append(
@@ -104,24 +102,25 @@ def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
             )
         )
     label = title(fit, "Quantile effect") if arm is None else f"Quantile of {names.y} under {names.cell(arm)}"
-    return curves(fit, solved, points, "level", label, notes)
+    return curves(fit, units, solved, points, "level", label, notes)
 
 
-def _quantile(fit: Fit, stratum: str, arm: int, level: float, weighted: list[_Weighted]) -> tuple[Array, Influence]:
+def _quantile(fit: Fit, stratum: str, arm: int, level: float, weighted: list[_Weighted]) -> list[tuple[float, Array]]:
+    """Return each repetition's quantile, with its influence values."""
     sample, cell = fit.sample, cell_of(stratum, arm)
     preliminary = float(np.median([own.values[own.position(level)] for own in weighted]))
 
-    def solver(inputs: ScoreInputs, rep: int) -> list[tuple[float, Array]]:
-        own, (e, delta) = weighted[rep], fit.score.share(inputs, stratum)
+    local, found = at_most(fit, preliminary, [cell]), []
+    for own, inputs in zip(weighted, map(local.inputs, range(fit.n_rep)), strict=True):
+        e, delta = fit.score.share(inputs, stratum)
         weights = e * inputs.cell_weight(cell)
         # The score is weights * 1(Y <= t) + rest, so its root is a quantile of the weighted curve at a shifted level.
         rest = inputs.mu[cell] * (delta - weights) - level * delta
         shifted = -sample.mean(rest) * len(sample) / own.total
         value = own.values[own.position(shifted)]
         score = weights * (sample.y <= value) + rest
-        return [(value, by_unit(sample, (sample.mean(score) - score) * own.sparsity(shifted) / sample.mean(delta)))]
-
-    return at_most(fit, preliminary, [cell]).solve(1, solver)
+        found.append((value, (sample.mean(score) - score) * own.sparsity(shifted) / sample.mean(delta)))
+    return found
 
 
 def _has_mass(weighted: _Weighted, value: float, level: float) -> bool:

@@ -7,6 +7,7 @@ from doubleml_pce.analysis.effects import effect_parts
 from doubleml_pce.inference.estimates import Estimates, check_level
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.robust import Intervals, majority, ratio_set
+from doubleml_pce.inference.units import quantile
 from doubleml_pce.scores.strata import COMPLIERS, DefierRatio, Monotonicity
 
 #: A share is clearly above zero from this many standard errors on: about the first-stage F of 10 asked of instruments.
@@ -17,10 +18,11 @@ def robust_confset(fit: Fit, level: float = 0.95) -> dict[str, Intervals]:
     """Invert the test that the score's mean is zero; with repeated splits, keep what half of them keep."""
     level = check_level(level)
     sets: dict[str, list[Intervals]] = {stratum: [] for stratum in fit.strata}
+    units = {stratum: fit.units(stratum) for stratum in fit.strata}
     for rep in range(fit.n_rep):
         inputs = fit.inputs(rep)
         for stratum, found in sets.items():
-            found.append(ratio_set(fit.sample, *effect_parts(fit, inputs, stratum), level))
+            found.append(ratio_set(units[stratum], *effect_parts(fit, inputs, stratum), level))
     return {stratum: majority(found) for stratum, found in sets.items()}
 
 
@@ -34,9 +36,9 @@ def share_warnings(fit: Fit, shares: Estimates) -> list[str]:
     model, names, small, messages = fit.score.strata_model, fit.sample.names, small_strata(fit, shares), []
     # With two folds the halves' errors are correlated, and the robust set covers too rarely.
     refit = ", from a fit with n_folds=5" if len(fit.plan.splits[0]) == 2 else ""
-    for stratum, share, error in zip(shares.index, shares.coef, shares.se, strict=True):
+    for stratum, share, error, df in zip(shares.index, shares.coef, shares.se, shares.df, strict=True):
         size = f"the share of {stratum} is {share:.3f} (standard error {error:.3f})"
-        if isinstance(model, Monotonicity) and stratum == model.mover and share < -1.96 * error:
+        if isinstance(model, Monotonicity) and stratum == model.mover and share < quantile(0.025, df) * error:
             verb, other = ("lowers", "decreasing") if stratum == COMPLIERS else ("raises", "increasing")
             messages.append(
                 Symptom.NEGATIVE_SHARE(

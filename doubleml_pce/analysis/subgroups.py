@@ -15,7 +15,7 @@ from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.table import column_name
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit, stratum_index
-from doubleml_pce.inference.units import ratio, standard_error
+from doubleml_pce.inference.units import ratio
 from doubleml_pce.nuisance.design import MIN_CELL
 from doubleml_pce.scores.inputs import ScoreInputs
 from doubleml_pce.scores.strata import cells_of
@@ -36,17 +36,19 @@ def gate(fit: Fit, groups: Any) -> Estimates:
     """Estimate each stratum's effect in each group, and flag the groups in which a stratum is too small."""
     sample, members = fit.sample, _members(fit.sample, groups)
     index, clear = stratum_index(fit.strata, members, "group"), []
+    everyone = [fit.units(rows=rows) for rows in members.values()]
 
     def solver(inputs: ScoreInputs, rep: int) -> Iterator[tuple[float, Array]]:
         for stratum in fit.strata:
             numerator, delta = effect_parts(fit, inputs, stratum)
-            for rows in members.values():
+            for rows, units in zip(members.values(), everyone, strict=True):
                 share, influence = ratio(sample, delta * rows, rows)
-                clear.append(share > CLEARLY_POSITIVE * standard_error(influence))
+                clear.append(share > CLEARLY_POSITIVE * units.standard_error(influence))
                 yield ratio(sample, numerator * rows, delta * rows)
 
     name = groups if np.ndim(groups) == 0 else groups.name if isinstance(groups, pd.Series) else None
-    result = fit.estimates(index, solver, title(fit) + ("" if name is None else f", by {name}"))
+    own = [fit.units(stratum, rows) for stratum in fit.strata for rows in members.values()]
+    result = fit.estimates(index, own, solver, title(fit) + ("" if name is None else f", by {name}"))
     sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
     sound &= [
         all((sample.rows(*cell) & rows).sum() >= MIN_CELL for cell in cells_of(u))
@@ -59,7 +61,8 @@ def gate(fit: Fit, groups: Any) -> Estimates:
             f"the share is not clearly above zero, or a cell has under {MIN_CELL} rows, for {flagged}. "
             "Those estimates and intervals are unreliable: merge groups."
         )
-        result.notes = warn([Symptom.SMALL_STRATUM(detail)])
+        result.notes += (Symptom.SMALL_STRATUM(detail),)
+    warn(result.notes)
     return result
 
 

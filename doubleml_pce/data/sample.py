@@ -68,10 +68,11 @@ class Sample:
         return not any((other & self.rows(*cell)).any() for cell in cells)
 
     def take(self, rows: Array) -> "Sample":
-        """Return the given rows, as independent ones and without the user's table."""
+        """Return the given rows, without the user's table."""
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
         x = self.x.take(rows).reset_index(drop=True)
-        return Sample(x, self.y[rows], self.z[rows], self.s[rows], weights, {}, self.names, pd.DataFrame())
+        clusters = {name: codes[rows] for name, codes in self.clusters.items()}
+        return Sample(x, self.y[rows], self.z[rows], self.s[rows], weights, clusters, self.names, pd.DataFrame())
 
     def bare(self) -> "Sample":
         """Return the sample without the user's table, for sending to workers."""

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from doubleml import DoubleMLFramework
+from scipy.special import ndtr, ndtri, stdtr
 
 from doubleml_pce._types import Array
 from doubleml_pce._upstream import Framework, LazyCore
 from doubleml_pce.data.table import suggestion
 from doubleml_pce.inference.influence import Influence
+from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_estimates
 from doubleml_pce.plots.style import Plot
 
@@ -27,7 +29,7 @@ def check_level(level: float) -> float:
 
 def bound_names(level: float = 0.95) -> list[str]:
     """Return DoubleML's column names for the two ends of an interval."""
-    return [f"{50 * (1 - level):.1f} %", f"{50 * (1 + level):.1f} %"]
+    return [f"{100 * tail:.1f} %" for tail in ((1 - level) / 2, 1 - (1 - level) / 2)]
 
 
 def html_table(table: pd.DataFrame, title: str, notes: tuple[str, ...] = ()) -> str:
@@ -42,7 +44,8 @@ class Estimates:
     """Named estimates with their influence values. The methods of a fitted model return these.
 
     With repeated splits, estimates, bounds and p-values are medians over the repetitions, as in DoubleML. For
-    ratios, ``coef`` and the bounds are ratios, and everything else is on the log scale.
+    ratios, ``coef`` and the bounds are ratios, and everything else is on the log scale. With clusters, intervals and
+    tests use the t distribution with ``df`` degrees of freedom.
 
     Attributes
     ----------
@@ -81,7 +84,10 @@ class Estimates:
 
     @property
     def framework(self) -> DoubleMLFramework:
-        """The estimates as a ``DoubleMLFramework``, to combine with other models on the same rows."""
+        """The estimates as a ``DoubleMLFramework``, to combine with other models on the same rows.
+
+        With clusters it has the corrected standard errors, but DoubleML's normal quantiles.
+        """
         return self._framework
 
     def _shown(self, values: Any) -> Any:
@@ -105,7 +111,19 @@ class Estimates:
     @property
     def pval(self) -> Array:
         """The two-sided p-values for zero, or for a ratio of one."""
-        return self._framework.pvals
+        return self._as_normal().pvals
+
+    @property
+    def df(self) -> Array:
+        """The degrees of freedom of each interval and test. They are infinite without clusters."""
+        return self._influence.degrees_of_freedom()
+
+    def _as_normal(self) -> Framework:
+        """Return the framework with the normal statistics that are as extreme as the t statistics."""
+        df = self.df[:, None]
+        if np.isinf(df).all():
+            return self._framework
+        return self._framework.with_statistics(-ndtri(stdtr(df, -np.abs(self._framework.all_t_stats))))
 
     @property
     def all_coef(self) -> Array:
@@ -139,14 +157,20 @@ class Estimates:
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Return pointwise or joint intervals. Joint ones use :meth:`bootstrap`, with 2,000 draws if it was not run."""
-        framework = self._bootstrapped() if joint else self._framework
-        return self._shown(framework.confint(joint, check_level(level)).set_axis(self.index))
+        if not isinstance(joint, bool):
+            raise TypeError(f"joint must be True or False, but is {joint!r}. Give a level by name: level=0.9.")
+        level, framework = check_level(level), self._framework
+        # A joint band is a set of pointwise intervals at a higher level, which the bootstrap finds.
+        tail = ndtr(-self._bootstrapped().joint_critical_values(level)) if joint else (1 - level) / 2
+        reach = -quantile(tail, self.df[:, None]) * framework.all_ses
+        bounds = np.median([framework.all_thetas - reach, framework.all_thetas + reach], axis=2).T
+        return pd.DataFrame(self._shown(bounds), index=self.index, columns=bound_names(level))
 
     def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
         """Return p-values adjusted for multiple testing, by Romano and Wolf's method or any of statsmodels'."""
-        resampled = str(method).lower() in ("rw", "romano-wolf")
-        table = (self._bootstrapped() if resampled else self._framework).p_adjust(method)[0]
-        return table.set_axis(self.index).assign(thetas=self.coef)
+        if str(method).lower() in ("rw", "romano-wolf"):
+            self._bootstrapped()
+        return self._as_normal().p_adjust(method)[0].set_axis(self.index).assign(thetas=self.coef)
 
     def contrast(self, weights: Mapping[Any, Any]) -> "Estimates":
         """Return a linear combination, given as ``{label: weight}``, or several, as ``{name: {label: weight}}``.
@@ -187,14 +211,18 @@ class Estimates:
     def __len__(self) -> int:
         return len(self.index)
 
+    def _table(self) -> pd.DataFrame:
+        """Return the summary as it is shown, with the degrees of freedom if they matter."""
+        return self.summary.assign(df=self.df.round(1)) if np.isfinite(self.df).any() else self.summary
+
     def _remarks(self) -> tuple[str, ...]:
         return ("The standard errors and tests are on the log scale.",) * self._log + self.notes
 
     def __repr__(self) -> str:
-        return "\n".join([self.title, self.summary.to_string(max_rows=60), *self._remarks()])
+        return "\n".join([self.title, self._table().to_string(max_rows=60), *self._remarks()])
 
     def _repr_html_(self) -> str:
-        return html_table(self.summary, self.title, self._remarks())
+        return html_table(self._table(), self.title, self._remarks())
 
 
 def _label(label: Any) -> str:

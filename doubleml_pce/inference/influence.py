@@ -1,10 +1,11 @@
 """Influence values, and the variances and multiplier draws that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from doubleml_pce._random import Stream, generator
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 
 #: How many multipliers are held at a time.
@@ -12,7 +13,7 @@ _BLOCK = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
-class Influence:
+class Influence(Stored):
     """Influence values of shape (repetition, estimate, unit), optionally seen through a linear map.
 
     With ``loadings`` of shape (m, estimate), many combinations of few estimates need no values of their own.
@@ -20,6 +21,8 @@ class Influence:
 
     values: Array
     seed: int | None
+    #: The degrees of freedom behind each estimate's variance; infinite without clusters.
+    df: Array
     loadings: Array | None = None
 
     @property
@@ -29,7 +32,22 @@ class Influence:
 
     def combine(self, matrix: Array) -> "Influence":
         """Return the influence of linear combinations, one for each row of ``matrix``."""
-        return Influence(self.values, self.seed, matrix if self.loadings is None else matrix @ self.loadings)
+        return replace(self, loadings=matrix if self.loadings is None else matrix @ self.loadings)
+
+    def degrees_of_freedom(self) -> Array:
+        """Return those of every estimate.
+
+        A combination gets Satterthwaite's for parts whose variances come from the same clusters, the cautious case.
+        """
+        if self.loadings is None:
+            return self.df.copy()
+        if np.isinf(self.df).all():
+            return np.full(len(self.loadings), np.inf)
+        variances = np.median(replace(self, loadings=None).standard_errors(), axis=1) ** 2
+        pieces = self.loadings**2 * variances
+        # A combination without variance needs no quantile; any will do.
+        pieces[~pieces.any(axis=1)] = 1
+        return (pieces.sum(axis=1) / (pieces @ self.df**-0.5)) ** 2
 
     def dense(self) -> Array:
         """Return the values of every estimate."""

@@ -7,20 +7,25 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._correlation import intracluster_correlation
 from doubleml_pce._types import Array, Cell
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.data.columns import show
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.inference.basis_units import BasisUnits
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
-from doubleml_pce.inference.units import n_units
+from doubleml_pce.inference.units import Units
 from doubleml_pce.nuisance.crossfit import cross_fit
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.table import INTERMEDIATE, OUTCOME, TREATMENT
 from doubleml_pce.scores.inputs import ScoreInputs
 from doubleml_pce.scores.score import PCEScore
+from doubleml_pce.scores.strata import cell_of
 
-#: One repetition's estimates, each with its influence values.
-Solver = Callable[[ScoreInputs, int], Iterable[tuple[float, Array]]]
+#: One repetition's estimates, singly or in blocks, each with its rows' influence values.
+Solver = Callable[[ScoreInputs, int], Iterable[tuple[Any, Array]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +76,56 @@ class Fit:
         mu = {cell: predictions[n.key] for cell, n in OUTCOME.items() if n.key in predictions}
         return ScoreInputs(sample.z, sample.s, sample.y, (ipw[0], ipw[1]), (p[0], p[1]), mu)
 
-    def solve(self, count: int, solver: Solver) -> tuple[Array, Influence]:
-        """Run a solver on each repetition, and collect its ``count`` estimates and their influence values."""
-        values, influence = np.empty((count, self.n_rep)), np.empty((self.n_rep, count, n_units(self.sample)))
-        for rep in range(self.n_rep):
-            for position, result in zip(range(count), solver(self.inputs(rep), rep), strict=True):
-                values[position, rep], influence[rep, position] = result
-        return values, Influence(influence, self.plan.seed)
+    def units(self, stratum: str | None = None, rows: Array | None = None, arms: Sequence[int] = (0, 1)) -> Units:
+        """Return the units of an estimate for a stratum or for everyone, in all rows or as ``rows`` weights them."""
+        if not self.sample.clusters:
+            return Units(self.sample)
+        return Units.of(self.sample, self._masses(stratum, rows), self._correlation, arms)
 
-    def estimates(self, index: pd.Index, solver: Solver, title: str, **options: Any) -> Estimates:
+    def basis_units(self, stratum: str, basis: Array, back: Array) -> Units:
+        """Return the units of a stratum's coefficients; see :meth:`BasisUnits.on`."""
+        if not self.sample.clusters:
+            return Units(self.sample, np.full(len(back), np.inf))
+        return BasisUnits.on(self.sample, self._masses(stratum, None), self._correlation, basis, back)
+
+    def _masses(self, stratum: str | None, rows: Array | None) -> list[Array]:
+        """Weigh the rows that each arm's part of an estimate rests on: the stratum's cell, or failing that the arm."""
+        sample, masses = self.sample, []
+        for arm in (0, 1):
+            own = sample.weigh((sample.z == arm) * (1.0 if rows is None else rows.astype(float)))
+            cell = own if stratum is None else own * (sample.s == cell_of(stratum, arm)[1])
+            masses.append(cell if cell.any() else own)
+        return masses
+
+    def _correlation(self, codes: Array) -> float:
+        """Return the larger of the intracluster correlations of the residuals of S and of the outcome."""
+        inputs, weigh = self.inputs(0), self.sample.weigh
+        outcome = [sum(map(part, inputs.mu)) for part in (inputs.residual, inputs.cell_weight)]
+        pairs = [(sum(inputs.r), sum(inputs.ipw)), outcome]
+        return max(intracluster_correlation(weigh(errors), weigh(weights), codes) for errors, weights in pairs)
+
+    def solve(self, units: Sequence[Units], solver: Solver) -> tuple[Array, Influence]:
+        """Run a solver on each repetition, and collect its estimates and the influence values of their units."""
+        return self.collect(units, (solver(self.inputs(rep), rep) for rep in range(self.n_rep)))
+
+    def collect(self, units: Sequence[Units], solved: Iterable[Iterable[tuple[Any, Array]]]) -> tuple[Array, Influence]:
+        """Gather what a solver gives for each repetition."""
+        df, count = np.hstack([each.df for each in units]), max(each.count for each in units)
+        values, influence = np.empty((len(df), self.n_rep)), np.empty((self.n_rep, len(df), count))
+        ends = np.cumsum([np.size(each.df) for each in units])
+        for rep, results in enumerate(solved):
+            for each, end, (value, rows) in zip(units, ends, results, strict=True):
+                block = slice(end - np.size(each.df), end)
+                values[block, rep], influence[rep, block] = value, each.influence(rows, count)
+        return values, Influence(influence, self.plan.seed, df)
+
+    def estimates(
+        self, index: pd.Index, units: Sequence[Units], solver: Solver, title: str, **options: Any
+    ) -> Estimates:
         """Run a solver on each repetition, and name its estimates."""
-        return Estimates(index, *self.solve(len(index), solver), title, **options)
+        result = Estimates(index, *self.solve(units, solver), title, **options)
+        result.notes = tuple(dict.fromkeys([*result.notes, *dominance_warnings(index, units)]))
+        return result
 
     def with_outcome(self, y: Array, cells: list[Cell], description: str) -> tuple["Fit", list[str]]:
         """Return the record with the given cells' outcome models refitted to ``y``, and that fit's warnings."""
@@ -90,6 +134,21 @@ class Fit:
             sample, self.plan.for_outcomes(sample, self.design, cells), self.n_jobs, description=description
         )
         return replace(self, sample=sample, predictions=self.predictions | refit.predictions), refit.messages
+
+
+def dominance_warnings(index: pd.Index, units: Sequence[Units]) -> list[str]:
+    """Say which estimates rest on too few clusters for cluster sums, and how their errors were found instead."""
+    dominated = np.repeat([each.row_factors is not None for each in units], [np.size(each.df) for each in units])
+    if not dominated.any():
+        return []
+    return [
+        Symptom.DOMINANT_CLUSTER(
+            f"a single cluster holds about half or more of an arm for {dominated.sum():,} of the estimates "
+            f"({show(index[dominated])}), and its sum says nothing of the error. Its rows were taken as independent, "
+            "plus, as far as it lies in one arm only, a shock as large as those of all clusters. These intervals hold "
+            "for those clusters, not for others like them. For a cluster-robust one, use more clusters at a time."
+        )
+    ]
 
 
 def stratum_index(strata: Sequence[str], labels: Any = None, name: Any = None) -> pd.Index:

@@ -3,20 +3,19 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.stats import norm
 
 from doubleml_pce._types import Array
-from doubleml_pce.data.sample import Sample
-from doubleml_pce.inference.units import ratio
+from doubleml_pce.inference.units import Units, quantile, ratio
 
 Intervals = list[tuple[float, float]]
 
 
-def ratio_set(sample: Sample, numerator: Array, denominator: Array, level: float) -> Intervals:
+def ratio_set(units: Units, numerator: Array, denominator: Array, level: float) -> Intervals:
     """Return every t for which the mean of ``numerator - t * denominator`` is not significant."""
-    ones = np.ones(len(sample))
-    (top, top_influence), (bottom, bottom_influence) = (ratio(sample, part, ones) for part in (numerator, denominator))
-    critical = (norm.ppf((1 + level) / 2) / len(top_influence)) ** 2
+    sample, ones = units.sample, np.ones(len(units.sample))
+    (top, top_rows), (bottom, bottom_rows) = (ratio(sample, part, ones) for part in (numerator, denominator))
+    top_influence, bottom_influence = units.influence(top_rows), units.influence(bottom_rows)
+    critical = (float(quantile((1 + level) / 2, units.df)) / units.count) ** 2
     # The set is where a t^2 - 2 b t + c is at most zero.
     a = bottom**2 - critical * float(bottom_influence @ bottom_influence)
     b = top * bottom - critical * float(top_influence @ bottom_influence)

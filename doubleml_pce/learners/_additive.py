@@ -104,8 +104,10 @@ def _on_all_rows(start: AdditivePredictor, problem: Problem, model: GroupRidge) 
         searched = model.problem.weights @ model.problem.y / model.total
         overall = np.average(problem.y, weights=problem.weights)
         coef[0] += np.log(overall / (1 - overall) * (1 - searched) / searched)
+    # The search saw a part of each cluster, and the design effect grows with the rest.
+    precision = model.precision * (1 + (1 - 1 / model.inflation) * (len(problem.y) / len(model.problem.y) - 1))
     for _ in range(6 if problem.binary else 1):
-        gradient, hessian = -model.precision * coef, np.diag(model.precision)
+        gradient, hessian = -precision * coef, np.diag(precision)
         for rows in blocks(len(problem.y)):
             design, weights = start.design(problem.x[rows]), problem.weights[rows] / model.noise
             mean, curvature = moments(design @ coef, problem.binary)

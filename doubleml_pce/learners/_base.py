@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
@@ -11,6 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from doubleml_pce._types import Array
+from doubleml_pce.learners._clusters import Clustering
 from doubleml_pce.learners._encoding import find_levels, informative_columns, with_codes
 
 #: Below this many distinct rows nothing can be held out for validation.
@@ -36,10 +38,13 @@ class Problem:
     weights: Array
     categorical: Array
     binary: bool
+    #: Each row's cluster, or None if the rows are independent.
+    groups: Array | None = None
 
     def take(self, rows: Array) -> "Problem":
         """Return the problem on some of its rows."""
-        return replace(self, x=self.x[rows], y=self.y[rows], weights=self.weights[rows])
+        groups = None if self.groups is None else self.groups[rows]
+        return replace(self, x=self.x[rows], y=self.y[rows], weights=self.weights[rows], groups=groups)
 
     def loss(self, link: Array) -> Array:
         """Return each row's negative log-likelihood at the given predictions."""
@@ -67,7 +72,9 @@ class BuiltInLearner(BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
-    def _validate(self, X: Any, y: Any, sample_weight: Any, **checks: Any) -> tuple[Array, Array, Array]:
+    def _validate(
+        self, X: Any, y: Any, sample_weight: Any, groups: Any, **checks: Any
+    ) -> tuple[Array, Array, Array, Array | None]:
         self.levels_ = find_levels(X)
         x, y = validate_data(self, with_codes(X, self.levels_), y, **_NUMBERS, **checks)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
@@ -75,23 +82,29 @@ class BuiltInLearner(BaseEstimator):
             raise ValueError(f"sample_weight must have shape {y.shape}, but has shape {weights.shape}.")
         if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
             raise ValueError("sample_weight must be finite and non-negative, and not all weights may be zero.")
+        if groups is not None:
+            if np.shape(groups) != y.shape:
+                raise ValueError(f"groups must have shape {y.shape}, but has shape {np.shape(groups)}.")
+            groups = np.asarray(groups)[weights > 0]
         if not weights.all():
             x, y, weights = x[weights > 0], y[weights > 0], weights[weights > 0]
-        return x, y, weights
+        return x, y, weights, groups
 
-    def _fit(self, x: Array, y: Array, weights: Array, binary: bool) -> None:
+    def _fit(self, x: Array, y: Array, weights: Array, groups: Array | None, binary: bool) -> None:
         self.columns_ = informative_columns(x)
         x = self._informative(x)
-        if self._flexible:
-            x, y, weights = _canonical(x, y, weights)
+        x, y, weights, groups = _canonical(x, y, weights, groups) if self._flexible else (x, y, weights, None)
         self.total_weight_ = float(weights.sum())
         self.mean_ = float(weights @ y / self.total_weight_)
         self.scale_ = float(np.sqrt(weights @ (y - self.mean_) ** 2 / self.total_weight_))
+        if groups is not None:
+            clustering = Clustering(groups, weights * (y - self.mean_), weights**2)
+            self.total_weight_ /= float(clustering.inflation(np.ones((len(y), 1)))[0])
         self.predictor_: Predictor | None = None
         if len(self.columns_) and y.min() < y.max():
             target = y if binary else (y - self.mean_) / self.scale_
             categorical = np.isin(self.columns_, list(self.levels_))
-            self.predictor_ = self._train(Problem(x, target, weights, categorical, binary))
+            self.predictor_ = self._train(Problem(x, target, weights, categorical, binary, groups))
 
     def _informative(self, x: Array) -> Array:
         return x if len(self.columns_) == x.shape[1] else x[:, self.columns_]
@@ -101,7 +114,7 @@ class BuiltInLearner(BaseEstimator):
         return self._informative(validate_data(self, with_codes(X, self.levels_), reset=False, **_NUMBERS))
 
 
-def _canonical(x: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]:
+def _canonical(x: Array, y: Array, weights: Array, groups: Array | None) -> tuple[Array, Array, Array, Array | None]:
     """Sort rows by content, so that held-out parts do not depend on row order; merge copies if few rows differ."""
     key = np.zeros(len(x), dtype=np.uint64)
     for column in x.T:
@@ -111,19 +124,23 @@ def _canonical(x: Array, y: Array, weights: Array) -> tuple[Array, Array, Array]
     if not np.diff(key[order]).all():
         order = np.lexsort((weights, y, key))
     key, y, weights = key[order], y[order], weights[order]
+    if groups is not None:
+        groups = pd.factorize(groups[order], use_na_sentinel=False)[0]
+        # One cluster, or one for each row, leaves nothing but the rows to count.
+        groups = groups if 0 < groups.max() < len(y) - 1 else None
     starts = np.flatnonzero(np.r_[True, (key[1:] != key[:-1]) | (y[1:] != y[:-1])])
-    if len(starts) < FEW_ROWS:
+    if len(starts) < FEW_ROWS and groups is None:
         order, y, weights = order[starts], y[starts], np.add.reduceat(weights, starts)
-    return np.take(x.T, order, axis=1).T, y, weights
+    return np.take(x.T, order, axis=1).T, y, weights, groups
 
 
 class Regressor(RegressorMixin, BuiltInLearner):
     """A built-in learner for a numeric target."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "Regressor":
-        """Fit to an array or DataFrame. A weight of 2 counts as two rows."""
-        x, target, weights = self._validate(X, y, sample_weight, y_numeric=True)
-        self._fit(x, target.astype(float, copy=False), weights, binary=False)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "Regressor":
+        """Fit to an array or DataFrame. A weight of 2 counts as two rows. ``groups`` labels the rows' clusters."""
+        x, target, weights, groups = self._validate(X, y, sample_weight, groups, y_numeric=True)
+        self._fit(x, target.astype(float, copy=False), weights, groups, binary=False)
         return self
 
     def predict(self, X: Any) -> Array:
@@ -142,15 +159,15 @@ class Classifier(ClassifierMixin, BuiltInLearner):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "Classifier":
-        """Fit to an array or DataFrame. A weight of 2 counts as two rows."""
-        x, labels, weights = self._validate(X, y, sample_weight)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "Classifier":
+        """Fit to an array or DataFrame. A weight of 2 counts as two rows. ``groups`` labels the rows' clusters."""
+        x, labels, weights, groups = self._validate(X, y, sample_weight, groups)
         self.classes_ = np.unique(labels)
         check_classification_targets(self.classes_)
         if len(self.classes_) > 2:
             kind = type_of_target(self.classes_, input_name="y")
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
-        self._fit(x, (labels != self.classes_[0]).astype(float), weights, binary=True)
+        self._fit(x, (labels != self.classes_[0]).astype(float), weights, groups, binary=True)
         return self
 
     def predict_proba(self, X: Any) -> Array:

@@ -38,7 +38,7 @@ class Bins:
         """Average a step in the i-th curved covariate over the posterior of its position."""
         n = len(scale)
         bins = sparse.csc_array((scale, self.codes[i], np.arange(n + 1)), shape=(_BINS, n))
-        rows = np.column_stack([model.score, model.information * scale, model.design * model.information[:, None]])
+        rows = np.column_stack([model.signal, model.information * scale, model.design * model.information[:, None]])
         sums = bins @ rows
         # Steps run from -1 to 1, so that their products with other terms are roughly centred.
         signed = (sums.sum(axis=0) - 2 * sums.cumsum(axis=0)[:-1])[self.usable[i]]
@@ -57,9 +57,9 @@ class Bins:
 
     def corner(self, model: GroupRidge, i: int, j: int, rivals: float) -> list[Candidate]:
         """Average a corner in two curved covariates over the posterior of its position."""
-        n, size = len(model.score), _BINS // 2
+        n, size = len(model.signal), _BINS // 2
         cells = self.codes[i] // 2 * size + self.codes[j] // 2
-        rows = np.column_stack([np.ones(n), model.score, model.design * model.information[:, None]])
+        rows = np.column_stack([np.ones(n), model.signal, model.design * model.information[:, None]])
         sums = (sparse.csc_array((np.ones(n), cells, np.arange(n + 1)), shape=(size * size, n)) @ rows).reshape(
             size, size, -1
         )

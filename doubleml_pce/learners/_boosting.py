@@ -11,6 +11,8 @@ from doubleml_pce.learners._base import FEW_ROWS, Predictor, Problem
 
 #: From this many rows on, one held-out part stops the boosting, and LightGBM may use several threads.
 _MANY_ROWS = 10_000
+#: With fewer clusters, every one is held out in turn, however long the table.
+_MANY_CLUSTERS = 500
 #: With fewer rows, trees cannot improve reliably on a smooth fit.
 _LEAST_ROWS_TO_CORRECT = 200
 
@@ -55,6 +57,8 @@ def correct_by_boosting(
         corrected = offset[test] + BoostedPredictor(0.0, [booster])(held.x)
         gains.append(held.weights * (held.loss(offset[test]) - held.loss(corrected)))
     gain = np.concatenate(gains)
+    if problem.groups is not None:
+        gain = np.bincount(problem.groups[np.concatenate([test for _, test in folds])], gain)
     return BoostedPredictor(start, boosters) if gain.sum() > np.sqrt(gain @ gain) else start
 
 
@@ -85,21 +89,23 @@ def _params(problem: Problem, learning_rate: float, num_leaves: int, seed: int) 
 
 
 def _folds(problem: Problem, count: int, seed: int) -> list[tuple[Array, Array]]:
-    """Hold out rows at random. Rows with the same covariates, which are adjacent, stay together."""
-    n = len(problem.y)
-    unit = np.arange(n)
-    new = unit == 0
+    """Hold out clusters, or else rows, at random."""
+    n, unit = len(problem.y), _distinct_rows(problem) if problem.groups is None else problem.groups
+    position = np.random.default_rng(seed).permutation(unit.max() + 1)[unit]
+    if n < _MANY_ROWS or (problem.groups is not None and unit.max() < _MANY_CLUSTERS):
+        held = [position % count == k for k in range(min(count, unit.max() + 1))]
+    else:
+        held = [position < max(n // 10, _MANY_ROWS // 4) if problem.groups is None else position % 5 == 0]
+    return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in held]
+
+
+def _distinct_rows(problem: Problem) -> Array:
+    """Number the rows. Those with the same covariates, which are adjacent, share a number."""
+    new = np.arange(len(problem.y)) == 0
     for column in problem.x.T:
         new[1:] |= (column[1:] != column[:-1]) & ~(np.isnan(column[1:]) & np.isnan(column[:-1]))
     # A few repeats are copies from resampling or aggregation. Many mean discrete covariates, and separate observations.
-    if new.mean() > 1 / 3:
-        unit = new.cumsum() - 1
-    position = np.random.default_rng(seed).permutation(unit[-1] + 1)[unit]
-    if n >= _MANY_ROWS:
-        held = [position < max(n // 10, _MANY_ROWS // 4)]
-    else:
-        held = [position % count == k for k in range(count)]
-    return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in held]
+    return new.cumsum() - 1 if new.mean() > 1 / 3 else np.arange(len(new))
 
 
 def _dataset(problem: Problem, offset: Array, params: dict[str, Any]) -> Any:

@@ -52,11 +52,12 @@ def weigh(score: Array, information: Array, inflation: float) -> tuple[float, fl
 
 
 def variance_inflation(model: GroupRidge, residualised: Array, score: Array, information: Array) -> Array:
-    """Return how far unequal noise raises each statistic's variance; heavy tails would otherwise look real."""
+    """Return how far clusters and unequal noise raise each statistic's variance; chance would otherwise look real."""
+    clustered = np.ones(len(score)) if model.clustering is None else model.clustering.inflation(residualised)
     if model.problem.binary:
-        return np.ones(len(score))
+        return clustered
     errors = (model.score / model.information)[:, None] - residualised * score / np.maximum(information, 1e-9)
     leverage = residualised**2
     squares = errors**2
     expected = (model.information @ leverage) * (model.information @ squares) / model.information.sum()
-    return np.maximum(model.information @ (leverage * squares) / (expected + 1e-12), 1.0)
+    return clustered * np.maximum(model.information @ (leverage * squares) / (expected + 1e-12), 1.0)

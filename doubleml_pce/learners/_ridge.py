@@ -6,6 +6,7 @@ from scipy.special import expit, logit
 
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem
+from doubleml_pce.learners._clusters import Clustering
 
 #: Bounds on a term's prior variance, on the scale of log odds or of the standardised target.
 _LEAST, _MOST = 1e-9, 100.0
@@ -24,7 +25,8 @@ class GroupRidge:
     """A linear or logistic model that grows term by term.
 
     Each term's coefficients have a normal prior. Its variance is updated by MacKay's fixed-point rule, under a
-    Laplace approximation for a binary target. Term 0 is the intercept.
+    Laplace approximation for a binary target. Term 0 is the intercept. With clusters, a column's penalty is
+    multiplied by its design effect, which is to divide what the data say about it by that.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -36,6 +38,7 @@ class GroupRidge:
         self.floor = np.array([_MOST])
         self.coef = np.array([logit(problem.weights @ problem.y / self.total) if problem.binary else 0.0])
         self.noise = 1.0
+        self.inflation: Array | float = 1.0
         self.refit()
 
     def add(self, columns: Array, variance: float, floor: float = _LEAST) -> None:
@@ -49,17 +52,21 @@ class GroupRidge:
     @property
     def precision(self) -> Array:
         """The penalty on each coefficient."""
-        return 1 / self.variance[self.term]
+        return self.inflation / self.variance[self.term]
 
     def refit(self, updates: int = 3) -> None:
         """Update the coefficients and the penalties.
 
         Afterwards ``information`` and ``score`` hold each row's second and first derivative of the log-likelihood
-        in its prediction, and ``covariance`` is that of the coefficients.
+        in its prediction, and ``covariance`` is that of the coefficients. ``signal`` is the score without the noise
+        that clusters add, for screening.
         """
         y, weights = self.problem.y, self.problem.weights
         for _ in range(8 if self.problem.binary else 1):
             self._linearise()
+            if self.clustering is not None:
+                centre = self.information @ self.design / self.information.sum()
+                self.inflation = np.r_[1, self.clustering.inflation((self.design - centre)[:, 1:])]
             scaled = self.design * np.sqrt(self.information * self.noise)[:, None]
             gram = scaled.T @ scaled
             moment = gram @ self.coef + self.noise * (self.score @ self.design)
@@ -98,6 +105,9 @@ class GroupRidge:
         mean, curvature = moments(self.design @ self.coef, self.problem.binary)
         self.information = self.problem.weights * curvature / self.noise
         self.score = self.problem.weights * (self.problem.y - mean) / self.noise
+        groups = self.problem.groups
+        self.clustering = None if groups is None else Clustering(groups, self.score, self.information)
+        self.signal = self.score if self.clustering is None else self.clustering.whitened(self.score)
 
 
 def moments(link: Array, binary: bool) -> tuple[Array, Array]:

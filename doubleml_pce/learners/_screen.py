@@ -37,7 +37,7 @@ class Screen:
         self.singles: list[Term] = [Linear((j,)) for j in range(z.shape[1])] + [Square((int(j),)) for j in curved]
         self.single_columns = np.hstack([z, Square(tuple(curved))(z)])
         self.bins = Bins(z, curved)
-        centred = model.score @ self.single_columns
+        centred = model.signal @ self.single_columns
         strength = np.abs(centred[: z.shape[1]])
         strength[curved] = np.hypot(strength[curved], centred[z.shape[1] :])
         #: The covariates, from the strongest marginal association down.
@@ -56,14 +56,14 @@ class Screen:
 
     def _singles(self) -> list[Candidate]:
         columns, p = self.single_columns, self.z.shape[1]
-        z2 = (self.model.score @ columns) ** 2 / (self.model.information @ columns**2 + 1e-12)
+        z2 = (self.model.signal @ columns) ** 2 / (self.model.information @ columns**2 + 1e-12)
         z2[[i for i, term in enumerate(self.singles) if term in self.terms]] = 0
         return [Candidate(self.singles[i], "linear", p) for i in strongest(z2[:p], 6, 0.5)] + [
             Candidate(self.singles[p + i], "square", len(self.curved)) for i in strongest(z2[p:], 4, 0.5)
         ]
 
     def _splines(self) -> list[Candidate]:
-        score = np.einsum("pb,pbk->pk", self.bins.sums(self.model.score), self.bins.splines)
+        score = np.einsum("pb,pbk->pk", self.bins.sums(self.model.signal), self.bins.splines)
         information = np.einsum("pb,pbk->pk", self.bins.sums(self.model.information), self.bins.splines**2)
         excess = (score**2 / (information + 1e-12) - 1.5).cumsum(axis=1).max(axis=1, initial=0)
         terms = [Spline(int(self.curved[i])) for i in strongest(excess, 3, 1.0)]
@@ -75,7 +75,7 @@ class Screen:
         factors = [self.singles[j] for j in kept] + self.derived
         columns = np.hstack([self.z[:, kept], *(term(self.z) for term in self.derived)])
         squares = columns**2
-        z2 = ((columns.T * self.model.score) @ columns) ** 2 / ((squares.T * self.model.information) @ squares + 1e-12)
+        z2 = ((columns.T * self.model.signal) @ columns) ** 2 / ((squares.T * self.model.information) @ squares + 1e-12)
         left, right = np.triu_indices(len(factors), 1)
         # Covariates that matter alone are likelier to interact, so their products face fewer rivals.
         active = np.array([term in self.terms for term in factors])
@@ -98,7 +98,7 @@ class Screen:
             parents += [term.left, term.right] if isinstance(term, Product) else [term] * isinstance(term, Step)
         parents = list(dict.fromkeys(parents + [self.singles[j] for j in self.leading[:2]]))[:5]
         scales = np.hstack([np.ones((len(self.z), 1)), *(parent(self.z) for parent in parents)])
-        score = self.bins.sums(scales * self.model.score[:, None])
+        score = self.bins.sums(scales * self.model.signal[:, None])
         mass = self.bins.sums(scales**2 * self.model.information[:, None])
         total = mass.sum(axis=1, keepdims=True) + 1e-12
         x = self.bins.centres[:, :, None] - (mass * self.bins.centres[:, :, None]).sum(axis=1, keepdims=True) / total
@@ -126,7 +126,7 @@ class Screen:
             values = self.z[:, order[:size]] @ slopes[order[:size]]
             spread = values.std() + 1e-12
             basis = spline_basis_at(values / spread)[:, :3]
-            excess.append(((model.score @ basis) ** 2 / (model.information @ basis**2 + 1e-12) - 1.5).cumsum().max())
+            excess.append(((model.signal @ basis) ** 2 / (model.information @ basis**2 + 1e-12) - 1.5).cumsum().max())
             found.append(Candidate(Index(order[:size], slopes[order[:size]] / spread), "index", 1))
         return [found[i] for i in strongest(np.array(excess), 2, 1.0)]
 
@@ -135,7 +135,7 @@ class Screen:
         p, model = len(self.paired), self.model
         if p < 2:
             return []
-        z2 = ((self.waves.T * model.score) @ self.waves) ** 2 / model.information.sum()
+        z2 = ((self.waves.T * model.signal) @ self.waves) ** 2 / model.information.sum()
         left, right = np.triu_indices(p, 1)
         weight = 2 / np.add.outer([1, 2, 3], [1, 2, 3])
         excess = np.einsum("akbm,km->ab", z2.reshape(p, 3, p, 3) - 1, weight)[left, right]

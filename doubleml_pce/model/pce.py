@@ -9,10 +9,12 @@ from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils import PSProcessor, PSProcessorConfig
 
 from doubleml_pce._random import Stream, generator
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Splits
 from doubleml_pce._warnings import warn
 from doubleml_pce.analysis.assumptions import require_suitable_outcome
 from doubleml_pce.data.adapters import as_pce_data
+from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.model import report
 from doubleml_pce.model.analyses import Analyses
@@ -28,11 +30,8 @@ from doubleml_pce.nuisance.tuning import resolve_cv, tune
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import cells_of
 
-#: The layout of a pickled model. A release that changes it raises this, and migrates in ``__setstate__``.
-_FORMAT = 1
 
-
-class DoubleMLPCE(Analyses, Unavailable, LinearScoreMixin, DoubleML):
+class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
     """Principal causal effects: the effect of a treatment within each principal stratum.
 
     The triply robust score is that of Jiang, Yang and Ding (2022). One cross-fit serves all strata.
@@ -119,7 +118,7 @@ class DoubleMLPCE(Analyses, Unavailable, LinearScoreMixin, DoubleML):
         require_suitable_outcome(Fit(sample, design, self._plan, {}, score, normalize_ipw))
         if draw_sample_splitting:
             self.draw_sample_splitting()
-        self._design_messages = warn(design_warnings(sample, design, score.strata_model))
+        self._design_messages = warn([*design_warnings(sample, design, score.strata_model), *site_warnings(sample)])
 
     @property
     def strata(self) -> list[str]:
@@ -181,7 +180,10 @@ class DoubleMLPCE(Analyses, Unavailable, LinearScoreMixin, DoubleML):
         return self
 
     def draw_sample_splitting(self) -> "DoubleMLPCE":
-        """Draw new folds, stratified by the (Z, S) cell and with clusters kept whole. Results are cleared."""
+        """Draw new folds, stratified by the (Z, S) cell. Results are cleared.
+
+        Clusters are kept whole, unless the covariates name groups inside them: those are dealt by row.
+        """
         rng = generator(self.random_state, Stream.SPLITS, self._draws)
         self._use([draw_folds(self._sample, self._folds_per_variable, rng) for _ in range(self.n_rep)])
         self._draws += 1
@@ -255,10 +257,14 @@ class DoubleMLPCE(Analyses, Unavailable, LinearScoreMixin, DoubleML):
     def _messages(self) -> tuple[str, ...]:
         return (*self._design_messages, *(self._results.messages if self._results else ()))
 
+    def _design_lines(self) -> list[str]:
+        plan = replace(self._plan, splits=self._smpls or [])
+        return report.design_lines(self._sample, self._design, plan, self.score)
+
     def __str__(self) -> str:
         sections = {
             "Data Summary": [self._dml_data._data_summary_str()],
-            "Design": report.design_lines(self._sample, self._design, self._plan, self.score),
+            "Design": self._design_lines(),
             "Score & Algorithm": [self._format_score_info_str()],
             "Machine Learner": report.learner_lines(self._learner, self._results),
             "Resampling": [f"No. folds: {self.n_folds}", f"No. repeated sample splits: {self.n_rep}"],
@@ -270,18 +276,8 @@ class DoubleMLPCE(Analyses, Unavailable, LinearScoreMixin, DoubleML):
 
     def _repr_html_(self) -> str:
         facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self.score!r}"
-        design = report.design_lines(self._sample, self._design, self._plan, self.score)
+        design = self._design_lines()
         return report.as_html(facts, design, self._results, self._messages())
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"format": _FORMAT, "attributes": self.__dict__}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format"] > _FORMAT:
-            raise ValueError(
-                f"This model was stored in format {state['format']}, by a later release. Upgrade doubleml-pce."
-            )
-        self.__dict__.update(state["attributes"])
 
 
 def _plain(number: Any) -> Any:

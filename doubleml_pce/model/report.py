@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.analysis.small_strata import robust_confset, small_strata
+from doubleml_pce.data.columns import show
 from doubleml_pce.data.sample import CELLS, Sample
+from doubleml_pce.data.sites import find_sites
 from doubleml_pce.inference.estimates import html_table
 from doubleml_pce.inference.robust import format_set
 from doubleml_pce.model.results import Results
@@ -40,6 +42,7 @@ def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) ->
             f"Monotonicity ({model.direction}): {names.z} never "
             f"{'lowers' if model.mover == COMPLIERS else 'raises'} {names.s}"
         )
+    lines += _cluster_lines(sample, plan)
     meanings = {
         COMPLIERS: f"{names.s}=1 if {names.z}=1, and {names.s}=0 if {names.z}=0",
         NEVER_TAKERS: f"{names.s}=0 whatever {names.z} is",
@@ -47,6 +50,20 @@ def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) ->
         DEFIERS: f"{names.s}=0 if {names.z}=1, and {names.s}=1 if {names.z}=0",
     }
     return lines + [f"{stratum}: {meanings[stratum]}" for stratum in design.present(model)]
+
+
+def _cluster_lines(sample: Sample, plan: Plan) -> list[str]:
+    lines, sites = [], find_sites(sample)
+    for name, codes in sample.clusters.items():
+        sizes = np.bincount(codes[sample.rows()])
+        lines.append(f"Clusters: {np.count_nonzero(sizes):,} in {name}; t quantiles with df degrees of freedom")
+        folds = plan.splits[0] if plan.splits else []
+        if name in sites and len(folds) > 1 and any(np.isin(codes[test], codes[train]).any() for train, test in folds):
+            lines.append(
+                f"Sites as covariates: {show(sites[name].columns)} names groups inside the clusters, so folds are "
+                "dealt by row within each group. Errors stay cluster-robust."
+            )
+    return lines
 
 
 def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str]:
@@ -77,8 +94,8 @@ def as_text(heading: str, sections: dict[str, list[str]], results: Results | Non
     """Lay out the sections as DoubleML does, followed by the results and warnings."""
     sections = sections | {"Fit Summary": ["Not fitted yet: apply fit()."]}
     if results is not None:
-        sections["Fit Summary"] = [results.effects.title, results.effects.summary.to_string(), *robust_lines(results)]
-        sections["Shares"] = [results.shares.summary.drop(columns=["t", "P>|t|"]).to_string()]
+        sections["Fit Summary"] = [results.effects.title, results.effects._table().to_string(), *robust_lines(results)]
+        sections["Shares"] = [results.shares._table().drop(columns=["t", "P>|t|"]).to_string()]
     sections["Warnings"] = [fill(message, 100, subsequent_indent="  ") for message in messages]
     blocks = (
         f"------------------ {name:<17} ------------------\n" + "\n".join(lines)
@@ -92,5 +109,5 @@ def as_html(facts: str, design: list[str], results: Results | None, messages: tu
     """Return a compact summary: effects and shares in one table, then the design."""
     if results is None:
         return html_table(pd.DataFrame(), "DoubleMLPCE, not fitted yet", (facts, *design, *messages))
-    table = results.effects.summary.join(results.shares.summary["coef"].rename("share"))
+    table = results.effects._table().join(results.shares.summary["coef"].rename("share"))
     return html_table(table, results.effects.title, (*robust_lines(results), *messages, facts, *design))

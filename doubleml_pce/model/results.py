@@ -118,6 +118,11 @@ class ResultAttributes:
         return self._fitted.effects.pval
 
     @property
+    def df(self) -> Array:
+        """The degrees of freedom of their intervals and tests. They are infinite without clusters."""
+        return self._fitted.effects.df
+
+    @property
     def all_coef(self) -> Array:
         """The effects, one column a repetition."""
         return self._fitted.effects.all_coef

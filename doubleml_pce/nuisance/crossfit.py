@@ -13,9 +13,10 @@ from doubleml_pce._random import Stream, derive
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, count
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sites import fold_units
 from doubleml_pce.learners._base import BLOCK_ROWS, BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
-from doubleml_pce.nuisance.learners import configured, features_for, predict, train
+from doubleml_pce.nuisance.learners import clusters_for, configured, features_for, predict, train
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
 from doubleml_pce.nuisance.table import NUISANCES, TREATMENT, Nuisance
 
@@ -47,6 +48,7 @@ class _Workload:
     plan: Plan
     features: dict[str, pd.DataFrame | Array]
     rows: dict[str, Array]
+    clusters: dict[str, Array | None]
     store_models: bool
 
 
@@ -63,9 +65,13 @@ def cross_fit(
         for role, estimator in by_role.items():
             _require_readable(estimator, role, features[role])
     rows = {key: NUISANCES[key].rows(sample) for key in learned}
+    units = fold_units(sample)
+    clusters = {
+        key: clusters_for(e, sample, units, NUISANCES[key].target(sample), rows[key]) for key, e in learned.items()
+    }
     # The covariates travel to workers once, inside ``features``.
     light = replace(sample.bare(), x=pd.DataFrame())
-    workload = _Workload(light, replace(plan, external={}), features, rows, store_models)
+    workload = _Workload(light, replace(plan, external={}), features, rows, clusters, store_models)
     # The longest jobs go first, so that parallel workers finish together.
     keys = sorted(learned, key=lambda key: -int(rows[key].sum()))
     jobs = [Job(key, rep, fold) for key in keys for rep in range(n_rep) for fold in range(n_folds)]
@@ -127,7 +133,12 @@ def _run(workload: _Workload, job: Job, threads: int | None) -> tuple[Any, Any, 
     place = f"{nuisance.describe(sample)} in fold {job.fold} of repetition {job.rep}"
     try:
         model = configured(plan.estimators[job.key], params and params[job.fold], seed, threads)
-        train(model, x.take(rows, axis=0), target, None if sample.weights is None else sample.weights[rows])
+        train(
+            model,
+            x.take(rows, axis=0),
+            target,
+            *(None if each is None else each[rows] for each in (sample.weights, workload.clusters[job.key])),
+        )
         values = predict(model, x.take(test, axis=0))
     except Exception as error:
         raise LearnerError(
@@ -172,7 +183,7 @@ def _require_readable(estimator: Any, role: str, x: pd.DataFrame) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            train(configured(estimator, None, 0, None), x.take(rows), np.arange(len(rows)) % 2, None)
+            train(configured(estimator, None, 0, None), x.take(rows), np.arange(len(rows)) % 2, None, rows)
     except Exception as error:
         learner = f"{role} ({type(estimator).__name__})"
         if gaps and "contains NaN" in str(error):

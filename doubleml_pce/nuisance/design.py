@@ -140,8 +140,8 @@ def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[
         if clusters < _FEW_CLUSTERS:
             messages.append(
                 Symptom.FEW_CLUSTERS(
-                    f"{name!r} has {clusters} clusters. With fewer than {_FEW_CLUSTERS}, the intervals tend to be "
-                    "too narrow."
+                    f"{name!r} has {clusters} clusters. With fewer than {_FEW_CLUSTERS}, the intervals lean on the "
+                    "clusters' effects being about normal, and on their degrees of freedom: see the column df."
                 )
             )
     return messages

@@ -1,23 +1,24 @@
 """Get any scikit-learn estimator ready for a nuisance: its kind, seed, threads, weights and input."""
 
 import copy
-import inspect
 import re
+from collections.abc import Hashable
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import get_config
 from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
 from doubleml_pce._types import Array
+from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.table import suggestion
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners._estimators import BUILT_IN
+from doubleml_pce.nuisance.keywords import group_argument, weight_argument, with_group_folds
 
 _THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
 
@@ -92,21 +93,6 @@ def _library(estimator: Any) -> str:
     return next((root for root in roots if root in ("lightgbm", "xgboost")), roots[0])
 
 
-def weight_argument(estimator: Any) -> str | None:
-    """Return the keyword by which an estimator's ``fit`` takes sample weights, if there is one."""
-    if isinstance(estimator, Pipeline) and not get_config()["enable_metadata_routing"]:
-        name, last = estimator.steps[-1]
-        inner = weight_argument(last)
-        return inner and f"{name}__{inner}"
-    parameters = inspect.signature(estimator.fit).parameters
-    if "sample_weight" in parameters:
-        return "sample_weight"
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        wrapped = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
-        return "sample_weight" if wrapped is None else weight_argument(wrapped)
-    return None
-
-
 def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
     """Return the covariates with their names and types, changing only what the estimator could not take.
 
@@ -126,16 +112,34 @@ def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
     return x
 
 
-def train(estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None) -> Any:
-    """Fit an estimator, with weights unless they are all equal."""
-    target = target.astype(int if classifies(estimator) else float, copy=False)
-    if weights is None or np.ptp(weights) == 0:
-        estimator.fit(x, target)
-        return estimator
-    # The built-in learners read weights as counts of rows, so theirs sum to Kish's effective sample size.
-    scale = weights.sum() / (weights @ weights) if isinstance(estimator, BuiltInLearner) else 1 / weights.mean()
-    estimator.fit(x, target, **{str(weight_argument(estimator)): weights * scale})
+def train(estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None, groups: Array | None) -> Any:
+    """Fit an estimator: with weights unless they are all equal, and with the clusters if it has a use for them."""
+    target, keywords = target.astype(int if classifies(estimator) else float, copy=False), {}
+    built_in = isinstance(estimator, BuiltInLearner)
+    if weights is not None and np.ptp(weights) > 0:
+        # The built-in learners read weights as counts of rows, so theirs sum to Kish's effective sample size.
+        scale = weights.sum() / (weights @ weights) if built_in else 1 / weights.mean()
+        keywords[str(weight_argument(estimator))] = weights * scale
+    if groups is not None and (keyword := group_argument(estimator)):
+        keywords[keyword] = groups
+    elif not built_in:
+        with_group_folds(estimator, x, target, groups)
+    estimator.fit(x, target, **keywords)
     return estimator
+
+
+def clusters_for(estimator: Any, sample: Sample, units: dict[Hashable, Array], target: Array, rows: Array) -> Any:
+    """Return the clusters that a learner gets, or None.
+
+    A built-in one gets the ``units`` that the folds keep whole. Of two kinds, it gets that in which its target is
+    more alike.
+    """
+    if not isinstance(estimator, BuiltInLearner):
+        return next(iter(sample.clusters.values()), None)
+    if len(units) < 2:
+        return next(iter(units.values()), None)
+    errors = target[rows] - target[rows].mean()
+    return max(units.values(), key=lambda codes: np.linalg.norm(np.bincount(codes[rows], errors)))
 
 
 def predict(estimator: Any, x: pd.DataFrame) -> Array:

@@ -12,7 +12,9 @@ from doubleml_pce._warnings import Symptom
 from doubleml_pce.data.columns import read_propensity
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.nuisance.design import Design
-from doubleml_pce.nuisance.learners import is_parametric, resolve, weight_argument
+from doubleml_pce.nuisance.keywords import weight_argument
+from doubleml_pce.nuisance.learners import is_parametric, resolve
+from doubleml_pce.nuisance.splits import unseen_level_warnings
 from doubleml_pce.nuisance.table import INTERMEDIATE, NUISANCES, OUTCOME, TREATMENT
 
 RANDOMIZED = "randomized"
@@ -120,12 +122,9 @@ def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:
 
 def plan_warnings(sample: Sample, plan: Plan) -> list[str]:
     """Warn of settings under which the intervals would not hold."""
-    messages = []
-    flexible = [
-        key
-        for key, estimator in plan.estimators.items()
-        if key not in plan.external and estimator is not None and not is_parametric(estimator)
-    ]
+    learned = [key for key, estimator in plan.estimators.items() if key not in plan.external and estimator is not None]
+    messages = unseen_level_warnings(sample, plan.splits) if learned else []
+    flexible = [key for key in learned if not is_parametric(plan.estimators[key])]
     if flexible and len(plan.splits[0]) == 1:
         messages.append(
             Symptom.NO_CROSS_FITTING(

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 from doubleml_pce._types import Array, Fold, Splits
-from doubleml_pce._warnings import count
+from doubleml_pce._warnings import Symptom, count
+from doubleml_pce.data.columns import show
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sites import TOLERATED, factors, find_sites, fold_units
 
 
 def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[Fold]:
     """Split the sample so that each fold gets its part of every (Z, S) cell, and clusters stay whole.
 
-    Two cluster variables give ``n_folds`` squared folds, each trained on rows that share no cluster with it.
+    Groups that the covariates name inside the clusters are dealt by row instead. Two cluster variables give
+    ``n_folds`` squared folds, each trained on rows that share no cluster with it.
     """
     if n_folds == 1:
         return [(np.arange(len(sample)), np.arange(len(sample)))]
@@ -21,11 +24,15 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
     rarity = np.argsort(np.argsort(np.bincount(cell[counted], minlength=4), kind="stable")).astype(np.int8)
     # Rows of weight zero are dealt last, so that the others fall as they would without them.
     rank = np.where(counted, rarity[cell], np.int8(4))
-    labels = []
+    labels, sites = [], find_sites(sample)
     for name, codes in sample.clusters.items():
-        rarest = np.full(codes.max() + 1, 4, dtype=np.int8)
-        np.minimum.at(rarest, codes, rank)
-        labels.append(_deal(rarest, n_folds, rng, f"clusters in {name!r}")[codes])
+        groups = sites[name].groups if name in sites else np.full(len(sample), -1)
+        single, rarest = groups >= 0, np.full(codes.max() + 1, 4, dtype=np.int8)
+        np.minimum.at(rarest, codes[~single], rank[~single])
+        labels.append(_deal(rarest, n_folds, rng, None if single.any() else f"clusters in {name!r}")[codes])
+        if single.any():
+            order = np.lexsort((rng.permutation(single.sum()), rank[single], groups[single], rank[single] == 4))
+            labels[-1][np.flatnonzero(single)[order]] = np.arange(len(order)) % n_folds
     labels = labels or [_deal(rank, n_folds, rng, "rows")]
     folds = []
     for numbers in product(range(n_folds), repeat=len(labels)):
@@ -34,15 +41,40 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
     return folds
 
 
-def _deal(rank: Array, n_folds: int, rng: np.random.Generator, units: str) -> Array:
-    """Shuffle the units of each rank, and deal them to the folds in turn."""
+def _deal(rank: Array, n_folds: int, rng: np.random.Generator, units: str | None) -> Array:
+    """Shuffle the units of each rank, and deal them to the folds in turn. Named ``units`` must fill every fold."""
     available = int((rank < 4).sum())
-    if n_folds > available:
+    if units and n_folds > available:
         raise ValueError(f"n_folds={n_folds} is more than the {available:,} {units}. Use at most {available:,} folds.")
     order = np.concatenate([rng.permutation(np.flatnonzero(rank == value)) for value in range(5)])
     labels = np.empty(len(rank), dtype=np.int32)
     labels[order] = np.arange(len(rank)) % n_folds
     return labels
+
+
+def unseen_level_warnings(sample: Sample, splits: Splits) -> list[str]:
+    """Warn if many rows are predicted at a level of a factor, or of a dummy, that their training rows lack."""
+    if len(splits[0]) == 1:
+        return []
+    counted, unseen = sample.rows(), np.zeros((len(splits), len(sample)), dtype=bool)
+    columns: dict[Any, None] = {}
+    for name, levels in factors(sample.x):
+        for marked, folds in zip(unseen, splits, strict=True):
+            for training, test in folds:
+                absent = np.bincount(levels[training], counted[training], levels.max() + 1) == 0
+                if absent.any():
+                    marked[test] |= absent[levels[test]]
+                    columns[name] = None
+    rows = (unseen & counted).sum() / len(splits)
+    if rows <= TOLERATED * counted.sum():
+        return []
+    return [
+        Symptom.UNSEEN_LEVELS(
+            f"{rows:,.0f} of {counted.sum():,} rows are predicted at a level of {show(columns)} that their training "
+            "folds never saw, so they are not adjusted for it. Merge rare levels, or leave it out of x_cols. If the "
+            "levels are sites and the folds your own, use draw_sample_splitting()."
+        )
+    ]
 
 
 def cluster_folds(sample: Sample, splits: Splits) -> list[list[tuple[list[Array], ...]]]:
@@ -81,6 +113,7 @@ def check_splits(given: Any, sample: Sample) -> Splits:
         )
     n = len(sample)
     splits = [[(_positions(train, n), _positions(test, n)) for train, test in folds] for folds in repetitions]
+    units = {"row": np.arange(n), **{f"{name!r} cluster": codes for name, codes in fold_units(sample).items()}}
     for folds in splits:
         wrong = int((np.bincount(np.concatenate([test for _, test in folds]), minlength=n) != 1).sum())
         if wrong:
@@ -90,7 +123,7 @@ def check_splits(given: Any, sample: Sample) -> Splits:
             )
         if len(folds) > 1:
             for number, fold in enumerate(folds):
-                _require_separate(fold, number, sample)
+                _require_separate(fold, number, units)
     return splits
 
 
@@ -108,8 +141,7 @@ def _positions(rows: Any, n: int) -> Array:
     return rows
 
 
-def _require_separate(fold: Fold, number: int, sample: Sample) -> None:
-    units = {"row": np.arange(len(sample)), **{f"{name!r} cluster": codes for name, codes in sample.clusters.items()}}
+def _require_separate(fold: Fold, number: int, units: dict[str, Array]) -> None:
     for unit, codes in units.items():
         shared = len(np.unique(codes[fold[1]][np.isin(codes[fold[1]], codes[fold[0]], kind="table")]))
         if shared:

@@ -18,7 +18,8 @@ from doubleml_pce._upstream import (
     resolve_scoring,
 )
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.nuisance.learners import configured, features_for, predict, train
+from doubleml_pce.data.sites import fold_units
+from doubleml_pce.nuisance.learners import clusters_for, configured, features_for, predict, train
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
 from doubleml_pce.nuisance.splits import draw_folds
 from doubleml_pce.nuisance.table import NUISANCES
@@ -55,6 +56,7 @@ def tune(
     scoring = resolve_scoring(scoring, estimator, key)[0]
     scorer = _neg_log_loss if scoring == "neg_log_loss" else check_scoring(estimator, scoring)
     seed, weights = derive(plan.seed, Stream.TUNING, position), sample.weights
+    groups = clusters_for(estimator, sample, fold_units(sample), target, own)
     tried: dict[int, dict[str, Any]] = {}
 
     def objective(trial: optuna.Trial) -> float:
@@ -64,7 +66,12 @@ def tune(
         scores = []
         for training, test in folds:
             model = configured(estimator, params, seed, None)
-            train(model, x.take(training), target[training], None if weights is None else weights[training])
+            train(
+                model,
+                x.take(training),
+                target[training],
+                *(None if each is None else each[training] for each in (weights, groups)),
+            )
             weighted = {} if weights is None else {"sample_weight": weights[test]}
             scores.append(scorer(model, x.take(test), target[test], **weighted))
         return float(np.average(scores, weights=[len(t) if weights is None else weights[t].sum() for _, t in folds]))

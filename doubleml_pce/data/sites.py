@@ -1,0 +1,142 @@
+"""Find the groups inside clusters that the covariates name, such as sites, or schools within districts.
+
+Such a group's level can only be learned from its own rows, so folds that keep its cluster whole lose the adjustment.
+"""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import Symptom, count
+from doubleml_pce.data.columns import show
+from doubleml_pce.data.sample import Sample
+
+#: With fewer rows, a group cannot support a level of its own in each arm and cell.
+LEAST_ROWS = 16
+#: A problem with up to this part of the rows changes neither the folds nor what is said.
+TOLERATED = 0.05
+_HEAD = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The named groups inside the clusters of one variable."""
+
+    #: The group within which each row is dealt to the folds, or -1 where its cluster stays whole.
+    groups: Array
+    #: The covariates that name those groups.
+    columns: list[Hashable]
+    #: For the groups that are ``"small"`` or have a ``"constant"`` treatment: their rows, and the naming covariates.
+    unusable: dict[str, tuple[Array, list[Hashable]]]
+
+
+def factors(x: pd.DataFrame) -> Iterator[tuple[Hashable, Array]]:
+    """Yield the codes, from 0, of each factor and of each number with up to three values, such as a dummy."""
+    for name, column in x.items():
+        numeric = pd.api.types.is_numeric_dtype(column)
+        if not numeric or len(pd.unique(column.to_numpy()[:_HEAD])) <= 3:
+            codes, levels = pd.factorize(column, use_na_sentinel=False)
+            if len(levels) > 1 and (not numeric or len(levels) <= 3):
+                yield name, codes
+
+
+def _nested(levels: Array, clusters: Array) -> Array:
+    """Mark the levels that occur in one cluster only."""
+    home = np.zeros(levels.max() + 1, dtype=clusters.dtype)
+    home[levels] = clusters
+    return np.bincount(levels, home[levels] != clusters) == 0
+
+
+def find_sites(sample: Sample) -> dict[Hashable, Sites]:
+    """Return the named groups of each cluster variable that has any."""
+    found = {name: _sites(sample, codes) for name, codes in sample.clusters.items()}
+    return {name: sites for name, sites in found.items() if sites.columns or sites.unusable}
+
+
+def _sites(sample: Sample, clusters: Array) -> Sites:
+    counted = sample.rows()
+    groups, sizes, columns = np.full(len(sample), -1), np.full(len(sample), np.inf), []
+    problems: dict[str, dict[Hashable, Array]] = {"small": {}, "constant": {}}
+    for name, levels in factors(sample.x):
+        nested = _nested(levels, clusters)
+        if not nested.any():
+            continue
+        rows, treated = np.bincount(levels, counted), np.bincount(levels, counted * sample.z)
+        varies = (treated > 0) & (treated < rows)
+        usable = nested & varies & (rows >= LEAST_ROWS)
+        # Where most small groups have both arms, the others lack one by chance and not by design.
+        small = (rows < LEAST_ROWS) & (varies[nested].any() or np.median(rows[nested]) < 2)
+        for kind, marked in (("small", nested & small), ("constant", nested & ~usable & ~small)):
+            problems[kind] |= {name: np.flatnonzero(marked[levels])} if marked.any() else {}
+        finer = usable[levels] & (rows[levels] < sizes)
+        groups[finer], sizes[finer] = groups.max() + 1 + levels[finer], rows[levels[finer]]
+        columns += [name] * bool(usable.any())
+    if sample.mean(groups >= 0) <= TOLERATED:
+        groups[:], columns = -1, []
+    else:
+        # The rest of a cluster that is split anyway goes by row too, and so does the group that dummies leave out.
+        whole = np.bincount(clusters, groups >= 0) == 0
+        rest = (groups < 0) & (~whole[clusters] | (np.count_nonzero(np.bincount(clusters, counted)[whole]) == 1))
+        groups[rest] = groups.max() + 1 + clusters[rest]
+    unusable = {}
+    for kind, by_column in problems.items():
+        marked = np.isin(np.arange(len(sample)), np.concatenate([[], *by_column.values()]).astype(int)) & counted
+        if sample.mean(marked) > TOLERATED:
+            unusable[kind] = marked, list(by_column)
+    return Sites(groups, columns, unusable)
+
+
+def fold_units(sample: Sample) -> dict[Hashable, Array]:
+    """Number, for each cluster variable, what the folds keep whole: clusters, and the single rows of named groups."""
+    units = dict(sample.clusters)
+    for name, sites in find_sites(sample).items():
+        single = sites.groups >= 0
+        units[name] = pd.factorize(np.where(single, -1 - np.arange(len(sample)), units[name]))[0]
+    return units
+
+
+def site_warnings(sample: Sample) -> list[str]:
+    """Warn of groups that the covariates name, but cannot adjust for."""
+    messages, z = [], sample.names.z
+    for cluster, sites in find_sites(sample).items():
+        for kind, (rows, columns) in sites.unusable.items():
+            named = f"in {count(int(rows.sum()), 'row')}, {show(columns)} names groups inside the clusters {cluster!r}"
+            if kind == "small":
+                detail = (
+                    f"{named} that have under {LEAST_ROWS} rows, too few to adjust for one by one, so they are not. "
+                    "Leave that out of x_cols. If treatment was randomized within the groups, give each row's known "
+                    "probability as propensity_col; otherwise use covariates that describe the groups."
+                )
+            else:
+                detail = (
+                    f"{named} in which {z!r} never varies, so their level cannot be told from the effect and is not "
+                    "adjusted for. Leave that out of x_cols, and use covariates that describe the groups, or the "
+                    "blocks within which they were randomized."
+                )
+            messages.append(Symptom.SITES(detail))
+    for name in _numbered_sites(sample):
+        messages.append(
+            Symptom.SITES(
+                f"{name!r} numbers {count(sample.x[name].nunique(), 'group')} inside the clusters, but as a number it "
+                "is a trend and not a level for each. To adjust for each: "
+                f"df[{name!r}] = df[{name!r}].astype('category')"
+            )
+        )
+    return messages
+
+
+def _numbered_sites(sample: Sample) -> Iterator[Hashable]:
+    """Yield the numeric covariates that look like the codes of groups that a factor could adjust for."""
+    for name, column in sample.x.items():
+        if not sample.clusters or not pd.api.types.is_numeric_dtype(column) or (column.iloc[:_HEAD] % 1 != 0).any():
+            continue
+        levels, values = pd.factorize(column, use_na_sentinel=False)
+        # A size or a score of the cluster is also constant within it, but its values are not consecutive.
+        codes = name in sample.clusters or np.ptp(values) < 2 * len(values)
+        if codes and len(values) > 3 and any(_nested(levels, each).all() for each in sample.clusters.values()):
+            rows, treated = np.bincount(levels), np.bincount(levels, sample.z)
+            if ((treated > 0) & (treated < rows) & (rows >= LEAST_ROWS))[levels].mean() > 0.5:
+                yield name
