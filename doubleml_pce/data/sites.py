@@ -15,7 +15,7 @@ from doubleml_pce.data.columns import show
 from doubleml_pce.data.sample import Sample
 
 #: With fewer rows, a group cannot support a level of its own in each arm and cell.
-LEAST_ROWS = 16
+LEAST_ROWS = 20
 #: A problem with up to this part of the rows changes neither the folds nor what is said.
 TOLERATED = 0.05
 _HEAD = 2000
@@ -59,7 +59,8 @@ def find_sites(sample: Sample) -> dict[Hashable, Sites]:
 def _sites(sample: Sample, clusters: Array) -> Sites:
     counted = sample.rows()
     groups, sizes, columns = np.full(len(sample), -1), np.full(len(sample), np.inf), []
-    problems: dict[str, dict[Hashable, Array]] = {"small": {}, "constant": {}}
+    problems: dict[Hashable, tuple[Array, Array]] = {}
+    any_varies = False
     for name, levels in factors(sample.x):
         nested = _nested(levels, clusters)
         if not nested.any():
@@ -67,10 +68,9 @@ def _sites(sample: Sample, clusters: Array) -> Sites:
         rows, treated = np.bincount(levels, counted), np.bincount(levels, counted * sample.z)
         varies = (treated > 0) & (treated < rows)
         usable = nested & varies & (rows >= LEAST_ROWS)
-        # Where most small groups have both arms, the others lack one by chance and not by design.
-        small = (rows < LEAST_ROWS) & (varies[nested].any() or np.median(rows[nested]) < 2)
-        for kind, marked in (("small", nested & small), ("constant", nested & ~usable & ~small)):
-            problems[kind] |= {name: np.flatnonzero(marked[levels])} if marked.any() else {}
+        any_varies |= bool(varies[nested].any())
+        if (members := np.flatnonzero((nested & ~usable)[levels] & counted)).size:
+            problems[name] = members, rows[levels[members]]
         finer = usable[levels] & (rows[levels] < sizes)
         groups[finer], sizes[finer] = groups.max() + 1 + levels[finer], rows[levels[finer]]
         columns += [name] * bool(usable.any())
@@ -81,12 +81,24 @@ def _sites(sample: Sample, clusters: Array) -> Sites:
         whole = np.bincount(clusters, groups >= 0) == 0
         rest = (groups < 0) & (~whole[clusters] | (np.count_nonzero(np.bincount(clusters, counted)[whole]) == 1))
         groups[rest] = groups.max() + 1 + clusters[rest]
-    unusable = {}
-    for kind, by_column in problems.items():
-        marked = np.isin(np.arange(len(sample)), np.concatenate([[], *by_column.values()]).astype(int)) & counted
+    return Sites(groups, columns, _unusable(sample, problems, any_varies))
+
+
+def _unusable(
+    sample: Sample, problems: dict[Hashable, tuple[Array, Array]], any_varies: bool
+) -> dict[str, tuple[Array, list[Hashable]]]:
+    """Sort by cause the rows of each covariate's unusable groups, which come with the size of their group."""
+    found = {}
+    for kind in ("small", "constant"):
+        marked, columns = np.zeros(len(sample), dtype=bool), []
+        for name, (rows, sizes) in problems.items():
+            # Where some groups have both arms, a small one lacks an arm by chance and not by design.
+            own = (sizes < (LEAST_ROWS if any_varies else 2)) == (kind == "small")
+            marked[rows[own]] = True
+            columns += [name] * bool(own.any())
         if sample.mean(marked) > TOLERATED:
-            unusable[kind] = marked, list(by_column)
-    return Sites(groups, columns, unusable)
+            found[kind] = marked, columns
+    return found
 
 
 def fold_units(sample: Sample) -> dict[Hashable, Array]:
@@ -131,7 +143,7 @@ def site_warnings(sample: Sample) -> list[str]:
 def _numbered_sites(sample: Sample) -> Iterator[Hashable]:
     """Yield the numeric covariates that look like the codes of groups that a factor could adjust for."""
     for name, column in sample.x.items():
-        if not sample.clusters or not pd.api.types.is_numeric_dtype(column) or (column.iloc[:_HEAD] % 1 != 0).any():
+        if not sample.clusters or column.dtype.kind not in "iuf" or (column.iloc[:_HEAD] % 1 != 0).any():
             continue
         levels, values = pd.factorize(column, use_na_sentinel=False)
         # A size or a score of the cluster is also constant within it, but its values are not consecutive.

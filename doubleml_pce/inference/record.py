@@ -101,8 +101,13 @@ class Fit:
         """Return the larger of the intracluster correlations of the residuals of S and of the outcome."""
         inputs, weigh = self.inputs(0), self.sample.weigh
         outcome = [sum(map(part, inputs.mu)) for part in (inputs.residual, inputs.cell_weight)]
-        pairs = [(sum(inputs.r), sum(inputs.ipw)), outcome]
-        return max(intracluster_correlation(weigh(errors), weigh(weights), codes) for errors, weights in pairs)
+        correlations = []
+        for residuals, weights in [(sum(inputs.r), sum(inputs.ipw)), outcome]:
+            # The score's own weights would let the few clusters of a small arm, whose sums vanish, decide.
+            used = weights > 0
+            errors = residuals / np.where(used, weights, 1)
+            correlations.append(intracluster_correlation(weigh(errors), weigh(1.0 * used), codes))
+        return max(correlations)
 
     def solve(self, units: Sequence[Units], solver: Solver) -> tuple[Array, Influence]:
         """Run a solver on each repetition, and collect its estimates and the influence values of their units."""

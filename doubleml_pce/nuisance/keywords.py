@@ -49,7 +49,7 @@ def group_splitters(estimator: Any) -> dict[str, Any]:
     }
 
 
-def with_group_folds(estimator: Any, x: Any, target: Array, groups: Array | None) -> Any:
+def set_group_folds(estimator: Any, x: Any, target: Array, groups: Array | None) -> None:
     """Put folds in place of the splitters that need groups. Unlike ``groups=``, that works in every estimator."""
     splitters = group_splitters(estimator)
     if splitters and groups is None:
@@ -59,10 +59,10 @@ def with_group_folds(estimator: Any, x: Any, target: Array, groups: Array | None
         )
     owners = [key.removesuffix("cv") for key in estimator.get_params() if key.rpartition("__")[2] == "cv"]
     for key, splitter in splitters.items():
-        if sum(key.startswith(owner) for owner in owners) > 1:
+        if sum(key.startswith(owner) for owner in owners) == 1:
+            estimator.set_params(**{key: list(splitter.split(x, target, groups))})
+        elif not _routing():
             raise ValueError(
                 f"{key} splits by cluster inside another cross-validation, which only metadata routing can serve. "
                 "Call sklearn.set_config(enable_metadata_routing=True)."
             )
-        estimator.set_params(**{key: list(splitter.split(x, target, groups))})
-    return estimator

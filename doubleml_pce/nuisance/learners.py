@@ -18,7 +18,7 @@ from doubleml_pce.data.table import suggestion
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners._estimators import BUILT_IN
-from doubleml_pce.nuisance.keywords import group_argument, weight_argument, with_group_folds
+from doubleml_pce.nuisance.keywords import group_argument, set_group_folds, weight_argument
 
 _THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
 
@@ -120,10 +120,10 @@ def train(estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None,
         # The built-in learners read weights as counts of rows, so theirs sum to Kish's effective sample size.
         scale = weights.sum() / (weights @ weights) if built_in else 1 / weights.mean()
         keywords[str(weight_argument(estimator))] = weights * scale
+    if not built_in:
+        set_group_folds(estimator, x, target, groups)
     if groups is not None and (keyword := group_argument(estimator)):
         keywords[keyword] = groups
-    elif not built_in:
-        with_group_folds(estimator, x, target, groups)
     estimator.fit(x, target, **keywords)
     return estimator
 
