@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from joblib import cpu_count, effective_n_jobs
 from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
@@ -69,6 +70,12 @@ def _limited(work: Callable[..., Result], shared: Any, job: Any, threads: int | 
         return work(shared, job, threads)
 
 
+def _on_worker(config: dict[str, Any], work: Callable[..., Result], shared: Any, job: Any) -> Result:
+    """Run a job on Dask, under the user's scikit-learn configuration. Each of a worker's threads has its own job."""
+    with config_context(**config):
+        return _limited(work, shared, job, 1)
+
+
 def _on_joblib(
     work: Callable[..., Result], shared: Any, jobs: Sequence[Any], n_jobs: int | None
 ) -> Iterator[tuple[int, Result]]:
@@ -94,8 +101,7 @@ def _on_dask(
     for _ in range(_DASK_ATTEMPTS):
         client.wait_for_workers(1)
         [held] = client.scatter([shared], broadcast=True, hash=False)
-        # A worker runs one job on each of its threads, so a job gets one.
-        futures = {client.submit(_limited, work, held, jobs[i], 1, pure=False): i for i in sorted(pending)}
+        futures = {client.submit(_on_worker, get_config(), work, held, jobs[i], pure=False): i for i in sorted(pending)}
         try:
             for future in as_completed(futures):
                 try:

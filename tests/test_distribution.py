@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import binomtest
 from simulation import assert_rate, assert_same, covered, draw, external, fit, members, model, truncated
 
 from doubleml_pce import MeanDifference, PCEScore, PCEWarning
@@ -27,6 +28,21 @@ def test_distribution_functions_rise_from_zero_to_one(df):
         assert (np.diff(curves[:, np.argsort(thresholds)]) >= 0).all()
         np.testing.assert_allclose(curves[:, :2], [[1, 0]] * 3, atol=1e-12)
     np.testing.assert_allclose(pce.distribution(thresholds).coef, (arms[1] - arms[0]).ravel())
+
+
+@pytest.mark.parametrize("clusters", [None, "g"])
+def test_an_interval_at_the_edge_has_the_width_of_wilsons(clusters):
+    frame = draw(600, 0).assign(g=np.arange(600) // 10)
+    pce, cell = fit(frame, x_cols=[], n_folds=1, cluster_cols=clusters), frame.query("z == 1 and s == 0")
+    result = pce.distribution([cell["y"].min() - 0.1, cell["y"].max()], arm=1)
+    assert "beyond all outcomes of" in result.notes[0]
+    assert pce.distribution(1).notes == ()
+    reach, wilson = (
+        result.confint().loc["never_takers"].iloc[0, 1],
+        binomtest(0, len(cell)).proportion_ci(method="wilson").high,
+    )
+    assert reach == pytest.approx(wilson, rel=1e-3) if clusters is None else 1.5 * wilson < reach < 0.2
+    assert (pce.distribution([-100, 100]).se > 0.005).all()
 
 
 def test_with_full_compliance_quantile_effects_are_differences_of_sample_quantiles():

@@ -6,14 +6,18 @@ import sys
 from pathlib import Path
 
 import joblib
+import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from distributed import Client, LocalCluster
 from lightgbm import LGBMRegressor
 from simulation import fit, model
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from doubleml_pce import _progress, set_progress
@@ -115,6 +119,17 @@ def test_dask_gives_the_local_numbers_and_sends_the_data_once(df, client, tmp_pa
             pd.testing.assert_frame_equal(work(), local, rtol=1e-12)
         arrivals = pd.Series(log.read_text().split()).astype(int).value_counts()
         assert [arrivals[worker] for worker in client.run(os.getpid).values()] == [1, 1]
+
+
+@pytest.mark.xdist_group("dask")
+def test_scikit_learns_configuration_reaches_the_workers(df, client):
+    with sklearn.config_context(transform_output="pandas", enable_metadata_routing=True):
+        scaler, ridge = (step.set_fit_request(sample_weight=True) for step in (StandardScaler(), Ridge(100)))
+        learner = make_pipeline(scaler, make_column_transformer(("passthrough", ["a"])), ridge)
+        pce = model(df.assign(w=np.exp(df["a"] / 2)), learner, "glm", "glm", weights_col="w")
+        local = pce.fit().summary
+        with joblib.parallel_config(backend="dask"):
+            pd.testing.assert_frame_equal(pce.fit().summary, local, rtol=1e-12)
 
 
 @pytest.mark.xdist_group("dask")

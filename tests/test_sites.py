@@ -102,6 +102,12 @@ def test_levels_that_training_never_saw_warn(df):
     assert "dealt by row" not in str(pce)
 
 
+def test_more_levels_than_a_learner_takes_warn():
+    frame = FORMS["text"](trial(130, 24))
+    with pytest.warns(PCEWarning, match="'name' has 130 levels.*the 100 most common, which leaves out 720 rows"):
+        fit(frame.drop(columns="g"), "gam", "randomized", "gam", strata="compliers")
+
+
 @pytest.mark.parametrize("kind", [AutoClassifier, GAMClassifier, BoostingClassifier])
 def test_built_in_learners_do_not_memorise_clusters(kind):
     rng, village = np.random.default_rng(0), np.repeat(np.arange(60), 40)

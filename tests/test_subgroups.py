@@ -67,6 +67,16 @@ def test_a_group_without_members_is_refused():
         pce.gate("group")
 
 
+def test_a_projection_warns_of_a_small_share_as_groups_do():
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        z, old = rng.binomial(1, 0.5, (2, 2000))
+        pce = fit(pd.DataFrame({"y": rng.normal(z), "z": z, "s": rng.binomial(1, 0.2 + 0.6 * z * old), "old": old}))
+        for analysis in (pce.gate, pce.cate):
+            with pytest.warns(PCEWarning, match="Small stratum.*compliers"):
+                analysis("old")
+
+
 def test_a_group_with_too_few_members_is_flagged(pce):
     with pytest.warns(PCEWarning, match="Small stratum.*compliers in rare"):
         result = pce.gate(np.where(np.arange(2000) < 15, "rare", "rest"))

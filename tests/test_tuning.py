@@ -2,8 +2,13 @@
 
 import numpy as np
 import optuna
+import pytest
 from simulation import draw, model
 from sklearn.linear_model import LogisticRegression, Ridge
+
+from doubleml_pce import PCEWarning
+
+QUIET = {"n_trials": 3, "verbosity": optuna.logging.ERROR}
 
 
 class RecordingRidge(Ridge):
@@ -36,6 +41,38 @@ def test_tuning_a_role_tunes_each_of_its_nuisances(df):
     space = {"ml_r": lambda trial: {"C": trial.suggest_float("C", 0.1, 10)}}
     pce.tune_ml_models(space, optuna_settings={"n_trials": 2, "verbosity": optuna.logging.ERROR})
     assert [key for key in pce.params_names if pce.get_params(key)["z"][0] is not None] == ["ml_r0", "ml_r1"]
+
+
+@pytest.mark.parametrize("given", ["study", "name", "name to load"])
+@pytest.mark.parametrize("calls", [1, 2])
+def test_each_nuisance_has_a_study_of_its_own(df, given, calls):
+    storage, ranges = optuna.storages.InMemoryStorage(), {"ml_g00": (100, 1000), "ml_g11": (0.01, 0.1)}
+    named = {"study_name": "pce", "storage": storage, "load_if_exists": given == "name to load"}
+    shared = (
+        {"study": optuna.create_study(direction="maximize", **named)} if given == "study" else {"study_kwargs": named}
+    )
+    spaces = {key: lambda trial, r=r: {"alpha": trial.suggest_float("alpha", *r)} for key, r in ranges.items()}
+    pce = model(df.assign(y=df["y"] * (1 + 9 * df["z"])), Ridge(), "glm", "glm")
+    for keys in [list(spaces)] if calls == 1 else [[key] for key in spaces]:
+        pce.tune_ml_models({key: spaces[key] for key in keys}, cv=2, optuna_settings=QUIET | shared)
+    for key, (low, high) in ranges.items():
+        assert low <= pce.get_params(key)["z"][0][0]["alpha"] <= high
+    assert {each.study_name: each.n_trials for each in optuna.get_all_study_summaries(storage)} == {
+        "pce": 3,
+        "pce_ml_g11": 3,
+    }
+
+
+def test_the_search_runs_with_the_fixed_parameters(df):
+    space = {"ml_g11": lambda trial: {"alpha": trial.suggest_float("alpha", 0.1, 10)}}
+    pce = model(df.assign(y=df["y"] + 50), Ridge(), "glm", "glm")
+    pce.set_ml_nuisance_params("ml_g11", "z", {"fit_intercept": False})
+    [found] = pce.tune_ml_models(space, cv=2, optuna_settings=QUIET, return_tune_res=True)
+    assert not found["ml_g11"].best_estimator.fit_intercept
+    assert -found["ml_g11"].best_score == pytest.approx(pce.fit().nuisance_loss["ml_g11"].item(), rel=0.1)
+    pce.set_ml_nuisance_params("ml_g11", "z", [[{"tol": 0.1, "alpha": 1}, {"tol": 0.2, "alpha": 2}]])
+    with pytest.warns(PCEWarning, match=r"\['tol'\] of ml_g11 differ by fold"):
+        pce.tune_ml_models(space, cv=2, optuna_settings=QUIET)
 
 
 def test_parameters_survive_other_splits(df):

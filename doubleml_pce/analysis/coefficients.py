@@ -11,7 +11,11 @@ from doubleml_pce.analysis.effects import effect_parts, shares, title
 from doubleml_pce.analysis.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.units import Units
 from doubleml_pce.scores.inputs import ScoreInputs
+
+#: The part of the rows, at the ends of a curve, where the data are always thin.
+_TAILS = 0.05
 
 
 def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
@@ -30,10 +34,10 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
     units = [fit.basis_units(stratum, orthonormal.T, back) for stratum in fit.strata]
 
     def solver(inputs: ScoreInputs, rep: int) -> Iterator[tuple[Array, Array]]:
-        for stratum in fit.strata:
+        for stratum, own in zip(fit.strata, units, strict=True):
             numerator, delta = effect_parts(fit, inputs, stratum)
             jacobian = sample.weigh(orthonormal * delta) @ orthonormal.T / len(sample)
-            clear.append(_share_is_clear(fit, orthonormal, jacobian, delta))
+            clear.append(np.linalg.eigvalsh(jacobian)[0] > 0 and _share_is_clear(own, orthonormal, back, delta))
             beta = np.linalg.solve(jacobian, orthonormal @ sample.weigh(numerator) / len(sample))
             yield (
                 back @ beta,
@@ -51,10 +55,11 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
     return result
 
 
-def _share_is_clear(fit: Fit, orthonormal: Array, jacobian: Array, delta: Array) -> bool:
-    """Test the stratum's share along each axis of the equations. For indicators, those are the groups' shares."""
-    sizes, axes = np.linalg.eigh(jacobian)
-    for size, weights in zip(sizes, (axes.T @ orthonormal) ** 2, strict=True):
-        if size <= CLEARLY_POSITIVE * fit.units(rows=weights).standard_error(weights * (delta - size)):
-            return False
-    return True
+def _share_is_clear(units: Units, orthonormal: Array, back: Array, delta: Array) -> bool:
+    """Project the share on the basis, and test it at each row. For indicators, that tests each group's share."""
+    sample = units.sample
+    shares = orthonormal @ sample.weigh(delta) / len(sample) @ orthonormal
+    influence = np.linalg.solve(back, units.influence(back @ (orthonormal * (delta - shares)))) / units.count
+    errors = np.sqrt(np.maximum((influence @ influence.T @ orthonormal * orthonormal).sum(axis=0), 0))
+    groups = len(np.unique(shares.round(9))) <= len(back)
+    return sample.mean(shares <= CLEARLY_POSITIVE * errors) <= (0 if groups else _TAILS)

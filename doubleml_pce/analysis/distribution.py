@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,11 @@ from doubleml_pce.inference.record import Fit, dominance_warnings, stratum_index
 from doubleml_pce.inference.units import Units, ratio
 from doubleml_pce.scores.inputs import ScoreInputs
 from doubleml_pce.scores.strata import cell_of, cells_of
+
+_EDGE_NOTE = (
+    "Some thresholds lie beyond all outcomes of {} in an arm. There the probability is estimated as 0 or 1, and its "
+    "error is that of Wilson's interval for no event."
+)
 
 
 def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
@@ -109,12 +115,16 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
     cells, solved = sorted({cell_of(u, z) for u in fit.strata for z in arms}), []
     units = [fit.units(stratum, arms=arms) for stratum in fit.strata]
 
+    edges = set()
+
     def solver(inputs: ScoreInputs, rep: int) -> Iterator[tuple[float, Array]]:
-        for z in arms:
-            for stratum in fit.strata:
-                share = fit.score.share(inputs, stratum)
-                value, influence = ratio(fit.sample, fit.score.arm(inputs, stratum, z, share), share[1])
-                yield float(np.clip(value, 0, 1)), influence
+        for z, (stratum, own) in product(arms, zip(fit.strata, units, strict=True)):
+            share, cell = fit.score.share(inputs, stratum), cell_of(stratum, z)
+            value, influence = ratio(fit.sample, fit.score.arm(inputs, stratum, z, share), share[1])
+            if np.ptp(inputs.y[fit.sample.rows(*cell)]) == 0:
+                edges.add(stratum)
+                influence = _without_events(own, np.abs(share[0] * inputs.cell_weight(cell)))
+            yield float(np.clip(value, 0, 1)), influence
 
     with progress_bar(len(points), "Thresholds") as bar:
         for threshold in points:
@@ -122,4 +132,16 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
             bar.update()
     event = f"P({names.y} <= threshold)"
     label = f"Effect of {names.z} on {event}" if arm is None else f"{event} under {names.cell(arm)}"
-    return curves(fit, units, solved, points, "threshold", label, [])
+    result = curves(fit, units, solved, points, "threshold", label, [])
+    result.notes += (_EDGE_NOTE.format(" and ".join(u for u in fit.strata if u in edges)),) * bool(edges)
+    return result
+
+
+def _without_events(units: Units, weights: Array) -> Array:
+    """Return influence values for a probability estimated as 0 or 1, whose own are all zero.
+
+    They make the 95 % interval reach as far as Wilson's does for no event among the effective number of units.
+    """
+    rows = weights / units.sample.mean(weights)
+    size = units.standard_error(rows) ** -2
+    return rows * 1.96 * np.sqrt(size) / (size + 1.96**2)

@@ -77,7 +77,7 @@ class Fit:
         return ScoreInputs(sample.z, sample.s, sample.y, (ipw[0], ipw[1]), (p[0], p[1]), mu)
 
     def units(self, stratum: str | None = None, rows: Array | None = None, arms: Sequence[int] = (0, 1)) -> Units:
-        """Return the units of an estimate for a stratum or for everyone, in all rows or as ``rows`` weights them."""
+        """Return the units of an estimate for a stratum or for everyone, in the marked ``rows`` or in all."""
         if not self.sample.clusters:
             return Units(self.sample)
         return Units.of(self.sample, self._masses(stratum, rows), self._correlation, arms)
@@ -92,7 +92,7 @@ class Fit:
         """Weigh the rows that each arm's part of an estimate rests on: the stratum's cell, or failing that the arm."""
         sample, masses = self.sample, []
         for arm in (0, 1):
-            own = sample.weigh((sample.z == arm) * (1.0 if rows is None else rows.astype(float)))
+            own = sample.weigh((sample.z == arm) * (1.0 if rows is None else 1.0 * rows))
             cell = own if stratum is None else own * (sample.s == cell_of(stratum, arm)[1])
             masses.append(cell if cell.any() else own)
         return masses

@@ -43,10 +43,10 @@ class AdditivePredictor:
         return link / np.sqrt(1 + np.pi / 8 * ((design @ self.covariance) * design).sum(axis=1))
 
 
-def train_additive(problem: Problem, interactions: bool) -> AdditivePredictor:
+def train_additive(problem: Problem, interactions: bool, most_levels: int) -> AdditivePredictor:
     """Choose terms and penalties, and fit."""
     part = _search_rows(problem)
-    standardise = Standardiser(part)
+    standardise = Standardiser(part, most_levels)
     z, model = standardise(part.x), GroupRidge(part)
     search = TermSearch(z, standardise.curved, model, interactions)
     _grow(search, rounds=5)

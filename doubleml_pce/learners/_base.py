@@ -63,6 +63,8 @@ class BuiltInLearner(BaseEstimator):
 
     #: Flexible learners see their rows in a canonical order, and keep probabilities away from 0 and 1.
     _flexible = True
+    #: How many of a factor's levels, the most common ones, get a coefficient. None means all.
+    _most_levels: int | None = None
 
     def _train(self, problem: Problem) -> Predictor:
         raise NotImplementedError

@@ -16,8 +16,10 @@ class _GLM(BuiltInLearner):
 
 
 class _GAM(BuiltInLearner):
+    _most_levels = 100
+
     def _train(self, problem: Problem) -> Predictor:
-        return train_additive(problem, interactions=False)
+        return train_additive(problem, interactions=False, most_levels=self._most_levels)
 
 
 class _Boosting(BuiltInLearner):
@@ -34,8 +36,10 @@ class _Boosting(BuiltInLearner):
 
 
 class _Auto(_Boosting):
+    _most_levels = 500
+
     def _train(self, problem: Problem) -> Predictor:
-        smooth = train_additive(problem, interactions=True)
+        smooth = train_additive(problem, interactions=True, most_levels=self._most_levels)
         return correct_by_boosting(problem, smooth, self.learning_rate, self.num_leaves, self._seed())
 
 

@@ -16,7 +16,6 @@ from doubleml_pce.learners._encoding import Dummies
 _REACH = 3.5
 _GRID = np.linspace(-_REACH, _REACH, 141)
 _SPLINE_RANK = 10
-_MAX_LEVELS = 100
 
 
 class Standardiser:
@@ -25,8 +24,8 @@ class Standardiser:
     ``curved`` lists the output columns that may enter nonlinearly; ``factor`` is as in :class:`Dummies`.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self.dummies = Dummies(problem.x, problem.weights, problem.categorical, _MAX_LEVELS)
+    def __init__(self, problem: Problem, most_levels: int) -> None:
+        self.dummies = Dummies(problem.x, problem.weights, problem.categorical, most_levels)
         x, share = self.dummies(problem.x), problem.weights / problem.weights.sum()
         low, high = x.min(axis=0), x.max(axis=0)
         # A stray value, such as 999 for "unknown", must not carry a straight line far beyond the data.

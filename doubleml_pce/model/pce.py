@@ -169,8 +169,7 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
         _require_flags(store_predictions=store_predictions, store_models=store_models)
         sample = self._sample
         external = check_external(external_predictions, sample, self._plan, self.n_rep)
-        params = {key: list(by_treatment[sample.names.z]) for key, by_treatment in self._params.items()}
-        plan = replace(self._plan, splits=self.smpls, params=params, external=external)
+        plan = replace(self._plan, splits=self.smpls, params=self._fold_params(), external=external)
         early = warn(plan_warnings(sample, plan))
         fitted = cross_fit(sample, plan, n_jobs_cv, store_models, "Cross-fitting")
         record = Fit(sample, self._design, plan, fitted.predictions, self.score, self._normalize_ipw, n_jobs_cv)
@@ -239,14 +238,17 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
             raise ValueError(
                 f"The design fixes {list(ml_param_space)}, so there is nothing to tune. Name another learner."
             )
-        cv, found = resolve_cv(cv), {}
+        cv, plan, found = resolve_cv(cv), replace(self._plan, params=self._fold_params()), {}
         for key in tunable:
             method = scoring.get(key, scoring.get(NUISANCES[key].role))
-            found[key] = tune(key, self._sample, self._plan, spaces[key], method, cv, optuna_settings)
+            found[key] = tune(key, self._sample, plan, spaces[key], method, cv, optuna_settings)
         if set_as_params:
             for key, result in found.items():
                 self.set_ml_nuisance_params(key, self._sample.names.z, result.best_params)
         return [found] if return_tune_res else self
+
+    def _fold_params(self) -> dict[str, list[Any]]:
+        return {key: list(by_treatment[self._sample.names.z]) for key, by_treatment in self._params.items()}
 
     def _initialize_ml_nuisance_params(self) -> None:
         self._params = {key: {self._sample.names.z: [None] * self.n_rep} for key in self._plan.keys}

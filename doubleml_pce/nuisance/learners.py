@@ -1,7 +1,6 @@
 """Get any scikit-learn estimator ready for a nuisance: its kind, seed, threads, weights and input."""
 
 import copy
-import re
 from collections.abc import Hashable
 from numbers import Integral
 from typing import Any
@@ -18,6 +17,7 @@ from doubleml_pce.data.table import suggestion
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners._estimators import BUILT_IN
+from doubleml_pce.nuisance.boosters import cloneable, guard_pipelines, library, renamed_for, unlisted_settings
 from doubleml_pce.nuisance.keywords import group_argument, set_group_folds, weight_argument
 
 _THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
@@ -48,7 +48,7 @@ def resolve(learner: Any, role: str, binary: bool) -> Any:
         raise TypeError(
             f"{role} needs predict_proba, which {type(learner).__name__} lacks. Wrap it in CalibratedClassifierCV."
         )
-    return clone(learner)
+    return cloneable(learner)
 
 
 def classifies(estimator: Any) -> bool:
@@ -68,10 +68,10 @@ def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, 
     """Return a fresh copy with its parameters set, its unseeded parts seeded, and at most ``threads`` threads."""
     estimator = clone(estimator)
     if params:
-        estimator.set_params(**params)
+        estimator = cloneable(estimator.set_params(**params))
     if seed is None and threads is None:
         return estimator
-    settings = estimator.get_params()
+    settings = estimator.get_params() | unlisted_settings(estimator)
     changes: dict[str, Any] = {}
     for key, value in settings.items():
         owner, _, name = key.rpartition("__")
@@ -82,15 +82,10 @@ def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, 
             changes[key].random_state = seed
         elif threads is not None and name in _THREAD_PARAMETERS:
             # To scikit-learn None means one thread; to the boosting libraries it means all.
-            greedy = _library(settings[owner] if owner else estimator) in ("lightgbm", "xgboost")
+            greedy = library(settings[owner] if owner else estimator) is not None
             if (value is None and greedy) or (isinstance(value, Integral) and not 0 < int(value) <= threads):
                 changes[key] = threads
     return estimator.set_params(**changes) if changes else estimator
-
-
-def _library(estimator: Any) -> str:
-    roots = [cls.__module__.partition(".")[0] for cls in type(estimator).__mro__]
-    return next((root for root in roots if root in ("lightgbm", "xgboost")), roots[0])
 
 
 def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
@@ -104,12 +99,9 @@ def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
         x = x.copy(deep=False)
         for j in text:
             x.isetitem(j, x.iloc[:, j].astype("category"))
-        forbidden = {"lightgbm": r'[\[\]{}":,]', "xgboost": r"[\[\]<]"}.get(_library(estimator))
-        if forbidden and any(re.search(forbidden, str(name)) for name in x.columns):
-            x.columns = pd.Index([f"{re.sub(forbidden, '_', str(name))}_{j}" for j, name in enumerate(x.columns)])
     if len({isinstance(name, str) for name in x.columns}) > 1:
         x = x.rename(columns=str)
-    return x
+    return renamed_for(estimator, x)
 
 
 def train(estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None, groups: Array | None) -> Any:
@@ -121,6 +113,7 @@ def train(estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None,
         scale = weights.sum() / (weights @ weights) if built_in else 1 / weights.mean()
         keywords[str(weight_argument(estimator))] = weights * scale
     if not built_in:
+        guard_pipelines(estimator, x)
         set_group_folds(estimator, x, target, groups)
     if groups is not None and (keyword := group_argument(estimator)):
         keywords[keyword] = groups

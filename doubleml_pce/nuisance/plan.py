@@ -8,9 +8,11 @@ import pandas as pd
 from doubleml.utils import PSProcessorConfig
 
 from doubleml_pce._types import Array, Cell, Splits
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Symptom, count
 from doubleml_pce.data.columns import read_propensity
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
+from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.keywords import weight_argument
 from doubleml_pce.nuisance.learners import is_parametric, resolve
@@ -120,10 +122,29 @@ def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:
             )
 
 
+def _level_warnings(sample: Sample, estimators: list[Any]) -> list[str]:
+    """Warn of factors with more levels than a built-in learner gives coefficients to."""
+    most = min((e._most_levels for e in estimators if isinstance(e, BuiltInLearner) and e._most_levels), default=None)
+    messages = []
+    for name, levels in factors(sample.x) if most else ():
+        sizes = np.sort(np.bincount(levels, sample.rows()))[::-1]
+        # Levels of a few rows are mostly unseen in training, which has a warning of its own.
+        beyond = int(sizes[most:][sizes[most:] >= LEAST_ROWS / 4].sum())
+        if beyond > TOLERATED * sizes.sum():
+            messages.append(
+                Symptom.UNSEEN_LEVELS(
+                    f"{name!r} has {np.count_nonzero(sizes):,} levels, and the learner adjusts for the {most} most "
+                    f"common, which leaves out {count(beyond, 'row')}. Merge levels, or use 'glm'."
+                )
+            )
+    return messages
+
+
 def plan_warnings(sample: Sample, plan: Plan) -> list[str]:
     """Warn of settings under which the intervals would not hold."""
     learned = [key for key, estimator in plan.estimators.items() if key not in plan.external and estimator is not None]
     messages = unseen_level_warnings(sample, plan.splits) if learned else []
+    messages += _level_warnings(sample, [plan.estimators[key] for key in learned])
     flexible = [key for key in learned if not is_parametric(plan.estimators[key])]
     if flexible and len(plan.splits[0]) == 1:
         messages.append(

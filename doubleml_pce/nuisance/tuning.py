@@ -1,6 +1,7 @@
 """Tune a nuisance with Optuna: on its own rows, with the weights, and with clusters kept whole."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from doubleml_pce._upstream import (
     resolve_optuna_cv,
     resolve_scoring,
 )
+from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
 from doubleml_pce.nuisance.learners import clusters_for, configured, features_for, predict, train
@@ -42,8 +44,10 @@ def tune(
     cv: Any,
     settings: dict[str, Any] | None,
 ) -> DMLOptunaResult:
-    """Search ``space`` for the hyperparameters of one nuisance."""
-    nuisance, estimator, position = NUISANCES[key], plan.estimators[key], list(NUISANCES).index(key)
+    """Search ``space`` for the hyperparameters of one nuisance, beside those that the plan has fixed."""
+    nuisance, position = NUISANCES[key], list(NUISANCES).index(key)
+    fixed, varying = _fixed_params(plan.params[key])
+    estimator = configured(plan.estimators[key], fixed, None, None)
     require_weight_support(sample, {key: estimator})
     x, target, own = features_for(estimator, sample.x), nuisance.target(sample), nuisance.rows(sample)
     folds = _folds(cv, sample, own, target, generator(plan.seed, Stream.TUNING, position))
@@ -79,8 +83,41 @@ def tune(
     study = _search(objective, optuna_settings_for(settings, key), key, seed)
     # What the space returned can hold fixed or derived values that the trial's own record lacks.
     best = tried.get(study.best_trial.number) or space(optuna.trial.FixedTrial(study.best_params))
+    if varying - set(best):
+        detail = (
+            f"{sorted(varying - set(best))} of {key} differ by fold, so the search ran without them. To search with "
+            "them, give set_ml_nuisance_params one value for all folds."
+        )
+        warn([Symptom.IGNORED(detail)])
     tuned = configured(estimator, best, None, None)
     return DMLOptunaResult(nuisance.role, key, tuned, best, study.best_value, scoring, study, True)
+
+
+def _fixed_params(params: list[Any]) -> tuple[dict[str, Any], set[str]]:
+    """Return the parameters that all folds share, and the names of the others."""
+    folds = [fold or {} for folds in params for fold in folds or [None]]
+    fixed = {
+        name: value
+        for name, value in folds[0].items()
+        if all(name in f and repr(f[name]) == repr(value) for f in folds)
+    }
+    return fixed, {name for fold in folds for name in fold} - set(fixed)
+
+
+def _study_of(key: str, settings: dict[str, Any]) -> optuna.Study:
+    """Return the study that the settings ask for or, if another nuisance has used it, a sibling in its storage."""
+    study, options = settings["study"], settings["study_kwargs"]
+    if study is None and options.get("storage") and options.get("study_name"):
+        with suppress(KeyError):
+            study = optuna.load_study(study_name=options["study_name"], storage=options["storage"])
+    if study is not None and study.user_attrs.get("nuisance", key) != key:
+        sibling = {"study_name": f"{study.study_name}_{key}", "storage": study._storage, "direction": study.direction}
+        if settings["study"] is not None:
+            sibling |= {"pruner": study.pruner, "load_if_exists": True}
+        settings = settings | {"study": None, "study_kwargs": options | sibling}
+    study = create_study(settings, key)
+    study.set_user_attr("nuisance", key)
+    return study
 
 
 def _search(objective: Callable[[optuna.Trial], float], settings: dict[str, Any], key: str, seed: int) -> optuna.Study:
@@ -88,7 +125,7 @@ def _search(objective: Callable[[optuna.Trial], float], settings: dict[str, Any]
         optuna.logging.set_verbosity(settings["verbosity"])
     if settings["sampler"] is None and "sampler" not in settings["study_kwargs"]:
         settings["sampler"] = optuna.samplers.TPESampler(seed=seed)
-    study = create_study(settings, key)
+    study = _study_of(key, settings)
     options = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {"n_jobs": settings["n_jobs_optuna"] or 1}
     study.optimize(objective, **(options | settings["optimize_kwargs"]))
     return study
