@@ -1,5 +1,6 @@
 """A discrete population, built from potential outcomes with a violation in it. All its moments are exact sums."""
 
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -20,7 +21,7 @@ from doubleml_pce.scores.inputs import ScoreInputs
 
 #: (S1, S0) of each stratum.
 TYPES = {"compliers": (1, 0), "never_takers": (0, 0), "always_takers": (1, 1), "defiers": (0, 1)}
-STRATA_MODELS = ["increasing", "decreasing", "defier ratio", "odds ratio"]
+STRATA_MODELS = ["increasing", "decreasing", "defier ratio", "odds ratio", "defier ratio, down", "odds ratio, down"]
 OUTCOME_MODELS = ["ignorable", "ratio", "difference", "odds"]
 P_X, P_Z = np.array([0.25, 0.35, 0.4]), np.array([0.3, 0.55, 0.7])
 BASE_MEANS = {(0, 0): [0.2, 0.35, 0.5], (0, 1): [0.45, 0.3, 0.4], (1, 0): [0.3, 0.5, 0.25], (1, 1): [0.55, 0.4, 0.6]}
@@ -31,6 +32,10 @@ def _strata(kind, vary):
     movers, always = np.array([0.4, 0.25, 0.3]), np.array([0.2, 0.35, 0.25])
     if kind == "decreasing":
         return {"never_takers": 1 - movers - always, "always_takers": always, "defiers": movers}, (Monotonicity, kind)
+    if kind.endswith(", down"):
+        up, (model, value) = _strata(kind.removesuffix(", down"), vary)
+        model = partial(model, direction="decreasing"), 1 / value if model is DefierRatio else value
+        return dict(zip(TYPES, reversed(up.values()), strict=True)), model
     shares, model = {"compliers": movers, "always_takers": always}, (Monotonicity, kind)
     if kind == "defier ratio":
         shares["defiers"], model = 0.3 * vary * movers, (DefierRatio, 0.3 * vary)
@@ -56,7 +61,7 @@ class Population:
             "odds": (OutcomeOddsRatio, (2.0 * vary, 0.4 * vary), lambda m, value: expit(logit(m) + np.log(value))),
         }[outcome]
         self.m = {(u, z): np.array(BASE_MEANS[z, TYPES[u][1 - z]]) for u in self.e for z in (0, 1)}
-        mover = "defiers" if strata == "decreasing" else "compliers"
+        mover = "defiers" if strata.endswith(("decreasing", "down")) else "compliers"
         for z, value in zip((1, 0), values, strict=False):
             self.m[mover, z] = move(self.m[mover, z], value)
         rows = [

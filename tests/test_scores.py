@@ -62,9 +62,8 @@ def test_the_model_recovers_the_population_through_under_and_through_score(case)
     np.testing.assert_allclose(direct.coef, population.effects(), atol=1e-8)
     np.testing.assert_allclose(direct.shares.coef, population.shares(), atol=1e-8)
     np.testing.assert_allclose(direct.means.coef, population.means().ravel(), atol=1e-8)
-    plain = fit(
-        frame, score=PCEScore(Monotonicity("decreasing" if case[0] == "decreasing" else "increasing")), **options
-    )
+    direction = "decreasing" if case[0].endswith(("decreasing", "down")) else "increasing"
+    plain = fit(frame, score=PCEScore(Monotonicity(direction)), **options)
     np.testing.assert_allclose(plain.under(*assumptions).coef, population.effects(), atol=1e-8)
 
 
@@ -78,6 +77,8 @@ def test_a_score_replaces_only_the_kind_of_model_given():
     [
         (lambda: DefierRatio(1), "other than 1"),
         (lambda: DefierRatio(-0.1), "at least 0"),
+        (lambda: DefierRatio(np.nan), "at least 0"),
+        (lambda: DefierRatio(3, direction="down"), "'increasing' or 'decreasing'"),
         (lambda: StrataOddsRatio(np.inf), "finite"),
         (lambda: StrataOddsRatio(0), "positive"),
         (lambda: MeanRatio(np.array([1, -1, -2])), "positive, but is -1 in 2 of the rows"),

@@ -99,7 +99,7 @@ def test_every_grid_point_equals_under(kind, fixed, axes, options, monkeypatch):
 
 def test_tipping_points_are_roots_between_the_grid_points(pce):
     points = pce.sensitivity(MeanDifference, delta1=[-8, 1]).tipping_points()
-    assert points.loc["never_takers", "status"].tolist()[0] == "none in range"
+    assert points.loc["never_takers", "status"].tolist()[0] == "delta1 does not enter"
     for row, column in (("estimate", "coef"), ("interval", "2.5 %")):
         value, status = points.loc["compliers", row]
         assert status == "found"

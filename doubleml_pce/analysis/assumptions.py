@@ -1,19 +1,20 @@
 """Re-score a fit under other assumptions, and find the values that the data rule out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from doubleml_pce._warnings import Symptom, count, warn
 from doubleml_pce.analysis.effects import effects, require_unit_interval, shares, used_outcome
-from doubleml_pce.analysis.small_strata import share_warnings
+from doubleml_pce.analysis.small_strata import CLEARLY_POSITIVE, share_warnings
+from doubleml_pce.data.sample import CELLS
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance.table import OUTCOME
 from doubleml_pce.scores.assumption import Assumption
-from doubleml_pce.scores.outcomes import MeanRatio, OutcomeOddsRatio, PrincipalIgnorability
-from doubleml_pce.scores.strata import ALWAYS_TAKERS, NEVER_TAKERS, DefierRatio, cell_of, cells_of
+from doubleml_pce.scores.outcomes import MeanRatio, OutcomeModel, OutcomeOddsRatio, PrincipalIgnorability
+from doubleml_pce.scores.strata import ALWAYS_TAKERS, COMPLIERS, DEFIERS, NEVER_TAKERS, DefierRatio, cell_of, cells_of
 
 #: Fitted probabilities are noisy, so this part of the rows may break a bound before a value is flagged.
 _TOLERATED = 0.05
@@ -43,6 +44,22 @@ def under(fit: Fit, *assumptions: Assumption) -> Estimates:
     return result
 
 
+def idle_parameters(fit: Fit, model: Assumption, names: Iterable[str], stratum: str) -> list[str]:
+    """Return those of the named parameters on whose constant value a stratum's effect does not depend."""
+    score = fit.score.replace(model)
+    # An outcome model moves a mean between two strata of one cell, so it needs both of them.
+    arms = [arm for arm in (0, 1) if score.shift_sign(stratum, arm)]
+    if isinstance(model, OutcomeModel):
+        shared = [arm for arm in arms if sum(abs(score.shift_sign(u, arm)) for u in fit.present) == 2]
+        return [name for name in names if name not in [model.parameter(arm)[0] for arm in shared]]
+    # A strata model changes the parts of a cell, which an outcome model uses, and the mix of covariates in a stratum.
+    # A constant xi only rescales the compliers and the defiers, and one-sided data fix all shares.
+    tilts = any(score.outcome_model.departs(arm) for arm in arms)
+    has_covariates = fit.sample.x.shape[1] > 0 or bool(fit.plan.external)
+    mixes = has_covariates and not (isinstance(model, DefierRatio) and stratum in (COMPLIERS, DEFIERS))
+    return [] if (tilts or mixes) and len(fit.design.occupied) == len(CELLS) else list(names)
+
+
 def require_suitable_outcome(fit: Fit) -> None:
     """Refuse an outcome model that makes no sense for the outcome's range."""
     model = fit.score.outcome_model
@@ -61,13 +78,39 @@ def require_suitable_outcome(fit: Fit) -> None:
 def assumption_warnings(fit: Fit, sizes: Estimates) -> list[str]:
     """Return the warnings about shares, and about parameters that the data rule out."""
     problems = [strata_problem(fit), *(_outcome_problem(fit, arm) for arm in (1, 0))]
-    return [Symptom.INADMISSIBLE(problem) for problem in problems if problem] + share_warnings(fit, sizes)
+    messages = [Symptom.INADMISSIBLE(problem) for problem in problems if problem]
+    return messages + direction_warnings(fit) + share_warnings(fit, sizes)
+
+
+def direction_warnings(fit: Fit) -> list[str]:
+    """Warn if an outcome model describes the compliers for want of a direction, where the defiers prevail."""
+    strata, outcome, names = fit.score.strata_model, fit.score.outcome_model, fit.sample.names
+    by_default = strata.direction is None and strata.mover == COMPLIERS
+    if not (by_default and DEFIERS in fit.present and (outcome.departs(0) or outcome.departs(1))):
+        return []
+    sizes = shares(fit)
+    share = dict(zip(sizes.index, sizes.coef, strict=True))
+    compliers, defiers = share.get(COMPLIERS, 0.0), share[DEFIERS]
+    # Where the two are about as common, which of them is ahead is a matter of chance.
+    if defiers <= 0 or (
+        defiers < 2 * compliers and sizes.contrast({DEFIERS: 1, COMPLIERS: -1}).t_stat[0] < CLEARLY_POSITIVE
+    ):
+        return []
+    return [
+        Symptom.SMALL_STRATUM(
+            f"the outcome model {type(outcome).__name__} describes the compliers, whose share is {compliers:.3f}, but "
+            f"{names.z} mostly lowers {names.s}: the defiers' share is {defiers:.3f}. To describe the defiers, give "
+            f'{type(strata).__name__} the argument direction="decreasing"; to keep the compliers, '
+            'direction="increasing".'
+        )
+    ]
 
 
 def strata_problem(fit: Fit) -> str:
     """Say why a ratio of defiers to compliers is ruled out, if it is."""
     model, sample = fit.score.strata_model, fit.sample
-    if not isinstance(model, DefierRatio) or not np.any(model.xi):
+    # One-sided data leave a single value, and the design refuses any other.
+    if not isinstance(model, DefierRatio) or not {ALWAYS_TAKERS, NEVER_TAKERS} <= set(fit.present):
         return ""
     margins, sizes, broken, limits = [], [], [], []
     for inputs in map(fit.inputs, range(fit.n_rep)):
@@ -85,7 +128,7 @@ def strata_problem(fit: Fit) -> str:
         allowed = f"[0, {overall:.3g}] for the overall shares, and in [0, {strict:.3g}]"
     else:
         strict = max(float(np.quantile(limits, 1 - _TOLERATED)), overall)
-        allowed = f"[{overall:.3g}, inf) for the overall shares, and in [{strict:.3g}, inf)"
+        allowed = f"[{overall:.3g}, inf] for the overall shares, and in [{strict:.3g}, inf]"
     what = (
         f"the share of {' and '.join(negative)}" if negative else f"a fitted share in {np.mean(broken):.0%} of the rows"
     )

@@ -10,7 +10,14 @@ import pandas as pd
 from doubleml_pce._types import Array
 from doubleml_pce._upstream import aggregate
 from doubleml_pce._warnings import Symptom, warn
-from doubleml_pce.analysis.assumptions import admissible_range, mean_check, rescored, strata_problem
+from doubleml_pce.analysis.assumptions import (
+    admissible_range,
+    direction_warnings,
+    idle_parameters,
+    mean_check,
+    rescored,
+    strata_problem,
+)
 from doubleml_pce.analysis.effects import shares, title
 from doubleml_pce.analysis.grid import surfaces
 from doubleml_pce.analysis.small_strata import share_warnings
@@ -40,6 +47,8 @@ class Sensitivity:
     def __init__(self, fit: Fit, model: Assumption, axes: dict[str, Array]) -> None:
         self._fit, self._model, self._axes = fit, model, axes
         self._title = f"{title(fit)} under {type(model).__name__}"
+        # This also refuses an outcome that the model does not suit.
+        farthest = self._farthest()
         admissible, problems = self._admissible(axes)
         points = {
             name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)
@@ -58,7 +67,35 @@ class Sensitivity:
         messages = [Symptom.INADMISSIBLE(" ".join([ruled_out, *problems]))] if problems else []
         if isinstance(model, OutcomeModel):
             messages += share_warnings(fit, shares(fit))
-        self.notes = warn(messages)
+        self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
+
+    def _farthest(self) -> Fit:
+        """Return the record at the largest finite departures, where a strata model leaves the fewest compliers."""
+        ends = {}
+        for name, values in self._axes.items():
+            departures = values[np.isfinite(values) & (values != self._model.neutral)]
+            ends[name] = departures.max() if len(departures) else values[0]
+        return rescored(self._fit, replace(self._model, **ends))
+
+    def _idle(self) -> dict[str, list[str]]:
+        """Return, for each stratum, the varied parameters that do not enter its effect."""
+        return {u: idle_parameters(self._fit, self._model, self._axes, u) for u in self.table["stratum"].unique()}
+
+    def _idle_warnings(self) -> list[str]:
+        idle = self._idle()
+        if any(len(names) < len(self._axes) for names in idle.values()):
+            return []
+        others = [
+            name
+            for name in self._model.parameters
+            if not all(idle_parameters(self._fit, self._model, [name], u) for u in idle)
+        ]
+        return [
+            Symptom.IGNORED(
+                f"the effect for {' and '.join(idle)} does not depend on {' or '.join(self._axes)} here, so the grid "
+                f"is no evidence of robustness. Vary {others[0] if others else 'another assumption'} instead."
+            )
+        ]
 
     def _admissible(self, axes: dict[str, Array]) -> tuple[Array, list[str]]:
         """Return which grid points the data allow, and the reasons against the others."""
@@ -81,8 +118,9 @@ class Sensitivity:
         """Return the smallest departure at which each stratum's estimate, and its interval, reaches zero.
 
         The rows are (stratum, ``"estimate"`` or ``"interval"``). The columns are the parameters and ``status``; the
-        parameters are NaN where the status is ``"none in range"``. With two parameters, the departure is the
-        straight-line distance from the neutral values, in logarithms for ratios.
+        parameters are NaN where the status is ``"none in range"``, or says that a parameter does not enter the
+        effect. With two parameters, the departure is the straight-line distance from the neutral values, in
+        logarithms for ratios.
         """
         search, strata = TippingSearch(self._fit, self._model, self._axes), list(self.table["stratum"].unique())
         rows = []
@@ -112,10 +150,12 @@ class Sensitivity:
                     f"{stratum!r} is not among the results. {suggestion(stratum, list(table['stratum'].unique()))}"
                 )
             table = table[table["stratum"] == stratum]
+        idle = self._idle()
         if len(names) == 2:
-            return plot_two_parameters(table, names, bound_names(), self._model.neutral, self._title, ax)
+            return plot_two_parameters(table, names, bound_names(), self._model.neutral, self._title, idle, ax)
         wide = self._model.multiplicative and table[names[0]].max() >= 10 * table[names[0]].min()
-        return plot_one_parameter(table, names[0], bound_names(), f"{title(self._fit)}\n(95 % intervals)", wide, ax)
+        label = f"{title(self._fit)}\n(95 % intervals)"
+        return plot_one_parameter(table, names[0], bound_names(), label, wide, idle, ax)
 
     def __repr__(self) -> str:
         return "\n".join([self._title, self.table.to_string(max_rows=30), *self.notes])
@@ -138,7 +178,7 @@ def sensitivity(
             f"{kind.__name__} has no parameter to vary. Use a model such as MeanDifference or DefierRatio."
         )
     for name in parameters:
-        if name not in known:
+        if name not in [field.name for field in fields(kind)]:
             raise ValueError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, known)}")
     axes = {name: _axis(kind, name, parameters[name]) for name in known if np.ndim(parameters.get(name, 0))}
     single = {name: values[0] for name, values in axes.items() if len(values) == 1}
@@ -149,7 +189,6 @@ def sensitivity(
     held = kind(**(parameters | single | {name: values[0] for name, values in axes.items()}))
     PCEScore(held, *fixed)
     fit, model = rescored(fit, *fixed), held.map_rows(fit.sample.per_row)
-    rescored(fit, replace(model, **{name: values[np.argmax(values != kind.neutral)] for name, values in axes.items()}))
     return Sensitivity(fit, model, axes)
 
 

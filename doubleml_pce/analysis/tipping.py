@@ -8,12 +8,13 @@ import numpy as np
 from scipy.optimize import brentq
 
 from doubleml_pce._types import Array
+from doubleml_pce.analysis.assumptions import idle_parameters
 from doubleml_pce.analysis.grid import Surface, surfaces
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.strata import DefierRatio
 
-FOUND, NONE = "found", "none in range"
+FOUND, _NONE = "found", "none in range"
 _AT_NEUTRAL, _AT_START = "reached without any departure", "reached at the start of the range"
 _SCAN_POINTS = 81
 
@@ -23,26 +24,60 @@ class TippingSearch:
     """Scans the range finely for a change of sign, and then solves for the root.
 
     Distance is Euclidean, in logarithms for ratios. It is measured from the neutral value, or from the top of the
-    range where that value is infinite.
+    range where that value is infinite. From decreasing monotonicity, it is measured in compliers for each defier.
     """
 
     fit: Fit
     model: Assumption
     axes: dict[str, Array]
 
+    @cached_property
+    def _relaxes_decreasing(self) -> bool:
+        """Whether the strata model, away from its ends, takes the defiers for the movers."""
+        return self.fit.score.replace(self.model).strata_model.direction == "decreasing"
+
+    @cached_property
+    def _inverted(self) -> bool:
+        """Whether the search starts from xi = infinity.
+
+        No search can pass xi = 1, so a range that lies wholly on the data's side of 1 is searched from that side.
+        """
+        if not isinstance(self.model, DefierRatio):
+            return False
+        above, sample = self.axes["xi"] > 1, self.fit.sample
+        each = map(self.fit.inputs, range(self.fit.n_rep))
+        lowers = np.median([sample.mean(i.p[1] + i.r[1] - i.p[0] - i.r[0]) for i in each]) < 0
+        return bool(above[0]) if len(above) == 1 or np.all(above == lowers) else self._relaxes_decreasing
+
+    @property
+    def _neutral(self) -> float:
+        return np.inf if self._inverted else self.model.neutral
+
     def _position(self, values: Array) -> Array:
+        if self._inverted:
+            return _reciprocal(values)
         return np.log(values) if self.model.multiplicative else np.asarray(values, dtype=float)
 
     def _value(self, positions: Array) -> Array:
+        if self._inverted:
+            return _reciprocal(positions)
         return np.exp(positions) if self.model.multiplicative else np.asarray(positions)
 
     @cached_property
     def _box(self) -> Array:
-        return self._position(np.array([(values.min(), values.max()) for values in self.axes.values()]))
+        lines = [self._position(values) for values in self.axes.values()]
+        # The opposite monotonicity is infinitely far away, but all that the data can allow lies before xi = 1.
+        lines = [np.where(np.isinf(line), 1.0, line) for line in lines]
+        return np.array([(line.min(), line.max()) for line in lines])
 
     @cached_property
     def _origin(self) -> Array:
-        neutral = self._position(np.full(len(self.axes), self.model.neutral))
+        outcome = self.fit.score.outcome_model
+        tilted = isinstance(self.model, DefierRatio) and (outcome.departs(0) or outcome.departs(1))
+        if tilted and self._inverted != self._relaxes_decreasing:
+            # The stratum that the outcome model describes does not exist at this end.
+            return self._box[:, 0]
+        neutral = self._position(np.full(len(self.axes), self._neutral))
         return neutral if np.isfinite(neutral).all() else self._box[:, 1]
 
     def _evaluate(self, positions: list[Array]) -> dict[str, Surface]:
@@ -70,7 +105,7 @@ class TippingSearch:
         points, scanned = self._whole
         start, reference = self._origin, self._at(self._origin).get(stratum)
         if reference is None:
-            # Defiers only exist once the assumption is left, so their search starts at the first point after it.
+            # A stratum that monotonicity rules out is searched from the first point after it.
             start = points[~np.isnan(scanned[stratum].coef)][0]
             reference = self._at(start)[stratum]
         sign, share_sign = np.sign(reference.coef.item()) or 1.0, np.sign(np.median(reference.all_share))
@@ -81,14 +116,14 @@ class TippingSearch:
             return np.where(np.sign(np.median(surface.all_share, axis=-1)) == share_sign, sign * value, np.nan)
 
         if margin(reference).item() <= 0:
-            neutral = np.all(self._value(start) == self.model.neutral)
+            neutral = np.all(self._value(start) == self._neutral)
             return self._value(start), _AT_NEUTRAL if neutral else _AT_START
         nearest = np.clip(start, *self._box.T)
         if margin(self._at(nearest)[stratum]).item() <= 0:
             return self._value(nearest), _AT_START
         edge = self._nearest_crossing(points, margin(scanned[stratum]))
         if edge is None:
-            return None, NONE
+            return None, self._never_reached(stratum)
         if len(self.axes) == 2:
             radius = np.linalg.norm(edge - self._origin, axis=1).max()
             points, scanned = self._scan(
@@ -97,6 +132,14 @@ class TippingSearch:
             closer = self._nearest_crossing(points, margin(scanned[stratum]))
             edge = edge if closer is None else closer
         return self._value(_root(lambda point: margin(self._at(point)[stratum]).item(), edge)), FOUND
+
+    def _never_reached(self, stratum: str) -> str:
+        """Tell an effect that withstands the departures from one that they cannot touch."""
+        idle = idle_parameters(self.fit, self.model, self.axes, stratum)
+        if not idle:
+            return _NONE
+        status = f"{' and '.join(idle)} {'does' if len(idle) == 1 else 'do'} not enter"
+        return "; ".join([status, *(f"{_NONE} of {name}" for name in self.axes if name not in idle)])
 
     def _nearest_crossing(self, points: Array, margins: Array) -> Array | None:
         """Return the two neighbouring points between which the margin reaches zero nearest to the origin."""
@@ -109,6 +152,11 @@ class TippingSearch:
             if len(distance) and distance.min() < best:
                 best, edge = distance.min(), np.array([low[distance.argmin()], high[distance.argmin()]])
         return edge
+
+
+def _reciprocal(values: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return 1 / np.asarray(values, dtype=float)
 
 
 def _root(margin: Callable[[Array], float], edge: Array) -> Array:

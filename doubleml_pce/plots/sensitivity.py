@@ -11,12 +11,24 @@ from doubleml_pce.plots.style import COLOURS, INK, Plot, canvas, label_axes, leg
 _RULED_OUT = "ruled out by the data"
 
 
-def plot_one_parameter(table: pd.DataFrame, name: str, bounds: list[str], label: str, log: bool, ax: Any) -> Plot:
-    """Draw curves with bands. The range of the axis follows the admissible values."""
+def plot_one_parameter(
+    table: pd.DataFrame, name: str, bounds: list[str], label: str, log: bool, idle: dict[str, list[str]], ax: Any
+) -> Plot:
+    """Draw curves with bands. The range of the axis follows the admissible values.
+
+    ``idle`` holds, for each stratum, the parameters that do not enter its effect.
+    """
+    flat = [pretty(stratum) for stratum in table["stratum"].unique() if idle[stratum]]
+    remark = f"\n({name} does not enter the effect for {', '.join(flat)})" if flat else ""
+    if np.isinf(table[name]).any():
+        # No axis reaches infinity, so the reciprocal is drawn, which in turn has no place for 0.
+        table = table[table[name] > 0]
+        table, name = table.assign(**{f"1 / {name}": 1 / table[name]}), f"1 / {name}"
     x = table[name].to_numpy()
     fig, ax = plot_curves(
         pd.Index(table["stratum"]), x, table["coef"].to_numpy(), table[bounds].to_numpy(), name, label, ax
     )
+    ax.set_xlabel(name + remark)
     admissible = table.groupby(name)["admissible"].all()
     if not admissible.all():
         values, out = admissible.index.to_numpy(), ~admissible.to_numpy(dtype=bool)
@@ -35,7 +47,13 @@ def plot_one_parameter(table: pd.DataFrame, name: str, bounds: list[str], label:
 
 
 def plot_two_parameters(
-    table: pd.DataFrame, names: list[str], bounds: list[str], neutral: float, label: str, ax: Any
+    table: pd.DataFrame,
+    names: list[str],
+    bounds: list[str],
+    neutral: float,
+    label: str,
+    idle: dict[str, list[str]],
+    ax: Any,
 ) -> Plot:
     """Draw one panel of contours a stratum, shaded where the interval excludes zero."""
     from matplotlib.lines import Line2D
@@ -56,7 +74,8 @@ def plot_two_parameters(
         if x[0] <= neutral <= x[-1] and y[0] <= neutral <= y[-1]:
             panel.plot(neutral, neutral, "o", color="white", markeredgecolor="black", zorder=5)
         panel.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
-        label_axes(panel, names[0], names[1], pretty(stratum))
+        x_label, y_label = (f"{name} (does not enter)" if name in idle[stratum] else name for name in names)
+        label_axes(panel, x_label, y_label, pretty(stratum))
     key = [
         Line2D([], [], color="black", linewidth=1.8, label="zero effect"),
         Patch(color="0.8", label="shaded: 95 % interval excludes zero"),

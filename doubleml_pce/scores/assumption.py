@@ -28,11 +28,10 @@ class Assumption:
                     f"{name} must be a number, one value a row or a function of the covariates, not {value!r}."
                 )
             if isinstance(value, Real | np.ndarray):
-                values = np.asarray(value, dtype=float)
-                self._require(name, values, np.isfinite(values), "finite")
-                self._check(name, values)
+                self._check(name, np.asarray(value, dtype=float))
 
     def _check(self, name: str, values: Array) -> None:
+        self._require(name, values, np.isfinite(values), "finite")
         if self.multiplicative:
             self._require(name, values, values > 0, "positive")
 
@@ -46,7 +45,7 @@ class Assumption:
     @property
     def parameters(self) -> dict[str, Any]:
         """The numeric parameters, by name."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "direction"}
 
     def map_rows(self: Self, convert: Callable[[Any, str], Array]) -> Self:
         """Return the assumption with ``convert(value, name)`` in place of each parameter that is not a number."""

@@ -1,4 +1,8 @@
-"""Models for how two strata that share a cell differ in mean outcome."""
+"""Models for how two strata that share a cell differ in mean outcome.
+
+They are worded for increasing monotonicity. Where it is decreasing, read defiers for compliers, and exchange
+always-takers and never-takers.
+"""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -40,6 +44,10 @@ class MeanRatio(OutcomeModel):
         Compliers' over always-takers' mean outcome under treatment.
     eps0 : float, one value a row, or a function of the covariates
         Compliers' over never-takers' mean outcome under control.
+
+    Notes
+    -----
+    Under decreasing monotonicity, defiers are compared with never-takers (1) and with always-takers (0).
     """
 
     eps1: Any = 1.0
@@ -63,6 +71,10 @@ class MeanDifference(OutcomeModel):
         Compliers' minus always-takers' mean outcome under treatment.
     delta0 : float, one value a row, or a function of the covariates
         Compliers' minus never-takers' mean outcome under control.
+
+    Notes
+    -----
+    Under decreasing monotonicity, defiers are compared with never-takers (1) and with always-takers (0).
     """
 
     delta1: Any = 0.0
@@ -85,6 +97,10 @@ class OutcomeOddsRatio(OutcomeModel):
         Compliers' over always-takers' odds under treatment.
     rho0 : float, one value a row, or a function of the covariates
         Compliers' over never-takers' odds under control.
+
+    Notes
+    -----
+    Under decreasing monotonicity, defiers are compared with never-takers (1) and with always-takers (0).
     """
 
     rho1: Any = 1.0

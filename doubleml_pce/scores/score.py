@@ -48,8 +48,9 @@ class PCEScore:
         return f"PCEScore({self.strata_model!r}, {self.outcome_model!r})"
 
     def replace(self, *assumptions: Assumption) -> "PCEScore":
-        """Return the score with the given kinds of model replaced."""
-        return PCEScore(*_sorted(assumptions, self.strata_model, self.outcome_model))
+        """Return the score with the given kinds of model replaced. A model without a direction keeps this score's."""
+        strata, outcome = _sorted(assumptions, self.strata_model, self.outcome_model)
+        return PCEScore(strata.following(self.strata_model), outcome)
 
     def map_rows(self, convert: Callable[[Any, str], Array]) -> "PCEScore":
         """Return the score with ``convert(value, name)`` in place of each parameter that is not a number."""
@@ -77,12 +78,12 @@ class PCEScore:
         return phi
 
     def shift_sign(self, stratum: str, arm: int) -> int:
-        """Return 1 for compliers, -1 for the stratum that shares their cell in the arm, and 0 for the rest."""
+        """Return 1 for the mover, -1 for the stratum that shares its cell in the arm, and 0 for the rest."""
         mover = self.strata_model.mover
         return 1 if stratum == mover else -int(cell_of(stratum, arm) == cell_of(mover, arm))
 
     def shift(self, inputs: ScoreInputs, arm: int) -> Callable[[Any], Array]:
-        """Return what the outcome model adds to the compliers' phi, as a function of the arm's parameter.
+        """Return what the outcome model adds to the mover's phi, as a function of the arm's parameter.
 
         The cell's total is fixed, so the other stratum in it loses the same amount.
         """
