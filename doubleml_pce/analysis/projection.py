@@ -1,6 +1,5 @@
 """The best linear approximation of how the effect varies among a stratum's members."""
 
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,9 +10,9 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
 from doubleml_pce.analysis.coefficients import coefficients
 from doubleml_pce.analysis.effects import title
+from doubleml_pce.analysis.formula import FormulaBasis, agree, parse
 from doubleml_pce.analysis.subgroups import require_baseline
 from doubleml_pce.data.columns import read_numbers
-from doubleml_pce.data.covariates import read_covariates
 from doubleml_pce.data.table import as_pandas, column_name, column_names
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit, stratum_index
@@ -33,50 +32,27 @@ class Projection:
     def __init__(self, fit: Fit, basis: Any) -> None:
         self._table, self._strata, self._title = fit.sample.table, fit.strata, title(fit)
         self._spec: Any = None
-        self._variables: list[Hashable] = []
         if isinstance(basis, str):
-            self._basis = self._parse(basis)
+            self._spec = parse(basis, self._table.columns)
+            self._basis = FormulaBasis(
+                self._spec, self._table, lambda name: require_baseline(fit.sample, [name])
+            ).fitted
         else:
             self._basis = pd.DataFrame(fit.sample.align(basis, "basis")).copy()
-        require_baseline(fit.sample, self._variables or list(self._basis.columns))
+            require_baseline(fit.sample, list(self._basis.columns))
         self.estimates = coefficients(fit, _numbers(self._basis), list(self._basis.columns))
 
-    def _parse(self, formula: str) -> pd.DataFrame:
-        from formulaic import Formula, ModelSpec
-
-        parsed = Formula(formula)
-        if hasattr(parsed, "lhs"):
+    def _formula(self) -> FormulaBasis | None:
+        """Evaluate the formula afresh: what it keeps of the fit's rows can be any object, which may not pickle."""
+        if self._spec is None:
+            return None
+        formula = FormulaBasis(self._spec, self._table)
+        if not agree(formula.fitted, self._basis):
             raise ValueError(
-                f"The formula must have no left-hand side, as in 'age + bs(income, df=4)', but is {formula!r}."
+                "The formula no longer gives the basis that the coefficients belong to. If it draws random numbers, "
+                "put them in a column of the data. Then call cate() again."
             )
-        self._spec = ModelSpec.from_spec(parsed, na_action="raise")
-        # Which names are columns is only certain once the formula has been evaluated.
-        self._variables = [name for name in self._table.columns if isinstance(name, str) and name in formula]
-        matrix = self._evaluate(self._table, checked=[])
-        self._spec = matrix.model_spec
-        used = self._spec.variables_by_source.get("data", set())
-        self._variables = [name for name in self._variables if name in used]
-        return pd.DataFrame(np.asarray(matrix), columns=list(matrix.columns))
-
-    def _evaluate(self, frame: pd.DataFrame, checked: list[Hashable]) -> Any:
-        from formulaic.errors import DataMismatchWarning, FormulaicError
-
-        column_names(frame, checked, "The formula")
-        columns = pd.DataFrame(
-            {name: _formula_column(frame, name) for name in self._variables}, index=range(len(frame))
-        )
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
-                return self._spec.get_model_matrix(columns)
-        except (FormulaicError, DataMismatchWarning, ValueError) as error:
-            gaps = [
-                f"{name!r} is missing in {count(int(c.isna().sum()), 'row')}"
-                for name, c in columns.items()
-                if c.hasnans
-            ]
-            remedy = f" {'; '.join(gaps)}: fill the gaps, or leave it out." if gaps else ""
-            raise ValueError(f"The formula cannot be evaluated on these rows: {error}{remedy}") from error
+        return formula
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -91,12 +67,10 @@ class Projection:
         if self._spec is None and isinstance(new_data, np.ndarray):
             new_data = pd.DataFrame(new_data, columns=self._basis.columns)
         frame = as_pandas(pd.DataFrame(new_data) if isinstance(new_data, dict) else new_data, "new_data")
-        if self._spec is None:
-            matrix = frame[column_names(frame, list(self._basis.columns), "The basis")]
+        if formula := self._formula():
+            matrix = formula.at(frame)
         else:
-            matrix = pd.DataFrame(
-                np.asarray(self._evaluate(frame, checked=self._variables)), columns=self._basis.columns
-            )
+            matrix = frame[column_names(frame, list(self._basis.columns), "The basis")]
         return self._at(_numbers(matrix), frame.index)
 
     def _at(self, basis: Array, labels: pd.Index) -> Estimates:
@@ -109,14 +83,19 @@ class Projection:
         The line spans the middle 98 % of the column. A formula's other variables are held at their median or most
         common level. A basis given as a table must depend on ``along`` alone.
         """
-        if along is None and len(self._variables) != 1:
-            raise ValueError(f"Say which column to draw along, as in plot({(self._variables or ['age'])[0]!r}).")
-        name = column_name(self._table, self._variables[0] if along is None else along, "along")
+        formula = self._formula()
+        variables = formula.variables if formula else []
+        if along is None and len(variables) != 1:
+            raise ValueError(f"Say which column to draw along, as in plot({(variables or ['age'])[0]!r}).")
+        name = column_name(self._table, variables[0] if along is None else along, "along")
         if not pd.api.types.is_numeric_dtype(self._table[name]):
-            raise ValueError(f"{name!r} is not numeric, so there is no curve to draw. Use gate({name!r}).plot().")
+            raise ValueError(
+                f"{name!r} is not numeric, so there is no curve to draw. Use gate({name!r}).plot(), or plot the "
+                "result of predict()."
+            )
         values = read_numbers(self._table[name])
         x = np.unique(np.nanquantile(values, np.linspace(0.01, 0.99, 99), method="nearest"))
-        if self._spec is None:
+        if formula is None:
             basis = pd.DataFrame(_numbers(self._basis)).groupby(values)
             if not np.allclose(basis.min(), basis.max()):
                 raise ValueError(
@@ -125,8 +104,7 @@ class Projection:
                 )
             effects = self._at(basis.first().loc[x].to_numpy(), pd.Index(x))
         else:
-            typical = {other: _typical(_formula_column(self._table, other)) for other in self._variables}
-            effects = self.predict(pd.DataFrame(typical | {name: x}))
+            effects = self._at(_numbers(formula.at(pd.DataFrame(formula.typical() | {name: x}))), pd.Index(x))
         label = f"{self._title}\n({100 * level:g} % {'joint' if joint else 'pointwise'} bands)"
         strata, bounds = effects.index.get_level_values(0), effects.confint(joint, level).to_numpy()
         return plot_curves(strata, np.tile(x, len(self._strata)), effects.coef, bounds, name, label, ax)
@@ -136,18 +114,6 @@ class Projection:
 
     def _repr_html_(self) -> str:
         return self.estimates._repr_html_()
-
-
-def _formula_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Return a column in plain types. Text becomes a category, which formulaic recognises in every pandas version."""
-    column = frame[name].reset_index(drop=True)
-    if pd.api.types.is_numeric_dtype(column):
-        return read_covariates(frame, [name])[name]
-    return column.astype("category").cat.remove_unused_categories()
-
-
-def _typical(column: pd.Series) -> Any:
-    return column.median() if column.nunique() > 2 and pd.api.types.is_numeric_dtype(column) else column.mode().iloc[0]
 
 
 def _numbers(basis: pd.DataFrame) -> Array:
