@@ -170,6 +170,14 @@ def test_the_opposite_monotonicity_is_ruled_out(df):
         assert table.groupby("xi", sort=False)["admissible"].any().tolist() == [False, True]
 
 
+@unwarned
+def test_a_search_keeps_a_requested_stratum_that_monotonicity_rules_out(df):
+    for frame, xi, stratum in ((df, [0.1, 0.2], "defiers"), (lowered(df), [10, 5], "compliers")):
+        pce = fit(frame, score=PCEScore(DefierRatio(xi[0])), strata=[stratum])
+        points = pce.sensitivity(DefierRatio, xi=xi).tipping_points()
+        assert points.loc[(stratum, "estimate"), "status"] == "xi does not enter"
+
+
 def test_one_sided_data_leave_only_infinity(df):
     with pytest.raises(ValueError, match=r"only admissible value is np\.inf"):
         fit(lowered(one_sided(df)), score=PCEScore(DECREASING)).under(DefierRatio(10))

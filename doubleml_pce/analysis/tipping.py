@@ -12,7 +12,7 @@ from doubleml_pce.analysis.assumptions import idle_parameters
 from doubleml_pce.analysis.grid import Surface, surfaces
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.scores.assumption import Assumption
-from doubleml_pce.scores.strata import DefierRatio
+from doubleml_pce.scores.strata import COMPLIERS, DEFIERS, DefierRatio
 
 FOUND, _NONE = "found", "none in range"
 _AT_NEUTRAL, _AT_START = "reached without any departure", "reached at the start of the range"
@@ -72,11 +72,13 @@ class TippingSearch:
 
     @cached_property
     def _origin(self) -> Array:
-        outcome = self.fit.score.outcome_model
-        tilted = isinstance(self.model, DefierRatio) and (outcome.departs(0) or outcome.departs(1))
-        if tilted and self._inverted != self._relaxes_decreasing:
-            # The stratum that the outcome model describes does not exist at this end.
-            return self._box[:, 0]
+        if isinstance(self.model, DefierRatio):
+            outcome, needed = self.fit.score.outcome_model, set(self.fit.design.requested or ())
+            if outcome.departs(0) or outcome.departs(1):
+                needed.add(DEFIERS if self._relaxes_decreasing else COMPLIERS)
+            if (COMPLIERS if self._inverted else DEFIERS) in needed:
+                # Monotonicity rules out a stratum that was asked for, or that the outcome model describes.
+                return self._box[:, 0]
         neutral = self._position(np.full(len(self.axes), self._neutral))
         return neutral if np.isfinite(neutral).all() else self._box[:, 1]
 
