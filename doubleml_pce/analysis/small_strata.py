@@ -1,7 +1,5 @@
 """Strata whose share is near or below zero: warnings, and confidence sets that stay valid."""
 
-import numpy as np
-
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.effects import effect_parts
 from doubleml_pce.inference.estimates import Estimates, check_level
@@ -47,7 +45,7 @@ def share_warnings(fit: Fit, shares: Estimates) -> list[str]:
                 )
             )
         # A ratio of defiers that makes a share negative has a warning of its own, with the admissible range.
-        elif stratum in small and not (isinstance(model, DefierRatio) and np.any(model.xi) and share < 0):
+        elif stratum in small and not (isinstance(model, DefierRatio) and share < 0):
             messages.append(
                 Symptom.SMALL_STRATUM(
                     f"{size}, not clearly above zero, so their estimate and its interval are unreliable. "

@@ -10,7 +10,7 @@ from doubleml_pce._warnings import Symptom, count
 from doubleml_pce.data.checks import missing_outcome
 from doubleml_pce.data.sample import CELLS, Names, Sample
 from doubleml_pce.data.table import suggestion
-from doubleml_pce.scores.strata import ALWAYS_TAKERS, STRATA, DefierRatio, Monotonicity, StrataModel, cells_of
+from doubleml_pce.scores.strata import ALWAYS_TAKERS, DEFIERS, STRATA, DefierRatio, Monotonicity, StrataModel, cells_of
 
 #: A cell with fewer rows supports neither a model nor a normal approximation.
 MIN_CELL = 10
@@ -51,8 +51,11 @@ class Design:
         """Return the strata whose share is not zero by assumption or by design."""
         present = tuple(u for u in model.strata if all(self.counts[cell] for cell in cells_of(u)))
         empty = " or with ".join(self.names.cell(*cell) for cell in CELLS if not self.counts[cell])
-        if isinstance(model, DefierRatio) and np.any(model.xi) and empty:
-            raise ValueError(f"No row has {empty}: one-sided data rule out xi > 0. The only admissible value is 0.")
+        if isinstance(model, DefierRatio) and not model.monotonicity and empty:
+            ruled_out, left = ("a finite xi", "np.inf") if DEFIERS in present else ("xi > 0", "0")
+            raise ValueError(
+                f"No row has {empty}: one-sided data rule out {ruled_out}. The only admissible value is {left}."
+            )
         if isinstance(model, Monotonicity | DefierRatio) and model.mover not in present:
             other = "decreasing" if model.mover == Monotonicity().mover else "increasing"
             raise ValueError(
