@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from doubleml_pce.datasets import load_card
+
 CELLS = {"compliers": (1, 0), "never_takers": (0, 0), "always_takers": (1, 1)}
 
 
@@ -99,6 +101,24 @@ def _survey(rng, n):
     )
 
 
+@cache
+def _card():
+    """Black, age, three for the family, eight regions, and three more indicators."""
+    return load_card("DataFrame").iloc[:, 3:].drop(columns="agesq").to_numpy(dtype=float)
+
+
+def _background(x):
+    return -0.8 * x[:, 0] + 0.9 * x[:, 13] - 0.5 * x[:, 14] * (1 + x[:, 0]) + 0.4 * x[:, 6]
+
+
+def _corner(x):
+    return 2.0 * ((x[:, 0] > 0.3) & (x[:, 1] > -0.2)) - 0.45
+
+
+def _waves(x):
+    return np.sin(4 * x[:, 0]) + 0.7 * np.cos(5 * x[:, 1])
+
+
 DESIGNS = {
     "paper": Design(
         lambda rng, n: np.column_stack([rng.normal(0.25, 1, (n, 4)), rng.binomial(1, 0.5, n)]),
@@ -139,12 +159,37 @@ DESIGNS = {
         lambda x, z, s: 1.5 * _ridge(x) + np.abs(x[:, 1]) + np.exp(0.4 * x[:, 5]) * (1 + 0.3 * z) + 0.5 * z * s,
         noise=lambda rng, x: rng.standard_t(5, len(x)) * (0.6 + 0.3 * np.abs(x[:, 0])),
     ),
-    # The learners were not tuned on this one. Whoever tunes on it must rename it and write another.
-    "held-out": Design(
+    "survey": Design(
         _survey,
         lambda x: 0.5 * np.sqrt(x[:, 0]) - 0.6 * x[:, 1] * x[:, 4] + 0.6 * np.cos(3 * x[:, 2]) - 0.4,
         lambda x, z: (1.2 + 0.8 * x[:, 5]) * z - 1 + 0.5 * np.log1p(x[:, 0]) - 0.5 * np.minimum(x[:, 6], 0.5),
         lambda x, z, s: 0.4 * x[:, 0] - x[:, 1] * x[:, 4] + 2 * x[:, 2] ** 2 * (1 + z) + s * (0.5 + z * x[:, 5]),
         noise=lambda rng, x: rng.gamma(2, 0.7, len(x)) - 1.4,
+    ),
+    "real covariates": Design(
+        lambda rng, n: _card()[rng.integers(len(_card()), size=n)],
+        lambda x: 0.2 + 0.8 * _background(x) + 0.05 * (x[:, 1] - 28),
+        lambda x, z: 1.4 * z - 1.2 + 0.5 * _background(x) + 0.5 * x[:, 2],
+        lambda x, z, s: (
+            0.7 * _background(x) + np.log(x[:, 1] - 22) + 0.3 * x[:, 15] + s * (0.3 + z * (0.6 - 0.3 * x[:, 0]))
+        ),
+    ),
+    "covarying": Design(
+        lambda rng, n: rng.normal(size=(n, 6)),
+        lambda x: 0.4 * x[:, 0] + 0.4 * x[:, 1],
+        lambda x, z: -1 + 0.3 * x[:, 1] + z * (0.4 + 2.6 * expit(1.5 * x[:, 0])),
+        lambda x, z, s: 0.5 * x[:, 0] + x[:, 1] + z * s * (1 + 0.6 * x[:, 0]) + 0.2 * z * x[:, 0],
+    ),
+    "corner": Design(
+        lambda rng, n: rng.normal(size=(n, 5)),
+        lambda x: 0.9 * _corner(x),
+        lambda x, z: 1.6 * z - 0.8 + 0.4 * _corner(x) + 0.3 * x[:, 2],
+        lambda x, z, s: _corner(x) * (1.2 + 0.3 * z) + 0.5 * x[:, 2] + z * s,
+    ),
+    "waves": Design(
+        lambda rng, n: rng.normal(size=(n, 5)),
+        lambda x: 0.8 * _waves(x),
+        lambda x, z: 1.6 * z - 0.8 + 0.3 * _waves(x) + 0.3 * x[:, 2],
+        lambda x, z, s: _waves(x) + 0.5 * x[:, 2] + z * s,
     ),
 }
