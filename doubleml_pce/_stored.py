@@ -4,7 +4,9 @@ Format 1 named each class by its module. Since format 2 a pickle holds a class's
 class may move freely. To change a stored attribute, raise ``FORMAT`` and add a step to ``_MIGRATIONS``.
 """
 
+import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ import numpy as np
 FORMAT = 2
 
 State = dict[str, Any]
-_CLASSES: dict[str, type] = {}
+_CLASSES: dict[str, Any] = {}
 
 
 class Stored:
@@ -21,6 +23,8 @@ class Stored:
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if cls.__module__.startswith(f"{__package__}."):
+            if _CLASSES.get(cls.__name__, cls).__module__ != cls.__module__:
+                raise TypeError(f"Two stored classes are called {cls.__name__}. Rename the new one.")
             _CLASSES[cls.__name__] = cls
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -56,16 +60,70 @@ def _require_known(number: int) -> None:
         raise ValueError(f"This object was stored in format {number}, by a later release. Upgrade doubleml-pce.")
 
 
+#: The classes that are no longer where format 1 looks for them.
+_MOVED = {
+    "ExclusionTest": "analysis.instrument",
+    "Projection": "analysis.projection",
+    "Results": "model.results",
+    "Sensitivity": "analysis.sensitivity",
+}
+
+
+def keep_old_paths() -> None:
+    """Let pickle find the classes of format 1 in their former modules. It is called once all are imported."""
+    for name, path in _MOVED.items():
+        module = f"{__package__}.{path}"
+        setattr(sys.modules.setdefault(module, ModuleType(module)), name, _CLASSES[name])
+
+
+def _sample(state: State) -> None:
+    state["seen"] = ~np.isnan(state["y"])
+    counted = state["seen"] if state["weights"] is None else state["seen"] & (state["weights"] > 0)
+    state["exists"] = np.ones(len(counted), dtype=bool) if counted[state["s"] == 0].any() else state["s"] == 1
+
+
+def _design(state: State) -> None:
+    state["layout"] = _CLASSES["Layout"].binary()
+
+
+def _plan(state: State) -> None:
+    learners, known = state.pop("estimators"), state.pop("known")
+    state["table"] = {
+        key: _CLASSES["Nuisance"](key[:4], *map(int, key[4:]), learner=learners.get(key), known=known.get(key))
+        for key in sorted(learners | known)
+    }
+
+
 def _influence(state: State) -> None:
     # Stored intervals keep the normal quantiles that they were published with.
     state["df"] = np.full(state["values"].shape[1], np.inf)
 
 
-def _exclusion_test(state: State) -> None:
-    state["df_denom"] = np.inf
+def _core(state: State) -> None:
+    state["influence"] = state.pop("_scaled_psi").__self__
+
+
+def _without(name: str) -> Callable[[State], None]:
+    return lambda state: state.pop(name)
+
+
+def _with(**added: Any) -> Callable[[State], None]:
+    return lambda state: state.update(added)
 
 
 #: For each format, what turns a class's attributes into those of the next. An object's parts are migrated before it.
 _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
-    1: {"Influence": _influence, "ExclusionTest": _exclusion_test},
+    1: {
+        "DefierRatio": _with(direction=None),
+        "Design": _design,
+        "DoubleMLPCEData": _with(_messages=()),
+        "ExclusionTest": _with(df_denom=np.inf),
+        "Framework": _without("_draw"),
+        "Influence": _influence,
+        "LazyCore": _core,
+        "Plan": _plan,
+        "Projection": _without("_variables"),
+        "Sample": _sample,
+        "StrataOddsRatio": _with(direction=None),
+    },
 }

@@ -1,6 +1,6 @@
 """The only module that imports or extends DoubleML's private parts."""
 
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from doubleml import DoubleMLCore, DoubleMLFramework
@@ -12,6 +12,7 @@ from doubleml.utils._tune_optuna import _get_optuna_settings as optuna_settings_
 from doubleml.utils._tune_optuna import _resolve_optuna_scoring as resolve_scoring
 from scipy.stats import norm
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 
 __all__ = [
@@ -26,18 +27,18 @@ __all__ = [
 ]
 
 
-class LazyCore(DoubleMLCore):
+class LazyCore(Stored, DoubleMLCore):
     """A core whose scores, one column an estimate, are only built when somebody combines frameworks."""
 
-    def __init__(self, all_thetas: Array, all_ses: Array, n_units: int, scaled_psi: Callable[[], Array]) -> None:
-        self.all_thetas, self.all_ses, self._scaled_psi = all_thetas, all_ses, scaled_psi
-        self._n_obs, (self._n_thetas, self._n_rep) = n_units, all_thetas.shape
-        self.var_scaling_factors = np.full(self._n_thetas, float(n_units))
+    def __init__(self, all_thetas: Array, all_ses: Array, influence: Any) -> None:
+        self.all_thetas, self.all_ses, self.influence = all_thetas, all_ses, influence
+        self._n_obs, (self._n_thetas, self._n_rep) = influence.n_units, all_thetas.shape
+        self.var_scaling_factors = np.full(self._n_thetas, float(self._n_obs))
 
     @property
     def scaled_psi(self) -> Array:
         """Minus the influence values."""
-        return self._scaled_psi()
+        return self.influence.scaled_psi()
 
 
 def _t_ratio(values: Array, errors: Array) -> Array:
@@ -46,12 +47,8 @@ def _t_ratio(values: Array, errors: Array) -> Array:
         return np.where(values == 0, 0.0, values / errors)
 
 
-class Framework(DoubleMLFramework):
+class Framework(Stored, DoubleMLFramework):
     """DoubleML's framework, with a bootstrap that is seeded and needs little memory."""
-
-    def __init__(self, core: LazyCore, names: list[str], draw: Callable[[str, int], Array]) -> None:
-        super().__init__(core, names)
-        self._draw = draw
 
     @property
     def t_stats(self) -> Array:
@@ -71,7 +68,7 @@ class Framework(DoubleMLFramework):
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> "Framework":
         """Run the multiplier bootstrap."""
         _check_bootstrap(method, n_rep_boot)
-        draws = self._draw(method, n_rep_boot)
+        draws = self.dml_core.influence.draw(method, n_rep_boot)
         draws /= np.where(self.all_ses > 0, self.all_ses, np.inf)
         self._boot_t_stat, self._boot_method, self._n_rep_boot = draws, method, n_rep_boot
         return self
@@ -82,8 +79,8 @@ class Framework(DoubleMLFramework):
 
     def with_statistics(self, statistics: Array) -> "Framework":
         """Return a framework that tests the given normal statistics, with this one's bootstrap."""
-        core = LazyCore(np.minimum(statistics, 40), np.ones_like(statistics), self.n_obs, self.dml_core._scaled_psi)
-        other = Framework(core, self.treatment_names, self._draw)
+        core = LazyCore(np.minimum(statistics, 40), np.ones_like(statistics), self.dml_core.influence)
+        other = Framework(core, self.treatment_names)
         other._boot_t_stat = self._boot_t_stat
         return other
 

@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import pytest
+from distributed import Client, LocalCluster
 from simulation import draw, fit
 
 from doubleml_pce import DoubleMLPCE
@@ -21,6 +22,13 @@ def pce():
 def card():
     """The paper's parametric fit."""
     return DoubleMLPCE(load_card(), "glm", "glm", "glm", n_folds=1, random_state=0).fit()
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+        yield client
 
 
 @pytest.fixture(autouse=True)

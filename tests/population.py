@@ -17,7 +17,8 @@ from doubleml_pce import (
     PrincipalIgnorability,
     StrataOddsRatio,
 )
-from doubleml_pce.scores.inputs import ScoreInputs
+from doubleml_pce.scores.layout import Layout
+from doubleml_pce.scores.residuals import Residuals
 
 #: (S1, S0) of each stratum.
 TYPES = {"compliers": (1, 0), "never_takers": (0, 0), "always_takers": (1, 1), "defiers": (0, 1)}
@@ -98,11 +99,12 @@ class Population:
         """Return the means of phi0, phi1 and delta, one row a stratum."""
         x, z, s, y, mass = (self.table[name].to_numpy() for name in self.table)
         at = {key: values[x] for key, values in nuisances.items()}
-        ipw = (1 - z) / (1 - at["ml_m"]), z / at["ml_m"]
+        pi, p = (1 - at["ml_m"], at["ml_m"]), (at["ml_r0"], at["ml_r1"])
         mu = {(a, b): at[f"ml_g{a}{b}"] for a, b in BASE_MEANS}
-        inputs = ScoreInputs(z, s, y.astype(float), ipw, (at["ml_r0"], at["ml_r1"]), mu)
+        residuals = Residuals(Layout.binary(), z, s, y.astype(float), pi, p, mu)
         score = PCEScore(*self.assumptions(x))
-        return np.array([[mass @ part for part in score.parts(inputs, u)] for u in self.e])
+        parts = (score.of(residuals, u) for u in self.e)
+        return np.array([[mass @ own.phi(0), mass @ own.phi(1), mass @ own.delta] for own in parts])
 
     def estimates(self, nuisances):
         control, treated, share = self.moments(nuisances).T

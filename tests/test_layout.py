@@ -18,6 +18,7 @@ LAYERS = [
     "plots",
     "inference",
     "analysis",
+    "report",
     "model",
     "datasets",
     "__init__.py",
@@ -43,8 +44,15 @@ def test_scores_know_only_numpy():
     assert not outside & {"pandas", "sklearn", "doubleml"}
     assert {name[1] for layer, name in IMPORTS if layer == "scores" and name[0] == "doubleml_pce"} == {
         "scores",
+        "_stored",
         "_types",
     }
+
+
+def test_only_the_scores_know_how_a_row_is_weighted():
+    outside = [path for path in PACKAGE.rglob("*.py") if path.parent.name != "scores"]
+    pattern = r"\.(ipw|cell_weight|outcome_weight|residual|r)\b"
+    assert [path.name for path in outside if re.search(pattern, path.read_text(encoding="utf-8"))] == []
 
 
 def test_one_module_imports_doublemls_private_parts():

@@ -1,7 +1,5 @@
 """Refuse a sample from which no effect can be estimated."""
 
-import numpy as np
-
 from doubleml_pce._warnings import count
 from doubleml_pce.data.sample import Names, Sample
 
@@ -20,7 +18,7 @@ def check_sample(sample: Sample) -> None:
                 f"{names.s!r} never varies: it is {value} in all {rows} that count, so everyone is in one stratum. "
                 "Check s_col, or estimate the average effect with DoubleMLIRM."
             )
-    missing = np.isnan(sample.y[sample.rows(s=1)])
+    missing = ~sample.seen[sample.rows(s=1)]
     if missing.all():
         raise ValueError(
             f"{names.y!r} is missing in all {count(len(missing), 'row')} with {names.s}=1. Under truncation S=1 must "

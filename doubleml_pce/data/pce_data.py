@@ -1,23 +1,23 @@
 """The data class."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import warn
 from doubleml_pce.data.checks import check_sample
 from doubleml_pce.data.columns import read_binary, read_clusters, read_numbers, read_propensity, read_weights
 from doubleml_pce.data.covariates import identifier_warnings, read_covariates
-from doubleml_pce.data.sample import CELLS, Names, Sample
+from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.table import as_pandas, column_name, column_names
 
 
-class DoubleMLPCEData(DoubleMLBaseData):
+class DoubleMLPCEData(Stored, DoubleMLBaseData):
     """Data for principal causal effects. It holds a checked copy of the table.
 
     Parameters
@@ -75,7 +75,7 @@ class DoubleMLPCEData(DoubleMLBaseData):
         weights = None if weights_col is None else read_weights(frame[self._weights_col])
         clusters = read_clusters([frame[name] for name in self._cluster_cols])
         self._propensity = None if propensity_col is None else read_propensity(frame[self._propensity_col])
-        self._sample = Sample(x, y, z, s, weights, clusters, names, frame)
+        self._sample = Sample.of(y, s, weights, x=x, z=z, clusters=clusters, names=names, table=frame)
         check_sample(self._sample)
         if x_cols is None:
             warn(identifier_warnings(x))
@@ -235,7 +235,7 @@ class DoubleMLPCEData(DoubleMLBaseData):
     @property
     def binary_outcome(self) -> bool:
         """Whether every observed outcome is 0 or 1."""
-        return replace(self._sample, y=np.nan_to_num(self._sample.y)).is_binary(list(CELLS))
+        return self._sample.is_binary()
 
     @property
     def is_cluster_data(self) -> bool:

@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import count
 from doubleml_pce.data.columns import read_numbers
 from doubleml_pce.data.table import as_pandas
 
-CELLS: tuple[Cell, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
-
 
 @dataclass(frozen=True)
-class Names:
+class Names(Stored):
     """The user's names for the outcome, the treatment and the intermediate variable."""
 
     y: Hashable
@@ -29,8 +28,8 @@ class Names:
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
-    """One entry a row. ``y`` is NaN where missing; ``weights`` have mean one; clusters are numbered from 0."""
+class Sample(Stored):
+    """One entry a row. ``weights`` have mean one, and clusters are numbered from 0."""
 
     x: pd.DataFrame
     y: Array
@@ -41,6 +40,27 @@ class Sample:
     names: Names
     #: The user's whole table, with its index.
     table: pd.DataFrame
+    #: Where the outcome is defined: under truncation by death, only where S is 1.
+    exists: Array
+    #: Where it was recorded. Elsewhere ``y`` is NaN.
+    seen: Array
+
+    @classmethod
+    def of(cls, y: Array, s: Array, weights: Array | None, **others: Any) -> "Sample":
+        """Build a sample from an outcome with NaN for gaps. If it is missing wherever S is 0, it is undefined there."""
+        seen = ~np.isnan(y)
+        counted = seen if weights is None else seen & (weights > 0)
+        exists = np.ones(len(y), dtype=bool) if counted[s == 0].any() else s == 1
+        return cls(y=y, s=s, weights=weights, exists=exists, seen=seen, **others)
+
+    def with_outcome(self, y: Array, rows: Array | None = None) -> "Sample":
+        """Return the sample with another outcome, which is seen where this one is and, if given, only in ``rows``."""
+        seen = self.seen if rows is None else self.seen & rows
+        return replace(self, y=np.where(seen, y, np.nan), seen=seen)
+
+    def for_survivors(self) -> "Sample":
+        """Return the sample in which the outcome only exists where S is 1."""
+        return replace(self, exists=self.s == 1).with_outcome(self.y, self.s == 1)
 
     def __len__(self) -> int:
         return len(self.z)
@@ -62,17 +82,19 @@ class Sample:
         chosen = slice(None) if rows is None else rows
         return float(np.average(values[chosen], weights=None if self.weights is None else self.weights[chosen]))
 
-    def is_binary(self, cells: list[Cell]) -> bool:
-        """Say whether the outcome is 0 or 1 throughout the cells."""
-        other = (self.y != 0) & (self.y != 1)
-        return not any((other & self.rows(*cell)).any() for cell in cells)
+    def is_binary(self, cells: list[Cell] | None = None) -> bool:
+        """Say whether every outcome seen, in some cells or in all, is 0 or 1."""
+        other = self.seen & (self.y != 0) & (self.y != 1)
+        masks = [self.rows()] if cells is None else [self.rows(*cell) for cell in cells]
+        return not any((other & rows).any() for rows in masks)
 
     def take(self, rows: Array) -> "Sample":
         """Return the given rows, without the user's table."""
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
         x = self.x.take(rows).reset_index(drop=True)
         clusters = {name: codes[rows] for name, codes in self.clusters.items()}
-        return Sample(x, self.y[rows], self.z[rows], self.s[rows], weights, clusters, self.names, pd.DataFrame())
+        by_row = {name: getattr(self, name)[rows] for name in ("y", "z", "s", "exists", "seen")}
+        return replace(self.bare(), x=x, weights=weights, clusters=clusters, **by_row)
 
     def bare(self) -> "Sample":
         """Return the sample without the user's table, for sending to workers."""

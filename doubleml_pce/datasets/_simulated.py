@@ -8,7 +8,8 @@ from scipy.special import expit
 
 from doubleml_pce._types import Array
 from doubleml_pce.datasets._packaging import packaged
-from doubleml_pce.scores.strata import STRATA, Monotonicity
+from doubleml_pce.scores.layout import Layout
+from doubleml_pce.scores.strata import Monotonicity
 
 _MEAN = 0.25
 
@@ -73,8 +74,7 @@ def true_effects_JYD2022(*, tp: bool = True, ps: bool = True, om: bool = True) -
     density, index = np.exp(total(-(nodes**2) / 2)), total(_index(nodes + _MEAN, ps))
     outcome = total(_index(nodes + _MEAN, om)) + _index(np.array([0, 1]), om).mean()
     p1, p0 = _intermediate(index, 1), _intermediate(index, 0)
-    effects = {}
-    for stratum, e in zip(Monotonicity().strata, (p1 - p0, 1 - p1, p0), strict=True):
-        s1, s0 = STRATA[stratum]
-        effects[stratum] = np.average(outcome, weights=density * e) * (1 + s1 - s0) / 4
+    layout, effects = Layout.binary(), {}
+    for stratum, e in zip(Monotonicity().allowed(layout), (p1 - p0, 1 - p1, p0), strict=True):
+        effects[stratum] = np.average(outcome, weights=density * e) * (1 + layout.step(stratum)) / 4
     return pd.Series(effects, name="effect").rename_axis("stratum")

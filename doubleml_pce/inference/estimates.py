@@ -9,6 +9,7 @@ import pandas as pd
 from doubleml import DoubleMLFramework
 from scipy.special import ndtr, ndtri, stdtr
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._upstream import Framework, LazyCore
 from doubleml_pce.data.table import suggestion
@@ -40,7 +41,7 @@ def html_table(table: pd.DataFrame, title: str, notes: tuple[str, ...] = ()) -> 
     return html.replace("$", "<span>$</span>")
 
 
-class Estimates:
+class Estimates(Stored):
     """Named estimates with their influence values. The methods of a fitted model return these.
 
     With repeated splits, estimates, bounds and p-values are medians over the repetitions, as in DoubleML. For
@@ -79,8 +80,8 @@ class Estimates:
         self.index, self.title, self.notes = index, title, notes
         self._influence, self._log, self._effect = influence, log, effect
         names = [_label(label) for label in index]
-        core = LazyCore(values, influence.standard_errors(), influence.n_units, influence.scaled_psi)
-        self._framework = Framework(core, [f"log {name}" for name in names] if log else names, influence.draw)
+        core = LazyCore(values, influence.standard_errors(), influence)
+        self._framework = Framework(core, [f"log {name}" for name in names] if log else names)
 
     @property
     def framework(self) -> DoubleMLFramework:

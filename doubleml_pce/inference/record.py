@@ -1,13 +1,15 @@
 """The frozen record of a fit, which is all that the analyses see."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._correlation import intracluster_correlation
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.data.columns import show
@@ -15,21 +17,21 @@ from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.basis_units import BasisUnits
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
-from doubleml_pce.inference.units import Units
+from doubleml_pce.inference.units import Units, ratio
 from doubleml_pce.nuisance.crossfit import cross_fit
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.table import INTERMEDIATE, OUTCOME, TREATMENT
-from doubleml_pce.scores.inputs import ScoreInputs
-from doubleml_pce.scores.score import PCEScore
-from doubleml_pce.scores.strata import cell_of
+from doubleml_pce.nuisance.table import key_of
+from doubleml_pce.scores.layout import Layout
+from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.score import PCEScore, StratumScore
 
 #: One repetition's estimates, singly or in blocks, each with its rows' influence values.
-Solver = Callable[[ScoreInputs, int], Iterable[tuple[Any, Array]]]
+Solver = Callable[[Residuals], Iterable[tuple[Any, Array]]]
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Stored):
     """The checked sample, the nuisance predictions (one column a repetition) and the score."""
 
     sample: Sample
@@ -56,25 +58,60 @@ class Fit:
         """The strata that have a share."""
         return self.design.present(self.score.strata_model)
 
-    def inputs(self, rep: int) -> ScoreInputs:
-        """Return what the score needs for one repetition."""
-        return self.inputs_from({key: values[:, rep] for key, values in self.predictions.items()}, self.sample.weights)
+    @property
+    def layout(self) -> Layout:
+        """The design's cells and strata."""
+        return self.design.layout
 
-    def inputs_from(self, predictions: dict[str, Array], weights: Array | None) -> ScoreInputs:
+    @property
+    def cells(self) -> list[Cell]:
+        """The cells of the strata whose effects are reported."""
+        return self.layout.cells_of(*self.strata)
+
+    @cached_property
+    def shares(self) -> Estimates:
+        """The size of every stratum that has one."""
+
+        def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
+            for stratum in self.present:
+                yield ratio(self.sample, self.score.of(residuals, stratum).delta, np.ones(len(self.sample)))
+
+        units = [self.units()] * len(self.present)
+        return self.estimates(stratum_index(self.present), units, solver, "Share of the population")
+
+    def rescored(self, score: PCEScore, design: Design) -> "Fit":
+        """Return the record under another score. It keeps the shares if the model for the strata is the same."""
+        other = replace(self, score=score, design=design)
+        if score.strata_model is self.score.strata_model:
+            vars(other)["shares"] = self.shares
+        return other
+
+    def unfitted(self, strata: Iterable[str]) -> list[Cell]:
+        """Return those of the strata's cells whose outcome model was not fitted."""
+        return [cell for cell in self.layout.cells_of(*strata) if key_of("ml_g", *cell) not in self.predictions]
+
+    def repetitions(self) -> Iterator[Residuals]:
+        """Yield what the score needs, for one repetition at a time."""
+        return map(self.residuals, range(self.n_rep))
+
+    def scores(self, stratum: str) -> Iterator[StratumScore]:
+        """Yield a stratum's parts of the score, for one repetition at a time."""
+        return (self.score.of(residuals, stratum) for residuals in self.repetitions())
+
+    def residuals(self, rep: int) -> Residuals:
+        """Return what the score needs for one repetition."""
+        return self.residuals_from(
+            {key: values[:, rep] for key, values in self.predictions.items()}, self.sample.weights
+        )
+
+    def residuals_from(self, predictions: dict[str, Array], weights: Array | None) -> Residuals:
         """Return what the score needs for other predictions and weights, whose last axis is the rows."""
-        sample, pi, threshold = self.sample, predictions[TREATMENT.key], self.plan.config.clipping_threshold
-        ipw = [(1 - sample.z) / (1 - pi), sample.z / pi]
-        if self.normalize_ipw:
-            ipw = [
-                values / np.mean(values if weights is None else values * weights, axis=-1, keepdims=True)
-                for values in ipw
-            ]
-        p = [
-            predictions[n.key] if n.key in self.plan.known else np.clip(predictions[n.key], threshold, 1 - threshold)
-            for n in INTERMEDIATE
-        ]
-        mu = {cell: predictions[n.key] for cell, n in OUTCOME.items() if n.key in predictions}
-        return ScoreInputs(sample.z, sample.s, sample.y, (ipw[0], ipw[1]), (p[0], p[1]), mu)
+        threshold = self.plan.config.clipping_threshold
+        # The propensity is stored clipped, but the probabilities of S as they were predicted.
+        learned = (key for key, each in self.plan.table.items() if each.role == "ml_r" and each.known is None)
+        clipped = {key: np.clip(predictions[key], threshold, 1 - threshold) for key in learned}
+        residuals = self.design.residuals(self.sample, predictions | clipped)
+        return residuals.normalized(weights) if self.normalize_ipw else residuals
 
     def units(self, stratum: str | None = None, rows: Array | None = None, arms: Sequence[int] = (0, 1)) -> Units:
         """Return the units of an estimate for a stratum or for everyone, in the marked ``rows`` or in all."""
@@ -93,25 +130,19 @@ class Fit:
         sample, masses = self.sample, []
         for arm in (0, 1):
             own = sample.weigh((sample.z == arm) * (1.0 if rows is None else 1.0 * rows))
-            cell = own if stratum is None else own * (sample.s == cell_of(stratum, arm)[1])
+            cell = own if stratum is None else own * (sample.s == self.layout.cell(stratum, arm)[1])
             masses.append(cell if cell.any() else own)
         return masses
 
     def _correlation(self, codes: Array) -> float:
         """Return the larger of the intracluster correlations of the residuals of S and of the outcome."""
-        inputs, weigh = self.inputs(0), self.sample.weigh
-        outcome = [sum(map(part, inputs.mu)) for part in (inputs.residual, inputs.cell_weight)]
-        correlations = []
-        for residuals, weights in [(sum(inputs.r), sum(inputs.ipw)), outcome]:
-            # The score's own weights would let the few clusters of a small arm, whose sums vanish, decide.
-            used = weights > 0
-            errors = residuals / np.where(used, weights, 1)
-            correlations.append(intracluster_correlation(weigh(errors), weigh(1.0 * used), codes))
-        return max(correlations)
+        weigh, errors = self.sample.weigh, self.residuals(0).errors()
+        # The score's own weights would let the few clusters of a small arm, whose sums vanish, decide.
+        return max(intracluster_correlation(weigh(values), weigh(1.0 * rows), codes) for values, rows in errors)
 
     def solve(self, units: Sequence[Units], solver: Solver) -> tuple[Array, Influence]:
         """Run a solver on each repetition, and collect its estimates and the influence values of their units."""
-        return self.collect(units, (solver(self.inputs(rep), rep) for rep in range(self.n_rep)))
+        return self.collect(units, map(solver, self.repetitions()))
 
     def collect(self, units: Sequence[Units], solved: Iterable[Iterable[tuple[Any, Array]]]) -> tuple[Array, Influence]:
         """Gather what a solver gives for each repetition."""
@@ -132,9 +163,8 @@ class Fit:
         result.notes = tuple(dict.fromkeys([*result.notes, *dominance_warnings(index, units)]))
         return result
 
-    def with_outcome(self, y: Array, cells: list[Cell], description: str) -> tuple["Fit", list[str]]:
-        """Return the record with the given cells' outcome models refitted to ``y``, and that fit's warnings."""
-        sample = replace(self.sample, y=y)
+    def with_outcome(self, sample: Sample, cells: list[Cell], description: str) -> tuple["Fit", list[str]]:
+        """Return the record with the cells' models refitted to another sample's outcome, and that fit's warnings."""
         refit = cross_fit(
             sample, self.plan.for_outcomes(sample, self.design, cells), self.n_jobs, description=description
         )

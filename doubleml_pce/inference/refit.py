@@ -12,13 +12,13 @@ from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance.batch import BatchedGLM
-from doubleml_pce.nuisance.crossfit import LearnerError, cross_fit
+from doubleml_pce.nuisance.crossfit import cross_fit
+from doubleml_pce.nuisance.fold import LearnerError
 from doubleml_pce.nuisance.learners import configured
-from doubleml_pce.nuisance.table import NUISANCES
-from doubleml_pce.scores.inputs import ScoreInputs
+from doubleml_pce.scores.residuals import Residuals
 
-#: Computes numbers, along a new last axis, from a fit, its inputs and the rows' weights.
-Statistic = Callable[[Fit, ScoreInputs, Array | None], Array]
+#: Computes numbers, along a new last axis, from a fit, its residuals and the rows' weights.
+Statistic = Callable[[Fit, Residuals, Array | None], Array]
 #: A draw's numbers, or the reason why it has none.
 Outcome = Array | str
 
@@ -70,9 +70,9 @@ def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome
     fit, statistic = workload.fit, workload.statistic
     counts = np.array([draw_counts(fit.sample, workload.seed, draw) for draw in draws])
     outcomes: dict[int, Outcome] = {}
-    for key in fit.plan.keys:
-        for i in np.flatnonzero(counts @ NUISANCES[key].rows(fit.sample) == 0):
-            outcomes.setdefault(int(i), f"no row was drawn for {NUISANCES[key].describe(fit.sample)}")
+    for nuisance in fit.plan.table.values():
+        for i in np.flatnonzero(counts @ nuisance.rows(fit.sample) == 0):
+            outcomes.setdefault(int(i), f"no row was drawn for {nuisance.describe(fit.sample)}")
     usable = [i for i in range(len(draws)) if i not in outcomes]
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # The fit itself has given the learners' warnings once.
@@ -81,7 +81,7 @@ def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome
             weights = fit.sample.weigh(counts[usable].astype(float))
             weights /= weights.mean(axis=1, keepdims=True)
             fitted = [workload.batched.predict(weights, rep) for rep in range(fit.n_rep)]
-            values = np.median([statistic(fit, fit.inputs_from(p, weights), weights) for p in fitted], axis=0)
+            values = np.median([statistic(fit, fit.residuals_from(p, weights), weights) for p in fitted], axis=0)
             outcomes |= {i: row for i, row in zip(usable, values, strict=True) if np.isfinite(row).all()}
         outcomes |= {i: _refit(fit, statistic, counts[i], threads) for i in usable if i not in outcomes}
     return [outcomes[i] for i in range(len(draws))]
@@ -95,12 +95,18 @@ def _refit(fit: Fit, statistic: Statistic, counts: Array, threads: int | None) -
         return np.flatnonzero(np.isin(rows, side, kind="table"))
 
     splits = [[(copies(training), copies(test)) for training, test in folds] for folds in plan.splits]
-    known = {key: value[rows] if np.ndim(value) else value for key, value in plan.known.items()}
-    estimators = {key: e if e is None else configured(e, None, None, threads) for key, e in plan.estimators.items()}
-    sample, plan = fit.sample.take(rows), replace(plan, splits=splits, known=known, estimators=estimators)
+    entries = (
+        replace(
+            each,
+            learner=None if each.learner is None else configured(each.learner, None, None, threads),
+            known=each.known[rows] if np.ndim(each.known) else each.known,
+        )
+        for each in plan.table.values()
+    )
+    sample, plan = fit.sample.take(rows), replace(plan, splits=splits).with_entries(entries)
     try:
         draw = replace(fit, sample=sample, plan=plan, predictions=cross_fit(sample, plan).predictions)
     except LearnerError as error:
         return str(error)
-    values = np.median([statistic(draw, draw.inputs(rep), sample.weights) for rep in range(fit.n_rep)], axis=0)
+    values = np.median([statistic(draw, residuals, sample.weights) for residuals in draw.repetitions()], axis=0)
     return values if np.isfinite(values).all() else _NOT_FINITE

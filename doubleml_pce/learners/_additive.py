@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem, blocks
 from doubleml_pce.learners._ridge import GroupRidge, inverse, moments
@@ -17,7 +18,7 @@ _ROWS_PER_SLOPE, _ROWS_PER_OTHER = 30, 100
 
 
 @dataclass(frozen=True)
-class AdditivePredictor:
+class AdditivePredictor(Stored):
     """A fitted sum of terms."""
 
     standardise: Standardiser

@@ -11,6 +11,7 @@ from sklearn.utils import Tags
 from sklearn.utils.multiclass import check_classification_targets, type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._clusters import Clustering
 from doubleml_pce.learners._encoding import find_levels, informative_columns, with_codes
@@ -58,7 +59,7 @@ class Predictor(Protocol):
         """Predict on the link scale: log odds, or the standardised target."""
 
 
-class BuiltInLearner(BaseEstimator):
+class BuiltInLearner(Stored, BaseEstimator):
     """Checks and encodes the input, and leaves the statistics to ``_train``."""
 
     #: Flexible learners see their rows in a canonical order, and keep probabilities away from 0 and 1.

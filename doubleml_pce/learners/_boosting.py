@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import FEW_ROWS, Predictor, Problem
 
@@ -18,7 +19,7 @@ _LEAST_ROWS_TO_CORRECT = 200
 
 
 @dataclass(frozen=True)
-class BoostedPredictor:
+class BoostedPredictor(Stored):
     """A starting fit plus the average of several boosted models."""
 
     start: Predictor | float

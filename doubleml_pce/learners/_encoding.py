@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 
 
@@ -55,7 +56,7 @@ def _is_constant(column: Array) -> bool:
     return bool((column == column[0]).all() or np.isnan(column).all())
 
 
-class Dummies:
+class Dummies(Stored):
     """Expand coded columns for a linear model: one indicator a level, and one for each column's gaps.
 
     A numeric gap is filled with the column's mean. ``factor`` gives, for each output column, the input column

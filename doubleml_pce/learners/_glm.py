@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem, blocks
 from doubleml_pce.learners._encoding import Dummies
@@ -17,7 +18,7 @@ _LONG = 100_000
 
 
 @dataclass(frozen=True)
-class Whitening:
+class Whitening(Stored):
     """Maps covariates to an intercept and uncorrelated columns of variance 1, without the collinear directions."""
 
     dummies: Dummies
@@ -65,7 +66,7 @@ class _LazyDesign:
 
 
 @dataclass(frozen=True)
-class LinearPredictor:
+class LinearPredictor(Stored):
     """A fitted linear or logistic regression."""
 
     whitening: Whitening

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import ndtr
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem
 from doubleml_pce.learners._encoding import Dummies
@@ -18,7 +19,7 @@ _GRID = np.linspace(-_REACH, _REACH, 141)
 _SPLINE_RANK = 10
 
 
-class Standardiser:
+class Standardiser(Stored):
     """Puts all covariates on one scale, and adds the logarithm of those that are very skewed.
 
     ``curved`` lists the output columns that may enter nonlinearly; ``factor`` is as in :class:`Dummies`.
@@ -65,7 +66,7 @@ class Term(Protocol):
 
 
 @dataclass(frozen=True)
-class Linear:
+class Linear(Stored):
     """The covariates themselves."""
 
     columns: tuple[int, ...]
@@ -75,7 +76,7 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class Square:
+class Square(Stored):
     """A parabola in each covariate."""
 
     columns: tuple[int, ...]
@@ -87,7 +88,7 @@ class Square:
 
 
 @dataclass(frozen=True)
-class Spline:
+class Spline(Stored):
     """A low-rank smoothing spline, scaled so that a ridge penalty is the integrated squared second derivative."""
 
     column: int
@@ -100,7 +101,7 @@ class Spline:
 
 
 @dataclass(frozen=True, eq=False)
-class Index:
+class Index(Stored):
     """A spline in a weighted sum of covariates, whose effects then saturate or reinforce each other."""
 
     columns: Array
@@ -126,7 +127,7 @@ def spline_basis_at(values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
+class Step(Stored):
     """A jump in one covariate, averaged over where it might lie."""
 
     column: int
@@ -138,7 +139,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Product:
+class Product(Stored):
     """The product of two single-column terms."""
 
     left: Term
@@ -162,7 +163,7 @@ _ORDERS = np.array([(k, m) for k in range(_WAVES) for m in range(_WAVES - k)]).T
 
 
 @dataclass(frozen=True)
-class Surface:
+class Surface(Stored):
     """A smooth interaction of two covariates: products of cosines, penalised more as their frequency rises."""
 
     first: int
@@ -174,7 +175,7 @@ class Surface:
 
 
 @dataclass(frozen=True, eq=False)
-class Corner:
+class Corner(Stored):
     """A jump where two covariates are both past a threshold, averaged over where the thresholds might lie."""
 
     columns: tuple[int, int]

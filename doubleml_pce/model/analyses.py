@@ -6,25 +6,16 @@ from typing import Any
 import pandas as pd
 
 from doubleml_pce._types import Array
-from doubleml_pce.analysis import (
-    assumptions,
-    balance,
-    diagnostics,
-    distribution,
-    effects,
-    estimators,
-    instrument,
-    profile,
-    quantiles,
-    sensitivity,
-    small_strata,
-    subgroups,
-)
-from doubleml_pce.analysis.instrument import ExclusionTest
-from doubleml_pce.analysis.projection import Projection
-from doubleml_pce.analysis.sensitivity import Sensitivity
+from doubleml_pce.analysis.checks import balance, diagnostics, profile, small_strata
+from doubleml_pce.analysis.curves import distribution, quantiles
+from doubleml_pce.analysis.effects import estimators, instrument, scales
+from doubleml_pce.analysis.effects.instrument import ExclusionTest
+from doubleml_pce.analysis.sensitivity import assumptions
+from doubleml_pce.analysis.sensitivity.result import Sensitivity, sensitivity
+from doubleml_pce.analysis.subgroups.groups import gate
+from doubleml_pce.analysis.subgroups.projection import Projection
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.model.results import ResultAttributes
+from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.plots import checks
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.assumption import Assumption
@@ -35,7 +26,7 @@ class Analyses(ResultAttributes):
 
     def effects(self, scale: str = "difference") -> Estimates:
         """Return the effects as a ``"difference"``, ``"ratio"`` or ``"odds_ratio"`` of the two arms' means."""
-        return effects.effects(self._fitted.fit, scale, self._fitted.effects.notes)
+        return scales.effects(self._fitted.fit, scale, self._fitted.effects.notes)
 
     def robust_confset(self, level: float = 0.95) -> dict[str, list[tuple[float, float]]]:
         """Return confidence sets that hold however small a stratum is: an interval, two rays, or the whole line."""
@@ -105,11 +96,11 @@ class Analyses(ResultAttributes):
         **parameters
             A list of values for each parameter to vary. One given a single value is held there.
         """
-        return sensitivity.sensitivity(self._fitted.fit, model, fixed, parameters)
+        return sensitivity(self._fitted.fit, model, fixed, parameters)
 
     def gate(self, groups: Any) -> Estimates:
         """Return effects by (stratum, group), for a column name, a Series, an array, or a frame of indicators."""
-        return subgroups.gate(self._fitted.fit, groups)
+        return gate(self._fitted.fit, groups)
 
     def cate(self, basis: Any) -> Projection:
         """Project each stratum's effect on a DataFrame, or on a formula such as ``"bs(age, df=4) + sex"``.

@@ -12,23 +12,21 @@ from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Splits
 from doubleml_pce._warnings import warn
-from doubleml_pce.analysis.assumptions import require_suitable_outcome
+from doubleml_pce.analysis.results import Results
+from doubleml_pce.analysis.sensitivity.assumptions import require_suitable_outcome
 from doubleml_pce.data.adapters import as_pce_data
 from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.inference.record import Fit
-from doubleml_pce.model import report
 from doubleml_pce.model.analyses import Analyses
-from doubleml_pce.model.results import Results
 from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.nuisance.crossfit import cross_fit
 from doubleml_pce.nuisance.design import Design, design_warnings, require_outcome
 from doubleml_pce.nuisance.external import check_external
 from doubleml_pce.nuisance.plan import make_plan, plan_warnings
 from doubleml_pce.nuisance.splits import carried_over, check_splits, cluster_folds, draw_folds
-from doubleml_pce.nuisance.table import NUISANCES
 from doubleml_pce.nuisance.tuning import resolve_cv, tune
+from doubleml_pce.report import summary
 from doubleml_pce.scores.score import PCEScore
-from doubleml_pce.scores.strata import cells_of
 
 
 class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
@@ -100,9 +98,9 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
         sample = data._sample
         self._design = design = Design.of(sample, strata)
         if design.survivors_only:
-            sample = replace(sample, y=np.where(sample.s == 1, sample.y, np.nan))
+            sample = sample.for_survivors()
         score = score.map_rows(sample.per_row)
-        cells = cells_of(*design.identified(score.strata_model))
+        cells = design.layout.cells_of(*design.identified(score.strata_model))
         require_outcome(sample, cells)
         self._ps_processor = PSProcessor.from_config(config)
         learners = {"ml_g": ml_g, "ml_m": ml_m if data._propensity is None else data._propensity, "ml_r": ml_r}
@@ -168,7 +166,7 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
         """
         _require_flags(store_predictions=store_predictions, store_models=store_models)
         sample = self._sample
-        external = check_external(external_predictions, sample, self._plan, self.n_rep)
+        external = check_external(external_predictions, sample, self._design, self._plan, self.n_rep)
         plan = replace(self._plan, splits=self.smpls, params=self._fold_params(), external=external)
         early = warn(plan_warnings(sample, plan))
         fitted = cross_fit(sample, plan, n_jobs_cv, store_models, "Cross-fitting")
@@ -240,7 +238,7 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
             )
         cv, plan, found = resolve_cv(cv), replace(self._plan, params=self._fold_params()), {}
         for key in tunable:
-            method = scoring.get(key, scoring.get(NUISANCES[key].role))
+            method = scoring.get(key, scoring.get(plan.table[key].role))
             found[key] = tune(key, self._sample, plan, spaces[key], method, cv, optuna_settings)
         if set_as_params:
             for key, result in found.items():
@@ -251,7 +249,7 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
         return {key: list(by_treatment[self._sample.names.z]) for key, by_treatment in self._params.items()}
 
     def _initialize_ml_nuisance_params(self) -> None:
-        self._params = {key: {self._sample.names.z: [None] * self.n_rep} for key in self._plan.keys}
+        self._params = {key: {self._sample.names.z: [None] * self.n_rep} for key in self._plan.table}
 
     def _initialize_dml_model(self) -> None:
         """Allocate nothing: a fit builds its results whole."""
@@ -261,17 +259,17 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
 
     def _design_lines(self) -> list[str]:
         plan = replace(self._plan, splits=self._smpls or [])
-        return report.design_lines(self._sample, self._design, plan, self.score)
+        return summary.design_lines(self._sample, self._design, plan, self.score)
 
     def __str__(self) -> str:
         sections = {
             "Data Summary": [self._dml_data._data_summary_str()],
             "Design": self._design_lines(),
             "Score & Algorithm": [self._format_score_info_str()],
-            "Machine Learner": report.learner_lines(self._learner, self._results),
+            "Machine Learner": summary.learner_lines(self._learner, self._results),
             "Resampling": [f"No. folds: {self.n_folds}", f"No. repeated sample splits: {self.n_rep}"],
         }
-        return report.as_text(self._format_header_str(), sections, self._results, self._messages())
+        return summary.as_text(self._format_header_str(), sections, self._results, self._messages())
 
     def __repr__(self) -> str:
         return f"<DoubleMLPCE: {', '.join(self.strata)}; {'fitted' if self._results else 'not fitted'}>"
@@ -279,7 +277,7 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
     def _repr_html_(self) -> str:
         facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self.score!r}"
         design = self._design_lines()
-        return report.as_html(facts, design, self._results, self._messages())
+        return summary.as_html(facts, design, self._results, self._messages())
 
 
 def _plain(number: Any) -> Any:

@@ -18,7 +18,7 @@ from doubleml_pce.learners._estimators import GLMClassifier, GLMRegressor
 from doubleml_pce.learners._glm import RIDGE, Whitening, solve_glm
 from doubleml_pce.nuisance.learners import predict
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.table import NUISANCES, TREATMENT
+from doubleml_pce.nuisance.table import TREATMENT
 
 #: The most products of two columns, over all rows and folds, that are worth holding in memory.
 _MOST_PRODUCTS = 40_000_000
@@ -104,7 +104,7 @@ class BatchedGLM:
         regressions: dict[tuple[str, int], list[_Regression]] = {}
         rank = 1 + Whitening.of(x, np.ones(len(x)), categorical).rotation.shape[1]
         for key, estimator in plan.estimators.items():
-            own, target = NUISANCES[key].rows(sample), NUISANCES[key].target(sample)
+            own, target = plan.table[key].rows(sample), plan.table[key].target(sample)
             binary = isinstance(estimator, GLMClassifier)
             for rep, folds in enumerate(plan.splits):
                 regressions[key, rep] = prepared = []
@@ -136,9 +136,9 @@ class BatchedGLM:
             for regression in self.regressions[key, rep]:
                 columns = slice(None) if len(regression.test) == len(self.sample) else regression.test
                 values[:, columns] = self._predict(key, regression, weights[:, regression.rows])
-        if TREATMENT.key in self.plan.estimators:
+        if TREATMENT in self.plan.estimators:
             threshold = self.plan.config.clipping_threshold
-            np.clip(predictions[TREATMENT.key], threshold, 1 - threshold, out=predictions[TREATMENT.key])
+            np.clip(predictions[TREATMENT], threshold, 1 - threshold, out=predictions[TREATMENT])
         return predictions
 
     def _predict(self, key: str, regression: _Regression, weights: Array) -> Array:

@@ -5,12 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from doubleml_pce._types import Cell
+from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import Symptom, count
 from doubleml_pce.data.checks import missing_outcome
-from doubleml_pce.data.sample import CELLS, Names, Sample
+from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.table import suggestion
-from doubleml_pce.scores.strata import ALWAYS_TAKERS, DEFIERS, STRATA, DefierRatio, Monotonicity, StrataModel, cells_of
+from doubleml_pce.nuisance.table import TREATMENT, key_of
+from doubleml_pce.scores.layout import ALWAYS_TAKERS, DEFIERS, Layout
+from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.strata import DefierRatio, Monotonicity, StrataModel
 
 #: A cell with fewer rows supports neither a model nor a normal approximation.
 MIN_CELL = 10
@@ -18,10 +22,11 @@ _FEW_CLUSTERS = 20
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(Stored):
     """What the data contain, and which strata the user asked for."""
 
     names: Names
+    layout: Layout
     counts: dict[Cell, int]
     truncated: bool
     requested: tuple[str, ...] | None
@@ -29,8 +34,21 @@ class Design:
     @classmethod
     def of(cls, sample: Sample, strata: Any) -> "Design":
         """Read the design off a sample."""
-        counts = {cell: int(sample.rows(*cell).sum()) for cell in CELLS}
-        return cls(sample.names, counts, bool(np.isnan(sample.y[sample.rows(s=0)]).all()), _check_names(strata))
+        layout = Layout.binary()
+        counts = {cell: int(sample.rows(*cell).sum()) for cell in layout.cells}
+        return cls(sample.names, layout, counts, not sample.exists.all(), _check_names(strata, list(layout.strata)))
+
+    def residuals(self, sample: Sample, predictions: dict[str, Array]) -> Residuals:
+        """Build the residuals from predictions that are ready to be scored."""
+        pi, cells = predictions[TREATMENT], self.layout.cells
+        p = tuple(predictions[key_of("ml_r", z)] for z in self.arms)
+        mu = {cell: predictions[key] for cell in cells if (key := key_of("ml_g", *cell)) in predictions}
+        return Residuals(self.layout, sample.z, sample.s, np.where(sample.seen, sample.y, 0.0), (1 - pi, pi), p, mu)
+
+    @property
+    def arms(self) -> list[int]:
+        """The values of Z."""
+        return sorted({z for z, _ in self.counts})
 
     @property
     def survivors_only(self) -> bool:
@@ -40,24 +58,33 @@ class Design:
     @property
     def occupied(self) -> list[Cell]:
         """The cells that have rows."""
-        return [cell for cell in CELLS if self.counts[cell]]
+        return [cell for cell in self.counts if self.counts[cell]]
 
     @property
     def thin(self) -> list[Cell]:
         """The cells that make the data nearly one-sided: a handful of rows, and under a tenth of their arm."""
         return [(z, s) for z, s in self.occupied if self.counts[z, s] < min(MIN_CELL, self.counts[z, 1 - s] / 9)]
 
+    @property
+    def empty(self) -> list[Cell]:
+        """The cells without rows, which make the data one-sided."""
+        return [cell for cell in self.counts if not self.counts[cell]]
+
+    def has_thin_cell(self, stratum: str) -> bool:
+        """Say whether a stratum is seen in a thin cell."""
+        return any(cell in self.thin for cell in self.layout.cells_of(stratum))
+
     def present(self, model: StrataModel) -> tuple[str, ...]:
         """Return the strata whose share is not zero by assumption or by design."""
-        present = tuple(u for u in model.strata if all(self.counts[cell] for cell in cells_of(u)))
-        empty = " or with ".join(self.names.cell(*cell) for cell in CELLS if not self.counts[cell])
+        present = tuple(u for u in model.allowed(self.layout) if all(map(self.counts.get, self.layout.cells_of(u))))
+        empty = " or with ".join(self.names.cell(*cell) for cell in self.empty)
         if isinstance(model, DefierRatio) and not model.monotonicity and empty:
             ruled_out, left = ("a finite xi", "np.inf") if DEFIERS in present else ("xi > 0", "0")
             raise ValueError(
                 f"No row has {empty}: one-sided data rule out {ruled_out}. The only admissible value is {left}."
             )
-        if isinstance(model, Monotonicity | DefierRatio) and model.mover not in present:
-            other = "decreasing" if model.mover == Monotonicity().mover else "increasing"
+        if isinstance(model, Monotonicity | DefierRatio) and not set(model.movers(self.layout)) & set(present):
+            other = "decreasing" if model.step > 0 else "increasing"
             raise ValueError(
                 f"No row has {empty}, which contradicts {model!r}. Use score=PCEScore(Monotonicity({other!r})), "
                 f"or check the coding of {self.names.z!r} and {self.names.s!r}."
@@ -67,11 +94,11 @@ class Design:
     def identified(self, model: StrataModel) -> tuple[str, ...]:
         """Return the strata whose effects are reported."""
         present = self.present(model)
-        obstacles = {stratum: self._obstacle(stratum, model) for stratum in STRATA}
+        obstacles = {stratum: self._obstacle(stratum, model) for stratum in self.layout.strata}
         if self.requested is None:
             found = tuple(stratum for stratum in present if not obstacles[stratum])
             if not found:
-                reasons = "; ".join(f"{stratum}: {obstacles[stratum]}" for stratum in STRATA)
+                reasons = "; ".join(f"{stratum}: {obstacle}" for stratum, obstacle in obstacles.items())
                 raise ValueError(f"These data identify no stratum's effect ({reasons}). Check s_col and y_col.")
             return found
         for stratum in self.requested:
@@ -82,9 +109,9 @@ class Design:
         return self.requested
 
     def _obstacle(self, stratum: str, model: StrataModel) -> str:
-        if stratum not in model.strata:
+        if stratum not in model.allowed(self.layout):
             return f"{model!r} rules them out"
-        for cell in cells_of(stratum):
+        for cell in self.layout.cells_of(stratum):
             if not self.counts[cell] or cell in self.thin:
                 return f"the cell {self.names.cell(*cell)} has {count(self.counts[cell], 'row')}"
         if self.truncated and stratum != ALWAYS_TAKERS:
@@ -92,13 +119,13 @@ class Design:
         return ""
 
 
-def _check_names(strata: Any) -> tuple[str, ...] | None:
+def _check_names(strata: Any, known: list[str]) -> tuple[str, ...] | None:
     if strata is None:
         return None
     names = [strata] if isinstance(strata, str) else list(strata)
     for name in names:
-        if name not in STRATA:
-            raise ValueError(f"{name!r} is not a stratum. {suggestion(name, list(STRATA))}")
+        if name not in known:
+            raise ValueError(f"{name!r} is not a stratum. {suggestion(name, known)}")
     if not names or len(set(names)) < len(names):
         raise ValueError(f"strata must name at least one stratum, and each only once, but is {names}.")
     return tuple(names)
@@ -106,7 +133,7 @@ def _check_names(strata: Any) -> tuple[str, ...] | None:
 
 def require_outcome(sample: Sample, cells: list[Cell]) -> None:
     """Refuse an outcome that is missing in a cell whose mean is needed."""
-    gaps = {cell: int(np.isnan(sample.y[sample.rows(*cell)]).sum()) for cell in cells}
+    gaps = {cell: int((sample.rows(*cell) & ~sample.seen).sum()) for cell in cells}
     if any(gaps.values()):
         where = " or ".join(sample.names.cell(*cell) for cell in cells if gaps[cell])
         alternative = f" If it is undefined wherever {sample.names.s}=0, pass strata=['always_takers']."
@@ -116,11 +143,11 @@ def require_outcome(sample: Sample, cells: list[Cell]) -> None:
 def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[str]:
     """Return what the user should know before any learner is fitted."""
     names, messages = sample.names, []
-    needed = cells_of(*design.identified(model))
+    needed = design.layout.cells_of(*design.identified(model))
     for cell in design.occupied:
         size = f"{names.cell(*cell)} has only {count(design.counts[cell], 'row')}"
         if cell in design.thin:
-            lost = " and ".join(u for u in design.present(model) if cell in cells_of(u))
+            lost = " and ".join(u for u in design.present(model) if cell in design.layout.cells_of(u))
             messages.append(
                 Symptom.THIN_CELL(
                     f"{size}, so the effect for {lost} is left out, and the probability of {names.s} in that arm is "

@@ -8,11 +8,12 @@ import pandas as pd
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.table import NUISANCES
+from doubleml_pce.nuisance.table import TREATMENT, Nuisance, key_of
 
 
-def check_external(given: Any, sample: Sample, plan: Plan, n_rep: int) -> dict[str, Array]:
+def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep: int) -> dict[str, Array]:
     """Return copies of the external predictions that the plan has a use for, one column a repetition."""
     if given is None:
         return {}
@@ -23,23 +24,28 @@ def check_external(given: Any, sample: Sample, plan: Plan, n_rep: int) -> dict[s
             f"external_predictions must look like {{{treatment!r}: {{'ml_m': array, ...}}}}, but has {found}."
         )
     external = {}
+    keys = [
+        *(key_of("ml_g", *cell) for cell in design.layout.cells),
+        TREATMENT,
+        *(key_of("ml_r", z) for z in design.arms),
+    ]
     for key, values in given[treatment].items():
-        if key not in NUISANCES:
-            raise ValueError(f"external_predictions has {key!r}, which is not one of the nuisances {list(NUISANCES)}.")
-        if values is None or key not in plan.keys:
+        if key not in keys:
+            raise ValueError(f"external_predictions has {key!r}, which is not one of the nuisances {keys}.")
+        if values is None or key not in plan.table:
             continue
-        checked = _check_predictions(values, key, sample, n_rep)
+        checked = _check_predictions(values, plan.table[key], sample, n_rep)
         if key not in plan.known:
             external[key] = checked
-        elif not np.allclose(checked.T, plan.known_value(key, sample)):
+        elif not np.allclose(checked.T, plan.table[key].known_value(sample)):
             raise ValueError(
                 f"{key} is fixed by the design, and the external predictions differ from it. Leave them out."
             )
     return external
 
 
-def _check_predictions(values: Any, key: str, sample: Sample, n_rep: int) -> Array:
-    what, n = f"The external prediction {key}", len(sample)
+def _check_predictions(values: Any, nuisance: Nuisance, sample: Sample, n_rep: int) -> Array:
+    what, n = f"The external prediction {nuisance.key}", len(sample)
     array = np.array(
         sample.align(values, what) if isinstance(values, pd.Series | pd.DataFrame) else values, dtype=float
     )
@@ -52,7 +58,7 @@ def _check_predictions(values: Any, key: str, sample: Sample, n_rep: int) -> Arr
             f"{what} is missing or infinite in {count(bad, 'row')}. Predict for all rows, also outside its cell."
         )
     outside = int(((array < 0) | (array > 1)).any(axis=1).sum())
-    if outside and NUISANCES[key].role != "ml_g":
+    if outside and nuisance.role != "ml_g":
         raise ValueError(
             f"{what} is a probability, but lies outside [0, 1] in {count(outside, 'row')}. Use predict_proba."
         )

@@ -1,6 +1,7 @@
 """Get any scikit-learn estimator ready for a nuisance: its kind, seed, threads, weights and input."""
 
 import copy
+import warnings
 from collections.abc import Hashable
 from numbers import Integral
 from typing import Any
@@ -12,6 +13,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
 from doubleml_pce._types import Array
+from doubleml_pce._warnings import count
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.table import suggestion
 from doubleml_pce.learners._base import BuiltInLearner
@@ -139,3 +141,32 @@ def predict(estimator: Any, x: pd.DataFrame) -> Array:
     """Return the predicted mean of the target."""
     values = np.asarray(estimator.predict_proba(x))[:, 1] if classifies(estimator) else estimator.predict(x)
     return np.asarray(values, dtype=float).reshape(len(x))
+
+
+def require_readable(estimator: Any, role: str, x: pd.DataFrame) -> None:
+    """Find out on a few rows, before the long fits, whether a learner rejects text or gaps."""
+    if isinstance(estimator, BuiltInLearner):
+        return
+    text = [x.columns[j] for j in categorical_positions(x)]
+    gaps = {name: column.isna().to_numpy() for name, column in x.items() if column.hasnans}
+    if not text and not gaps:
+        return
+    rows = np.union1d(np.arange(min(len(x), 100)), [missing.argmax() for missing in gaps.values()]).astype(int)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            train(configured(estimator, None, 0, None), x.take(rows), np.arange(len(rows)) % 2, None, rows)
+    except Exception as error:
+        learner = f"{role} ({type(estimator).__name__})"
+        if gaps and "contains NaN" in str(error):
+            where = ", ".join(f"{name!r} in {count(int(missing.sum()), 'row')}" for name, missing in gaps.items())
+            raise ValueError(
+                f"{learner} does not accept missing covariates: {where}. Use a built-in learner such as 'auto', "
+                "or a Pipeline with an imputer."
+            ) from error
+        if text and ("could not convert string" in str(error) or "dtypes" in str(error)):
+            raise ValueError(
+                f"{learner} does not accept the {count(len(text), 'text or categorical covariate')} {text}. Use a "
+                "built-in learner such as 'auto', a Pipeline with an encoder, or pd.get_dummies."
+            ) from error
+        # Any other failure may be due to the few rows; if not, the real fit reports it.

@@ -1,5 +1,6 @@
-"""Decide, for each nuisance, whether it is known, a plain frequency, or learned."""
+"""Draw up the table of nuisances: which there are, and whether each is known, a plain frequency, or learned."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from doubleml.utils import PSProcessorConfig
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array, Cell, Splits
 from doubleml_pce._warnings import Symptom, count
 from doubleml_pce.data.columns import read_propensity
@@ -17,19 +19,15 @@ from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.keywords import weight_argument
 from doubleml_pce.nuisance.learners import is_parametric, resolve
 from doubleml_pce.nuisance.splits import unseen_level_warnings
-from doubleml_pce.nuisance.table import INTERMEDIATE, NUISANCES, OUTCOME, TREATMENT
-
-RANDOMIZED = "randomized"
+from doubleml_pce.nuisance.table import RANDOMIZED, TREATMENT, Nuisance
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class Plan(Stored):
     """All that it takes to fit the nuisances again."""
 
-    #: The estimator of each nuisance that is learned; None stands for the training rows' mean.
-    estimators: dict[str, Any]
-    #: The nuisances that the design gives: a number, one value a row, or ``RANDOMIZED``.
-    known: dict[str, Any]
+    #: The nuisances by key, in the order of all results.
+    table: dict[str, Nuisance]
     #: ``ml_g`` as the user gave it, from which other outcomes get their learner.
     outcome_learner: Any
     config: PSProcessorConfig
@@ -41,18 +39,24 @@ class Plan:
     external: dict[str, Array] = field(default_factory=dict)
 
     @property
-    def keys(self) -> list[str]:
-        """The nuisances in use, in their fixed order."""
-        return [key for key in NUISANCES if key in self.estimators or key in self.known]
+    def estimators(self) -> dict[str, Any]:
+        """The learner of each nuisance that the design does not give; None stands for the training rows' mean."""
+        return {key: nuisance.learner for key, nuisance in self.table.items() if nuisance.known is None}
+
+    @property
+    def known(self) -> dict[str, Any]:
+        """The nuisances that the design gives."""
+        return {key: nuisance.known for key, nuisance in self.table.items() if nuisance.known is not None}
 
     def learner(self, role: str) -> Any:
         """Return a role's estimator, a known propensity, or None if the role needs no learner."""
-        used = (e for key, e in self.estimators.items() if NUISANCES[key].role == role and e is not None)
+        used = (each.learner for each in self.table.values() if each.role == role and each.learner is not None)
         return next(used, self.known.get(role))
 
-    def known_value(self, key: str, sample: Sample) -> Any:
-        """Return a known nuisance as a number or one value a row."""
-        return sample.mean(sample.z) if isinstance(self.known[key], str) else self.known[key]
+    def with_entries(self, entries: Iterable[Nuisance]) -> "Plan":
+        """Return the plan for another table, on the same folds."""
+        table = {nuisance.key: nuisance for nuisance in entries}
+        return replace(self, table=table, external={key: self.external[key] for key in table if key in self.external})
 
     def for_outcomes(self, sample: Sample, design: Design, cells: list[Cell]) -> "Plan":
         """Return the plan that learns only the sample's outcome in the given cells, on the same folds."""
@@ -63,8 +67,8 @@ class Plan:
             )
         estimator = resolve(self.outcome_learner, "ml_g", sample.is_binary(cells))
         learnable = [cell for cell in cells if sample.x.shape[1] and cell not in design.thin]
-        estimators = {OUTCOME[cell].key: estimator if cell in learnable else None for cell in cells}
-        return replace(self, estimators=estimators, known={}, external={})
+        entries = (Nuisance("ml_g", *cell, estimator if cell in learnable else None) for cell in cells)
+        return replace(self, external={}).with_entries(entries)
 
 
 def make_plan(
@@ -78,22 +82,19 @@ def make_plan(
     """Plan the treatment and intermediate models, and the outcome models of the given cells."""
     ml_g = learners["ml_g"]
     outcome = resolve(ml_g, "ml_g", sample.is_binary(cells))
-    estimators = dict.fromkeys((OUTCOME[cell].key for cell in cells), outcome)
-    known: dict[str, Any] = {}
+    entries = [Nuisance("ml_g", *cell, outcome) for cell in cells]
     propensity = _known_propensity(learners["ml_m"], sample)
-    if propensity is None:
-        estimators[TREATMENT.key] = resolve(learners["ml_m"], "ml_m", binary=True)
-    else:
-        known[TREATMENT.key] = propensity
+    treatment = resolve(learners["ml_m"], "ml_m", binary=True) if propensity is None else None
+    entries.append(Nuisance("ml_m", learner=treatment, known=propensity))
     intermediate = resolve(learners["ml_r"], "ml_r", binary=True)
-    for z, nuisance in enumerate(INTERMEDIATE):
+    for z in design.arms:
         if design.counts[z, 0] and design.counts[z, 1]:
-            estimators[nuisance.key] = None if {(z, 0), (z, 1)} & set(design.thin) else intermediate
+            entries.append(Nuisance("ml_r", z, learner=None if {(z, 0), (z, 1)} & set(design.thin) else intermediate))
         else:
-            known[nuisance.key] = float(design.counts[z, 1] > 0)
+            entries.append(Nuisance("ml_r", z, known=float(design.counts[z, 1] > 0)))
     if not sample.x.shape[1]:
-        estimators = dict.fromkeys(estimators)
-    return Plan(estimators, known, ml_g if isinstance(ml_g, str) else outcome, config, seed)
+        entries = [replace(nuisance, learner=None) for nuisance in entries]
+    return Plan({}, ml_g if isinstance(ml_g, str) else outcome, config, seed).with_entries(entries)
 
 
 def _known_propensity(ml_m: Any, sample: Sample) -> Any:
@@ -153,7 +154,7 @@ def plan_warnings(sample: Sample, plan: Plan) -> list[str]:
                 "may be too narrow. Use n_folds=5, or 'glm'."
             )
         )
-    if plan.config.calibration_method and sample.weights is not None and TREATMENT.key in plan.estimators:
+    if plan.config.calibration_method and sample.weights is not None and TREATMENT in plan.estimators:
         messages.append(
             Symptom.IGNORED(
                 "DoubleML's calibration of the propensity takes no sampling weights. If the weights depend on the "

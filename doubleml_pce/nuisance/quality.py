@@ -9,12 +9,12 @@ from doubleml_pce._warnings import Symptom
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.nuisance.learners import classifies
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.table import NUISANCES
+from doubleml_pce.nuisance.table import Nuisance
 
 
-def is_probability(key: str, plan: Plan) -> bool:
+def is_probability(nuisance: Nuisance) -> bool:
     """Say whether a nuisance is judged by log loss, rather than by squared error."""
-    return NUISANCES[key].role != "ml_g" or classifies(plan.estimators[key])
+    return nuisance.role != "ml_g" or classifies(nuisance.learner)
 
 
 def _row_losses(target: Array, prediction: Array, probability: bool, clip: float = 1e-15) -> Array:
@@ -23,34 +23,34 @@ def _row_losses(target: Array, prediction: Array, probability: bool, clip: float
     return -np.log(np.clip(np.where(target == 1, prediction, 1 - prediction), clip, None))
 
 
-def _own(key: str, sample: Sample, predictions: Array) -> tuple[Array, Array, Array | None]:
-    rows = np.flatnonzero(NUISANCES[key].rows(sample))
+def _own(nuisance: Nuisance, sample: Sample, predictions: Array) -> tuple[Array, Array, Array | None]:
+    rows = np.flatnonzero(nuisance.rows(sample))
     weights = None if sample.weights is None else sample.weights[rows]
-    return NUISANCES[key].target(sample)[rows], predictions[rows].T, weights
+    return nuisance.target(sample)[rows], predictions[rows].T, weights
 
 
-def loss(key: str, sample: Sample, plan: Plan, predictions: Array) -> Array:
+def loss(nuisance: Nuisance, sample: Sample, predictions: Array) -> Array:
     """Return the weighted log loss or root mean squared error, one row a repetition."""
-    target, predicted, weights = _own(key, sample, predictions)
-    probability = is_probability(key, plan)
+    target, predicted, weights = _own(nuisance, sample, predictions)
+    probability = is_probability(nuisance)
     mean = np.average(_row_losses(target, predicted, probability), axis=1, weights=weights)
     return (mean if probability else np.sqrt(mean))[:, None]
 
 
-def evaluate(key: str, sample: Sample, predictions: Array, metric: Callable[..., float]) -> Array:
+def evaluate(nuisance: Nuisance, sample: Sample, predictions: Array, metric: Callable[..., float]) -> Array:
     """Return the user's metric, one row a repetition."""
-    target, predicted, weights = _own(key, sample, predictions)
+    target, predicted, weights = _own(nuisance, sample, predictions)
     weighted = {} if weights is None else {"sample_weight": weights}
     values = np.array([[metric(y_true=target.astype(float), y_pred=row, **weighted)] for row in predicted], dtype=float)
     if not np.isfinite(values).all():
-        raise ValueError(f"The metric is not finite for {NUISANCES[key].describe(sample)}. Leave it out of learners.")
+        raise ValueError(f"The metric is not finite for {nuisance.describe(sample)}. Leave it out of learners.")
     return values
 
 
-def gain_over_constant(key: str, sample: Sample, plan: Plan, predictions: Array) -> tuple[float, float]:
+def gain_over_constant(nuisance: Nuisance, sample: Sample, plan: Plan, predictions: Array) -> tuple[float, float]:
     """Return the part of a constant's loss that the predictions remove, and its standard error."""
-    target, predicted, weights = _own(key, sample, predictions)
-    probability, clip = is_probability(key, plan), plan.config.clipping_threshold
+    target, predicted, weights = _own(nuisance, sample, predictions)
+    probability, clip = is_probability(nuisance), plan.config.clipping_threshold
     constant = _row_losses(target, np.average(target, weights=weights), probability, clip)
     saved = constant - _row_losses(target, predicted, probability, clip).mean(axis=0)
     share = np.full(len(target), 1 / len(target)) if weights is None else weights / weights.sum()
@@ -70,13 +70,13 @@ def clipped(key: str, sample: Sample, plan: Plan, predictions: Array) -> float:
 def quality_warnings(sample: Sample, plan: Plan, predictions: dict[str, Array]) -> list[str]:
     """Warn of probabilities that are clearly worse than a constant."""
     messages = []
-    for key, estimator in plan.estimators.items():
-        if (estimator is not None or key in plan.external) and is_probability(key, plan):
-            gain, error = gain_over_constant(key, sample, plan, predictions[key])
+    for key, nuisance in plan.table.items():
+        if (nuisance.learner is not None or key in plan.external) and is_probability(nuisance):
+            gain, error = gain_over_constant(nuisance, sample, plan, predictions[key])
             if gain < -max(0.05, 3 * error):
                 messages.append(
                     Symptom.OVERFITTED(
-                        f"out of fold, the log loss of {NUISANCES[key].describe(sample)} is {-gain:.0%} worse than a "
+                        f"out of fold, the log loss of {nuisance.describe(sample)} is {-gain:.0%} worse than a "
                         "constant's, which makes the estimates noisy. Regularise the learner, tune it with "
                         "tune_ml_models(), or use 'auto'."
                     )

@@ -1,40 +1,87 @@
-"""The seven nuisances."""
+"""The entries of a table of nuisances. Each says its rows, target, features and learner, and what it builds on."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
+from zlib import crc32
 
-from doubleml_pce._types import Array, Cell
-from doubleml_pce.data.sample import CELLS, Sample
+from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
+from doubleml_pce.data.sample import Sample
+
+TREATMENT = "ml_m"
+RANDOMIZED = "randomized"
+#: Changing these changes users' seeded results. Any other key is hashed.
+_SEED_KEYS = {"ml_g00": 0, "ml_g01": 1, "ml_g10": 2, "ml_g11": 3, "ml_m": 4, "ml_r0": 5, "ml_r1": 6}
 
 
-@dataclass(frozen=True)
-class Nuisance:
-    """A conditional mean, learned by ``role`` on the rows with the given Z and S."""
+def key_of(role: str, *levels: int | None) -> str:
+    """Return the name in ``predictions`` of a role's nuisance for an arm or a cell."""
+    return role + "".join(str(level) for level in levels if level is not None)
+
+
+class Earlier(Protocol):
+    """What the earlier stages have fitted on one fold."""
+
+    #: The fitted learners by key; None where a constant is predicted.
+    models: dict[str, Any]
+
+    def predict(self, key: str, rows: Array) -> Array:
+        """Return what a nuisance's model of this fold predicts for any rows."""
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance(Stored):
+    """A conditional mean, learned for the argument ``role`` on the rows with the given Z and S.
+
+    Other kinds override what differs. One that lists ``needs`` is of a later stage, and is handed their fold models.
+    """
 
     role: str
     z: int | None = None
     s: int | None = None
+    #: An estimator, or None for the training rows' mean.
+    learner: Any = None
+    #: What the design gives in place of a fit: a number, one value a row, or ``RANDOMIZED``.
+    known: Any = None
 
     @property
     def key(self) -> str:
         """Its name in ``predictions``."""
-        return self.role + "".join(str(value) for value in (self.z, self.s) if value is not None)
+        return key_of(self.role, self.z, self.s)
+
+    @property
+    def seed_key(self) -> int:
+        """What sets its random numbers apart, whatever else is in the table."""
+        return _SEED_KEYS.get(self.key, len(_SEED_KEYS) + crc32(self.key.encode()))
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        """The keys of the nuisances that must be fitted before it."""
+        return ()
 
     def rows(self, sample: Sample) -> Array:
         """Mark the rows that it is trained and judged on."""
-        return sample.rows(self.z, self.s)
+        rows = sample.rows(self.z, self.s)
+        return rows & sample.seen if self.role == "ml_g" else rows
 
     def target(self, sample: Sample) -> Array:
         """Return the variable that it predicts."""
         return {"ml_m": sample.z, "ml_r": sample.s, "ml_g": sample.y}[self.role]
 
+    def fold_target(self, sample: Sample, rows: Array, earlier: Earlier) -> Array:
+        """Return the target on a fold's training rows."""
+        return self.target(sample)[rows]
+
+    def features(self, sample: Sample) -> dict[str, Array]:
+        """Return the columns that its learner gets after the covariates."""
+        return {}
+
+    def known_value(self, sample: Sample) -> Any:
+        """Return what the design gives, as a number or one value a row."""
+        return sample.mean(self.target(sample)) if isinstance(self.known, str) else self.known
+
     def describe(self, sample: Sample) -> str:
         """Name it in the user's terms."""
         names = sample.names
-        target = {"ml_m": names.z, "ml_r": names.s, "ml_g": names.y}[self.role]
+        target = {"ml_m": names.z, "ml_r": names.s}.get(self.role, names.y)
         return f"{self.key} ({target}{'' if self.z is None else ' where ' + names.cell(self.z, self.s)})"
-
-
-TREATMENT = Nuisance("ml_m")
-INTERMEDIATE = (Nuisance("ml_r", 0), Nuisance("ml_r", 1))
-OUTCOME: dict[Cell, Nuisance] = {cell: Nuisance("ml_g", *cell) for cell in CELLS}
-NUISANCES = {nuisance.key: nuisance for nuisance in (*OUTCOME.values(), TREATMENT, *INTERMEDIATE)}

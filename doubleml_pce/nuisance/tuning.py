@@ -24,7 +24,6 @@ from doubleml_pce.data.sites import fold_units
 from doubleml_pce.nuisance.learners import clusters_for, configured, features_for, predict, train
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
 from doubleml_pce.nuisance.splits import draw_folds
-from doubleml_pce.nuisance.table import NUISANCES
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
 
@@ -45,12 +44,12 @@ def tune(
     settings: dict[str, Any] | None,
 ) -> DMLOptunaResult:
     """Search ``space`` for the hyperparameters of one nuisance, beside those that the plan has fixed."""
-    nuisance, position = NUISANCES[key], list(NUISANCES).index(key)
+    nuisance = plan.table[key]
     fixed, varying = _fixed_params(plan.params[key])
-    estimator = configured(plan.estimators[key], fixed, None, None)
+    estimator = configured(nuisance.learner, fixed, None, None)
     require_weight_support(sample, {key: estimator})
     x, target, own = features_for(estimator, sample.x), nuisance.target(sample), nuisance.rows(sample)
-    folds = _folds(cv, sample, own, target, generator(plan.seed, Stream.TUNING, position))
+    folds = _folds(cv, sample, own, target, generator(plan.seed, Stream.TUNING, nuisance.seed_key))
     folds = [(training, test) for training, test in folds if len(test) and len(np.unique(target[training])) > 1]
     if not folds:
         raise ValueError(
@@ -59,7 +58,7 @@ def tune(
         )
     scoring = resolve_scoring(scoring, estimator, key)[0]
     scorer = _neg_log_loss if scoring == "neg_log_loss" else check_scoring(estimator, scoring)
-    seed, weights = derive(plan.seed, Stream.TUNING, position), sample.weights
+    seed, weights = derive(plan.seed, Stream.TUNING, nuisance.seed_key), sample.weights
     groups = clusters_for(estimator, sample, fold_units(sample), target, own)
     tried: dict[int, dict[str, Any]] = {}
 

@@ -7,13 +7,14 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 
 Self = TypeVar("Self", bound="Assumption")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Assumption:
+class Assumption(Stored):
     """A model for something that the data cannot show."""
 
     #: The value of each parameter at which the default assumption holds.

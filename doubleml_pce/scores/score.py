@@ -4,18 +4,21 @@ Each part is a plug-in value plus a correction: its derivatives in the nuisances
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.scores.assumption import Assumption
-from doubleml_pce.scores.inputs import ScoreInputs
+from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.outcomes import OutcomeModel, PrincipalIgnorability
-from doubleml_pce.scores.strata import ALWAYS_TAKERS, COMPLIERS, NEVER_TAKERS, Monotonicity, StrataModel, cell_of
+from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.strata import Monotonicity, StrataModel
 
 
-class PCEScore:
+class PCEScore(Stored):
     """The score for principal causal effects under the given assumptions.
 
     Parameters
@@ -56,44 +59,29 @@ class PCEScore:
         """Return the score with ``convert(value, name)`` in place of each parameter that is not a number."""
         return PCEScore(self.strata_model.map_rows(convert), self.outcome_model.map_rows(convert))
 
-    def share(self, inputs: ScoreInputs, stratum: str) -> tuple[Array, Array]:
-        """Return the stratum's probability e given X, and delta, whose mean is its share."""
-        (p0, p1), (r0, r1) = inputs.p, inputs.r
-        both, by_p1, by_p0 = self.strata_model.always_takers(p1, p0)
-        e = _from_margins(stratum, both, p1, p0, 1.0)
-        return e, e + _from_margins(stratum, by_p1 * r1 + by_p0 * r0, r1, r0, 0.0)
+    def of(self, residuals: Residuals, stratum: str) -> "StratumScore":
+        """Return one stratum's parts of the score."""
+        return StratumScore(self, residuals, stratum, *self.strata_model.share(residuals, stratum))
 
-    def parts(self, inputs: ScoreInputs, stratum: str) -> tuple[Array, Array, Array]:
-        """Return phi for arm 0, phi for arm 1, and delta. An arm's mean outcome is mean(phi) / mean(delta)."""
-        share = self.share(inputs, stratum)
-        return self.arm(inputs, stratum, 0, share), self.arm(inputs, stratum, 1, share), share[1]
+    def shifted(self, layout: Layout, stratum: str, arm: int) -> tuple[int, tuple[str, ...]]:
+        """Say how an outcome model moves a stratum's total in an arm: a sign, and the movers whose gain it is.
 
-    def arm(self, inputs: ScoreInputs, stratum: str, arm: int, share: tuple[Array, Array]) -> Array:
-        """Return phi for one arm, given the stratum's :meth:`share`."""
-        (e, delta), cell = share, cell_of(stratum, arm)
-        phi = e * inputs.residual(cell) + inputs.mu[cell] * delta
-        sign = self.shift_sign(stratum, arm)
-        if sign and self.outcome_model.departs(arm):
-            phi += sign * self.shift(inputs, arm)(self.outcome_model.parameter(arm)[1])
-        return phi
-
-    def shift_sign(self, stratum: str, arm: int) -> int:
-        """Return 1 for the mover, -1 for the stratum that shares its cell in the arm, and 0 for the rest."""
-        mover = self.strata_model.mover
-        return 1 if stratum == mover else -int(cell_of(stratum, arm) == cell_of(mover, arm))
-
-    def shift(self, inputs: ScoreInputs, arm: int) -> Callable[[Any], Array]:
-        """Return what the outcome model adds to the mover's phi, as a function of the arm's parameter.
-
-        The cell's total is fixed, so the other stratum in it loses the same amount.
+        A cell's total is fixed, so the stratum that stays in it loses what its movers gain. Any other has sign 0.
         """
-        cell = cell_of(self.strata_model.mover, arm)
-        e, delta = self.share(inputs, self.strata_model.mover)
-        (q, q_correction), mu, residual = inputs.q(cell), inputs.mu[cell], inputs.residual(cell)
+        movers = tuple(u for u in self.strata_model.movers(layout) if layout.cell(u, arm) == layout.cell(stratum, arm))
+        return (1, (stratum,)) if stratum in movers else (-int(bool(movers)), movers)
+
+    def shift(self, residuals: Residuals, movers: tuple[str, ...], arm: int) -> Callable[[Any], Array]:
+        """Return what the outcome model adds to the phi of movers in one cell, as a function of the arm's parameter."""
+        layout, cell = residuals.layout, residuals.layout.cell(movers[0], arm)
+        everyone = [u for u in self.strata_model.movers(layout) if layout.cell(u, arm) == cell]
+        shares = {u: np.array(self.strata_model.share(residuals, u)) for u in everyone}
+        (e, delta), (all_e, all_delta) = (np.sum([shares[u] for u in some], axis=0) for some in (movers, everyone))
+        q, mu, residual = residuals.q(cell), residuals.mu[cell], residuals.residual(cell)
         # A fitted p1 below p0 makes w negative, where the mean ratio has a pole.
-        ratio = e / q
+        ratio = all_e / q
         w = np.clip(ratio, 0, 1)
-        w_correction = (w == ratio) * (delta - e - w * q_correction) / q
+        w_correction = (w == ratio) * (all_delta - all_e - w * residuals.q_correction(cell)) / q
 
         def at(value: Any) -> Array:
             m, by_mu, by_w = self.outcome_model.mean(mu, w, value)
@@ -102,13 +90,47 @@ class PCEScore:
         return at
 
 
-def _from_margins(stratum: str, both: Any, first: Any, second: Any, total: float) -> Array:
-    """Complete a two-by-two table from one corner and its margins."""
-    if stratum == ALWAYS_TAKERS:
-        return both
-    if stratum == NEVER_TAKERS:
-        return total - first - (second - both)
-    return (first if stratum == COMPLIERS else second) - both
+@dataclass(frozen=True, eq=False)
+class StratumScore:
+    """One stratum's parts of the score, by row. An arm's mean outcome is mean(phi) / mean(delta)."""
+
+    score: PCEScore
+    residuals: Residuals
+    stratum: str
+    #: The stratum's probability given X.
+    e: Array
+    #: Values whose mean is the stratum's share.
+    delta: Array
+
+    def _cell(self, arm: int) -> tuple[int, int]:
+        return self.residuals.layout.cell(self.stratum, arm)
+
+    def mu(self, arm: int) -> Array:
+        """Return the mean outcome, given X, of the stratum's cell in an arm."""
+        return self.residuals.mu[self._cell(arm)]
+
+    def phi(self, arm: int) -> Array:
+        """Return values whose mean is the stratum's total outcome in an arm."""
+        phi, model = (
+            self.e * self.residuals.residual(self._cell(arm)) + self.mu(arm) * self.delta,
+            self.score.outcome_model,
+        )
+        sign, movers = self.score.shifted(self.residuals.layout, self.stratum, arm)
+        if sign and model.departs(arm):
+            phi += sign * self.score.shift(self.residuals, movers, arm)(model.parameter(arm)[1])
+        return phi
+
+    def weights(self, arm: int) -> Array:
+        """Return the weights under which the covariates of its cell in an arm are those of the stratum."""
+        return self.e * self.residuals.cell_weight(self._cell(arm))
+
+    def outcome_weights(self, arm: int) -> Array:
+        """Return the weights under which the outcomes of its cell in an arm are those of the stratum."""
+        return self.e * self.residuals.outcome_weight(self._cell(arm))
+
+    def augmentation(self, arm: int) -> Array:
+        """Return what phi adds to the weighted outcome, under principal ignorability."""
+        return self.mu(arm) * (self.delta - self.outcome_weights(arm))
 
 
 def _sorted(

@@ -1,26 +1,14 @@
-"""The principal strata, and models for their probabilities."""
+"""Models for the probabilities of the principal strata."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 
-from doubleml_pce._types import Array, Cell
+from doubleml_pce._types import Array
 from doubleml_pce.scores.assumption import Assumption, plackett
-
-COMPLIERS, NEVER_TAKERS, ALWAYS_TAKERS, DEFIERS = "compliers", "never_takers", "always_takers", "defiers"
-#: The values (S1, S0) that each stratum takes with and without treatment, in the order of all results.
-STRATA = {COMPLIERS: (1, 0), NEVER_TAKERS: (0, 0), ALWAYS_TAKERS: (1, 1), DEFIERS: (0, 1)}
-
-
-def cell_of(stratum: str, arm: int) -> Cell:
-    """Return the cell in which a stratum is seen in an arm."""
-    return arm, STRATA[stratum][1 - arm]
-
-
-def cells_of(*strata: str) -> list[Cell]:
-    """Return the cells in which any of the strata is seen."""
-    return sorted({cell_of(stratum, arm) for stratum in strata for arm in (0, 1)})
+from doubleml_pce.scores.layout import ALWAYS_TAKERS, COMPLIERS, NEVER_TAKERS, Layout
+from doubleml_pce.scores.residuals import Residuals
 
 
 def _check_direction(direction: Any) -> None:
@@ -44,14 +32,22 @@ class StrataModel(Assumption):
         return plain if self.direction is None else f"{plain[:-1]}, direction={self.direction!r})"
 
     @property
-    def mover(self) -> str:
-        """The stratum that outcome models compare with the others."""
-        return DEFIERS if self.direction == "decreasing" else COMPLIERS
+    def monotonicity(self) -> "Monotonicity | None":
+        """The monotonicity that the model amounts to, if any."""
+        return None
 
     @property
-    def strata(self) -> tuple[str, ...]:
-        """The strata that the model allows."""
-        return tuple(STRATA)
+    def step(self) -> int:
+        """Which way treatment moves the S of the movers, whom outcome models compare with the others: 1 or -1."""
+        return -1 if (self.monotonicity or self).direction == "decreasing" else 1
+
+    def movers(self, layout: Layout) -> tuple[str, ...]:
+        """Return the strata whose S treatment moves in the model's direction."""
+        return tuple(stratum for stratum in layout.strata if layout.step(stratum) == self.step)
+
+    def allowed(self, layout: Layout) -> tuple[str, ...]:
+        """Return the strata that the model does not rule out."""
+        return tuple(u for u in layout.strata if not (self.monotonicity and layout.step(u) == -self.step))
 
     def following(self, earlier: "StrataModel") -> "StrataModel":
         """Return the model with the direction of the one that it replaces, unless it has its own."""
@@ -59,12 +55,28 @@ class StrataModel(Assumption):
             return self
         # Increasing monotonicity is the default, so it does not show that the user chose a direction.
         chosen = None if isinstance(earlier, Monotonicity) else earlier.direction
-        changes: dict[str, Any] = {"direction": "decreasing" if earlier.mover == DEFIERS else chosen}
+        changes: dict[str, Any] = {"direction": "decreasing" if earlier.step < 0 else chosen}
         return replace(self, **changes)
+
+    def share(self, residuals: Residuals, stratum: str) -> tuple[Array, Array]:
+        """Return a stratum's probability e given X, and delta, whose mean is its share."""
+        (p0, p1), (r0, r1) = residuals.p, residuals.r
+        both, by_p1, by_p0 = self.always_takers(p1, p0)
+        e = _from_margins(stratum, both, p1, p0, 1.0)
+        return e, e + _from_margins(stratum, by_p1 * r1 + by_p0 * r0, r1, r0, 0.0)
 
     def always_takers(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
         """Return the always-takers' probability, and its derivatives in p1 and in p0."""
         raise NotImplementedError
+
+
+def _from_margins(stratum: str, both: Any, first: Any, second: Any, total: float) -> Array:
+    """Complete a two-by-two table from one corner and its margins."""
+    if stratum == ALWAYS_TAKERS:
+        return both
+    if stratum == NEVER_TAKERS:
+        return total - first - (second - both)
+    return (first if stratum == COMPLIERS else second) - both
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,11 +98,11 @@ class Monotonicity(StrataModel):
         return f"Monotonicity({self.direction!r})"
 
     @property
-    def strata(self) -> tuple[str, ...]:
-        return tuple(stratum for stratum in STRATA if stratum in (self.mover, NEVER_TAKERS, ALWAYS_TAKERS))
+    def monotonicity(self) -> "Monotonicity":
+        return self
 
     def always_takers(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
-        return (p0, 0.0, 1.0) if self.mover == COMPLIERS else (p1, 1.0, 0.0)
+        return (p0, 0.0, 1.0) if self.step > 0 else (p1, 1.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,18 +132,9 @@ class DefierRatio(StrataModel):
 
     @property
     def monotonicity(self) -> Monotonicity | None:
-        """The monotonicity that the model amounts to at either end of its range."""
         if not np.any(self.xi):
             return Monotonicity()
         return Monotonicity("decreasing") if np.all(np.equal(self.xi, np.inf)) else None
-
-    @property
-    def mover(self) -> str:
-        return self.monotonicity.mover if self.monotonicity else super().mover
-
-    @property
-    def strata(self) -> tuple[str, ...]:
-        return self.monotonicity.strata if self.monotonicity else super().strata
 
     def always_takers(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
         if monotonicity := self.monotonicity:

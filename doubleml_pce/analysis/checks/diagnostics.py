@@ -1,0 +1,106 @@
+"""Counts and measures that tell whether to believe a fit."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.units import ratio
+from doubleml_pce.nuisance.quality import clipped, gain_over_constant
+from doubleml_pce.nuisance.table import TREATMENT
+from doubleml_pce.plots import checks
+from doubleml_pce.plots.style import Plot
+from doubleml_pce.scores.residuals import arm_weights
+
+#: From this many rows on, no single one should matter.
+_MANY_ROWS = 200
+#: The part of the rows whose propensity may be clipped before overlap counts as poor.
+_CLIPPED_LIMIT = 0.05
+
+
+def _probabilities(fit: Fit) -> list[str]:
+    return [key for key, nuisance in fit.plan.table.items() if nuisance.role != "ml_g"]
+
+
+def diagnostics(fit: Fit) -> pd.DataFrame:
+    """Return one value for each (check, item), averaged over repetitions."""
+    sample, plan, names = fit.sample, fit.plan, fit.sample.names
+    rows: dict[tuple[str, str], Any] = {("rows", names.cell(*cell)): n for cell, n in fit.design.counts.items()}
+    rows |= {("clipped rows", key): clipped(key, sample, plan, fit.predictions[key]) for key in _probabilities(fit)}
+    for residuals in fit.repetitions():
+        for stratum in fit.strata:
+            own = fit.score.of(residuals, stratum)
+            for arm in (1, 0):
+                weights = sample.weigh(own.outcome_weights(arm))
+                size = weights.sum() ** 2 / max(weights @ weights, 1e-300)
+                rows.setdefault(("effective sample size", f"{stratum}, {names.cell(arm)}"), []).append(size)
+        rows.setdefault(("part of rows", "p1 < p0"), []).append(sample.mean(residuals.p[1] < residuals.p[0]))
+    for key in plan.estimators:
+        rows["gain over a constant", key] = gain_over_constant(plan.table[key], sample, plan, fit.predictions[key])[0]
+    levels = [pd.Index(labels).factorize() for labels in zip(*rows, strict=True)]
+    index = pd.MultiIndex([level for _, level in levels], [codes for codes, _ in levels], names=["check", "item"])
+    return pd.DataFrame({"value": [float(np.mean(value)) for value in rows.values()]}, index=index)
+
+
+def overlap_warnings(fit: Fit) -> list[str]:
+    """Warn if many propensities were clipped, or else if an arm's weights clearly fall short of the sample.
+
+    The weights show a lack of overlap even when the learner keeps its probabilities away from the threshold.
+    """
+    sample, predictions = fit.sample, fit.predictions[TREATMENT]
+    extreme, rows = clipped(TREATMENT, sample, fit.plan, predictions), int(sample.rows().sum())
+    if extreme > _CLIPPED_LIMIT * rows:
+        return [
+            Symptom.OVERLAP(
+                f"the probability of {sample.names.z} was clipped in {extreme:,.0f} of {rows:,} rows, so the result "
+                "leans on extrapolation. See plot_overlap(), and consider a population in which both arms occur."
+            )
+        ]
+    messages, propensity = [], predictions.mean(axis=1)
+    for arm, probability in enumerate((1 - propensity, propensity)):
+        reach, influence = ratio(sample, arm_weights(sample.z, arm, probability), np.ones(len(sample)))
+        if reach <= 0.9 and 1 - reach > 4 * fit.units().standard_error(influence):
+            messages.append(
+                Symptom.OVERLAP(
+                    f"weighted by their probability, the rows with {sample.names.cell(arm)} stand for only {reach:.0%} "
+                    "of the sample. Either some kinds of row never occur in that arm, or the probability is wrong. "
+                    "See plot_overlap()."
+                )
+            )
+    return messages
+
+
+def influence_warnings(fit: Fit, effects: Estimates) -> list[str]:
+    """Warn if one row of many accounts for most of an effect's variance, in every split."""
+    if fit.sample.clusters or fit.sample.rows().sum() < _MANY_ROWS:
+        return []
+    messages = []
+    for stratum, values in zip(effects.index, effects._influence.values.transpose(1, 0, 2), strict=True):
+        squares = values**2
+        parts = (squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)).min(axis=0)
+        if parts.max() > 0.5:
+            messages.append(
+                Symptom.DOMINANT_ROW(
+                    f"the row labelled {fit.sample.table.index[parts.argmax()]} gives {parts.max():.0%} of the "
+                    f"variance of the effect for {stratum}. Check it for an outlier, a code such as 999, or an "
+                    "extreme weight."
+                )
+            )
+    return messages
+
+
+def plot_overlap(fit: Fit, key: str, ax: Any) -> Plot:
+    """Draw a fitted probability among the rows where its event did and did not occur."""
+    if key not in _probabilities(fit):
+        raise ValueError(f"nuisance must be one of {_probabilities(fit)}, but is {key!r}.")
+    sample, nuisance, names = fit.sample, fit.plan.table[key], fit.sample.names
+    values, weights = fit.predictions[key].mean(axis=1), sample.weigh(np.ones(len(sample)))
+    event = names.z if key == TREATMENT else names.s
+    masks = {f"{event}={v}": nuisance.rows(sample) & (nuisance.target(sample) == v) for v in (0, 1)}
+    where = "" if nuisance.z is None else f" where {names.cell(nuisance.z)}"
+    label = f"{'Known' if key in fit.plan.known else 'Fitted'} probability of {event}=1{where}"
+    groups = {name: (values[mask], weights[mask]) for name, mask in masks.items()}
+    return checks.plot_overlap(groups, label, fit.plan.config.clipping_threshold, ax)

@@ -1,0 +1,55 @@
+"""Strata whose share is near or below zero: warnings, and confidence sets that stay valid."""
+
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.analysis.effects.scales import effect_parts
+from doubleml_pce.inference.estimates import check_level
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.robust import Intervals, majority, ratio_set
+from doubleml_pce.inference.units import quantile
+from doubleml_pce.scores.strata import DefierRatio, Monotonicity
+
+#: A share is clearly above zero from this many standard errors on: about the first-stage F of 10 asked of instruments.
+CLEARLY_POSITIVE = 3.0
+
+
+def robust_confset(fit: Fit, level: float = 0.95) -> dict[str, Intervals]:
+    """Invert the test that the score's mean is zero; with repeated splits, keep what half of them keep."""
+    level = check_level(level)
+    sets: dict[str, list[Intervals]] = {stratum: [] for stratum in fit.strata}
+    units = {stratum: fit.units(stratum) for stratum in fit.strata}
+    for residuals in fit.repetitions():
+        for stratum, found in sets.items():
+            found.append(ratio_set(units[stratum], *effect_parts(fit, residuals, stratum), level))
+    return {stratum: majority(found) for stratum, found in sets.items()}
+
+
+def small_strata(fit: Fit) -> list[str]:
+    """Return the reported strata whose share is not clearly above zero."""
+    return [u for u, t in zip(fit.present, fit.shares.t_stat, strict=True) if t < CLEARLY_POSITIVE and u in fit.strata]
+
+
+def share_warnings(fit: Fit) -> list[str]:
+    """Warn of shares that contradict monotonicity, and of shares too small for the usual interval."""
+    model, names, small, messages = fit.score.strata_model, fit.sample.names, small_strata(fit), []
+    shares = fit.shares
+    # With two folds the halves' errors are correlated, and the robust set covers too rarely.
+    refit = ", from a fit with n_folds=5" if len(fit.plan.splits[0]) == 2 else ""
+    for stratum, share, error, df in zip(shares.index, shares.coef, shares.se, shares.df, strict=True):
+        size = f"the share of {stratum} is {share:.3f} (standard error {error:.3f})"
+        if isinstance(model, Monotonicity) and fit.layout.step(stratum) and share < quantile(0.025, df) * error:
+            verb, other = ("lowers", "decreasing") if model.step > 0 else ("raises", "increasing")
+            messages.append(
+                Symptom.NEGATIVE_SHARE(
+                    f"{size}, so the data contradict the direction of monotonicity: {names.z} {verb} {names.s}. Use "
+                    f'score=PCEScore(Monotonicity("{other}")), or StrataOddsRatio if it works both ways.'
+                )
+            )
+        # A ratio of defiers that makes a share negative has a warning of its own, with the admissible range.
+        elif stratum in small and not (isinstance(model, DefierRatio) and share < 0):
+            messages.append(
+                Symptom.SMALL_STRATUM(
+                    f"{size}, not clearly above zero, so their estimate and its interval are unreliable. "
+                    f"Report robust_confset() instead{refit}."
+                )
+            )
+    return messages

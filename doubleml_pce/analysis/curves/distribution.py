@@ -1,0 +1,145 @@
+"""Effects on a function of the outcome, and on its distribution function."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._progress import progress_bar
+from doubleml_pce._types import Array, Cell
+from doubleml_pce._warnings import count, warn
+from doubleml_pce.analysis.checks.small_strata import share_warnings
+from doubleml_pce.analysis.effects.scales import effects
+from doubleml_pce.analysis.refusals import require_ignorability
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.influence import Influence
+from doubleml_pce.inference.record import Fit, dominance_warnings, stratum_index
+from doubleml_pce.inference.units import Units, ratio
+from doubleml_pce.scores.residuals import Residuals
+
+_EDGE_NOTE = (
+    "Some thresholds lie beyond all outcomes of {} in an arm. There the probability is estimated as 0 or 1, and its "
+    "error is that of Wilson's interval for no event."
+)
+
+
+def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
+    """Estimate the effects on h(Y), refitting only the outcome models."""
+    require_ignorability(fit, "transformed()")
+    if not callable(h):
+        raise TypeError(f"h must be a function of the outcome, such as np.log or lambda y: y > 0, not {h!r}.")
+    sample, cells = fit.sample, fit.cells
+    used = np.any([sample.rows(*cell) for cell in cells], axis=0) & sample.seen
+    with np.errstate(all="ignore"):
+        values = np.asarray(h(sample.y[used]), dtype=float)
+    if values.shape != (used.sum(),):
+        raise ValueError(
+            f"h must return one value for each of the {used.sum():,} outcomes, but returned shape {values.shape}."
+        )
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise ValueError(
+            f"h is missing or infinite for {count(int(bad.sum()), 'row')}, such as "
+            f"{sample.names.y}={sample.y[used][bad][0]:g}. "
+            "Use a function that is defined for every outcome, such as np.arcsinh in place of np.log."
+        )
+    y = np.full(len(sample), np.nan)
+    y[used] = values
+    label = getattr(h, "__name__", "h").replace("<lambda>", "h")
+    renamed = replace(sample.with_outcome(y, used), names=replace(sample.names, y=f"{label}({sample.names.y})"))
+    refit, messages = fit.with_outcome(renamed, cells, "Outcome models")
+    result = effects(refit, notes=(*messages, *share_warnings(fit)))
+    warn(result.notes)
+    return result
+
+
+def at_most(fit: Fit, threshold: float, cells: list[Cell]) -> Fit:
+    """Return the record for the outcome 1(Y <= threshold). In the tails it may be constant, without a warning."""
+    return fit.with_outcome(fit.sample.with_outcome(fit.sample.y <= threshold), cells, "Outcome models")[0]
+
+
+def check_points(points: Any, name: str) -> Array:
+    """Return thresholds or levels as an array, after checking them."""
+    values = np.atleast_1d(np.asarray(points, dtype=float))
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
+        raise ValueError(f"{name} must be one finite number or a list of distinct ones, but is {points!r}.")
+    return values
+
+
+def arms_of(arm: int | None) -> tuple[int, ...]:
+    """Return the arms that a request needs."""
+    if arm not in (None, 0, 1):
+        raise ValueError(f"arm must be 0, 1, or None for their difference, but is {arm!r}.")
+    return (0, 1) if arm is None else (int(arm),)
+
+
+def curves(
+    fit: Fit,
+    units: list[Units],
+    solved: list[tuple[Array, Influence]],
+    points: Array,
+    name: str,
+    label: str,
+    notes: list[str],
+) -> Estimates:
+    """Assemble results for each point, ordered by (arm, stratum), into one arm's curves or their difference.
+
+    Each arm's curve is first rearranged to rise with the points.
+    """
+    strata, n_rep = fit.strata, fit.n_rep
+    values = np.stack([value for value, _ in solved], axis=1).reshape(-1, len(strata), len(points), n_rep)
+    values[:, :, np.argsort(points)] = np.sort(values, axis=2)
+    influence = np.stack([each.values for _, each in solved], axis=2).reshape(
+        n_rep, len(values), len(strata) * len(points), -1
+    )
+    effect = len(values) == 2
+    values, influence = (
+        (values[1] - values[0], influence[:, 1] - influence[:, 0]) if effect else (values[0], influence[:, 0])
+    )
+    given = warn([*notes, *dominance_warnings(pd.Index(strata), units), *share_warnings(fit)])
+    index, df = stratum_index(strata, points.tolist(), name), np.repeat([each.df for each in units], len(points))
+    return Estimates(
+        index, values.reshape(-1, n_rep), Influence(influence, fit.plan.seed, df), label, effect=effect, notes=given
+    )
+
+
+def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
+    """Estimate P(Y <= threshold) in one arm of each stratum, or the difference between the arms."""
+    require_ignorability(fit, "distribution()")
+    points, arms, names = check_points(thresholds, "thresholds"), arms_of(arm), fit.sample.names
+    cells, solved = sorted({fit.layout.cell(u, z) for u in fit.strata for z in arms}), []
+    units = [fit.units(stratum, arms=arms) for stratum in fit.strata]
+
+    edges = set()
+
+    def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
+        for z, (stratum, its_units) in product(arms, zip(fit.strata, units, strict=True)):
+            own = fit.score.of(residuals, stratum)
+            value, influence = ratio(fit.sample, own.phi(z), own.delta)
+            if np.ptp(residuals.y[fit.sample.rows(*fit.layout.cell(stratum, z)) & fit.sample.seen]) == 0:
+                edges.add(stratum)
+                influence = _without_events(its_units, np.abs(own.outcome_weights(z)))
+            yield float(np.clip(value, 0, 1)), influence
+
+    with progress_bar(len(points), "Thresholds") as bar:
+        for threshold in points:
+            solved.append(at_most(fit, threshold, cells).solve(units * len(arms), solver))
+            bar.update()
+    event = f"P({names.y} <= threshold)"
+    label = f"Effect of {names.z} on {event}" if arm is None else f"{event} under {names.cell(arm)}"
+    result = curves(fit, units, solved, points, "threshold", label, [])
+    result.notes += (_EDGE_NOTE.format(" and ".join(u for u in fit.strata if u in edges)),) * bool(edges)
+    return result
+
+
+def _without_events(units: Units, weights: Array) -> Array:
+    """Return influence values for a probability estimated as 0 or 1, whose own are all zero.
+
+    They make the 95 % interval reach as far as Wilson's does for no event among the effective number of units.
+    """
+    rows = weights / units.sample.mean(weights)
+    size = units.standard_error(rows) ** -2
+    return rows * 1.96 * np.sqrt(size) / (size + 1.96**2)

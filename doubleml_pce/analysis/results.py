@@ -1,0 +1,69 @@
+"""What a fit leaves behind."""
+
+from functools import cached_property
+
+import numpy as np
+
+from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
+from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap_warnings
+from doubleml_pce.analysis.effects.scales import effects, means, score_elements
+from doubleml_pce.analysis.sensitivity.assumptions import assumption_warnings
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.nuisance import quality
+from doubleml_pce.nuisance.crossfit import CrossFit
+
+
+class Results(Stored):
+    """Everything that depends on one fit. It is replaced as a whole, so nothing in it can go stale."""
+
+    def __init__(self, fit: Fit, fitted: CrossFit, store_predictions: bool, store_models: bool) -> None:
+        self.fit, self.store_predictions = fit, store_predictions
+        self.shares = fit.shares
+        self.effects = effects(fit, notes=tuple(assumption_warnings(fit)))
+        self.messages = [
+            *fitted.messages,
+            *quality.quality_warnings(fit.sample, fit.plan, fit.predictions),
+            *overlap_warnings(fit),
+            *influence_warnings(fit, self.effects),
+            *self.effects.notes,
+        ]
+        self.models = None
+        if store_models:
+            self.models = {
+                key: {fit.sample.names.z: fitted.models.get(key, [None] * fit.n_rep)} for key in fit.plan.table
+            }
+
+    @cached_property
+    def means(self) -> Estimates:
+        """Each stratum's mean outcome in each arm."""
+        return means(self.fit, self.effects.notes)
+
+    @cached_property
+    def psi_elements(self) -> dict[str, Array]:
+        """The two parts of the linear score."""
+        return score_elements(self.fit)
+
+    @cached_property
+    def predictions(self) -> dict[str, Array]:
+        """Copies of the predictions, so that editing them changes no result."""
+        return {key: values[:, :, None].copy() for key, values in self.fit.predictions.items()}
+
+    @cached_property
+    def targets(self) -> dict[str, Array]:
+        """Each nuisance's target, NaN outside its own rows."""
+        sample = self.fit.sample
+        own = {
+            key: np.where(nuisance.rows(sample), nuisance.target(sample), np.nan)
+            for key, nuisance in self.fit.plan.table.items()
+        }
+        return {key: np.tile(values[:, None, None], (1, self.fit.n_rep, 1)) for key, values in own.items()}
+
+    @cached_property
+    def loss(self) -> dict[str, Array]:
+        """Each nuisance's loss on its own rows."""
+        return {
+            key: quality.loss(self.fit.plan.table[key], self.fit.sample, values)
+            for key, values in self.fit.predictions.items()
+        }

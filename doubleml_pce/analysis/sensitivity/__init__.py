@@ -1,0 +1,1 @@
+"""What becomes of the effects under other assumptions."""

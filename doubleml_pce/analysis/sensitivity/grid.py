@@ -1,0 +1,116 @@
+"""Effects and their standard errors over a grid of an assumption's parameters."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from doubleml_pce._types import Array
+from doubleml_pce.analysis.effects.scales import effect_parts
+from doubleml_pce.analysis.sensitivity.assumptions import rescored
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.units import Units, cross_products, quantile, ratio
+from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.outcomes import OutcomeModel
+from doubleml_pce.scores.score import PCEScore
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """One stratum's results: an axis for each parameter, then one for the repetitions. NaN where it does not exist."""
+
+    df: float
+    all_coef: Array
+    all_se: Array
+    all_share: Array
+
+    @property
+    def coef(self) -> Array:
+        """The estimates."""
+        return np.median(self.all_coef, axis=-1)
+
+    def bound(self, side: float, level: float = 0.95) -> Array:
+        """Return the lower (``side`` -1) or upper (1) ends of the intervals."""
+        return np.median(self.all_coef + side * quantile((1 + level) / 2, self.df) * self.all_se, axis=-1)
+
+
+def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array]) -> dict[str, Surface]:
+    """Vary the parameters in ``axes``. ``model`` gives the kind, and the values of the other parameters."""
+    if isinstance(model, OutcomeModel):
+        return _over_outcome_model(fit, model, axes)
+    [(name, values)] = axes.items()
+    fits = [rescored(fit, replace(model, **{name: float(value)})) for value in values]
+    units = {u: fit.units(u) for u in dict.fromkeys(stratum for other in fits for stratum in other.strata)}
+    results = {stratum: np.full((3, len(values), fit.n_rep), np.nan) for stratum in units}
+    for rep, residuals in enumerate(fit.repetitions()):
+        for point, other in enumerate(fits):
+            for stratum in other.strata:
+                numerator, delta = effect_parts(other, residuals, stratum)
+                coef, influence = ratio(fit.sample, numerator, delta)
+                error = units[stratum].standard_error(influence)
+                results[stratum][:, point, rep] = coef, error, fit.sample.mean(delta)
+    return {u: Surface(units[u].df, *results[u]) for u in units}
+
+
+def _over_outcome_model(fit: Fit, model: OutcomeModel, axes: dict[str, Array]) -> dict[str, Surface]:
+    """Use that each arm's score depends on one parameter: a grid needs the sums and products of its margins only."""
+    base = rescored(fit, replace(model, **dict.fromkeys(axes, model.neutral)))
+    names = [model.parameter(arm)[0] for arm in (1, 0)]
+    values = [axes.get(name, np.array([model.neutral])) for name in names]
+    shifted = {(u, arm): base.score.shifted(base.layout, u, arm) for u in base.strata for arm in (1, 0)}
+    # Each arm has a run of columns, one a value, for each set of movers whose shift some stratum gains or loses.
+    runs = {(arm, movers): values[1 - arm] for (_, arm), (_, movers) in shifted.items()}
+    starts = dict(zip(runs, np.cumsum([0, *map(len, runs.values())]), strict=False))
+    results = np.empty((len(base.strata), 3, len(values[0]), len(values[1]), fit.n_rep))
+    units = [base.units(stratum) for stratum in base.strata]
+    for rep in range(fit.n_rep):
+        coefs, sums, grams = _moments(base, rep, runs, units)
+        for position, (stratum, gram) in enumerate(zip(base.strata, grams, strict=True)):
+            (treated, above), (control, below) = shifted[stratum, 1], shifted[stratum, 0]
+            first = starts[1, above] + np.arange(len(values[0]))[:, None]
+            second = starts[0, below] + np.arange(len(values[1]))[None, :]
+            residual = sum(map(len, runs.values())) + 2 * position
+            delta, signs = residual + 1, [treated, -control]
+            change = (signs[0] * sums[first] + signs[1] * sums[second]) / sums[delta]
+            terms: list[tuple[Any, Any]] = [(residual, 1), (first, signs[0]), (second, signs[1]), (delta, -change)]
+            variance = sum(a * b * gram[i, j] for i, a in terms for j, b in terms)
+            results[position, 0, ..., rep] = coefs[position] + change
+            results[position, 1, ..., rep] = np.sqrt(np.maximum(variance, 0)) / abs(sums[delta])
+            results[position, 2, ..., rep] = sums[delta] / len(fit.sample)
+    shape = [len(axes[name]) for name in names if name in axes]
+    return {
+        stratum: Surface(each.df, *own.reshape(3, *shape, fit.n_rep))
+        for stratum, own, each in zip(base.strata, results, units, strict=True)
+    }
+
+
+def _on_rows(score: PCEScore, rows: Array | slice) -> PCEScore:
+    return score.map_rows(lambda value, _: value[rows])
+
+
+def _moments(
+    fit: Fit, rep: int, runs: dict[tuple[int, tuple[str, ...]], Array], units: list[Units]
+) -> tuple[list[float], Array, Array]:
+    """Return the effects, and the sums and each stratum's cross products of these rows: the runs of shifts, then
+    each stratum's score and delta."""
+    sample, residuals, coefs, fixed = fit.sample, fit.residuals(rep), [], []
+    for stratum in fit.strata:
+        numerator, delta = effect_parts(fit, residuals, stratum)
+        coefs.append(sample.mean(numerator) / sample.mean(delta))
+        fixed += [numerator - coefs[-1] * delta, delta]
+    size = sum(map(len, runs.values())) + len(fixed)
+
+    def columns(rows: Array | slice) -> Array:
+        part, score = residuals.take(rows), _on_rows(fit.score, rows)
+        block = np.zeros((size, len(part.z)))
+        block[size - len(fixed) :] = [column[rows] for column in fixed]
+        offset = 0
+        for (arm, movers), own in runs.items():
+            if movers:
+                shift = score.shift(part, movers, arm)
+                for position in np.flatnonzero(own != score.outcome_model.neutral):
+                    block[offset + position] = shift(own[position])
+            offset += len(own)
+        return block
+
+    return coefs, *cross_products(units, columns)

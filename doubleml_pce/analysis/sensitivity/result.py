@@ -1,0 +1,202 @@
+"""Sensitivity of the effects to an assumption that cannot be tested."""
+
+from dataclasses import fields, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
+from doubleml_pce._upstream import aggregate
+from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce.analysis.checks.small_strata import share_warnings
+from doubleml_pce.analysis.effects.scales import title
+from doubleml_pce.analysis.sensitivity.assumptions import (
+    admissible_range,
+    direction_warnings,
+    idle_parameters,
+    mean_check,
+    rescored,
+    strata_problem,
+)
+from doubleml_pce.analysis.sensitivity.grid import surfaces
+from doubleml_pce.analysis.sensitivity.tipping import FOUND, TippingSearch
+from doubleml_pce.data.table import suggestion
+from doubleml_pce.inference.estimates import bound_names, check_level, html_table
+from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.plots.sensitivity import plot_one_parameter, plot_two_parameters
+from doubleml_pce.plots.style import Plot
+from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.outcomes import OutcomeModel
+from doubleml_pce.scores.score import PCEScore
+
+
+class Sensitivity(Stored):
+    """Effects over a grid of departures from an assumption, as :meth:`DoubleMLPCE.sensitivity` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row for each grid point and stratum: the parameters, ``stratum``, ``coef``, ``std err``, the 95 % bounds,
+        and ``admissible``, which is False where the data rule the point out.
+    notes : tuple of str
+        The warnings that apply.
+    """
+
+    def __init__(self, fit: Fit, model: Assumption, axes: dict[str, Array]) -> None:
+        self._fit, self._model, self._axes = fit, model, axes
+        self._title = f"{title(fit)} under {type(model).__name__}"
+        # This also refuses an outcome that the model does not suit.
+        farthest = self._farthest()
+        admissible, problems = self._admissible(axes)
+        points = {
+            name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)
+        }
+        tables = []
+        for stratum, surface in surfaces(fit, model, axes).items():
+            coef, error = aggregate(surface.all_coef.reshape(-1, fit.n_rep), surface.all_se.reshape(-1, fit.n_rep))
+            bounds = {name: surface.bound(side).ravel() for name, side in zip(bound_names(), (-1, 1), strict=True)}
+            table = pd.DataFrame({**points, "stratum": stratum, "coef": coef, "std err": error, **bounds})
+            tables.append(table.assign(admissible=admissible.ravel())[~np.isnan(coef)])
+        self.table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+        ruled_out = (
+            f"{int((~admissible).sum()):,} of {admissible.size:,} grid points are ruled out; see the column "
+            "'admissible'."
+        )
+        messages = [Symptom.INADMISSIBLE(" ".join([ruled_out, *problems]))] if problems else []
+        if isinstance(model, OutcomeModel):
+            messages += share_warnings(fit)
+        self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
+
+    def _farthest(self) -> Fit:
+        """Return the record at the largest finite departures, where a strata model leaves the fewest compliers."""
+        ends = {}
+        for name, values in self._axes.items():
+            departures = values[np.isfinite(values) & (values != self._model.neutral)]
+            ends[name] = departures.max() if len(departures) else values[0]
+        return rescored(self._fit, replace(self._model, **ends))
+
+    def _idle(self) -> dict[str, list[str]]:
+        """Return, for each stratum, the varied parameters that do not enter its effect."""
+        return {u: idle_parameters(self._fit, self._model, self._axes, u) for u in self.table["stratum"].unique()}
+
+    def _idle_warnings(self) -> list[str]:
+        idle = self._idle()
+        if any(len(names) < len(self._axes) for names in idle.values()):
+            return []
+        others = [
+            name
+            for name in self._model.parameters
+            if not all(idle_parameters(self._fit, self._model, [name], u) for u in idle)
+        ]
+        return [
+            Symptom.IGNORED(
+                f"the effect for {' and '.join(idle)} does not depend on {' or '.join(self._axes)} here, so the grid "
+                f"is no evidence of robustness. Vary {others[0] if others else 'another assumption'} instead."
+            )
+        ]
+
+    def _admissible(self, axes: dict[str, Array]) -> tuple[Array, list[str]]:
+        """Return which grid points the data allow, and the reasons against the others."""
+        fit, model = self._fit, self._model
+        if not isinstance(model, OutcomeModel):
+            [(name, values)] = axes.items()
+            found = [strata_problem(rescored(fit, replace(model, **{name: value}))) for value in values]
+            return np.array([not problem for problem in found]), [problem for problem in found if problem][:1]
+        problems = [problem for problem in [strata_problem(fit)] if problem]
+        lines = [np.array(not problems)]
+        for arm in (1, 0):
+            (name, held), check = model.parameter(arm), mean_check(rescored(fit, model), arm)
+            allowed = np.array([check is None or check(value) for value in axes.get(name, [held])])
+            lines.append(allowed)
+            if check is not None and not allowed.all():
+                problems.append(f"A stratum's mean leaves [0, 1]. {admissible_range(model, name, check)}")
+        return reduce(np.logical_and.outer, lines).reshape([len(values) for values in axes.values()]), problems
+
+    def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the smallest departure at which each stratum's estimate, and its interval, reaches zero.
+
+        The rows are (stratum, ``"estimate"`` or ``"interval"``). The columns are the parameters and ``status``; the
+        parameters are NaN where the status is ``"none in range"``, or says that a parameter does not enter the
+        effect. With two parameters, the departure is the straight-line distance from the neutral values, in
+        logarithms for ratios.
+        """
+        search, strata = TippingSearch(self._fit, self._model, self._axes), list(self.table["stratum"].unique())
+        rows = []
+        for stratum in strata:
+            for each in (None, check_level(level)):
+                point, status = search.find(stratum, each)
+                if point is None:
+                    point = np.full(len(self._axes), np.nan)
+                elif (
+                    status == FOUND
+                    and not self._admissible(dict(zip(self._axes, point[:, None], strict=True)))[0].all()
+                ):
+                    status = "found, but ruled out by the data"
+                rows.append([*point, status])
+        index = stratum_index(strata, ["estimate", "interval"], "reaches zero")
+        return pd.DataFrame(rows, index=index, columns=[*self._axes, "status"])
+
+    def plot(self, stratum: str | None = None, ax: Any = None) -> Plot:
+        """Draw curves with bands for one parameter, or a panel of contours a stratum for two.
+
+        Returns matplotlib's ``(fig, ax)``, where ``ax`` is an array if there are several panels.
+        """
+        table, names = self.table, list(self._axes)
+        if stratum is not None:
+            if stratum not in set(table["stratum"]):
+                raise ValueError(
+                    f"{stratum!r} is not among the results. {suggestion(stratum, list(table['stratum'].unique()))}"
+                )
+            table = table[table["stratum"] == stratum]
+        idle = self._idle()
+        if len(names) == 2:
+            return plot_two_parameters(table, names, bound_names(), self._model.neutral, self._title, idle, ax)
+        wide = self._model.multiplicative and table[names[0]].max() >= 10 * table[names[0]].min()
+        label = f"{title(self._fit)}\n(95 % intervals)"
+        return plot_one_parameter(table, names[0], bound_names(), label, wide, idle, ax)
+
+    def __repr__(self) -> str:
+        return "\n".join([self._title, self.table.to_string(max_rows=30), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return html_table(self.table, self._title, self.notes)
+
+
+def sensitivity(
+    fit: Fit, kind: type[Assumption], fixed: tuple[Assumption, ...], parameters: dict[str, Any]
+) -> Sensitivity:
+    """Check the request, and compute the grid. A parameter with a single value is held there."""
+    if not (isinstance(kind, type) and issubclass(kind, Assumption)):
+        raise TypeError(
+            f"The first argument must be a class, as in sensitivity(MeanRatio, eps1=[0.9, 1, 1.1]), not {kind!r}."
+        )
+    known = [field.name for field in fields(kind) if field.name != "direction"]
+    if not known:
+        raise ValueError(
+            f"{kind.__name__} has no parameter to vary. Use a model such as MeanDifference or DefierRatio."
+        )
+    for name in parameters:
+        if name not in [field.name for field in fields(kind)]:
+            raise ValueError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, known)}")
+    axes = {name: _axis(kind, name, parameters[name]) for name in known if np.ndim(parameters.get(name, 0))}
+    single = {name: values[0] for name, values in axes.items() if len(values) == 1}
+    if len(single) < len(axes):
+        axes = {name: values for name, values in axes.items() if name not in single}
+    if not axes:
+        raise ValueError(f"Give a list of values for {' or '.join(known)}. For a single value, use under().")
+    held = kind(**(parameters | single | {name: values[0] for name, values in axes.items()}))
+    PCEScore(held, *fixed)
+    fit, model = rescored(fit, *fixed), held.map_rows(fit.sample.per_row)
+    return Sensitivity(fit, model, axes)
+
+
+def _axis(kind: type[Assumption], name: str, values: Any) -> Array:
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError(f"{name} must be a list of values, but has shape {np.shape(values)}.")
+    axis = pd.unique(np.asarray(values, dtype=float))
+    for value in axis:
+        kind(**{name: value})
+    return axis

@@ -1,0 +1,1 @@
+"""How the effects vary with the covariates."""

@@ -1,0 +1,65 @@
+"""The coefficients of an effect's projection on a basis."""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+from scipy.linalg import qr, solve_triangular
+
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
+from doubleml_pce.analysis.effects.scales import effect_parts, title
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.units import Units
+from doubleml_pce.scores.residuals import Residuals
+
+#: The part of the rows, at the ends of a curve, where the data are always thin.
+_TAILS = 0.05
+
+
+def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
+    """Solve the sum of B (phi1 - phi0 - delta B'beta) = 0, with the sandwich variance."""
+    sample = fit.sample
+    weighted = basis * np.sqrt(sample.weigh(np.full(len(sample), 1 / len(sample))))[:, None]
+    triangle = qr(weighted, mode="economic")[1]
+    redundant = np.abs(np.diag(triangle)) <= 1e-9 * np.linalg.norm(weighted, axis=0)[: len(triangle)]
+    if redundant.any() or len(terms) > len(sample):
+        raise ValueError(
+            f"The basis is collinear: {terms[int(redundant.argmax())]!r} follows from the columns before it. Remove it."
+        )
+    # An orthonormal basis keeps the equations well conditioned, whatever the columns' scales.
+    back = solve_triangular(triangle, np.eye(len(terms)))
+    orthonormal, clear = (basis @ back).T, []
+    units = [fit.basis_units(stratum, orthonormal.T, back) for stratum in fit.strata]
+
+    def solver(residuals: Residuals) -> Iterator[tuple[Array, Array]]:
+        for stratum, own in zip(fit.strata, units, strict=True):
+            numerator, delta = effect_parts(fit, residuals, stratum)
+            jacobian = sample.weigh(orthonormal * delta) @ orthonormal.T / len(sample)
+            clear.append(np.linalg.eigvalsh(jacobian)[0] > 0 and _share_is_clear(own, orthonormal, back, delta))
+            beta = np.linalg.solve(jacobian, orthonormal @ sample.weigh(numerator) / len(sample))
+            yield (
+                back @ beta,
+                back @ np.linalg.solve(jacobian, orthonormal * (numerator - delta * (beta @ orthonormal))),
+            )
+
+    result = fit.estimates(stratum_index(fit.strata, terms, "term"), units, solver, f"{title(fit)}: coefficients")
+    sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
+    detail = (
+        "the share of {} is not clearly above zero everywhere along the basis, so their projection is unreliable. "
+        "Use fewer terms."
+    )
+    small = [Symptom.SMALL_STRATUM(detail.format(u)) for u, enough in zip(fit.strata, sound, strict=True) if not enough]
+    result.notes = warn([*result.notes, *small, *share_warnings(fit)])
+    return result
+
+
+def _share_is_clear(units: Units, orthonormal: Array, back: Array, delta: Array) -> bool:
+    """Project the share on the basis, and test it at each row. For indicators, that tests each group's share."""
+    sample = units.sample
+    shares = orthonormal @ sample.weigh(delta) / len(sample) @ orthonormal
+    influence = np.linalg.solve(back, units.influence(back @ (orthonormal * (delta - shares)))) / units.count
+    errors = np.sqrt(np.maximum((influence @ influence.T @ orthonormal * orthonormal).sum(axis=0), 0))
+    groups = len(np.unique(shares.round(9))) <= len(back)
+    return sample.mean(shares <= CLEARLY_POSITIVE * errors) <= (0 if groups else _TAILS)

@@ -1,0 +1,243 @@
+"""Turn a formula into a basis that gives a row the same values in any company."""
+
+import ast
+import warnings
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._warnings import count
+from doubleml_pce.analysis.subgroups.expression import Columns, Expression, is_time, time_as_numbers
+from doubleml_pce.data.covariates import read_covariates
+from doubleml_pce.data.table import column_name, column_names
+
+#: How many of a column's values are tried in its gaps, to see whether the gaps matter.
+_TRIED_VALUES = 8
+
+
+def parse(formula: str, names: pd.Index) -> Any:
+    """Return formulaic's ``ModelSpec``. Text that is a column's name stands for that column, and is never run."""
+    from formulaic import Formula, ModelSpec, SimpleFormula
+    from formulaic.errors import FormulaicError
+    from formulaic.parser.types import Factor, Term
+
+    if formula in names and formula != "1":
+        terms = [Term([Factor("1", eval_method="literal")]), Term([Factor(formula, eval_method="lookup")])]
+        return ModelSpec(formula=SimpleFormula(terms))
+    try:
+        parsed = Formula(formula)
+    except (FormulaicError, SyntaxError) as error:
+        reason = "'.' would take in the outcome" if "`.` operator" in str(error) else str(error).splitlines()[0]
+        raise ValueError(
+            f"The formula {formula!r} cannot be read: {reason.rstrip('.')}. Name each covariate, in backticks if the "
+            "name is not a plain word, as in 'age + `net pay`'."
+        ) from error
+    if not isinstance(parsed, SimpleFormula):
+        raise ValueError(
+            f"The formula must have no left-hand side and no '|', as in 'age + bs(income, df=4)', but is {formula!r}."
+        )
+    spelt = {_as_code(name): name for name in names if isinstance(name, str) and name in formula}
+    return ModelSpec(formula=_looked_up(parsed, spelt))
+
+
+class FormulaBasis:
+    """A formula's columns on the rows of the fit, ``fitted``, and on any others.
+
+    The Python in the formula is evaluated here; formulaic only encodes and multiplies the results. ``admit`` sees the
+    name of each column before it is read, and may refuse it.
+    """
+
+    def __init__(self, spec: Any, table: pd.DataFrame, admit: Callable[[Hashable], None] = lambda name: None) -> None:
+        from formulaic import ModelSpec
+
+        self._table, self._admit = table, admit
+        self._columns: dict[Hashable, pd.Series] = {}
+        factors = dict.fromkeys(f for term in spec.formula for f in term.factors if f.eval_method.value != "literal")
+        with self._explained(table):
+            self._code = {
+                f.expr: Expression(f.expr, Columns(table.columns, self._fitted_column, len(table)))
+                for f in factors
+                if f.eval_method.value == "python"
+            }
+            #: The columns that each factor reads row by row.
+            self._reads: dict[str, set[Hashable]] = {factor.expr: set() for factor in factors}
+            self._spec = ModelSpec(formula=_looked_up(spec.formula, {e: e for e in self._code}), na_action="raise")
+            self.fitted = self._matrix(self._fitted_column, len(table))
+        self.variables = [name for name in table.columns if any(name in read for read in self._reads.values())]
+        self._rows = pd.DataFrame({name: self._columns[name] for name in self.variables}, index=range(len(table)))
+        self._refuse_hidden_gaps(self._rows, self.fitted)
+
+    def at(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the basis on new rows."""
+        column_names(frame, self.variables, "The formula")
+        pairs = {name: _alike(self._rows[name], _plain(frame, name)) for name in self.variables}
+        old, new = (
+            pd.DataFrame({name: pair[side] for name, pair in pairs.items()}, index=range(n_rows))
+            for side, n_rows in enumerate((len(self._rows), len(frame)))
+        )
+        if new.equals(old):
+            return self.fitted
+        with self._explained(new):
+            alone = self._on(new)
+            mixed = self._on(pd.concat([new[::-1], old], ignore_index=True))
+        # An expression can depend on other rows in endless ways, so the outcome is checked and not the spelling.
+        if not agree(mixed, pd.concat([alone[::-1], self.fitted])):
+            return self._recall(old, new)
+        self._refuse_hidden_gaps(new, alone)
+        return alone
+
+    def typical(self) -> dict[Hashable, Any]:
+        """Return each variable's median, or its most common level."""
+        return {
+            name: c.median() if c.nunique() > 2 and pd.api.types.is_numeric_dtype(c) else c.mode().iloc[0]
+            for name, c in self._rows.items()
+        }
+
+    def _fitted_column(self, name: Hashable) -> pd.Series:
+        if name not in self._columns:
+            self._admit(column_name(self._table, name, "The formula"))
+            self._columns[name] = _plain(self._table, name)
+        return self._columns[name]
+
+    def _on(self, rows: pd.DataFrame) -> pd.DataFrame:
+        return self._matrix(rows.__getitem__, len(rows))
+
+    def _matrix(self, column: Callable[[Hashable], pd.Series], n_rows: int) -> pd.DataFrame:
+        from formulaic.errors import DataMismatchWarning
+
+        def evaluate(factor: str) -> Any:
+            def read(name: Hashable) -> pd.Series:
+                self._reads[factor].add(name)
+                return column(name).copy()
+
+            code = self._code.get(factor)
+            return code(Columns(self._table.columns, read, n_rows)) if code else read(factor)
+
+        values = {factor: _encodable(evaluate(factor)) for factor in self._reads}
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            matrix = self._spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
+        self._spec = matrix.model_spec
+        return pd.DataFrame(np.asarray(matrix), columns=list(matrix.columns))
+
+    @contextmanager
+    def _explained(self, rows: pd.DataFrame) -> Iterator[None]:
+        """Turn whatever the user's code raises into one kind of error, which names any gaps."""
+        try:
+            yield
+        except Exception as error:
+            gaps = [_missing(rows[name]) for name in self._columns if name in rows and rows[name].hasnans]
+            remedy = f" {'; '.join(gaps)}: fill the gaps, or leave it out." if gaps else ""
+            raise ValueError(f"The formula cannot be evaluated on these rows: {error}{remedy}") from error
+
+    def _recall(self, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+        """Give each new row the basis of the fit's rows that are equal to it, if there are some and they agree."""
+        both = pd.concat([old, new], ignore_index=True)
+        kinds = both.groupby([both[name] for name in both] or np.zeros(len(both)), dropna=False, observed=True).ngroup()
+        known = self.fitted.astype(float).groupby(kinds[: len(old)].to_numpy())
+        low, high = (ends.reindex(kinds[len(old) :]) for ends in (known.min(), known.max()))
+        unknown = int((~np.isclose(low, high, rtol=1e-9, atol=0).all(axis=1)).sum())
+        if unknown:
+            raise ValueError(
+                f"The formula's value for a row depends on the other rows, so it is not defined for "
+                f"{count(unknown, 'new row')}. Compute that term as a column of the data, and name the column."
+            )
+        return low
+
+    def _refuse_hidden_gaps(self, rows: pd.DataFrame, basis: pd.DataFrame) -> None:
+        """Refuse gaps that matter and that the formula does not mention: a comparison makes them False."""
+        tested = {name for code in self._code.values() for name in code.tested}
+        for factor, code in self._code.items():
+            for name in self._reads[factor] - tested - code.filled:
+                if rows[name].hasnans and self._gaps_matter(rows, basis, name):
+                    term = f"I(Q({name!r}).isna())"
+                    raise ValueError(
+                        f"{_missing(rows[name])}, which {factor} would treat as if the value were known. Fill the "
+                        f"gaps, or give those rows a term of their own by adding {term} to the formula."
+                    )
+
+    def _gaps_matter(self, rows: pd.DataFrame, basis: pd.DataFrame, name: Hashable) -> bool:
+        """Say whether the basis changes when values are put in the gaps. Another variable may mask them."""
+        seen = self._rows[name].dropna()
+        # Values that lead to different rows of the basis are the likeliest to show a change.
+        tried = [*seen[~self.fitted.loc[seen.index].duplicated()].head(_TRIED_VALUES)]
+        for _, column in self.fitted.loc[seen.index].items() if len(seen) else ():
+            tried += [seen[column.idxmin()], seen[column.idxmax()]]
+        for value in dict.fromkeys(tried):
+            filled = rows.copy()
+            filled[name] = rows[name].fillna(value)
+            with self._explained(rows):
+                if not agree(self._on(filled), basis):
+                    return True
+        return not tried
+
+
+def agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Say whether two bases are the same but for rounding, on the scale of each column."""
+    a, b = first.to_numpy(dtype=float), second.to_numpy(dtype=float)
+    if a.shape != b.shape:
+        return False
+    scale = np.abs(np.nan_to_num(b, posinf=0, neginf=0)).max(axis=0)
+    return bool(np.isclose(a, b, rtol=0, atol=1e-10 * scale).all())
+
+
+def _encodable(value: Any) -> Any:
+    """Return times as numbers, and text as a category, which formulaic recognises in every pandas version."""
+    if type(value) in (pd.Series, np.ndarray) and value.ndim == 1 and pd.api.types.infer_dtype(value) == "string":
+        return pd.Series(value).astype("category")
+    return time_as_numbers(value)
+
+
+def _looked_up(formula: Any, names: dict[str, str]) -> Any:
+    """Return the formula with the given pieces of code replaced by names that are looked up."""
+    from formulaic import SimpleFormula
+    from formulaic.parser.types import Factor, Term
+
+    def replaced(factor: Any) -> Any:
+        named = factor.eval_method.value == "python" and factor.expr in names
+        return Factor(names[factor.expr], eval_method="lookup") if named else factor
+
+    return SimpleFormula([Term(map(replaced, term.factors)) for term in formula])
+
+
+def _as_code(name: str) -> str:
+    """Spell a name as formulaic would if it took it for code."""
+    with suppress(SyntaxError, ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return ast.unparse(ast.parse(name, mode="eval"))
+    return name
+
+
+def _plain(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return a column as numbers, dates or a category."""
+    column = frame[name].reset_index(drop=True)
+    if pd.api.types.is_numeric_dtype(column):
+        column = read_covariates(frame, [name])[name]
+        # The square of an age overflows the single byte in which Stata stores it.
+        return column.astype(np.int64) if column.dtype.kind in "iu" and column.dtype.itemsize < 8 else column
+    return column if is_time(column) else column.astype("category").cat.remove_unused_categories()
+
+
+def _alike(old: pd.Series, new: pd.Series) -> tuple[pd.Series, pd.Series]:
+    """Give a variable one type in the fit's rows and in new ones, so that an expression treats them alike."""
+    if isinstance(old.dtype, pd.CategoricalDtype):
+        old = old.cat.add_categories([level for level in new.dropna().unique() if level not in old.cat.categories])
+        return old, new.astype(object).astype(old.dtype)
+    if new.isna().all():
+        return old, old[:0].reindex(new.index)
+    if is_time(old) != is_time(new) or isinstance(new.dtype, pd.CategoricalDtype):
+        raise ValueError(
+            f"{old.name!r} holds {'dates or durations' if is_time(old) else 'numbers'} in the fit, but not in "
+            "new_data. Convert it."
+        )
+    with suppress(ValueError, TypeError), np.errstate(invalid="ignore"):
+        if (new.astype(old.dtype) == new).all():
+            return old, new.astype(old.dtype)
+    return (old.astype(float), new.astype(float)) if old.dtype == bool else (old, new)
+
+
+def _missing(column: pd.Series) -> str:
+    return f"{column.name!r} is missing in {count(int(column.isna().sum()), 'row')}"

@@ -1,0 +1,129 @@
+"""The best linear approximation of how the effect varies among a stratum's members."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import count
+from doubleml_pce.analysis.effects.scales import title
+from doubleml_pce.analysis.subgroups.coefficients import coefficients
+from doubleml_pce.analysis.subgroups.formula import FormulaBasis, agree, parse
+from doubleml_pce.analysis.subgroups.groups import require_baseline
+from doubleml_pce.data.columns import read_numbers
+from doubleml_pce.data.table import as_pandas, column_name, column_names
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.plots.estimates import plot_curves
+from doubleml_pce.plots.style import Plot
+
+
+class Projection(Stored):
+    """Each stratum's effect as a linear function of a basis, as :meth:`DoubleMLPCE.cate` returns it.
+
+    Attributes
+    ----------
+    estimates : Estimates
+        The coefficients, indexed by (stratum, term).
+    """
+
+    def __init__(self, fit: Fit, basis: Any) -> None:
+        self._table, self._strata, self._title = fit.sample.table, fit.strata, title(fit)
+        self._spec: Any = None
+        if isinstance(basis, str):
+            self._spec = parse(basis, self._table.columns)
+            self._basis = FormulaBasis(
+                self._spec, self._table, lambda name: require_baseline(fit.sample, [name])
+            ).fitted
+        else:
+            self._basis = pd.DataFrame(fit.sample.align(basis, "basis")).copy()
+            require_baseline(fit.sample, list(self._basis.columns))
+        self.estimates = coefficients(fit, _numbers(self._basis), list(self._basis.columns))
+
+    def _formula(self) -> FormulaBasis | None:
+        """Evaluate the formula afresh: what it keeps of the fit's rows can be any object, which may not pickle."""
+        if self._spec is None:
+            return None
+        formula = FormulaBasis(self._spec, self._table)
+        if not agree(formula.fitted, self._basis):
+            raise ValueError(
+                "The formula no longer gives the basis that the coefficients belong to. If it draws random numbers, "
+                "put them in a column of the data. Then call cate() again."
+            )
+        return formula
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The coefficients, with DoubleML's columns."""
+        return self.estimates.summary
+
+    def predict(self, new_data: Any) -> Estimates:
+        """Return the effects on new rows, indexed by (stratum, row). ``confint(joint=True)`` gives a band.
+
+        After a formula, ``new_data`` holds its variables; otherwise it holds the columns of the basis.
+        """
+        if self._spec is None and isinstance(new_data, np.ndarray):
+            new_data = pd.DataFrame(new_data, columns=self._basis.columns)
+        frame = as_pandas(pd.DataFrame(new_data) if isinstance(new_data, dict) else new_data, "new_data")
+        if formula := self._formula():
+            matrix = formula.at(frame)
+        else:
+            matrix = frame[column_names(frame, list(self._basis.columns), "The basis")]
+        return self._at(_numbers(matrix), frame.index)
+
+    def _at(self, basis: Array, labels: pd.Index) -> Estimates:
+        index = stratum_index(self._strata, labels, "row")
+        return self.estimates._combine(np.kron(np.eye(len(self._strata)), basis), index, self._title)
+
+    def plot(self, along: Hashable | None = None, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
+        """Draw the effects along one column of the data, and return matplotlib's ``(fig, ax)``.
+
+        The line spans the middle 98 % of the column. A formula's other variables are held at their median or most
+        common level. A basis given as a table must depend on ``along`` alone.
+        """
+        formula = self._formula()
+        variables = formula.variables if formula else []
+        if along is None and len(variables) != 1:
+            raise ValueError(f"Say which column to draw along, as in plot({(variables or ['age'])[0]!r}).")
+        name = column_name(self._table, variables[0] if along is None else along, "along")
+        if not pd.api.types.is_numeric_dtype(self._table[name]):
+            raise ValueError(
+                f"{name!r} is not numeric, so there is no curve to draw. Use gate({name!r}).plot(), or plot the "
+                "result of predict()."
+            )
+        values = read_numbers(self._table[name])
+        x = np.unique(np.nanquantile(values, np.linspace(0.01, 0.99, 99), method="nearest"))
+        if formula is None:
+            basis = pd.DataFrame(_numbers(self._basis)).groupby(values)
+            if not np.allclose(basis.min(), basis.max()):
+                raise ValueError(
+                    f"The basis varies among rows with the same {name!r}. Use a formula, or plot the result of "
+                    "predict()."
+                )
+            effects = self._at(basis.first().loc[x].to_numpy(), pd.Index(x))
+        else:
+            effects = self._at(_numbers(formula.at(pd.DataFrame(formula.typical() | {name: x}))), pd.Index(x))
+        label = f"{self._title}\n({100 * level:g} % {'joint' if joint else 'pointwise'} bands)"
+        strata, bounds = effects.index.get_level_values(0), effects.confint(joint, level).to_numpy()
+        return plot_curves(strata, np.tile(x, len(self._strata)), effects.coef, bounds, name, label, ax)
+
+    def __repr__(self) -> str:
+        return repr(self.estimates)
+
+    def _repr_html_(self) -> str:
+        return self.estimates._repr_html_()
+
+
+def _numbers(basis: pd.DataFrame) -> Array:
+    for name, column in basis.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            raise ValueError(f"The basis column {name!r} is not numeric. Use a formula, which encodes categories.")
+        bad = int((~np.isfinite(read_numbers(column))).sum())
+        if bad:
+            raise ValueError(
+                f"The basis column {name!r} is missing or infinite in {count(bad, 'row')}. Give every row a number."
+            )
+    return basis.to_numpy(dtype=float)

@@ -1,0 +1,158 @@
+"""DoubleML's attributes for the results of a fit."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+from doubleml import DoubleMLFramework
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import root_mean_squared_error
+
+from doubleml_pce._types import Array
+from doubleml_pce.analysis.effects.scales import effects
+from doubleml_pce.analysis.results import Results
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.nuisance import quality
+
+
+class ResultAttributes:
+    """DoubleML's result attributes, with one entry a stratum."""
+
+    _results: Results | None
+
+    @property
+    def _fitted(self) -> Results:
+        if self._results is None:
+            raise NotFittedError(
+                "There are no results yet. Apply fit() first, and again after changing the sample splitting."
+            )
+        return self._results
+
+    @property
+    def _framework(self) -> DoubleMLFramework | None:
+        return self._results and self._results.effects.framework
+
+    @_framework.setter
+    def _framework(self, value: None) -> None:
+        # DoubleML's constructor resets its framework; here that means having no results.
+        self._results = value
+
+    @property
+    def coef(self) -> Array:
+        """The effects."""
+        return self._fitted.effects.coef
+
+    @property
+    def se(self) -> Array:
+        """Their standard errors."""
+        return self._fitted.effects.se
+
+    @property
+    def t_stat(self) -> Array:
+        """Their t statistics."""
+        return self._fitted.effects.t_stat
+
+    @property
+    def pval(self) -> Array:
+        """Their p-values: with repeated splits, the medians."""
+        return self._fitted.effects.pval
+
+    @property
+    def df(self) -> Array:
+        """The degrees of freedom of their intervals and tests. They are infinite without clusters."""
+        return self._fitted.effects.df
+
+    @property
+    def all_coef(self) -> Array:
+        """The effects, one column a repetition."""
+        return self._fitted.effects.all_coef
+
+    @property
+    def all_se(self) -> Array:
+        """The standard errors, one column a repetition."""
+        return self._fitted.effects.all_se
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A table of the effects, one row a stratum."""
+        return self._fitted.effects.summary
+
+    @property
+    def shares(self) -> Estimates:
+        """The size of each stratum, as a part of the population."""
+        return self._fitted.shares
+
+    @property
+    def means(self) -> Estimates:
+        """The mean outcomes, indexed by (stratum, arm)."""
+        return self._fitted.means
+
+    @property
+    def psi_elements(self) -> dict[str, Array]:
+        """``psi_a`` and ``psi_b``, times the sampling weights, of shape (n_obs, n_rep, strata)."""
+        return self._fitted.psi_elements
+
+    @property
+    def psi(self) -> Array:
+        """The score at the estimates."""
+        return self.psi_elements["psi_a"] * self.all_coef.T + self.psi_elements["psi_b"]
+
+    @property
+    def psi_deriv(self) -> Array:
+        """The score's derivative in the effect."""
+        return self.psi_elements["psi_a"]
+
+    @property
+    def predictions(self) -> dict[str, Array] | None:
+        """The nuisance predictions, of shape (n_obs, n_rep, 1)."""
+        return self._results.predictions if self._results and self._results.store_predictions else None
+
+    @property
+    def nuisance_targets(self) -> dict[str, Array] | None:
+        """What each nuisance predicts, with NaN outside its own rows."""
+        return self._results.targets if self._results and self._results.store_predictions else None
+
+    @property
+    def nuisance_loss(self) -> dict[str, Array] | None:
+        """Each nuisance's weighted log loss or root mean squared error, on its own rows."""
+        return None if self._results is None else self._results.loss
+
+    @property
+    def models(self) -> dict[str, Any] | None:
+        """After ``fit(store_models=True)``, ``models[nuisance][treatment][repetition][fold]``, or None if unfitted."""
+        return None if self._results is None else self._results.models
+
+    def construct_framework(self) -> DoubleMLFramework:
+        """Return the effects as a new ``DoubleMLFramework``."""
+        return effects(self._fitted.fit).framework
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Return pointwise intervals or, after :meth:`bootstrap`, joint ones."""
+        self._require_bootstrap(joint, "confint(joint=True)")
+        return self._fitted.effects.confint(joint, level)
+
+    def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Any:
+        """Run the multiplier bootstrap (``"normal"``, ``"wild"`` or ``"Bayes"``), and return the model."""
+        self._fitted.effects.bootstrap(method, n_rep_boot)
+        return self
+
+    def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
+        """Return p-values adjusted for testing several strata. The default method needs :meth:`bootstrap`."""
+        self._require_bootstrap(str(method).lower() in ("rw", "romano-wolf"), f'p_adjust("{method}")')
+        return self._fitted.effects.p_adjust(method)
+
+    def _require_bootstrap(self, needed: bool, call: str) -> None:
+        if needed and self._fitted.effects.framework.boot_t_stat is None:
+            raise ValueError(f"Apply bootstrap() before {call}.")
+
+    def evaluate_learners(
+        self, learners: list[str] | None = None, metric: Callable[..., float] = root_mean_squared_error
+    ) -> dict[str, Array]:
+        """Judge nuisances on their own rows by ``metric(y_true=, y_pred=)``, plus ``sample_weight=`` if weighted."""
+        fit = self._fitted.fit
+        keys = list(fit.predictions) if learners is None else [learners] if isinstance(learners, str) else learners
+        if not set(keys) <= set(fit.predictions):
+            raise ValueError(f"learners must be among {list(fit.predictions)}, but is {learners}.")
+        if not callable(metric):
+            raise TypeError(f"metric must be a function such as sklearn.metrics.mean_absolute_error, not {metric!r}.")
+        return {key: quality.evaluate(fit.plan.table[key], fit.sample, fit.predictions[key], metric) for key in keys}

@@ -1,0 +1,114 @@
+"""One job of a cross-fit: the nuisances that build on each other, on one fold."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from doubleml_pce._random import Stream, derive
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import count
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.nuisance.learners import configured, predict, train
+from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.table import Nuisance
+
+
+class LearnerError(RuntimeError, ValueError):
+    """A learner raised an error or predicted NaN."""
+
+
+class Job(NamedTuple):
+    """Nuisances in the order of their stages, and a fold."""
+
+    keys: tuple[str, ...]
+    rep: int
+    fold: int
+
+
+class Material(NamedTuple):
+    """What one nuisance's learner is trained from, for all rows."""
+
+    features: Any
+    rows: Array
+    clusters: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Workload:
+    """What all jobs share."""
+
+    sample: Sample
+    plan: Plan
+    materials: dict[str, Material]
+    store_models: bool
+
+
+def fit_fold(workload: Workload, job: Job, threads: int | None) -> dict[str, tuple[Array, Any, str]]:
+    """Return each nuisance's predictions for the fold, its model, and why no model could be fitted, if so."""
+    fold, results = _Fold(workload, job, threads), {}
+    for key in job.keys:
+        trouble = fold.fit(workload.plan.table[key])
+        results[key] = fold.predict(key, fold.test), fold.models[key] if workload.store_models else None, trouble
+    return results
+
+
+class _Fold:
+    """The models fitted so far on one fold, which later stages may ask for predictions."""
+
+    def __init__(self, workload: Workload, job: Job, threads: int | None) -> None:
+        self.workload, self.job, self.threads = workload, job, threads
+        self.training, self.test = workload.plan.splits[job.rep][job.fold]
+        self.models: dict[str, Any] = {}
+        self.constants: dict[str, float] = {}
+
+    def fit(self, nuisance: Nuisance) -> str:
+        """Fit one nuisance, and say why it is only a constant if that is a trouble."""
+        sample, plan, (_, rep, fold), key = self.workload.sample, self.workload.plan, self.job, nuisance.key
+        x, own, clusters = self.workload.materials[key]
+        rows, self.models[key] = self.training[own[self.training]], None
+        if not len(rows):
+            self.constants[key] = self._fallback(nuisance)
+            return "has no rows"
+        target = nuisance.fold_target(sample, rows, self)
+        weights, groups = (None if each is None else each[rows] for each in (sample.weights, clusters))
+        if nuisance.learner is None or not len(self.test):
+            self.constants[key] = float(np.average(target, weights=weights))
+            return ""
+        if target.min() == target.max():
+            self.constants[key] = float(target[0])
+            return f"has only the value {target[0]:g}"
+        params = plan.params.get(key, [None] * len(plan.splits))[rep]
+        seed = None if plan.seed is None else derive(plan.seed, Stream.LEARNERS, nuisance.seed_key, rep, fold)
+        try:
+            model = configured(nuisance.learner, params and params[fold], seed, self.threads)
+            self.models[key] = train(model, x.take(rows, axis=0), target, weights, groups)
+        except Exception as error:
+            raise self._error(key, f"failed, with {count(len(rows), 'training row')}", error) from error
+        return ""
+
+    def predict(self, key: str, rows: Array) -> Array:
+        """Return what a nuisance's model of this fold predicts for any rows."""
+        if self.models[key] is None:
+            return np.full(len(rows), self.constants[key])
+        try:
+            values = predict(self.models[key], self.workload.materials[key].features.take(rows, axis=0))
+        except Exception as error:
+            raise self._error(key, f"failed to predict {count(len(rows), 'row')}", error) from error
+        bad = int((~np.isfinite(values)).sum())
+        if bad:
+            raise self._error(key, f"predicted NaN or infinity for {count(bad, 'row')}. Try another, such as 'auto'")
+        return values
+
+    def _error(self, key: str, what: str, cause: Exception | None = None) -> LearnerError:
+        nuisance = self.workload.plan.table[key].describe(self.workload.sample)
+        reason = "" if cause is None else f" {type(cause).__name__}: {cause}"
+        return LearnerError(
+            f"The learner for {nuisance} in fold {self.job.fold} of repetition {self.job.rep} {what}.{reason}"
+        )
+
+    def _fallback(self, nuisance: Nuisance) -> float:
+        """Predict for a nuisance without training rows: the mean over both arms, or else over its own rows."""
+        sample = self.workload.sample
+        similar = self.training[Nuisance(nuisance.role, s=nuisance.s).rows(sample)[self.training]]
+        return sample.mean(nuisance.target(sample), similar if len(similar) else nuisance.rows(sample))

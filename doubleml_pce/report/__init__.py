@@ -1,0 +1,1 @@
+"""A fit, described for people."""

@@ -1,0 +1,110 @@
+"""Describe a model in words, for the terminal and for notebooks."""
+
+from textwrap import fill
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
+from doubleml_pce.analysis.results import Results
+from doubleml_pce.data.columns import show
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sites import find_sites
+from doubleml_pce.inference.estimates import html_table
+from doubleml_pce.inference.robust import format_set
+from doubleml_pce.nuisance.design import Design
+from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.quality import is_probability
+from doubleml_pce.nuisance.table import TREATMENT
+from doubleml_pce.scores.score import PCEScore
+from doubleml_pce.scores.strata import Monotonicity
+
+
+def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) -> list[str]:
+    """Name the design, and say what each stratum means in the user's column names."""
+    names, known, model = sample.names, plan.known.get(TREATMENT), score.strata_model
+    if known is None:
+        lines = ["Assignment: observational, with a learned propensity"]
+    elif isinstance(known, str):
+        lines = [f"Assignment: randomized, with the treated fraction {sample.mean(sample.z):.3f}"]
+    else:
+        lines = [f"Assignment: known probability{', by row' if np.ndim(known) else f' {known:g}'}"]
+    lines += [f"One-sided noncompliance: no row has {names.cell(*c)}" for c in design.empty]
+    lines += [f"Nearly one-sided: few rows have {names.cell(*cell)}" for cell in design.thin]
+    if design.survivors_only:
+        reason = "is missing" if design.truncated else "is not used"
+        lines.append(
+            f"Truncation by death: {names.y} {reason} where {names.s}=0; the always_takers' effect is the SACE"
+        )
+    if isinstance(model, Monotonicity):
+        lines.append(
+            f"Monotonicity ({model.direction}): {names.z} never {'lowers' if model.step > 0 else 'raises'} {names.s}"
+        )
+    lines += _cluster_lines(sample, plan)
+    for stratum in design.present(model):
+        (control, before), (treated, after) = design.layout.strata[stratum]
+        moves = f"{names.s}={after} if {names.z}={treated}, and {names.s}={before} if {names.z}={control}"
+        lines.append(f"{stratum}: {moves if before != after else f'{names.s}={after} whatever {names.z} is'}")
+    return lines
+
+
+def _cluster_lines(sample: Sample, plan: Plan) -> list[str]:
+    lines, sites = [], find_sites(sample)
+    for name, codes in sample.clusters.items():
+        sizes = np.bincount(codes[sample.rows()])
+        lines.append(f"Clusters: {np.count_nonzero(sizes):,} in {name}; t quantiles with df degrees of freedom")
+        folds = plan.splits[0] if plan.splits else []
+        if name in sites and len(folds) > 1 and any(np.isin(codes[test], codes[train]).any() for train, test in folds):
+            lines.append(
+                f"Sites as covariates: {show(sites[name].columns)} names groups inside the clusters, so folds are "
+                "dealt by row within each group. Errors stay cluster-robust."
+            )
+    return lines
+
+
+def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str]:
+    """List the learners and, after a fit, their losses."""
+    lines = [
+        f"Learner {role}: {'known, by row' if isinstance(each, np.ndarray) else each}"
+        for role, each in learners.items()
+    ]
+    if results is not None:
+        plan = results.fit.plan
+        lines.append(f"{'In' if len(plan.splits[0]) == 1 else 'Out-of'}-sample performance:")
+        for key in plan.estimators:
+            measure = "Log Loss" if is_probability(plan.table[key]) else "RMSE"
+            lines.append(
+                f"  {key} {measure}: {np.median(results.loss[key]):.4g}{' (external)' * (key in plan.external)}"
+            )
+    return lines
+
+
+def robust_lines(results: Results) -> list[str]:
+    """Show the robust set of each stratum whose share is not clearly above zero."""
+    small = small_strata(results.fit)
+    sets = robust_confset(results.fit) if small else {}
+    return [f"Robust 95 % confidence set for {stratum}: {format_set(sets[stratum])}" for stratum in small]
+
+
+def as_text(heading: str, sections: dict[str, list[str]], results: Results | None, messages: tuple[str, ...]) -> str:
+    """Lay out the sections as DoubleML does, followed by the results and warnings."""
+    sections = sections | {"Fit Summary": ["Not fitted yet: apply fit()."]}
+    if results is not None:
+        sections["Fit Summary"] = [results.effects.title, results.effects._table().to_string(), *robust_lines(results)]
+        sections["Shares"] = [results.shares._table().drop(columns=["t", "P>|t|"]).to_string()]
+    sections["Warnings"] = [fill(message, 100, subsequent_indent="  ") for message in messages]
+    blocks = (
+        f"------------------ {name:<17} ------------------\n" + "\n".join(lines)
+        for name, lines in sections.items()
+        if lines
+    )
+    return "\n\n".join([heading, *blocks])
+
+
+def as_html(facts: str, design: list[str], results: Results | None, messages: tuple[str, ...]) -> str:
+    """Return a compact summary: effects and shares in one table, then the design."""
+    if results is None:
+        return html_table(pd.DataFrame(), "DoubleMLPCE, not fitted yet", (facts, *design, *messages))
+    table = results.effects._table().join(results.shares.summary["coef"].rename("share"))
+    return html_table(table, results.effects.title, (*robust_lines(results), *messages, facts, *design))
