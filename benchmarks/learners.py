@@ -1,29 +1,27 @@
-"""Coverage, bias, error ratio and time of each learner, on designs whose truth is known.
+"""Coverage, bias, error ratio and time of each learner, and how often the audit warns, on designs with a known truth.
 
-    python benchmarks/learners.py [--learners auto gam] [--runs 100] [--jobs 2]
+    python benchmarks/learners.py [--learners auto gam] [--designs paper] [--runs 100] [--seed 1000] [--jobs 2]
+    python benchmarks/learners.py --card
 
 Runs are kept in build/learners, so an interrupted benchmark resumes. Delete that folder after changing a learner.
 """
 
 import argparse
 import time
-import warnings
-from itertools import product
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from designs import DESIGNS, true_effects
-from joblib import Parallel, delayed
 from lightgbm import LGBMClassifier, LGBMRegressor
+from runner import print_table, side_by_side, simulate
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
+from doubleml_pce.datasets import load_card
 
-FOLDER = Path("build/learners")
-#: The number of runs of each learner. Those other than "auto" are only run at the larger size.
-RUNS = {"auto": 300, "glm": 100, "gam": 25, "boosting": 25, "LightGBM": 25, "forest": 25}
-BLOCK = 25
+#: Those other than "auto" are only run at the larger size, and on the designs in AUDITED.
+RUNS = {"auto": 300, "glm": 100, "gam": 100, "boosting": 100, "LightGBM": 100, "forest": 100}
+AUDITED = ["paper", "interactions", "binary", "real covariates"]
 
 
 def learners(name, binary):
@@ -38,60 +36,82 @@ def learners(name, binary):
     return classifier if binary else regressor, classifier, classifier
 
 
-def run(name, design, n, seed):
+def run(learner, design, n, seed):
     """Fit one sample with the learner, and with the true nuisances."""
     frame, true = DESIGNS[design].draw(n, [seed, n, 3])
-    model = DoubleMLPCE(
-        DoubleMLPCEData(frame, "y", "z", "s"), *learners(name, DESIGNS[design].binary), random_state=seed
-    )
+    data = DoubleMLPCEData(frame, "y", "z", "s")
+    model = DoubleMLPCE(data, *learners(learner, DESIGNS[design].binary), random_state=seed)
     oracle = model.fit(external_predictions={"z": true}).coef
     start = time.process_time()
     low, high = model.fit().confint().to_numpy().T
     seconds, truth = time.process_time() - start, true_effects(design)[model.strata].to_numpy()
     columns = {"error": model.coef - truth, "oracle": oracle - truth, "covered": (low <= truth) & (truth <= high)}
-    return pd.DataFrame({"stratum": model.strata, **columns, "seconds": seconds})
+    if (audit := model.learner_audit) is not None:
+        columns |= {"warned": audit["flagged"].any(), "stacked": audit["stacked coef"].to_numpy() - truth}
+    return pd.DataFrame({"seed": seed, "stratum": model.strata, **columns, "seconds": seconds})
 
 
-def block(name, design, n, first):
-    path = FOLDER / f"{name}_{design}_{n}_{first}.csv"
-    if not path.exists():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            pd.concat(run(name, design, n, seed) for seed in range(first, first + BLOCK)).to_csv(path, index=False)
-    return pd.read_csv(path).assign(learner=name, design=design, n=n)
+def root_mean_square(runs, column):
+    return np.sqrt((runs[column] ** 2).groupby(runs["stratum"], sort=False).mean())
 
 
 def summarise(runs):
     """Return one row of the table, with the strata side by side."""
-    by_stratum = runs.assign(squared=runs["error"] ** 2, oracle=runs["oracle"] ** 2).groupby("stratum", sort=False)
-    means = by_stratum[["covered", "error", "squared", "oracle"]].mean()
+    by_stratum = runs.groupby("stratum", sort=False)
     return {
         "runs": by_stratum.size().iloc[0],
-        "coverage, %": " / ".join(f"{100 * value:.1f}" for value in means["covered"]),
-        "bias": " / ".join(f"{value:.2f}" for value in means["error"]),
-        "error": " / ".join(f"{value:.2f}" for value in np.sqrt(means["squared"] / means["oracle"])),
+        "coverage, %": side_by_side(100 * by_stratum["covered"].mean(), ".1f"),
+        "bias": side_by_side(by_stratum["error"].mean().round(2) + 0, ".2f"),
+        "error": side_by_side(root_mean_square(runs, "error") / root_mean_square(runs, "oracle"), ".2f"),
         "seconds": f"{runs['seconds'].median():.1f}",
     }
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--learners", nargs="+", default=list(RUNS), choices=list(RUNS))
-    parser.add_argument("--runs", type=int, help=f"for every learner, a multiple of {BLOCK}")
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    blocks = (
-        delayed(block)(name, design, n, first)
-        for name in options.learners
-        for first, n, design in product(range(0, options.runs or RUNS[name], BLOCK), (2000, 500), DESIGNS)
-        if n == 2000 or name == "auto"
+def summarise_audit(runs):
+    plain, warned = summarise(runs), runs["warned"].astype(bool)
+    missed = (~runs["covered"] & ~warned).groupby(runs["stratum"], sort=False).mean()
+    return {name: plain[name] for name in ("runs", "coverage, %", "error")} | {
+        "warned, %": f"{100 * warned.mean():.0f}",
+        "wrong and unwarned, %": side_by_side(100 * missed, ".0f"),
+        "stacked over auto": side_by_side(root_mean_square(runs, "stacked") / root_mean_square(runs, "auto"), ".2f"),
+    }
+
+
+def card():
+    effects = [DoubleMLPCE(load_card(), random_state=seed).fit().coef[0] for seed in range(100, 120)]
+    print(
+        f"Card's compliers, 20 seeds: {min(effects):.3f} to {max(effects):.3f}, deviation {np.std(effects, ddof=1):.4f}"
     )
-    results = pd.concat(Parallel(options.jobs)(blocks))
-    groups = results.groupby(["learner", "n", "design"], sort=False)
-    rows = [dict(zip(("learner", "n", "design"), key, strict=True)) | summarise(runs) for key, runs in groups]
-    print(pd.DataFrame(rows).to_markdown(index=False, disable_numparse=True))
+
+
+def main(options):
+    cases = [
+        {"learner": learner, "n": n, "design": design}
+        for learner in dict.fromkeys(["auto", *options.learners])
+        for n in ([2000, 500] if learner == "auto" and learner in options.learners else [2000])
+        for design in options.designs or (DESIGNS if learner == "auto" else AUDITED)
+    ]
+    for case in cases:
+        true_effects(case["design"])
+    rows = simulate(
+        run, "build/learners", cases, lambda case: options.runs or RUNS[case["learner"]], options.seed, options.jobs
+    )
+    auto, others = rows[rows["learner"] == "auto"], rows[rows["learner"] != "auto"]
+    print_table(auto, ["n", "design"], summarise)
+    if len(others):
+        keys = ["n", "design", "seed", "stratum"]
+        print_table(
+            others.merge(auto[keys].assign(auto=auto["error"]), on=keys), ["learner", "design"], summarise_audit
+        )
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--learners", nargs="+", default=list(RUNS), choices=list(RUNS))
+    parser.add_argument("--designs", nargs="+", choices=list(DESIGNS))
+    parser.add_argument("--runs", type=int, help="for every learner, a multiple of 25")
+    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--card", action="store_true")
+    options = parser.parse_args()
+    card() if options.card else main(options)

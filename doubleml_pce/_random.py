@@ -13,6 +13,7 @@ class Stream(IntEnum):
     MULTIPLIERS = 3
     REFITS = 4
     TUNING = 5
+    AUDIT = 6
 
 
 def generator(seed: int | None, stream: Stream, *keys: int) -> np.random.Generator:

@@ -123,6 +123,7 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "LazyCore": _core,
         "Plan": _plan,
         "Projection": _without("_variables"),
+        "Results": _with(audit=None, candidates={}),
         "Sample": _sample,
         "StrataOddsRatio": _with(direction=None),
     },

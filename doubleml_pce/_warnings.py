@@ -27,6 +27,8 @@ class Symptom(Enum):
     NO_CROSS_FITTING = "No cross-fitting"
     NOTHING_TO_LEARN = "Nothing to learn from"
     OVERFITTED = "Overfitted probabilities"
+    AUDIT = "Unreliable learner"
+    AUDIT_FAILED = "Audit failed"
     OVERLAP = "Poor overlap"
     DOMINANT_ROW = "One row dominates"
     SMALL_STRATUM = "Small stratum"

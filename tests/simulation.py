@@ -67,7 +67,7 @@ def model(frame, *learners, **options):
 
 
 def fit(frame, *learners, **options):
-    return model(frame, *learners, **options).fit()
+    return model(frame, *learners, **options).fit(audit=False)
 
 
 def external(fitted, *keys):

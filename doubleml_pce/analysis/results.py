@@ -3,28 +3,34 @@
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
+from doubleml_pce.analysis.checks.audit import audit
 from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap_warnings
 from doubleml_pce.analysis.effects.scales import effects, means, score_elements
 from doubleml_pce.analysis.sensitivity.assumptions import assumption_warnings
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance import quality
-from doubleml_pce.nuisance.crossfit import CrossFit
+from doubleml_pce.nuisance.fitting import Nuisances
+from doubleml_pce.nuisance.learners import built_in_name
 
 
 class Results(Stored):
     """Everything that depends on one fit. It is replaced as a whole, so nothing in it can go stale."""
 
-    def __init__(self, fit: Fit, fitted: CrossFit, store_predictions: bool, store_models: bool) -> None:
+    def __init__(self, fit: Fit, fitted: Nuisances, store_predictions: bool, store_models: bool, audited: bool) -> None:
         self.fit, self.store_predictions = fit, store_predictions
         self.shares = fit.shares
         self.effects = effects(fit, notes=tuple(assumption_warnings(fit)))
+        self.candidates = fitted.candidates
+        self.audit, doubts = audit(fit, self.effects) if audited else (None, [])
         self.messages = [
             *fitted.messages,
             *quality.quality_warnings(fit.sample, fit.plan, fit.predictions),
+            *doubts,
             *overlap_warnings(fit),
             *influence_warnings(fit, self.effects),
             *self.effects.notes,
@@ -39,6 +45,18 @@ class Results(Stored):
     def means(self) -> Estimates:
         """Each stratum's mean outcome in each arm."""
         return means(self.fit, self.effects.notes)
+
+    @property
+    def learner_weights(self) -> pd.DataFrame:
+        """Each candidate's weight and loss. A learner that is alone has weight 1."""
+        plan = self.fit.plan
+        rows: dict[tuple[str, str], tuple[float, float]] = {}
+        for key, learner in plan.estimators.items():
+            if learner is not None and key not in plan.external:
+                alone = {(key, built_in_name(learner) or type(learner).__name__): (1.0, self.loss[key].mean())}
+                rows |= {label: row for label, row in self.candidates.items() if label[0] == key} or alone
+        index = pd.MultiIndex.from_tuples(list(rows), names=["nuisance", "learner"])
+        return pd.DataFrame(list(rows.values()), index=index, columns=["weight", "loss"], dtype=float)
 
     @cached_property
     def psi_elements(self) -> dict[str, Array]:

@@ -18,8 +18,8 @@ from doubleml_pce.inference.basis_units import BasisUnits
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.units import Units, ratio
-from doubleml_pce.nuisance.crossfit import cross_fit
 from doubleml_pce.nuisance.design import Design
+from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.table import key_of
 from doubleml_pce.scores.layout import Layout
@@ -85,6 +85,23 @@ class Fit(Stored):
         if score.strata_model is self.score.strata_model:
             vars(other)["shares"] = self.shares
         return other
+
+    def take(self, rows: Array) -> "Fit":
+        """Return the record on some rows, which may repeat. Every copy of a row stays in that row's fold."""
+
+        def among(side: Array) -> Array:
+            return np.flatnonzero(np.isin(rows, side, kind="table"))
+
+        splits = [[(among(training), among(test)) for training, test in folds] for folds in self.plan.splits]
+        table = {
+            key: replace(each, known=each.known[rows]) if np.ndim(each.known) else each
+            for key, each in self.plan.table.items()
+        }
+        predictions, external = (
+            {key: values[rows] for key, values in by_key.items()} for by_key in (self.predictions, self.plan.external)
+        )
+        plan, score = replace(self.plan, table=table, splits=splits, external=external), self.score.take(rows)
+        return replace(self, sample=self.sample.take(rows), plan=plan, predictions=predictions, score=score)
 
     def unfitted(self, strata: Iterable[str]) -> list[Cell]:
         """Return those of the strata's cells whose outcome model was not fitted."""
@@ -165,7 +182,7 @@ class Fit(Stored):
 
     def with_outcome(self, sample: Sample, cells: list[Cell], description: str) -> tuple["Fit", list[str]]:
         """Return the record with the cells' models refitted to another sample's outcome, and that fit's warnings."""
-        refit = cross_fit(
+        refit = fit_nuisances(
             sample, self.plan.for_outcomes(sample, self.design, cells), self.n_jobs, description=description
         )
         return replace(self, sample=sample, predictions=self.predictions | refit.predictions), refit.messages

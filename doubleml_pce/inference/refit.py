@@ -12,7 +12,7 @@ from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance.batch import BatchedGLM
-from doubleml_pce.nuisance.crossfit import cross_fit
+from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.nuisance.fold import LearnerError
 from doubleml_pce.nuisance.learners import configured
 from doubleml_pce.scores.residuals import Residuals
@@ -88,24 +88,17 @@ def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome
 
 
 def _refit(fit: Fit, statistic: Statistic, counts: Array, threads: int | None) -> Outcome:
-    """Fit one draw with any learners. Every copy of a row stays in that row's fold."""
-    rows, plan = np.repeat(np.arange(len(counts)), counts), fit.plan
-
-    def copies(side: Array) -> Array:
-        return np.flatnonzero(np.isin(rows, side, kind="table"))
-
-    splits = [[(copies(training), copies(test)) for training, test in folds] for folds in plan.splits]
-    entries = (
-        replace(
-            each,
-            learner=None if each.learner is None else configured(each.learner, None, None, threads),
-            known=each.known[rows] if np.ndim(each.known) else each.known,
-        )
-        for each in plan.table.values()
+    """Fit one draw with any learners."""
+    draw = fit.take(np.repeat(np.arange(len(counts)), counts))
+    sample, plan = (
+        draw.sample,
+        draw.plan.with_entries(
+            each if each.learner is None else replace(each, learner=configured(each.learner, None, None, threads))
+            for each in draw.plan.table.values()
+        ),
     )
-    sample, plan = fit.sample.take(rows), replace(plan, splits=splits).with_entries(entries)
     try:
-        draw = replace(fit, sample=sample, plan=plan, predictions=cross_fit(sample, plan).predictions)
+        draw = replace(draw, predictions=fit_nuisances(sample, plan).predictions)
     except LearnerError as error:
         return str(error)
     values = np.median([statistic(draw, residuals, sample.weights) for residuals in draw.repetitions()], axis=0)

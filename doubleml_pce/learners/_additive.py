@@ -9,12 +9,14 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem, blocks
 from doubleml_pce.learners._ridge import GroupRidge, inverse, moments
 from doubleml_pce.learners._search import TermSearch
-from doubleml_pce.learners._terms import Linear, Square, Standardiser, Term
+from doubleml_pce.learners._terms import Linear, Product, Rescaled, Square, Standardiser, Term
 
 #: Terms and penalties are chosen on at most this many rows; the coefficients use all.
 _SEARCH_ROWS = 10_000
 #: Rows for each degree of freedom that is spent, whatever the evidence, on linear terms and on other kinds.
 _ROWS_PER_SLOPE, _ROWS_PER_OTHER = 30, 100
+#: In a pooled fit, the slopes of this many leading covariates may differ by cell without evidence of their own.
+_MOST_VARYING = 30
 
 
 @dataclass(frozen=True)
@@ -50,8 +52,15 @@ def train_additive(problem: Problem, interactions: bool, most_levels: int) -> Ad
     standardise = Standardiser(part, most_levels)
     z, model = standardise(part.x), GroupRidge(part)
     search = TermSearch(z, standardise.curved, model, interactions)
+    for column in range(problem.contrasts):
+        model.add(z[:, [column]], 1.0, floor=1.0)
+        search.terms.append(Linear((column,)))
+    if problem.contrasts:
+        model.refit()
     _grow(search, rounds=5)
     _add_background(search, standardise)
+    if problem.contrasts:
+        _add_deviations(search, standardise)
     _grow(search, rounds=3)
     model.refit()
     fitted = AdditivePredictor(standardise, search.terms, model.coef, model.covariance if problem.binary else None)
@@ -82,11 +91,30 @@ def _add_background(search: TermSearch, standardise: Standardiser) -> None:
     A weak confounder that no model picks up biases the effect, while a needless term only adds a little
     variance. So the penalties are capped, at a level that spends a small part of the rows on these terms.
     """
-    model, factor = search.model, standardise.factor
+    factor = standardise.factor
     plain = tuple(int(j) for j in np.flatnonzero(factor < 0) if Linear((int(j),)) not in search.terms)
     curved = tuple(int(j) for j in standardise.curved if Square((int(j),)) not in search.terms)
     terms: list[tuple[Term, float]] = [(Linear(plain), _ROWS_PER_SLOPE), (Square(curved), _ROWS_PER_OTHER)]
     terms += [(Linear(tuple(np.flatnonzero(factor == j))), _ROWS_PER_OTHER) for j in np.unique(factor[factor >= 0])]
+    _add_capped(search, terms)
+
+
+def _add_deviations(search: TermSearch, standardise: Standardiser) -> None:
+    """Let the cells differ in the strength of the shared fit, and in their slopes.
+
+    The penalties are estimated, so cells that are alike borrow nearly everything, and cells that differ little.
+    """
+    model, count = search.model, search.model.problem.contrasts
+    shared = model.design[:, 1 + count :] @ model.coef[1 + count :]
+    scaled = Rescaled(tuple(search.terms[count:]), model.coef[1 + count :] / (shared.std() + 1e-12), count)
+    varying = Linear(tuple([j for j in search.leading if j >= count and standardise.factor[j] < 0][:_MOST_VARYING]))
+    slopes = [(Product(Linear((column,)), varying), _ROWS_PER_OTHER * count) for column in range(count)]
+    _add_capped(search, [(scaled, _ROWS_PER_OTHER), *slopes])
+
+
+def _add_capped(search: TermSearch, terms: list[tuple[Term, float]]) -> None:
+    """Add terms, each under a penalty that leaves it at least one degree of freedom for so many rows."""
+    model = search.model
     information = model.information.sum()
     rows = 4 * information if model.problem.binary else model.total
     for term, rows_per_parameter in terms:

@@ -41,6 +41,8 @@ class Problem:
     binary: bool
     #: Each row's cluster, or None if the rows are independent.
     groups: Array | None = None
+    #: How many of the first columns are not covariates, but tell apart the cells of a pooled fit.
+    contrasts: int = 0
 
     def take(self, rows: Array) -> "Problem":
         """Return the problem on some of its rows."""
@@ -93,9 +95,11 @@ class BuiltInLearner(Stored, BaseEstimator):
             x, y, weights = x[weights > 0], y[weights > 0], weights[weights > 0]
         return x, y, weights, groups
 
-    def _fit(self, x: Array, y: Array, weights: Array, groups: Array | None, binary: bool) -> None:
+    def _fit(
+        self, x: Array, y: Array, weights: Array, groups: Array | None, binary: bool, cells: Array | None = None
+    ) -> None:
         self.columns_ = informative_columns(x)
-        x = self._informative(x)
+        x = self._informative(x) if cells is None else np.hstack([cells, self._informative(x)])
         x, y, weights, groups = _canonical(x, y, weights, groups) if self._flexible else (x, y, weights, None)
         self.total_weight_ = float(weights.sum())
         self.mean_ = float(weights @ y / self.total_weight_)
@@ -106,8 +110,9 @@ class BuiltInLearner(Stored, BaseEstimator):
         self.predictor_: Predictor | None = None
         if len(self.columns_) and y.min() < y.max():
             target = y if binary else (y - self.mean_) / self.scale_
-            categorical = np.isin(self.columns_, list(self.levels_))
-            self.predictor_ = self._train(Problem(x, target, weights, categorical, binary, groups))
+            contrasts = x.shape[1] - len(self.columns_)
+            categorical = np.r_[np.zeros(contrasts, dtype=bool), np.isin(self.columns_, list(self.levels_))]
+            self.predictor_ = self._train(Problem(x, target, weights, categorical, binary, groups, contrasts))
 
     def _informative(self, x: Array) -> Array:
         return x if len(self.columns_) == x.shape[1] else x[:, self.columns_]

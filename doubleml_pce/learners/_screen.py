@@ -49,7 +49,8 @@ class Screen:
     def candidates(self) -> list[Candidate]:
         """Return the shortlist at the model's present fit."""
         self.rounds += 1
-        found = self._singles() + self._splines()
+        found = self._singles() + self._splines(None)
+        found += [each for column in range(self.model.problem.contrasts) for each in self._splines(column)]
         return (
             found + self._products() + self._steps() + self._pairs() + self._indexes() if self.interactions else found
         )
@@ -62,12 +63,18 @@ class Screen:
             Candidate(self.singles[p + i], "square", len(self.curved)) for i in strongest(z2[p:], 4, 0.5)
         ]
 
-    def _splines(self) -> list[Candidate]:
-        score = np.einsum("pb,pbk->pk", self.bins.sums(self.model.signal), self.bins.splines)
-        information = np.einsum("pb,pbk->pk", self.bins.sums(self.model.information), self.bins.splines**2)
+    def _splines(self, contrast: int | None) -> list[Candidate]:
+        """Screen curves in a covariate, alone or as a difference between the cells of a pooled fit."""
+        model, scale = self.model, 1.0 if contrast is None else self.z[:, contrast]
+        score = np.einsum("pb,pbk->pk", self.bins.sums(model.signal * scale), self.bins.splines)
+        information = np.einsum("pb,pbk->pk", self.bins.sums(model.information * scale**2), self.bins.splines**2)
         excess = (score**2 / (information + 1e-12) - 1.5).cumsum(axis=1).max(axis=1, initial=0)
-        terms = [Spline(int(self.curved[i])) for i in strongest(excess, 3, 1.0)]
-        return [Candidate(term, "spline", len(self.curved)) for term in terms if term not in self.terms]
+        if contrast is None:
+            found = [Candidate(Spline(int(self.curved[i])), "spline", len(excess)) for i in strongest(excess, 3, 1.0)]
+        else:
+            terms = [Product(Linear((contrast,)), Spline(int(self.curved[i]))) for i in strongest(excess, 1, 4.0)]
+            found = [Candidate(term, "spline by cell", len(excess) * model.problem.contrasts) for term in terms]
+        return [candidate for candidate in found if candidate.term not in self.terms]
 
     def _products(self) -> list[Candidate]:
         """Screen products of two covariates, and of a term already taken with a covariate or another term."""

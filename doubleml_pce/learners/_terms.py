@@ -149,6 +149,18 @@ class Product(Stored):
         return self.left(z) * self.right(z)
 
 
+@dataclass(frozen=True, eq=False)
+class Rescaled(Stored):
+    """A fitted sum of terms times each of the first columns, so that a shape can be stronger in some cells."""
+
+    terms: tuple[Term, ...]
+    coef: Array
+    columns: int
+
+    def __call__(self, z: Array) -> Array:
+        return z[:, : self.columns] * (np.hstack([term(z) for term in self.terms]) @ self.coef)[:, None]
+
+
 def waves(values: Array, count: int) -> Array:
     """Return cosines of rising frequency along a new last axis. They are orthonormal for a normal covariate."""
     first = np.cos(np.pi * ndtr(values))

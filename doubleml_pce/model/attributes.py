@@ -122,6 +122,16 @@ class ResultAttributes:
         """After ``fit(store_models=True)``, ``models[nuisance][treatment][repetition][fold]``, or None if unfitted."""
         return None if self._results is None else self._results.models
 
+    @property
+    def learner_weights(self) -> pd.DataFrame:
+        """Each learner's weight in its stack and its own loss, by (nuisance, learner), averaged over repetitions."""
+        return self._fitted.learner_weights
+
+    @property
+    def learner_audit(self) -> pd.DataFrame | None:
+        """By stratum, the effects beside those with every learner stacked with ``"auto"``; None without an audit."""
+        return None if self._results is None or self._results.audit is None else self._results.audit.copy()
+
     def construct_framework(self) -> DoubleMLFramework:
         """Return the effects as a new ``DoubleMLFramework``."""
         return effects(self._fitted.fit).framework

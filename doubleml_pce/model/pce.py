@@ -19,9 +19,9 @@ from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.unavailable import Unavailable
-from doubleml_pce.nuisance.crossfit import cross_fit
 from doubleml_pce.nuisance.design import Design, design_warnings, require_outcome
 from doubleml_pce.nuisance.external import check_external
+from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.nuisance.plan import make_plan, plan_warnings
 from doubleml_pce.nuisance.splits import carried_over, check_splits, cluster_folds, draw_folds
 from doubleml_pce.nuisance.tuning import resolve_cv, tune
@@ -39,9 +39,10 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
     obj_dml_data : DoubleMLPCEData
         Also a ``DoubleMLSSMData``, which means truncation by death, or the ``DoubleMLData`` of an
         instrumental-variables model, whose instrument is then Z and whose treatment is S.
-    ml_g, ml_m, ml_r : estimator or {"auto", "glm", "gam", "boosting"}
-        The learners for E[Y | Z, S, X], P(Z=1 | X) and P(S=1 | Z, X). ``ml_m`` may also be a known probability,
-        or ``"randomized"`` for the treated fraction. It is not used if the data have a ``propensity_col``.
+    ml_g, ml_m, ml_r : estimator or {"auto", "glm", "gam", "boosting"}, or a list of them
+        The learners for E[Y | Z, S, X], P(Z=1 | X) and P(S=1 | Z, X). A list is stacked. ``ml_m`` may also be a
+        known probability, or ``"randomized"`` for the treated fraction. It is not used if the data have a
+        ``propensity_col``.
     n_folds : int
         The number of folds. 1 means no cross-fitting, which suits ``"glm"`` only.
     n_rep : int
@@ -149,6 +150,8 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
         store_predictions: bool = True,
         external_predictions: dict[Any, dict[str, Any]] | None = None,
         store_models: bool = False,
+        *,
+        audit: bool = True,
     ) -> "DoubleMLPCE":
         """Cross-fit the nuisances and estimate the effects. If it fails, earlier results stay as they were.
 
@@ -163,15 +166,18 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
             sample and for every row.
         store_models : bool
             Whether the fitted learners are kept in ``models``.
+        audit : bool
+            Whether learners other than ``"auto"`` are checked against it; see ``learner_audit``. The results are those
+            of your learners either way.
         """
-        _require_flags(store_predictions=store_predictions, store_models=store_models)
+        _require_flags(store_predictions=store_predictions, store_models=store_models, audit=audit)
         sample = self._sample
         external = check_external(external_predictions, sample, self._design, self._plan, self.n_rep)
         plan = replace(self._plan, splits=self.smpls, params=self._fold_params(), external=external)
         early = warn(plan_warnings(sample, plan))
-        fitted = cross_fit(sample, plan, n_jobs_cv, store_models, "Cross-fitting")
+        fitted = fit_nuisances(sample, plan, n_jobs_cv, store_models, "Cross-fitting")
         record = Fit(sample, self._design, plan, fitted.predictions, self.score, self._normalize_ipw, n_jobs_cv)
-        results = Results(record, fitted, store_predictions, store_models)
+        results = Results(record, fitted, store_predictions, store_models, audit)
         results.messages = [*early, *warn(results.messages)]
         self._results = results
         return self

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from doubleml.utils import PSProcessor
 
 from doubleml_pce._parallel import limit_threads, run_jobs
 from doubleml_pce._types import Array
@@ -19,7 +18,7 @@ from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.nuisance.fold import Job, Material, Workload, fit_fold
 from doubleml_pce.nuisance.learners import clusters_for, features_for, require_readable
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
-from doubleml_pce.nuisance.table import TREATMENT, Nuisance
+from doubleml_pce.nuisance.table import Nuisance
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +33,7 @@ class CrossFit:
 def cross_fit(
     sample: Sample, plan: Plan, n_jobs: int | None = None, store_models: bool = False, description: str | None = None
 ) -> CrossFit:
-    """Predict each nuisance out of fold. ``description`` labels the progress bar of a fit that the user waits for."""
+    """Predict each nuisance out of fold. With a ``description`` the user waits for the fit, and sees its progress."""
     n_rep, n_folds = len(plan.splits), len(plan.splits[0])
     learned = {key: plan.table[key] for key in plan.estimators if key not in plan.external}
     require_weight_support(sample, {key: nuisance.learner for key, nuisance in learned.items()})
@@ -44,8 +43,10 @@ def cross_fit(
     # The longest jobs go first, so that parallel workers finish together.
     chains = sorted(_chains(learned), key=lambda keys: -sum(int(materials[key].rows.sum()) for key in keys))
     jobs = [Job(keys, rep, fold) for keys in chains for rep in range(n_rep) for fold in range(n_folds)]
-    predictions = {key: np.empty((len(sample), n_rep), order="F") for key in plan.table}
-    models: dict[str, list[list[Any]]] = {key: [[None] * n_folds for _ in range(n_rep)] for key in learned}
+    predictions = {key: np.empty((len(sample), n_rep), order="F") for key, each in plan.table.items() if each.reported}
+    models: dict[str, list[list[Any]]] = {
+        key: [[None] * n_folds for _ in range(n_rep)] for key in learned if key in predictions
+    }
     troubles: Counter[tuple[str, str]] = Counter()
     light = all(_is_light(each.learner, sample) for each in learned.values() if each.learner is not None)
     with limit_threads(1 if light else None):
@@ -58,8 +59,6 @@ def cross_fit(
         predictions[key].T[:] = plan.table[key].known_value(sample)
     for key, values in plan.external.items():
         predictions[key][:] = values
-    if TREATMENT in plan.estimators:
-        _process_propensity(predictions[TREATMENT], sample, plan)
     messages = [
         Symptom.NOTHING_TO_LEARN(
             f"in {number} of {n_rep * n_folds} training folds, {plan.table[key].describe(sample)} {trouble}, so a "
@@ -102,14 +101,3 @@ def _chains(learned: dict[str, Nuisance]) -> list[tuple[str, ...]]:
         chain = {key}.union(*(linked[needed] for needed in learned[key].needs))
         linked |= dict.fromkeys(chain, chain)
     return list(dict.fromkeys(tuple(other for other in order if other in linked[key]) for key in learned))
-
-
-def _process_propensity(propensity: Array, sample: Sample, plan: Plan) -> None:
-    processor, counted = PSProcessor.from_config(plan.config), sample.rows()
-    position = np.cumsum(counted) - 1
-    for column, folds in zip(propensity.T, plan.splits, strict=True):
-        cv = None
-        if plan.config.cv_calibration:
-            cv = [tuple(position[rows[counted[rows]]] for rows in fold) for fold in folds if counted[fold[1]].any()]
-        column[counted] = processor.adjust_ps(column[counted], sample.z[counted], cv=cv, learner_name=TREATMENT)
-        np.clip(column, plan.config.clipping_threshold, 1 - plan.config.clipping_threshold, out=column)

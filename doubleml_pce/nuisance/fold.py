@@ -49,7 +49,8 @@ def fit_fold(workload: Workload, job: Job, threads: int | None) -> dict[str, tup
     fold, results = _Fold(workload, job, threads), {}
     for key in job.keys:
         trouble = fold.fit(workload.plan.table[key])
-        results[key] = fold.predict(key, fold.test), fold.models[key] if workload.store_models else None, trouble
+        if workload.plan.table[key].reported:
+            results[key] = fold.predict(key, fold.test), fold.models[key] if workload.store_models else None, trouble
     return results
 
 
@@ -80,9 +81,13 @@ class _Fold:
             return f"has only the value {target[0]:g}"
         params = plan.params.get(key, [None] * len(plan.splits))[rep]
         seed = None if plan.seed is None else derive(plan.seed, Stream.LEARNERS, nuisance.seed_key, rep, fold)
-        try:
+
+        def train_learner(**keywords: Any) -> Any:
             model = configured(nuisance.learner, params and params[fold], seed, self.threads)
-            self.models[key] = train(model, x.take(rows, axis=0), target, weights, groups)
+            return train(model, x.take(rows, axis=0), target, weights, groups, **keywords)
+
+        try:
+            self.models[key] = nuisance.fitted(train_learner, sample, rows, self)
         except Exception as error:
             raise self._error(key, f"failed, with {count(len(rows), 'training row')}", error) from error
         return ""

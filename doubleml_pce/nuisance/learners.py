@@ -2,7 +2,8 @@
 
 import copy
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +13,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
 from doubleml_pce.data.sample import Sample
@@ -21,15 +23,52 @@ from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.nuisance.boosters import cloneable, guard_pipelines, library, renamed_for, unlisted_settings
 from doubleml_pce.nuisance.keywords import group_argument, set_group_folds, weight_argument
+from doubleml_pce.nuisance.table import RANDOMIZED
 
 _THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
 
 
+@dataclass(frozen=True, eq=False)
+class Stack(Stored):
+    """The candidates that the user gave as a list, by name."""
+
+    members: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"stack of {list(self.members.values())}"
+
+
+def members(learner: Any) -> list[Any]:
+    """Return the candidates of a list, or the one learner."""
+    return list(learner.members.values()) if isinstance(learner, Stack) else [learner]
+
+
+def built_in_name(learner: Any) -> str | None:
+    """Return the name that stands for a learner, if one does."""
+    names = (name for name, kinds in BUILT_IN.items() if type(learner) in kinds)
+    return next(names, None) if isinstance(learner, BuiltInLearner) and repr(learner).endswith("()") else None
+
+
+def _stack(learners: Sequence[Any], role: str, binary: bool) -> Any:
+    if not learners or any(
+        isinstance(each, list | tuple) or (isinstance(each, str) and each == RANDOMIZED) for each in learners
+    ):
+        raise ValueError(
+            f"As a list, {role} must hold learners, such as [LinearRegression(), 'auto'], not {learners!r}."
+        )
+    resolved = [resolve(each, role, binary) for each in learners]
+    names = [built_in_name(each) or type(each).__name__ for each in resolved]
+    names = [f"{name}-{names[: i + 1].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+    return Stack(dict(zip(names, resolved, strict=True))) if len(resolved) > 1 else resolved[0]
+
+
 def resolve(learner: Any, role: str, binary: bool) -> Any:
-    """Return the estimator behind a name, or a checked copy of the user's estimator."""
+    """Return the estimator behind a name, a checked copy of the user's estimator, or a stack of such."""
+    if isinstance(learner, list | tuple):
+        return _stack(learner, role, binary)
     if isinstance(learner, str):
         if learner not in BUILT_IN:
-            known = [*BUILT_IN, *["randomized"] * (role == "ml_m")]
+            known = [*BUILT_IN, *[RANDOMIZED] * (role == "ml_m")]
             raise ValueError(f"{role}={learner!r} is not a built-in learner. {suggestion(learner, known)}")
         return BUILT_IN[learner][binary]()
     if isinstance(learner, type) or not all(hasattr(learner, name) for name in ("fit", "get_params", "set_params")):
@@ -55,6 +94,8 @@ def resolve(learner: Any, role: str, binary: bool) -> Any:
 
 def classifies(estimator: Any) -> bool:
     """Say whether an estimator predicts through ``predict_proba``."""
+    if isinstance(estimator, Stack):
+        return all(map(classifies, members(estimator)))
     return is_classifier(estimator) if hasattr(estimator, "__sklearn_tags__") else hasattr(estimator, "predict_proba")
 
 
@@ -68,6 +109,8 @@ def is_parametric(estimator: Any) -> bool:
 
 def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, threads: int | None) -> Any:
     """Return a fresh copy with its parameters set, its unseeded parts seeded, and at most ``threads`` threads."""
+    if isinstance(estimator, Stack):
+        return Stack({name: configured(each, None, seed, threads) for name, each in estimator.members.items()})
     estimator = clone(estimator)
     if params:
         estimator = cloneable(estimator.set_params(**params))
@@ -106,9 +149,11 @@ def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
     return renamed_for(estimator, x)
 
 
-def train(estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None, groups: Array | None) -> Any:
+def train(
+    estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None, groups: Array | None, **keywords: Any
+) -> Any:
     """Fit an estimator: with weights unless they are all equal, and with the clusters if it has a use for them."""
-    target, keywords = target.astype(int if classifies(estimator) else float, copy=False), {}
+    target = target.astype(int if classifies(estimator) else float, copy=False)
     built_in = isinstance(estimator, BuiltInLearner)
     if weights is not None and np.ptp(weights) > 0:
         # The built-in learners read weights as counts of rows, so theirs sum to Kish's effective sample size.

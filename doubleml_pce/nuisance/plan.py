@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.keywords import weight_argument
-from doubleml_pce.nuisance.learners import is_parametric, resolve
+from doubleml_pce.nuisance.learners import is_parametric, members, resolve
 from doubleml_pce.nuisance.splits import unseen_level_warnings
 from doubleml_pce.nuisance.table import RANDOMIZED, TREATMENT, Nuisance
 
@@ -94,7 +95,14 @@ def make_plan(
             entries.append(Nuisance("ml_r", z, known=float(design.counts[z, 1] > 0)))
     if not sample.x.shape[1]:
         entries = [replace(nuisance, learner=None) for nuisance in entries]
-    return Plan({}, ml_g if isinstance(ml_g, str) else outcome, config, seed).with_entries(entries)
+    return Plan({}, _as_given(ml_g, outcome), config, seed).with_entries(entries)
+
+
+def _as_given(given: Any, resolved: Any) -> Any:
+    """Return the copies of the user's estimators, but names as names: another outcome may need another kind."""
+    if isinstance(given, list | tuple):
+        return list(map(_as_given, given, members(resolved)))
+    return given if isinstance(given, str) else resolved
 
 
 def _known_propensity(ml_m: Any, sample: Sample) -> Any:
@@ -106,7 +114,9 @@ def _known_propensity(ml_m: Any, sample: Sample) -> Any:
                 f"ml_m, as a known probability of treatment, must lie strictly between 0 and 1, but is {ml_m}."
             )
         return float(ml_m)
-    if isinstance(ml_m, np.ndarray | pd.Series | list):
+    # A list is one probability a row if it is that long, or holds only numbers. Otherwise it holds learners.
+    by_row = isinstance(ml_m, list) and ml_m and (len(ml_m) == len(sample) or all(isinstance(p, Real) for p in ml_m))
+    if isinstance(ml_m, np.ndarray | pd.Series) or by_row:
         return read_propensity(pd.Series(sample.per_row(ml_m, "ml_m"), name="ml_m"))
     return None
 
@@ -115,7 +125,7 @@ def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:
     """Refuse a learner that would have to ignore the sampling weights."""
     if sample.weights is None or np.ptp(sample.weights[sample.rows()]) == 0:
         return
-    for key, estimator in estimators.items():
+    for key, estimator in ((key, each) for key, learner in estimators.items() for each in members(learner)):
         if estimator is not None and weight_argument(estimator) is None:
             raise TypeError(
                 f"The data have sampling weights, but {type(estimator).__name__}, the learner of {key}, takes no "
@@ -145,8 +155,8 @@ def plan_warnings(sample: Sample, plan: Plan) -> list[str]:
     """Warn of settings under which the intervals would not hold."""
     learned = [key for key, estimator in plan.estimators.items() if key not in plan.external and estimator is not None]
     messages = unseen_level_warnings(sample, plan.splits) if learned else []
-    messages += _level_warnings(sample, [plan.estimators[key] for key in learned])
-    flexible = [key for key in learned if not is_parametric(plan.estimators[key])]
+    messages += _level_warnings(sample, [each for key in learned for each in members(plan.estimators[key])])
+    flexible = [key for key in learned if not all(map(is_parametric, members(plan.estimators[key])))]
     if flexible and len(plan.splits[0]) == 1:
         messages.append(
             Symptom.NO_CROSS_FITTING(

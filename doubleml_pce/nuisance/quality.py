@@ -23,7 +23,8 @@ def _row_losses(target: Array, prediction: Array, probability: bool, clip: float
     return -np.log(np.clip(np.where(target == 1, prediction, 1 - prediction), clip, None))
 
 
-def _own(nuisance: Nuisance, sample: Sample, predictions: Array) -> tuple[Array, Array, Array | None]:
+def own_rows(nuisance: Nuisance, sample: Sample, predictions: Array) -> tuple[Array, Array, Array | None]:
+    """Return the target, the predictions (one row a repetition) and the weights, on a nuisance's own rows."""
     rows = np.flatnonzero(nuisance.rows(sample))
     weights = None if sample.weights is None else sample.weights[rows]
     return nuisance.target(sample)[rows], predictions[rows].T, weights
@@ -31,7 +32,7 @@ def _own(nuisance: Nuisance, sample: Sample, predictions: Array) -> tuple[Array,
 
 def loss(nuisance: Nuisance, sample: Sample, predictions: Array) -> Array:
     """Return the weighted log loss or root mean squared error, one row a repetition."""
-    target, predicted, weights = _own(nuisance, sample, predictions)
+    target, predicted, weights = own_rows(nuisance, sample, predictions)
     probability = is_probability(nuisance)
     mean = np.average(_row_losses(target, predicted, probability), axis=1, weights=weights)
     return (mean if probability else np.sqrt(mean))[:, None]
@@ -39,7 +40,7 @@ def loss(nuisance: Nuisance, sample: Sample, predictions: Array) -> Array:
 
 def evaluate(nuisance: Nuisance, sample: Sample, predictions: Array, metric: Callable[..., float]) -> Array:
     """Return the user's metric, one row a repetition."""
-    target, predicted, weights = _own(nuisance, sample, predictions)
+    target, predicted, weights = own_rows(nuisance, sample, predictions)
     weighted = {} if weights is None else {"sample_weight": weights}
     values = np.array([[metric(y_true=target.astype(float), y_pred=row, **weighted)] for row in predicted], dtype=float)
     if not np.isfinite(values).all():
@@ -49,7 +50,7 @@ def evaluate(nuisance: Nuisance, sample: Sample, predictions: Array, metric: Cal
 
 def gain_over_constant(nuisance: Nuisance, sample: Sample, plan: Plan, predictions: Array) -> tuple[float, float]:
     """Return the part of a constant's loss that the predictions remove, and its standard error."""
-    target, predicted, weights = _own(nuisance, sample, predictions)
+    target, predicted, weights = own_rows(nuisance, sample, predictions)
     probability, clip = is_probability(nuisance), plan.config.clipping_threshold
     constant = _row_losses(target, np.average(target, weights=weights), probability, clip)
     saved = constant - _row_losses(target, predicted, probability, clip).mean(axis=0)

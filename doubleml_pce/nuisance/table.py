@@ -1,7 +1,8 @@
 """The entries of a table of nuisances. Each says its rows, target, features and learner, and what it builds on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 from zlib import crc32
 
 from doubleml_pce._stored import Stored
@@ -14,9 +15,9 @@ RANDOMIZED = "randomized"
 _SEED_KEYS = {"ml_g00": 0, "ml_g01": 1, "ml_g10": 2, "ml_g11": 3, "ml_m": 4, "ml_r0": 5, "ml_r1": 6}
 
 
-def key_of(role: str, *levels: int | None) -> str:
+def key_of(role: str, *levels: int) -> str:
     """Return the name in ``predictions`` of a role's nuisance for an arm or a cell."""
-    return role + "".join(str(level) for level in levels if level is not None)
+    return role + "".join(map(str, levels))
 
 
 class Earlier(Protocol):
@@ -43,11 +44,18 @@ class Nuisance(Stored):
     learner: Any = None
     #: What the design gives in place of a fit: a number, one value a row, or ``RANDOMIZED``.
     known: Any = None
+    #: Whether its own predictions are wanted, or only its models, by a later stage.
+    reported: ClassVar[bool] = True
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """Its cell, its arm alone, or nothing."""
+        return tuple(level for level in (self.z, self.s) if level is not None)
 
     @property
     def key(self) -> str:
         """Its name in ``predictions``."""
-        return key_of(self.role, self.z, self.s)
+        return key_of(self.role, *self.levels)
 
     @property
     def seed_key(self) -> int:
@@ -75,6 +83,10 @@ class Nuisance(Stored):
     def features(self, sample: Sample) -> dict[str, Array]:
         """Return the columns that its learner gets after the covariates."""
         return {}
+
+    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, earlier: Earlier) -> Any:
+        """Return its model on a fold. ``train`` fits its learner, and passes on any keywords."""
+        return train()
 
     def known_value(self, sample: Sample) -> Any:
         """Return what the design gives, as a number or one value a row."""

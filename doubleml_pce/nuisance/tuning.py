@@ -21,7 +21,7 @@ from doubleml_pce._upstream import (
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
-from doubleml_pce.nuisance.learners import clusters_for, configured, features_for, predict, train
+from doubleml_pce.nuisance.learners import Stack, clusters_for, configured, features_for, predict, train
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
 from doubleml_pce.nuisance.splits import draw_folds
 
@@ -45,6 +45,12 @@ def tune(
 ) -> DMLOptunaResult:
     """Search ``space`` for the hyperparameters of one nuisance, beside those that the plan has fixed."""
     nuisance = plan.table[key]
+    if isinstance(nuisance.learner, Stack):
+        raise ValueError(
+            f"{key} has a list of learners, which is not tuned as a whole. Tune a member in a model of its own, with "
+            "return_tune_res=True, and list its best_estimator; or list a learner that tunes itself, such as "
+            "GridSearchCV."
+        )
     fixed, varying = _fixed_params(plan.params[key])
     estimator = configured(nuisance.learner, fixed, None, None)
     require_weight_support(sample, {key: estimator})

@@ -73,10 +73,12 @@ def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str
         plan = results.fit.plan
         lines.append(f"{'In' if len(plan.splits[0]) == 1 else 'Out-of'}-sample performance:")
         for key in plan.estimators:
+            stacked = [f"{name} {weight:.2f}" for (of, name), (weight, _) in results.candidates.items() if of == key]
+            remark = " (external)" if key in plan.external else f" (weights: {', '.join(stacked)})" * bool(stacked)
             measure = "Log Loss" if is_probability(plan.table[key]) else "RMSE"
-            lines.append(
-                f"  {key} {measure}: {np.median(results.loss[key]):.4g}{' (external)' * (key in plan.external)}"
-            )
+            lines.append(f"  {key} {measure}: {np.median(results.loss[key]):.4g}{remark}")
+        if results.audit is not None and not results.audit["flagged"].any():
+            lines.append("Audit: stacking with 'auto' changes no effect by much")
     return lines
 
 

@@ -59,6 +59,10 @@ class PCEScore(Stored):
         """Return the score with ``convert(value, name)`` in place of each parameter that is not a number."""
         return PCEScore(self.strata_model.map_rows(convert), self.outcome_model.map_rows(convert))
 
+    def take(self, rows: Any) -> "PCEScore":
+        """Return the score for some of the rows."""
+        return self.map_rows(lambda value, _: value[rows])
+
     def of(self, residuals: Residuals, stratum: str) -> "StratumScore":
         """Return one stratum's parts of the score."""
         return StratumScore(self, residuals, stratum, *self.strata_model.share(residuals, stratum))

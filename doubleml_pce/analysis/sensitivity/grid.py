@@ -12,7 +12,6 @@ from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import Units, cross_products, quantile, ratio
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.outcomes import OutcomeModel
-from doubleml_pce.scores.score import PCEScore
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,10 +83,6 @@ def _over_outcome_model(fit: Fit, model: OutcomeModel, axes: dict[str, Array]) -
     }
 
 
-def _on_rows(score: PCEScore, rows: Array | slice) -> PCEScore:
-    return score.map_rows(lambda value, _: value[rows])
-
-
 def _moments(
     fit: Fit, rep: int, runs: dict[tuple[int, tuple[str, ...]], Array], units: list[Units]
 ) -> tuple[list[float], Array, Array]:
@@ -101,7 +96,7 @@ def _moments(
     size = sum(map(len, runs.values())) + len(fixed)
 
     def columns(rows: Array | slice) -> Array:
-        part, score = residuals.take(rows), _on_rows(fit.score, rows)
+        part, score = residuals.take(rows), fit.score.take(rows)
         block = np.zeros((size, len(part.z)))
         block[size - len(fixed) :] = [column[rows] for column in fixed]
         offset = 0

@@ -1,0 +1,72 @@
+"""One ``"auto"`` model over several cells, in which they differ as far as the data say so."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
+from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor
+
+#: Cells whose outcomes' spreads differ by less than this factor are taken to be on one scale.
+_SAME_SCALE = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class AtCell(Stored):
+    """A pooled model's prediction for one cell."""
+
+    pooled: Predictor
+    contrasts: Array
+
+    def __call__(self, x: Array) -> Array:
+        """Predict on the link scale."""
+        return self.pooled(np.hstack([np.broadcast_to(self.contrasts, (len(x), len(self.contrasts))), x]))
+
+
+class PooledLearner(BuiltInLearner):
+    """Fits a built-in learner to all cells at once, and hands out an ordinary fitted one for each."""
+
+    def __init__(self, learner: Any) -> None:
+        self.learner = learner
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, cells: Array) -> "PooledLearner":
+        """Fit to rows of positive weight. ``cells`` holds each row's Z and S, or Z alone, as columns."""
+        model, binary = clone(self.learner), isinstance(self.learner, Classifier)
+        x, y, weights, groups = model._validate(X, y, sample_weight, groups)
+        keys, cell = np.unique(np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1), return_inverse=True)
+        levels = np.column_stack(np.unravel_index(keys, cells.max(axis=0) + 1))
+        contrasts, mass = _contrasts(levels), np.bincount(cell, weights)
+        means = np.bincount(cell, weights * y) / mass
+        scales = _scales(np.sqrt(np.bincount(cell, weights * (y - means[cell]) ** 2) / mass))
+        model._fit(x, y if binary else (y - means[cell]) / scales[cell], weights, groups, binary, contrasts[cell])
+        if binary:
+            model.classes_ = np.array([0, 1])
+        self.by_cell_ = {}
+        for level, row, mean, scale in zip(levels.tolist(), contrasts, means, scales, strict=True):
+            self.by_cell_[tuple(level)] = own = copy.copy(model)
+            own.mean_, own.scale_ = float(mean), float(scale * model.scale_)
+            own.predictor_ = model.predictor_ and AtCell(model.predictor_, row)
+        return self
+
+
+def _scales(spreads: Array) -> Array:
+    """Return what to divide each cell's outcomes by, so that a wild cell does not drown a quiet one."""
+    if not spreads.any():
+        return np.ones(len(spreads))
+    typical = np.median(spreads[spreads > 0])
+    return np.where(spreads > 0, spreads / np.clip(spreads / typical, 1 / _SAME_SCALE, _SAME_SCALE), typical)
+
+
+def _contrasts(levels: Array) -> Array:
+    """Code the cells by Z, by S and by their interaction, leaving out what follows from the columns before."""
+    columns = [column == level for column in levels.T for level in np.unique(column)[1:]]
+    columns += [levels[:, 0] == levels[:, -1], *np.eye(len(levels))]
+    kept = [np.ones(len(levels))]
+    for column in columns:
+        if np.linalg.matrix_rank(np.array([*kept, column])) > len(kept):
+            kept.append(column)
+    return np.array(kept).T[:, 1:]

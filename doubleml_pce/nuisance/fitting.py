@@ -1,0 +1,70 @@
+"""Turn a plan into predictions: cross-fit each candidate, stack them, and process the propensity."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from doubleml.utils import PSProcessor
+
+from doubleml_pce._types import Array
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.nuisance.crossfit import cross_fit
+from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.pooling import pooled
+from doubleml_pce.nuisance.quality import loss
+from doubleml_pce.nuisance.stacking import StackedModel, candidate_plan, combine, stacks
+from doubleml_pce.nuisance.table import TREATMENT
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisances:
+    """The predictions, one column a repetition; the models, by repetition and fold; and warnings to give."""
+
+    predictions: dict[str, Array]
+    models: dict[str, list[list[Any]]]
+    messages: list[str]
+    #: The weight and the loss of each (key, candidate) of a list, averaged over repetitions.
+    candidates: dict[tuple[str, str], tuple[float, float]]
+
+
+def fit_nuisances(
+    sample: Sample, plan: Plan, n_jobs: int | None = None, store_models: bool = False, description: str | None = None
+) -> Nuisances:
+    """Predict each nuisance out of fold. ``description`` labels the progress bar of a fit that the user waits for."""
+    listed, fits = stacks(plan), []
+    count = max((len(stack.members) for stack in listed.values()), default=1)
+    for position in range(count):
+        label = description and description + f", candidate {position + 1} of {count}" * (count > 1)
+        fits.append(cross_fit(sample, pooled(sample, candidate_plan(plan, position)), n_jobs, store_models, label))
+    predictions, models, candidates = dict(fits[0].predictions), dict(fits[0].models), {}
+    for key, stack in listed.items():
+        own = dict(zip(stack.members, fits, strict=False))
+        predictions[key], weights = combine(plan.table[key], sample, [each.predictions[key] for each in own.values()])
+        for (name, each), weight in zip(own.items(), weights.mean(axis=0), strict=True):
+            candidates[key, name] = float(weight), float(loss(plan.table[key], sample, each.predictions[key]).mean())
+        models[key] = [
+            [
+                _stacked({name: each.models[key][rep][fold] for name, each in own.items()}, row)
+                for fold in range(len(folds))
+            ]
+            for rep, (folds, row) in enumerate(zip(plan.splits, weights, strict=True))
+        ]
+    if TREATMENT in plan.estimators:
+        _process_propensity(predictions[TREATMENT], sample, plan)
+    return Nuisances(predictions, models, fits[0].messages, candidates)
+
+
+def _stacked(models: dict[str, Any], weights: Array) -> StackedModel | None:
+    fitted = all(model is not None for model in models.values())
+    return StackedModel(models, dict(zip(models, weights.tolist(), strict=True))) if fitted else None
+
+
+def _process_propensity(propensity: Array, sample: Sample, plan: Plan) -> None:
+    processor, counted = PSProcessor.from_config(plan.config), sample.rows()
+    position = np.cumsum(counted) - 1
+    for column, folds in zip(propensity.T, plan.splits, strict=True):
+        cv = None
+        if plan.config.cv_calibration:
+            cv = [tuple(position[rows[counted[rows]]] for rows in fold) for fold in folds if counted[fold[1]].any()]
+        column[counted] = processor.adjust_ps(column[counted], sample.z[counted], cv=cv, learner_name=TREATMENT)
+        np.clip(column, plan.config.clipping_threshold, 1 - plan.config.clipping_threshold, out=column)

@@ -1,0 +1,77 @@
+"""Let the cells that ``"auto"`` learns borrow from each other: one fit over all of them, then each one's view of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, ClassVar
+
+import numpy as np
+
+from doubleml_pce._types import Array
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.learners._estimators import BUILT_IN
+from doubleml_pce.learners._pooled import PooledLearner
+from doubleml_pce.nuisance.learners import classifies
+from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.table import Earlier, Nuisance
+
+
+@dataclass(frozen=True, eq=False)
+class Pool(Nuisance):
+    """A role's target over several arms or cells."""
+
+    members: tuple[Nuisance, ...] = ()
+    reported: ClassVar[bool] = False
+
+    @property
+    def key(self) -> str:
+        return f"{self.role} over all cells"
+
+    def rows(self, sample: Sample) -> Array:
+        return np.any([member.rows(sample) for member in self.members], axis=0)
+
+    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, earlier: Earlier) -> Any:
+        return train(cells=np.column_stack([sample.z[rows], sample.s[rows]][: len(self.members[0].levels)]))
+
+
+@dataclass(frozen=True, eq=False)
+class Borrowed(Nuisance):
+    """One member of a pool."""
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return (Pool(self.role).key,)
+
+    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, earlier: Earlier) -> Any:
+        return earlier.models[self.needs[0]].by_cell_[self.levels]
+
+
+def is_auto(learner: Any) -> bool:
+    """Say whether a learner is ``"auto"``."""
+    return type(learner) in BUILT_IN["auto"]
+
+
+def pooled(sample: Sample, plan: Plan) -> Plan:
+    """Return the plan with the pools added. A nuisance with parameters of its own is fitted by itself."""
+    table = dict(plan.table)
+    for role in dict.fromkeys(each.role for each in plan.table.values()):
+        own = [each for each in plan.table.values() if type(each) is Nuisance and each.role == role and each.levels]
+        learned = [each for each in own if is_auto(each.learner) and each.key not in plan.external]
+        members = _members(sample, learned[0]) if learned and len(own) > 1 else ()
+        free = [each for each in learned if not any(plan.params.get(each.key, ()))]
+        borrowing = [each for each in free if each.levels in [member.levels for member in members]]
+        if len(members) > 1 and borrowing:
+            pool = Pool(role, learner=PooledLearner(borrowing[0].learner), members=members)
+            table |= {pool.key: pool} | {each.key: Borrowed(role, each.z, each.s, each.learner) for each in borrowing}
+    return replace(plan, table=table)
+
+
+def _members(sample: Sample, like: Nuisance) -> tuple[Nuisance, ...]:
+    """Return all arms or cells that have something to lend, so that the choice of strata changes no prediction."""
+    members = []
+    for levels in product(*(range(int(values.max()) + 1) for values in (sample.z, sample.s)[: len(like.levels)])):
+        member = Nuisance(like.role, *levels)
+        target = member.target(sample)[member.rows(sample)]
+        suits = not classifies(like.learner) or ((target == 0) | (target == 1)).all()
+        members += [member] if len(target) and np.ptp(target) > 0 and suits else []
+    return tuple(members)

@@ -1,0 +1,102 @@
+"""The audit of the user's learners."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from simulation import assert_same, draw, external, fit, model
+from sklearn.dummy import DummyClassifier
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
+from sklearn.neighbors import KNeighborsClassifier
+
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, PCEWarning
+from doubleml_pce.analysis.checks import audit
+from doubleml_pce.learners import AutoClassifier
+
+
+def confounded(n=2000):
+    """A sum of six covariates confounds, which shallow trees miss. Every effect is 1."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 6))
+    index = x.sum(axis=1) / 2.5
+    z = rng.binomial(1, expit(index))
+    s = rng.binomial(1, expit(2 * z - 1 + index / 2))
+    return pd.DataFrame(x).add_prefix("x").assign(y=3 * index + z + rng.normal(size=n), z=z, s=s)
+
+
+def forests():
+    size = {"n_estimators": 15, "max_depth": 4}
+    return RandomForestRegressor(**size), RandomForestClassifier(**size), RandomForestClassifier(**size)
+
+
+def test_a_biased_forest_is_flagged_and_the_advice_mends_it():
+    frame = confounded()
+    with pytest.warns(PCEWarning, match=r"Unreliable learner.*compliers from 1\.\d+ .* to .*learner of ml_") as caught:
+        pce = model(frame, *forests()).fit()
+    table = pce.learner_audit
+    assert_same(pce, fit(frame, *forests()))
+    assert (table["coef"] - 1 > 3 * table["std err"]).all()
+    assert table["flagged"].all()
+    assert "Unreliable learner" in str(pce)
+    [advice] = [str(each.message).split("pass ")[1] for each in caught if "Unreliable" in str(each.message)]
+    mended = DoubleMLPCE(
+        DoubleMLPCEData(frame, "y", "z", "s"), **eval(f"dict({advice})"), n_folds=2, random_state=0
+    ).fit()
+    assert mended.learner_audit is None
+    assert (np.abs(mended.coef - 1) < 3 * mended.se).all()
+    np.testing.assert_allclose(table[["stacked coef", "stacked std err"]], np.c_[mended.coef, mended.se], atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Overfitted", "ignore:Poor overlap", "ignore:Small stratum")
+def test_a_noisy_learner_is_flagged_and_named(df):
+    with pytest.warns(PCEWarning, match=r"at fault is the learner of ml_m \(z\).*ml_g=\['glm', 'auto'\]"):
+        table = model(df, "glm", KNeighborsClassifier(4), "glm").fit().learner_audit
+    assert (table["stacked std err"] < 2 / 3 * table["std err"]).all()
+
+
+def test_right_learners_pass_in_silence():
+    for seed in range(5):
+        pce = model(draw(1500, seed, clusters={"g": 100}), n_folds=5, cluster_cols="g", random_state=seed).fit()
+        assert not pce.learner_audit["flagged"].any()
+    assert "Audit: stacking with 'auto' changes no effect" in str(pce)
+
+
+def test_what_is_not_audited(df, monkeypatch):
+    plain = fit(df)
+    with_auto = model(df, "auto", 0.5, ["glm", "auto"]).fit()
+    monkeypatch.setattr(AutoClassifier, "fit", lambda *args, **kwargs: pytest.fail("There was an audit."))
+    given = model(df).fit(external_predictions=external(plain))
+    for pce in (plain, with_auto, given, model(df, n_folds=1).fit(), model(df, x_cols=[]).fit(), model(df)):
+        assert pce.learner_audit is None
+    assert plain.compare_estimators(2).attrs["failed_draws"] == 0
+
+
+def test_a_failure_is_reported_and_leaves_the_fit_whole(df, monkeypatch):
+    monkeypatch.setattr(AutoClassifier, "fit", lambda *args, **kwargs: 1 / 0)
+    with pytest.warns(PCEWarning, match="Audit failed.*ZeroDivisionError.*audit=False"):
+        pce = model(df).fit()
+    assert pce.learner_audit is None
+    assert_same(pce, fit(df))
+
+
+def test_the_audit_leaves_the_global_random_state_alone(df, monkeypatch):
+    monkeypatch.setattr(audit, "MOST_ROWS", 500)
+    pce, before = model(df, random_state=None), np.random.get_state()  # noqa: NPY002
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PCEWarning)
+        assert pce.fit().learner_audit is not None
+    np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
+
+
+def test_a_long_table_is_audited_on_some_rows_allowing_for_their_noise(monkeypatch):
+    monkeypatch.setattr(audit, "MOST_ROWS", 2000)
+    for seed in range(4):
+        frame = draw(60_000, seed).assign(w=lambda d: 1 + d["a"].abs(), p=lambda d: expit(d["a"] / 2))
+        score = PCEScore(MeanDifference(lambda x: 0.1 * x["a"]))
+        pce = model(frame, weights_col="w", propensity_col="p" if seed else None, x_cols=["a", "b"], score=score).fit()
+        np.testing.assert_array_equal(pce.learner_audit["coef"], pce.coef)
+    with pytest.warns(PCEWarning, match="on 2,000 of the rows"):
+        table = model(confounded(20_000), forests()[0], DummyClassifier(), "glm").fit().learner_audit
+    assert (np.abs(table["stacked coef"] - 1) < 0.3 * (table["coef"] - 1)).all()
