@@ -17,6 +17,13 @@ class Symptom(Enum):
     """The words with which a warning begins."""
 
     IDENTIFIER = "Identifier among the covariates"
+    EMPTY_COVARIATE = "Empty covariate"
+    COPY = "Copy among the covariates"
+    DATES_AS_FACTOR = "Dates read as a factor"
+    NUMBER_AS_FACTOR = "Number read as a factor"
+    SPLIT_LEVELS = "Level spelled in several ways"
+    OUTCOME_CODE = "Code in the outcome"
+    THOUSANDS = "Thousands read as decimals"
     IGNORED = "Setting not used"
     CONSTANT_OUTCOME = "Outcome looks truncated"
     THIN_CELL = "Nearly empty cell"

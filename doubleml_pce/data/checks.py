@@ -1,11 +1,17 @@
 """Refuse a sample from which no effect can be estimated."""
 
+import numpy as np
+
+from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
+from doubleml_pce.data.hints import DROPPING, assignment
+from doubleml_pce.data.recoding import is_coded
 from doubleml_pce.data.sample import Names, Sample
+from doubleml_pce.data.scale import require_usable_scale
 
 
 def check_sample(sample: Sample) -> None:
-    """Require both arms, both values of S, and the outcome wherever S is 1."""
+    """Require both arms, both values of S, the outcome wherever S is 1, and numbers of a usable size."""
     names, rows = sample.names, count(int(sample.rows().sum()), "row")
     for value in (0, 1):
         if not sample.rows(z=1 - value).any():
@@ -18,19 +24,36 @@ def check_sample(sample: Sample) -> None:
                 f"{names.s!r} never varies: it is {value} in all {rows} that count, so everyone is in one stratum. "
                 "Check s_col, or estimate the average effect with DoubleMLIRM."
             )
+    if not sample.seen[sample.rows()].any():
+        raise ValueError(
+            f"{names.y!r} is missing in all {rows} that count. Check the file or the merge that it came from."
+        )
     missing = ~sample.seen[sample.rows(s=1)]
     if missing.all():
+        line = assignment(names.s, is_coded(sample.table[names.s], 0))
         raise ValueError(
             f"{names.y!r} is missing in all {count(len(missing), 'row')} with {names.s}=1. Under truncation S=1 must "
-            f"mean that the outcome exists; if it means death, recode it: df[{names.s!r}] = 1 - df[{names.s!r}]."
+            f"mean that the outcome exists; if it means death, recode it: {line}."
         )
     if missing.any():
         raise missing_outcome(names, int(missing.sum()), f"{names.s}=1")
+    require_usable_scale(names.y, sample.y[rows_with_outcome(sample)])
+    for name, column in sample.x.items():
+        if column.dtype.kind == "f":
+            require_usable_scale(name, column.to_numpy())
+
+
+def rows_with_outcome(sample: Sample) -> Array:
+    """Mark the rows that count and have an outcome. One value in all rows with S=0 may stand for "undefined"."""
+    seen = sample.rows() & ~np.isnan(sample.y)
+    without_s = sample.y[seen & (sample.s == 0)]
+    filler = (without_s == without_s[:1]).all()
+    return seen & (sample.s == 1) if filler else seen
 
 
 def missing_outcome(names: Names, rows: int, where: str, alternative: str = "") -> ValueError:
     """Return the error for an outcome that is missing where it is needed."""
     return ValueError(
-        f"{names.y!r} is missing or infinite in {count(rows, 'row')} with {where}, where it is needed. Impute it, or "
-        f"drop those rows if they are missing at random.{alternative}"
+        f"{names.y!r} is missing or infinite in {count(rows, 'row')} with {where}, where it is needed. Impute it. "
+        f"{DROPPING}.{alternative}"
     )

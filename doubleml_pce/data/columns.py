@@ -7,88 +7,66 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-
-_WORDS = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "no": 0}
-_LIKELY_ZERO = ("control", "placebo", "un", "no", "dead", "died")
-
-
-def show(values: Any) -> str:
-    """List the first few values."""
-    plain = [value.item() if isinstance(value, np.generic) else value for value in list(values)[:6]]
-    shown = [f"{value:g}" if isinstance(value, float) else repr(value) for value in plain]
-    return ", ".join(shown[:5] + ["..."] * (len(shown) > 5))
-
-
-def _word(value: Any) -> str:
-    return str(value).strip().lower()
-
-
-def require_complete(column: pd.Series) -> None:
-    """Refuse a column with gaps."""
-    missing = int(column.isna().sum())
-    if missing:
-        raise ValueError(
-            f"{column.name!r} is missing in {count(missing, 'row')}. Fill them in, or drop them with "
-            f"df.dropna(subset=[{column.name!r}])."
-        )
+from doubleml_pce.data.blanks import require_complete, require_complete_binary
+from doubleml_pce.data.date_text import date_advice
+from doubleml_pce.data.hints import DROPPING, show
+from doubleml_pce.data.number_text import number_advice, number_parts
+from doubleml_pce.data.recoding import WORDS, choice_of_one, not_binary, spellings, unknown_advice, word
+from doubleml_pce.data.scale import require_comparable_weights
+from doubleml_pce.data.times import as_days, time_kind
 
 
 def read_binary(column: pd.Series) -> Array:
     """Return 0 and 1 from numbers, booleans, or the words yes/no and true/false."""
-    require_complete(column)
+    require_complete_binary(column)
     codes, values = pd.factorize(column)
-    words = [_word(value) for value in values]
-    if all(word in _WORDS for word in words):
-        return np.array([_WORDS[word] for word in words], dtype=np.int8)[codes]
-    name = column.name
-    distinct = sorted(
-        {_WORDS.get(word, word): value for word, value in zip(words, values, strict=True)}.values(), key=_rank
-    )
-    if len(distinct) == 1:
-        raise ValueError(
-            f"{name!r} is {show(distinct)} in all {count(len(column), 'row')}, but must take the values 0 and 1."
-        )
-    if len(distinct) == 2:
-        one = show(value for value, word in zip(values, words, strict=True) if word == _word(distinct[1]))
-        recoded = f".isin([{one}])" if len(values) > 2 else f" == {one}"
-        raise ValueError(
-            f"{name!r} has the 2 values {show(distinct)}, and which of them means 1 is for you to say. "
-            f"Recode it, for example df[{name!r}] = df[{name!r}]{recoded}"
-        )
-    example = f"> {show(distinct[:1])}" if pd.api.types.is_numeric_dtype(column) else f"== {show(distinct[-1:])}"
-    raise ValueError(
-        f"{name!r} must be binary, but has {len(distinct):,} values: {show(distinct)}. "
-        f"Recode it, for example (df[{name!r}] {example})."
-    )
+    if not all(word(value) in WORDS for value in values):
+        raise not_binary(column)
+    return np.array([WORDS[word(value)] for value in values], dtype=np.int8)[codes]
 
 
-def _rank(value: Any) -> tuple[int, Any]:
-    """Order values so that the one likeliest to mean 0 comes first."""
-    if isinstance(value, int | float | np.number):
-        return 0, value
-    return 1 if _word(value).startswith(_LIKELY_ZERO) else 2, _word(value)
-
-
-def numbers_as_text(name: Any, rows: int, examples: Any) -> ValueError:
-    """Return the error for numbers that were read as text."""
-    return ValueError(
-        f"{name!r} should hold numbers, but is text in {count(rows, 'row')}, such as {show(examples)}. Read the file "
-        "with decimal=',' or na_values=['.'], or convert it: "
-        f"pd.to_numeric(df[{name!r}].str.replace(',', '.'), errors='coerce')."
-    )
+def read_outcome(column: pd.Series, required: Array) -> Array:
+    """Return the outcome as floats, with NaN where it is missing or infinite. A duration is in days."""
+    y = as_days(column) if time_kind(column) == "duration" else read_numbers(column, required)
+    y[np.isinf(y)] = np.nan
+    return y
 
 
 def read_numbers(column: pd.Series, required: Array | None = None) -> Array:
     """Return floats, with NaN for gaps. Other text is refused, in the ``required`` rows if those are given."""
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if kind := time_kind(column):
+        raise ValueError(
+            f"{column.name!r} should hold numbers, but is a {kind} in {count(int(column.count()), 'row')}. Check that "
+            "it is the right column. If it is, give the days from a start, such as the date of assignment."
+        )
     codes, values = pd.factorize(column)
-    parsed = pd.to_numeric(pd.Series([_WORDS.get(_word(v), _word(v)) for v in values], dtype=object), errors="coerce")
+    parsed = pd.to_numeric(pd.Series([WORDS.get(word(v), word(v)) for v in values], dtype=object), errors="coerce")
     numbers = np.append(parsed.to_numpy(dtype=float), np.nan)[codes]
     unreadable = np.isnan(numbers) & (codes >= 0) & (True if required is None else required)
     if unreadable.any():
-        raise numbers_as_text(column.name, int(unreadable.sum()), column[unreadable].unique())
+        raise ValueError(
+            f"{column.name!r} should hold numbers, but is text in {count(int(unreadable.sum()), 'row')}, such as "
+            f"{show(column[unreadable].unique())}. {_text_advice(column)}"
+        )
     return numbers
+
+
+def _text_advice(column: pd.Series) -> str:
+    """Say how to get numbers from dates, numbers or words that are stored as text."""
+    counts = column.astype(object).value_counts()
+    if dates := date_advice(column.name, counts):
+        return f"They look like dates or times. {dates}"
+    # Converting a column of words would leave nothing but gaps.
+    if number_parts(counts.index)["digits"].notna().sum() > 1:
+        return number_advice(column.name, counts)
+    groups = spellings(column)
+    if unknown := unknown_advice(column, groups):
+        return unknown
+    if len(groups) == 2:
+        return f"Which value means 1 is for you to say. {choice_of_one(column, groups)}"
+    return f"Give each of its {count(len(groups), 'value')} a number, with the column's map method."
 
 
 def read_weights(column: pd.Series) -> Array:
@@ -99,12 +77,15 @@ def read_weights(column: pd.Series) -> Array:
     if bad:
         raise ValueError(
             f"The weights {column.name!r} are negative or infinite in {count(bad, 'row')}. "
-            "Correct them, or set them to 0 to leave those rows out."
+            f"Correct them. A weight of 0 drops a row. {DROPPING}."
         )
     if not weights.any():
         raise ValueError(
             f"The weights {column.name!r} are 0 in all {count(len(weights), 'row')}. Leave out weights_col."
         )
+    require_comparable_weights(column.name, weights)
+    # The sum of huge weights would overflow. Dividing by a power of two changes no digit.
+    weights = np.ldexp(weights, -np.frexp(weights.max())[1])
     return weights / weights.mean()
 
 
@@ -114,10 +95,15 @@ def read_propensity(column: pd.Series) -> Array:
     values = read_numbers(column)
     bad = (values <= 0) | (values >= 1)
     if bad.any():
+        advice = (
+            "Correct them. A row whose treatment was certain has no counterpart in the other arm; without such rows, "
+            "the effects describe only the rest of the population."
+        )
+        if values.min() > 0 and 1 < np.median(values) <= values.max() < 100:
+            advice = "If they are percentages, divide them by 100."
         raise ValueError(
             f"The known propensity {column.name!r} must lie strictly between 0 and 1, but is "
-            f"{show(np.unique(values[bad]))} in {count(int(bad.sum()), 'row')}. Give it as a fraction, and drop "
-            "rows whose treatment was certain: they have no counterpart in the other arm."
+            f"{show(np.unique(values[bad]))} in {count(int(bad.sum()), 'row')}. {advice}"
         )
     return values
 

@@ -5,8 +5,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.columns import numbers_as_text
+from doubleml_pce._warnings import count
+from doubleml_pce.data.date_text import date_advice
+from doubleml_pce.data.hints import assignment, leave_out, own, show
+from doubleml_pce.data.number_text import number_advice
+from doubleml_pce.data.times import as_days, time_kind
 
 _NUMBER = r"[-+]?[$€£]?\s?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?\s?[%$€£]?"
 _PLACEHOLDER = r"\.[a-z]?|[-–—.?*]*|n\.?/?a\.?|#n/a|nan|null|missing"
@@ -15,7 +18,10 @@ _MOST_NUMBERED_LEVELS = 20
 
 
 def read_covariates(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
-    """Return the covariates under a plain row index: NumPy numbers and booleans, text, and categories."""
+    """Return the covariates under a plain row index: NumPy numbers and booleans, text, and categories.
+
+    Dates, times and durations become days.
+    """
     x = frame[names].reset_index(drop=True)
     for position in range(x.shape[1]):
         column = x.iloc[:, position]
@@ -29,14 +35,18 @@ def _plain(column: pd.Series) -> pd.Series:
     dtype, name = column.dtype, column.name
     if isinstance(dtype, pd.CategoricalDtype):
         return column
+    if time_kind(column):
+        return pd.Series(as_days(column), name=name)
     if dtype.kind in "biuf":
         if dtype.kind == "f" or column.hasnans:
             column = column if dtype == np.float64 else _floats(column)
             infinite = int(np.isinf(column.to_numpy()).sum())
             if infinite:
+                numbers = f"{own(name)}.astype(float)"
+                line = assignment(name, f"{numbers}.mask({numbers}.abs() == float('inf'))")
                 raise ValueError(
-                    f"The covariate {name!r} is infinite in {count(infinite, 'row')}. Transform it, or mark those "
-                    f"as missing: df[{name!r}].replace([np.inf, -np.inf], np.nan)."
+                    f"The covariate {name!r} is infinite in {count(infinite, 'row')}. If it is a logarithm or a "
+                    f"ratio, compute it so that zeros stay finite. If those values are unknown, mark them: {line}."
                 )
             return column
         return column if isinstance(dtype, np.dtype) else column.astype(bool if dtype.kind == "b" else np.int64)
@@ -44,10 +54,10 @@ def _plain(column: pd.Series) -> pd.Series:
     kind = pd.api.types.infer_dtype(values, skipna=True)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"):
         return _plain(values.astype(float))
-    if dtype.kind in "mMc" or kind not in ("string", "mixed", "mixed-integer"):
+    if dtype.kind == "c" or kind not in ("string", "mixed", "mixed-integer"):
         raise TypeError(
-            f"The covariate {name!r} has type {dtype}, which learners cannot use. Turn it into numbers (for a date, "
-            f"df[{name!r}].dt.year), or leave it out of x_cols."
+            f"The covariate {name!r} has type {dtype}, which learners cannot use. Turn it into numbers or text, "
+            f"or {leave_out(name)}."
         )
     _refuse_numbers(values)
     if kind != "string":
@@ -69,21 +79,14 @@ def _refuse_numbers(column: pd.Series) -> None:
     if many or spoilt:
         odd = pd.to_numeric(words, errors="coerce").isna().to_numpy()
         blamed = counts[odd] if odd.any() else counts
-        error = numbers_as_text(column.name, int(blamed.sum()), blamed.index)
-        raise ValueError(f"{error} If the values are labels, say so with df[{column.name!r}].astype('category').")
-
-
-def identifier_warnings(x: pd.DataFrame) -> list[str]:
-    """Return a warning for each column of whole numbers or text that differs in every row."""
-    return [
-        Symptom.IDENTIFIER(
-            f"{name!r} has a different value in each of the {len(x):,} rows. If it labels the rows, "
-            "drop it or list the covariates in x_cols."
+        name = column.name
+        if dates := date_advice(name, counts):
+            found = f"should hold dates, but is text in {count(int(counts.sum()), 'row')}, such as {show(counts.index)}"
+        else:
+            found = (
+                f"should hold numbers, but is text in {count(int(blamed.sum()), 'row')}, such as {show(blamed.index)}"
+            )
+        labels = assignment(name, f"{own(name)}.astype('category')")
+        raise ValueError(
+            f"{name!r} {found}. {dates or number_advice(name, counts)} If the values are labels, say so: {labels}."
         )
-        for name, column in x.items()
-        if len(x) >= 30 and _could_label(column.iloc[:1000]) and _could_label(column)
-    ]
-
-
-def _could_label(column: pd.Series) -> bool:
-    return (column.dtype.kind != "f" or bool((column % 1 == 0).all())) and column.is_unique

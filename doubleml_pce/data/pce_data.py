@@ -10,11 +10,14 @@ from doubleml.data.base_data import DoubleMLBaseData
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import warn
+from doubleml_pce.data.blanks import refuse_blank_arm
 from doubleml_pce.data.checks import check_sample
-from doubleml_pce.data.columns import read_binary, read_clusters, read_numbers, read_propensity, read_weights
-from doubleml_pce.data.covariates import identifier_warnings, read_covariates
+from doubleml_pce.data.columns import read_binary, read_clusters, read_outcome, read_propensity, read_weights
+from doubleml_pce.data.covariates import read_covariates
 from doubleml_pce.data.sample import Names, Sample
+from doubleml_pce.data.suspicions import suspicions
 from doubleml_pce.data.table import as_pandas, column_name, column_names
+from doubleml_pce.data.times import time_kind
 
 
 class DoubleMLPCEData(Stored, DoubleMLBaseData):
@@ -25,13 +28,13 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     data : DataFrame
         A pandas or Polars frame, or an Arrow table.
     y_col : str
-        The outcome Y. If it is missing wherever S is 0, the data are truncated by death.
+        The outcome Y. If it is missing wherever S is 0, the data are truncated by death. A duration is in days.
     d_cols : str or list of one str
         The binary treatment Z. In an instrumental-variables study this is the instrument.
     s_col : str
         The binary variable S, measured after treatment: take-up, survival, a surrogate.
     x_cols : list of str, optional
-        Baseline covariates, which may be text or have gaps. By default, every column without another role.
+        Baseline covariates, which may be text or dates, or have gaps. By default, every column without another role.
     cluster_cols : str or list of str, optional
         One or two cluster variables.
     weights_col : str, optional
@@ -69,16 +72,16 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         self._weights_col = None if weights_col is None else column_name(frame, weights_col, "weights_col")
         self._propensity_col = None if propensity_col is None else column_name(frame, propensity_col, "propensity_col")
         x = read_covariates(frame, self._covariate_names(names, x_cols))
-        z, s = read_binary(frame[names.z]), read_binary(frame[names.s])
-        y = read_numbers(frame[names.y], required=s == 1)
-        y[np.isinf(y)] = np.nan
+        z = read_binary(frame[names.z])
+        refuse_blank_arm(frame[names.s], frame[names.z], z)
+        s = read_binary(frame[names.s])
+        y = read_outcome(frame[names.y], required=s == 1)
         weights = None if weights_col is None else read_weights(frame[self._weights_col])
         clusters = read_clusters([frame[name] for name in self._cluster_cols])
         self._propensity = None if propensity_col is None else read_propensity(frame[self._propensity_col])
         self._sample = Sample.of(y, s, weights, x=x, z=z, clusters=clusters, names=names, table=frame)
         check_sample(self._sample)
-        if x_cols is None:
-            warn(identifier_warnings(x))
+        self._messages = warn(suspicions(self._sample, self._cluster_cols, default_covariates=x_cols is None))
 
     def _covariate_names(self, names: Names, x_cols: Any) -> list[Hashable]:
         roles = [(names.y, "y_col"), (names.z, "d_cols"), (names.s, "s_col")]
@@ -147,6 +150,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     def _data_summary_str(self) -> str:
         lines = {
             "Outcome variable": self.y_col,
+            "Outcome unit": "days" if time_kind(self._data[self.y_col]) else None,
             "Treatment variable": self.d_cols[0],
             "Intermediate variable": self.s_col,
             "Covariates": self.x_cols,

@@ -13,13 +13,18 @@ def as_pandas(data: Any, name: str = "data") -> pd.DataFrame:
     frame = data.copy() if isinstance(data, pd.DataFrame) else _from_other_library(data, name)
     repeated = frame.columns[frame.columns.duplicated()].unique().tolist()
     if repeated:
+        alike = all(_all_alike(frame.loc[:, frame.columns.isin([label])]) for label in repeated)
+        advice = "They hold the same values, so keep one of each: `df = df.loc[:, ~df.columns.duplicated()]`."
         raise ValueError(
-            f"{name} has duplicate column names: {repeated}. Rename them, or keep the first of each with "
-            "df.loc[:, ~df.columns.duplicated()]."
+            f"{name} has duplicate column names: {repeated}. {advice if alike else 'Their values differ: rename them.'}"
         )
     if not len(frame):
         raise ValueError(f"{name} has 0 rows. Check the filter or the file that it came from.")
     return frame
+
+
+def _all_alike(columns: pd.DataFrame) -> bool:
+    return all(column.equals(columns.iloc[:, 0]) for _, column in columns.items())
 
 
 def _from_other_library(data: Any, name: str) -> pd.DataFrame:

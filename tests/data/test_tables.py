@@ -43,15 +43,6 @@ def test_codings_of_z_and_s(df, coding):
     assert_same(fit(df.assign(z=CODINGS[coding](df["z"]), s=CODINGS[coding](df["s"]))), fit(df))
 
 
-@pytest.mark.parametrize("values", [("control", "treated"), (1, 2), (-1, 1)], ids=str)
-def test_other_codings_are_refused_with_a_line_that_works(df, values):
-    coded = df.assign(z=words(*values)(df["z"]))
-    with pytest.raises(ValueError, match="for you to say") as error:
-        model(coded)
-    exec(str(error.value).split("for example ")[1], {"df": coded})
-    assert_same(fit(coded), fit(df))
-
-
 @pytest.fixture
 def mixed(df):
     rng = np.random.default_rng(1)
@@ -73,9 +64,7 @@ FRAMES = {
     "repeated index": lambda frame: frame.set_axis(np.arange(800) // 2),
     "text index": lambda frame: frame.set_axis([f"row {i}" for i in range(800)]),
     "two-level index": lambda frame: frame.set_axis(pd.MultiIndex.from_product([range(400), ["u", "v"]])),
-    "constant and copied columns": lambda frame: frame.assign(
-        one=1, word="x", b2=frame["b"], c2=frame["c"], none=np.nan
-    ),
+    "constant and copied columns": lambda frame: frame.assign(one=1, word="x", b2=frame["b"], c2=frame["c"]),
     "odd names": lambda frame: frame.rename(columns={"a": 'a [in "€"]', "b": "b: {x, y}", "c": 3}),
 }
 

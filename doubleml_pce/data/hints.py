@@ -1,0 +1,51 @@
+"""Write values and code into messages. Code stands between backticks, and needs only ``df`` and ``pd`` to run."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+#: What every message that mentions dropping rows says about it.
+DROPPING = "Dropping those rows assumes that they are like the others in treatment, intermediate variable and outcome"
+
+
+def literal(value: Any) -> str:
+    """Return code that gives exactly this value."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, list):
+        return f"[{', '.join(map(literal, value))}]"
+    if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
+        return str(int(value))
+    if isinstance(value, float) and not np.isfinite(value):
+        return f"float('{value}')"
+    prefix = "pd." if isinstance(value, pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval) else ""
+    return prefix + repr(value).replace("`", r"\x60")
+
+
+def show(values: Any) -> str:
+    """List the first few values."""
+    first = list(values[:6])
+    shown = [f"{value:.12g}" if isinstance(value, float) else literal(value) for value in first]
+    return ", ".join(shown[:5] + ["..."] * (len(shown) > 5))
+
+
+def own(name: Hashable) -> str:
+    """Return the code for a column of the user's table."""
+    return f"df[{literal(name)}]"
+
+
+def assignment(name: Hashable, expression: str) -> str:
+    """Return the line that replaces a column."""
+    return f"`{own(name)} = {expression}`"
+
+
+def masking(name: Hashable, values: list[Any]) -> str:
+    """Return the line that marks some values of a column as missing."""
+    return assignment(name, f"{own(name)}.mask({own(name)}.isin({literal(values)}))")
+
+
+def leave_out(name: Hashable) -> str:
+    """Return the advice for a column that should not be a covariate."""
+    return f"leave it out of x_cols, or remove it: `df = df.drop(columns=[{literal(name)}])`"

@@ -1,0 +1,48 @@
+"""Refuse numbers whose squares a float cannot hold: every variance would be infinite, or zero."""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import count
+from doubleml_pce.data.hints import assignment, own
+
+#: Floats end near 1e308 and 1e-308. This leaves room for sums of squares over many rows.
+_LIMIT = 1e150
+
+
+def require_usable_scale(name: Hashable, values: Array) -> None:
+    """Refuse a column with huge values, or with only tiny ones. Gaps are ignored."""
+    sizes = np.abs(values)
+    largest = np.fmax.reduce(sizes, initial=0.0)
+    if largest == 0 or 1 / _LIMIT <= largest <= _LIMIT:
+        return
+    numbers = f"{own(name)}.astype(float)"
+    rescale = assignment(name, f"{numbers} / 1e{int(np.log10(largest))}")
+    if largest < 1:
+        raise ValueError(
+            f"{name!r} is too small to compute with: at most {largest:.3g} in size in all "
+            f"{count(len(values), 'row')}. Change its unit: {rescale}."
+        )
+    found = (
+        f"{name!r} is too large to compute with in {count(int((sizes > _LIMIT).sum()), 'row')}, up to {largest:.3g}."
+    )
+    if not ((sizes > 0) & (sizes < _LIMIT**0.5)).any():
+        raise ValueError(f"{found} Change its unit: {rescale}.")
+    # Another unit would turn the ordinary values into zeros.
+    masked = assignment(name, f"{numbers}.mask({numbers}.abs() > {_LIMIT})")
+    raise ValueError(
+        f"{found} If those are codes or errors, mark them as missing: {masked}. Otherwise take logarithms."
+    )
+
+
+def require_comparable_weights(name: Hashable, weights: Array) -> None:
+    """Refuse a few weights so large that adding the others to them changes nothing."""
+    largest = weights.max()
+    heavy = int((weights > largest * np.finfo(float).eps).sum())
+    if heavy < np.count_nonzero(weights) / 2 and (heavy < 10 or largest > _LIMIT):
+        raise ValueError(
+            f"The weights {name!r} reach {largest:.3g} in {count(heavy, 'row')}, beside which the other rows count "
+            "for nothing. Correct them: they may be codes for missing, or come from a probability of zero."
+        )

@@ -1,0 +1,34 @@
+"""The checks that only warn, a file a kind."""
+
+from collections.abc import Hashable
+
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.suspicions.codes import outcome_codes
+from doubleml_pce.data.suspicions.copies import copies
+from doubleml_pce.data.suspicions.dates import dates_as_factor
+from doubleml_pce.data.suspicions.empty import empty_covariates
+from doubleml_pce.data.suspicions.factor import Factor, factors
+from doubleml_pce.data.suspicions.identifiers import labelling_factor, labelling_numbers
+from doubleml_pce.data.suspicions.levels import split_levels
+from doubleml_pce.data.suspicions.numbers import number_as_factor, outcome_separators
+
+
+def suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> list[str]:
+    """Return the warnings about a sample. A covariate gets only the first that applies."""
+    # A cluster variable's levels are labels, however they look.
+    levelled = [factor for factor in factors(sample.x) if factor.name not in cluster_cols]
+    found = [empty_covariates(sample.x, levelled)]
+    if default_covariates:
+        found += [copies(sample, levelled), labelling_numbers(sample)]
+    found.append({factor.name: message for factor in levelled if (message := _misread(factor, sample))})
+    first: dict[Hashable, str] = {}
+    for messages in found:
+        for name, message in messages.items():
+            first.setdefault(name, message)
+    return [*outcome_codes(sample), *outcome_separators(sample), *first.values()]
+
+
+def _misread(factor: Factor, sample: Sample) -> str | None:
+    return (
+        dates_as_factor(factor) or number_as_factor(factor, sample) or labelling_factor(factor) or split_levels(factor)
+    )

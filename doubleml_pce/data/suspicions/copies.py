@@ -1,0 +1,103 @@
+"""Covariates that repeat the outcome, S or Z: in another unit or coding, as a logarithm, or cut at a threshold.
+
+The test is that no two rows are ordered one way by the covariate and the other way by the variable. A baseline
+measurement fails it however high its correlation is.
+"""
+
+from collections.abc import Hashable, Iterator
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import Symptom, count
+from doubleml_pce.data.checks import rows_with_outcome
+from doubleml_pce.data.hints import leave_out
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.suspicions.factor import FEW_LEVELS, Factor
+
+#: Two columns can agree by chance if either has fewer rows than this apart from its most common value.
+_FEWEST = 6
+#: Nearly every column is cleared by the first rows that are looked at, so few have to be read whole.
+_STAGES = (200, 20_000)
+#: More levels than this may be sites that were treated as a whole, not arms.
+_MOST_ARMS = 4
+
+
+def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, str]:
+    """Return a warning for each covariate that is a copy, or whose gaps are."""
+    numbers = {name: column.to_numpy() for name, column in sample.x.select_dtypes(["number", "bool"]).items()}
+    gaps = sample.x.isna()
+    gaps = gaps.loc[:, gaps.any()]
+    found: dict[Hashable, str] = {}
+    for original, role, target, rows in _targets(sample):
+        most = _MOST_ARMS if role != "the outcome" else FEW_LEVELS
+        ranked = {f.name: _by_mean(f, target, rows) for f in factors if 1 < len(f.levels) <= most}
+        for name, shared in _copies_of(target, rows, numbers | ranked):
+            found.setdefault(name, f"{name!r} mirrors {role} {original!r} in all {count(shared, 'row')} that have both")
+        if role != "the outcome":
+            for name, _ in _copies_of(target, rows, {name: column.to_numpy() for name, column in gaps.items()}):
+                missing = count(int(gaps[name].sum()), "row")
+                found.setdefault(name, f"{name!r} is missing in just the {missing} with one value of {original!r}")
+    return {
+        name: Symptom.COPY(
+            f"{finding}. Without x_cols it became a covariate, and adjusting for it distorts the effects. Unless it "
+            f"was measured before treatment, {leave_out(name)}."
+        )
+        for name, finding in found.items()
+    }
+
+
+def _targets(sample: Sample) -> Iterator[tuple[Hashable, str, Array, Array]]:
+    """Yield each variable's name, role and values, and the positions of the rows to compare."""
+    names, counted, seen = sample.names, np.flatnonzero(sample.rows()), np.flatnonzero(rows_with_outcome(sample))
+    yield names.z, "the treatment", sample.z, counted
+    yield names.s, "the intermediate variable", sample.s, counted
+    yield names.y, "the outcome", sample.y, seen
+    # The logarithm of zero is filled in by convention, not always in order.
+    others = seen[sample.y[seen] != 0]
+    if len(others) < len(seen):
+        yield names.y, "the outcome", sample.y, others
+
+
+def _by_mean(factor: Factor, target: Array, rows: Array) -> Array:
+    """Number the levels by their means of the target, which is the only order in which they could mirror it."""
+    rows = rows[:: 1 + len(rows) // _STAGES[-1]]
+    codes, size = factor.codes[rows] + 1, len(factor.levels) + 1
+    sums, n = np.bincount(codes, target[rows], size)[1:], np.bincount(codes, minlength=size)[1:]
+    return np.append(sums / np.where(n > 0, n, np.nan), np.nan)[factor.codes]
+
+
+def _copies_of(target: Array, rows: Array, columns: dict[Hashable, Array]) -> Iterator[tuple[Hashable, int]]:
+    """Yield the name of each column that mirrors the target, and the number of rows that show it."""
+    for size in _STAGES:
+        if not columns or not len(rows):
+            return
+        some = rows[:: 1 + len(rows) // size]
+        ordered = _in_order(target[some], np.column_stack([column[some] for column in columns.values()]))
+        columns = {name: column for (name, column), keep in zip(columns.items(), ordered, strict=True) if keep}
+    for name, column in columns.items():
+        both = rows[~np.isnan(column[rows])]
+        if _determines(target[both], column[both]) and _in_order(target[both], column[both, None])[0]:
+            yield name, len(both)
+
+
+def _in_order(target: Array, x: Array) -> Array:
+    """Mark the columns that never fall, or never rise, from one value of the target to a higher one."""
+    order = np.argsort(target)
+    starts = np.unique(target[order], return_index=True)[1]
+    low, high = (extreme.reduceat(x[order], starts) for extreme in (np.fmin, np.fmax))
+    falls = (np.fmax.accumulate(high)[:-1] > low[1:]).any(axis=0)
+    rises = (np.fmin.accumulate(low)[:-1] < high[1:]).any(axis=0)
+    return np.asarray(~(falls & rises))
+
+
+def _determines(first: Array, second: Array) -> bool:
+    """Say whether one column's value fixes the other's. Order alone also holds for a rare trait with no events."""
+    (a, _), (b, b_values) = pd.factorize(first), pd.factorize(second)
+    counts = np.bincount(a), np.bincount(b)
+    if any(n.sum() - n.max(initial=0) < _FEWEST for n in counts):
+        return False
+    sizes = [len(n) for n in counts]
+    # Two columns with many values may both be rounded, so that neither quite fixes the other.
+    return min(sizes) > FEW_LEVELS or len(pd.unique(a * len(b_values) + b)) == max(sizes)

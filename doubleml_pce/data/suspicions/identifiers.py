@@ -1,0 +1,46 @@
+"""Columns that label the rows."""
+
+from collections.abc import Hashable
+
+import pandas as pd
+
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import Symptom, count
+from doubleml_pce.data.hints import leave_out, show
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.suspicions.factor import Factor
+from doubleml_pce.data.times import time_kind
+
+
+def labelling_numbers(sample: Sample) -> dict[Hashable, str]:
+    """Return a warning for each column of whole numbers that differs in every row."""
+    if len(sample) < 30:
+        return {}
+    return {
+        name: Symptom.IDENTIFIER(
+            f"{name!r} has a different value in each of the {len(sample):,} rows. If it labels the rows, "
+            f"{leave_out(name)}. If it is a covariate, list it in x_cols."
+        )
+        for name, column in sample.x.items()
+        if column.dtype.kind in "iuf"
+        and _could_label(column.to_numpy()[:1000])
+        and _could_label(column.to_numpy())
+        and not time_kind(sample.table[name])
+    }
+
+
+def _could_label(values: Array) -> bool:
+    # Huge floats are all whole.
+    return bool((values % 1 == 0).all() and values.max() < 1e19) and len(pd.unique(values)) == len(values)
+
+
+def labelling_factor(factor: Factor) -> str | None:
+    """Return a warning if nearly every row has a level of its own."""
+    if not factor.thin:
+        return None
+    return Symptom.IDENTIFIER(
+        f"{factor.name!r} has {len(factor.levels):,} different values in {count(int(factor.counts.sum()), 'row')}, "
+        f"such as {show(factor.levels[:3])}, so next to nothing is adjusted for it. If it is a covariate, turn it "
+        f"into numbers or fewer groups. If it labels rows that belong together, name it in cluster_cols. Otherwise "
+        f"{leave_out(factor.name)}."
+    )
