@@ -48,9 +48,14 @@ def test_no_line_mixes_units(df, units):
     assert "'y' should hold numbers" in message and lines(message) == []
 
 
+def test_no_line_removes_the_ends_of_a_scale(df):
+    message = said(df.assign(y=pd.Categorical(["never", 2, 3, 4, "always"] * 160)))
+    assert "convert_categoricals=False" in message and lines(message) == []
+
+
 def test_what_becomes_missing_is_named(df):
     frame = df.assign(a=df["a"].astype(object).mask(df.index < 3, "<5"))
-    assert "'<5' (3 rows) as missing" in said(frame)
+    assert "If any of '<5' (3 rows) stands for a number" in said(frame)
     np.testing.assert_array_equal(follow(frame)["a"], df["a"].mask(df.index < 3))
     assert said(follow(df.assign(a=(df.index % 40 * 7 % 41).astype(str)), "labels")) == ""
 
@@ -65,10 +70,8 @@ def test_two_values_are_a_choice(df, values, name, dtype):
 
 
 def test_all_spellings_of_a_value_are_recoded(df):
-    frame = df.assign(z=np.where(df["z"] == 0, "Control", np.where(df.index % 2, "Drug", "drug ")))
-    np.testing.assert_array_equal(
-        follow(frame, "If it is 'Drug'" if "is 'Drug'" in said(frame) else "is 'drug '")["z"], df["z"]
-    )
+    frame = df.assign(z=np.where(df["z"] == 0, "Control", np.where(df.index < 400, "Drug", "drug ")))
+    np.testing.assert_array_equal(follow(frame, "If it is 'Drug'")["z"], df["z"])
 
 
 @pytest.mark.parametrize("code", [-1, 9, 99, -99, "Don't know", ""])

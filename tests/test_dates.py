@@ -89,9 +89,9 @@ def test_other_dates_that_arrive_as_a_factor(df, column):
     np.testing.assert_array_equal(days_of(follow(df.assign(t=column), "Dates read as a factor: 't'")), DAYS)
 
 
-@pytest.mark.parametrize("spelling", ["%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%Ym%m"])
+@pytest.mark.parametrize("spelling", ["%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%m.%Y", "%Ym%m"])
 def test_months_as_text(df, spelling):
-    found = days_of(follow(df.assign(t=DATES.dt.strftime(spelling)), "Dates read"))
+    found = days_of(follow(df.assign(t=DATES.dt.strftime(spelling)), "dates"))
     np.testing.assert_array_equal(found, DAYS - DATES.dt.day + 1)
 
 

@@ -11,6 +11,8 @@ from simulation import one_sided, truncated
 from doubleml_pce import DoubleMLPCEData, PCEWarning
 from doubleml_pce.datasets import load_401k, load_card, load_nsw
 
+#: Seed 0 drew the covariate `a`, and would make true copies of it.
+SEED = 1
 OUTCOMES = {
     "normal": lambda rng, n: rng.normal(size=n),
     "binary": lambda rng, n: rng.binomial(1, 0.2, n),
@@ -30,7 +32,7 @@ OUTCOMES = {
 
 @pytest.mark.parametrize("kind", OUTCOMES)
 def test_ordinary_outcomes(df, kind):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED)
     assert [said(df[:n].assign(y=OUTCOMES[kind](rng, n))) for n in (60, 200, 800) * 3] == [""] * 9
 
 
@@ -47,7 +49,7 @@ def test_ordinary_outcomes(df, kind):
 )
 @pytest.mark.parametrize("dtype", ["float32", str])
 def test_codes_in_the_outcome(df, kind, codes, dtype):
-    y = OUTCOMES[kind](np.random.default_rng(0), 800).astype(float)
+    y = OUTCOMES[kind](np.random.default_rng(SEED), 800).astype(float)
     y[:24] = np.resize(codes, 24)
     frame = df.assign(y=pd.Series(y).astype(dtype))
     assert f"{codes[0]} in {24 // len(codes)} rows" in said(frame)
@@ -88,7 +90,7 @@ def test_copies_of_a_truncated_or_binary_outcome(df):
 
 
 def test_what_is_no_copy(df):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED)
     rare = pd.DataFrame(rng.random((800, 300)) < 0.01)
     site = df.index % 20
     for frame in (
@@ -117,11 +119,12 @@ def test_a_number_cast_to_a_category(df, name, factor, digits):
 
 
 def test_codes_and_scales_are_factors(df):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(SEED)
     school = rng.integers(100, size=800)
     frame = df.assign(
         y=df["y"] + rng.normal(size=100)[school],
         school=pd.Categorical(school),
+        with_gaps=pd.Series(school).mask(school == 0).astype("category"),
         postcode=pd.Categorical([f"{k * 97:05}" for k in school]),
         site=[f"site {k}" for k in school],
         room=[f"{k % 12 + 1}{'abc'[k % 3]}" for k in school],

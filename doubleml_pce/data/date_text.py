@@ -21,7 +21,7 @@ _SURE = re.compile(
 #: Shapes that codes have too, so that they count only if they can be parsed.
 _POSSIBLE = re.compile(
     rf"\d+[-/. ]\d+[-/. ]\d+|\d:\d\d|^(?:19|20)\d\d(?:[-/]\d\d|\d{{4}}(?:T?\d{{6}})?)$"
-    rf"|^\d\d?/\d{{4}}$|^{_MONTH}\W\d\d$",
+    rf"|^\d\d?[-/.](?:19|20)\d\d$|^{_MONTH}\W\d\d$",
     re.IGNORECASE,
 )
 _DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d")
@@ -31,7 +31,8 @@ _SHORT_YEARS = [mark.join(order) for mark in "/-." for order in (("%d", "%m", "%
 _FORMATS = [
     *(day + clock for day, clock in product([*_SHORT_YEARS, "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%y", "%d%b%Y"], _CLOCKS)),
     *(clock.strip() for clock in _CLOCKS[1:]),
-    *("%y/%m/%d", "%y-%m-%d", "%d%b%y", "%d %b %y", "%d%b%Y:%H:%M:%S", "%b-%y", "%b %y", "%b %Y", "%m/%Y", "%Ym%m"),
+    *("%y/%m/%d", "%y-%m-%d", "%d%b%y", "%d %b %y", "%d%b%Y:%H:%M:%S", "%b-%y", "%b %y", "%b %Y"),
+    *("%m/%Y", "%m-%Y", "%m.%Y", "%Ym%m", "%Y年%m月%d日"),
 ]
 #: The share of the distinct values that must be dates. The others may be words for "missing".
 _MOST = 0.7

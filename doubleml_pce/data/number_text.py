@@ -7,6 +7,7 @@ import pandas as pd
 
 from doubleml_pce._warnings import count
 from doubleml_pce.data.hints import assignment, literal, own, show
+from doubleml_pce.data.recoding import says_unknown
 
 _CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|Rs\.?|kr\.?"
 _QUANTITY = re.compile(
@@ -24,6 +25,8 @@ _READINGS: dict[str, list[tuple[str, str]]] = {
     "points are decimal marks": [],
     "points separate thousands": [("[.]", ""), (",", ".")],
 }
+#: With no more numbers than this, words among them are likelier the ends of a scale than gaps.
+_SHORT_SCALE = 11
 
 
 def number_parts(values: pd.Index) -> pd.DataFrame:
@@ -59,12 +62,18 @@ def number_advice(name: Hashable, counts: pd.Series) -> str:
     else:
         advice = f"Convert it{f' (its {readings[0]})' if readings[0] else ''}: {lines[0]}."
     lost = counts[_convert(values, cleaning + _READINGS[readings[0]]).isna().to_numpy()]
-    if len(lost):
-        advice += (
-            f" That marks {show(lost.index)} ({count(int(lost.sum()), 'row')}) as missing, so first replace any that "
-            "stands for a number."
-        )
-    return advice
+    if lost.empty:
+        return advice
+    labels = f"{show(lost.index)} ({count(int(lost.sum()), 'row')})"
+    if all(map(says_unknown, lost.index)):
+        return f"{advice} That marks {labels} as missing."
+    restore = (
+        f"If any of {labels} stands for a number, put that number in first; pandas reads a Stata or SPSS file "
+        "without its labels if given convert_categoricals=False."
+    )
+    if len(counts) - len(lost) <= _SHORT_SCALE:
+        return f"{restore} Replace the others by None."
+    return f"{restore} What follows marks the rest as missing. {advice}"
 
 
 def separator_readings(digits: pd.Series) -> list[str]:

@@ -72,6 +72,11 @@ def _is_unknown(value: Any, groups: list[list[Any]]) -> bool:
     if re.fullmatch(r"[7-9](\.0)?", word(value)):
         # In a count, the smaller numbers would occur too.
         return not any(word(group[0]) in ("5", "5.0", "6", "6.0") for group in groups)
+    return says_unknown(value)
+
+
+def says_unknown(value: Any) -> bool:
+    """Say whether a value is a usual word, sign or code for "unknown"."""
     return _UNKNOWN.fullmatch(word(value)) is not None
 
 

@@ -14,11 +14,10 @@ _LIMIT = 1e150
 
 def require_usable_scale(name: Hashable, values: Array) -> None:
     """Refuse a column with huge values, or with only tiny ones. Gaps are ignored."""
-    sizes = np.abs(values)
-    largest = np.fmax.reduce(sizes, initial=0.0)
+    largest = max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0))
     if largest == 0 or 1 / _LIMIT <= largest <= _LIMIT:
         return
-    numbers = f"{own(name)}.astype(float)"
+    sizes, numbers = np.abs(values), f"{own(name)}.astype(float)"
     rescale = assignment(name, f"{numbers} / 1e{int(np.log10(largest))}")
     if largest < 1:
         raise ValueError(

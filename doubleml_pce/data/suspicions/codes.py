@@ -80,6 +80,7 @@ def _remote(values: Array, counts: Array) -> Array:
     if len(values) > 2:
         for end, neighbour, other_end in ((0, 1, -1), (-1, -2, 0)):
             far = abs(values[end] - values[neighbour]) > 5 * abs(values[neighbour] - values[other_end])
-            # Zero is the usual value of those who earn or spend nothing.
-            coded[end] = far and values[end] != 0 and values[end] % 1 == 0 and 3 <= counts[end] < counts.sum() / 4
+            # Zero is the usual value of those who earn nothing, and one that of a share which is complete.
+            whole = abs(values[end]) > 1 and values[end] % 1 == 0
+            coded[end] = far and whole and 3 <= counts[end] < counts.sum() / 4
     return coded

@@ -21,7 +21,7 @@ def number_as_factor(factor: Factor, sample: Sample) -> str | None:
     looks = _appearance(factor, sample)
     if looks is None:
         return None
-    labels = f" If it only labels the rows, {leave_out(name)}." if (factor.counts == 1).all() else ""
+    labels = f" If they are codes, each has too few rows: group them, {leave_out(name)}." if factor.thin else ""
     return Symptom.NUMBER_AS_FACTOR(
         f"{name!r} looks like {looks}, such as {show(levels[:3])}, but is read as {len(levels):,} unordered levels, "
         f"which adjusts for little. {number_advice(name, factor.counts)}{labels}"
@@ -38,10 +38,11 @@ def _appearance(factor: Factor, sample: Sample) -> str | None:
         return None
     if found and not set(found) <= {"st", "nd", "rd", "th"}:
         return "numbers with a unit"
-    if not digits.str.isdigit().all():
+    if pd.api.types.infer_dtype(factor.levels) in ("mixed", "mixed-integer"):
+        return "numbers of which a few have labels"
+    # A column of codes with gaps is stored as floats.
+    if not digits.str.removesuffix(".0").str.isdigit().all():
         return "numbers with decimals or separators"
-    if pd.api.types.infer_dtype(factor.levels).startswith("mixed"):
-        return "numbers of which a few have labels (convert_categoricals=False reads Stata and SPSS files without)"
     return "numbers" if factor.thin or _has_trend(factor, sample) else None
 
 
