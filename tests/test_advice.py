@@ -15,6 +15,7 @@ WRITTEN = {
     "Swiss": lambda v: f"CHF {v:,.2f}".replace(",", "'"),
     "dollars": "${:,.2f}".format,
     "accounts": lambda v: f"(${-v:,.2f})" if v < 0 else f"${v:,.2f}",
+    "sign last": lambda v: f"{-v}-" if v < 0 else str(v),
     "per cent": "{}%".format,
     "unit": "{} kg/m2".format,
     "minus sign": lambda v: f"{v} mg/dL".replace("-", "−"),

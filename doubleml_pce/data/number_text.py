@@ -13,7 +13,7 @@ _CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|CNY|INR|CA
 _QUANTITY = re.compile(
     rf"\s*[-+−(]?\s*(?P<currency>{_CURRENCY})?\s*[-+−(]?"
     r"(?P<digits>(?:\d+(?:[.,]\d+|['’\s]\d{3})*|[.,]\d+)(?:[eE][-+]?\d+)?)"
-    r"\s*(?P<unit>[%‰$€£¥₹]|(?:°|[^\W\d_])(?:[^\W\d_]|[/. ](?=\D)|(?<=m)\^?[23])*\.?)?\s*\)?\s*"
+    r"\s*(?P<unit>[%‰$€£¥₹]|(?:°|[^\W\d_])(?:[^\W\d_]|[/. ](?=\D)|(?<=m)\^?[23])*\.?)?\s*[-)]?\s*"
 )
 _DECIMAL_POINT = r"(?:[1-9]\d{0,2}(?:,\d{2,3})*,\d{3}|\d*)(?:\.\d+)?(?:[eE].*)?"
 _DECIMAL_COMMA = r"(?:[1-9]\d{0,2}(?:\.\d{3})+|\d*)(?:,\d+)?(?:[eE].*)?"
@@ -27,6 +27,7 @@ _READINGS: dict[str, list[tuple[str, str]]] = {
 }
 #: With no more numbers than this, words among them are likelier the ends of a scale than gaps.
 _SHORT_SCALE = 11
+_MOST_LABELS = 10
 
 
 def number_parts(values: pd.Index) -> pd.DataFrame:
@@ -71,7 +72,8 @@ def number_advice(name: Hashable, counts: pd.Series) -> str:
         f"If any of {labels} stands for a number, put that number in first; pandas reads a Stata or SPSS file "
         "without its labels if given convert_categoricals=False."
     )
-    if len(counts) - len(lost) <= _SHORT_SCALE:
+    # Many different words are numbers in some other spelling.
+    if len(counts) - len(lost) <= _SHORT_SCALE or len(lost) > _MOST_LABELS:
         return f"{restore} Replace the others by None."
     return f"{restore} What follows marks the rest as missing. {advice}"
 
@@ -101,8 +103,9 @@ def _cleaning(text: pd.Series, found: list[str]) -> list[tuple[str, str]]:
     clutter = [re.escape(unit) for unit in sorted(found, key=len, reverse=True)]
     clutter += [mark for mark in (r"\s", "'", "’", "[)]") if text.str.contains(mark).any()]
     steps = [("|".join(clutter), "")] if clutter else []
-    # Accounts put negative amounts in brackets.
-    return [*steps, ("[−(]", "-")] if text.str.contains("[−(]").any() else steps
+    # Accounts put negative amounts in brackets, or the sign last.
+    signs = [("[−(]", "-"), ("^(.+)-$", r"-\1")]
+    return steps + [sign for sign in signs if any(re.search(sign[0], value) for value in text)]
 
 
 def _convert(values: pd.Series, steps: list[tuple[str, str]]) -> pd.Series:

@@ -68,7 +68,7 @@ def _stands_apart(value: float, n: int, rest: Array, rows: Array) -> bool:
     tail = np.repeat(rest[:_TAIL], np.minimum(rows[:_TAIL], _TAIL))[:_TAIL]
     # One typing error must not hide a frequent code.
     edge = tail[1] if abs(value) > 9 and n >= _TAIL and len(tail) > 1 else tail[0]
-    step = max(np.diff(rest[rest >= edge][:4]), default=1.0)
+    step = max(np.diff(rest[np.searchsorted(rest, edge) :][:4]), default=1.0)
     if abs(value) <= 9 and step > 1:  # A scale such as 1, 3, 9.
         return False
     return bool(edge - value >= max(3 * (tail[-1] - edge), 2 * step))
