@@ -1,7 +1,5 @@
 """Refuse a sample from which no effect can be estimated."""
 
-import numpy as np
-
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
 from doubleml_pce.data.hints import DROPPING, assignment
@@ -45,7 +43,7 @@ def check_sample(sample: Sample) -> None:
 
 def rows_with_outcome(sample: Sample) -> Array:
     """Mark the rows that count and have an outcome. One value in all rows with S=0 may stand for "undefined"."""
-    seen = sample.rows() & ~np.isnan(sample.y)
+    seen = sample.rows() & sample.seen
     without_s = sample.y[seen & (sample.s == 0)]
     filler = (without_s == without_s[:1]).all()
     return seen & (sample.s == 1) if filler else seen

@@ -11,7 +11,7 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.columns import show
+from doubleml_pce.data.hints import assignment, own, show
 from doubleml_pce.data.sample import Sample
 
 #: With fewer rows, a group cannot support a level of its own in each arm and cell.
@@ -93,9 +93,9 @@ def _unusable(
         marked, columns = np.zeros(len(sample), dtype=bool), []
         for name, (rows, sizes) in problems.items():
             # Where some groups have both arms, a small one lacks an arm by chance and not by design.
-            own = (sizes < (LEAST_ROWS if any_varies else 2)) == (kind == "small")
-            marked[rows[own]] = True
-            columns += [name] * bool(own.any())
+            fits = (sizes < (LEAST_ROWS if any_varies else 2)) == (kind == "small")
+            marked[rows[fits]] = True
+            columns += [name] * bool(fits.any())
         if sample.mean(marked) > TOLERATED:
             found[kind] = marked, columns
     return found
@@ -134,7 +134,7 @@ def site_warnings(sample: Sample) -> list[str]:
             Symptom.SITES(
                 f"{name!r} numbers {count(sample.x[name].nunique(), 'group')} inside the clusters, but as a number it "
                 "is a trend and not a level for each. To adjust for each: "
-                f"df[{name!r}] = df[{name!r}].astype('category')"
+                + assignment(name, f"{own(name)}.astype('category')")
             )
         )
     return messages

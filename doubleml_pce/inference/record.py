@@ -12,7 +12,7 @@ from doubleml_pce._correlation import intracluster_correlation
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import Symptom
-from doubleml_pce.data.columns import show
+from doubleml_pce.data.hints import show
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.basis_units import BasisUnits
 from doubleml_pce.inference.estimates import Estimates

@@ -33,7 +33,7 @@ class Standardiser(Stored):
         self.limits = low - (high - low) / 2, high + (high - low) / 2
         many = ((x > low) & (x < high)).any(axis=0)
         sd = np.where(many, np.sqrt(share @ (x * x)), 1.0)
-        skew = np.where(many, share @ (x * x * x) / sd**3, 0.0)
+        skew = np.where(many, share @ (x / sd * (x / sd) * (x / sd)), 0.0)
         self.skewed = np.flatnonzero(np.abs(skew) > 1.25)
         self.sign = np.sign(skew[self.skewed])
         self.edge = np.where(skew > 0, low, high)[self.skewed]

@@ -261,7 +261,7 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
         """Allocate nothing: a fit builds its results whole."""
 
     def _messages(self) -> tuple[str, ...]:
-        return (*self._design_messages, *(self._results.messages if self._results else ()))
+        return (*self._dml_data._messages, *self._design_messages, *(self._results.messages if self._results else ()))
 
     def _design_lines(self) -> list[str]:
         plan = replace(self._plan, splits=self._smpls or [])

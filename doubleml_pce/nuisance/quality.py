@@ -58,7 +58,7 @@ def gain_over_constant(nuisance: Nuisance, sample: Sample, plan: Plan, predictio
     base, gain = float(share @ constant), float(share @ saved)
     if np.ptp(target) == 0:
         return 0.0, 0.0
-    return gain / base, float(np.linalg.norm(share * (saved - gain))) / base
+    return gain / base, float(np.linalg.norm(share * (saved - gain) / base))
 
 
 def clipped(key: str, sample: Sample, plan: Plan, predictions: Array) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from doubleml_pce._types import Array, Fold, Splits
 from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.columns import show
+from doubleml_pce.data.hints import show
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import TOLERATED, factors, find_sites, fold_units
 
@@ -70,9 +70,9 @@ def unseen_level_warnings(sample: Sample, splits: Splits) -> list[str]:
         return []
     return [
         Symptom.UNSEEN_LEVELS(
-            f"{rows:,.0f} of {counted.sum():,} rows are predicted at a level of {show(columns)} that their training "
-            "folds never saw, so they are not adjusted for it. Merge rare levels, or leave it out of x_cols. If the "
-            "levels are sites and the folds your own, use draw_sample_splitting()."
+            f"{rows:,.0f} of {counted.sum():,} rows are predicted at a level of {show(list(columns))} that their "
+            "training folds never saw, so they are not adjusted for it. Merge rare levels, or leave it out of "
+            "x_cols. If the levels are sites and the folds your own, use draw_sample_splitting()."
         )
     ]
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
 from doubleml_pce.analysis.results import Results
-from doubleml_pce.data.columns import show
+from doubleml_pce.data.hints import show
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import find_sites
 from doubleml_pce.inference.estimates import html_table

@@ -87,7 +87,7 @@ def test_a_site_given_as_a_number_warns_with_a_line_that_works(column):
     frame = trial().assign(code=lambda d: 101 + d["g"])
     with pytest.warns(PCEWarning, match=f"'{column}' numbers 24 groups") as caught:
         model(frame, x_cols=["x", column], cluster_cols="g")
-    exec(str(caught[0].message).split("for each: ")[1], {"df": frame})
+    exec(str(caught[0].message).split("`")[1], {"df": frame})
     assert "dealt by row" in str(model(frame, x_cols=["x", column], cluster_cols="g"))
 
 

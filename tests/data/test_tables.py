@@ -180,6 +180,22 @@ def test_weights_have_no_scale_and_zero_leaves_a_row_out(df, learner):
     assert_same(weighted(df.assign(w=1000 * df["w"], y=df["y"].where(df["w"] > 0))), expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize("scale", [1e140, 1e-140])
+def test_extreme_units_change_nothing_and_raise_no_overflow(df, scale):
+    expected, found = (
+        fit(frame, "gam", "glm", "gam") for frame in (df, df.assign(a=scale * df["a"], y=scale * df["y"]))
+    )
+    np.testing.assert_allclose(
+        found.summary[["coef", "std err"]] / scale, expected.summary[["coef", "std err"]], rtol=1e-6
+    )
+
+
+def test_the_summary_repeats_the_warnings_about_the_table(df):
+    with pytest.warns(PCEWarning, match="'earnings' mirrors the outcome"):
+        pce = model(df.assign(earnings=np.exp(df["y"])))
+    assert "'earnings' mirrors the outcome" in str(pce)
+
+
 def test_cluster_labels_as_text():
     frame = draw(800, 0, clusters={"g": 40})
     assert_same(fit(frame.assign(g="school " + frame["g"].astype(str)), cluster_cols="g"), fit(frame, cluster_cols="g"))

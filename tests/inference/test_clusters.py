@@ -68,9 +68,10 @@ def test_every_result_uses_t_quantiles(few):
     results += [few.distribution(0), few.quantiles(0.5), few.effects().contrast({"compliers": -3})]
     for result in results:
         np.testing.assert_allclose((result.confint().iloc[:2, 1] - result.coef[:2]) / result.se[:2], reach)
-    tables = few.sensitivity(MeanDifference, delta1=[0, 1]).table, few.compare_estimators(20)
-    for table in tables:
-        np.testing.assert_allclose((table["97.5 %"] - table["coef"]) / table["std err"], reach)
+    table, mixed = few.compare_estimators(20), plain(villages(0, [30] * 40, 5))
+    np.testing.assert_allclose((table["97.5 %"] - table["coef"]) / table["std err"], reach)
+    table = mixed.sensitivity(MeanDifference, delta1=[0, 1]).table[3:]
+    np.testing.assert_allclose((table["97.5 %"] - table["coef"]) / table["std err"], stats.t.ppf(0.975, mixed.df))
     np.testing.assert_allclose(few.robust_confset()["compliers"][0], few.confint().iloc[0])
     # For one estimate, a joint interval and an adjusted test are the plain ones, up to the bootstrap's noise.
     effects = few.effects().bootstrap(n_rep_boot=40_000)

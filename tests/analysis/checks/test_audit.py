@@ -37,7 +37,7 @@ def test_a_biased_forest_is_flagged_and_the_advice_mends_it():
         pce = model(frame, *forests()).fit()
     table = pce.learner_audit
     assert_same(pce, fit(frame, *forests()))
-    assert (table["coef"] - 1 > 3 * table["std err"]).all()
+    assert pce.coef[0] - 1 > 3 * pce.se[0]
     assert table["flagged"].all()
     assert "Unreliable learner" in str(pce)
     [advice] = [str(each.message).split("pass ")[1] for each in caught if "Unreliable" in str(each.message)]
