@@ -192,4 +192,21 @@ DESIGNS = {
         lambda x, z: 1.6 * z - 0.8 + 0.3 * _waves(x) + 0.3 * x[:, 2],
         lambda x, z, s: _waves(x) + 0.5 * x[:, 2] + z * s,
     ),
+    # The learners were not tuned on these two. Whoever tunes on one must rename it and write another.
+    "held-out clinic": Design(
+        _mixed,
+        lambda x: 0.7 * np.minimum(x[:, 1], 2) - 0.5 * x[:, 0] * x[:, 3] + 0.4 * x[:, 4] - 0.6,
+        lambda x, z: 1.5 * z - 0.6 - 0.4 * x[:, 0] ** 2 * (1 - 0.5 * z) + 0.5 * x[:, 2],
+        lambda x, z, s: np.sqrt(x[:, 1]) * (1 + s) - x[:, 0] * x[:, 3] + (z - 0.5) * np.tanh(2 * x[:, 4]) + z * s,
+        noise=lambda rng, x: rng.laplace(0, 0.5 + 0.3 * x[:, 2]),
+    ),
+    "held-out vote": Design(
+        _survey,
+        lambda x: 0.4 * (x[:, 6] - x[:, 8]) + 0.7 * (x[:, 0] > 2) - 1.5 * x[:, 3] + 0.5,
+        lambda x, z: z * (1 + 1.5 * x[:, 3]) - 1 + 0.3 * x[:, 7] * x[:, 4],
+        lambda x, z, s: (
+            0.6 * x[:, 6] * (1 - 0.5 * s) - 0.4 * x[:, 8] + 0.3 * x[:, 0] - 2 * x[:, 3] + z * s * (0.4 + x[:, 5])
+        ),
+        binary=True,
+    ),
 }

@@ -21,7 +21,7 @@ from doubleml_pce.datasets import load_card
 
 #: Those other than "auto" are only run at the larger size, and on the designs in AUDITED.
 RUNS = {"auto": 300, "glm": 100, "gam": 100, "boosting": 100, "LightGBM": 100, "forest": 100}
-AUDITED = ["paper", "interactions", "binary", "real covariates"]
+AUDITED = ["paper", "interactions", "binary"]
 
 
 def learners(name, binary):

@@ -17,6 +17,8 @@ _SEARCH_ROWS = 10_000
 _ROWS_PER_SLOPE, _ROWS_PER_OTHER = 30, 100
 #: In a pooled fit, the slopes of this many leading covariates may differ by cell without evidence of their own.
 _MOST_VARYING = 30
+#: In a pooled fit, background terms that clearly matter are penalised so much less than prediction calls for.
+_UNDERSMOOTHING = 4.0
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,18 @@ def train_additive(problem: Problem, interactions: bool, most_levels: int) -> Ad
     if problem.contrasts:
         model.refit()
     _grow(search, rounds=5)
+    first = len(model.variance)
     _add_background(search, standardise)
+    background = slice(first, len(model.variance))
     if problem.contrasts:
         _add_deviations(search, standardise)
     _grow(search, rounds=3)
     model.refit()
+    if problem.contrasts:
+        # Shrinking many real effects, such as those of sites, leaves the same confounding in every model.
+        real = model.variance[background] > 2 * model.floor[background]
+        model.variance[background] *= np.where(real, _UNDERSMOOTHING, 1.0)
+        model.refit(updates=0)
     fitted = AdditivePredictor(standardise, search.terms, model.coef, model.covariance if problem.binary else None)
     return fitted if part is problem else _on_all_rows(fitted, problem, model)
 
