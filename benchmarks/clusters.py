@@ -96,7 +96,8 @@ def run(learner, design, seed):
     # Nor can it fit three traits to the four treated villages of a training fold.
     roles |= {"x_cols": ["x1", "x2"]} if (learner, design) == ("glm", "5 of 40 villages") else {}
     data = DoubleMLPCEData(frame, "y", "z", "s", **roles)
-    pce = DoubleMLPCE(data, learner, ml_m, learner, n_folds=3 if design == "crossed" else 5, random_state=seed).fit()
+    pce = DoubleMLPCE(data, learner, ml_m, learner, n_folds=3 if design == "crossed" else 5, random_state=seed)
+    pce.fit(audit=False)
     low, high = pce.confint().to_numpy().T
     columns = {"error": pce.coef - TRUTH, "covered": (low <= TRUTH) & (high >= TRUTH), "width": high - low}
     return pd.DataFrame({"stratum": pce.strata, **columns, "df": pce.df})

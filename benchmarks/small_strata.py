@@ -31,7 +31,7 @@ def run(slope, setting, seed):
     warnings.simplefilter("ignore")
     learner, n_folds = setting
     data = DoubleMLPCEData(design(slope).draw(500, seed)[0], "y", "z", "s")
-    pce = DoubleMLPCE(data, *[learner] * 3, n_folds=n_folds, strata=["compliers"], random_state=seed).fit()
+    pce = DoubleMLPCE(data, *[learner] * 3, n_folds=n_folds, strata=["compliers"], random_state=seed).fit(audit=False)
     robust, (low, high) = pce.robust_confset()["compliers"], pce.confint().iloc[0]
     return {
         "slope": slope,

@@ -26,6 +26,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_limits
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference
+from doubleml_pce.data.suspicions import suspicions
 from doubleml_pce.datasets import load_card
 
 COVARIATES = [f"x{j}" for j in range(20)]
@@ -42,9 +43,11 @@ def table(n):
     return pd.DataFrame(x.T, columns=COVARIATES, copy=False).assign(y=y, z=z, s=s)
 
 
-def fit(frame, learners, n_jobs=None, **columns):
+def fit(frame, learners, n_jobs=None, audit=False, **columns):
     """Go the whole way from the user's table to the results."""
-    return DoubleMLPCE(DoubleMLPCEData(frame, "y", "z", "s", **columns), *learners, random_state=0).fit(n_jobs)
+    return DoubleMLPCE(DoubleMLPCEData(frame, "y", "z", "s", **columns), *learners, random_state=0).fit(
+        n_jobs, audit=audit
+    )
 
 
 def seconds(*works, repeat=3):
@@ -77,10 +80,12 @@ def iivm():
         learners = regressor, classifier, classifier
         times = seconds(
             lambda learners=learners: fit(frame, learners),
+            lambda learners=learners: fit(frame, learners, audit=True),
             lambda learners=learners: DoubleMLIIVM(DoubleMLData(frame, "y", "s", z_cols="z"), *learners).fit(),
             repeat=2,
         )
-        report(f"1,000,000 rows, {name} learners, against DoubleMLIIVM", *times)
+        report(f"1,000,000 rows, {name} learners, against DoubleMLIIVM", times[0], times[2])
+        report("The same with the audit", *times[1:])
 
 
 def overhead():
@@ -107,6 +112,13 @@ def clusters():
     clustered = frame.assign(cluster=np.random.default_rng(1).permutation(200_000) // 5)
     times = seconds(lambda: fit(clustered, GLM, cluster_cols="cluster"), lambda: fit(frame, GLM))
     report("200,000 rows in 40,000 clusters, against none", *times)
+
+
+def table_checks():
+    frame = table(1_000_000)
+    sample = DoubleMLPCEData(frame, "y", "z", "s")._sample
+    times = seconds(lambda: suspicions(sample, [], True), lambda: fit(frame, GLM), repeat=2)
+    report("The warnings about a table of 1,000,000 rows, against a glm fit", *times)
 
 
 def refits():
@@ -192,7 +204,7 @@ def imports():
     report("Import, against DoubleML's", *np.median(np.array(times, dtype=float), axis=0))
 
 
-BENCHMARKS = [iivm, overhead, clusters, refits, processes, scale, multipliers, auto, grid, imports]
+BENCHMARKS = [iivm, overhead, clusters, table_checks, refits, processes, scale, multipliers, auto, grid, imports]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

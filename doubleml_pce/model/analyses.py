@@ -49,7 +49,7 @@ class Analyses(ResultAttributes):
         Parameters
         ----------
         n_rep_boot : int
-            With this many draws of the refit bootstrap, the table gains standard errors and normal intervals.
+            With this many draws of the refit bootstrap, the table gains standard errors and intervals.
             Draws are capped at five robust deviations from their median, because a ratio has rare wild ones.
             ``attrs["failed_draws"]`` counts the draws that could not be fitted.
         n_jobs : int, optional
