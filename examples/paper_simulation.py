@@ -38,7 +38,7 @@ def run(scenario, seed):
         warnings.simplefilter("ignore", PCEWarning)
         table = parametric("glm").unstack("estimator", sort=False)
         table.insert(2, "tp-ps, randomized", parametric("randomized")["tp-ps"])
-        table["triply-robust, gam"] = DoubleMLPCE(data, "gam", "gam", "gam", random_state=seed).fit().coef
+        table["triply-robust, gam"] = DoubleMLPCE(data, *["gam"] * 3, random_state=seed).fit(audit=False).coef
     return table
 
 

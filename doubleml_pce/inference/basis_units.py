@@ -1,7 +1,9 @@
 """The units behind the coefficients of a basis, for which a cluster's leverage is a matrix."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,16 +20,16 @@ class BasisUnits(Units):
     """Units for influence values of shape (coefficient, row). A basis of indicators gives each group's own."""
 
     #: For each cluster variable, the matrices that replace the factors of the clusters with notable leverage.
-    matrices: tuple[dict[int, Array], ...] = field(default=())
+    matrices: tuple[dict[int, Array], ...] = ()
 
     @classmethod
     def on(
-        cls, sample: Sample, masses: Sequence[Array], correlation: Callable[[Array], float], basis: Array, back: Array
+        cls, sample: Sample, masses: Sequence[Array], correlation: Callable[[Any], float], basis: Array, back: Array
     ) -> "BasisUnits":
         """Find the units for an orthonormal ``basis``, whose coefficients ``back`` turns into the reported ones."""
         whitened = [basis @ _power(basis.T * mass @ basis, -0.5) * np.sqrt(mass)[:, None] for mass in masses]
         forth, by_variable, matrices, df = np.linalg.inv(back), [], [], []
-        for codes in sample.clusters.values():
+        for name, codes in sample.clusters.items():
             traces = np.array([np.bincount(codes, (rows**2).sum(axis=1)) for rows in whitened])
             shares, own = traces / len(back), {}
             for cluster in np.flatnonzero(traces.max(axis=0) > _SLIGHT):
@@ -36,7 +38,7 @@ class BasisUnits(Units):
                 if shares[:, cluster].max() <= DOMINANT:
                     larger = (control + treated + _power((control - treated) @ (control - treated), 0.5)) / 2
                     own[int(cluster)] = back @ _power(np.eye(len(back)) - larger, -0.5) @ forth
-            leverage = Leverage.of(codes, masses, correlation, shares)
+            leverage = Leverage.of(codes, masses, partial(correlation, name), shares)
             # A coefficient's variance comes from the rows in proportion to its squared partial regressor.
             spreads = ([np.bincount(codes, mass * (basis @ row) ** 2) for mass in masses] for row in back)
             df.append([leverage.df(parts(np.array(spread))) for spread in spreads])

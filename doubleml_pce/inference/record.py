@@ -151,11 +151,20 @@ class Fit(Stored):
             masses.append(cell if cell.any() else own)
         return masses
 
-    def _correlation(self, codes: Array) -> float:
-        """Return the larger of the intracluster correlations of the residuals of S and of the outcome."""
-        weigh, errors = self.sample.weigh, self.residuals(0).errors()
+    def _correlation(self, variable: Any) -> float:
+        return self._correlations[variable]
+
+    @cached_property
+    def _correlations(self) -> dict[Any, float]:
+        """For each cluster variable, the larger intracluster correlation of the residuals of S and of the outcome."""
         # The score's own weights would let the few clusters of a small arm, whose sums vanish, decide.
-        return max(intracluster_correlation(weigh(values), weigh(1.0 * rows), codes) for values, rows in errors)
+        errors = [
+            (self.sample.weigh(values), self.sample.weigh(1.0 * rows)) for values, rows in self.residuals(0).errors()
+        ]
+        return {
+            name: max(intracluster_correlation(*each, codes) for each in errors)
+            for name, codes in self.sample.clusters.items()
+        }
 
     def solve(self, units: Sequence[Units], solver: Solver) -> tuple[Array, Influence]:
         """Run a solver on each repetition, and collect its estimates and the influence values of their units."""

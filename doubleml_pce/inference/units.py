@@ -5,6 +5,7 @@ The correction follows Bell and McCaffrey (2002) and Imbens and Kolesár (2016).
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,13 +53,15 @@ class Units:
 
     @classmethod
     def of(
-        cls, sample: Sample, masses: Sequence[Array], correlation: Callable[[Array], float], arms: Sequence[int]
+        cls, sample: Sample, masses: Sequence[Array], correlation: Callable[[Any], float], arms: Sequence[int]
     ) -> "Units":
         """Find the units of a clustered estimate, from each row's weight in each arm.
 
-        ``correlation`` gives the intracluster correlation for cluster codes. The variance comes from the ``arms``.
+        ``correlation`` gives the intracluster correlation of a cluster variable. The variance comes from the ``arms``.
         """
-        by_variable = [Leverage.of(codes, masses, correlation) for codes in sample.clusters.values()]
+        by_variable = [
+            Leverage.of(codes, masses, partial(correlation, name)) for name, codes in sample.clusters.items()
+        ]
         df = min(each.df(each.shares[list(arms)]) for each in by_variable)
         return cls(sample, df, tuple(each.factors for each in by_variable), row_factors(by_variable))
 
@@ -100,7 +103,7 @@ class Leverage:
 
     @classmethod
     def of(
-        cls, codes: Array, masses: Sequence[Array], correlation: Callable[[Array], float], shares: Array | None = None
+        cls, codes: Array, masses: Sequence[Array], correlation: Callable[[], float], shares: Array | None = None
     ) -> "Leverage":
         """Weigh the clusters, by default by their parts of the rows' ``masses`` in each arm."""
         totals = np.array([np.bincount(codes, mass) for mass in masses])
@@ -111,7 +114,7 @@ class Leverage:
             squares = np.array([np.bincount(codes, mass**2)[dominant] for mass in masses])
             rows = np.maximum(totals[:, dominant] ** 2 / np.maximum(squares, 1e-300), 1)
             # A shock to the whole cluster cancels as far as the cluster has the same part of both arms.
-            own, rho = shares[:, dominant], min(correlation(codes), 0.95)
+            own, rho = shares[:, dominant], min(correlation(), 0.95)
             shock = rho / (1 - rho) * (own[1] - own[0]) ** 2 / (own**2 / rows).sum(axis=0)
             inflation[dominant] = 1 + shock
             freedom[dominant] = np.where(shock > 1, np.count_nonzero(np.bincount(codes)) - 1, rows.sum(axis=0) - 1)

@@ -22,6 +22,7 @@ from doubleml_pce.nuisance.stacking import combine
 
 #: Of a longer table, so many rows are audited.
 MOST_ROWS = 20_000
+_MOST_COVARIATES = 500
 #: On some of the rows, a move must exceed the limit by this many of its own standard errors.
 _NOISE = 3.0
 
@@ -33,6 +34,12 @@ def audit(fit: Fit, reported: Estimates) -> tuple[pd.DataFrame | None, list[str]
     keys = [key for key, learner in learned.items() if not any(map(is_auto, members(learner)))]
     if not keys or len(plan.splits[0]) == 1:
         return None, []
+    if fit.sample.x.shape[1] > _MOST_COVARIATES:
+        detail = (
+            f"'auto' is too slow on {fit.sample.x.shape[1]:,} covariates, so the learners are unchecked. The limit is "
+            f"{_MOST_COVARIATES}. fit(audit=False) skips this step."
+        )
+        return None, [Symptom.AUDIT_FAILED(detail)]
     try:
         return _audit(fit, reported, keys)
     except Exception as error:

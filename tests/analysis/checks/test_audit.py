@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 from simulation import assert_same, draw, external, fit, model
-from sklearn.dummy import DummyClassifier
+from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.neighbors import KNeighborsClassifier
 
@@ -79,6 +79,12 @@ def test_a_failure_is_reported_and_leaves_the_fit_whole(df, monkeypatch):
         pce = model(df).fit()
     assert pce.learner_audit is None
     assert_same(pce, fit(df))
+
+
+def test_a_very_wide_table_is_not_kept_waiting(df):
+    wide = df.join(pd.DataFrame(np.random.default_rng(0).normal(size=(800, 600))).add_prefix("x"))
+    with pytest.warns(PCEWarning, match="Audit failed.*602 covariates"):
+        assert model(wide, DummyRegressor(), 0.5, DummyClassifier()).fit().learner_audit is None
 
 
 def test_the_audit_leaves_the_global_random_state_alone(df, monkeypatch):
