@@ -90,6 +90,7 @@ def main(options):
         for learner in dict.fromkeys(["auto", *options.learners])
         for n in ([2000, 500] if learner == "auto" and learner in options.learners else [2000])
         for design in options.designs or (DESIGNS if learner == "auto" else AUDITED)
+        if n == 2000 or design not in ("corner", "waves")
     ]
     for case in cases:
         true_effects(case["design"])
