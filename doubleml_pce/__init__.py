@@ -9,7 +9,9 @@ from doubleml_pce.analysis.subgroups.projection import Projection
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.model import DoubleMLPCE
+from doubleml_pce.model.imputations import pool
 from doubleml_pce.scores.outcomes import MeanDifference, MeanRatio, OutcomeOddsRatio, PrincipalIgnorability
+from doubleml_pce.scores.response import NonresponseShift
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import DefierRatio, Monotonicity, StrataOddsRatio
 
@@ -26,6 +28,7 @@ __all__ = [
     "MeanDifference",
     "MeanRatio",
     "Monotonicity",
+    "NonresponseShift",
     "OutcomeOddsRatio",
     "PCEScore",
     "PCEWarning",
@@ -33,5 +36,6 @@ __all__ = [
     "Projection",
     "Sensitivity",
     "StrataOddsRatio",
+    "pool",
     "set_progress",
 ]

@@ -14,6 +14,7 @@ class Stream(IntEnum):
     REFITS = 4
     TUNING = 5
     AUDIT = 6
+    LINES = 7
 
 
 def generator(seed: int | None, stream: Stream, *keys: int) -> np.random.Generator:

@@ -77,17 +77,19 @@ def keep_old_paths() -> None:
 
 
 def _sample(state: State) -> None:
+    state |= {"attrition": False, "event": None, "infinite": None}
     state["seen"] = ~np.isnan(state["y"])
     counted = state["seen"] if state["weights"] is None else state["seen"] & (state["weights"] > 0)
     state["exists"] = np.ones(len(counted), dtype=bool) if counted[state["s"] == 0].any() else state["s"] == 1
 
 
 def _design(state: State) -> None:
-    state["layout"] = _CLASSES["Layout"].binary()
+    state |= {"layout": _CLASSES["Layout"].binary(), "grid": None}
 
 
 def _plan(state: State) -> None:
     learners, known = state.pop("estimators"), state.pop("known")
+    state["cell_learners"] = {"ml_g": state.pop("outcome_learner"), "ml_c": "auto"}
     state["table"] = {
         key: _CLASSES["Nuisance"](key[:4], *map(int, key[4:]), learner=learners.get(key), known=known.get(key))
         for key in sorted(learners | known)
@@ -118,9 +120,12 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "Design": _design,
         "DoubleMLPCEData": _with(_messages=()),
         "ExclusionTest": _with(df_denom=np.inf),
+        "Fit": _with(judgements={}),
         "Framework": _without("_draw"),
         "Influence": _influence,
         "LazyCore": _core,
+        "Names": _with(event=None),
+        "PCEScore": _with(_response_model=None),
         "Plan": _plan,
         "Projection": _without("_variables"),
         "Results": _with(audit=None, candidates={}),

@@ -7,11 +7,25 @@ from doubleml_pce.scores.strata import Monotonicity
 def require_ignorability(fit: Fit, what: str) -> None:
     """Refuse an analysis that is not defined under a model for the outcome."""
     model = fit.score.outcome_model
-    if model.departs(0) or model.departs(1):
+    if model.departs():
         raise ValueError(
             f"{what} is only defined under principal ignorability, not under {model!r}. Fit with the default "
             "outcome model."
         )
+
+
+def require_plain_outcome(fit: Fit, what: str) -> None:
+    """Refuse an analysis that needs each row's outcome, and those who were seen to stand for those who were not."""
+    if fit.design.grid is not None:
+        raise ValueError(
+            f"{what} needs each row's outcome, but with event_col times are censored. Use survival() or incidence()."
+        )
+    if fit.score.response_model and fit.score.response_model.departs():
+        raise ValueError(
+            f"{what} is not defined under {fit.score.response_model!r}, which only speaks of means. Fit without it, "
+            "and apply it to the effects with under()."
+        )
+    require_ignorability(fit, what)
 
 
 def require_default_assumptions(fit: Fit, what: str) -> None:

@@ -9,6 +9,7 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.checks.audit import audit
 from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap_warnings
+from doubleml_pce.analysis.checks.gaps import clipping_warnings
 from doubleml_pce.analysis.effects.scales import effects, means, score_elements
 from doubleml_pce.analysis.sensitivity.assumptions import assumption_warnings
 from doubleml_pce.inference.estimates import Estimates
@@ -21,15 +22,17 @@ from doubleml_pce.nuisance.learners import built_in_name
 class Results(Stored):
     """Everything that depends on one fit. It is replaced as a whole, so nothing in it can go stale."""
 
-    def __init__(self, fit: Fit, fitted: Nuisances, store_predictions: bool, store_models: bool, audited: bool) -> None:
-        self.fit, self.store_predictions = fit, store_predictions
+    def __init__(self, raw: Fit, fitted: Nuisances, store_predictions: bool, store_models: bool, audited: bool) -> None:
+        self.fit = fit = raw.reduced()
+        self.store_predictions = store_predictions
         self.shares = fit.shares
         self.effects = effects(fit, notes=tuple(assumption_warnings(fit)))
         self.candidates = fitted.candidates
-        self.audit, doubts = audit(fit, self.effects) if audited else (None, [])
+        self.audit, doubts = audit(raw, self.effects) if audited else (None, [])
         self.messages = [
             *fitted.messages,
             *quality.quality_warnings(fit.sample, fit.plan, fit.predictions),
+            *clipping_warnings(fit),
             *doubts,
             *overlap_warnings(fit),
             *influence_warnings(fit, self.effects),
@@ -66,7 +69,7 @@ class Results(Stored):
     @cached_property
     def predictions(self) -> dict[str, Array]:
         """Copies of the predictions, so that editing them changes no result."""
-        return {key: values[:, :, None].copy() for key, values in self.fit.predictions.items()}
+        return {key: self.fit.predictions[key][:, :, None].copy() for key in self.fit.plan.table}
 
     @cached_property
     def targets(self) -> dict[str, Array]:
@@ -81,7 +84,4 @@ class Results(Stored):
     @cached_property
     def loss(self) -> dict[str, Array]:
         """Each nuisance's loss on its own rows."""
-        return {
-            key: quality.loss(self.fit.plan.table[key], self.fit.sample, values)
-            for key, values in self.fit.predictions.items()
-        }
+        return {key: self.fit.loss(key) for key in self.fit.plan.table}

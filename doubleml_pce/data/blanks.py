@@ -4,7 +4,7 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-from doubleml_pce.data.hints import DROPPING, assignment, literal, own
+from doubleml_pce.data.hints import ATTRITION, DROPPING, assignment, literal, own
 from doubleml_pce.data.recoding import WORDS, is_coded, spellings, word
 
 #: Gaps in more of an arm than this are part of the design, so no line to drop them is given.
@@ -17,8 +17,8 @@ def require_complete(column: pd.Series) -> None:
         raise ValueError(f"{_found(column)}. Fill them in. {DROPPING}.")
 
 
-def require_complete_binary(column: pd.Series) -> None:
-    """Refuse a binary column with gaps."""
+def require_complete_binary(column: pd.Series, remedy: str) -> None:
+    """Refuse a binary column with gaps. A ``remedy`` comes first, and no line to drop the rows is then given."""
     gaps = column.isna()
     if not gaps.any():
         return
@@ -26,6 +26,8 @@ def require_complete_binary(column: pd.Series) -> None:
         raise ValueError(f"{_found(column)}, which is all of them. Check the file or the merge that it came from.")
     if len(spellings(column)) == 1 and not _has_zero(column):
         raise ValueError(f"{_found(column)}, and has one value in the others. If a blank means 0: {_fill(column)}.")
+    if remedy:
+        raise ValueError(f"{_found(column)}. {remedy}. Fill them in otherwise. {DROPPING}.")
     line = f" If they are: `df = df.dropna(subset=[{literal(column.name)}])`." if gaps.mean() < _SCATTERED else ""
     raise ValueError(f"{_found(column)}. Fill them in. {DROPPING}.{line}")
 
@@ -41,11 +43,11 @@ def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array) -> None:
             continue
         found = f"{_found(column)}, among them {blank.sum():,} of the {rows.sum():,} with {treatment.name}={arm}."
         if arm == 1:
-            raise ValueError(f"{found} Fill them in: without them that arm is lost or distorted.")
+            raise ValueError(f"{found} {ATTRITION}. Fill them in otherwise: without them that arm is distorted.")
         line = _fill(column, None if blank.sum() == gaps.sum() else is_coded(treatment, 0))
         raise ValueError(
             f"{found} Keep those rows: they are the controls. If they are blank because controls could not take "
-            f"part, they mean 0: {line}. If it was not recorded, it must be looked up."
+            f"part, they mean 0: {line}. {ATTRITION}."
         )
 
 

@@ -2,9 +2,10 @@
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-from doubleml_pce.data.hints import DROPPING, assignment
+from doubleml_pce.data.hints import assignment
+from doubleml_pce.data.outcome import check_outcome
 from doubleml_pce.data.recoding import is_coded
-from doubleml_pce.data.sample import Names, Sample
+from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.scale import require_usable_scale
 
 
@@ -22,6 +23,12 @@ def check_sample(sample: Sample) -> None:
                 f"{names.s!r} never varies: it is {value} in all {rows} that count, so everyone is in one stratum. "
                 "Check s_col, or estimate the average effect with DoubleMLIRM."
             )
+    for arm in (0, 1):
+        if not (sample.s[sample.rows(z=arm)] >= 0).any():
+            raise ValueError(
+                f"{names.s!r} is missing in all {count(int(sample.rows(z=arm).sum()), 'row')} with {names.cell(arm)}, "
+                "so nobody can stand for them. If a blank means that they could not take part, fill in 0."
+            )
     if not sample.seen[sample.rows()].any():
         raise ValueError(
             f"{names.y!r} is missing in all {rows} that count. Check the file or the merge that it came from."
@@ -33,8 +40,7 @@ def check_sample(sample: Sample) -> None:
             f"{names.y!r} is missing in all {count(len(missing), 'row')} with {names.s}=1. Under truncation S=1 must "
             f"mean that the outcome exists; if it means death, recode it: {line}."
         )
-    if missing.any():
-        raise missing_outcome(names, int(missing.sum()), f"{names.s}=1")
+    check_outcome(sample, sample.rows(s=1), f"{names.s}=1")
     require_usable_scale(names.y, sample.y[rows_with_outcome(sample)])
     for name, column in sample.x.items():
         if column.dtype.kind == "f":
@@ -47,11 +53,3 @@ def rows_with_outcome(sample: Sample) -> Array:
     without_s = sample.y[seen & (sample.s == 0)]
     filler = (without_s == without_s[:1]).all()
     return seen & (sample.s == 1) if filler else seen
-
-
-def missing_outcome(names: Names, rows: int, where: str, alternative: str = "") -> ValueError:
-    """Return the error for an outcome that is missing where it is needed."""
-    return ValueError(
-        f"{names.y!r} is missing or infinite in {count(rows, 'row')} with {where}, where it is needed. Impute it. "
-        f"{DROPPING}.{alternative}"
-    )

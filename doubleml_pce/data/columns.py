@@ -16,20 +16,25 @@ from doubleml_pce.data.scale import require_comparable_weights
 from doubleml_pce.data.times import as_days, time_kind
 
 
-def read_binary(column: pd.Series) -> Array:
+def read_binary(column: pd.Series, remedy: str = "") -> Array:
     """Return 0 and 1 from numbers, booleans, or the words yes/no and true/false."""
-    require_complete_binary(column)
+    require_complete_binary(column, remedy)
     codes, values = pd.factorize(column)
     if not all(word(value) in WORDS for value in values):
         raise not_binary(column)
     return np.array([WORDS[word(value)] for value in values], dtype=np.int8)[codes]
 
 
+def read_with_gaps(column: pd.Series) -> Array:
+    """Return a binary column with -1 for its gaps."""
+    values, seen = np.full(len(column), -1, dtype=np.int8), column.notna().to_numpy()
+    values[seen] = read_binary(column[seen] if seen.any() else column)
+    return values
+
+
 def read_outcome(column: pd.Series, required: Array) -> Array:
-    """Return the outcome as floats, with NaN where it is missing or infinite. A duration is in days."""
-    y = as_days(column) if time_kind(column) == "duration" else read_numbers(column, required)
-    y[np.isinf(y)] = np.nan
-    return y
+    """Return the outcome as floats, with NaN where it is missing. A duration is in days."""
+    return as_days(column) if time_kind(column) == "duration" else read_numbers(column, required)
 
 
 def read_numbers(column: pd.Series, required: Array | None = None) -> Array:

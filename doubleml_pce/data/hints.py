@@ -8,6 +8,8 @@ import pandas as pd
 
 #: What every message that mentions dropping rows says about it.
 DROPPING = "Dropping those rows assumes that they are like the others in treatment, intermediate variable and outcome"
+#: What every error about gaps leads to.
+ATTRITION = 'If they are missing at random given the covariates, pass attrition="at_random" to DoubleMLPCEData'
 
 
 def literal(value: Any) -> str:

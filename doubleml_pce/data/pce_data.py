@@ -12,8 +12,17 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import warn
 from doubleml_pce.data.blanks import refuse_blank_arm
 from doubleml_pce.data.checks import check_sample
-from doubleml_pce.data.columns import read_binary, read_clusters, read_outcome, read_propensity, read_weights
+from doubleml_pce.data.columns import (
+    read_binary,
+    read_clusters,
+    read_outcome,
+    read_propensity,
+    read_weights,
+    read_with_gaps,
+)
 from doubleml_pce.data.covariates import read_covariates
+from doubleml_pce.data.hints import ATTRITION
+from doubleml_pce.data.outcome import outcome_warnings, read_events
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.suspicions import suspicions
 from doubleml_pce.data.table import as_pandas, column_name, column_names
@@ -41,6 +50,10 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         Sampling weights.
     propensity_col : str, optional
         Each row's known probability of treatment.
+    attrition : {None, "at_random"}
+        Whether S and the outcome may have gaps, which are then taken to be missing at random given what came before.
+    event_col : str, optional
+        If the outcome is a time of follow-up: 0 where it is censored, and 1, 2, ... for the cause of an event.
 
     Examples
     --------
@@ -62,29 +75,50 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         cluster_cols: Any = None,
         weights_col: Hashable | None = None,
         propensity_col: Hashable | None = None,
+        attrition: str | None = None,
+        event_col: Hashable | None = None,
     ) -> None:
+        if attrition is not None and not (isinstance(attrition, str) and attrition == "at_random"):
+            raise ValueError(f'attrition must be None or "at_random", but is {attrition!r}.')
         frame = as_pandas(data)
         super().__init__(frame)
         names = Names(
-            column_name(frame, y_col, "y_col"), column_name(frame, d_cols, "d_cols"), column_name(frame, s_col, "s_col")
+            column_name(frame, y_col, "y_col"),
+            column_name(frame, d_cols, "d_cols"),
+            column_name(frame, s_col, "s_col"),
+            None if event_col is None else column_name(frame, event_col, "event_col"),
         )
         self._cluster_cols = column_names(frame, cluster_cols, "cluster_cols")
         self._weights_col = None if weights_col is None else column_name(frame, weights_col, "weights_col")
         self._propensity_col = None if propensity_col is None else column_name(frame, propensity_col, "propensity_col")
         x = read_covariates(frame, self._covariate_names(names, x_cols))
         z = read_binary(frame[names.z])
-        refuse_blank_arm(frame[names.s], frame[names.z], z)
-        s = read_binary(frame[names.s])
+        if not attrition:
+            refuse_blank_arm(frame[names.s], frame[names.z], z)
+        s = read_with_gaps(frame[names.s]) if attrition else read_binary(frame[names.s], ATTRITION)
         y = read_outcome(frame[names.y], required=s == 1)
+        event = None if event_col is None else read_events(frame[names.event])
+        design = {
+            "attrition": bool(attrition),
+            "event": event,
+            "infinite": np.isinf(y) if attrition or event is not None else None,
+        }
+        y[np.isinf(y) | (event is not None and event < 0)] = np.nan
         weights = None if weights_col is None else read_weights(frame[self._weights_col])
         clusters = read_clusters([frame[name] for name in self._cluster_cols])
         self._propensity = None if propensity_col is None else read_propensity(frame[self._propensity_col])
-        self._sample = Sample.of(y, s, weights, x=x, z=z, clusters=clusters, names=names, table=frame)
+        self._sample = Sample.of(y, s, weights, x=x, z=z, clusters=clusters, names=names, table=frame, **design)
         check_sample(self._sample)
-        self._messages = warn(suspicions(self._sample, self._cluster_cols, default_covariates=x_cols is None))
+        self._messages = warn(
+            [
+                *outcome_warnings(self._sample, ~np.isnan(y)),
+                *suspicions(self._sample, self._cluster_cols, default_covariates=x_cols is None),
+            ]
+        )
 
     def _covariate_names(self, names: Names, x_cols: Any) -> list[Hashable]:
         roles = [(names.y, "y_col"), (names.z, "d_cols"), (names.s, "s_col")]
+        roles += [] if names.event is None else [(names.event, "event_col")]
         extras = [(self._weights_col, "weights_col"), (self._propensity_col, "propensity_col")]
         extras += [(name, "cluster_cols") for name in self._cluster_cols]
         given = [(name, "x_cols") for name in column_names(self._data, x_cols, "x_cols")]
@@ -102,7 +136,17 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
 
     @classmethod
     def from_arrays(
-        cls, x: Any, y: Any, d: Any, s: Any, *, cluster_vars: Any = None, weights: Any = None, propensity: Any = None
+        cls,
+        x: Any,
+        y: Any,
+        d: Any,
+        s: Any,
+        *,
+        cluster_vars: Any = None,
+        weights: Any = None,
+        propensity: Any = None,
+        attrition: str | None = None,
+        event: Any = None,
     ) -> "DoubleMLPCEData":
         """Build the data from arrays of equal length. The columns are called X1, X2, ..., y, d and s.
 
@@ -116,6 +160,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "cluster_vars": cluster_vars,
             "weights": weights,
             "propensity": propensity,
+            "event": event,
         }
         given = {name: values for name, values in given.items() if values is not None}
         parts = {name: _as_columns(values, name) for name, values in given.items()}
@@ -139,6 +184,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             cluster_cols=list(parts["cluster_vars"]) if "cluster_vars" in parts else None,
             weights_col="weights" if "weights" in parts else None,
             propensity_col="propensity" if "propensity" in parts else None,
+            attrition=attrition,
+            event_col="event" if "event" in parts else None,
         )
 
     def __str__(self) -> str:
@@ -157,6 +204,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "Cluster variable(s)": self.cluster_cols,
             "Sampling weights": self.weights_col,
             "Known propensity": self.propensity_col,
+            "Event codes": self.event_col,
+            "Attrition": self.attrition,
             "No. Observations": self.n_obs,
         }
         return "\n".join(f"{label}: {value}" for label, value in lines.items() if value is not None)
@@ -217,13 +266,23 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return self._propensity_col
 
     @property
+    def event_col(self) -> Hashable | None:
+        """The name of the event codes."""
+        return self._sample.names.event
+
+    @property
+    def attrition(self) -> str | None:
+        """What is assumed of gaps."""
+        return "at_random" if self._sample.attrition else None
+
+    @property
     def x(self) -> Array:
         """The covariates."""
         return self._sample.x.to_numpy(copy=True)
 
     @property
     def y(self) -> Array:
-        """The outcome, with NaN where it is missing."""
+        """The outcome, with NaN where it or S is missing."""
         return self._sample.y.copy()
 
     @property
@@ -233,8 +292,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
 
     @property
     def s(self) -> Array:
-        """The intermediate variable, as 0 and 1."""
-        return self._sample.s.astype(int)
+        """The intermediate variable, as 0 and 1, with NaN where it is missing."""
+        s = self._sample.s
+        return np.where(s < 0, np.nan, s) if (s < 0).any() else s.astype(int)
 
     @property
     def binary_outcome(self) -> bool:

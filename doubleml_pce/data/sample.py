@@ -21,6 +21,7 @@ class Names(Stored):
     y: Hashable
     z: Hashable
     s: Hashable
+    event: Hashable = None
 
     def cell(self, z: int, s: int | None = None) -> str:
         """Describe a cell, or with ``s`` left out an arm."""
@@ -29,7 +30,7 @@ class Names(Stored):
 
 @dataclass(frozen=True, eq=False)
 class Sample(Stored):
-    """One entry a row. ``weights`` have mean one, and clusters are numbered from 0."""
+    """One entry a row. ``weights`` have mean one, clusters are numbered from 0, and ``s`` is -1 where it is missing."""
 
     x: pd.DataFrame
     y: Array
@@ -44,10 +45,18 @@ class Sample(Stored):
     exists: Array
     #: Where it was recorded. Elsewhere ``y`` is NaN.
     seen: Array
+    #: Whether gaps are taken to be missing at random.
+    attrition: bool = False
+    #: If the outcome is a time: 0 where it is censored, and otherwise the cause of the event.
+    event: Array | None = None
+    #: Where the outcome was infinite, for the designs that must not take that for a gap.
+    infinite: Array | None = None
 
     @classmethod
     def of(cls, y: Array, s: Array, weights: Array | None, **others: Any) -> "Sample":
         """Build a sample from an outcome with NaN for gaps. If it is missing wherever S is 0, it is undefined there."""
+        # An outcome is never used without its S.
+        y = np.where(s < 0, np.nan, y)
         seen = ~np.isnan(y)
         counted = seen if weights is None else seen & (weights > 0)
         exists = np.ones(len(y), dtype=bool) if counted[s == 0].any() else s == 1
@@ -73,6 +82,18 @@ class Sample(Stored):
                 mask &= observed == wanted
         return mask
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some S, or some outcome that exists, is missing at random."""
+        return self.attrition and bool(((self.s < 0) | (self.exists & ~self.seen)).any())
+
+    def patterns(self) -> Array:
+        """Number what each row shows: its cell or, under attrition, its arm without S or its cell without Y."""
+        cell = 2 * self.z + self.s
+        if not self.attrition:
+            return cell
+        return np.where(self.s < 0, 4 + self.z, np.where(self.exists & ~self.seen, 6 + cell, cell))
+
     def weigh(self, values: Any) -> Any:
         """Multiply values, whose last axis is the rows, by the sampling weights."""
         return values if self.weights is None else values * self.weights
@@ -93,8 +114,11 @@ class Sample(Stored):
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
         x = self.x.take(rows).reset_index(drop=True)
         clusters = {name: codes[rows] for name, codes in self.clusters.items()}
-        by_row = {name: getattr(self, name)[rows] for name in ("y", "z", "s", "exists", "seen")}
-        return replace(self.bare(), x=x, weights=weights, clusters=clusters, **by_row)
+        by_row: dict[str, Any] = {
+            name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
+        }
+        by_row |= {"x": x, "clusters": clusters, "weights": weights}
+        return replace(self.bare(), **by_row)
 
     def bare(self) -> "Sample":
         """Return the sample without the user's table, for sending to workers."""

@@ -2,5 +2,14 @@
 
 from doubleml_pce.datasets._real import load_401k, load_card, load_nsw
 from doubleml_pce.datasets._simulated import make_pce_JYD2022, true_effects_JYD2022
+from doubleml_pce.datasets._trials import make_pce_attrition, make_pce_survival
 
-__all__ = ["load_401k", "load_card", "load_nsw", "make_pce_JYD2022", "true_effects_JYD2022"]
+__all__ = [
+    "load_401k",
+    "load_card",
+    "load_nsw",
+    "make_pce_JYD2022",
+    "make_pce_attrition",
+    "make_pce_survival",
+    "true_effects_JYD2022",
+]

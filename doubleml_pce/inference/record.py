@@ -1,7 +1,7 @@
 """The frozen record of a fit, which is all that the analyses see."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,9 @@ from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.units import Units, ratio
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.fitting import fit_nuisances
+from doubleml_pce.nuisance.followup import reduced
 from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.quality import gain_over_constant, loss
 from doubleml_pce.nuisance.table import key_of
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.residuals import Residuals
@@ -42,6 +44,8 @@ class Fit(Stored):
     normalize_ipw: bool
     #: The parallelism of the fit, which analyses that refit the outcome models use too.
     n_jobs: int | None = None
+    #: The hazards' losses and gains, which cannot be told from the predictions that are kept of them.
+    judgements: dict[str, tuple[Array, float]] = field(default_factory=dict)
 
     @property
     def n_rep(self) -> int:
@@ -78,6 +82,27 @@ class Fit(Stored):
 
         units = [self.units()] * len(self.present)
         return self.estimates(stratum_index(self.present), units, solver, "Share of the population")
+
+    def reduced(self) -> "Fit":
+        """Return the record that can be scored, from one whose predictions still hold the hazards of every bin."""
+        if self.design.grid is None:
+            return self
+        predictions, judgements = reduced(self.sample, self.plan, self.predictions)
+        return replace(self, predictions=predictions, judgements=judgements)
+
+    def loss(self, key: str) -> Array:
+        """Return a nuisance's loss, one row a repetition."""
+        return (
+            self.judgements[key][0]
+            if key in self.judgements
+            else loss(self.plan.table[key], self.sample, self.predictions[key])
+        )
+
+    def gain(self, key: str) -> float:
+        """Return the part of a constant's loss that a nuisance removes."""
+        if key in self.judgements:
+            return self.judgements[key][1]
+        return gain_over_constant(self.plan.table[key], self.sample, self.plan, self.predictions[key])[0]
 
     def rescored(self, score: PCEScore, design: Design) -> "Fit":
         """Return the record under another score. It keeps the shares if the model for the strata is the same."""
@@ -127,7 +152,7 @@ class Fit(Stored):
         # The propensity is stored clipped, but the probabilities of S as they were predicted.
         learned = (key for key, each in self.plan.table.items() if each.role == "ml_r" and each.known is None)
         clipped = {key: np.clip(predictions[key], threshold, 1 - threshold) for key in learned}
-        residuals = self.design.residuals(self.sample, predictions | clipped)
+        residuals = self.design.residuals(self.sample, predictions | clipped, threshold)
         return residuals.normalized(weights) if self.normalize_ipw else residuals
 
     def units(self, stratum: str | None = None, rows: Array | None = None, arms: Sequence[int] = (0, 1)) -> Units:
@@ -191,10 +216,15 @@ class Fit(Stored):
 
     def with_outcome(self, sample: Sample, cells: list[Cell], description: str) -> tuple["Fit", list[str]]:
         """Return the record with the cells' models refitted to another sample's outcome, and that fit's warnings."""
-        refit = fit_nuisances(
-            sample, self.plan.for_outcomes(sample, self.design, cells), self.n_jobs, description=description
-        )
-        return replace(self, sample=sample, predictions=self.predictions | refit.predictions), refit.messages
+        plan = self.plan.for_outcomes(sample, self.design, cells)
+        if self.design.grid is None:
+            # Who responds does not change with the outcome.
+            plan = plan.with_entries(
+                e for e in plan.table.values() if e.role == "ml_g" or e.key not in self.predictions
+            )
+        refit = fit_nuisances(sample, plan, self.n_jobs, description=description)
+        added = replace(self, sample=sample, plan=plan, predictions=refit.predictions).reduced().predictions
+        return replace(self, sample=sample, predictions=self.predictions | added), refit.messages
 
 
 def dominance_warnings(index: pd.Index, units: Sequence[Units]) -> list[str]:

@@ -1,5 +1,6 @@
 """Unpenalised linear and logistic regression."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,10 +102,14 @@ def solve_glm(design: Array | _LazyDesign, y: Array, weights: Array, binary: boo
 
 
 def _newton(design: Array | _LazyDesign, y: Array, share: Array, coef: Array, steps: int) -> Array:
-    """Minimise the logistic loss by Newton's method with step halving."""
+    return minimise(lambda at: _derivatives(design, y, share, at, binary=True), coef, steps)
+
+
+def minimise(derivatives: Callable[[Array], tuple[float, Array, Array]], coef: Array, steps: int) -> Array:
+    """Minimise a loss by Newton's method with step halving, given it with minus its gradient, and its Hessian."""
     best, step = np.inf, np.zeros_like(coef)
     for _ in range(steps):
-        loss, gradient, hessian = _derivatives(design, y, share, coef, binary=True)
+        loss, gradient, hessian = derivatives(coef)
         if loss > best + 1e-13:
             step = step / 2
             coef = coef - step

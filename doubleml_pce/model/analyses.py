@@ -7,7 +7,7 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.checks import balance, diagnostics, profile, small_strata
-from doubleml_pce.analysis.curves import distribution, quantiles
+from doubleml_pce.analysis.curves import distribution, quantiles, survival
 from doubleml_pce.analysis.effects import estimators, instrument, scales
 from doubleml_pce.analysis.effects.instrument import ExclusionTest
 from doubleml_pce.analysis.sensitivity import assumptions
@@ -121,12 +121,27 @@ class Analyses(ResultAttributes):
         """Return quantiles by (stratum, level): in arm 0 or 1, or by default treated minus control."""
         return quantiles.quantiles(self._fitted.fit, levels, arm)
 
+    def survival(self, times: Any, arm: int | None = None) -> Estimates:
+        """Return the chance of no event by (stratum, time): in arm 0 or 1, or by default treated minus control."""
+        return survival.survival(self._fitted.fit, times, arm)
+
+    def incidence(self, times: Any, cause: int, arm: int | None = None) -> Estimates:
+        """Return the chance of an event of one cause by (stratum, time), with the other causes competing."""
+        return survival.incidence(self._fitted.fit, times, cause, arm)
+
+    def plot_survival(self, times: Any = None, cause: int | None = None, level: float = 0.95, ax: Any = None) -> Plot:
+        """Draw both arms' survival, or a cause's incidence, with joint bands and one panel a stratum.
+
+        Returns matplotlib's ``(fig, ax)``. For the arms' difference, call ``survival(times).plot(joint=True)``.
+        """
+        return survival.plot_survival(self._fitted.fit, times, cause, level, ax)
+
     def plot_effects(self, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
         """Draw the effects with their intervals, and return matplotlib's ``(fig, ax)``."""
         return self._fitted.effects.plot(level, joint, ax)
 
     def plot_overlap(self, nuisance: str = "ml_m", ax: Any = None) -> Plot:
-        """Draw the fitted probabilities of ``"ml_m"``, ``"ml_r0"`` or ``"ml_r1"``, and return ``(fig, ax)``."""
+        """Draw the fitted probabilities of a nuisance such as ``"ml_m"`` or ``"ml_r0"``, and return ``(fig, ax)``."""
         return diagnostics.plot_overlap(self._fitted.fit, nuisance, ax)
 
     def plot_balance(self, functions: Any = None, ax: Any = None) -> Plot:

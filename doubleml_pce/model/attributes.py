@@ -160,9 +160,11 @@ class ResultAttributes:
     ) -> dict[str, Array]:
         """Judge nuisances on their own rows by ``metric(y_true=, y_pred=)``, plus ``sample_weight=`` if weighted."""
         fit = self._fitted.fit
-        keys = list(fit.predictions) if learners is None else [learners] if isinstance(learners, str) else learners
-        if not set(keys) <= set(fit.predictions):
-            raise ValueError(f"learners must be among {list(fit.predictions)}, but is {learners}.")
+        known = [key for key, nuisance in fit.plan.table.items() if not nuisance.shape]
+        keys = known if learners is None else [learners] if isinstance(learners, str) else learners
+        if not set(keys) <= set(known):
+            hazards = " For hazards, see nuisance_loss." * bool(fit.judgements)
+            raise ValueError(f"learners must be among {known}, but is {learners}.{hazards}")
         if not callable(metric):
             raise TypeError(f"metric must be a function such as sklearn.metrics.mean_absolute_error, not {metric!r}.")
         return {key: quality.evaluate(fit.plan.table[key], fit.sample, fit.predictions[key], metric) for key in keys}

@@ -12,16 +12,19 @@ from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Splits
 from doubleml_pce._warnings import warn
+from doubleml_pce.analysis.checks.gaps import thin_response_warnings
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.sensitivity.assumptions import require_suitable_outcome
 from doubleml_pce.data.adapters import as_pce_data
+from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.unavailable import Unavailable
-from doubleml_pce.nuisance.design import Design, design_warnings, require_outcome
+from doubleml_pce.nuisance.design import Design, design_warnings
 from doubleml_pce.nuisance.external import check_external
 from doubleml_pce.nuisance.fitting import fit_nuisances
+from doubleml_pce.nuisance.horizon import require_follow_up, time_grid
 from doubleml_pce.nuisance.plan import make_plan, plan_warnings
 from doubleml_pce.nuisance.splits import carried_over, check_splits, cluster_folds, draw_folds
 from doubleml_pce.nuisance.tuning import resolve_cv, tune
@@ -43,6 +46,12 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
         The learners for E[Y | Z, S, X], P(Z=1 | X) and P(S=1 | Z, X). A list is stacked. ``ml_m`` may also be a
         known probability, or ``"randomized"`` for the treated fraction. It is not used if the data have a
         ``propensity_col``.
+    ml_c : classifier, name or list
+        With attrition or censored times, the learner for the chance of being seen or of being lost.
+    horizon : float
+        With ``event_col``, the time up to which the mean time without an event is taken.
+    n_bins : int
+        With ``event_col``, at most how many bins of time the hazards have.
     n_folds : int
         The number of folds. 1 means no cross-fitting, which suits ``"glm"`` only.
     n_rep : int
@@ -80,6 +89,9 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
         ml_m: Any = "auto",
         ml_r: Any = "auto",
         *,
+        ml_c: Any = "auto",
+        horizon: float | None = None,
+        n_bins: int = 20,
         n_folds: int = 5,
         n_rep: int = 1,
         score: PCEScore = PCEScore(),  # noqa: B008 (it is immutable)
@@ -97,27 +109,43 @@ class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
         _require_flags(normalize_ipw=normalize_ipw, draw_sample_splitting=draw_sample_splitting)
         data = as_pce_data(obj_dml_data)
         sample = data._sample
-        self._design = design = Design.of(sample, strata)
+        design = Design.of(sample, strata)
         if design.survivors_only:
             sample = sample.for_survivors()
         score = score.map_rows(sample.per_row)
         cells = design.layout.cells_of(*design.identified(score.strata_model))
         require_outcome(sample, cells)
+        self._design = design = replace(design, grid=time_grid(sample, horizon, n_bins))
+        if design.grid:
+            require_follow_up(sample, design.grid, cells)
         self._ps_processor = PSProcessor.from_config(config)
-        learners = {"ml_g": ml_g, "ml_m": ml_m if data._propensity is None else data._propensity, "ml_r": ml_r}
+        learners = {
+            "ml_g": ml_g,
+            "ml_m": ml_m if data._propensity is None else data._propensity,
+            "ml_r": ml_r,
+            "ml_c": ml_c,
+        }
         self._plan = make_plan(sample, design, cells, learners, replace(config), seed)
         self._sample, self._normalize_ipw, self._draws = sample, normalize_ipw, 0
         super().__init__(data, _plain(n_folds), _plain(n_rep), score, draw_sample_splitting=False)
         self._folds_per_variable = int(n_folds)
         # DoubleML's name for what the folds are stratified by.
-        self._strata = 2 * sample.z + sample.s
-        self._learner = {role: self._plan.learner(role) for role in learners}
+        self._strata = sample.patterns()
+        self._learner = {
+            role: self._plan.learner(role) for role in learners if role in {e.role for e in self._plan.table.values()}
+        }
         self._external_predictions_implemented = True
         self._initialize_ml_nuisance_params()
         require_suitable_outcome(Fit(sample, design, self._plan, {}, score, normalize_ipw))
         if draw_sample_splitting:
             self.draw_sample_splitting()
-        self._design_messages = warn([*design_warnings(sample, design, score.strata_model), *site_warnings(sample)])
+        self._design_messages = warn(
+            [
+                *design_warnings(sample, design, score.strata_model),
+                *thin_response_warnings(sample, design, self._plan),
+                *site_warnings(sample),
+            ]
+        )
 
     @property
     def strata(self) -> list[str]:

@@ -43,7 +43,9 @@ def cross_fit(
     # The longest jobs go first, so that parallel workers finish together.
     chains = sorted(_chains(learned), key=lambda keys: -sum(int(materials[key].rows.sum()) for key in keys))
     jobs = [Job(keys, rep, fold) for keys in chains for rep in range(n_rep) for fold in range(n_folds)]
-    predictions = {key: np.empty((len(sample), n_rep), order="F") for key, each in plan.table.items() if each.reported}
+    predictions = {
+        key: np.empty((len(sample), n_rep, *each.shape), order="F") for key, each in plan.table.items() if each.reported
+    }
     models: dict[str, list[list[Any]]] = {
         key: [[None] * n_folds for _ in range(n_rep)] for key in learned if key in predictions
     }

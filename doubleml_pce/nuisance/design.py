@@ -8,10 +8,11 @@ import numpy as np
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.checks import missing_outcome
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.table import suggestion
-from doubleml_pce.nuisance.table import TREATMENT, key_of
+from doubleml_pce.nuisance.table import TREATMENT, key_of, residual_key
+from doubleml_pce.scores.censoring import TimeGrid
+from doubleml_pce.scores.gaps import GapResiduals
 from doubleml_pce.scores.layout import ALWAYS_TAKERS, DEFIERS, Layout
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.strata import DefierRatio, Monotonicity, StrataModel
@@ -30,6 +31,8 @@ class Design(Stored):
     counts: dict[Cell, int]
     truncated: bool
     requested: tuple[str, ...] | None
+    #: The bins of time, if the outcome is a censored time.
+    grid: TimeGrid | None = None
 
     @classmethod
     def of(cls, sample: Sample, strata: Any) -> "Design":
@@ -38,12 +41,25 @@ class Design(Stored):
         counts = {cell: int(sample.rows(*cell).sum()) for cell in layout.cells}
         return cls(sample.names, layout, counts, not sample.exists.all(), _check_names(strata, list(layout.strata)))
 
-    def residuals(self, sample: Sample, predictions: dict[str, Array]) -> Residuals:
-        """Build the residuals from predictions that are ready to be scored."""
+    def residuals(self, sample: Sample, predictions: dict[str, Array], floor: float) -> Residuals:
+        """Build the residuals from predictions to be scored. A chance of being seen is raised to ``floor``."""
         pi, cells = predictions[TREATMENT], self.layout.cells
         p = tuple(predictions[key_of("ml_r", z)] for z in self.arms)
         mu = {cell: predictions[key] for cell in cells if (key := key_of("ml_g", *cell)) in predictions}
-        return Residuals(self.layout, sample.z, sample.s, np.where(sample.seen, sample.y, 0.0), (1 - pi, pi), p, mu)
+        y = np.where(sample.seen, sample.y, 0.0)
+        if self.grid is not None:
+            # A censored time acts as a complete outcome with the same mean and residual.
+            for cell in mu:
+                y = np.where(sample.rows(*cell), mu[cell] + predictions[residual_key(cell)], y)
+        complete = self.layout, sample.z, sample.s, y, (1 - pi, pi), p, mu
+        if key_of("ml_c", self.arms[0]) not in predictions:
+            return Residuals(*complete)
+        v = tuple(np.maximum(predictions[key_of("ml_c", z)], floor) for z in self.arms)
+        c = {
+            cell: np.ones(len(sample)) if self.grid else np.maximum(predictions[key_of("ml_c", *cell)], floor)
+            for cell in mu
+        }
+        return GapResiduals(*complete, seen=sample.seen, v=v, c=c)
 
     @property
     def arms(self) -> list[int]:
@@ -131,15 +147,6 @@ def _check_names(strata: Any, known: list[str]) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def require_outcome(sample: Sample, cells: list[Cell]) -> None:
-    """Refuse an outcome that is missing in a cell whose mean is needed."""
-    gaps = {cell: int((sample.rows(*cell) & ~sample.seen).sum()) for cell in cells}
-    if any(gaps.values()):
-        where = " or ".join(sample.names.cell(*cell) for cell in cells if gaps[cell])
-        alternative = f" If it is undefined wherever {sample.names.s}=0, pass strata=['always_takers']."
-        raise missing_outcome(sample.names, sum(gaps.values()), where, alternative)
-
-
 def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[str]:
     """Return what the user should know before any learner is fitted."""
     names, messages = sample.names, []
@@ -156,8 +163,8 @@ def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[
             )
         elif cell in needed and design.counts[cell] < MIN_CELL:
             messages.append(Symptom.THIN_CELL(f"{size}. Do not trust the intervals of the strata seen in it."))
-    unseen = sample.y[sample.rows(s=0)]
-    if not design.survivors_only and np.ptp(unseen) == 0:
+    unseen = sample.y[sample.rows(s=0) & sample.seen]
+    if not design.survivors_only and design.grid is None and np.ptp(unseen) == 0:
         messages.append(
             Symptom.CONSTANT_OUTCOME(
                 f"{names.y!r} is {unseen[0]:g} in all {count(len(unseen), 'row')} with {names.s}=0. If that stands "

@@ -29,11 +29,21 @@ def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep
         TREATMENT,
         *(key_of("ml_r", z) for z in design.arms),
     ]
+    keys += [
+        key_of("ml_c", *levels)
+        for levels in [*zip(design.arms), *design.layout.cells]
+        if sample.attrition or design.grid
+    ]
     for key, values in given[treatment].items():
         if key not in keys:
             raise ValueError(f"external_predictions has {key!r}, which is not one of the nuisances {keys}.")
         if values is None or key not in plan.table:
             continue
+        if plan.table[key].shape:
+            raise ValueError(
+                f"{key} cannot be predicted externally: with event_col it stands for a hazard in every bin of time, "
+                "and survival() fits it again. Pass a classifier as its learner."
+            )
         checked = _check_predictions(values, plan.table[key], sample, n_rep)
         if key not in plan.known:
             external[key] = checked

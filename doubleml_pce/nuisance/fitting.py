@@ -31,6 +31,7 @@ def fit_nuisances(
     sample: Sample, plan: Plan, n_jobs: int | None = None, store_models: bool = False, description: str | None = None
 ) -> Nuisances:
     """Predict each nuisance out of fold. ``description`` labels the progress bar of a fit that the user waits for."""
+    plan = plan.with_entries(each for each in plan.table.values() if not each.closed_form)
     listed, fits = stacks(plan), []
     count = max((len(stack.members) for stack in listed.values()), default=1)
     for position in range(count):

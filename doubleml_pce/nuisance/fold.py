@@ -9,7 +9,7 @@ from doubleml_pce._random import Stream, derive
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.nuisance.learners import configured, predict, train
+from doubleml_pce.nuisance.learners import configured, predict, train_on
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.table import Nuisance
 
@@ -68,23 +68,30 @@ class _Fold:
         sample, plan, (_, rep, fold), key = self.workload.sample, self.workload.plan, self.job, nuisance.key
         x, own, clusters = self.workload.materials[key]
         rows, self.models[key] = self.training[own[self.training]], None
-        if not len(rows):
-            self.constants[key] = self._fallback(nuisance)
-            return "has no rows"
-        target = nuisance.fold_target(sample, rows, self)
-        weights, groups = (None if each is None else each[rows] for each in (sample.weights, clusters))
-        if nuisance.learner is None or not len(self.test):
-            self.constants[key] = float(np.average(target, weights=weights))
+        # The same fold must give the same lines again when a curve is asked for, also without a seed.
+        lines = (
+            nuisance.lines(sample, rows, self, derive(plan.seed or 0, Stream.LINES, nuisance.seed_key, rep, fold))
+            if len(rows)
+            else None
+        )
+        if lines is None or not len(lines.rows) or not len(self.test):
+            self.constants[key] = nuisance.fallback(sample, self.training)
+            return "has no rows" * (lines is None)
+        target = lines.target
+        if nuisance.learner is None:
+            self.constants[key] = float(
+                np.average(target, weights=None if sample.weights is None else sample.weights[lines.rows])
+            )
             return ""
-        if target.min() == target.max():
+        if target.min() == target.max() and (lines.since is None or not target[0]):
             self.constants[key] = float(target[0])
-            return f"has only the value {target[0]:g}"
+            return f"has only the value {float(target[0]):g}" * (not nuisance.may_be_constant)
         params = plan.params.get(key, [None] * len(plan.splits))[rep]
         seed = None if plan.seed is None else derive(plan.seed, Stream.LEARNERS, nuisance.seed_key, rep, fold)
 
         def train_learner(**keywords: Any) -> Any:
             model = configured(nuisance.learner, params and params[fold], seed, self.threads)
-            return train(model, x.take(rows, axis=0), target, weights, groups, **keywords)
+            return train_on(model, lines, x, sample.weights, clusters, **keywords)
 
         try:
             self.models[key] = nuisance.fitted(train_learner, sample, rows, self)
@@ -94,13 +101,14 @@ class _Fold:
 
     def predict(self, key: str, rows: Array) -> Array:
         """Return what a nuisance's model of this fold predicts for any rows."""
+        nuisance, x = self.workload.plan.table[key], self.workload.materials[key].features
         if self.models[key] is None:
-            return np.full(len(rows), self.constants[key])
+            return np.full((len(rows), *nuisance.shape), self.constants[key])
         try:
-            values = predict(self.models[key], self.workload.materials[key].features.take(rows, axis=0))
+            values = nuisance.predicted(predict, self.models[key], x.take(rows, axis=0))
         except Exception as error:
             raise self._error(key, f"failed to predict {count(len(rows), 'row')}", error) from error
-        bad = int((~np.isfinite(values)).sum())
+        bad = int((~np.isfinite(values)).reshape(len(rows), -1).any(axis=1).sum())
         if bad:
             raise self._error(key, f"predicted NaN or infinity for {count(bad, 'row')}. Try another, such as 'auto'")
         return values
@@ -111,9 +119,3 @@ class _Fold:
         return LearnerError(
             f"The learner for {nuisance} in fold {self.job.fold} of repetition {self.job.rep} {what}.{reason}"
         )
-
-    def _fallback(self, nuisance: Nuisance) -> float:
-        """Predict for a nuisance without training rows: the mean over both arms, or else over its own rows."""
-        sample = self.workload.sample
-        similar = self.training[Nuisance(nuisance.role, s=nuisance.s).rows(sample)[self.training]]
-        return sample.mean(nuisance.target(sample), similar if len(similar) else nuisance.rows(sample))

@@ -23,7 +23,7 @@ from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.nuisance.boosters import cloneable, guard_pipelines, library, renamed_for, unlisted_settings
 from doubleml_pce.nuisance.keywords import group_argument, set_group_folds, weight_argument
-from doubleml_pce.nuisance.table import RANDOMIZED
+from doubleml_pce.nuisance.table import RANDOMIZED, Lines
 
 _THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
 
@@ -45,27 +45,27 @@ def members(learner: Any) -> list[Any]:
 
 def built_in_name(learner: Any) -> str | None:
     """Return the name that stands for a learner, if one does."""
-    names = (name for name, kinds in BUILT_IN.items() if type(learner) in kinds)
+    names = (name for name, kinds in BUILT_IN.items() if isinstance(learner, kinds))
     return next(names, None) if isinstance(learner, BuiltInLearner) and repr(learner).endswith("()") else None
 
 
-def _stack(learners: Sequence[Any], role: str, binary: bool) -> Any:
+def _stack(learners: Sequence[Any], role: str, binary: bool, hazard: bool) -> Any:
     if not learners or any(
         isinstance(each, list | tuple) or (isinstance(each, str) and each == RANDOMIZED) for each in learners
     ):
         raise ValueError(
             f"As a list, {role} must hold learners, such as [LinearRegression(), 'auto'], not {learners!r}."
         )
-    resolved = [resolve(each, role, binary) for each in learners]
+    resolved = [resolve(each, role, binary, hazard) for each in learners]
     names = [built_in_name(each) or type(each).__name__ for each in resolved]
     names = [f"{name}-{names[: i + 1].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names)]
     return Stack(dict(zip(names, resolved, strict=True))) if len(resolved) > 1 else resolved[0]
 
 
-def resolve(learner: Any, role: str, binary: bool) -> Any:
+def resolve(learner: Any, role: str, binary: bool, hazard: bool = False) -> Any:
     """Return the estimator behind a name, a checked copy of the user's estimator, or a stack of such."""
     if isinstance(learner, list | tuple):
-        return _stack(learner, role, binary)
+        return _stack(learner, role, binary, hazard)
     if isinstance(learner, str):
         if learner not in BUILT_IN:
             known = [*BUILT_IN, *[RANDOMIZED] * (role == "ml_m")]
@@ -75,7 +75,7 @@ def resolve(learner: Any, role: str, binary: bool) -> Any:
         raise TypeError(
             f"{role} must be an instance of a scikit-learn estimator or one of {list(BUILT_IN)}, not {learner!r}."
         )
-    if role != "ml_g" and not classifies(learner):
+    if (role != "ml_g" or hazard) and not classifies(learner):
         raise TypeError(
             f"{role} predicts a probability and needs a classifier, but {type(learner).__name__} is not one. "
             "Use one such as LogisticRegression(), or 'auto'."
@@ -166,6 +166,27 @@ def train(
         keywords[keyword] = groups
     estimator.fit(x, target, **keywords)
     return estimator
+
+
+def with_step(x: Any, step: Array | None) -> Any:
+    """Return the features with a hazard's bin, if any, as a last column."""
+    if step is None or not isinstance(x, pd.DataFrame):
+        return x if step is None else np.column_stack([x, step])
+    name: Any = "time_bin" if all(isinstance(column, str) for column in x.columns) else x.shape[1]
+    while name in x.columns:
+        name += "_" if isinstance(name, str) else 1
+    x = x.reset_index(drop=True)
+    x[name] = step
+    return x
+
+
+def train_on(estimator: Any, lines: Lines, x: Any, weights: Array | None, groups: Array | None, **keywords: Any) -> Any:
+    """Fit an estimator to lines, given the features, weights and clusters of all rows."""
+    weights, groups = (None if each is None else each[lines.rows] for each in (weights, groups))
+    keywords |= {} if lines.since is None else {"since": lines.since}
+    return train(
+        estimator, with_step(x.take(lines.rows, axis=0), lines.step), lines.target, weights, groups, **keywords
+    )
 
 
 def clusters_for(estimator: Any, sample: Sample, units: dict[Hashable, Array], target: Array, rows: Array) -> Any:

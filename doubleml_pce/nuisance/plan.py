@@ -16,9 +16,12 @@ from doubleml_pce.data.columns import read_propensity
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
 from doubleml_pce.learners._base import BuiltInLearner
+from doubleml_pce.nuisance.boosters import cloneable
 from doubleml_pce.nuisance.design import Design
+from doubleml_pce.nuisance.hazards import hazards
 from doubleml_pce.nuisance.keywords import weight_argument
 from doubleml_pce.nuisance.learners import is_parametric, members, resolve
+from doubleml_pce.nuisance.responses import response
 from doubleml_pce.nuisance.splits import unseen_level_warnings
 from doubleml_pce.nuisance.table import RANDOMIZED, TREATMENT, Nuisance
 
@@ -29,8 +32,8 @@ class Plan(Stored):
 
     #: The nuisances by key, in the order of all results.
     table: dict[str, Nuisance]
-    #: ``ml_g`` as the user gave it, from which other outcomes get their learner.
-    outcome_learner: Any
+    #: ``ml_g`` and ``ml_c`` as the user gave them, from which other outcomes and cells get their learners.
+    cell_learners: dict[str, Any]
     config: PSProcessorConfig
     seed: int | None
     splits: Splits = field(default_factory=list)
@@ -66,10 +69,22 @@ class Plan(Stored):
                 "This analysis fits outcome models, but the data have 0 covariates beside the external predictions. "
                 "Name them in x_cols, or fit a new model with external predictions for the transformed outcome."
             )
-        estimator = resolve(self.outcome_learner, "ml_g", sample.is_binary(cells))
-        learnable = [cell for cell in cells if sample.x.shape[1] and cell not in design.thin]
-        entries = (Nuisance("ml_g", *cell, estimator if cell in learnable else None) for cell in cells)
-        return replace(self, external={}).with_entries(entries)
+        return replace(self, external={}).with_entries(_cell_entries(sample, design, cells, self.cell_learners))
+
+
+def _cell_entries(sample: Sample, design: Design, cells: list[Cell], learners: dict[str, Any]) -> list[Nuisance]:
+    """Return the cells' models of the outcome, followed by those of its being seen."""
+    timed = design.grid is not None
+    outcome = resolve(learners["ml_g"], "ml_g", timed or sample.is_binary(cells), hazard=timed)
+    seeing = resolve(learners["ml_c"], "ml_c", binary=True)
+    entries: list[Nuisance] = []
+    for cell in cells:
+        own = (outcome, seeing) if sample.x.shape[1] and cell not in design.thin else (None, None)
+        if timed:
+            entries += hazards(cell, design.grid, *own)
+        else:
+            entries += [Nuisance("ml_g", *cell, own[0]), *[response(sample, own[1], *cell)] * sample.has_gaps]
+    return sorted(entries, key=lambda entry: entry.role != "ml_g")
 
 
 def make_plan(
@@ -80,10 +95,9 @@ def make_plan(
     config: PSProcessorConfig,
     seed: int | None,
 ) -> Plan:
-    """Plan the treatment and intermediate models, and the outcome models of the given cells."""
-    ml_g = learners["ml_g"]
-    outcome = resolve(ml_g, "ml_g", sample.is_binary(cells))
-    entries = [Nuisance("ml_g", *cell, outcome) for cell in cells]
+    """Plan the models of Z and S, those of the outcome in the given cells, and those of any gaps."""
+    by_cell = _cell_entries(sample, design, cells, learners)
+    entries = by_cell[: len(cells)]
     propensity = _known_propensity(learners["ml_m"], sample)
     treatment = resolve(learners["ml_m"], "ml_m", binary=True) if propensity is None else None
     entries.append(Nuisance("ml_m", learner=treatment, known=propensity))
@@ -93,16 +107,19 @@ def make_plan(
             entries.append(Nuisance("ml_r", z, learner=None if {(z, 0), (z, 1)} & set(design.thin) else intermediate))
         else:
             entries.append(Nuisance("ml_r", z, known=float(design.counts[z, 1] > 0)))
+    seeing = resolve(learners["ml_c"], "ml_c", binary=True)
+    entries += [response(sample, seeing, z) for z in design.arms if sample.has_gaps] + by_cell[len(cells) :]
     if not sample.x.shape[1]:
         entries = [replace(nuisance, learner=None) for nuisance in entries]
-    return Plan({}, _as_given(ml_g, outcome), config, seed).with_entries(entries)
+    kept = {role: _as_given(learners[role]) for role in ("ml_g", "ml_c")}
+    return Plan({}, kept, config, seed).with_entries(entries)
 
 
-def _as_given(given: Any, resolved: Any) -> Any:
+def _as_given(given: Any) -> Any:
     """Return the copies of the user's estimators, but names as names: another outcome may need another kind."""
     if isinstance(given, list | tuple):
-        return list(map(_as_given, given, members(resolved)))
-    return given if isinstance(given, str) else resolved
+        return list(map(_as_given, given))
+    return given if isinstance(given, str) else cloneable(given)
 
 
 def _known_propensity(ml_m: Any, sample: Sample) -> Any:

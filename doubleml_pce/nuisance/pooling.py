@@ -13,37 +13,58 @@ from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.learners._pooled import PooledLearner
 from doubleml_pce.nuisance.learners import classifies
 from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.responses import Response
 from doubleml_pce.nuisance.table import Earlier, Nuisance
 
 
 @dataclass(frozen=True, eq=False)
 class Pool(Nuisance):
-    """A role's target over several arms or cells."""
+    """One kind of target over several arms or cells."""
 
     members: tuple[Nuisance, ...] = ()
     reported: ClassVar[bool] = False
 
     @property
     def key(self) -> str:
-        return f"{self.role} over all cells"
+        return f"{self.role} over all {'cells' if len(self.members[0].levels) > 1 else 'arms'}"
 
     def rows(self, sample: Sample) -> Array:
         return np.any([member.rows(sample) for member in self.members], axis=0)
+
+    def target(self, sample: Sample) -> Array:
+        return self.members[0].target(sample)
+
+    def subject(self, sample: Sample) -> str:
+        return self.members[0].subject(sample)
 
     def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, earlier: Earlier) -> Any:
         return train(cells=np.column_stack([sample.z[rows], sample.s[rows]][: len(self.members[0].levels)]))
 
 
 @dataclass(frozen=True, eq=False)
-class Borrowed(Nuisance):
-    """One member of a pool."""
+class Borrowed(Pool):
+    """The one member's view of a pool."""
+
+    pool: str = ""
+    reported: ClassVar[bool] = True
+
+    @property
+    def key(self) -> str:
+        return self.members[0].key
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return (Pool(self.role).key,)
+        return (self.pool,)
+
+    @property
+    def may_be_constant(self) -> bool:  # type: ignore[override]
+        return self.members[0].may_be_constant
+
+    def fallback(self, sample: Sample, training: Array) -> float:
+        return self.members[0].fallback(sample, training)
 
     def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, earlier: Earlier) -> Any:
-        return earlier.models[self.needs[0]].by_cell_[self.levels]
+        return earlier.models[self.pool].by_cell_[self.levels]
 
 
 def is_auto(learner: Any) -> bool:
@@ -54,15 +75,19 @@ def is_auto(learner: Any) -> bool:
 def pooled(sample: Sample, plan: Plan) -> Plan:
     """Return the plan with the pools added. A nuisance with parameters of its own is fitted by itself."""
     table = dict(plan.table)
-    for role in dict.fromkeys(each.role for each in plan.table.values()):
-        own = [each for each in plan.table.values() if type(each) is Nuisance and each.role == role and each.levels]
+    candidates = [each for each in plan.table.values() if type(each) in (Nuisance, Response) and each.levels]
+    for role, depth in dict.fromkeys((each.role, len(each.levels)) for each in candidates):
+        own = [each for each in candidates if (each.role, len(each.levels)) == (role, depth)]
         learned = [each for each in own if is_auto(each.learner) and each.key not in plan.external]
         members = _members(sample, learned[0]) if learned and len(own) > 1 else ()
         free = [each for each in learned if not any(plan.params.get(each.key, ()))]
         borrowing = [each for each in free if each.levels in [member.levels for member in members]]
         if len(members) > 1 and borrowing:
             pool = Pool(role, learner=PooledLearner(borrowing[0].learner), members=members)
-            table |= {pool.key: pool} | {each.key: Borrowed(role, each.z, each.s, each.learner) for each in borrowing}
+            table |= {pool.key: pool} | {
+                each.key: Borrowed(role, each.z, each.s, each.learner, members=(each,), pool=pool.key)
+                for each in borrowing
+            }
     return replace(plan, table=table)
 
 
@@ -70,8 +95,10 @@ def _members(sample: Sample, like: Nuisance) -> tuple[Nuisance, ...]:
     """Return all arms or cells that have something to lend, so that the choice of strata changes no prediction."""
     members = []
     for levels in product(*(range(int(values.max()) + 1) for values in (sample.z, sample.s)[: len(like.levels)])):
-        member = Nuisance(like.role, *levels)
-        target = member.target(sample)[member.rows(sample)]
+        member = replace(like, z=levels[0], s=(*levels, None)[1])
+        target = member.target(sample)[member.rows(sample) & (sample.exists if member.s is not None else True)].astype(
+            float
+        )
         suits = not classifies(like.learner) or ((target == 0) | (target == 1)).all()
         members += [member] if len(target) and np.ptp(target) > 0 and suits else []
     return tuple(members)

@@ -11,13 +11,16 @@ from doubleml_pce.nuisance.learners import classifies
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.table import Nuisance
 
+#: Keeps a log loss moderate where a forest, or a bin without events, predicts exactly 0 or 1.
+EDGE = 1e-4
+
 
 def is_probability(nuisance: Nuisance) -> bool:
     """Say whether a nuisance is judged by log loss, rather than by squared error."""
-    return nuisance.role != "ml_g" or classifies(nuisance.learner)
+    return nuisance.role != "ml_g" or bool(nuisance.shape) or classifies(nuisance.learner)
 
 
-def _row_losses(target: Array, prediction: Array, probability: bool, clip: float = 1e-15) -> Array:
+def _row_losses(target: Array, prediction: Array, probability: bool, clip: float) -> Array:
     if not probability:
         return (target - prediction) ** 2
     return -np.log(np.clip(np.where(target == 1, prediction, 1 - prediction), clip, None))
@@ -25,16 +28,17 @@ def _row_losses(target: Array, prediction: Array, probability: bool, clip: float
 
 def own_rows(nuisance: Nuisance, sample: Sample, predictions: Array) -> tuple[Array, Array, Array | None]:
     """Return the target, the predictions (one row a repetition) and the weights, on a nuisance's own rows."""
-    rows = np.flatnonzero(nuisance.rows(sample))
-    weights = None if sample.weights is None else sample.weights[rows]
-    return nuisance.target(sample)[rows], predictions[rows].T, weights
+    rows, target, predicted = nuisance.judged(sample, predictions)
+    return target, predicted.T, None if sample.weights is None else sample.weights[rows]
 
 
 def loss(nuisance: Nuisance, sample: Sample, predictions: Array) -> Array:
     """Return the weighted log loss or root mean squared error, one row a repetition."""
     target, predicted, weights = own_rows(nuisance, sample, predictions)
     probability = is_probability(nuisance)
-    mean = np.average(_row_losses(target, predicted, probability), axis=1, weights=weights)
+    mean = np.average(
+        _row_losses(target, predicted, probability, EDGE if nuisance.shape else 1e-15), axis=1, weights=weights
+    )
     return (mean if probability else np.sqrt(mean))[:, None]
 
 
@@ -53,18 +57,18 @@ def gain_over_constant(nuisance: Nuisance, sample: Sample, plan: Plan, predictio
     target, predicted, weights = own_rows(nuisance, sample, predictions)
     probability, clip = is_probability(nuisance), plan.config.clipping_threshold
     constant = _row_losses(target, np.average(target, weights=weights), probability, clip)
+    if target.min() == target.max():
+        return 0.0, 0.0
     saved = constant - _row_losses(target, predicted, probability, clip).mean(axis=0)
     share = np.full(len(target), 1 / len(target)) if weights is None else weights / weights.sum()
     base, gain = float(share @ constant), float(share @ saved)
-    if np.ptp(target) == 0:
-        return 0.0, 0.0
     return gain / base, float(np.linalg.norm(share * (saved - gain) / base))
 
 
 def clipped(key: str, sample: Sample, plan: Plan, predictions: Array) -> float:
     """Return how many rows' probabilities are at or beyond the clipping threshold, on average over repetitions."""
     threshold = plan.config.clipping_threshold
-    extreme = (predictions <= threshold) | (predictions >= 1 - threshold)
+    extreme = (predictions <= threshold) | ((predictions >= 1 - threshold) & (plan.table[key].role != "ml_c"))
     return 0.0 if key in plan.known else float(extreme[sample.rows()].sum() / predictions.shape[1])
 
 
@@ -72,7 +76,8 @@ def quality_warnings(sample: Sample, plan: Plan, predictions: dict[str, Array]) 
     """Warn of probabilities that are clearly worse than a constant."""
     messages = []
     for key, nuisance in plan.table.items():
-        if (nuisance.learner is not None or key in plan.external) and is_probability(nuisance):
+        # The noise of single bins averages out of a hazard's sums, so their loss is no cause for alarm.
+        if (nuisance.learner is not None or key in plan.external) and is_probability(nuisance) and not nuisance.shape:
             gain, error = gain_over_constant(nuisance, sample, plan, predictions[key])
             if gain < -max(0.05, 3 * error):
                 messages.append(

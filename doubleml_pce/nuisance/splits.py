@@ -11,6 +11,9 @@ from doubleml_pce.data.hints import show
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import TOLERATED, factors, find_sites, fold_units
 
+#: The rank of rows of weight zero, after those of all patterns of what is seen.
+_UNCOUNTED = 10
+
 
 def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[Fold]:
     """Split the sample so that each fold gets its part of every (Z, S) cell, and clusters stay whole.
@@ -20,18 +23,20 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
     """
     if n_folds == 1:
         return [(np.arange(len(sample)), np.arange(len(sample)))]
-    cell, counted = 2 * sample.z + sample.s, sample.rows()
-    rarity = np.argsort(np.argsort(np.bincount(cell[counted], minlength=4), kind="stable")).astype(np.int8)
+    cell, counted = sample.patterns(), sample.rows()
+    rarity = np.argsort(np.argsort(np.bincount(cell[counted], minlength=_UNCOUNTED), kind="stable")).astype(np.int8)
     # Rows of weight zero are dealt last, so that the others fall as they would without them.
-    rank = np.where(counted, rarity[cell], np.int8(4))
+    rank = np.where(counted, rarity[cell], np.int8(_UNCOUNTED))
     labels, sites = [], find_sites(sample)
     for name, codes in sample.clusters.items():
         groups = sites[name].groups if name in sites else np.full(len(sample), -1)
-        single, rarest = groups >= 0, np.full(codes.max() + 1, 4, dtype=np.int8)
+        single, rarest = groups >= 0, np.full(codes.max() + 1, _UNCOUNTED, dtype=np.int8)
         np.minimum.at(rarest, codes[~single], rank[~single])
         labels.append(_deal(rarest, n_folds, rng, None if single.any() else f"clusters in {name!r}")[codes])
         if single.any():
-            order = np.lexsort((rng.permutation(single.sum()), rank[single], groups[single], rank[single] == 4))
+            order = np.lexsort(
+                (rng.permutation(single.sum()), rank[single], groups[single], rank[single] == _UNCOUNTED)
+            )
             labels[-1][np.flatnonzero(single)[order]] = np.arange(len(order)) % n_folds
     labels = labels or [_deal(rank, n_folds, rng, "rows")]
     folds = []
@@ -43,10 +48,10 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
 
 def _deal(rank: Array, n_folds: int, rng: np.random.Generator, units: str | None) -> Array:
     """Shuffle the units of each rank, and deal them to the folds in turn. Named ``units`` must fill every fold."""
-    available = int((rank < 4).sum())
+    available = int((rank < _UNCOUNTED).sum())
     if units and n_folds > available:
         raise ValueError(f"n_folds={n_folds} is more than the {available:,} {units}. Use at most {available:,} folds.")
-    order = np.concatenate([rng.permutation(np.flatnonzero(rank == value)) for value in range(5)])
+    order = np.concatenate([rng.permutation(np.flatnonzero(rank == value)) for value in range(_UNCOUNTED + 1)])
     labels = np.empty(len(rank), dtype=np.int32)
     labels[order] = np.arange(len(rank)) % n_folds
     return labels

@@ -13,11 +13,8 @@ from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.table import suggestion
 from doubleml_pce.nuisance.learners import Stack, classifies, features_for, predict
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.quality import is_probability, own_rows
+from doubleml_pce.nuisance.quality import EDGE, is_probability, own_rows
 from doubleml_pce.nuisance.table import Nuisance
-
-#: Keeps the log loss and its slope finite where a forest predicts exactly 0 or 1.
-_EDGE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,17 +83,17 @@ def combine(nuisance: Nuisance, sample: Sample, candidates: list[Array]) -> tupl
     found = np.array(
         [_best(target, np.array(rep), share, probability) for rep in zip(*(own[1] for own in owns), strict=True)]
     )
-    return np.einsum("cnr,rc->nr", candidates, found, order="F"), found
+    return np.einsum("cnr...,rc->nr...", candidates, found, order="F"), found
 
 
 def _best(target: Array, predictions: Array, share: Array, probability: bool) -> Array:
     """Minimise the log loss or the squared error over weights that are not negative and sum to 1."""
     count = len(predictions)
     if probability:
-        chances = np.maximum(np.where(target == 1, predictions, 1 - predictions), _EDGE)
+        chances = np.maximum(np.where(target == 1, predictions, 1 - predictions), EDGE)
 
         def loss(weights: Array) -> tuple[float, Array]:
-            mixed = np.maximum(weights @ chances, _EDGE)
+            mixed = np.maximum(weights @ chances, EDGE)
             return -share @ np.log(mixed), -chances @ (share / mixed)
     else:
         errors = (predictions - target) * np.sqrt(share)

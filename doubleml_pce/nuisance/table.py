@@ -1,12 +1,14 @@
 """The entries of a table of nuisances. Each says its rows, target, features and learner, and what it builds on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Protocol
 from zlib import crc32
 
+import numpy as np
+
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Sample
 
 TREATMENT = "ml_m"
@@ -18,6 +20,22 @@ _SEED_KEYS = {"ml_g00": 0, "ml_g01": 1, "ml_g10": 2, "ml_g11": 3, "ml_m": 4, "ml
 def key_of(role: str, *levels: int) -> str:
     """Return the name in ``predictions`` of a role's nuisance for an arm or a cell."""
     return role + "".join(map(str, levels))
+
+
+def residual_key(cell: Cell) -> str:
+    """Return the key under which a fit keeps a cell's residual, where that is not simply the outcome minus its mean."""
+    return f"{key_of('ml_g', *cell)} residual"
+
+
+class Lines(NamedTuple):
+    """What a learner is trained on: the row behind each line, and its target."""
+
+    rows: Array
+    target: Array
+    #: For a hazard, the line's bin, which the learner gets as a last column.
+    step: Array | None = None
+    #: If a line also stands for the zeros of its row's earlier bins, the first of those.
+    since: Array | None = None
 
 
 class Earlier(Protocol):
@@ -46,6 +64,18 @@ class Nuisance(Stored):
     known: Any = None
     #: Whether its own predictions are wanted, or only its models, by a later stage.
     reported: ClassVar[bool] = True
+    #: Whether a target that has one value only is nothing to warn of.
+    may_be_constant: ClassVar[bool] = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its prediction for one row."""
+        return ()
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether it is worked out where it is used, and needs no job."""
+        return False
 
     @property
     def levels(self) -> tuple[int, ...]:
@@ -70,15 +100,25 @@ class Nuisance(Stored):
     def rows(self, sample: Sample) -> Array:
         """Mark the rows that it is trained and judged on."""
         rows = sample.rows(self.z, self.s)
-        return rows & sample.seen if self.role == "ml_g" else rows
+        return rows & {"ml_g": sample.seen, "ml_r": sample.s >= 0}.get(self.role, True)
 
     def target(self, sample: Sample) -> Array:
         """Return the variable that it predicts."""
         return {"ml_m": sample.z, "ml_r": sample.s, "ml_g": sample.y}[self.role]
 
-    def fold_target(self, sample: Sample, rows: Array, earlier: Earlier) -> Array:
-        """Return the target on a fold's training rows."""
-        return self.target(sample)[rows]
+    def lines(self, sample: Sample, rows: Array, earlier: Earlier | None, seed: int) -> Lines:
+        """Return what its learner gets of some training rows. In tuning there is nothing ``earlier``."""
+        return Lines(rows, self.target(sample)[rows])
+
+    def judged(self, sample: Sample, predictions: Array) -> tuple[Array, Array, Array]:
+        """Return the row behind each line that it is judged on, the target, and the predictions by repetition."""
+        rows = np.flatnonzero(self.rows(sample))
+        return rows, self.target(sample)[rows], predictions[rows]
+
+    def fallback(self, sample: Sample, training: Array) -> float:
+        """Return what to predict without training rows: the mean over both arms, or else over its own rows."""
+        similar = training[replace(self, z=None).rows(sample)[training]]
+        return sample.mean(self.target(sample), similar if len(similar) else self.rows(sample))
 
     def features(self, sample: Sample) -> dict[str, Array]:
         """Return the columns that its learner gets after the covariates."""
@@ -88,12 +128,20 @@ class Nuisance(Stored):
         """Return its model on a fold. ``train`` fits its learner, and passes on any keywords."""
         return train()
 
+    def predicted(self, predict: Callable[[Any, Any], Array], model: Any, x: Any) -> Array:
+        """Return its model's predictions for some features."""
+        return predict(model, x)
+
     def known_value(self, sample: Sample) -> Any:
         """Return what the design gives, as a number or one value a row."""
         return sample.mean(self.target(sample)) if isinstance(self.known, str) else self.known
 
+    def subject(self, sample: Sample) -> str:
+        """Say what it predicts, in the user's terms."""
+        return str({"ml_m": sample.names.z, "ml_r": sample.names.s}.get(self.role, sample.names.y))
+
     def describe(self, sample: Sample) -> str:
         """Name it in the user's terms."""
-        names = sample.names
-        target = {"ml_m": names.z, "ml_r": names.s}.get(self.role, names.y)
-        return f"{self.key} ({target}{'' if self.z is None else ' where ' + names.cell(self.z, self.s)})"
+        return (
+            f"{self.key} ({self.subject(sample)}{' where ' + sample.names.cell(*self.levels) if self.levels else ''})"
+        )

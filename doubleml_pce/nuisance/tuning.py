@@ -21,7 +21,8 @@ from doubleml_pce._upstream import (
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
-from doubleml_pce.nuisance.learners import Stack, clusters_for, configured, features_for, predict, train
+from doubleml_pce.nuisance.hazards import Hazard
+from doubleml_pce.nuisance.learners import Stack, clusters_for, configured, features_for, predict, train_on, with_step
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
 from doubleml_pce.nuisance.splits import draw_folds
 
@@ -55,16 +56,19 @@ def tune(
     estimator = configured(nuisance.learner, fixed, None, None)
     require_weight_support(sample, {key: estimator})
     x, target, own = features_for(estimator, sample.x), nuisance.target(sample), nuisance.rows(sample)
-    folds = _folds(cv, sample, own, target, generator(plan.seed, Stream.TUNING, nuisance.seed_key))
-    folds = [(training, test) for training, test in folds if len(test) and len(np.unique(target[training])) > 1]
-    if not folds:
+    # A splitter may stratify by what it is given, which for a hazard is whether the row's last line is a hit.
+    classes = nuisance.spans(sample, np.arange(len(sample)))[2] if isinstance(nuisance, Hazard) else target
+    folds = _folds(cv, sample, own, classes, generator(plan.seed, Stream.TUNING, nuisance.seed_key))
+    seed, weights = derive(plan.seed, Stream.TUNING, nuisance.seed_key), sample.weights
+    lines = [[nuisance.lines(sample, rows, None, seed) for rows in fold] for fold in folds]
+    lines = [[training, test] for training, test in lines if len(test.rows) and len(np.unique(training.target)) > 1]
+    if not lines:
         raise ValueError(
             f"{nuisance.describe(sample)} has too few rows, or a single value, to be tuned. Leave it out of "
             "ml_param_space."
         )
     scoring = resolve_scoring(scoring, estimator, key)[0]
     scorer = _neg_log_loss if scoring == "neg_log_loss" else check_scoring(estimator, scoring)
-    seed, weights = derive(plan.seed, Stream.TUNING, nuisance.seed_key), sample.weights
     groups = clusters_for(estimator, sample, fold_units(sample), target, own)
     tried: dict[int, dict[str, Any]] = {}
 
@@ -73,17 +77,13 @@ def tune(
         if not isinstance(params, dict):
             raise TypeError(f"The parameter space of {key} must return a dict, but returned {params!r}.")
         scores = []
-        for training, test in folds:
-            model = configured(estimator, params, seed, None)
-            train(
-                model,
-                x.take(training),
-                target[training],
-                *(None if each is None else each[training] for each in (weights, groups)),
-            )
-            weighted = {} if weights is None else {"sample_weight": weights[test]}
-            scores.append(scorer(model, x.take(test), target[test], **weighted))
-        return float(np.average(scores, weights=[len(t) if weights is None else weights[t].sum() for _, t in folds]))
+        for training, test in lines:
+            model = train_on(configured(estimator, params, seed, None), training, x, weights, groups)
+            weighted = {} if weights is None else {"sample_weight": weights[test.rows]}
+            scores.append(scorer(model, with_step(x.take(test.rows), test.step), 1 * test.target, **weighted))
+        return float(
+            np.average(scores, weights=[len(t.rows) if weights is None else weights[t.rows].sum() for _, t in lines])
+        )
 
     study = _search(objective, optuna_settings_for(settings, key), key, seed)
     # What the space returned can hold fixed or derived values that the trial's own record lacks.

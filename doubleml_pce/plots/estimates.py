@@ -1,5 +1,6 @@
 """Estimates with their intervals, as dots or as curves."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from doubleml_pce.plots.style import (
 )
 
 #: Second index levels that are points on a scale.
-_SCALES = {"level": "Quantile level", "threshold": "Threshold"}
+_SCALES = {"level": "Quantile level", "threshold": "Threshold", "time": "Time"}
 
 
 def plot_estimates(index: pd.Index, coef: Array, bounds: Array, label: str, ax: Any, log: bool, effect: bool) -> Plot:
@@ -77,6 +78,26 @@ def plot_grouped(
         reference_line(ax.axvline, 0)
     legend(ax)
     return fig, ax
+
+
+def plot_arms(
+    strata: Sequence[str], x: Array, arms: dict[str, tuple[Array, Array]], x_label: Any, y_label: str, ax: Any
+) -> Plot:
+    """Draw a panel for each stratum, with the control arm's curve and band in grey and the treated arm's in colour."""
+    fig, axes = canvas(ax, width=max(3.2 * len(strata), 4.8), height=3.6, panels=len(strata))
+    order, bounds = np.argsort(x), np.concatenate([bounds for _, bounds in arms.values()])
+    for position, (panel, stratum) in enumerate(zip(axes, strata, strict=True)):
+        own = position * len(x) + order
+        for (name, (coef, band)), colour, dashes in zip(
+            arms.items(), (INK, COLOURS[stratum]), ("--", "-"), strict=True
+        ):
+            panel.fill_between(x[order], band[own, 0], band[own, 1], color=colour, alpha=0.18, linewidth=0)
+            panel.plot(x[order], coef[own], dashes, color=colour, label=name)
+        panel.set_ylim(bounds.min() - 0.02, bounds.max() + 0.02)
+        label_axes(panel, x_label, None if position else y_label, pretty(stratum))
+        for text in panel.legend(frameon=False, fontsize="small").get_texts():
+            text.set_parse_math(False)
+    return fig, axes[0] if len(axes) == 1 else np.array(axes)
 
 
 def plot_curves(

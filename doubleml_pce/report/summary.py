@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce.analysis.checks.gaps import gap_counts, largest_weights
 from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.data.hints import show
@@ -41,11 +42,26 @@ def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) ->
         lines.append(
             f"Monotonicity ({model.direction}): {names.z} never {'lowers' if model.step > 0 else 'raises'} {names.s}"
         )
-    lines += _cluster_lines(sample, plan)
+    lines += _gap_lines(sample, design) + _cluster_lines(sample, plan)
     for stratum in design.present(model):
         (control, before), (treated, after) = design.layout.strata[stratum]
         moves = f"{names.s}={after} if {names.z}={treated}, and {names.s}={before} if {names.z}={control}"
         lines.append(f"{stratum}: {moves if before != after else f'{names.s}={after} whatever {names.z} is'}")
+    return lines
+
+
+def _gap_lines(sample: Sample, design: Design) -> list[str]:
+    lines = ["Attrition: gaps are missing at random, given the covariates and what came before"] * sample.attrition
+    if design.grid is not None:
+        lines.append(
+            f"Censored times: effects are on the restricted mean of {sample.names.y}, up to the horizon "
+            f"{design.grid.horizon:g}, in {len(design.grid):,} bins"
+        )
+    counts = gap_counts(sample, design)
+    for kind in dict.fromkeys(kind for kind, _ in counts):
+        lines.append(
+            f"Rows {kind}: " + "; ".join(f"{n:,} with {where}" for (of, where), n in counts.items() if of == kind)
+        )
     return lines
 
 
@@ -77,6 +93,10 @@ def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str
             remark = " (external)" if key in plan.external else f" (weights: {', '.join(stacked)})" * bool(stacked)
             measure = "Log Loss" if is_probability(plan.table[key]) else "RMSE"
             lines.append(f"  {key} {measure}: {np.median(results.loss[key]):.4g}{remark}")
+        if weights := largest_weights(results.fit):
+            lines.append(
+                f"Largest weight for a gap: {', '.join(f'{key} {value:.3g}' for key, value in weights.items())}"
+            )
         if results.audit is not None and not results.audit["flagged"].any():
             lines.append("Audit: stacking with 'auto' changes no effect by much")
     return lines

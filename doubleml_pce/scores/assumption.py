@@ -63,6 +63,18 @@ class Assumption(Stored):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+class ArmModel(Assumption):
+    """An assumption with a parameter for arm 1 and one for arm 0, in that order, each of which moves only its arm."""
+
+    def parameter(self, arm: int) -> tuple[str, Any]:
+        """Return the name and value of an arm's parameter."""
+        return list(self.parameters.items())[1 - arm]
+
+    def departs(self, *arms: int) -> bool:
+        """Say whether the model differs from the default assumption in an arm, or in either."""
+        return bool(self.parameters) and any(np.any(self.parameter(arm)[1] != self.neutral) for arm in arms or (0, 1))
+
+
 def plackett(a: Any, b: Any, theta: Any) -> tuple[Array, Array]:
     """Return C(a, b; theta) / a and the square root in it.
 

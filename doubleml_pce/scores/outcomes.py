@@ -9,19 +9,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from doubleml_pce.scores.assumption import Assumption, plackett
+from doubleml_pce.scores.assumption import ArmModel, plackett
 
 
-class OutcomeModel(Assumption):
-    """Gives the compliers' mean in a cell. Its two parameters are for arm 1 and arm 0, in that order."""
-
-    def parameter(self, arm: int) -> tuple[str, Any]:
-        """Return the name and value of an arm's parameter."""
-        return list(self.parameters.items())[1 - arm]
-
-    def departs(self, arm: int) -> bool:
-        """Say whether the model differs from principal ignorability in an arm."""
-        return bool(self.parameters) and bool(np.any(self.parameter(arm)[1] != self.neutral))
+class OutcomeModel(ArmModel):
+    """Gives the compliers' mean in a cell."""
 
     @staticmethod
     def mean(mu: Any, w: Any, value: Any) -> tuple[Any, Any, Any]:

@@ -21,7 +21,7 @@ class Residuals:
     """Complete data and their nuisances, as arrays whose last axis is the rows. Tuples are indexed by the arm.
 
     ``pi[z]`` is P(Z=z | X), ``p[z]`` is P(S=1 | Z=z, X), and ``mu[z, s]`` is E[Y | Z=z, S=s, X]. ``y`` is 0 where it
-    was not seen. A design with gaps overrides :attr:`ipw`, :meth:`outcome_weight` or :meth:`residual`.
+    was not seen.
     """
 
     layout: Layout
@@ -37,14 +37,23 @@ class Residuals:
 
     def normalized(self, weights: Array | None) -> "Residuals":
         """Return the residuals with each arm's weights rescaled to mean one."""
-        weighted = (ipw if weights is None else ipw * weights for ipw in self.ipw)
+        weighted = (values if weights is None else values * weights for values in self.assigned)
         return replace(self, totals=tuple(np.mean(values, axis=-1, keepdims=True) for values in weighted))
 
+    def shifted(self, deltas: tuple[Any, ...]) -> "Residuals":
+        """Return the residuals if, in each arm, the mean outcome of nonrespondents is higher by its delta."""
+        return self
+
     @cached_property
-    def ipw(self) -> tuple[Array, ...]:
+    def assigned(self) -> tuple[Array, ...]:
         """For each arm, 1(Z=z) / P(Z=z | X)."""
         plain = [arm_weights(self.z, arm, pi) for arm, pi in enumerate(self.pi)]
         return tuple(plain if self.totals is None else map(np.divide, plain, self.totals))
+
+    @cached_property
+    def ipw(self) -> tuple[Array, ...]:
+        """For each arm, the weights under which its values of S stand for the whole sample."""
+        return self.assigned
 
     @cached_property
     def r(self) -> tuple[Array, ...]:
@@ -92,6 +101,9 @@ class Residuals:
 
     def take(self, rows: Any) -> "Residuals":
         """Return some of the rows."""
+        return self._taken(rows)
+
+    def _taken(self, rows: Any, **more: Any) -> "Residuals":
         pi, p = (tuple(values[rows] for values in by_arm) for by_arm in (self.pi, self.p))
         mu = {cell: values[rows] for cell, values in self.mu.items()}
-        return replace(self, z=self.z[rows], s=self.s[rows], y=self.y[rows], pi=pi, p=p, mu=mu)
+        return replace(self, z=self.z[rows], s=self.s[rows], y=self.y[rows], pi=pi, p=p, mu=mu, **more)

@@ -3,7 +3,7 @@
 Each part is a plug-in value plus a correction: its derivatives in the nuisances times their residuals.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
-from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.outcomes import OutcomeModel, PrincipalIgnorability
 from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.response import NonresponseShift
 from doubleml_pce.scores.strata import Monotonicity, StrataModel
 
 
@@ -24,8 +25,8 @@ class PCEScore(Stored):
     Parameters
     ----------
     *assumptions
-        At most one model for the strata and one for the outcome. The defaults are :class:`Monotonicity` and
-        :class:`PrincipalIgnorability`.
+        At most one model for the strata, one for the outcome, and one :class:`NonresponseShift`. The defaults are
+        :class:`Monotonicity`, :class:`PrincipalIgnorability` and no shift.
 
     Examples
     --------
@@ -35,7 +36,10 @@ class PCEScore(Stored):
     """
 
     def __init__(self, *assumptions: Assumption) -> None:
-        self._strata_model, self._outcome_model = _sorted(assumptions, Monotonicity(), PrincipalIgnorability())
+        given = _sorted(assumptions)
+        self._strata_model = given.get(StrataModel, Monotonicity())
+        self._outcome_model = given.get(OutcomeModel, PrincipalIgnorability())
+        self._response_model = given.get(NonresponseShift)
 
     @property
     def strata_model(self) -> StrataModel:
@@ -47,17 +51,31 @@ class PCEScore(Stored):
         """The model for the outcome."""
         return self._outcome_model
 
+    @property
+    def response_model(self) -> NonresponseShift | None:
+        """The shift for nonresponse, if one was given."""
+        return self._response_model
+
+    @property
+    def models(self) -> list[Assumption]:
+        """All its assumptions."""
+        return [model for model in (self.strata_model, self.outcome_model, self.response_model) if model is not None]
+
     def __repr__(self) -> str:
-        return f"PCEScore({self.strata_model!r}, {self.outcome_model!r})"
+        return f"PCEScore({', '.join(map(repr, self.models))})"
 
     def replace(self, *assumptions: Assumption) -> "PCEScore":
         """Return the score with the given kinds of model replaced. A model without a direction keeps this score's."""
-        strata, outcome = _sorted(assumptions, self.strata_model, self.outcome_model)
-        return PCEScore(strata.following(self.strata_model), outcome)
+        models = _sorted(self.models) | _sorted(assumptions)
+        return PCEScore(*(models | {StrataModel: models[StrataModel].following(self.strata_model)}).values())
 
     def map_rows(self, convert: Callable[[Any, str], Array]) -> "PCEScore":
         """Return the score with ``convert(value, name)`` in place of each parameter that is not a number."""
-        return PCEScore(self.strata_model.map_rows(convert), self.outcome_model.map_rows(convert))
+        return PCEScore(*(model.map_rows(convert) for model in self.models))
+
+    def _responding(self, residuals: Residuals) -> Residuals:
+        model = self.response_model
+        return residuals.shifted((model.delta0, model.delta1)) if model and model.departs() else residuals
 
     def take(self, rows: Any) -> "PCEScore":
         """Return the score for some of the rows."""
@@ -65,18 +83,29 @@ class PCEScore(Stored):
 
     def of(self, residuals: Residuals, stratum: str) -> "StratumScore":
         """Return one stratum's parts of the score."""
-        return StratumScore(self, residuals, stratum, *self.strata_model.share(residuals, stratum))
+        return StratumScore(self, self._responding(residuals), stratum, *self.strata_model.share(residuals, stratum))
 
-    def shifted(self, layout: Layout, stratum: str, arm: int) -> tuple[int, tuple[str, ...]]:
-        """Say how an outcome model moves a stratum's total in an arm: a sign, and the movers whose gain it is.
+    def moved_by(self, model: ArmModel, layout: Layout, stratum: str, arm: int) -> tuple[int, tuple[str, ...]]:
+        """Say how a kind of model moves a stratum's total in an arm: a sign, and the strata whose gain it is.
 
-        A cell's total is fixed, so the stratum that stays in it loses what its movers gain. Any other has sign 0.
+        Under an outcome model a cell's total is fixed, so the stratum that stays in it loses what its movers gain.
         """
         movers = tuple(u for u in self.strata_model.movers(layout) if layout.cell(u, arm) == layout.cell(stratum, arm))
-        return (1, (stratum,)) if stratum in movers else (-int(bool(movers)), movers)
+        own = stratum in movers or isinstance(model, NonresponseShift)
+        return (1, (stratum,)) if own else (-int(bool(movers)), movers)
 
-    def shift(self, residuals: Residuals, movers: tuple[str, ...], arm: int) -> Callable[[Any], Array]:
-        """Return what the outcome model adds to the phi of movers in one cell, as a function of the arm's parameter."""
+    def gain(self, model: ArmModel, residuals: Residuals, strata: tuple[str, ...], arm: int) -> Callable[[Any], Array]:
+        """Return what a kind of model adds to the phi of strata in one cell, as a function of the arm's parameter."""
+        if isinstance(model, OutcomeModel):
+            return self.replace(model)._shift(self._responding(residuals), strata, arm)
+
+        def phi(value: Any) -> Array:
+            return self.replace(NonresponseShift(**{f"delta{arm}": value})).of(residuals, strata[0]).phi(arm)
+
+        start = phi(model.neutral)
+        return lambda value: phi(value) - start
+
+    def _shift(self, residuals: Residuals, movers: tuple[str, ...], arm: int) -> Callable[[Any], Array]:
         layout, cell = residuals.layout, residuals.layout.cell(movers[0], arm)
         everyone = [u for u in self.strata_model.movers(layout) if layout.cell(u, arm) == cell]
         shares = {u: np.array(self.strata_model.share(residuals, u)) for u in everyone}
@@ -119,9 +148,9 @@ class StratumScore:
             self.e * self.residuals.residual(self._cell(arm)) + self.mu(arm) * self.delta,
             self.score.outcome_model,
         )
-        sign, movers = self.score.shifted(self.residuals.layout, self.stratum, arm)
+        sign, movers = self.score.moved_by(model, self.residuals.layout, self.stratum, arm)
         if sign and model.departs(arm):
-            phi += sign * self.score.shift(self.residuals, movers, arm)(model.parameter(arm)[1])
+            phi += sign * self.score._shift(self.residuals, movers, arm)(model.parameter(arm)[1])
         return phi
 
     def weights(self, arm: int) -> Array:
@@ -137,19 +166,18 @@ class StratumScore:
         return self.mu(arm) * (self.delta - self.outcome_weights(arm))
 
 
-def _sorted(
-    assumptions: tuple[Any, ...], strata: StrataModel, outcome: OutcomeModel
-) -> tuple[StrataModel, OutcomeModel]:
-    """Return the strata model and the outcome model among the assumptions, or the given fallbacks."""
+def _sorted(assumptions: Iterable[Any]) -> dict[type, Any]:
+    """Return the assumptions by their kind."""
+    kinds = {StrataModel: "strata model", OutcomeModel: "outcome model", NonresponseShift: "NonresponseShift"}
+    found: dict[type, Any] = {}
     for assumption in assumptions:
-        if not isinstance(assumption, StrataModel | OutcomeModel):
+        kind = next((kind for kind in kinds if isinstance(assumption, kind)), None)
+        if kind is None:
             raise TypeError(
                 "An assumption must be an instance such as MeanRatio(eps1=1.1) or DefierRatio(0.2), not "
                 f"{assumption!r}."
             )
-    strata_models = [a for a in assumptions if isinstance(a, StrataModel)]
-    outcome_models = [a for a in assumptions if isinstance(a, OutcomeModel)]
-    for kind, models in (("strata", strata_models), ("outcome", outcome_models)):
-        if len(models) > 1:
-            raise ValueError(f"Give at most one {kind} model, not {len(models)}: {models}.")
-    return next(iter(strata_models), strata), next(iter(outcome_models), outcome)
+        if kind in found:
+            raise ValueError(f"Give at most one {kinds[kind]}, not both {found[kind]!r} and {assumption!r}.")
+        found[kind] = assumption
+    return found

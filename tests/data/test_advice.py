@@ -81,7 +81,9 @@ def test_unknown_never_becomes_0_or_1(df, code):
     assert len(lines(said(frame))) == 1
     masked = follow(frame)
     assert "'s' is missing in 30 rows" in said(masked) and "assumes" in said(masked)
-    np.testing.assert_array_equal(read(follow(masked)).s, df["s"][30:])
+    assert 'pass attrition="at_random"' in said(masked)
+    kept = read(masked.assign(y=df["y"][30:]), attrition="at_random")
+    np.testing.assert_array_equal(kept.s, df["s"].mask(df.index < 30))
 
 
 def test_three_levels_are_a_choice(df):

@@ -91,7 +91,7 @@ def test_a_site_given_as_a_number_warns_with_a_line_that_works(column):
     assert "dealt by row" in str(model(frame, x_cols=["x", column], cluster_cols="g"))
 
 
-@pytest.mark.filterwarnings("ignore:Overfitted", "ignore:Poor overlap", "ignore:One row")
+@pytest.mark.filterwarnings("ignore:Overfitted", "ignore:Poor overlap", "ignore:One row", "ignore:Identifier")
 def test_levels_that_training_never_saw_warn(df):
     rare = np.where(df.index < 80, "town " + df.index.astype(str), "city")
     with pytest.warns(PCEWarning, match="Unseen levels: 80 of 800 rows.*'place'"):

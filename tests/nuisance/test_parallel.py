@@ -104,7 +104,7 @@ def test_dask_gives_the_local_numbers_and_sends_the_data_once(df, client, tmp_pa
     log = tmp_path / "arrivals"
     df.attrs["tally"] = Tally(log)
     pce = model(df.assign(c=["u", "v"] * 400), n_rep=2)
-    for work in (lambda: pce.fit().summary, lambda: pce.compare_estimators(600)):
+    for work in (lambda: pce.fit(audit=False).summary, lambda: pce.compare_estimators(600)):
         local = work()
         log.write_text("")
         with joblib.parallel_config(backend="dask"):

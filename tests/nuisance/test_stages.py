@@ -10,7 +10,7 @@ from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
 from doubleml_pce.nuisance.crossfit import cross_fit
-from doubleml_pce.nuisance.table import Nuisance
+from doubleml_pce.nuisance.table import Lines, Nuisance
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +25,8 @@ class GivenMediator(Nuisance):
 class NestedMean(Nuisance):
     key, needs = "nested", ("given m",)
 
-    def fold_target(self, sample, rows, earlier):
-        return earlier.predict("given m", rows)
+    def lines(self, sample, rows, earlier, seed):
+        return Lines(rows, earlier.predict("given m", rows))
 
 
 @pytest.mark.xdist_group("dask")

@@ -69,7 +69,7 @@ def test_the_search_runs_with_the_fixed_parameters(df):
     pce.set_ml_nuisance_params("ml_g11", "z", {"fit_intercept": False})
     [found] = pce.tune_ml_models(space, cv=2, optuna_settings=QUIET, return_tune_res=True)
     assert not found["ml_g11"].best_estimator.fit_intercept
-    assert -found["ml_g11"].best_score == pytest.approx(pce.fit().nuisance_loss["ml_g11"].item(), rel=0.1)
+    assert -found["ml_g11"].best_score == pytest.approx(pce.fit(audit=False).nuisance_loss["ml_g11"].item(), rel=0.1)
     pce.set_ml_nuisance_params("ml_g11", "z", [[{"tol": 0.1, "alpha": 1}, {"tol": 0.2, "alpha": 2}]])
     with pytest.warns(PCEWarning, match=r"\['tol'\] of ml_g11 differ by fold"):
         pce.tune_ml_models(space, cv=2, optuna_settings=QUIET)

@@ -28,7 +28,10 @@ _NOISE = 3.0
 
 
 def audit(fit: Fit, reported: Estimates) -> tuple[pd.DataFrame | None, list[str]]:
-    """Return the audit's table by stratum, or None if there is nothing to audit, and its warnings."""
+    """Return the audit's table by stratum, or None if there is nothing to audit, and its warnings.
+
+    The record's hazards, if any, must not have been reduced yet.
+    """
     plan = fit.plan
     learned = {key: e for key, e in plan.estimators.items() if e is not None and key not in plan.external}
     keys = [key for key, learner in learned.items() if not any(map(is_auto, members(learner)))]
@@ -52,16 +55,18 @@ def audit(fit: Fit, reported: Estimates) -> tuple[pd.DataFrame | None, list[str]
 
 def _audit(fit: Fit, reported: Estimates, keys: list[str]) -> tuple[pd.DataFrame, list[str]]:
     own, counted = fit, np.flatnonzero(fit.sample.rows())
-    if len(counted) > MOST_ROWS:
+    # A hazard is learned from several lines a row.
+    most = MOST_ROWS if fit.design.grid is None else MOST_ROWS // 4
+    if len(counted) > most:
         # Without a seed, NumPy's global state is left alone: it must reach later fits as it would without an audit.
-        own = fit.take(np.sort(generator(fit.plan.seed or 0, Stream.AUDIT).choice(counted, MOST_ROWS, replace=False)))
+        own = fit.take(np.sort(generator(fit.plan.seed or 0, Stream.AUDIT).choice(counted, most, replace=False)))
     stacked = replace(own, predictions=own.predictions | _stacked_with_auto(own, keys))
-    before, after = reported if own is fit else effects(own), effects(stacked)
-    move, noise = after.coef - before.coef, 0.0 if own is fit else _noise(own, stacked)
+    before, after = reported if own is fit else effects(own.reduced()), effects(stacked.reduced())
+    move, noise = after.coef - before.coef, 0.0 if own is fit else _noise(own.reduced(), stacked.reduced())
     error = reported.se * np.divide(after.se, before.se, out=np.ones(len(before)), where=before.se > 0)
     moved = np.abs(move) > reported.se + _NOISE * noise + 1e-9 * np.abs(reported.coef)
     # The standard error of a stratum that is small under any learner is too unsteady to compare.
-    wasteful = (error < 2 / 3 * reported.se) & ~np.isin(fit.strata, small_strata(stacked))
+    wasteful = (error < 2 / 3 * reported.se) & ~np.isin(fit.strata, small_strata(stacked.reduced()))
     columns = {"coef": reported.coef, "std err": reported.se, "stacked coef": reported.coef + move}
     table = pd.DataFrame(columns | {"stacked std err": error, "flagged": moved | wasteful}, index=reported.index)
     if not table["flagged"].any():
@@ -72,7 +77,7 @@ def _audit(fit: Fit, reported: Estimates, keys: list[str]) -> tuple[pd.DataFrame
 def _stacked_with_auto(fit: Fit, keys: list[str]) -> dict[str, Array]:
     sample, table = fit.sample, fit.plan.table
     auto = {
-        role: resolve("auto", role, role != "ml_g" or sample.is_binary(fit.cells))
+        role: resolve("auto", role, role != "ml_g" or bool(fit.design.grid) or sample.is_binary(fit.cells))
         for role in {table[key].role for key in keys}
     }
     plan = replace(fit.plan, params={}).with_entries(replace(table[key], learner=auto[table[key].role]) for key in keys)
@@ -91,10 +96,12 @@ def _noise(own: Fit, stacked: Fit) -> Array:
 
 def _most_at_fault(own: Fit, stacked: Fit, keys: list[str], flagged: pd.Index) -> str:
     """Return the nuisance whose stacking alone takes the flagged intervals nearest to those with all stacked."""
-    goal = effects(stacked).confint().loc[flagged]
+    goal = effects(stacked.reduced()).confint().loc[flagged]
 
     def distance(key: str) -> float:
-        bounds = effects(replace(own, predictions=own.predictions | {key: stacked.predictions[key]})).confint()
+        bounds = effects(
+            replace(own, predictions=own.predictions | {key: stacked.predictions[key]}).reduced()
+        ).confint()
         return float(np.abs(bounds.loc[flagged] - goal).to_numpy().sum())
 
     return min(keys, key=distance)

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._warnings import Symptom
+from doubleml_pce.analysis.checks.gaps import gap_counts, largest_weights
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.quality import clipped, gain_over_constant
+from doubleml_pce.nuisance.quality import clipped
 from doubleml_pce.nuisance.table import TREATMENT
 from doubleml_pce.plots import checks
 from doubleml_pce.plots.style import Plot
@@ -29,6 +30,8 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
     """Return one value for each (check, item), averaged over repetitions."""
     sample, plan, names = fit.sample, fit.plan, fit.sample.names
     rows: dict[tuple[str, str], Any] = {("rows", names.cell(*cell)): n for cell, n in fit.design.counts.items()}
+    rows |= gap_counts(sample, fit.design)
+    rows |= {("largest weight for a gap", key): weight for key, weight in largest_weights(fit).items()}
     rows |= {("clipped rows", key): clipped(key, sample, plan, fit.predictions[key]) for key in _probabilities(fit)}
     for residuals in fit.repetitions():
         for stratum in fit.strata:
@@ -39,7 +42,7 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
                 rows.setdefault(("effective sample size", f"{stratum}, {names.cell(arm)}"), []).append(size)
         rows.setdefault(("part of rows", "p1 < p0"), []).append(sample.mean(residuals.p[1] < residuals.p[0]))
     for key in plan.estimators:
-        rows["gain over a constant", key] = gain_over_constant(plan.table[key], sample, plan, fit.predictions[key])[0]
+        rows["gain over a constant", key] = fit.gain(key)
     levels = [pd.Index(labels).factorize() for labels in zip(*rows, strict=True)]
     index = pd.MultiIndex([level for _, level in levels], [codes for codes, _ in levels], names=["check", "item"])
     return pd.DataFrame({"value": [float(np.mean(value)) for value in rows.values()]}, index=index)
@@ -98,9 +101,9 @@ def plot_overlap(fit: Fit, key: str, ax: Any) -> Plot:
         raise ValueError(f"nuisance must be one of {_probabilities(fit)}, but is {key!r}.")
     sample, nuisance, names = fit.sample, fit.plan.table[key], fit.sample.names
     values, weights = fit.predictions[key].mean(axis=1), sample.weigh(np.ones(len(sample)))
-    event = names.z if key == TREATMENT else names.s
+    event = nuisance.subject(sample) if not nuisance.shape else "being followed to the horizon"
     masks = {f"{event}={v}": nuisance.rows(sample) & (nuisance.target(sample) == v) for v in (0, 1)}
-    where = "" if nuisance.z is None else f" where {names.cell(nuisance.z)}"
+    where = f" where {names.cell(*nuisance.levels)}" if nuisance.levels else ""
     label = f"{'Known' if key in fit.plan.known else 'Fitted'} probability of {event}=1{where}"
     groups = {name: (values[mask], weights[mask]) for name, mask in masks.items()}
     return checks.plot_overlap(groups, label, fit.plan.config.clipping_threshold, ax)

@@ -13,7 +13,7 @@ from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import count, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.effects.scales import effects
-from doubleml_pce.analysis.refusals import require_ignorability
+from doubleml_pce.analysis.refusals import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.record import Fit, dominance_warnings, stratum_index
@@ -28,7 +28,7 @@ _EDGE_NOTE = (
 
 def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
     """Estimate the effects on h(Y), refitting only the outcome models."""
-    require_ignorability(fit, "transformed()")
+    require_plain_outcome(fit, "transformed()")
     if not callable(h):
         raise TypeError(f"h must be a function of the outcome, such as np.log or lambda y: y > 0, not {h!r}.")
     sample, cells = fit.sample, fit.cells
@@ -84,14 +84,17 @@ def curves(
     name: str,
     label: str,
     notes: list[str],
+    *,
+    falling: bool = False,
+    quiet: bool = False,
 ) -> Estimates:
     """Assemble results for each point, ordered by (arm, stratum), into one arm's curves or their difference.
 
-    Each arm's curve is first rearranged to rise with the points.
+    Each arm's curve is first rearranged to rise with the points, or to fall.
     """
     strata, n_rep = fit.strata, fit.n_rep
     values = np.stack([value for value, _ in solved], axis=1).reshape(-1, len(strata), len(points), n_rep)
-    values[:, :, np.argsort(points)] = np.sort(values, axis=2)
+    values[:, :, np.argsort(-points if falling else points)] = np.sort(values, axis=2)
     influence = np.stack([each.values for _, each in solved], axis=2).reshape(
         n_rep, len(values), len(strata) * len(points), -1
     )
@@ -99,7 +102,8 @@ def curves(
     values, influence = (
         (values[1] - values[0], influence[:, 1] - influence[:, 0]) if effect else (values[0], influence[:, 0])
     )
-    given = warn([*notes, *dominance_warnings(pd.Index(strata), units), *share_warnings(fit)])
+    given = (*notes, *dominance_warnings(pd.Index(strata), units), *share_warnings(fit))
+    warn(() if quiet else given)
     index, df = stratum_index(strata, points.tolist(), name), np.repeat([each.df for each in units], len(points))
     return Estimates(
         index, values.reshape(-1, n_rep), Influence(influence, fit.plan.seed, df), label, effect=effect, notes=given
@@ -108,7 +112,7 @@ def curves(
 
 def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
     """Estimate P(Y <= threshold) in one arm of each stratum, or the difference between the arms."""
-    require_ignorability(fit, "distribution()")
+    require_plain_outcome(fit, "distribution()")
     points, arms, names = check_points(thresholds, "thresholds"), arms_of(arm), fit.sample.names
     cells, solved = sorted({fit.layout.cell(u, z) for u in fit.strata for z in arms}), []
     units = [fit.units(stratum, arms=arms) for stratum in fit.strata]

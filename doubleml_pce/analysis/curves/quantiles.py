@@ -15,7 +15,7 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.curves.distribution import arms_of, at_most, check_points, curves
 from doubleml_pce.analysis.effects.scales import title
-from doubleml_pce.analysis.refusals import require_ignorability
+from doubleml_pce.analysis.refusals import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.scores.score import StratumScore
@@ -62,7 +62,7 @@ class _Weighted:
 
 def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
     """Estimate one arm's quantiles in each stratum, or the differences between the arms."""
-    require_ignorability(fit, "quantiles()")
+    require_plain_outcome(fit, "quantiles()")
     points, arms, names = check_points(levels, "levels"), arms_of(arm), fit.sample.names
     if not ((points > 0) & (points < 1)).all():
         raise ValueError(f"levels must lie strictly between 0 and 1, but are {points.tolist()}.")

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.effects.scales import title
-from doubleml_pce.analysis.refusals import require_default_assumptions
+from doubleml_pce.analysis.refusals import require_default_assumptions, require_plain_outcome
 from doubleml_pce.inference.estimates import bound_names
 from doubleml_pce.inference.record import Fit, stratum_index
 from doubleml_pce.inference.refit import refit_bootstrap
@@ -49,6 +49,7 @@ def all_estimators(fit: Fit, residuals: Residuals, weights: Array | None) -> Arr
 
 def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.DataFrame:
     """Return the estimates, and with ``n_rep_boot`` draws their refit-bootstrap errors and intervals."""
+    require_plain_outcome(fit, "compare_estimators()")
     require_default_assumptions(fit, "compare_estimators()")
     if not isinstance(n_rep_boot, int | np.integer) or n_rep_boot < 0 or n_rep_boot == 1:
         raise ValueError(f"n_rep_boot must be 0, or a whole number of at least 2, but is {n_rep_boot!r}.")

@@ -13,10 +13,11 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE
 from doubleml_pce.analysis.effects.scales import effect_parts, title
+from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.design import require_outcome
+from doubleml_pce.nuisance.horizon import require_follow_up
 from doubleml_pce.scores.layout import COMPLIERS
 from doubleml_pce.scores.residuals import Residuals
 
@@ -65,6 +66,8 @@ def _covering(fit: Fit, strata: tuple[str, ...]) -> Fit:
     if not missing:
         return fit
     require_outcome(fit.sample, missing)
+    if fit.design.grid:
+        require_follow_up(fit.sample, fit.design.grid, missing)
     covered, messages = fit.with_outcome(fit.sample, missing, "Remaining outcome models")
     warn(messages)
     return covered

@@ -14,9 +14,14 @@ from doubleml_pce.scores.residuals import Residuals
 _SCALES = {"difference": "Effect", "ratio": "Ratio of means", "odds_ratio": "Odds ratio"}
 
 
+def _outcome(fit: Fit) -> str:
+    grid, name = fit.design.grid, fit.sample.names.y
+    return str(name) if grid is None else f"{name} (event-free time up to {grid.horizon:g})"
+
+
 def title(fit: Fit, quantity: str = "Effect") -> str:
     """Name an effect in the user's terms."""
-    return f"{quantity} of {fit.sample.names.z} on {fit.sample.names.y}"
+    return f"{quantity} of {fit.sample.names.z} on {_outcome(fit)}"
 
 
 def effect_parts(fit: Fit, residuals: Residuals, stratum: str) -> tuple[Array, Array]:
@@ -41,7 +46,7 @@ def means(fit: Fit, notes: tuple[str, ...] = ()) -> Estimates:
         for stratum in fit.strata:
             yield from _arm_means(fit, residuals, stratum)
 
-    index, name = stratum_index(fit.strata, [0, 1], "arm"), f"Mean of {fit.sample.names.y}"
+    index, name = stratum_index(fit.strata, [0, 1], "arm"), f"Mean of {_outcome(fit)}"
     units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
     return fit.estimates(index, units, solver, name, effect=False, notes=notes)
 
@@ -85,6 +90,10 @@ def used_outcome(fit: Fit) -> Array:
 
 def require_unit_interval(fit: Fit, what: str, remedy: str) -> None:
     """Refuse an outcome that has no odds."""
+    if fit.design.grid is not None:
+        raise ValueError(
+            f"{what} needs an outcome in [0, 1], but with event_col it is a time. {remedy} For risks, use survival()."
+        )
     y = used_outcome(fit)
     outside = int(((y < 0) | (y > 1)).sum())
     if outside:

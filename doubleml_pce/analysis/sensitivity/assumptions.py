@@ -11,9 +11,10 @@ from doubleml_pce.analysis.effects.scales import effects, require_unit_interval,
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance.table import key_of
-from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.layout import ALWAYS_TAKERS, COMPLIERS, DEFIERS, NEVER_TAKERS
-from doubleml_pce.scores.outcomes import MeanRatio, OutcomeModel, OutcomeOddsRatio, PrincipalIgnorability
+from doubleml_pce.scores.outcomes import MeanRatio, OutcomeModel, OutcomeOddsRatio
+from doubleml_pce.scores.response import NonresponseShift
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import DefierRatio
 
@@ -24,8 +25,7 @@ _TOLERATED = 0.05
 def rescored(fit: Fit, *assumptions: Assumption) -> Fit:
     """Return the record under other assumptions, after checking that they apply."""
     score, design = fit.score.replace(*assumptions), fit.design
-    models = (score.strata_model, score.outcome_model)
-    score = PCEScore(*(m if m is fit.score.strata_model else m.map_rows(fit.sample.per_row) for m in models))
+    score = PCEScore(*(m if m is fit.score.strata_model else m.map_rows(fit.sample.per_row) for m in score.models))
     old, new = (model.movers(fit.layout) for model in (fit.score.strata_model, score.strata_model))
     if design.requested is not None and not set(old) <= set(score.strata_model.allowed(fit.layout)):
         # Under the opposite monotonicity, each mover that was asked for gives way to its mirror image.
@@ -45,15 +45,20 @@ def under(fit: Fit, *assumptions: Assumption) -> Estimates:
     """Estimate the effects under other assumptions, without refitting."""
     other = rescored(fit, *assumptions)
     result = effects(other, notes=warn(assumption_warnings(other)))
-    result.title += f" under {other.score.strata_model!r} and {other.score.outcome_model!r}"
+    result.title += f" under {' and '.join(map(repr, other.score.models))}"
     return result
 
 
 def idle_parameters(fit: Fit, model: Assumption, names: Iterable[str], stratum: str) -> list[str]:
     """Return those of the named parameters on whose constant value a stratum's effect does not depend."""
     score = fit.score.replace(model)
+    if isinstance(model, NonresponseShift):
+        gaps = [
+            fit.sample.rows(z, -1) | (fit.sample.rows(z, s) & ~fit.sample.seen) for z, s in fit.layout.strata[stratum]
+        ]
+        return [name for name in names if not gaps[int(name[-1])].any()]
     # An outcome model moves a mean between two strata of one cell, so it needs both of them.
-    arms = [arm for arm in (0, 1) if score.shifted(fit.layout, stratum, arm)[0]]
+    arms = [arm for arm in (0, 1) if score.moved_by(score.outcome_model, fit.layout, stratum, arm)[0]]
     if isinstance(model, OutcomeModel):
         shared = [arm for arm in arms if len(_sharing(fit, stratum, arm)) > 1]
         return [name for name in names if name not in [model.parameter(arm)[0] for arm in shared]]
@@ -70,9 +75,20 @@ def _sharing(fit: Fit, stratum: str, arm: int) -> list[str]:
 
 
 def require_suitable_outcome(fit: Fit) -> None:
-    """Refuse an outcome model that makes no sense for the outcome's range."""
-    model = fit.score.outcome_model
-    if not (model.departs(0) or model.departs(1)):
+    """Refuse a model that makes no sense for the outcome."""
+    model, names = fit.score.outcome_model, fit.sample.names
+    if fit.score.response_model and fit.design.grid is not None:
+        raise ValueError(
+            "NonresponseShift does not apply with event_col: censoring is taken to be independent of the time, given "
+            "Z, S and the covariates, and a shift of the mean says nothing of when. See survival() for the curves."
+        )
+    if fit.score.response_model and not fit.sample.attrition:
+        gaps = count(int((fit.sample.rows() & fit.sample.exists & ~fit.sample.seen).sum()), "row")
+        raise ValueError(
+            f'NonresponseShift needs data with attrition="at_random", and {names.y!r} is missing in {gaps}. Pass that '
+            "to DoubleMLPCEData, with the incomplete rows in the table."
+        )
+    if not model.departs() and not (fit.design.grid and isinstance(model, OutcomeOddsRatio)):
         return
     if isinstance(model, OutcomeOddsRatio):
         require_unit_interval(fit, "OutcomeOddsRatio", "Use MeanDifference or MeanRatio.")
@@ -86,7 +102,8 @@ def require_suitable_outcome(fit: Fit) -> None:
 
 def assumption_warnings(fit: Fit) -> list[str]:
     """Return the warnings about shares, and about parameters that the data rule out."""
-    problems = [strata_problem(fit), *(_outcome_problem(fit, arm) for arm in (1, 0))]
+    by_arm = [model for model in fit.score.models if isinstance(model, ArmModel)]
+    problems = [strata_problem(fit), *(_outcome_problem(fit, model, arm) for model in by_arm for arm in (1, 0))]
     messages = [Symptom.INADMISSIBLE(problem) for problem in problems if problem]
     return messages + direction_warnings(fit) + share_warnings(fit)
 
@@ -95,7 +112,7 @@ def direction_warnings(fit: Fit) -> list[str]:
     """Warn if an outcome model describes the compliers for want of a direction, where the defiers prevail."""
     strata, outcome, names = fit.score.strata_model, fit.score.outcome_model, fit.sample.names
     by_default = strata.direction is None and strata.step > 0
-    if not (by_default and DEFIERS in fit.present and (outcome.departs(0) or outcome.departs(1))):
+    if not (by_default and DEFIERS in fit.present and (outcome.departs())):
         return []
     sizes = fit.shares
     share = dict(zip(sizes.index, sizes.coef, strict=True))
@@ -151,16 +168,16 @@ def _xi_limit(p0: np.ndarray, p1: np.ndarray) -> np.ndarray:
     return 1 - (p1 - p0) / np.minimum(p1, 1 - p0)
 
 
-def mean_check(fit: Fit, arm: int) -> Callable[[object], bool] | None:
-    """For an outcome in [0, 1], return a test of whether an arm's parameter keeps both strata's means in it."""
+def mean_check(fit: Fit, model: ArmModel, arm: int) -> Callable[[object], bool] | None:
+    """For an outcome in [0, 1], return a test of whether an arm's parameter keeps the strata's means in it."""
     y, score, sample = used_outcome(fit), fit.score, fit.sample
-    moved = {u: score.shifted(fit.layout, u, arm) for u in fit.present if not fit.design.has_thin_cell(u)}
+    moved = {u: score.moved_by(model, fit.layout, u, arm) for u in fit.present if not fit.design.has_thin_cell(u)}
     moved = {u: (sign, movers) for u, (sign, movers) in moved.items() if sign and fit.layout.cell(u, arm) in fit.cells}
-    if y.min() < 0 or y.max() > 1 or isinstance(score.outcome_model, OutcomeOddsRatio) or not moved:
+    if y.min() < 0 or y.max() > 1 or fit.design.grid or isinstance(model, OutcomeOddsRatio) or not moved:
         return None
-    plain, shifts, totals = score.replace(PrincipalIgnorability()), [], []
+    plain, shifts, totals = score.replace(type(model)()), [], []
     for residuals in fit.repetitions():
-        shifts.append([(sign, score.shift(residuals, movers, arm)) for sign, movers in moved.values()])
+        shifts.append([(sign, score.gain(model, residuals, movers, arm)) for sign, movers in moved.values()])
         parts = [plain.of(residuals, u) for u in moved]
         totals.append([(sample.mean(own.phi(arm)), sample.mean(own.delta)) for own in parts])
     sums, sizes = np.moveaxis(np.array(totals), 2, 0)
@@ -175,11 +192,10 @@ def mean_check(fit: Fit, arm: int) -> Callable[[object], bool] | None:
     return admissible
 
 
-def _outcome_problem(fit: Fit, arm: int) -> str:
-    model = fit.score.outcome_model
+def _outcome_problem(fit: Fit, model: ArmModel, arm: int) -> str:
     if not model.departs(arm):
         return ""
-    admissible, (name, value) = mean_check(fit, arm), model.parameter(arm)
+    admissible, (name, value) = mean_check(fit, model, arm), model.parameter(arm)
     if admissible is None or admissible(value):
         return ""
     return (

@@ -10,8 +10,7 @@ from doubleml_pce.analysis.effects.scales import effect_parts
 from doubleml_pce.analysis.sensitivity.assumptions import rescored
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import Units, cross_products, quantile, ratio
-from doubleml_pce.scores.assumption import Assumption
-from doubleml_pce.scores.outcomes import OutcomeModel
+from doubleml_pce.scores.assumption import ArmModel, Assumption
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +34,8 @@ class Surface:
 
 def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array]) -> dict[str, Surface]:
     """Vary the parameters in ``axes``. ``model`` gives the kind, and the values of the other parameters."""
-    if isinstance(model, OutcomeModel):
-        return _over_outcome_model(fit, model, axes)
+    if isinstance(model, ArmModel):
+        return _by_arm(fit, model, axes)
     [(name, values)] = axes.items()
     fits = [rescored(fit, replace(model, **{name: float(value)})) for value in values]
     units = {u: fit.units(u) for u in dict.fromkeys(stratum for other in fits for stratum in other.strata)}
@@ -51,19 +50,19 @@ def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array]) -> dict[str, S
     return {u: Surface(units[u].df, *results[u]) for u in units}
 
 
-def _over_outcome_model(fit: Fit, model: OutcomeModel, axes: dict[str, Array]) -> dict[str, Surface]:
+def _by_arm(fit: Fit, model: ArmModel, axes: dict[str, Array]) -> dict[str, Surface]:
     """Use that each arm's score depends on one parameter: a grid needs the sums and products of its margins only."""
     base = rescored(fit, replace(model, **dict.fromkeys(axes, model.neutral)))
     names = [model.parameter(arm)[0] for arm in (1, 0)]
     values = [axes.get(name, np.array([model.neutral])) for name in names]
-    shifted = {(u, arm): base.score.shifted(base.layout, u, arm) for u in base.strata for arm in (1, 0)}
-    # Each arm has a run of columns, one a value, for each set of movers whose shift some stratum gains or loses.
+    shifted = {(u, arm): base.score.moved_by(model, base.layout, u, arm) for u in base.strata for arm in (1, 0)}
+    # Each arm has a run of columns, one a value, for each set of strata whose gain some stratum shares or loses.
     runs = {(arm, movers): values[1 - arm] for (_, arm), (_, movers) in shifted.items()}
     starts = dict(zip(runs, np.cumsum([0, *map(len, runs.values())]), strict=False))
     results = np.empty((len(base.strata), 3, len(values[0]), len(values[1]), fit.n_rep))
     units = [base.units(stratum) for stratum in base.strata]
     for rep in range(fit.n_rep):
-        coefs, sums, grams = _moments(base, rep, runs, units)
+        coefs, sums, grams = _moments(base, model, rep, runs, units)
         for position, (stratum, gram) in enumerate(zip(base.strata, grams, strict=True)):
             (treated, above), (control, below) = shifted[stratum, 1], shifted[stratum, 0]
             first = starts[1, above] + np.arange(len(values[0]))[:, None]
@@ -84,7 +83,7 @@ def _over_outcome_model(fit: Fit, model: OutcomeModel, axes: dict[str, Array]) -
 
 
 def _moments(
-    fit: Fit, rep: int, runs: dict[tuple[int, tuple[str, ...]], Array], units: list[Units]
+    fit: Fit, model: ArmModel, rep: int, runs: dict[tuple[int, tuple[str, ...]], Array], units: list[Units]
 ) -> tuple[list[float], Array, Array]:
     """Return the effects, and the sums and each stratum's cross products of these rows: the runs of shifts, then
     each stratum's score and delta."""
@@ -102,8 +101,8 @@ def _moments(
         offset = 0
         for (arm, movers), own in runs.items():
             if movers:
-                shift = score.shift(part, movers, arm)
-                for position in np.flatnonzero(own != score.outcome_model.neutral):
+                shift = score.gain(model.map_rows(lambda value, _: value[rows]), part, movers, arm)
+                for position in np.flatnonzero(own != model.neutral):
                     block[offset + position] = shift(own[position])
             offset += len(own)
         return block

@@ -28,8 +28,7 @@ from doubleml_pce.inference.estimates import bound_names, check_level, html_tabl
 from doubleml_pce.inference.record import Fit, stratum_index
 from doubleml_pce.plots.sensitivity import plot_one_parameter, plot_two_parameters
 from doubleml_pce.plots.style import Plot
-from doubleml_pce.scores.assumption import Assumption
-from doubleml_pce.scores.outcomes import OutcomeModel
+from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.score import PCEScore
 
 
@@ -66,7 +65,7 @@ class Sensitivity(Stored):
             "'admissible'."
         )
         messages = [Symptom.INADMISSIBLE(" ".join([ruled_out, *problems]))] if problems else []
-        if isinstance(model, OutcomeModel):
+        if isinstance(model, ArmModel):
             messages += share_warnings(fit)
         self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
 
@@ -101,14 +100,14 @@ class Sensitivity(Stored):
     def _admissible(self, axes: dict[str, Array]) -> tuple[Array, list[str]]:
         """Return which grid points the data allow, and the reasons against the others."""
         fit, model = self._fit, self._model
-        if not isinstance(model, OutcomeModel):
+        if not isinstance(model, ArmModel):
             [(name, values)] = axes.items()
             found = [strata_problem(rescored(fit, replace(model, **{name: value}))) for value in values]
             return np.array([not problem for problem in found]), [problem for problem in found if problem][:1]
         problems = [problem for problem in [strata_problem(fit)] if problem]
         lines = [np.array(not problems)]
         for arm in (1, 0):
-            (name, held), check = model.parameter(arm), mean_check(rescored(fit, model), arm)
+            (name, held), check = model.parameter(arm), mean_check(rescored(fit, model), model, arm)
             allowed = np.array([check is None or check(value) for value in axes.get(name, [held])])
             lines.append(allowed)
             if check is not None and not allowed.all():

@@ -74,7 +74,7 @@ class TippingSearch:
     def _origin(self) -> Array:
         if isinstance(self.model, DefierRatio):
             outcome, needed = self.fit.score.outcome_model, set(self.fit.design.requested or ())
-            if outcome.departs(0) or outcome.departs(1):
+            if outcome.departs():
                 needed.add(DEFIERS if self._relaxes_decreasing else COMPLIERS)
             if (COMPLIERS if self._inverted else DEFIERS) in needed:
                 # Monotonicity rules out a stratum that was asked for, or that the outcome model describes.

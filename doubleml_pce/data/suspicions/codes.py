@@ -22,7 +22,10 @@ _TAIL = 10
 
 def outcome_codes(sample: Sample) -> list[str]:
     """Return a warning if the outcome has values that look like codes."""
-    values, counts = np.unique(sample.y[rows_with_outcome(sample)], return_counts=True)
+    rows = rows_with_outcome(sample)
+    if sample.event is not None:  # The end of a study censors many rows at one time, which may be long after any event.
+        rows = rows & (sample.event > 0)
+    values, counts = np.unique(sample.y[rows], return_counts=True)
     if np.array_equal(values, -values[::-1]):  # A scale such as -2, -1, 1, 2.
         return []
     coded = _customary(values, counts)

@@ -52,7 +52,7 @@ def _targets(sample: Sample) -> Iterator[tuple[Hashable, str, Array, Array]]:
     """Yield each variable's name, role and values, and the positions of the rows to compare."""
     names, counted, seen = sample.names, np.flatnonzero(sample.rows()), np.flatnonzero(rows_with_outcome(sample))
     yield names.z, "the treatment", sample.z, counted
-    yield names.s, "the intermediate variable", sample.s, counted
+    yield names.s, "the intermediate variable", sample.s, counted[sample.s[counted] >= 0]
     yield names.y, "the outcome", sample.y, seen
     # The logarithm of zero is filled in by convention, not always in order.
     others = seen[sample.y[seen] != 0]

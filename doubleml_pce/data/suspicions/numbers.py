@@ -48,7 +48,7 @@ def _appearance(factor: Factor, sample: Sample) -> str | None:
 
 def _has_trend(factor: Factor, sample: Sample) -> bool:
     """Say whether the levels' means of Y, Z or S follow the numbers' order, which those of codes would not."""
-    means = pd.DataFrame({"y": sample.y, "z": sample.z, "s": sample.s}).groupby(factor.codes).mean()
+    means = pd.DataFrame({"y": sample.y, "z": sample.z, "s": sample.s == 1}).groupby(factor.codes).mean()
     numbers = pd.to_numeric(pd.Series(factor.levels.to_numpy(dtype=object)), errors="coerce")
     correlations = means.assign(level=numbers).corr(method="spearman")["level"].drop("level")
     return bool((correlations.abs() * np.sqrt(numbers.count()) > _TREND).any())

@@ -118,7 +118,10 @@ def test_with_two_parameters_the_tipping_point_is_the_nearest(df):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_cards_contours_are_smooth(card, seed):
-    pce, values = DoubleMLPCE(card._dml_data, *["glm"] * 3, random_state=seed).fit(), np.linspace(0.75, 1.25, 21)
+    pce, values = (
+        DoubleMLPCE(card._dml_data, *["glm"] * 3, random_state=seed).fit(audit=False),
+        np.linspace(0.75, 1.25, 21),
+    )
     surfaces = pce.sensitivity(MeanRatio, eps1=values, eps0=values).table["coef"].to_numpy().reshape(21, 21, 3)
     assert (np.diff(surfaces[:, :, 0], axis=0) > 0).all()
     assert (np.diff(surfaces[:, :, 0], axis=1) < 0).all()

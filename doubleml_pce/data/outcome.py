@@ -1,0 +1,88 @@
+"""Read event codes, and refuse an outcome that is unusable where it is needed."""
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._types import Array, Cell
+from doubleml_pce._warnings import Symptom, count
+from doubleml_pce.data.hints import ATTRITION, DROPPING, assignment, own, show
+from doubleml_pce.data.recoding import WORDS, word
+from doubleml_pce.data.sample import Sample
+
+
+def read_events(column: pd.Series) -> Array:
+    """Return 0 for censored and 1, 2, ... for the cause of an event, with -1 for gaps."""
+    positions, values = pd.factorize(column)
+    words = pd.Series([WORDS.get(word(value), word(value)) for value in values], dtype=object)
+    codes = pd.to_numeric(words, errors="coerce").to_numpy(dtype=float)
+    bad = ~((codes >= 0) & (codes < 2**31) & (codes == np.floor(codes)))
+    if bad.any():
+        rows = count(int(np.append(bad, False)[positions].sum()), "row")
+        raise ValueError(
+            f"{column.name!r} must be 0 for censored and 1, 2, ... for the cause of an event, but is "
+            f"{show(values[bad])} in {rows}. Give each value its code, with the column's map method."
+        )
+    return np.append(codes, -1).astype(np.int32)[positions]
+
+
+def outcome_warnings(sample: Sample, recorded: Array) -> list[str]:
+    """Warn of outcomes that are not used for want of S, and of event codes that may mean something else."""
+    names, messages = sample.names, []
+    unused = int((recorded & (sample.s < 0) & sample.rows()).sum())
+    if unused:
+        detail = (
+            f"{names.y!r} is known in {count(unused, 'row')} without {names.s!r}, and is not used there. That is valid "
+            f"if {names.s!r} is missing at random. Do not fill it in because the outcome is known: that biases the "
+            "shares."
+        )
+        messages.append(Symptom.UNUSED_OUTCOME(detail))
+    if sample.event is not None and np.unique(sample.event[sample.seen & sample.rows()]).tolist() == [1, 2]:
+        line = assignment(names.event, f"pd.to_numeric({own(names.event)}.astype(object)) - 1")
+        detail = (
+            f"{names.event!r} has only the codes 1 and 2, which are read as two causes with nobody censored. If 1 "
+            f"means censored and 2 dead, as in R: {line}."
+        )
+        messages.append(Symptom.EVENT_CODES(detail))
+    return messages
+
+
+def require_outcome(sample: Sample, cells: list[Cell]) -> None:
+    """Refuse an outcome that is unusable in a cell whose mean is needed."""
+    gaps = [cell for cell in cells if (sample.rows(*cell) & ~sample.seen).any()]
+    where = " or ".join(sample.names.cell(*cell) for cell in gaps)
+    alternative = f" If it is undefined wherever {sample.names.s}=0, pass strata=['always_takers']."
+    check_outcome(sample, np.any([sample.rows(*cell) for cell in cells], axis=0), where, alternative)
+    for cell in gaps:
+        if not (sample.rows(*cell) & sample.seen).any():
+            raise ValueError(
+                f"{sample.names.y!r} is missing in all {count(int(sample.rows(*cell).sum()), 'row')} with "
+                f"{sample.names.cell(*cell)}, so nobody can stand for them. Leave the strata seen there out of strata."
+            )
+
+
+def check_outcome(sample: Sample, rows: Array, where: str, alternative: str = "") -> None:
+    """Refuse gaps that the design does not allow for, infinite outcomes and negative times, among some rows."""
+    names, missing = sample.names, int((rows & ~sample.seen).sum())
+    infinite = 0 if sample.infinite is None else int((rows & sample.infinite).sum())
+    if sample.event is not None:
+        impossible = infinite + int((rows & (sample.y < 0)).sum())
+        if impossible:
+            raise ValueError(
+                f"The time {names.y!r} is negative or infinite in {count(impossible, 'row')}. Count it from the "
+                "start of follow-up, and give a row without an event the time at which it was last seen."
+            )
+        if missing:
+            raise ValueError(
+                f"The time {names.y!r} or the code {names.event!r} is missing in {count(missing, 'row')} with {where}. "
+                f"Enter a row that was never followed as time 0, code 0.{alternative}"
+            )
+    elif infinite:
+        raise ValueError(
+            f"{names.y!r} is infinite in {count(infinite, 'row')} with {where}. The logarithm of 0 is not nonresponse: "
+            f"use a transformation such as np.arcsinh.{alternative}"
+        )
+    elif missing and not sample.attrition:
+        raise ValueError(
+            f"{names.y!r} is missing or infinite in {count(missing, 'row')} with {where}, where it is needed. "
+            f"{ATTRITION}. Impute them otherwise. {DROPPING}.{alternative}"
+        )

@@ -1,0 +1,69 @@
+"""Simulated trials with noncompliance, and with dropout or censored times."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from doubleml_pce.datasets._packaging import packaged
+
+_COVARIATES = ["age", "severity", "female"]
+
+
+def _trial(n_obs: int, random_state: Any) -> tuple[pd.DataFrame, np.random.Generator]:
+    rng = np.random.default_rng(np.random.randint(2**31 - 1) if random_state is None else random_state)  # noqa: NPY002
+    frame = pd.DataFrame({"age": rng.uniform(40, 80, n_obs), "severity": rng.normal(size=n_obs)})
+    frame = frame.assign(female=rng.binomial(1, 0.5, n_obs), assigned=rng.binomial(1, 0.5, n_obs))
+    chance = expit(2.4 * frame["assigned"] - 1.3 + 0.5 * frame["severity"])
+    return frame.assign(took=rng.binomial(1, chance)), rng
+
+
+def make_pce_attrition(n_obs: int = 2000, *, random_state: Any = None, return_type: str = "DoubleMLPCEData") -> Any:
+    """Simulate a trial in which about a third of the outcomes are missing at random, most of them among the ill.
+
+    Z is ``assigned``, S is ``took`` and Y is ``score``. Taking the treatment adds 2 to the score, so the compliers'
+    effect is 2 and the others' is 0. Covariates are ``age``, ``severity`` and ``female``.
+
+    Parameters
+    ----------
+    n_obs : int
+        The number of rows.
+    random_state : int, optional
+        The seed. Without one, NumPy's global state is followed.
+    return_type : {"DoubleMLPCEData", "DataFrame"}
+    """
+    frame, rng = _trial(n_obs, random_state)
+    severity, took = frame["severity"], frame["took"]
+    score = 50 - 3 * severity - (frame["age"] - 60) / 10 + 2 * took + rng.normal(0, 3, n_obs)
+    seen = rng.random(n_obs) < expit(0.2 + 0.5 * frame["assigned"] + 0.7 * took - 0.6 * severity)
+    frame["score"] = score.where(seen)
+    return packaged(frame, "score", "assigned", "took", _COVARIATES, return_type, attrition="at_random")
+
+
+def make_pce_survival(n_obs: int = 2000, *, random_state: Any = None, return_type: str = "DoubleMLPCEData") -> Any:
+    """Simulate a trial with a censored time, two causes, and take-up that is unknown for some.
+
+    Z is ``assigned``, S is ``took``, and Y is ``years`` of follow-up, at most 6. ``status`` is 0 if censored, 1 for
+    relapse and 2 for death. Taking the treatment halves the hazard of relapse, and assignment does nothing else.
+    The ill drop out sooner. Covariates are ``age``, ``severity`` and ``female``.
+
+    Parameters
+    ----------
+    n_obs : int
+        The number of rows.
+    random_state : int, optional
+        The seed. Without one, NumPy's global state is followed.
+    return_type : {"DoubleMLPCEData", "DataFrame"}
+    """
+    frame, rng = _trial(n_obs, random_state)
+    severity, took = frame["severity"], frame["took"]
+    dropout, relapse = 0.09 * np.exp(0.4 * severity - 0.4 * took), 0.2 * np.exp(0.6 * severity) * 0.5**took
+    times = rng.exponential(size=(3, n_obs)) / [dropout, relapse, 0.05 * np.exp((frame["age"] - 60) / 20)]
+    times[0] = np.minimum(times[0], 6)
+    known = rng.random(n_obs) < expit(3 - 0.6 * severity)
+    outcomes = {"took": took, "years": times.min(axis=0), "status": times.argmin(axis=0)}
+    frame = frame.assign(**{name: pd.Series(values).where(known) for name, values in outcomes.items()})
+    return packaged(
+        frame, "years", "assigned", "took", _COVARIATES, return_type, event_col="status", attrition="at_random"
+    )
