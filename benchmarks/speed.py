@@ -121,6 +121,24 @@ def table_checks():
     report("The warnings about a table of 1,000,000 rows, against a glm fit", *times)
 
 
+def gaps():
+    frame, rng = table(100_000), np.random.default_rng(1)
+    time, lost = rng.exponential(size=(2, len(frame))) * np.exp(0.3 * frame[["x0", "x1"]].to_numpy().T)
+
+    def gapped(columns, horizon=None, **roles):
+        data = DoubleMLPCEData(frame.assign(**columns), "y", "z", "s", **roles)
+        return DoubleMLPCE(data, *GLM, ml_c="glm", horizon=horizon, random_state=0).fit(audit=False)
+
+    def censored():
+        return gapped({"y": np.minimum(time, lost), "event": time < lost}, 1.5, event_col="event")
+
+    missing = {"s": frame["s"].mask(lost < 0.1), "y": frame["y"].mask(lost < 0.35)}
+    *times, plain = seconds(lambda: gapped(missing, attrition="at_random"), censored, lambda: fit(frame, GLM))
+    report("100,000 rows with gaps in S and Y, against none", times[0], plain)
+    report("100,000 censored times in 20 bins, against a plain outcome", times[1], plain)
+    report("Its peak memory, against the allowance", peak_megabytes(censored), 2000, "MB")
+
+
 def refits():
     data = load_card()
     pce = DoubleMLPCE(data, *GLM, n_folds=1, random_state=0).fit()
@@ -204,7 +222,7 @@ def imports():
     report("Import, against DoubleML's", *np.median(np.array(times, dtype=float), axis=0))
 
 
-BENCHMARKS = [iivm, overhead, clusters, table_checks, refits, processes, scale, multipliers, auto, grid, imports]
+BENCHMARKS = [iivm, overhead, clusters, table_checks, gaps, refits, processes, scale, multipliers, auto, grid, imports]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
