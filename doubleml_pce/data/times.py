@@ -48,6 +48,14 @@ def as_days(column: pd.Series) -> Array:
     return np.append(_days(pd.Series(plain.to_numpy().astype(unit))), np.nan)[codes]
 
 
+def in_days(times: Any) -> Any:
+    """Return a duration, or a list of them, in days. Anything else is returned as it is."""
+    column = pd.Series(times if np.ndim(times) == 1 else [times])
+    if time_kind(column) != "duration":
+        return times
+    return as_days(column) if np.ndim(times) else float(as_days(column)[0])
+
+
 def _days(column: pd.Series) -> Array:
     # One unit for all, so that equal times give equal floats however they were stored.
     if column.dtype.kind == "m":

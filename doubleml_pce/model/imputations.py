@@ -61,6 +61,9 @@ def _checked(results: Any) -> list[Estimates]:
             raise TypeError(f"results must hold fitted models or Estimates, not a {type(each).__name__}.")
     if len(listed) < 2:
         raise ValueError(f"Pooling needs at least 2 results, one for each imputed table, but got {len(listed)}.")
+    grids = [each._design.grid for each in given if isinstance(each, DoubleMLPCE)]
+    if len(horizons := sorted({grid.horizon for grid in grids if grid is not None})) > 1:
+        raise ValueError(f"All models must have the same horizon, but they have {horizons}. Fit them with one.")
     for position, each in enumerate(listed):
         if not each.index.equals(listed[0].index) or each._log != listed[0]._log:
             raise ValueError(

@@ -4,10 +4,10 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from doubleml_pce._types import Cell
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.times import in_days
 from doubleml_pce.scores.censoring import TimeGrid
 
 
@@ -22,7 +22,7 @@ def time_grid(sample: Sample, horizon: Any, n_bins: Any) -> TimeGrid | None:
             )
         return None
     names, rows = sample.names, sample.rows() & sample.seen
-    horizon = horizon / pd.Timedelta(days=1) if isinstance(horizon, pd.Timedelta) else horizon
+    horizon = in_days(horizon)
     if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < np.inf:
         raise ValueError(
             f"With event_col, horizon must be a positive time up to which effects are estimated, but is {horizon!r}. "

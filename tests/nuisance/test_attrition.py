@@ -289,3 +289,11 @@ def test_warnings(df):
         gapped(df.assign(y=df["y"].mask(df["a"] > 1)))
     with pytest.warns(PCEWarning, match=r"NonresponseShift.*outside \[0, 1\].*delta1 is admissible in"):
         gapped(with_gaps(draw(2000, 0, binary=True))).under(NonresponseShift(3))
+
+
+def test_a_mark_of_dropout_among_default_covariates_warns(df):
+    frame = with_gaps(df)
+    with pytest.warns(PCEWarning, match="'left' mirrors the gaps in 'y'"):
+        model(frame.assign(left=frame["y"].isna()), **GAPS)
+    with pytest.warns(PCEWarning, match=r"'later' is missing in just the \d+ rows that follow the gaps in 's'"):
+        model(frame.assign(later=frame["a"].where(frame["s"].notna())), **GAPS)

@@ -102,8 +102,9 @@ def plot_overlap(fit: Fit, key: str, ax: Any) -> Plot:
     sample, nuisance, names = fit.sample, fit.plan.table[key], fit.sample.names
     values, weights = fit.predictions[key].mean(axis=1), sample.weigh(np.ones(len(sample)))
     event = nuisance.subject(sample) if not nuisance.shape else "being followed to the horizon"
-    masks = {f"{event}={v}": nuisance.rows(sample) & (nuisance.target(sample) == v) for v in (0, 1)}
+    no, yes = (f"not {event}", event) if nuisance.role == "ml_c" else (f"{event}=0", f"{event}=1")
+    masks = {name: nuisance.rows(sample) & (nuisance.target(sample) == v) for v, name in enumerate((no, yes))}
     where = f" where {names.cell(*nuisance.levels)}" if nuisance.levels else ""
-    label = f"{'Known' if key in fit.plan.known else 'Fitted'} probability of {event}=1{where}"
+    label = f"{'Known' if key in fit.plan.known else 'Fitted'} probability of {yes}{where}"
     groups = {name: (values[mask], weights[mask]) for name, mask in masks.items()}
     return checks.plot_overlap(groups, label, fit.plan.config.clipping_threshold, ax)

@@ -10,6 +10,7 @@ from doubleml_pce._types import Array
 from doubleml_pce.analysis.curves.distribution import arms_of, check_points, curves
 from doubleml_pce.analysis.refusals import require_ignorability
 from doubleml_pce.data.hints import show
+from doubleml_pce.data.times import in_days
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import ratio
@@ -70,7 +71,7 @@ class _Curves:
     def __init__(self, fit: Fit, times: Any, cause: int | None, arms: tuple[int, ...]) -> None:
         horizon, names = _grid(fit).horizon, fit.sample.names
         require_ignorability(fit, "survival()" if cause is None else "incidence()")
-        self.fit, self.cause, self.arms, self.points = fit, cause, arms, check_points(times, "times")
+        self.fit, self.cause, self.arms, self.points = fit, cause, arms, check_points(in_days(times), "times")
         if self.points.min() < 0 or self.points.max() > horizon:
             raise ValueError(
                 f"times must lie between 0 and the horizon, so the largest possible is {horizon:g}, but they run from "

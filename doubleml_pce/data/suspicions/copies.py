@@ -22,6 +22,7 @@ _FEWEST = 6
 _STAGES = (200, 20_000)
 #: More levels than this may be sites that were treated as a whole, not arms.
 _MOST_ARMS = 4
+_GAPS = "the gaps in"
 
 
 def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, str]:
@@ -38,7 +39,8 @@ def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, str]:
         if role != "the outcome":
             for name, _ in _copies_of(target, rows, {name: column.to_numpy() for name, column in gaps.items()}):
                 missing = count(int(gaps[name].sum()), "row")
-                found.setdefault(name, f"{name!r} is missing in just the {missing} with one value of {original!r}")
+                link = "that follow the gaps in" if role == _GAPS else "with one value of"
+                found.setdefault(name, f"{name!r} is missing in just the {missing} {link} {original!r}")
     return {
         name: Symptom.COPY(
             f"{finding}. Without x_cols it became a covariate, and adjusting for it distorts the effects. Unless it "
@@ -58,6 +60,12 @@ def _targets(sample: Sample) -> Iterator[tuple[Hashable, str, Array, Array]]:
     others = seen[sample.y[seen] != 0]
     if len(others) < len(seen):
         yield names.y, "the outcome", sample.y, others
+    if sample.has_gaps:
+        yield names.y, _GAPS, 1.0 * sample.seen, counted
+        yield names.s, _GAPS, 1.0 * (sample.s >= 0), counted
+    if sample.event is not None:
+        for code in np.unique(sample.event[seen])[:FEW_LEVELS]:
+            yield names.event, "the event code", 1.0 * (sample.event == code), seen
 
 
 def _by_mean(factor: Factor, target: Array, rows: Array) -> Array:

@@ -1,6 +1,7 @@
 """Censored times: exact sums over a discrete population, R's survival package, coverage, and refusals."""
 
 import pickle
+from datetime import timedelta
 from itertools import product
 
 import numpy as np
@@ -22,6 +23,7 @@ from doubleml_pce import (
     OutcomeOddsRatio,
     PCEScore,
     PCEWarning,
+    pool,
 )
 from doubleml_pce.datasets import make_pce_survival
 from doubleml_pce.learners._binned import BinnedGLM
@@ -285,6 +287,7 @@ def test_what_a_fit_keeps_and_shows(pce):
 
 def test_plots(pce):
     assert len(pce.survival([0, 1, 2]).plot(joint=True)[1].collections) == 3
+    assert pce.plot_overlap("ml_c00")[1].get_xlabel().endswith("of being followed to the horizon where z=0, s=0")
     panels = pce.plot_survival([2, 0, 1], cause=1)[1]
     np.testing.assert_allclose(panels[1].lines[0].get_ydata(), pce.incidence([0, 1, 2], 1, arm=0).coef[3:6])
 
@@ -295,6 +298,23 @@ def test_the_simulated_trial_moves_the_compliers_alone():
     assert pce.t_stat[0] > 10
     assert np.abs(pce.t_stat[1:]).max() < 3
     assert pce.incidence(5, cause=1).coef[0] < -0.1
+
+
+@pytest.mark.parametrize("day", [pd.Timedelta(days=1), timedelta(days=1), np.timedelta64(24, "h")], ids=repr)
+def test_durations_are_days(day):
+    frame = trial(800, 0).assign(y=lambda d: d["y"].round(2))
+    plain = timed(frame, n_folds=1)
+    pce = timed(frame.assign(y=pd.to_timedelta((frame["y"] * 86400).round(), "s")), horizon=2 * day, n_folds=1)
+    assert_same(pce, plain)
+    assert_same(pce.survival([day, 2 * day]), plain.survival([1, 2]))
+    assert_same(pce.survival(day), plain.survival(1))
+
+
+@pytest.mark.parametrize("codes", [[0], [1], [2], [1, 2]])
+def test_a_copy_of_the_event_among_default_covariates_warns(codes):
+    frame = trial(800, 0)
+    with pytest.warns(PCEWarning, match="'died' mirrors the event code 'e'"):
+        DoubleMLPCEData(frame.assign(died=frame["e"].isin(codes)), "y", "z", "s", event_col="e")
 
 
 def spoilt(frame, column, value):
@@ -313,6 +333,7 @@ def spoilt(frame, column, value):
         (lambda df: timed(df, horizon=None), "horizon must be a positive time.*largest time in 'y' is"),
         (lambda df: fit(df, horizon=2), "horizon is for censored times.*event_col"),
         (lambda df: timed(df, horizon=1e-9), "No event occurs by horizon"),
+        (lambda df: pool([timed(df), timed(df, horizon=1)]), r"same horizon, but they have \[1.0, 2.0\]"),
         (lambda df: timed(df, n_bins=0), "n_bins must be a whole number"),
         (
             lambda df: timed(df.assign(y=df["y"].clip(upper=1.5), e=df["e"] * (df["y"] < 1.5))),
