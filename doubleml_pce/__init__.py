@@ -4,6 +4,7 @@ from doubleml_pce import _stored
 from doubleml_pce._progress import set_progress
 from doubleml_pce._warnings import PCEWarning
 from doubleml_pce.analysis.effects.instrument import ExclusionTest
+from doubleml_pce.analysis.sensitivity.bounds import Bounds
 from doubleml_pce.analysis.sensitivity.result import Sensitivity
 from doubleml_pce.analysis.subgroups.projection import Projection
 from doubleml_pce.data.pce_data import DoubleMLPCEData
@@ -20,6 +21,7 @@ _stored.keep_old_paths()
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bounds",
     "DefierRatio",
     "DoubleMLPCE",
     "DoubleMLPCEData",

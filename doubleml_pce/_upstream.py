@@ -1,11 +1,14 @@
 """The only module that imports or extends DoubleML's private parts."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from doubleml import DoubleMLCore, DoubleMLFramework
+from doubleml.utils._checks import _check_benchmarks as check_benchmarks
 from doubleml.utils._checks import _check_bootstrap
 from doubleml.utils._estimation import _aggregate_coefs_and_ses as aggregate
+from doubleml.utils._plots import _sensitivity_contour_plot as contour_plot
 from doubleml.utils._tune_optuna import DMLOptunaResult, resolve_optuna_cv
 from doubleml.utils._tune_optuna import _create_study as create_study
 from doubleml.utils._tune_optuna import _get_optuna_settings as optuna_settings_for
@@ -20,11 +23,19 @@ __all__ = [
     "Framework",
     "LazyCore",
     "aggregate",
+    "check_benchmarks",
+    "contour_plot",
     "create_study",
     "optuna_settings_for",
     "resolve_optuna_cv",
     "resolve_scoring",
 ]
+
+
+def sensitivity_text(params: dict[str, Any] | None, coef: Array | None, names: list[str] | None) -> str:
+    """Lay out a sensitivity analysis as DoubleML does."""
+    stand_in = SimpleNamespace(sensitivity_params=params, thetas=coef, treatment_names=names)
+    return str(DoubleMLFramework.sensitivity_summary.fget(stand_in))
 
 
 class LazyCore(Stored, DoubleMLCore):

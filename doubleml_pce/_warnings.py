@@ -43,6 +43,7 @@ class Symptom(Enum):
     DOMINANT_ROW = "One row dominates"
     SMALL_STRATUM = "Small stratum"
     NEGATIVE_SHARE = "Negative share"
+    KNOWN_ASSIGNMENT = "Nothing to confound"
     INADMISSIBLE = "Inadmissible value"
     FAILED_DRAWS = "Failed bootstrap draws"
     POINT_MASS = "Point mass"

@@ -12,6 +12,7 @@ from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap
 from doubleml_pce.analysis.checks.gaps import clipping_warnings
 from doubleml_pce.analysis.effects.scales import effects, means, score_elements
 from doubleml_pce.analysis.sensitivity.assumptions import assumption_warnings
+from doubleml_pce.analysis.sensitivity.confounding import Scenario
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance import quality
@@ -38,6 +39,7 @@ class Results(Stored):
             *influence_warnings(fit, self.effects),
             *self.effects.notes,
         ]
+        self.scenario: Scenario | None = None
         self.models = None
         if store_models:
             self.models = {

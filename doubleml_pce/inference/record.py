@@ -197,7 +197,7 @@ class Fit(Stored):
 
     def collect(self, units: Sequence[Units], solved: Iterable[Iterable[tuple[Any, Array]]]) -> tuple[Array, Influence]:
         """Gather what a solver gives for each repetition."""
-        df, count = np.hstack([each.df for each in units]), max(each.count for each in units)
+        df, count = np.hstack([[], *(each.df for each in units)]), max((each.count for each in units), default=1)
         values, influence = np.empty((len(df), self.n_rep)), np.empty((self.n_rep, len(df), count))
         ends = np.cumsum([np.size(each.df) for each in units])
         for rep, results in enumerate(solved):
@@ -229,7 +229,7 @@ class Fit(Stored):
 
 def dominance_warnings(index: pd.Index, units: Sequence[Units]) -> list[str]:
     """Say which estimates rest on too few clusters for cluster sums, and how their errors were found instead."""
-    dominated = np.repeat([each.row_factors is not None for each in units], [np.size(each.df) for each in units])
+    dominated = np.array([each.row_factors is not None for each in units for _ in range(np.size(each.df))])
     if not dominated.any():
         return []
     return [

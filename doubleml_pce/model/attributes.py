@@ -11,7 +11,9 @@ from sklearn.metrics import root_mean_squared_error
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.effects.scales import effects
 from doubleml_pce.analysis.results import Results
+from doubleml_pce.analysis.support import require_support
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance import quality
 
 
@@ -27,6 +29,11 @@ class ResultAttributes:
                 "There are no results yet. Apply fit() first, and again after changing the sample splitting."
             )
         return self._results
+
+    def _record(self, analysis: str) -> Fit:
+        """Return the record of the fit, if its design allows the analysis."""
+        require_support(self._fitted.fit, analysis)
+        return self._fitted.fit
 
     @property
     def _framework(self) -> DoubleMLFramework | None:

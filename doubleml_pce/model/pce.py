@@ -20,6 +20,7 @@ from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.model.analyses import Analyses
+from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.nuisance.design import Design, design_warnings
 from doubleml_pce.nuisance.external import check_external
@@ -32,7 +33,7 @@ from doubleml_pce.report import summary
 from doubleml_pce.scores.score import PCEScore
 
 
-class DoubleMLPCE(Stored, Analyses, Unavailable, LinearScoreMixin, DoubleML):
+class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, DoubleML):
     """Principal causal effects: the effect of a treatment within each principal stratum.
 
     The triply robust score is that of Jiang, Yang and Ding (2022). One cross-fit serves all strata.

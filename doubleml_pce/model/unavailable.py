@@ -12,17 +12,6 @@ class Unavailable:
             "tune() is deprecated in DoubleML, and not offered here. Call tune_ml_models() instead."
         )
 
-    def sensitivity_analysis(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available; call :meth:`sensitivity` or :meth:`under`."""
-        raise NotImplementedError(
-            "DoubleML's bounds for confounding of the treatment are not derived for principal effects. To relax "
-            "principal "
-            "ignorability or monotonicity, call sensitivity(MeanDifference, delta1=[...]) or under(...) instead."
-        )
-
-    sensitivity_plot = sensitivity_benchmark = sensitivity_analysis
-    sensitivity_summary = property(sensitivity_analysis)
-
     @property
     def smpls_inner(self) -> NoReturn:
         """Not available; see ``smpls``."""

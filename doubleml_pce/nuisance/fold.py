@@ -58,7 +58,7 @@ class _Fold:
     """The models fitted so far on one fold, which later stages may ask for predictions."""
 
     def __init__(self, workload: Workload, job: Job, threads: int | None) -> None:
-        self.workload, self.job, self.threads = workload, job, threads
+        self.workload, self.job, self.fold, self.threads = workload, job, job.fold, threads
         self.training, self.test = workload.plan.splits[job.rep][job.fold]
         self.models: dict[str, Any] = {}
         self.constants: dict[str, float] = {}

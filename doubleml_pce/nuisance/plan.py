@@ -64,12 +64,20 @@ class Plan(Stored):
 
     def for_outcomes(self, sample: Sample, design: Design, cells: list[Cell]) -> "Plan":
         """Return the plan that learns only the sample's outcome in the given cells, on the same folds."""
+        self._require_covariates(sample)
+        return replace(self, external={}).with_entries(_cell_entries(sample, design, cells, self.cell_learners))
+
+    def regressor(self, sample: Sample) -> Any:
+        """Return ``ml_g`` for a target that is not binary, or None if there are no covariates."""
+        self._require_covariates(sample)
+        return resolve(self.cell_learners["ml_g"], "ml_g", binary=False) if sample.x.shape[1] else None
+
+    def _require_covariates(self, sample: Sample) -> None:
         if self.external and not sample.x.shape[1]:
             raise ValueError(
                 "This analysis fits outcome models, but the data have 0 covariates beside the external predictions. "
                 "Name them in x_cols, or fit a new model with external predictions for the transformed outcome."
             )
-        return replace(self, external={}).with_entries(_cell_entries(sample, design, cells, self.cell_learners))
 
 
 def _cell_entries(sample: Sample, design: Design, cells: list[Cell], learners: dict[str, Any]) -> list[Nuisance]:

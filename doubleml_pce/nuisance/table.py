@@ -43,6 +43,8 @@ class Earlier(Protocol):
 
     #: The fitted learners by key; None where a constant is predicted.
     models: dict[str, Any]
+    #: The fold's position in its repetition.
+    fold: int
 
     def predict(self, key: str, rows: Array) -> Array:
         """Return what a nuisance's model of this fold predicts for any rows."""

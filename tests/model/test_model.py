@@ -154,6 +154,7 @@ def test_clustered_frameworks_add_up():
 def test_every_inherited_public_member_works_or_names_its_replacement(df):
     pce = fit(df).bootstrap()
     tested_above = {"get_params", "set_ml_nuisance_params", "set_sample_splitting", "tune_ml_models"}
+    tested_above |= {"sensitivity_benchmark"}
     redirected = set()
     for name in sorted({name for name in dir(DoubleML) if name[0] != "_"} - tested_above):
         try:
@@ -163,11 +164,7 @@ def test_every_inherited_public_member_works_or_names_its_replacement(df):
         except NotImplementedError as error:
             assert "instead" in str(error)
             redirected.add(name)
-    assert redirected == {
-        "tune",
-        "smpls_inner",
-        *(f"sensitivity_{end}" for end in ("analysis", "benchmark", "plot", "summary")),
-    }
+    assert redirected == {"tune", "smpls_inner"}
 
 
 def test_lightgbm_and_a_classifier_for_a_binary_outcome():

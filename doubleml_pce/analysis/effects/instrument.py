@@ -109,11 +109,6 @@ def exclusion_test(fit: Fit) -> ExclusionTest:
 def late(fit: Fit) -> Estimates:
     """Estimate the Wald ratio, its numerator, and its gap to the principal effect that it should equal."""
     sample, names = fit.sample, fit.sample.names
-    if fit.design.survivors_only:
-        raise ValueError(
-            f"The LATE does not exist under truncation by death: it needs {names.y!r} where {names.s}=0. "
-            "Report the always-takers' effect, or fit without strata=['always_takers'] if the outcome is defined there."
-        )
     fit = _covering(fit, fit.present)
     movers = [u for u in fit.present if fit.layout.step(u)]
     gap = [] if len(movers) != 1 else ["late - compliers" if movers == [COMPLIERS] else "late + defiers"]

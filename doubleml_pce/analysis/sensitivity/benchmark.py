@@ -1,0 +1,74 @@
+"""How strong a confounder some covariates would be, had they been left out."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._warnings import warn
+from doubleml_pce.analysis.checks.small_strata import share_warnings
+from doubleml_pce.analysis.refusals import require_default_assumptions
+from doubleml_pce.analysis.sensitivity.confounding import known_assignment_warnings, representer
+from doubleml_pce.data.table import suggestion
+from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.nuisance.external import check_external
+from doubleml_pce.nuisance.fitting import fit_nuisances
+from doubleml_pce.scores.confounding import pseudo_residual
+from doubleml_pce.scores.score import StratumScore
+
+_FIT_ARGUMENTS = ["n_jobs_cv", "external_predictions", "store_predictions", "store_models", "audit"]
+
+
+def benchmark(fit: Fit, names: Any, fit_args: dict[str, Any] | None) -> pd.DataFrame:
+    """Refit without the named covariates, on the same folds, and express the loss as a scenario."""
+    require_default_assumptions(fit, "sensitivity_benchmark()")
+    short, messages = _without(fit, _check_names(fit, names), _check_arguments(fit_args))
+    warn(known_assignment_warnings(fit) + messages + share_warnings(fit))
+    rows = [
+        np.median([_gains(fit, *pair) for pair in zip(fit.scores(u), short.scores(u), strict=True)], axis=0)
+        for u in fit.strata
+    ]
+    return pd.DataFrame(rows, index=stratum_index(fit.strata), columns=["cf_y", "cf_d", "rho", "delta_theta"])
+
+
+def _check_names(fit: Fit, names: Any) -> list[Any]:
+    listed, known = list(names) if pd.api.types.is_list_like(names) else [names], list(fit.sample.x.columns)
+    if not listed:
+        raise ValueError("benchmarking_set is empty. Name at least one covariate.")
+    for name in listed:
+        if name not in known:
+            raise ValueError(f"benchmarking_set names {name!r}, which is not a covariate. {suggestion(name, known)}")
+    return listed
+
+
+def _check_arguments(given: Any) -> dict[str, Any]:
+    if given is not None and not (isinstance(given, dict) and set(given) <= set(_FIT_ARGUMENTS)):
+        raise TypeError(f"fit_args must be a dict with keys among {_FIT_ARGUMENTS}, but is {given!r}.")
+    return given or {}
+
+
+def _without(fit: Fit, names: list[Any], arguments: dict[str, Any]) -> tuple[Fit, list[str]]:
+    sample = replace(fit.sample, x=fit.sample.x.drop(columns=names))
+    external = check_external(arguments.get("external_predictions"), sample, fit.design, fit.plan, fit.n_rep)
+    if stale := [key for key in fit.plan.external if key not in external]:
+        raise ValueError(
+            f"The external predictions {stale} cannot be refitted. Make them without {names}, and pass them as "
+            "fit_args={'external_predictions': ...}."
+        )
+    plan = replace(fit.plan, external=external)
+    if not sample.x.shape[1]:
+        plan = plan.with_entries(replace(entry, learner=None) for entry in plan.table.values())
+    fitted = fit_nuisances(sample, plan, arguments.get("n_jobs_cv", fit.n_jobs), description="Without the covariates")
+    return replace(fit, sample=sample, plan=plan, predictions=fitted.predictions), fitted.messages
+
+
+def _gains(fit: Fit, long: StratumScore, short: StratumScore) -> list[float]:
+    mean = fit.sample.mean
+    coef, short_coef = (mean(own.phi(1) - own.phi(0)) / mean(own.delta) for own in (long, short))
+    # Both variances are of one pseudo-outcome, the short fit's.
+    sigma2, short_sigma2 = (mean(pseudo_residual(short, coef, richer=richer) ** 2) for richer in (long, None))
+    nu2, short_nu2 = (mean(representer(fit, own.residuals)) for own in (long, short))
+    change, gaps = short_coef - coef, np.array([short_sigma2 - sigma2, nu2 - short_nu2])
+    rho = mean(short.delta) * change / np.sqrt(gaps.prod()) if gaps.min() > 0 else np.sign(change)
+    return [*np.clip(gaps / [max(sigma2, 1e-300), short_nu2], 0, 1), np.clip(rho, -1, 1), change]

@@ -1,0 +1,55 @@
+"""Which analysis works in which design. The manual shows this table, and one test runs every entry."""
+
+from collections.abc import Callable
+
+from doubleml_pce.inference.record import Fit
+
+#: How each design is recognised, and how a message names it.
+DESIGNS: dict[str, tuple[Callable[[Fit], bool], str]] = {
+    "truncation": (lambda fit: fit.design.survivors_only, "under truncation by death"),
+    "attrition": (lambda fit: fit.sample.has_gaps, "with attrition"),
+    "censoring": (lambda fit: fit.design.grid is not None, "with censored times (event_col)"),
+    "clusters": (lambda fit: bool(fit.sample.clusters), "with clusters"),
+    "weights": (lambda fit: fit.sample.weights is not None, "with weights"),
+}
+
+_EACH_OUTCOME = {"censoring": "It needs each row's outcome. Use survival() or incidence()."}
+_CONFOUNDING = dict.fromkeys(
+    ["attrition", "censoring"], "A confounder could also decide who is seen, which its bound does not allow for."
+)
+
+#: For each analysis, the designs that it refuses, with the reason or the remedy. It works in all others.
+REFUSED: dict[str, dict[str, str]] = {
+    "effects": {},
+    "robust_confset": {},
+    "test_exclusion_restriction": {},
+    "late": {
+        "truncation": "The LATE does not exist there, since it needs the outcome at every value of S. Report the "
+        "survivors' effect, or fit without strata= if the outcome is defined for everyone."
+    },
+    "compare_estimators": _EACH_OUTCOME,
+    "principal_scores": {},
+    "profile": {},
+    "balance": {},
+    "diagnostics": {},
+    "under": {},
+    "sensitivity": {},
+    "bounds": _EACH_OUTCOME,
+    "sensitivity_analysis": _CONFOUNDING,
+    "sensitivity_benchmark": _CONFOUNDING,
+    "gate": {},
+    "cate": {},
+    "transformed": _EACH_OUTCOME,
+    "distribution": _EACH_OUTCOME,
+    "quantiles": _EACH_OUTCOME,
+    "survival": {},
+    "incidence": {},
+}
+
+
+def require_support(fit: Fit, analysis: str) -> None:
+    """Refuse an analysis that the fit's design does not allow."""
+    for design, reason in REFUSED[analysis].items():
+        applies, phrase = DESIGNS[design]
+        if applies(fit):
+            raise ValueError(f"{analysis}() is not available {phrase}. {reason}")
