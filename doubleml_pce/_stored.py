@@ -84,12 +84,13 @@ def _sample(state: State) -> None:
 
 
 def _design(state: State) -> None:
-    state |= {"layout": _CLASSES["Layout"].binary(), "grid": None}
+    state |= {"layout": _CLASSES["Layout"].of(), "grid": None}
 
 
 def _plan(state: State) -> None:
     learners, known = state.pop("estimators"), state.pop("known")
-    state["cell_learners"] = {"ml_g": state.pop("outcome_learner"), "ml_c": "auto"}
+    of_s = next((each for key, each in learners.items() if key.startswith("ml_r") and each is not None), "auto")
+    state["cell_learners"] = {"ml_g": state.pop("outcome_learner"), "ml_r": of_s, "ml_c": "auto"}
     state["table"] = {
         key: _CLASSES["Nuisance"](key[:4], *map(int, key[4:]), learner=learners.get(key), known=known.get(key))
         for key in sorted(learners | known)
@@ -124,7 +125,8 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "Framework": _without("_draw"),
         "Influence": _influence,
         "LazyCore": _core,
-        "Names": _with(event=None),
+        "Monotonicity": _with(theta=1.0),
+        "Names": _with(event=None, arms=None, s_levels=None),
         "PCEScore": _with(_response_model=None),
         "Plan": _plan,
         "Projection": _without("_variables"),

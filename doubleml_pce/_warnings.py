@@ -3,10 +3,13 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import Enum
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
 
 
 class PCEWarning(UserWarning):
@@ -60,9 +63,23 @@ def warn(messages: Iterable[str]) -> tuple[str, ...]:
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     given = tuple(messages)
+    if (held := _HELD.get()) is not None:
+        held.extend(given)
+        return given
     for message in given:
         warnings.warn(message, PCEWarning, stacklevel=level)
     return given
+
+
+@contextmanager
+def holding() -> Iterator[list[str]]:
+    """Collect the warnings of a part of the work in a list, for the caller to give or to show."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 def count(number: int, noun: str) -> str:

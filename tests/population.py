@@ -99,9 +99,9 @@ class Population:
         """Return the means of phi0, phi1 and delta, one row a stratum."""
         x, z, s, y, mass = (self.table[name].to_numpy() for name in self.table)
         at = {key: values[x] for key, values in nuisances.items()}
-        pi, p = (1 - at["ml_m"], at["ml_m"]), (at["ml_r0"], at["ml_r1"])
+        pi, p = (1 - at["ml_m"], at["ml_m"]), {(0, 1): at["ml_r0"], (1, 1): at["ml_r1"]}
         mu = {(a, b): at[f"ml_g{a}{b}"] for a, b in BASE_MEANS}
-        residuals = Residuals(Layout.binary(), z, s, y.astype(float), pi, p, mu)
+        residuals = Residuals(Layout.of(), z, s, y.astype(float), pi, p, mu)
         score = PCEScore(*self.assumptions(x))
         parts = (score.of(residuals, u) for u in self.e)
         return np.array([[mass @ own.phi(0), mass @ own.phi(1), mass @ own.delta] for own in parts])

@@ -10,7 +10,7 @@ from scipy.stats import binom
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 
 STRATA = ["compliers", "never_takers", "always_takers"]
-DATA_OPTIONS = ("x_cols", "cluster_cols", "weights_col", "propensity_col", "attrition", "event_col")
+DATA_OPTIONS = ("x_cols", "cluster_cols", "weights_col", "propensity_col", "attrition", "event_col", "s_levels", "arms")
 
 
 def units(n, seed, *, first_stage=2.0, direct=1.0, delta=0.0, clusters=None, binary=False):

@@ -10,8 +10,9 @@ from doubleml_pce._types import Array
 from doubleml_pce.analysis.checks.audit import audit
 from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap_warnings
 from doubleml_pce.analysis.checks.gaps import clipping_warnings
+from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects.scales import effects, means, score_elements
-from doubleml_pce.analysis.sensitivity.assumptions import assumption_warnings
+from doubleml_pce.analysis.sensitivity.assumptions import checked_effects
 from doubleml_pce.analysis.sensitivity.confounding import Scenario
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
@@ -26,8 +27,8 @@ class Results(Stored):
     def __init__(self, raw: Fit, fitted: Nuisances, store_predictions: bool, store_models: bool, audited: bool) -> None:
         self.fit = fit = raw.reduced()
         self.store_predictions = store_predictions
-        self.shares = fit.shares
-        self.effects = effects(fit, notes=tuple(assumption_warnings(fit)))
+        self.shares = across(fit, lambda own: own.shares)
+        self.effects = across(fit, checked_effects)
         self.candidates = fitted.candidates
         self.audit, doubts = audit(raw, self.effects) if audited else (None, [])
         self.messages = [
@@ -35,7 +36,7 @@ class Results(Stored):
             *quality.quality_warnings(fit.sample, fit.plan, fit.predictions),
             *clipping_warnings(fit),
             *doubts,
-            *overlap_warnings(fit),
+            *across(fit, overlap_warnings),
             *influence_warnings(fit, self.effects),
             *self.effects.notes,
         ]
@@ -49,7 +50,15 @@ class Results(Stored):
     @cached_property
     def means(self) -> Estimates:
         """Each stratum's mean outcome in each arm."""
-        return means(self.fit, self.effects.notes)
+        result = across(self.fit, means)
+        result.notes = tuple(dict.fromkeys([*self.effects.notes, *result.notes]))
+        return result
+
+    def scaled(self, scale: str) -> Estimates:
+        """Return the effects on a scale."""
+        result = across(self.fit, effects, scale)
+        result.notes = self.effects.notes
+        return result
 
     @property
     def learner_weights(self) -> pd.DataFrame:
@@ -66,7 +75,8 @@ class Results(Stored):
     @cached_property
     def psi_elements(self) -> dict[str, Array]:
         """The two parts of the linear score."""
-        return score_elements(self.fit)
+        parts = [score_elements(own) for own in self.fit.comparisons.values()]
+        return {name: np.concatenate([own[name] for own in parts], axis=2) for name in parts[0]}
 
     @cached_property
     def predictions(self) -> dict[str, Array]:

@@ -9,14 +9,18 @@ DESIGNS: dict[str, tuple[Callable[[Fit], bool], str]] = {
     "truncation": (lambda fit: fit.design.survivors_only, "under truncation by death"),
     "attrition": (lambda fit: fit.sample.has_gaps, "with attrition"),
     "censoring": (lambda fit: fit.design.grid is not None, "with censored times (event_col)"),
+    "levels": (lambda fit: fit.design.ordered, "with more than two s_levels"),
+    "arms": (lambda fit: fit.sample.names.n_arms > 2, "with more than two arms"),
     "clusters": (lambda fit: bool(fit.sample.clusters), "with clusters"),
     "weights": (lambda fit: fit.sample.weights is not None, "with weights"),
 }
 
 _EACH_OUTCOME = {"censoring": "It needs each row's outcome. Use survival() or incidence()."}
-_CONFOUNDING = dict.fromkeys(
-    ["attrition", "censoring"], "A confounder could also decide who is seen, which its bound does not allow for."
-)
+_TWO_LEVELS = {"levels": "Recode S to two levels."}
+_CONFOUNDING = _TWO_LEVELS | {
+    **dict.fromkeys(["attrition", "censoring"], "A confounder could also decide who is seen, which its bound ignores."),
+    "arms": "Fit the control and one treatment.",
+}
 
 #: For each analysis, the designs that it refuses, with the reason or the remedy. It works in all others.
 REFUSED: dict[str, dict[str, str]] = {
@@ -24,19 +28,23 @@ REFUSED: dict[str, dict[str, str]] = {
     "robust_confset": {},
     "test_exclusion_restriction": {},
     "late": {
-        "truncation": "The LATE does not exist there, since it needs the outcome at every value of S. Report the "
+        "truncation": "The LATE does not exist under truncation: it needs the outcome at every value of S. Report the "
         "survivors' effect, or fit without strata= if the outcome is defined for everyone."
     },
-    "compare_estimators": _EACH_OUTCOME,
+    "compare_estimators": _EACH_OUTCOME | _TWO_LEVELS,
     "principal_scores": {},
     "profile": {},
-    "balance": {},
+    "balance": _TWO_LEVELS,
     "diagnostics": {},
     "under": {},
     "sensitivity": {},
-    "bounds": _EACH_OUTCOME,
+    "bounds": _EACH_OUTCOME | _TWO_LEVELS,
     "sensitivity_analysis": _CONFOUNDING,
     "sensitivity_benchmark": _CONFOUNDING,
+    "mediation": {
+        "attrition": "The mediators may decide who is seen. Impute the gaps, and combine the results with pool().",
+        "censoring": "The mediators may decide who is censored, and the hazards do not see them.",
+    },
     "gate": {},
     "cate": {},
     "transformed": _EACH_OUTCOME,

@@ -1,5 +1,7 @@
 """Refuse gaps in the columns that must be complete. A blank often means 0, and then must not be dropped."""
 
+from typing import Any
+
 import pandas as pd
 
 from doubleml_pce._types import Array
@@ -32,19 +34,19 @@ def require_complete_binary(column: pd.Series, remedy: str) -> None:
     raise ValueError(f"{_found(column)}. Fill them in. {DROPPING}.{line}")
 
 
-def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array) -> None:
+def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array, arms: tuple[Any, ...] | None) -> None:
     """Refuse an S that is blank for much of one arm, as take-up is where nothing was offered."""
     gaps = column.isna().to_numpy()
-    if gaps.all() or not gaps.any() or (len(spellings(column)) == 1 and gaps[z == 1].any()):
+    if gaps.all() or not gaps.any() or (len(spellings(column)) == 1 and gaps[z > 0].any()):
         return
-    for arm in (0, 1):
+    for arm, label in enumerate(arms or (0, 1)):
         rows, blank = z == arm, gaps & (z == arm)
         if blank.sum() <= _SCATTERED * rows.sum():
             continue
-        found = f"{_found(column)}, among them {blank.sum():,} of the {rows.sum():,} with {treatment.name}={arm}."
-        if arm == 1:
+        found = f"{_found(column)}, among them {blank.sum():,} of the {rows.sum():,} with {treatment.name}={label}."
+        if arm:
             raise ValueError(f"{found} {ATTRITION}. Fill them in otherwise: without them that arm is distorted.")
-        line = _fill(column, None if blank.sum() == gaps.sum() else is_coded(treatment, 0))
+        line = _fill(column, None if blank.sum() == gaps.sum() else is_coded(treatment, 0, arms))
         raise ValueError(
             f"{found} Keep those rows: they are the controls. If they are blank because controls could not take "
             f"part, they mean 0: {line}. {ATTRITION}."

@@ -11,24 +11,24 @@ from doubleml_pce.data.blanks import require_complete, require_complete_binary
 from doubleml_pce.data.date_text import date_advice
 from doubleml_pce.data.hints import DROPPING, show
 from doubleml_pce.data.number_text import number_advice, number_parts
-from doubleml_pce.data.recoding import WORDS, choice_of_one, not_binary, spellings, unknown_advice, word
+from doubleml_pce.data.recoding import WORDS, choice_of_one, listing_advice, not_binary, spellings, unknown_advice, word
 from doubleml_pce.data.scale import require_comparable_weights
 from doubleml_pce.data.times import as_days, time_kind
 
 
-def read_binary(column: pd.Series, remedy: str = "") -> Array:
-    """Return 0 and 1 from numbers, booleans, or the words yes/no and true/false."""
+def read_binary(column: pd.Series, remedy: str = "", argument: str = "") -> Array:
+    """Return 0 and 1 from numbers, booleans, or the words yes/no and true/false. ``argument`` could list others."""
     require_complete_binary(column, remedy)
     codes, values = pd.factorize(column)
     if not all(word(value) in WORDS for value in values):
-        raise not_binary(column)
+        raise ValueError(not_binary(column) + (argument and listing_advice(column, argument)))
     return np.array([WORDS[word(value)] for value in values], dtype=np.int8)[codes]
 
 
 def read_with_gaps(column: pd.Series) -> Array:
-    """Return a binary column with -1 for its gaps."""
+    """Return a binary S with -1 for its gaps."""
     values, seen = np.full(len(column), -1, dtype=np.int8), column.notna().to_numpy()
-    values[seen] = read_binary(column[seen] if seen.any() else column)
+    values[seen] = read_binary(column[seen] if seen.any() else column, argument="s_levels")
     return values
 
 

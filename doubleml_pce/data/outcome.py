@@ -50,7 +50,8 @@ def require_outcome(sample: Sample, cells: list[Cell]) -> None:
     """Refuse an outcome that is unusable in a cell whose mean is needed."""
     gaps = [cell for cell in cells if (sample.rows(*cell) & ~sample.seen).any()]
     where = " or ".join(sample.names.cell(*cell) for cell in gaps)
-    alternative = f" If it is undefined wherever {sample.names.s}=0, pass strata=['always_takers']."
+    survivors = "pass strata=['always_takers']" if sample.names.n_levels == 2 else "mark all of those as missing"
+    alternative = f" If it is undefined wherever {sample.names.s}={sample.names.level(0)}, {survivors}."
     check_outcome(sample, np.any([sample.rows(*cell) for cell in cells], axis=0), where, alternative)
     for cell in gaps:
         if not (sample.rows(*cell) & sample.seen).any():

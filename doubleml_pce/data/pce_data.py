@@ -22,6 +22,7 @@ from doubleml_pce.data.columns import (
 )
 from doubleml_pce.data.covariates import read_covariates
 from doubleml_pce.data.hints import ATTRITION
+from doubleml_pce.data.listed import check_list, read_listed
 from doubleml_pce.data.outcome import outcome_warnings, read_events
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.suspicions import suspicions
@@ -39,9 +40,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     y_col : str
         The outcome Y. If it is missing wherever S is 0, the data are truncated by death. A duration is in days.
     d_cols : str or list of one str
-        The binary treatment Z. In an instrumental-variables study this is the instrument.
+        The treatment Z, binary unless ``arms`` is given. In an instrumental-variables study this is the instrument.
     s_col : str
-        The binary variable S, measured after treatment: take-up, survival, a surrogate.
+        The variable S, measured after treatment: take-up, survival, a surrogate. Binary unless ``s_levels`` is given.
     x_cols : list of str, optional
         Baseline covariates, which may be text or dates, or have gaps. By default, every column without another role.
     cluster_cols : str or list of str, optional
@@ -54,6 +55,10 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         Whether S and the outcome may have gaps, which are then taken to be missing at random given what came before.
     event_col : str, optional
         If the outcome is a time of follow-up: 0 where it is censored, and 1, 2, ... for the cause of an event.
+    s_levels : list, optional
+        The 2 to 10 values of S, from lowest to highest. They may be text.
+    arms : list, optional
+        The 2 to 10 values of Z, the control first. Each other arm is compared with it.
 
     Examples
     --------
@@ -77,6 +82,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         propensity_col: Hashable | None = None,
         attrition: str | None = None,
         event_col: Hashable | None = None,
+        s_levels: Any = None,
+        arms: Any = None,
     ) -> None:
         if attrition is not None and not (isinstance(attrition, str) and attrition == "at_random"):
             raise ValueError(f'attrition must be None or "at_random", but is {attrition!r}.')
@@ -87,16 +94,15 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             column_name(frame, d_cols, "d_cols"),
             column_name(frame, s_col, "s_col"),
             None if event_col is None else column_name(frame, event_col, "event_col"),
+            check_list(arms, "arms"),
+            check_list(s_levels, "s_levels"),
         )
         self._cluster_cols = column_names(frame, cluster_cols, "cluster_cols")
         self._weights_col = None if weights_col is None else column_name(frame, weights_col, "weights_col")
         self._propensity_col = None if propensity_col is None else column_name(frame, propensity_col, "propensity_col")
         x = read_covariates(frame, self._covariate_names(names, x_cols))
-        z = read_binary(frame[names.z])
-        if not attrition:
-            refuse_blank_arm(frame[names.s], frame[names.z], z)
-        s = read_with_gaps(frame[names.s]) if attrition else read_binary(frame[names.s], ATTRITION)
-        y = read_outcome(frame[names.y], required=s == 1)
+        z, s = _read_cells(frame, names, bool(attrition))
+        y = read_outcome(frame[names.y], required=s > 0)
         event = None if event_col is None else read_events(frame[names.event])
         design = {
             "attrition": bool(attrition),
@@ -147,6 +153,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         propensity: Any = None,
         attrition: str | None = None,
         event: Any = None,
+        s_levels: Any = None,
+        arms: Any = None,
     ) -> "DoubleMLPCEData":
         """Build the data from arrays of equal length. The columns are called X1, X2, ..., y, d and s.
 
@@ -186,6 +194,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             propensity_col="propensity" if "propensity" in parts else None,
             attrition=attrition,
             event_col="event" if "event" in parts else None,
+            s_levels=s_levels,
+            arms=arms,
         )
 
     def __str__(self) -> str:
@@ -199,7 +209,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "Outcome variable": self.y_col,
             "Outcome unit": "days" if time_kind(self._data[self.y_col]) else None,
             "Treatment variable": self.d_cols[0],
+            "Arms, the control first": self.arms,
             "Intermediate variable": self.s_col,
+            "Levels, the lowest first": self.s_levels,
             "Covariates": self.x_cols,
             "Cluster variable(s)": self.cluster_cols,
             "Sampling weights": self.weights_col,
@@ -276,6 +288,16 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return "at_random" if self._sample.attrition else None
 
     @property
+    def s_levels(self) -> list[Any] | None:
+        """The listed values of S."""
+        return list(self._sample.names.s_levels or ()) or None
+
+    @property
+    def arms(self) -> list[Any] | None:
+        """The listed values of Z."""
+        return list(self._sample.names.arms or ()) or None
+
+    @property
     def x(self) -> Array:
         """The covariates."""
         return self._sample.x.to_numpy(copy=True)
@@ -287,12 +309,12 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
 
     @property
     def d(self) -> Array:
-        """The treatment, as 0 and 1."""
+        """The treatment, as 0 and 1, or as positions in ``arms``."""
         return self._sample.z.astype(int)
 
     @property
     def s(self) -> Array:
-        """The intermediate variable, as 0 and 1, with NaN where it is missing."""
+        """The intermediate variable, as 0 and 1 or as positions in ``s_levels``, with NaN where it is missing."""
         s = self._sample.s
         return np.where(s < 0, np.nan, s) if (s < 0).any() else s.astype(int)
 
@@ -315,6 +337,17 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     def cluster_vars(self) -> Array | None:
         """The labels of the cluster variables in use, one column each."""
         return self._data[list(self._sample.clusters)].to_numpy(copy=True) if self.is_cluster_data else None
+
+
+def _read_cells(frame: pd.DataFrame, names: Names, attrition: bool) -> tuple[Array, Array]:
+    treatment, column = frame[names.z], frame[names.s]
+    z = read_listed(treatment, names.arms, "arms") if names.arms else read_binary(treatment, argument="arms")
+    if names.s_levels:
+        return z, read_listed(column, names.s_levels, "s_levels", attrition)
+    if attrition:
+        return z, read_with_gaps(column)
+    refuse_blank_arm(column, treatment, z, names.arms)
+    return z, read_binary(column, ATTRITION, "s_levels")
 
 
 def _as_columns(values: Any, name: str) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from doubleml_pce._warnings import count
 from doubleml_pce.data.hints import assignment, literal, masking, own, show
+from doubleml_pce.data.listed import MOST_VALUES, ORDERS
 
 WORDS = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "no": 0}
 _UNKNOWN = re.compile(
@@ -41,9 +42,11 @@ def equals(name: Any, values: list[Any]) -> str:
     return f"{own(name)} == {literal(values[0])}" if len(values) == 1 else f"{own(name)}.isin({literal(values)})"
 
 
-def is_coded(column: pd.Series, code: int) -> str:
-    """Return the code that marks the rows in which a valid binary column is 0, or 1."""
-    return equals(column.name, [value for value in column.unique() if WORDS[word(value)] == code])
+def is_coded(column: pd.Series, code: int, listed: tuple[Any, ...] | None = None) -> str:
+    """Return the code that marks the rows in which a valid binary column is 0 or 1, or has a listed value."""
+    if listed:
+        return equals(column.name, [listed[code]])
+    return equals(column.name, [value for value in column.dropna().unique() if WORDS[word(value)] == code])
 
 
 def choice_of_one(column: pd.Series, groups: list[list[Any]]) -> str:
@@ -80,25 +83,38 @@ def says_unknown(value: Any) -> bool:
     return _UNKNOWN.fullmatch(word(value)) is not None
 
 
-def not_binary(column: pd.Series) -> ValueError:
-    """Return the error for a complete column whose values are not 0 and 1."""
+def listing_advice(column: pd.Series, argument: str) -> str:
+    """Show how to pass the column's values as ``arms`` or ``s_levels``. Their order is the user's to give."""
+    groups, order = spellings(column), ORDERS[argument]
+    values = [group[0] for group in groups if not _is_unknown(group[0], groups)]
+    if len(groups) == 2:
+        both = [group[0] for group in groups]
+        return f" Or list them {order}: {argument}={literal(both)} or {argument}={literal(both[::-1])}."
+    if len(values) > MOST_VALUES:
+        return f" Or group it into at most {MOST_VALUES} values, and list those {order} as {argument}=[...]."
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        values = [value for value in column.cat.categories if value in values]
+    kind = "arms" if argument == "arms" else "ordered levels"
+    return f" If they are {kind}, pass {argument}={literal(values)}, rearranged {order}." * (len(values) > 2)
+
+
+def not_binary(column: pd.Series) -> str:
+    """Return the message for a complete column whose values are not 0 and 1."""
     name, groups = column.name, spellings(column)
     values = [group[0] for group in groups]
     if len(groups) == 1:
-        return ValueError(
-            f"{name!r} is {show(values)} in all {count(len(column), 'row')}, but must take the values 0 and 1."
-        )
+        return f"{name!r} is {show(values)} in all {count(len(column), 'row')}, but must take the values 0 and 1."
     if len(groups) == 2:
-        return ValueError(
+        return (
             f"{name!r} has the 2 values {show(values)}, and which of them means 1 is for you to say. "
             f"{choice_of_one(column, groups)}"
         )
     found = f"{name!r} must be binary, but has {len(groups):,} values: {show(values)}."
     if unknown := unknown_advice(column, groups):
-        return ValueError(f"{found} {unknown} Otherwise recode it to 0 and 1.")
+        return f"{found} {unknown} Otherwise recode it to 0 and 1."
     if len(groups) > _MOST_CHOICES:
-        return ValueError(f"{found} Recode it to 0 and 1, by a threshold or a list of the values that mean 1.")
+        return f"{found} Recode it to 0 and 1, by a threshold or a list of the values that mean 1."
     advice = f"If none stands for unknown, say which means 1. {choice_of_one(column, groups)}"
     if pd.api.types.is_numeric_dtype(column):
         advice += f" If it is all but {show(values[:1])}: {assignment(name, f'({own(name)} > {literal(values[0])})')}."
-    return ValueError(f"{found} {advice}")
+    return f"{found} {advice}"

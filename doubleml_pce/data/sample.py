@@ -22,10 +22,35 @@ class Names(Stored):
     z: Hashable
     s: Hashable
     event: Hashable = None
+    #: The values of Z and of S, if they were listed. The sample holds their positions.
+    arms: tuple[Any, ...] | None = None
+    s_levels: tuple[Any, ...] | None = None
+
+    @property
+    def n_arms(self) -> int:
+        """The number of arms, with the control."""
+        return len(self.arms or (0, 1))
+
+    @property
+    def n_levels(self) -> int:
+        """The number of levels of S."""
+        return len(self.s_levels or (0, 1))
+
+    def arm(self, z: int) -> Any:
+        """Return what an arm is called. A list of two only recodes, so they are then 0 and 1."""
+        return self.arms[z] if self.arms and self.n_arms > 2 else z
+
+    def level(self, s: int) -> Any:
+        """Return what a level of S is called."""
+        return self.s_levels[s] if self.s_levels and self.n_levels > 2 else s
 
     def cell(self, z: int, s: int | None = None) -> str:
         """Describe a cell, or with ``s`` left out an arm."""
-        return f"{self.z}={z}" + ("" if s is None else f", {self.s}={s}")
+        return f"{self.z}={self.arm(z)}" + ("" if s is None else f", {self.s}={self.level(s)}")
+
+    def at_least(self, s: int) -> str:
+        """Describe the rows with a level of S or a higher one."""
+        return f"{self.s}={self.level(s)}{' or above' * (s < self.n_levels - 1)}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +66,7 @@ class Sample(Stored):
     names: Names
     #: The user's whole table, with its index.
     table: pd.DataFrame
-    #: Where the outcome is defined: under truncation by death, only where S is 1.
+    #: Where the outcome is defined: under truncation by death, only where S is above 0.
     exists: Array
     #: Where it was recorded. Elsewhere ``y`` is NaN.
     seen: Array
@@ -59,7 +84,7 @@ class Sample(Stored):
         y = np.where(s < 0, np.nan, y)
         seen = ~np.isnan(y)
         counted = seen if weights is None else seen & (weights > 0)
-        exists = np.ones(len(y), dtype=bool) if counted[s == 0].any() else s == 1
+        exists = np.ones(len(y), dtype=bool) if counted[s == 0].any() else s > 0
         return cls(y=y, s=s, weights=weights, exists=exists, seen=seen, **others)
 
     def with_outcome(self, y: Array, rows: Array | None = None) -> "Sample":
@@ -68,8 +93,8 @@ class Sample(Stored):
         return replace(self, y=np.where(seen, y, np.nan), seen=seen)
 
     def for_survivors(self) -> "Sample":
-        """Return the sample in which the outcome only exists where S is 1."""
-        return replace(self, exists=self.s == 1).with_outcome(self.y, self.s == 1)
+        """Return the sample in which the outcome only exists where S is above 0."""
+        return replace(self, exists=self.s > 0).with_outcome(self.y, self.s > 0)
 
     def __len__(self) -> int:
         return len(self.z)
@@ -89,10 +114,17 @@ class Sample(Stored):
 
     def patterns(self) -> Array:
         """Number what each row shows: its cell or, under attrition, its arm without S or its cell without Y."""
-        cell = 2 * self.z + self.s
+        arms, levels = self.names.n_arms, self.names.n_levels
+        cell = levels * self.z.astype(np.int16) + self.s
         if not self.attrition:
             return cell
-        return np.where(self.s < 0, 4 + self.z, np.where(self.exists & ~self.seen, 6 + cell, cell))
+        without_y = np.where(self.exists & ~self.seen, arms * (levels + 1) + cell, cell)
+        return np.where(self.s < 0, arms * levels + self.z, without_y)
+
+    @property
+    def n_patterns(self) -> int:
+        """How many numbers :meth:`patterns` has to give."""
+        return self.names.n_arms * (2 * self.names.n_levels + 1)
 
     def weigh(self, values: Any) -> Any:
         """Multiply values, whose last axis is the rows, by the sampling weights."""

@@ -65,7 +65,7 @@ def _sites(sample: Sample, clusters: Array) -> Sites:
         nested = _nested(levels, clusters)
         if not nested.any():
             continue
-        rows, treated = np.bincount(levels, counted), np.bincount(levels, counted * sample.z)
+        rows, treated = np.bincount(levels, counted), np.bincount(levels, counted & (sample.z > 0))
         varies = (treated > 0) & (treated < rows)
         usable = nested & varies & (rows >= LEAST_ROWS)
         any_varies |= bool(varies[nested].any())
@@ -149,6 +149,6 @@ def _numbered_sites(sample: Sample) -> Iterator[Hashable]:
         # A size or a score of the cluster is also constant within it, but its values are not consecutive.
         codes = name in sample.clusters or np.ptp(values) < 2 * len(values)
         if codes and len(values) > 3 and any(_nested(levels, each).all() for each in sample.clusters.values()):
-            rows, treated = np.bincount(levels), np.bincount(levels, sample.z)
+            rows, treated = np.bincount(levels), np.bincount(levels, sample.z > 0)
             if ((treated > 0) & (treated < rows) & (rows >= LEAST_ROWS))[levels].mean() > 0.5:
                 yield name

@@ -8,10 +8,17 @@ from doubleml_pce.data.pce_data import DoubleMLPCEData
 
 
 def packaged(
-    frame: pd.DataFrame, y_col: str, d_col: str, s_col: str, x_cols: list[str], return_type: Any, **design: Any
+    frame: pd.DataFrame,
+    y_col: str,
+    d_col: str,
+    s_col: str,
+    x_cols: list[str],
+    return_type: Any,
+    others: tuple[str, ...] = (),
+    **design: Any,
 ) -> Any:
     """Return the named columns as ``DoubleMLPCEData`` or as a DataFrame."""
-    frame = frame[[y_col, *filter(None, [design.get("event_col")]), d_col, s_col, *x_cols]].copy()
+    frame = frame[[y_col, *filter(None, [design.get("event_col")]), d_col, s_col, *others, *x_cols]].copy()
     if return_type in ("DataFrame", pd.DataFrame):
         return frame
     if return_type in ("DoubleMLPCEData", DoubleMLPCEData):

@@ -74,7 +74,7 @@ def true_effects_JYD2022(*, tp: bool = True, ps: bool = True, om: bool = True) -
     density, index = np.exp(total(-(nodes**2) / 2)), total(_index(nodes + _MEAN, ps))
     outcome = total(_index(nodes + _MEAN, om)) + _index(np.array([0, 1]), om).mean()
     p1, p0 = _intermediate(index, 1), _intermediate(index, 0)
-    layout, effects = Layout.binary(), {}
+    layout, effects = Layout.of(), {}
     for stratum, e in zip(Monotonicity().allowed(layout), (p1 - p0, 1 - p1, p0), strict=True):
         effects[stratum] = np.average(outcome, weights=density * e) * (1 + layout.step(stratum)) / 4
     return pd.Series(effects, name="effect").rename_axis("stratum")

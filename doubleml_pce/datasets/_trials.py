@@ -1,4 +1,4 @@
-"""Simulated trials with noncompliance, and with dropout or censored times."""
+"""Simulated trials with noncompliance, and with dropout, censored times, several arms or a mediator."""
 
 from typing import Any
 
@@ -67,3 +67,47 @@ def make_pce_survival(n_obs: int = 2000, *, random_state: Any = None, return_typ
     return packaged(
         frame, "years", "assigned", "took", _COVARIATES, return_type, event_col="status", attrition="at_random"
     )
+
+
+def make_pce_arms(n_obs: int = 3000, *, random_state: Any = None, return_type: str = "DoubleMLPCEData") -> Any:
+    """Simulate a trial of two ways to encourage a course, against usual care.
+
+    Z is ``arm``: ``"usual care"``, ``"leaflet"`` or ``"coaching"``. S is ``took`` and Y is ``score``. The course adds
+    2, and coaching another 1 whether or not it is taken. Covariates are ``age``, ``severity`` and ``female``.
+
+    Parameters
+    ----------
+    n_obs : int
+        The number of rows.
+    random_state : int, optional
+        The seed. Without one, NumPy's global state is followed.
+    return_type : {"DoubleMLPCEData", "DataFrame"}
+    """
+    (frame, rng), arms = _trial(n_obs, random_state), ["usual care", "leaflet", "coaching"]
+    z, severity = rng.integers(3, size=n_obs), frame["severity"]
+    took = rng.binomial(1, expit(1.2 * z - 1.3 + 0.5 * severity))
+    score = 50 - 3 * severity - (frame["age"] - 60) / 10 + 2 * took + (z == 2) + rng.normal(0, 3, n_obs)
+    frame = frame.assign(arm=np.array(arms)[z], took=took, score=score)
+    return packaged(frame, "score", "arm", "took", _COVARIATES, return_type, arms=arms)
+
+
+def make_pce_mediation(n_obs: int = 2000, *, random_state: Any = None, return_type: str = "DoubleMLPCEData") -> Any:
+    """Simulate a trial in which a course works partly through the hours of ``exercise`` that follow it.
+
+    Z is ``assigned``, S is ``took`` and Y is ``score``. The course adds an hour, each hour adds 1.5, and the course
+    adds 0.5 besides. So the compliers' indirect effect is 1.5 and their direct one 0.5, and the others' are 0.
+    Covariates are ``age``, ``severity`` and ``female``.
+
+    Parameters
+    ----------
+    n_obs : int
+        The number of rows.
+    random_state : int, optional
+        The seed. Without one, NumPy's global state is followed.
+    return_type : {"DoubleMLPCEData", "DataFrame"}
+    """
+    frame, rng = _trial(n_obs, random_state)
+    severity, took = frame["severity"], frame["took"]
+    frame["exercise"] = 6 - 0.5 * severity + took + rng.normal(0, 1.2, n_obs)
+    frame["score"] = 40 - 3 * severity + 1.5 * frame["exercise"] + 0.5 * took + rng.normal(0, 3, n_obs)
+    return packaged(frame, "score", "assigned", "took", _COVARIATES, return_type, others=("exercise",))

@@ -14,6 +14,7 @@ from doubleml_pce._types import Array
 from doubleml_pce._upstream import Framework, LazyCore
 from doubleml_pce.data.table import suggestion
 from doubleml_pce.inference.influence import Influence
+from doubleml_pce.inference.labels import joined_index
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_estimates
 from doubleml_pce.plots.style import Plot
@@ -176,7 +177,7 @@ class Estimates(Stored):
     def contrast(self, weights: Mapping[Any, Any]) -> "Estimates":
         """Return a linear combination, given as ``{label: weight}``, or several, as ``{name: {label: weight}}``.
 
-        Under a two-level index a label is a tuple. Ratios are combined, and returned, on the log scale.
+        Under an index of several levels a label is a tuple. Ratios are combined, and returned, on the log scale.
         """
         if not isinstance(weights, Mapping) or not weights:
             raise TypeError(f"weights must be a dict such as {{{self.index[0]!r}: 1, ...}}, but is {weights!r}.")
@@ -224,6 +225,14 @@ class Estimates(Stored):
 
     def _repr_html_(self) -> str:
         return html_table(self._table(), self.title, self._remarks())
+
+
+def joined(parts: Mapping[Any, Estimates], notes: tuple[str, ...]) -> Estimates:
+    """Put the comparisons' estimates one after the other."""
+    listed, index = list(parts.values()), joined_index({key: own.index for key, own in parts.items()})
+    values, first = np.vstack([own.framework.all_thetas for own in listed]), listed[0]
+    influence = Influence.joined([own._influence for own in listed])
+    return Estimates(index, values, influence, first.title, log=first._log, effect=first._effect, notes=notes)
 
 
 def _label(label: Any) -> str:

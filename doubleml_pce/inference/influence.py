@@ -34,6 +34,15 @@ class Influence(Stored):
         """Return the influence of linear combinations, one for each row of ``matrix``."""
         return replace(self, loadings=matrix if self.loadings is None else matrix @ self.loadings)
 
+    @classmethod
+    def joined(cls, parts: list["Influence"]) -> "Influence":
+        """Put estimates from the same rows one after the other. Some may have single rows as further units."""
+        count = max(part.n_units for part in parts)
+        padded = [np.pad(p.dense() * (count / p.n_units), [(0, 0), (0, 0), (0, count - p.n_units)]) for p in parts]
+        return cls(
+            np.concatenate(padded, axis=1), parts[0].seed, np.concatenate([p.degrees_of_freedom() for p in parts])
+        )
+
     def degrees_of_freedom(self) -> Array:
         """Return those of every estimate.
 

@@ -17,7 +17,9 @@ from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.basis_units import BasisUnits
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
+from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.units import Units, ratio
+from doubleml_pce.nuisance.assignment import arm_probabilities
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.nuisance.followup import reduced
@@ -53,13 +55,22 @@ class Fit(Stored):
         return len(self.plan.splits)
 
     @property
+    def comparisons(self) -> dict[Any, "Fit"]:
+        """The record of each treatment against the control, by its label. Strata and scores belong to one of these."""
+        return {self.sample.names.arm(self.layout.arms[1]): self} if self.layout.strata else self._parts
+
+    @cached_property
+    def _parts(self) -> dict[Any, "Fit"]:
+        return {label: replace(self, design=own) for label, own in self.design.comparisons.items()}
+
+    @cached_property
     def strata(self) -> tuple[str, ...]:
         """The strata whose effects are reported."""
         return self.design.identified(self.score.strata_model)
 
-    @property
+    @cached_property
     def present(self) -> tuple[str, ...]:
-        """The strata that have a share."""
+        """The strata that have a share, without pools."""
         return self.design.present(self.score.strata_model)
 
     @property
@@ -70,18 +81,33 @@ class Fit(Stored):
     @property
     def cells(self) -> list[Cell]:
         """The cells of the strata whose effects are reported."""
-        return self.layout.cells_of(*self.strata)
+        return self.design.needed(self.score.strata_model)
+
+    def rows(self, stratum: str, arm: int) -> Array:
+        """Mark the rows among which a stratum is seen under control (0) or under treatment (1)."""
+        return np.any([self.sample.rows(*cell) for cell in self.layout.cells_of(stratum, arms=[arm])], axis=0)
+
+    def arm_name(self, arm: int) -> str:
+        """Describe an arm in words that suit every comparison."""
+        return "treatment" if arm and self.sample.names.n_arms > 2 else self.sample.names.cell(arm)
 
     @cached_property
     def shares(self) -> Estimates:
         """The size of every stratum that has one."""
+        return self._sizes(self.present)
 
+    @property
+    def sizes(self) -> Estimates:
+        """The shares, followed by those of the pools that are reported."""
+        pools = tuple(u for u in self.strata if u in self.layout.pools)
+        return self._sizes(self.present + pools) if pools else self.shares
+
+    def _sizes(self, strata: tuple[str, ...]) -> Estimates:
         def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
-            for stratum in self.present:
+            for stratum in strata:
                 yield ratio(self.sample, self.score.of(residuals, stratum).delta, np.ones(len(self.sample)))
 
-        units = [self.units()] * len(self.present)
-        return self.estimates(stratum_index(self.present), units, solver, "Share of the population")
+        return self.estimates(stratum_index(strata), [self.units()] * len(strata), solver, "Share of the population")
 
     def reduced(self) -> "Fit":
         """Return the record that can be scored, from one whose predictions still hold the hazards of every bin."""
@@ -107,7 +133,7 @@ class Fit(Stored):
     def rescored(self, score: PCEScore, design: Design) -> "Fit":
         """Return the record under another score. It keeps the shares if the model for the strata is the same."""
         other = replace(self, score=score, design=design)
-        if score.strata_model is self.score.strata_model:
+        if score.strata_model is self.score.strata_model and "shares" in vars(self):
             vars(other)["shares"] = self.shares
         return other
 
@@ -146,13 +172,21 @@ class Fit(Stored):
             {key: values[:, rep] for key, values in self.predictions.items()}, self.sample.weights
         )
 
+    def propensities(self, predictions: dict[str, Array]) -> tuple[Array, Array]:
+        """Return the probabilities of the control and of the treatment."""
+        entries = self.plan.assignment
+        floor = self.plan.config.clipping_threshold * (entries[0].known is None)
+        return arm_probabilities([predictions[entry.key] for entry in entries], self.layout.arms[1], floor)
+
     def residuals_from(self, predictions: dict[str, Array], weights: Array | None) -> Residuals:
         """Return what the score needs for other predictions and weights, whose last axis is the rows."""
         threshold = self.plan.config.clipping_threshold
         # The propensity is stored clipped, but the probabilities of S as they were predicted.
-        learned = (key for key, each in self.plan.table.items() if each.role == "ml_r" and each.known is None)
-        clipped = {key: np.clip(predictions[key], threshold, 1 - threshold) for key in learned}
-        residuals = self.design.residuals(self.sample, predictions | clipped, threshold)
+        learned = (
+            e for e in self.plan.table.values() if e.role == "ml_r" and e.known is None and e.z in self.layout.arms
+        )
+        clipped = {entry.key: np.clip(predictions[entry.key], threshold, 1 - threshold) for entry in learned}
+        residuals = self.design.residuals(self.sample, self.propensities(predictions), predictions | clipped, threshold)
         return residuals.normalized(weights) if self.normalize_ipw else residuals
 
     def units(self, stratum: str | None = None, rows: Array | None = None, arms: Sequence[int] = (0, 1)) -> Units:
@@ -170,9 +204,9 @@ class Fit(Stored):
     def _masses(self, stratum: str | None, rows: Array | None) -> list[Array]:
         """Weigh the rows that each arm's part of an estimate rests on: the stratum's cell, or failing that the arm."""
         sample, masses = self.sample, []
-        for arm in (0, 1):
-            own = sample.weigh((sample.z == arm) * (1.0 if rows is None else 1.0 * rows))
-            cell = own if stratum is None else own * (sample.s == self.layout.cell(stratum, arm)[1])
+        for arm, z in enumerate(self.layout.arms):
+            own = sample.weigh((sample.z == z) * (1.0 if rows is None else 1.0 * rows))
+            cell = own if stratum is None else own * self.rows(stratum, arm)
             masses.append(cell if cell.any() else own)
         return masses
 
@@ -240,17 +274,3 @@ def dominance_warnings(index: pd.Index, units: Sequence[Units]) -> list[str]:
             "for those clusters, not for others like them. For a cluster-robust one, use more clusters at a time."
         )
     ]
-
-
-def stratum_index(strata: Sequence[str], labels: Any = None, name: Any = None) -> pd.Index:
-    """Return an index of strata, or of (stratum, label)."""
-    if labels is None:
-        return pd.Index(list(strata), name="stratum")
-    inner = labels if isinstance(labels, pd.Index) else pd.Index(list(labels), tupleize_cols=False)
-    codes, levels = inner.to_flat_index().factorize()
-    # Levels in their order of appearance keep the index sorted in pandas' sense, so that .loc stays quiet.
-    return pd.MultiIndex(
-        levels=[list(strata), levels],
-        codes=[np.repeat(np.arange(len(strata)), len(inner)), np.tile(codes, len(strata))],
-        names=["stratum", name],
-    )

@@ -7,14 +7,17 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.checks import balance, diagnostics, profile, small_strata
+from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.curves import distribution, quantiles, survival
-from doubleml_pce.analysis.effects import estimators, instrument, scales
+from doubleml_pce.analysis.effects import estimators, instrument
 from doubleml_pce.analysis.effects.instrument import ExclusionTest
+from doubleml_pce.analysis.effects.mediation import mediation
 from doubleml_pce.analysis.sensitivity import assumptions, trimming
 from doubleml_pce.analysis.sensitivity.bounds import Bounds
 from doubleml_pce.analysis.sensitivity.result import Sensitivity, sensitivity
 from doubleml_pce.analysis.subgroups.groups import gate
 from doubleml_pce.analysis.subgroups.projection import Projection
+from doubleml_pce.data.mediators import read_mediators
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.plots import checks
@@ -25,24 +28,47 @@ from doubleml_pce.scores.assumption import Assumption
 class Analyses(ResultAttributes):
     """Each method hands the record of the fit to one module of ``analysis``."""
 
+    _dml_data: Any
+
     def effects(self, scale: str = "difference") -> Estimates:
         """Return the effects as a ``"difference"``, ``"ratio"`` or ``"odds_ratio"`` of the two arms' means."""
-        return scales.effects(self._record("effects"), scale, self._fitted.effects.notes)
+        return self._fitted.scaled(scale)
 
     def robust_confset(self, level: float = 0.95) -> dict[str, list[tuple[float, float]]]:
-        """Return confidence sets that hold however small a stratum is: an interval, two rays, or the whole line."""
-        return small_strata.robust_confset(self._record("robust_confset"), level)
+        """Return confidence sets that hold however small a stratum is: an interval, two rays, or the whole line.
+
+        With several arms, the result is a dict of such by comparison.
+        """
+        return across(self._record("robust_confset"), small_strata.robust_confset, level)
 
     def test_exclusion_restriction(self) -> ExclusionTest:
-        """Test that treatment has no effect on never-takers and always-takers, whichever the data identify."""
-        return instrument.exclusion_test(self._record("test_exclusion_restriction"))
+        """Test that treatment has no effect on never-takers and always-takers, whichever the data identify.
+
+        With several arms, the result is a dict with one test for each comparison.
+        """
+        return across(self._record("test_exclusion_restriction"), instrument.exclusion_test)
 
     def late(self) -> Estimates:
         """Return the LATE, the average effect ``ate``, and the LATE's gap to the principal effect that it should equal.
 
-        The gap is ``late - compliers``, or under decreasing monotonicity ``late + defiers``.
+        The gap is ``late - compliers``, or under decreasing monotonicity ``late + defiers``. With more than two levels
+        of S there is none, and the LATE is per level.
         """
-        return instrument.late(self._record("late"))
+        return across(self._record("late"), instrument.late)
+
+    def mediation(self, m_cols: Any, arm: int = 1, *, ml_nested: Any = None) -> Estimates:
+        """Return natural ``direct`` and ``indirect`` effects and their ``total``, indexed by (stratum, effect).
+
+        Parameters
+        ----------
+        m_cols : str or list of str
+            The mediators, measured after S and before the outcome. Several act as one block.
+        arm : {1, 0}
+            The arm in which the indirect effect is taken. The direct one holds the mediators as in the other arm.
+        ml_nested : regressor, name or list, optional
+            The learner for the mean, given the covariates, of the outcome model's predictions. By default ``ml_g``.
+        """
+        return across(self._record("mediation"), mediation, read_mediators(self._dml_data, m_cols), arm, ml_nested)
 
     def compare_estimators(self, n_rep_boot: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
         """Return the six estimators of Jiang, Yang and Ding, indexed by (estimator, stratum).
@@ -56,7 +82,7 @@ class Analyses(ResultAttributes):
         n_jobs : int, optional
             The number of processes for the draws.
         """
-        return estimators.compare_estimators(self._record("compare_estimators"), n_rep_boot, n_jobs)
+        return across(self._record("compare_estimators"), estimators.compare_estimators, n_rep_boot, n_jobs)
 
     @property
     def principal_scores(self) -> pd.DataFrame:
@@ -65,7 +91,7 @@ class Analyses(ResultAttributes):
 
     def profile(self) -> pd.DataFrame:
         """Return the covariates' means in each stratum, with intervals, indexed by (stratum, covariate)."""
-        return profile.profile(self._record("profile"))
+        return across(self._record("profile"), profile.profile)
 
     def balance(self, functions: Any = None) -> pd.DataFrame:
         """Return each covariate's mean under four weightings, which agree if the fitted probabilities are right.
@@ -75,15 +101,15 @@ class Analyses(ResultAttributes):
         functions : dict, list or function, optional
             Further functions of the covariates' DataFrame to check, such as ``{"age2": lambda x: x["age"] ** 2}``.
         """
-        return balance.balance(self._record("balance"), functions)
+        return across(self._record("balance"), balance.balance, functions)
 
     def diagnostics(self) -> pd.DataFrame:
         """Return cell counts, clipped rows, effective sample sizes, how often p1 < p0, and each learner's gain."""
-        return diagnostics.diagnostics(self._record("diagnostics"))
+        return across(self._record("diagnostics"), diagnostics.diagnostics)
 
     def under(self, *models: Assumption) -> Estimates:
         """Return the effects under other assumptions, without refitting. A kind of model not given stays as fitted."""
-        return assumptions.under(self._record("under"), *models)
+        return across(self._record("under"), assumptions.under, *models)
 
     def sensitivity(self, model: type[Assumption], *fixed: Assumption, **parameters: Any) -> Sensitivity:
         """Return the effects over a grid of one or two parameters of an assumption.
@@ -93,11 +119,11 @@ class Analyses(ResultAttributes):
         model : class
             The assumption to vary, such as ``MeanRatio``.
         *fixed
-            An assumption of the other kind to hold, such as ``DefierRatio(0.1)``.
+            An assumption of another kind to hold, such as ``DefierRatio(0.1)``.
         **parameters
             A list of values for each parameter to vary. One given a single value is held there.
         """
-        return sensitivity(self._record("sensitivity"), model, fixed, parameters)
+        return across(self._record("sensitivity"), sensitivity, model, fixed, parameters)
 
     def bounds(self, *, sharpen: bool = True) -> Bounds:
         """Return the range of each effect if principal ignorability fails entirely, with an interval for the effect.
@@ -108,11 +134,11 @@ class Analyses(ResultAttributes):
             Whether the covariates narrow the range. That needs monotonicity at each of their values, and several
             folds. The bounds are adjusted for the covariates either way.
         """
-        return trimming.bounds(self._record("bounds"), sharpen)
+        return across(self._record("bounds"), trimming.bounds, sharpen)
 
     def gate(self, groups: Any) -> Estimates:
         """Return effects by (stratum, group), for a column name, a Series, an array, or a frame of indicators."""
-        return gate(self._record("gate"), groups)
+        return across(self._record("gate"), gate, groups)
 
     def cate(self, basis: Any) -> Projection:
         """Project each stratum's effect on a DataFrame, or on a formula such as ``"bs(age, df=4) + sex"``.
@@ -123,23 +149,23 @@ class Analyses(ResultAttributes):
 
     def transformed(self, h: Callable[[Array], Any]) -> Estimates:
         """Return the effects on ``h(Y)``, refitting only the outcome models. ``h`` gets an array of outcomes."""
-        return distribution.transformed(self._record("transformed"), h)
+        return across(self._record("transformed"), distribution.transformed, h)
 
     def distribution(self, thresholds: Any, arm: int | None = None) -> Estimates:
         """Return P(Y <= threshold) by (stratum, threshold): in arm 0 or 1, or by default treated minus control."""
-        return distribution.distribution(self._record("distribution"), thresholds, arm)
+        return across(self._record("distribution"), distribution.distribution, thresholds, arm)
 
     def quantiles(self, levels: Any, arm: int | None = None) -> Estimates:
         """Return quantiles by (stratum, level): in arm 0 or 1, or by default treated minus control."""
-        return quantiles.quantiles(self._record("quantiles"), levels, arm)
+        return across(self._record("quantiles"), quantiles.quantiles, levels, arm)
 
     def survival(self, times: Any, arm: int | None = None) -> Estimates:
         """Return the chance of no event by (stratum, time): in arm 0 or 1, or by default treated minus control."""
-        return survival.survival(self._record("survival"), times, arm)
+        return across(self._record("survival"), survival.survival, times, arm)
 
     def incidence(self, times: Any, cause: int, arm: int | None = None) -> Estimates:
         """Return the chance of an event of one cause by (stratum, time), with the other causes competing."""
-        return survival.incidence(self._record("incidence"), times, cause, arm)
+        return across(self._record("incidence"), survival.incidence, times, cause, arm)
 
     def plot_survival(self, times: Any = None, cause: int | None = None, level: float = 0.95, ax: Any = None) -> Plot:
         """Draw both arms' survival, or a cause's incidence, with joint bands and one panel a stratum.

@@ -9,7 +9,6 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import root_mean_squared_error
 
 from doubleml_pce._types import Array
-from doubleml_pce.analysis.effects.scales import effects
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.support import require_support
 from doubleml_pce.inference.estimates import Estimates
@@ -141,7 +140,7 @@ class ResultAttributes:
 
     def construct_framework(self) -> DoubleMLFramework:
         """Return the effects as a new ``DoubleMLFramework``."""
-        return effects(self._fitted.fit).framework
+        return self._fitted.scaled("difference").framework
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Return pointwise intervals or, after :meth:`bootstrap`, joint ones."""

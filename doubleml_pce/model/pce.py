@@ -12,7 +12,9 @@ from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Splits
 from doubleml_pce._warnings import warn
+from doubleml_pce.analysis.checks.design import design_warnings
 from doubleml_pce.analysis.checks.gaps import thin_response_warnings
+from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.sensitivity.assumptions import require_suitable_outcome
 from doubleml_pce.data.adapters import as_pce_data
@@ -22,7 +24,7 @@ from doubleml_pce.inference.record import Fit
 from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.unavailable import Unavailable
-from doubleml_pce.nuisance.design import Design, design_warnings
+from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.external import check_external
 from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.nuisance.horizon import require_follow_up, time_grid
@@ -46,7 +48,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
     ml_g, ml_m, ml_r : estimator or {"auto", "glm", "gam", "boosting"}, or a list of them
         The learners for E[Y | Z, S, X], P(Z=1 | X) and P(S=1 | Z, X). A list is stacked. ``ml_m`` may also be a
         known probability, or ``"randomized"`` for the treated fraction. It is not used if the data have a
-        ``propensity_col``.
+        ``propensity_col``. With several arms, known probabilities are a dict by arm.
     ml_c : classifier, name or list
         With attrition or censored times, the learner for the chance of being seen or of being lost.
     horizon : float
@@ -61,7 +63,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         The assumptions; by default monotonicity and principal ignorability.
     strata : list of str, optional
         Any of ``"compliers"``, ``"never_takers"``, ``"always_takers"`` and ``"defiers"``. By default, all that the
-        data identify.
+        data identify. With more than two levels of S, pairs such as ``"0->2"``, or ``"compliers"`` for all who rise.
     normalize_ipw : bool
         Whether each arm's inverse probability weights are rescaled to mean one.
     ps_processor_config : PSProcessorConfig, optional
@@ -114,7 +116,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         if design.survivors_only:
             sample = sample.for_survivors()
         score = score.map_rows(sample.per_row)
-        cells = design.layout.cells_of(*design.identified(score.strata_model))
+        cells = design.needed(score.strata_model)
         require_outcome(sample, cells)
         self._design = design = replace(design, grid=time_grid(sample, horizon, n_bins))
         if design.grid:
@@ -137,7 +139,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         }
         self._external_predictions_implemented = True
         self._initialize_ml_nuisance_params()
-        require_suitable_outcome(Fit(sample, design, self._plan, {}, score, normalize_ipw))
+        require_suitable_outcome(self._unfitted())
         if draw_sample_splitting:
             self.draw_sample_splitting()
         self._design_messages = warn(
@@ -149,9 +151,12 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         )
 
     @property
-    def strata(self) -> list[str]:
-        """The strata whose effects are estimated, in the order of ``coef``."""
-        return list(self._design.identified(self.score.strata_model))
+    def strata(self) -> list[Any]:
+        """The strata whose effects are estimated, in the order of ``coef``; with arms, (comparison, stratum)."""
+        return labelled_strata(self._unfitted())
+
+    def _unfitted(self) -> Fit:
+        return Fit(self._sample, self._design, self._plan, {}, self.score, self._normalize_ipw)
 
     @property
     def normalize_ipw(self) -> bool:
@@ -307,7 +312,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         return summary.as_text(self._format_header_str(), sections, self._results, self._messages())
 
     def __repr__(self) -> str:
-        return f"<DoubleMLPCE: {', '.join(self.strata)}; {'fitted' if self._results else 'not fitted'}>"
+        return f"<DoubleMLPCE: {', '.join(map(str, self.strata))}; {'fitted' if self._results else 'not fitted'}>"
 
     def _repr_html_(self) -> str:
         facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self.score!r}"

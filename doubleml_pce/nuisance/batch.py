@@ -92,7 +92,12 @@ class BatchedGLM:
         learners = {type(estimator) for estimator in plan.estimators.values()}
         gaps = sample.x.isna().to_numpy().any()
         # A filled gap and a calibration depend on the draw in ways that a fixed design cannot follow.
-        if not learners <= {GLMRegressor, GLMClassifier} or plan.config.calibration_method or gaps:
+        if (
+            not learners <= {GLMRegressor, GLMClassifier}
+            or plan.config.calibration_method
+            or gaps
+            or TREATMENT not in plan.table
+        ):
             return None
         levels = find_levels(sample.x)
         width = sample.x.shape[1] + sum(map(len, levels.values()))

@@ -10,7 +10,7 @@ from doubleml_pce._warnings import count
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.table import TREATMENT, Nuisance, key_of
+from doubleml_pce.nuisance.table import Nuisance, key_of
 
 
 def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep: int) -> dict[str, Array]:
@@ -24,15 +24,13 @@ def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep
             f"external_predictions must look like {{{treatment!r}: {{'ml_m': array, ...}}}}, but has {found}."
         )
     external = {}
+    # A nuisance of a cell that is not needed may be given too.
     keys = [
-        *(key_of("ml_g", *cell) for cell in design.layout.cells),
-        TREATMENT,
-        *(key_of("ml_r", z) for z in design.arms),
+        *(key_of("ml_g", *cell) for cell in design.counts),
+        *(key for key, e in plan.table.items() if e.role in ("ml_m", "ml_r")),
     ]
     keys += [
-        key_of("ml_c", *levels)
-        for levels in [*zip(design.arms), *design.layout.cells]
-        if sample.attrition or design.grid
+        key_of("ml_c", *levels) for levels in [*zip(design.arms), *design.counts] if sample.attrition or design.grid
     ]
     for key, values in given[treatment].items():
         if key not in keys:

@@ -13,7 +13,7 @@ from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.pooling import pooled
 from doubleml_pce.nuisance.quality import loss
 from doubleml_pce.nuisance.stacking import StackedModel, candidate_plan, combine, stacks
-from doubleml_pce.nuisance.table import TREATMENT
+from doubleml_pce.nuisance.table import Nuisance
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +50,9 @@ def fit_nuisances(
             ]
             for rep, (folds, row) in enumerate(zip(plan.splits, weights, strict=True))
         ]
-    if TREATMENT in plan.estimators:
-        _process_propensity(predictions[TREATMENT], sample, plan)
+    for entry in plan.assignment:
+        if entry.known is None:
+            _process_propensity(predictions[entry.key], sample, plan, entry)
     return Nuisances(predictions, models, fits[0].messages, candidates)
 
 
@@ -60,12 +61,13 @@ def _stacked(models: dict[str, Any], weights: Array) -> StackedModel | None:
     return StackedModel(models, dict(zip(models, weights.tolist(), strict=True))) if fitted else None
 
 
-def _process_propensity(propensity: Array, sample: Sample, plan: Plan) -> None:
-    processor, counted = PSProcessor.from_config(plan.config), sample.rows()
+def _process_propensity(propensity: Array, sample: Sample, plan: Plan, entry: Nuisance) -> None:
+    processor, counted = PSProcessor.from_config(plan.config), entry.rows(sample)
+    treated = entry.target(sample)[counted].astype(int)
     position = np.cumsum(counted) - 1
     for column, folds in zip(propensity.T, plan.splits, strict=True):
         cv = None
         if plan.config.cv_calibration:
             cv = [tuple(position[rows[counted[rows]]] for rows in fold) for fold in folds if counted[fold[1]].any()]
-        column[counted] = processor.adjust_ps(column[counted], sample.z[counted], cv=cv, learner_name=TREATMENT)
+        column[counted] = processor.adjust_ps(column[counted], treated, cv=cv, learner_name=entry.key)
         np.clip(column, plan.config.clipping_threshold, 1 - plan.config.clipping_threshold, out=column)

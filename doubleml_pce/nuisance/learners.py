@@ -75,14 +75,14 @@ def resolve(learner: Any, role: str, binary: bool, hazard: bool = False) -> Any:
         raise TypeError(
             f"{role} must be an instance of a scikit-learn estimator or one of {list(BUILT_IN)}, not {learner!r}."
         )
-    if (role != "ml_g" or hazard) and not classifies(learner):
+    if (role not in ("ml_g", "ml_nested") or hazard) and not classifies(learner):
         raise TypeError(
             f"{role} predicts a probability and needs a classifier, but {type(learner).__name__} is not one. "
             "Use one such as LogisticRegression(), or 'auto'."
         )
     if classifies(learner) and not binary:
         raise ValueError(
-            f"ml_g is the classifier {type(learner).__name__}, but the outcome is not binary with values 0 and 1. "
+            f"{role} is the classifier {type(learner).__name__}, but the outcome is not binary with values 0 and 1. "
             "Use a regressor, or 'auto'."
         )
     if classifies(learner) and not hasattr(learner, "predict_proba"):

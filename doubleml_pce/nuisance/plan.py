@@ -2,20 +2,18 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from doubleml.utils import PSProcessorConfig
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array, Cell, Splits
 from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.columns import read_propensity
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
 from doubleml_pce.learners._base import BuiltInLearner
+from doubleml_pce.nuisance.assignment import assignment_entries
 from doubleml_pce.nuisance.boosters import cloneable
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.hazards import hazards
@@ -23,7 +21,7 @@ from doubleml_pce.nuisance.keywords import weight_argument
 from doubleml_pce.nuisance.learners import is_parametric, members, resolve
 from doubleml_pce.nuisance.responses import response
 from doubleml_pce.nuisance.splits import unseen_level_warnings
-from doubleml_pce.nuisance.table import RANDOMIZED, TREATMENT, Nuisance
+from doubleml_pce.nuisance.table import TREATMENT, Nuisance
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +30,7 @@ class Plan(Stored):
 
     #: The nuisances by key, in the order of all results.
     table: dict[str, Nuisance]
-    #: ``ml_g`` and ``ml_c`` as the user gave them, from which other outcomes and cells get their learners.
+    #: ``ml_g``, ``ml_r`` and ``ml_c`` as the user gave them, from which the analyses' nuisances get their learners.
     cell_learners: dict[str, Any]
     config: PSProcessorConfig
     seed: int | None
@@ -55,7 +53,13 @@ class Plan(Stored):
     def learner(self, role: str) -> Any:
         """Return a role's estimator, a known propensity, or None if the role needs no learner."""
         used = (each.learner for each in self.table.values() if each.role == role and each.learner is not None)
-        return next(used, self.known.get(role))
+        known = self.assignment[0].known if role == TREATMENT else None
+        return next(used, known if len(self.assignment) == 1 or not isinstance(known, float) else "known, by arm")
+
+    @property
+    def assignment(self) -> list[Nuisance]:
+        """The entries for the probability of each treatment."""
+        return [entry for entry in self.table.values() if entry.role == TREATMENT]
 
     def with_entries(self, entries: Iterable[Nuisance]) -> "Plan":
         """Return the plan for another table, on the same folds."""
@@ -106,21 +110,25 @@ def make_plan(
     """Plan the models of Z and S, those of the outcome in the given cells, and those of any gaps."""
     by_cell = _cell_entries(sample, design, cells, learners)
     entries = by_cell[: len(cells)]
-    propensity = _known_propensity(learners["ml_m"], sample)
-    treatment = resolve(learners["ml_m"], "ml_m", binary=True) if propensity is None else None
-    entries.append(Nuisance("ml_m", learner=treatment, known=propensity))
-    intermediate = resolve(learners["ml_r"], "ml_r", binary=True)
-    for z in design.arms:
-        if design.counts[z, 0] and design.counts[z, 1]:
-            entries.append(Nuisance("ml_r", z, learner=None if {(z, 0), (z, 1)} & set(design.thin) else intermediate))
-        else:
-            entries.append(Nuisance("ml_r", z, known=float(design.counts[z, 1] > 0)))
+    entries += assignment_entries(sample, learners["ml_m"], bool(config.calibration_method))
+    intermediate, levels = resolve(learners["ml_r"], "ml_r", binary=True), range(1, sample.names.n_levels)
+    entries += [_climb(design, z, s, intermediate) for z in design.arms for s in levels]
     seeing = resolve(learners["ml_c"], "ml_c", binary=True)
     entries += [response(sample, seeing, z) for z in design.arms if sample.has_gaps] + by_cell[len(cells) :]
     if not sample.x.shape[1]:
         entries = [replace(nuisance, learner=None) for nuisance in entries]
-    kept = {role: _as_given(learners[role]) for role in ("ml_g", "ml_c")}
+    kept = {role: _as_given(learners[role]) for role in ("ml_g", "ml_r", "ml_c")}
     return Plan({}, kept, config, seed).with_entries(entries)
+
+
+def _climb(design: Design, z: int, s: int, learner: Any) -> Nuisance:
+    """Return the entry for reaching a level from the one below. It is known where either side has no rows."""
+    n_levels = design.names.n_levels
+    sides = design.counts[z, s - 1], sum(design.counts[z, higher] for higher in range(s, n_levels))
+    entry = Nuisance("ml_r", z, s if n_levels > 2 else None)
+    if not all(sides):
+        return replace(entry, known=float(sides[1] > 0))
+    return replace(entry, learner=None if design.is_thin(z, min(sides)) else learner)
 
 
 def _as_given(given: Any) -> Any:
@@ -128,22 +136,6 @@ def _as_given(given: Any) -> Any:
     if isinstance(given, list | tuple):
         return list(map(_as_given, given))
     return given if isinstance(given, str) else cloneable(given)
-
-
-def _known_propensity(ml_m: Any, sample: Sample) -> Any:
-    if isinstance(ml_m, str):
-        return RANDOMIZED if ml_m == RANDOMIZED else None
-    if isinstance(ml_m, float | int | np.number):
-        if not 0 < ml_m < 1:
-            raise ValueError(
-                f"ml_m, as a known probability of treatment, must lie strictly between 0 and 1, but is {ml_m}."
-            )
-        return float(ml_m)
-    # A list is one probability a row if it is that long, or holds only numbers. Otherwise it holds learners.
-    by_row = isinstance(ml_m, list) and ml_m and (len(ml_m) == len(sample) or all(isinstance(p, Real) for p in ml_m))
-    if isinstance(ml_m, np.ndarray | pd.Series) or by_row:
-        return read_propensity(pd.Series(sample.per_row(ml_m, "ml_m"), name="ml_m"))
-    return None
 
 
 def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:

@@ -11,9 +11,6 @@ from doubleml_pce.data.hints import show
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import TOLERATED, factors, find_sites, fold_units
 
-#: The rank of rows of weight zero, after those of all patterns of what is seen.
-_UNCOUNTED = 10
-
 
 def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[Fold]:
     """Split the sample so that each fold gets its part of every (Z, S) cell, and clusters stay whole.
@@ -23,22 +20,20 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
     """
     if n_folds == 1:
         return [(np.arange(len(sample)), np.arange(len(sample)))]
-    cell, counted = sample.patterns(), sample.rows()
-    rarity = np.argsort(np.argsort(np.bincount(cell[counted], minlength=_UNCOUNTED), kind="stable")).astype(np.int8)
+    cell, counted, last = sample.patterns(), sample.rows(), sample.n_patterns
+    rarity = np.argsort(np.argsort(np.bincount(cell[counted], minlength=last), kind="stable")).astype(np.int16)
     # Rows of weight zero are dealt last, so that the others fall as they would without them.
-    rank = np.where(counted, rarity[cell], np.int8(_UNCOUNTED))
+    rank = np.where(counted, rarity[cell], np.int16(last))
     labels, sites = [], find_sites(sample)
     for name, codes in sample.clusters.items():
         groups = sites[name].groups if name in sites else np.full(len(sample), -1)
-        single, rarest = groups >= 0, np.full(codes.max() + 1, _UNCOUNTED, dtype=np.int8)
+        single, rarest = groups >= 0, np.full(codes.max() + 1, last, dtype=np.int16)
         np.minimum.at(rarest, codes[~single], rank[~single])
-        labels.append(_deal(rarest, n_folds, rng, None if single.any() else f"clusters in {name!r}")[codes])
+        labels.append(_deal(rarest, last, n_folds, rng, None if single.any() else f"clusters in {name!r}")[codes])
         if single.any():
-            order = np.lexsort(
-                (rng.permutation(single.sum()), rank[single], groups[single], rank[single] == _UNCOUNTED)
-            )
+            order = np.lexsort((rng.permutation(single.sum()), rank[single], groups[single], rank[single] == last))
             labels[-1][np.flatnonzero(single)[order]] = np.arange(len(order)) % n_folds
-    labels = labels or [_deal(rank, n_folds, rng, "rows")]
+    labels = labels or [_deal(rank, last, n_folds, rng, "rows")]
     folds = []
     for numbers in product(range(n_folds), repeat=len(labels)):
         held = np.array([label == number for label, number in zip(labels, numbers, strict=True)])
@@ -46,12 +41,12 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
     return folds
 
 
-def _deal(rank: Array, n_folds: int, rng: np.random.Generator, units: str | None) -> Array:
+def _deal(rank: Array, last: int, n_folds: int, rng: np.random.Generator, units: str | None) -> Array:
     """Shuffle the units of each rank, and deal them to the folds in turn. Named ``units`` must fill every fold."""
-    available = int((rank < _UNCOUNTED).sum())
+    available = int((rank < last).sum())
     if units and n_folds > available:
         raise ValueError(f"n_folds={n_folds} is more than the {available:,} {units}. Use at most {available:,} folds.")
-    order = np.concatenate([rng.permutation(np.flatnonzero(rank == value)) for value in range(_UNCOUNTED + 1)])
+    order = np.concatenate([rng.permutation(np.flatnonzero(rank == value)) for value in range(last + 1)])
     labels = np.empty(len(rank), dtype=np.int32)
     labels[order] = np.arange(len(rank)) % n_folds
     return labels

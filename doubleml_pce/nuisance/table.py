@@ -22,6 +22,11 @@ def key_of(role: str, *levels: int) -> str:
     return role + "".join(map(str, levels))
 
 
+def climb_key(n_levels: int, z: int, s: int) -> str:
+    """Return the name of an arm's probability of reaching a level from the one below."""
+    return key_of("ml_r", *(z, s)[: 1 + (n_levels > 2)])
+
+
 def residual_key(cell: Cell) -> str:
     """Return the key under which a fit keeps a cell's residual, where that is not simply the outcome minus its mean."""
     return f"{key_of('ml_g', *cell)} residual"
@@ -53,6 +58,9 @@ class Earlier(Protocol):
 @dataclass(frozen=True, eq=False)
 class Nuisance(Stored):
     """A conditional mean, learned for the argument ``role`` on the rows with the given Z and S.
+
+    For ``ml_m`` a ``z`` is the arm that is told from the control. For ``ml_r`` an ``s`` is the level that is reached by
+    those at the one below or higher. Either is left out where it can only be 1.
 
     Other kinds override what differs. One that lists ``needs`` is of a later stage, and is handed their fold models.
     """
@@ -101,12 +109,17 @@ class Nuisance(Stored):
 
     def rows(self, sample: Sample) -> Array:
         """Mark the rows that it is trained and judged on."""
-        rows = sample.rows(self.z, self.s)
-        return rows & {"ml_g": sample.seen, "ml_r": sample.s >= 0}.get(self.role, True)
+        if self.role == TREATMENT:
+            return sample.rows(0) | sample.rows(self.z or 1)
+        if self.role == "ml_r":
+            return sample.rows(self.z) & (sample.s >= (self.s or 1) - 1)
+        return sample.rows(self.z, self.s) & sample.seen
 
     def target(self, sample: Sample) -> Array:
         """Return the variable that it predicts."""
-        return {"ml_m": sample.z, "ml_r": sample.s, "ml_g": sample.y}[self.role]
+        if self.role == TREATMENT:
+            return sample.z == (self.z or 1)
+        return sample.s >= (self.s or 1) if self.role == "ml_r" else sample.y
 
     def lines(self, sample: Sample, rows: Array, earlier: Earlier | None, seed: int) -> Lines:
         """Return what its learner gets of some training rows. In tuning there is nothing ``earlier``."""
@@ -119,10 +132,10 @@ class Nuisance(Stored):
 
     def fallback(self, sample: Sample, training: Array) -> float:
         """Return what to predict without training rows: the mean over both arms, or else over its own rows."""
-        similar = training[replace(self, z=None).rows(sample)[training]]
+        similar = training[(self if self.role == TREATMENT else replace(self, z=None)).rows(sample)[training]]
         return sample.mean(self.target(sample), similar if len(similar) else self.rows(sample))
 
-    def features(self, sample: Sample) -> dict[str, Array]:
+    def features(self, sample: Sample) -> dict[Any, Any]:
         """Return the columns that its learner gets after the covariates."""
         return {}
 
@@ -136,14 +149,24 @@ class Nuisance(Stored):
 
     def known_value(self, sample: Sample) -> Any:
         """Return what the design gives, as a number or one value a row."""
-        return sample.mean(self.target(sample)) if isinstance(self.known, str) else self.known
+        return sample.mean(self.target(sample), self.rows(sample)) if isinstance(self.known, str) else self.known
 
     def subject(self, sample: Sample) -> str:
         """Say what it predicts, in the user's terms."""
-        return str({"ml_m": sample.names.z, "ml_r": sample.names.s}.get(self.role, sample.names.y))
+        names = sample.names
+        if self.role == TREATMENT:
+            return names.cell(self.z) if self.z else str(names.z)
+        return (names.at_least(self.s) if self.s else str(names.s)) if self.role == "ml_r" else str(names.y)
+
+    def where(self, sample: Sample) -> str:
+        """Say on which rows, as a phrase to follow its subject."""
+        names = sample.names
+        if self.z is None or self.role == TREATMENT:
+            return f" against {names.cell(0)}" * bool(self.z)
+        if self.role == "ml_r":
+            return f" where {names.cell(self.z)}" + (f", {names.at_least(self.s - 1)}" if self.s and self.s > 1 else "")
+        return f" where {names.cell(*self.levels)}"
 
     def describe(self, sample: Sample) -> str:
         """Name it in the user's terms."""
-        return (
-            f"{self.key} ({self.subject(sample)}{' where ' + sample.names.cell(*self.levels) if self.levels else ''})"
-        )
+        return f"{self.key} ({self.subject(sample)}{self.where(sample)})"

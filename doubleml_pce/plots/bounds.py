@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._types import Array
-from doubleml_pce.plots.style import COLOURS, INK, Plot, canvas, label_axes, label_rows, legend, pretty, reference_line
+from doubleml_pce.plots.style import INK, Plot, canvas, label_axes, label_rows, legend, looks, pretty, reference_line
 
 
 def plot_bounds(
@@ -14,8 +14,7 @@ def plot_bounds(
 ) -> Plot:
     """Draw one row a stratum: a bar for the range, a line for the interval, and a dot for the estimate."""
     fig, [ax] = canvas(ax, width=6.6, height=1.6 + 0.45 * len(index))
-    for row, stratum in enumerate(index.get_level_values(-1)):
-        colour = COLOURS.get(stratum, INK)
+    for row, (colour, _, _) in enumerate(looks(index, apart=True).values()):
         if np.isfinite(ranges[row]).all():
             ax.hlines(row, *intervals[row], color=colour, linewidth=1.4)
             ax.hlines(row, *ranges[row], color=colour, linewidth=9, alpha=0.55)

@@ -8,21 +8,22 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce.plots.style import (
-    COLOURS,
-    DASHES,
     INK,
-    MARKERS,
+    MOST_SERIES,
+    Look,
     Plot,
     canvas,
+    drawn,
     label_axes,
     label_rows,
     legend,
+    looks,
     pretty,
     ratio_axis,
     reference_line,
 )
 
-#: Second index levels that are points on a scale.
+#: Last index levels that are points on a scale.
 _SCALES = {"level": "Quantile level", "threshold": "Threshold", "time": "Time"}
 
 
@@ -31,28 +32,45 @@ def plot_estimates(index: pd.Index, coef: Array, bounds: Array, label: str, ax: 
 
     Only an ``effect`` gets a line at zero, which would squeeze means or quantiles into a corner.
     """
-    strata = index.get_level_values(0)
-    if index.nlevels == 2:
-        inner, name = index.get_level_values(1), index.names[1]
+    if "stratum" in index.names[:-1]:
+        strata, inner, name = index.droplevel(-1).to_flat_index(), index.get_level_values(-1), index.names[-1]
         if name in _SCALES and inner.nunique() > 1:
             return plot_curves(strata, inner.to_numpy(dtype=float), coef, bounds, _SCALES[name], label, ax, effect)
         return plot_grouped(strata, inner, coef, bounds, label, ax, name, effect)
-    fig, [ax] = canvas(ax, height=1.3 + 0.4 * len(index))
-    for row, stratum in enumerate(strata):
-        _dots(ax, stratum, np.array([row]), coef[[row]], bounds[[row]])
+    fig, [ax] = canvas(ax, height=min(1.3 + 0.4 * len(index), 2.5 + 0.22 * len(index)))
+    look = looks(index, apart=True)
+    for row, stratum in enumerate(index):
+        _dots(ax, stratum, look[stratum], np.array([row]), coef[[row]], bounds[[row]])
     label_rows(ax, [pretty(name) for name in index])
     label_axes(ax, x=label)
     if log:
         ratio_axis(ax)
+    else:
+        _zoom(ax, np.arange(len(index)), bounds)
     reference_line(ax.axvline, float(log))
     return fig, ax
 
 
-def _dots(ax: Any, stratum: Any, rows: Array, coef: Array, bounds: Array | None) -> None:
-    colour = COLOURS.get(stratum, INK)
+def _dots(ax: Any, stratum: Any, look: Look, rows: Array, coef: Array, bounds: Array | None) -> None:
     if bounds is not None:
-        ax.hlines(rows, bounds[:, 0], bounds[:, 1], color=colour, linewidth=1.6)
-    ax.plot(coef, rows, MARKERS.get(stratum, "o"), color=colour, markersize=5.5, label=pretty(stratum))
+        ax.hlines(rows, bounds[:, 0], bounds[:, 1], color=look.colour, linewidth=1.6)
+    ax.plot(coef, rows, look.marker, color=look.colour, markersize=5.5, label=pretty(stratum))
+
+
+def _zoom(ax: Any, rows: Array, bounds: Array) -> None:
+    """Among many intervals, let a few very wide ones run off the axis, marked by arrowheads."""
+    widths = bounds[:, 1] - bounds[:, 0]
+    tame = widths <= 8 * np.median(widths)
+    if len(widths) > 6 and not tame.all() and widths[tame].any():
+        margin = 0.08 * np.ptp(bounds[tame])
+        low, high = ax.set_xlim(bounds[tame].min() - margin, bounds[tame].max() + margin)
+        for edge, beyond, arrow in ((low, bounds[:, 0] < low, "<"), (high, bounds[:, 1] > high, ">")):
+            ax.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, color=INK, markersize=5, clip_on=False)
+
+
+def _positions(strata: pd.Index) -> dict[Any, Array]:
+    codes, labels = strata.factorize()
+    return {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
 
 
 def plot_grouped(
@@ -65,62 +83,66 @@ def plot_grouped(
     name: Any,
     effect: bool = True,
 ) -> Plot:
-    """Draw one row a group, with the strata side by side."""
-    (rows, names), shown = groups.factorize(), strata.unique()
-    fig, [ax] = canvas(ax, height=min(1.5 + len(names) * (0.2 + 0.12 * len(shown)), 20))
-    for position, stratum in enumerate(shown):
-        own = np.asarray(strata == stratum)
-        offset = (position - (len(shown) - 1) / 2) * 0.2
-        _dots(ax, stratum, rows[own] + offset, coef[own], None if bounds is None else bounds[own])
-    label_rows(ax, [str(group) for group in names])
-    label_axes(ax, x=label, y=name)
+    """Draw one row a group, with the strata side by side. Many strata and few groups change places."""
+    by_stratum, by_group = _positions(strata), _positions(groups)
+    swapped = len(by_stratum) > max(MOST_SERIES, len(by_group))
+    series, (rows, names) = (by_group, strata.factorize()) if swapped else (by_stratum, groups.factorize())
+    fig, [ax] = canvas(ax, height=min(1.5 + len(names) * (0.2 + 0.12 * len(series)), 20))
+    for position, (own, look) in enumerate(looks(series).items()):
+        offset, at = (position - (len(series) - 1) / 2) * min(0.2, 0.8 / len(series)), series[own]
+        _dots(
+            ax,
+            f"{name} {own}" if swapped and name == "arm" else own,
+            look,
+            rows[at] + offset,
+            coef[at],
+            None if bounds is None else bounds[at],
+        )
+    label_rows(ax, list(map(pretty if swapped else str, names)))
+    label_axes(ax, x=label, y=None if swapped else name)
     if effect:
         reference_line(ax.axvline, 0)
-    legend(ax)
+    if bounds is not None and swapped:
+        _zoom(ax, rows, bounds)
+    legend(ax, 4 if len(series) <= 4 and not isinstance(strata[0], tuple) else 3)
     return fig, ax
 
 
 def plot_arms(
-    strata: Sequence[str], x: Array, arms: dict[str, tuple[Array, Array]], x_label: Any, y_label: str, ax: Any
+    strata: Sequence[Any], x: Array, arms: dict[str, tuple[Array, Array]], x_label: Any, y_label: str, ax: Any
 ) -> Plot:
     """Draw a panel for each stratum, with the control arm's curve and band in grey and the treated arm's in colour."""
-    fig, axes = canvas(ax, width=max(3.2 * len(strata), 4.8), height=3.6, panels=len(strata))
+    fig, axes = canvas(ax, width=3.2, height=3.6 if len(strata) <= 4 else 2.8, panels=len(strata))
     order, bounds = np.argsort(x), np.concatenate([bounds for _, bounds in arms.values()])
-    for position, (panel, stratum) in enumerate(zip(axes, strata, strict=True)):
-        own = position * len(x) + order
-        for (name, (coef, band)), colour, dashes in zip(
-            arms.items(), (INK, COLOURS[stratum]), ("--", "-"), strict=True
-        ):
+    for position, (panel, (stratum, look)) in enumerate(zip(axes, looks(strata, apart=True).items(), strict=True)):
+        own, colours = position * len(x) + order, (INK, "#0072B2" if look.colour == INK else look.colour)
+        for (name, (coef, band)), colour, dashes in zip(arms.items(), colours, ("--", "-"), strict=True):
             panel.fill_between(x[order], band[own, 0], band[own, 1], color=colour, alpha=0.18, linewidth=0)
             panel.plot(x[order], coef[own], dashes, color=colour, label=name)
         panel.set_ylim(bounds.min() - 0.02, bounds.max() + 0.02)
         label_axes(panel, x_label, None if position else y_label, pretty(stratum))
-        for text in panel.legend(frameon=False, fontsize="small").get_texts():
+        for text in panel.legend(panel.lines, list(arms), frameon=False, fontsize="small").get_texts():
             text.set_parse_math(False)
-    return fig, axes[0] if len(axes) == 1 else np.array(axes)
+    return drawn(fig, axes)
 
 
 def plot_curves(
     strata: pd.Index, x: Array, coef: Array, bounds: Array, x_label: Any, y_label: str, ax: Any, effect: bool = True
 ) -> Plot:
-    """Draw one curve and band a stratum."""
-    fig, [ax] = canvas(ax)
-    for stratum in strata.unique():
-        own = np.flatnonzero(strata == stratum)
-        own = own[np.argsort(x[own], kind="stable")]
-        colour, marker = COLOURS[stratum], MARKERS[stratum] if len(own) <= 12 else None
-        ax.fill_between(x[own], bounds[own, 0], bounds[own, 1], color=colour, alpha=0.18, linewidth=0)
-        ax.plot(
-            x[own],
-            coef[own],
-            linestyle=DASHES[stratum],
-            color=colour,
-            marker=marker,
-            markersize=4,
-            label=pretty(stratum),
-        )
-    label_axes(ax, x_label, y_label)
-    if effect:
-        reference_line(ax.axhline, 0)
-    legend(ax)
-    return fig, ax
+    """Draw one curve and band a stratum. Many get a panel each, unless the user gives a single one."""
+    series = _positions(strata)
+    apart = len(series) > MOST_SERIES if ax is None else np.size(ax) > 1
+    fig, axes = canvas(ax, 2.8, 2.3, len(series)) if apart else canvas(ax)
+    for position, (stratum, look) in enumerate(looks(series, apart).items()):
+        panel, own = axes[position * apart], series[stratum][np.argsort(x[series[stratum]], kind="stable")]
+        panel.fill_between(x[own], bounds[own, 0], bounds[own, 1], color=look.colour, alpha=0.18, linewidth=0)
+        style = {"color": look.colour, "marker": look.marker if len(own) <= 12 else None, "markersize": 4}
+        panel.plot(x[own], coef[own], linestyle=look.dashes, label=pretty(stratum), **style)
+        label_axes(panel, x_label, None if apart else y_label, pretty(stratum) if apart else None)
+    for panel in axes if effect else ():
+        reference_line(panel.axhline, 0)
+    if not apart:
+        legend(axes[0], 2 if isinstance(strata[0], tuple) else 4)
+    elif ax is None:
+        fig.suptitle(y_label, parse_math=False, fontsize="medium")
+    return drawn(fig, axes)

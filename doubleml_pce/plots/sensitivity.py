@@ -6,44 +6,57 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.plots.estimates import plot_curves
-from doubleml_pce.plots.style import COLOURS, INK, Plot, canvas, label_axes, legend, pretty, ratio_axis
+from doubleml_pce.plots.style import INK, Plot, canvas, drawn, label_axes, legend, looks, pretty, ratio_axis
 
 _RULED_OUT = "ruled out by the data"
 
 
 def plot_one_parameter(
-    table: pd.DataFrame, name: str, bounds: list[str], label: str, log: bool, idle: dict[str, list[str]], ax: Any
+    table: pd.DataFrame, name: str, bounds: list[str], label: str, log: bool, idle: dict[Any, list[str]], ax: Any
 ) -> Plot:
     """Draw curves with bands. The range of the axis follows the admissible values.
 
     ``idle`` holds, for each stratum, the parameters that do not enter its effect.
     """
-    flat = [pretty(stratum) for stratum in table["stratum"].unique() if idle[stratum]]
-    remark = f"\n({name} does not enter the effect for {', '.join(flat)})" if flat else ""
+    parameter = name
     if np.isinf(table[name]).any():
         # No axis reaches infinity, so the reciprocal is drawn, which in turn has no place for 0.
         table = table[table[name] > 0]
         table, name = table.assign(**{f"1 / {name}": 1 / table[name]}), f"1 / {name}"
-    x = table[name].to_numpy()
+    strata = pd.Index(list(table["stratum"]), tupleize_cols=False)
     fig, ax = plot_curves(
-        pd.Index(table["stratum"]), x, table["coef"].to_numpy(), table[bounds].to_numpy(), name, label, ax
+        strata, table[name].to_numpy(), table["coef"].to_numpy(), table[bounds].to_numpy(), name, label, ax
     )
-    ax.set_xlabel(name + remark)
-    admissible = table.groupby(name)["admissible"].all()
-    if not admissible.all():
-        values, out = admissible.index.to_numpy(), ~admissible.to_numpy(dtype=bool)
-        edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
-        shade = {"facecolor": "none", "edgecolor": "0.7", "hatch": "///", "linewidth": 0, "label": _RULED_OUT}
-        ax.fill_between(
-            np.repeat(edges, 2)[1:-1], 0, 1, where=np.repeat(out, 2), transform=ax.get_xaxis_transform(), **shade
-        )
-        legend(ax, columns=3)
-        if admissible.any():
-            shown = np.append(table.loc[table["admissible"], bounds].to_numpy(), 0)
-            ax.set_ylim(shown.min() - 0.15 * np.ptp(shown), shown.max() + 0.15 * np.ptp(shown))
-    if log:
-        ratio_axis(ax)
+    panels = (
+        {(stratum,): panel for stratum, panel in zip(strata.unique(), ax, strict=True)}
+        if np.ndim(ax)
+        else {tuple(strata.unique()): ax}
+    )
+    for shown, panel in panels.items():
+        flat = [pretty(stratum) for stratum in shown if idle[stratum]]
+        whose = f" the effect for {', '.join(flat)}" * (len(panels) == 1)
+        panel.set_xlabel(name + f"\n({parameter} does not enter{whose})" * bool(flat), parse_math=False)
+        _hatch(panel, table[strata.isin(shown)], name, bounds, len(panels) == 1)
+        if log:
+            ratio_axis(panel)
     return fig, ax
+
+
+def _hatch(ax: Any, table: pd.DataFrame, name: str, bounds: list[str], keyed: bool) -> None:
+    admissible = table.groupby(name)["admissible"].all()
+    if admissible.all():
+        return
+    values, out = admissible.index.to_numpy(), ~admissible.to_numpy(dtype=bool)
+    edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
+    shade = {"facecolor": "none", "edgecolor": "0.7", "hatch": "///", "linewidth": 0, "label": _RULED_OUT}
+    ax.fill_between(
+        np.repeat(edges, 2)[1:-1], 0, 1, where=np.repeat(out, 2), transform=ax.get_xaxis_transform(), **shade
+    )
+    if keyed:
+        legend(ax, columns=3)
+    if admissible.any():
+        shown = np.append(table.loc[table["admissible"], bounds].to_numpy(), 0)
+        ax.set_ylim(shown.min() - 0.15 * np.ptp(shown), shown.max() + 0.15 * np.ptp(shown))
 
 
 def plot_two_parameters(
@@ -52,7 +65,7 @@ def plot_two_parameters(
     bounds: list[str],
     neutral: float,
     label: str,
-    idle: dict[str, list[str]],
+    idle: dict[Any, list[str]],
     ax: Any,
 ) -> Plot:
     """Draw one panel of contours a stratum, shaded where the interval excludes zero."""
@@ -60,14 +73,14 @@ def plot_two_parameters(
     from matplotlib.patches import Patch
 
     strata, own_figure = list(table["stratum"].unique()), ax is None
-    fig, axes = canvas(ax, width=max(3.3 * len(strata), 4.6), height=4.1, panels=len(strata))
-    for panel, stratum in zip(axes, strata, strict=True):
-        grid = table[table["stratum"] == stratum].pivot(index=names[1], columns=names[0])
+    fig, axes = canvas(ax, width=3.3, height=4.1 if len(strata) <= 4 else 3.1, panels=len(strata))
+    for panel, (stratum, look) in zip(axes, looks(strata, apart=True).items(), strict=True):
+        grid = table[[own == stratum for own in table["stratum"]]].pivot(index=names[1], columns=names[0])
         coef, low, high, admissible = (grid[column].to_numpy(dtype=float) for column in ("coef", *bounds, "admissible"))
         x, y = grid["coef"].columns.to_numpy(dtype=float), grid.index.to_numpy(dtype=float)
         for margin in (low, -high):
             if margin.max() > 0:
-                panel.contourf(x, y, margin, levels=[0, 2 * margin.max()], colors=[COLOURS[stratum]], alpha=0.25)
+                panel.contourf(x, y, margin, levels=[0, 2 * margin.max()], colors=[look.colour], alpha=0.25)
         if not admissible.all():
             panel.contourf(x, y, admissible, levels=[-1, 0.5], colors="none", hatches=["///"])
         _contours(panel, x, y, coef)
@@ -89,7 +102,7 @@ def plot_two_parameters(
         fig.suptitle(label, parse_math=False, fontsize="medium")
     else:
         axes[-1].legend(handles=key, fontsize="x-small")
-    return fig, axes[0] if len(axes) == 1 else np.array(axes)
+    return drawn(fig, axes)
 
 
 def _contours(ax: Any, x: Any, y: Any, coef: Any) -> None:

@@ -1,30 +1,64 @@
 """What all figures share."""
 
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
 
 #: matplotlib's ``(fig, ax)``.
 Plot: TypeAlias = tuple[Any, Any]
 
 #: From Okabe and Ito's palette, which stays distinct under colour blindness.
-COLOURS = {"compliers": "#0072B2", "never_takers": "#E69F00", "always_takers": "#009E73", "defiers": "#CC79A7"}
+_COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#333333"]
 #: Markers and dashes tell the strata apart in black and white.
-MARKERS = {"compliers": "o", "never_takers": "s", "always_takers": "^", "defiers": "D"}
-DASHES = {"compliers": "-", "never_takers": "--", "always_takers": "-.", "defiers": ":"}
+_MARKERS, _DASHES = "os^Dv", ["-", "--", "-.", ":"]
+_NAMED = ["compliers", "never_takers", "always_takers", "defiers"]
 INK = "#333333"
+#: More series than this are not drawn over or beside each other.
+MOST_SERIES = 4
+
+
+class Look(NamedTuple):
+    """How one series is drawn."""
+
+    colour: str
+    marker: str
+    dashes: str
+
+
+def looks(series: Iterable[Any], apart: bool = False) -> dict[Any, Look]:
+    """Give each series its look. The four named strata always have theirs; so have all that are drawn ``apart``."""
+    labels = list(dict.fromkeys(series))
+    strata = [label[-1] if isinstance(label, tuple) else label for label in labels]
+    if set(strata) <= set(_NAMED) and (apart or len(set(strata)) == len(strata)):
+        numbers = [_NAMED.index(stratum) for stratum in strata]
+    else:
+        numbers = [_NAMED.index(u) if u in _NAMED else -1 for u in strata] if apart else list(range(len(labels)))
+    return {
+        label: Look(_COLOURS[i % len(_COLOURS)], _MARKERS[max(i, 0) % 5], _DASHES[max(i, 0) % 4])
+        for label, i in zip(labels, numbers, strict=True)
+    }
 
 
 def pretty(label: Any) -> str:
-    """Write a stratum's name as in prose, and leave other labels as they are."""
-    return label.replace("_", "-") if label in COLOURS else str(label)
+    """Write a stratum's name as in prose, after that of any comparison, and leave other labels as they are."""
+    if isinstance(label, tuple):
+        return ": ".join([*map(str, label[:-1]), pretty(label[-1])])
+    return label.replace("_", "-") if label in _NAMED else str(label)
 
 
 def canvas(ax: Any, width: float = 6.0, height: float = 3.8, panels: int = 1) -> tuple[Any, list[Any]]:
-    """Return a figure and its axes, new ones unless the user gave some."""
+    """Return a figure and its axes, new ones unless the user gave some. The size is that of one panel."""
     import matplotlib.pyplot as plt
-    import numpy as np
 
     if ax is None:
-        ax = plt.subplots(1, panels, figsize=(width, height), layout="constrained")[1]
+        columns = panels if panels <= 4 else 3 if panels in (5, 6, 9) else 4
+        rows = -(-panels // columns)
+        size = max(width * columns, 4.8), height * rows
+        ax = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+        for spare in ax[panels:]:
+            spare.remove()
+        ax = ax[:panels]
     axes = list(np.ravel(ax))
     if len(axes) != panels:
         raise ValueError(
@@ -33,6 +67,11 @@ def canvas(ax: Any, width: float = 6.0, height: float = 3.8, panels: int = 1) ->
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
     return axes[0].figure, axes
+
+
+def drawn(fig: Any, axes: list[Any]) -> Plot:
+    """Return the figure with its one panel, or with an array of them."""
+    return fig, axes[0] if len(axes) == 1 else np.array(axes)
 
 
 def label_axes(ax: Any, x: Any = None, y: Any = None, title: Any = None) -> None:

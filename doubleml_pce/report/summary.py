@@ -8,6 +8,7 @@ import pandas as pd
 
 from doubleml_pce.analysis.checks.gaps import gap_counts, largest_weights
 from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
+from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.data.hints import show
 from doubleml_pce.data.sample import Sample
@@ -17,37 +18,59 @@ from doubleml_pce.inference.robust import format_set
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.quality import is_probability
-from doubleml_pce.nuisance.table import TREATMENT
+from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity
 
 
 def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) -> list[str]:
     """Name the design, and say what each stratum means in the user's column names."""
-    names, known, model = sample.names, plan.known.get(TREATMENT), score.strata_model
+    names, known, model = sample.names, plan.assignment[0].known, score.strata_model
     if known is None:
         lines = ["Assignment: observational, with a learned propensity"]
     elif isinstance(known, str):
-        lines = [f"Assignment: randomized, with the treated fraction {sample.mean(sample.z):.3f}"]
+        fractions = ", ".join(f"{sample.mean(sample.z == z):.3f}" for z in design.arms[names.n_arms == 2 :])
+        lines = [
+            f"Assignment: randomized, with the {'treated fraction' if names.n_arms == 2 else 'fractions'} {fractions}"
+        ]
     else:
-        lines = [f"Assignment: known probability{', by row' if np.ndim(known) else f' {known:g}'}"]
-    lines += [f"One-sided noncompliance: no row has {names.cell(*c)}" for c in design.empty]
+        value = ", by row" if np.ndim(known) else f" {known:g}" if names.n_arms == 2 else ", by arm"
+        lines = [f"Assignment: known probability{value}"]
+    for name, listed in ((names.z, names.arms), (names.s, names.s_levels)):
+        if listed and len(listed) == 2:
+            lines.append(f"Coding: {name}=0 stands for {listed[0]!r}, and {name}=1 for {listed[1]!r}")
+    if names.n_arms > 2:
+        lines.append(f"Comparisons: each arm against {names.cell(0)}, in the whole population, with strata of its own")
+    if design.empty:
+        lines.append(f"One-sided noncompliance: no row has {' or '.join(names.cell(*c) for c in design.empty)}")
     lines += [f"Nearly one-sided: few rows have {names.cell(*cell)}" for cell in design.thin]
     if design.survivors_only:
         reason = "is missing" if design.truncated else "is not used"
-        lines.append(
-            f"Truncation by death: {names.y} {reason} where {names.s}=0; the always_takers' effect is the SACE"
+        effect = (
+            "effects are for survivors under both arms" if design.ordered else "the always_takers' effect is the SACE"
         )
+        lines.append(f"Truncation by death: {names.y} {reason} where {names.s}={names.level(0)}; {effect}")
     if isinstance(model, Monotonicity):
         lines.append(
             f"Monotonicity ({model.direction}): {names.z} never {'lowers' if model.step > 0 else 'raises'} {names.s}"
         )
-    lines += _gap_lines(sample, design) + _cluster_lines(sample, plan)
-    for stratum in design.present(model):
-        (control, before), (treated, after) = design.layout.strata[stratum]
-        moves = f"{names.s}={after} if {names.z}={treated}, and {names.s}={before} if {names.z}={control}"
-        lines.append(f"{stratum}: {moves if before != after else f'{names.s}={after} whatever {names.z} is'}")
-    return lines
+    return lines + _gap_lines(sample, design) + _cluster_lines(sample, plan) + _strata_lines(design, score)
+
+
+def _strata_lines(design: Design, score: PCEScore) -> list[str]:
+    names, lines = design.names, []
+    control, treated = f"if {names.cell(0)}", "if treated" if names.n_arms > 2 else f"if {names.cell(1)}"
+    if design.ordered:
+        pools = [u for u in design.requested or () if u in (COMPLIERS, DEFIERS)]
+        lines += [f"{u}: all whose {names.s} is {'higher' if u == COMPLIERS else 'lower'} {treated}" for u in pools]
+        return [f"b->a: {names.s}=b {control}, and {names.s}=a {treated}", *lines]
+    for own in design.comparisons.values():
+        for stratum in own.present(score.strata_model):
+            before, after = own.layout.positions(stratum)
+            moves = f"{names.s}={after} {treated}, and {names.s}={before} {control}"
+            stays = f"{names.s}={after} {f'whatever {names.z} is' if names.n_arms == 2 else 'in both arms'}"
+            lines.append(f"{stratum}: {moves if before != after else stays}")
+    return list(dict.fromkeys(lines))
 
 
 def _gap_lines(sample: Sample, design: Design) -> list[str]:
@@ -104,9 +127,21 @@ def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str
 
 def robust_lines(results: Results) -> list[str]:
     """Show the robust set of each stratum whose share is not clearly above zero."""
-    small = small_strata(results.fit)
-    sets = robust_confset(results.fit) if small else {}
-    return [f"Robust 95 % confidence set for {stratum}: {format_set(sets[stratum])}" for stratum in small]
+    lines = []
+    for own in results.fit.comparisons.values():
+        names, small = own.sample.names, small_strata(own)
+        sets, whose = (
+            robust_confset(own) if small else {},
+            f" with {names.cell(own.layout.arms[1])}" * (names.n_arms > 2),
+        )
+        lines += [f"Robust 95 % confidence set for {u}{whose}: {format_set(sets[u])}" for u in small]
+    return lines
+
+
+def effects_and_shares(results: Results) -> pd.DataFrame:
+    """Return the table of effects, with each stratum's share as a last column."""
+    table = results.effects._table()
+    return table.assign(share=across(results.fit, lambda own: own.sizes).summary["coef"].reindex(table.index))
 
 
 def as_text(heading: str, sections: dict[str, list[str]], results: Results | None, messages: tuple[str, ...]) -> str:
@@ -128,5 +163,5 @@ def as_html(facts: str, design: list[str], results: Results | None, messages: tu
     """Return a compact summary: effects and shares in one table, then the design."""
     if results is None:
         return html_table(pd.DataFrame(), "DoubleMLPCE, not fitted yet", (facts, *design, *messages))
-    table = results.effects._table().join(results.shares.summary["coef"].rename("share"))
+    table = effects_and_shares(results)
     return html_table(table, results.effects.title, (*robust_lines(results), *messages, facts, *design))

@@ -55,12 +55,14 @@ class Assumption(Stored):
         }
         return replace(self, **changes) if changes else self
 
-    def __repr__(self) -> str:
-        shown = (
+    def _shown_parameters(self) -> str:
+        return ", ".join(
             f"{name}={f'{value:g}' if isinstance(value, Real) else '<by row>'}"
             for name, value in self.parameters.items()
         )
-        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._shown_parameters()})"
 
 
 class ArmModel(Assumption):

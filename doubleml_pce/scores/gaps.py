@@ -1,19 +1,17 @@
 """The residuals when S or the outcome is missing at random."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from doubleml_pce._types import Array, Cell
+from doubleml_pce.scores.layout import arm_of
 from doubleml_pce.scores.residuals import Residuals
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class GapResiduals(Residuals):
-    """``s`` is -1 where it was not seen. ``v[z]`` is the chance of seeing it, and ``c[z, s]`` that of seeing Y then."""
+    """``s`` is -1 where it was not seen. ``v[arm]`` is the chance of seeing it, and ``c[z, s]`` then that of Y."""
 
     seen: Array
     v: tuple[Array, ...]
@@ -35,19 +33,17 @@ class GapResiduals(Residuals):
     def shifted(self, deltas: tuple[Any, ...]) -> "GapResiduals":
         mu, offsets = {}, {}
         for cell, c in self.c.items():
-            delta, v = deltas[cell[0]], self.v[cell[0]]
+            delta, v = deltas[arm_of(cell)], self.v[arm_of(cell)]
             # The error of v * c, the part of the cell that responds.
-            error = self.cell_weight(cell) * v * (self.seen - c) + c * self.assigned[cell[0]] * ((self.s >= 0) - v)
+            error = self.cell_weight(cell) * v * (self.seen - c) + c * self.assigned[arm_of(cell)] * ((self.s >= 0) - v)
             mu[cell] = self.mu[cell] + (1 - v * c) * delta
             # The respondents' residuals stay those about their own mean.
             offsets[cell] = delta * (self.outcome_weight(cell) * (1 - v * c) - error)
         return replace(self, mu=mu, offsets=offsets)
 
-    def possibilities(self) -> Iterator[tuple[Array, Residuals]]:
-        for chance, then in super().possibilities():
-            yield chance * self.v[int(then.z[0])], then
-        for z, v in enumerate(self.v):
-            yield self.pi[z] * (1 - v), replace(self, z=np.full_like(self.z, z), s=np.full_like(self.s, -1))
+    def _chances(self) -> list[tuple[Array, Cell]]:
+        unseen = [(pi * (1 - v), (z, -1)) for z, pi, v in zip(self.layout.arms, self.pi, self.v, strict=True)]
+        return [(chance * self.v[arm_of(cell)], cell) for chance, cell in super()._chances()] + unseen
 
     def take(self, rows: Any) -> Residuals:
         c = {cell: values[rows] for cell, values in self.c.items()}

@@ -5,6 +5,7 @@ Each part is a plug-in value plus a correction: its derivatives in the nuisances
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -83,21 +84,37 @@ class PCEScore(Stored):
 
     def of(self, residuals: Residuals, stratum: str) -> "StratumScore":
         """Return one stratum's parts of the score."""
-        return StratumScore(self, self._responding(residuals), stratum, *self.strata_model.share(residuals, stratum))
+        responding = self._responding(residuals)
+        pairs = [
+            StratumScore(self, responding, u, *self.strata_model.share(residuals, u))
+            for u in residuals.layout.pairs(stratum)
+        ]
+        if stratum not in residuals.layout.pools:
+            return pairs[0]
+        return PooledScore(
+            self, responding, stratum, _total(own.e for own in pairs), _total(own.delta for own in pairs), pairs
+        )
 
     def moved_by(self, model: ArmModel, layout: Layout, stratum: str, arm: int) -> tuple[int, tuple[str, ...]]:
         """Say how a kind of model moves a stratum's total in an arm: a sign, and the strata whose gain it is.
 
         Under an outcome model a cell's total is fixed, so the stratum that stays in it loses what its movers gain.
         """
+        if isinstance(model, NonresponseShift) or layout.step(stratum) == self.strata_model.step:
+            return 1, (stratum,)
         movers = tuple(u for u in self.strata_model.movers(layout) if layout.cell(u, arm) == layout.cell(stratum, arm))
-        own = stratum in movers or isinstance(model, NonresponseShift)
-        return (1, (stratum,)) if own else (-int(bool(movers)), movers)
+        return -int(bool(movers)), movers
 
     def gain(self, model: ArmModel, residuals: Residuals, strata: tuple[str, ...], arm: int) -> Callable[[Any], Array]:
-        """Return what a kind of model adds to the phi of strata in one cell, as a function of the arm's parameter."""
+        """Return what a kind of model adds to the phi of some strata, as a function of the arm's parameter."""
         if isinstance(model, OutcomeModel):
-            return self.replace(model)._shift(self._responding(residuals), strata, arm)
+            score, responding, layout = self.replace(model), self._responding(residuals), residuals.layout
+            pairs = [pair for stratum in strata for pair in layout.pairs(stratum)]
+            by_cell = [
+                tuple(u for u in pairs if layout.cell(u, arm) == cell) for cell in layout.cells_of(*pairs, arms=[arm])
+            ]
+            shifts = [score._shift(responding, movers, arm) for movers in by_cell]
+            return lambda value: _total(shift(value) for shift in shifts)
 
         def phi(value: Any) -> Array:
             return self.replace(NonresponseShift(**{f"delta{arm}": value})).of(residuals, strata[0]).phi(arm)
@@ -148,9 +165,9 @@ class StratumScore:
             self.e * self.residuals.residual(self._cell(arm)) + self.mu(arm) * self.delta,
             self.score.outcome_model,
         )
-        sign, movers = self.score.moved_by(model, self.residuals.layout, self.stratum, arm)
-        if sign and model.departs(arm):
-            phi += sign * self.score._shift(self.residuals, movers, arm)(model.parameter(arm)[1])
+        if model.departs(arm):
+            sign, movers = self.score.moved_by(model, self.residuals.layout, self.stratum, arm)
+            phi += sign * self.score._shift(self.residuals, movers, arm)(model.parameter(arm)[1]) if sign else 0
         return phi
 
     def weights(self, arm: int) -> Array:
@@ -164,6 +181,26 @@ class StratumScore:
     def augmentation(self, arm: int) -> Array:
         """Return what phi adds to the weighted outcome, under principal ignorability."""
         return self.mu(arm) * (self.delta - self.outcome_weights(arm))
+
+
+@dataclass(frozen=True, eq=False)
+class PooledScore(StratumScore):
+    """The sum of several strata's parts. It has no single cell in an arm."""
+
+    pairs: list[StratumScore]
+
+    def phi(self, arm: int) -> Array:
+        return _total(own.phi(arm) for own in self.pairs)
+
+    def outcome_weights(self, arm: int) -> Array:
+        return _total(own.outcome_weights(arm) for own in self.pairs)
+
+    def augmentation(self, arm: int) -> Array:
+        return _total(own.augmentation(arm) for own in self.pairs)
+
+
+def _total(parts: Iterable[Array]) -> Array:
+    return reduce(np.add, parts)
 
 
 def _sorted(assumptions: Iterable[Any]) -> dict[type, Any]:

@@ -1,13 +1,16 @@
 """Models for the probabilities of the principal strata."""
 
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
 from doubleml_pce._types import Array
 from doubleml_pce.scores.assumption import Assumption, plackett
-from doubleml_pce.scores.layout import ALWAYS_TAKERS, COMPLIERS, NEVER_TAKERS, Layout
+from doubleml_pce.scores.corrected import Corrected
+from doubleml_pce.scores.ladder import ladder
+from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.residuals import Residuals
 
 
@@ -17,7 +20,7 @@ def _check_direction(direction: Any) -> None:
 
 
 class StrataModel(Assumption):
-    """Gives the probability of being an always-taker; the other three follow from it."""
+    """Gives the joint distribution of S under control and under treatment, from its two margins."""
 
     #: The monotonicity that the model is, or departs from. None where the user has not said.
     direction: str | None
@@ -60,23 +63,29 @@ class StrataModel(Assumption):
 
     def share(self, residuals: Residuals, stratum: str) -> tuple[Array, Array]:
         """Return a stratum's probability e given X, and delta, whose mean is its share."""
-        (p0, p1), (r0, r1) = residuals.p, residuals.r
-        both, by_p1, by_p0 = self.always_takers(p1, p0)
-        e = _from_margins(stratum, both, p1, p0, 1.0)
-        return e, e + _from_margins(stratum, by_p1 * r1 + by_p0 * r0, r1, r0, 0.0)
+        e = (self.monotonicity or self).probability(residuals, *residuals.layout.positions(stratum))
+        # Where a comparison has a single level, no nuisance enters.
+        e = e if len(residuals.layout.levels) > 1 else e * np.ones(len(residuals.z))
+        return e.value, e.debiased
 
-    def always_takers(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
-        """Return the always-takers' probability, and its derivatives in p1 and in p0."""
+    def probability(self, residuals: Residuals, before: int, after: int) -> Corrected:
+        """Return the probability of a pair of levels, given by their positions."""
+
+        def beyond(control: int, treated: int) -> Corrected:
+            p0, p1 = residuals.cumulative[0][control], residuals.cumulative[1][treated]
+            if len(residuals.layout.levels) in (control, treated):
+                return Corrected(0.0)
+            if not (control and treated):
+                return p0 if control else p1
+            both, by_p1, by_p0 = self.both(p1.value, p0.value)
+            return Corrected(both, by_p1 * p1.correction + by_p0 * p0.correction)
+
+        higher = beyond(before + 1, after) - beyond(before + 1, after + 1)
+        return beyond(before, after) - beyond(before, after + 1) - higher
+
+    def both(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
+        """Return the probability that S reaches a level in each arm, and its derivatives in those of each alone."""
         raise NotImplementedError
-
-
-def _from_margins(stratum: str, both: Any, first: Any, second: Any, total: float) -> Array:
-    """Complete a two-by-two table from one corner and its margins."""
-    if stratum == ALWAYS_TAKERS:
-        return both
-    if stratum == NEVER_TAKERS:
-        return total - first - (second - both)
-    return (first if stratum == COMPLIERS else second) - both
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,22 +96,39 @@ class Monotonicity(StrataModel):
     ----------
     direction : {"increasing", "decreasing"}
         ``"increasing"`` rules out defiers, ``"decreasing"`` compliers.
+    theta : float, one value a row, or a function of the covariates
+        With more than two levels of S: the odds of moving on from a level for those whom treatment brought there,
+        over the odds for those who would be there without it. The data cannot test it.
     """
 
     direction: str = "increasing"
+    theta: Any = 1.0
+
+    neutral: ClassVar[float] = 1.0
+    multiplicative: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _check_direction(self.direction)
+        super().__post_init__()
 
     def __repr__(self) -> str:
-        return f"Monotonicity({self.direction!r})"
+        plain = isinstance(self.theta, Real) and self.theta == 1
+        return f"Monotonicity({self.direction!r}{'' if plain else ', ' + self._shown_parameters()})"
 
     @property
     def monotonicity(self) -> "Monotonicity":
         return self
 
-    def always_takers(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
-        return (p0, 0.0, 1.0) if self.step > 0 else (p1, 1.0, 0.0)
+    def probability(self, residuals: Residuals, before: int, after: int) -> Corrected:
+        size = len(residuals.layout.levels)
+        if self not in residuals.kept:
+            # The levels are numbered in the direction of the treatment's effect.
+            known = (
+                residuals.cumulative if self.step > 0 else [[1 - p for p in arm[::-1]] for arm in residuals.cumulative]
+            )
+            residuals.kept.clear()
+            residuals.kept[self] = ladder(known, self.theta)
+        return residuals.kept[self](*((before, after) if self.step > 0 else (size - 1 - before, size - 1 - after)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,9 +162,7 @@ class DefierRatio(StrataModel):
             return Monotonicity()
         return Monotonicity("decreasing") if np.all(np.equal(self.xi, np.inf)) else None
 
-    def always_takers(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
-        if monotonicity := self.monotonicity:
-            return monotonicity.always_takers(p1, p0)
+    def both(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
         odds = self.xi / (1 - self.xi)
         return p0 - odds * (p1 - p0), -odds, 1 + odds
 
@@ -147,7 +171,8 @@ class DefierRatio(StrataModel):
 class StrataOddsRatio(StrataModel):
     """The values of S with and without treatment have odds ratio ``theta``, given the covariates.
 
-    The model is that of Tong, Kahan, Harhay and Li (arXiv:2501.17514). It needs the model for S to be right.
+    With more than two levels that holds for every pair of thresholds. The model is that of Tong, Kahan, Harhay and Li
+    (arXiv:2501.17514). It needs the model for S to be right.
 
     Parameters
     ----------
@@ -163,7 +188,7 @@ class StrataOddsRatio(StrataModel):
     neutral: ClassVar[float] = np.inf
     multiplicative: ClassVar[bool] = True
 
-    def always_takers(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
+    def both(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
         conditional, root = plackett(p1, p0, self.theta)
         both = p1 * conditional
         return both, (self.theta * (p0 - both) + both) / root, (self.theta * (p1 - both) + both) / root

@@ -136,7 +136,7 @@ def test_coverage_where_dropping_the_rows_fails():
     for seed in range(200):
         frame = with_gaps(draw(2500, seed), seed)
         events.append(covered(gapped(frame, random_state=seed), true))
-        dropped += [covered(fit(frame.dropna()), true)] if seed < 40 else []
+        dropped += [covered(fit(with_gaps(draw(10_000, seed), seed).dropna()), true)] if seed < 40 else []
     assert_rate(events)
     assert np.mean(dropped) < 0.8
 
@@ -286,7 +286,7 @@ def test_warnings(df):
     with pytest.warns(PCEWarning, match="z=1, s=0 has only 6 rows with an outcome"):
         model(df.assign(y=df["y"].mask(df.index.isin(few))), **GAPS)
     with pytest.warns(PCEWarning, match="Rarely seen: the chance of seeing y where z=., s=. is below 0.01"):
-        gapped(df.assign(y=df["y"].mask(df["a"] > 1)))
+        gapped(df.assign(y=df["y"].mask(df["a"] > 1)), x_cols=["a", "b"])
     with pytest.warns(PCEWarning, match=r"NonresponseShift.*outside \[0, 1\].*delta1 is admissible in"):
         gapped(with_gaps(draw(2000, 0, binary=True))).under(NonresponseShift(3))
 

@@ -9,7 +9,7 @@ from matplotlib.colors import to_hex
 from simulation import draw, fit
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference
-from doubleml_pce.plots.style import COLOURS
+from doubleml_pce.plots.style import looks
 
 ODD = r"$\nosuch$ <b>&"
 PLOTS = {
@@ -49,7 +49,7 @@ def test_effects_are_drawn_where_they_are_in_a_fixed_colour(df):
     for row, stratum in enumerate(pce.strata):
         assert (ax.lines[row].get_xdata()[0], to_hex(ax.lines[row].get_color())) == (
             pce.coef[row],
-            COLOURS[stratum].lower(),
+            looks([stratum])[stratum].colour.lower(),
         )
         np.testing.assert_allclose(ax.collections[row].get_segments()[0][:, 0], pce.confint().loc[stratum])
 

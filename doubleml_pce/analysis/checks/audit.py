@@ -11,6 +11,7 @@ from doubleml_pce._random import Stream, generator
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.checks.small_strata import small_strata
+from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import effect_parts, effects
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
@@ -61,12 +62,12 @@ def _audit(fit: Fit, reported: Estimates, keys: list[str]) -> tuple[pd.DataFrame
         # Without a seed, NumPy's global state is left alone: it must reach later fits as it would without an audit.
         own = fit.take(np.sort(generator(fit.plan.seed or 0, Stream.AUDIT).choice(counted, most, replace=False)))
     stacked = replace(own, predictions=own.predictions | _stacked_with_auto(own, keys))
-    before, after = reported if own is fit else effects(own.reduced()), effects(stacked.reduced())
+    before, after = reported if own is fit else _effects(own), _effects(stacked)
     move, noise = after.coef - before.coef, 0.0 if own is fit else _noise(own.reduced(), stacked.reduced())
     error = reported.se * np.divide(after.se, before.se, out=np.ones(len(before)), where=before.se > 0)
     moved = np.abs(move) > reported.se + _NOISE * noise + 1e-9 * np.abs(reported.coef)
     # The standard error of a stratum that is small under any learner is too unsteady to compare.
-    wasteful = (error < 2 / 3 * reported.se) & ~np.isin(fit.strata, small_strata(stacked.reduced()))
+    wasteful = (error < 2 / 3 * reported.se) & ~reported.index.isin(labelled_strata(stacked.reduced(), small_strata))
     columns = {"coef": reported.coef, "std err": reported.se, "stacked coef": reported.coef + move}
     table = pd.DataFrame(columns | {"stacked std err": error, "flagged": moved | wasteful}, index=reported.index)
     if not table["flagged"].any():
@@ -85,8 +86,14 @@ def _stacked_with_auto(fit: Fit, keys: list[str]) -> dict[str, Array]:
     return {key: combine(table[key], sample, [fit.predictions[key], rival[key]])[0] for key in keys}
 
 
+def _effects(fit: Fit) -> Estimates:
+    return across(fit.reduced(), effects)
+
+
 def _noise(own: Fit, stacked: Fit) -> Array:
     """Return the standard error of each stratum's move, from the differences of the rows' influence values."""
+    if len(own.comparisons) > 1:
+        return np.concatenate(list(map(_noise, own.comparisons.values(), stacked.comparisons.values())))
     errors = []
     for pair in zip(own.repetitions(), stacked.repetitions(), strict=True):
         influence = [[ratio(own.sample, *effect_parts(own, each, u))[1] for each in pair] for u in own.strata]
@@ -96,12 +103,10 @@ def _noise(own: Fit, stacked: Fit) -> Array:
 
 def _most_at_fault(own: Fit, stacked: Fit, keys: list[str], flagged: pd.Index) -> str:
     """Return the nuisance whose stacking alone takes the flagged intervals nearest to those with all stacked."""
-    goal = effects(stacked.reduced()).confint().loc[flagged]
+    goal = _effects(stacked).confint().loc[flagged]
 
     def distance(key: str) -> float:
-        bounds = effects(
-            replace(own, predictions=own.predictions | {key: stacked.predictions[key]}).reduced()
-        ).confint()
+        bounds = _effects(replace(own, predictions=own.predictions | {key: stacked.predictions[key]})).confint()
         return float(np.abs(bounds.loc[flagged] - goal).to_numpy().sum())
 
     return min(keys, key=distance)

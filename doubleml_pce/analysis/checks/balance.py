@@ -11,7 +11,8 @@ from doubleml_pce._types import Array
 from doubleml_pce.analysis.checks.profile import covariate_columns, describable_strata, require_covariates
 from doubleml_pce.analysis.refusals import require_default_assumptions
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import Units, ratio
 from doubleml_pce.scores.weightings import Weightings, gap_variances, weightings
 

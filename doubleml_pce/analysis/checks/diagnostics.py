@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.checks.gaps import gap_counts, largest_weights
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.labels import index_of
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.nuisance.quality import clipped
-from doubleml_pce.nuisance.table import TREATMENT
+from doubleml_pce.nuisance.table import TREATMENT, Nuisance
 from doubleml_pce.plots import checks
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.residuals import arm_weights
@@ -23,15 +25,25 @@ _CLIPPED_LIMIT = 0.05
 
 
 def _probabilities(fit: Fit) -> list[str]:
-    return [key for key, nuisance in fit.plan.table.items() if nuisance.role != "ml_g"]
+    return [key for key in _own_nuisances(fit) if fit.plan.table[key].role != "ml_g"]
+
+
+def _own_nuisances(fit: Fit) -> list[str]:
+    return [key for key, nuisance in fit.plan.table.items() if nuisance.z in (None, *fit.design.arms)]
 
 
 def diagnostics(fit: Fit) -> pd.DataFrame:
     """Return one value for each (check, item), averaged over repetitions."""
     sample, plan, names = fit.sample, fit.plan, fit.sample.names
-    rows: dict[tuple[str, str], Any] = {("rows", names.cell(*cell)): n for cell, n in fit.design.counts.items()}
+    rows: dict[tuple[str, str], Any] = {
+        ("rows", names.cell(*cell)): fit.design.counts[cell] for cell in fit.design.cells
+    }
     rows |= gap_counts(sample, fit.design)
-    rows |= {("largest weight for a gap", key): weight for key, weight in largest_weights(fit).items()}
+    rows |= {
+        ("largest weight for a gap", key): weight
+        for key, weight in largest_weights(fit).items()
+        if key in _own_nuisances(fit)
+    }
     rows |= {("clipped rows", key): clipped(key, sample, plan, fit.predictions[key]) for key in _probabilities(fit)}
     for residuals in fit.repetitions():
         for stratum in fit.strata:
@@ -39,12 +51,14 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
             for arm in (1, 0):
                 weights = sample.weigh(own.outcome_weights(arm))
                 size = weights.sum() ** 2 / max(weights @ weights, 1e-300)
-                rows.setdefault(("effective sample size", f"{stratum}, {names.cell(arm)}"), []).append(size)
-        rows.setdefault(("part of rows", "p1 < p0"), []).append(sample.mean(residuals.p[1] < residuals.p[0]))
-    for key in plan.estimators:
+                rows.setdefault(("effective sample size", f"{stratum}, {names.cell(fit.layout.arms[arm])}"), []).append(
+                    size
+                )
+        crossing = np.any([np.zeros(len(sample)), *(each.value < 0 for each in residuals.lifted())], axis=0)
+        rows.setdefault(("part of rows", "p1 < p0"), []).append(sample.mean(crossing))
+    for key in (key for key in _own_nuisances(fit) if key in plan.estimators):
         rows["gain over a constant", key] = fit.gain(key)
-    levels = [pd.Index(labels).factorize() for labels in zip(*rows, strict=True)]
-    index = pd.MultiIndex([level for _, level in levels], [codes for codes, _ in levels], names=["check", "item"])
+    index = index_of(list(rows), ["check", "item"])
     return pd.DataFrame({"value": [float(np.mean(value)) for value in rows.values()]}, index=index)
 
 
@@ -53,8 +67,8 @@ def overlap_warnings(fit: Fit) -> list[str]:
 
     The weights show a lack of overlap even when the learner keeps its probabilities away from the threshold.
     """
-    sample, predictions = fit.sample, fit.predictions[TREATMENT]
-    extreme, rows = clipped(TREATMENT, sample, fit.plan, predictions), int(sample.rows().sum())
+    sample, key = fit.sample, fit.plan.assignment[fit.layout.arms[1] - 1].key
+    extreme, rows = clipped(key, sample, fit.plan, fit.predictions[key]), int(sample.rows().sum())
     if extreme > _CLIPPED_LIMIT * rows:
         return [
             Symptom.OVERLAP(
@@ -62,8 +76,8 @@ def overlap_warnings(fit: Fit) -> list[str]:
                 "leans on extrapolation. See plot_overlap(), and consider a population in which both arms occur."
             )
         ]
-    messages, propensity = [], predictions.mean(axis=1)
-    for arm, probability in enumerate((1 - propensity, propensity)):
+    messages, means = [], {entry.key: fit.predictions[entry.key].mean(axis=1) for entry in fit.plan.assignment}
+    for arm, probability in zip(fit.layout.arms, fit.propensities(means), strict=True):
         reach, influence = ratio(sample, arm_weights(sample.z, arm, probability), np.ones(len(sample)))
         if reach <= 0.9 and 1 - reach > 4 * fit.units().standard_error(influence):
             messages.append(
@@ -96,15 +110,22 @@ def influence_warnings(fit: Fit, effects: Estimates) -> list[str]:
 
 
 def plot_overlap(fit: Fit, key: str, ax: Any) -> Plot:
-    """Draw a fitted probability among the rows where its event did and did not occur."""
-    if key not in _probabilities(fit):
+    """Draw a fitted probability among the rows where its event did and did not occur. ``"ml_m"`` draws every arm's."""
+    if key not in [TREATMENT, *_probabilities(fit)]:
         raise ValueError(f"nuisance must be one of {_probabilities(fit)}, but is {key!r}.")
-    sample, nuisance, names = fit.sample, fit.plan.table[key], fit.sample.names
-    values, weights = fit.predictions[key].mean(axis=1), sample.weigh(np.ones(len(sample)))
+    entries = fit.plan.assignment if key == TREATMENT else [fit.plan.table[key]]
+    return checks.plot_overlap(
+        dict(_histograms(fit, entry) for entry in entries), fit.plan.config.clipping_threshold, ax
+    )
+
+
+def _histograms(fit: Fit, nuisance: Nuisance) -> tuple[str, dict[str, tuple[Array, Array]]]:
+    sample = fit.sample
+    values, weights = fit.predictions[nuisance.key].mean(axis=1), sample.weigh(np.ones(len(sample)))
     event = nuisance.subject(sample) if not nuisance.shape else "being followed to the horizon"
-    no, yes = (f"not {event}", event) if nuisance.role == "ml_c" else (f"{event}=0", f"{event}=1")
+    no, yes = (
+        (f"{event}=0", f"{event}=1") if event in map(str, (sample.names.z, sample.names.s)) else (f"not {event}", event)
+    )
     masks = {name: nuisance.rows(sample) & (nuisance.target(sample) == v) for v, name in enumerate((no, yes))}
-    where = f" where {names.cell(*nuisance.levels)}" if nuisance.levels else ""
-    label = f"{'Known' if key in fit.plan.known else 'Fitted'} probability of {yes}{where}"
-    groups = {name: (values[mask], weights[mask]) for name, mask in masks.items()}
-    return checks.plot_overlap(groups, label, fit.plan.config.clipping_threshold, ax)
+    label = f"{'Fitted' if nuisance.known is None else 'Known'} probability of {yes}{nuisance.where(sample)}"
+    return label, {name: (values[mask], weights[mask]) for name, mask in masks.items()}

@@ -7,18 +7,24 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import warn
+from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.estimates import Estimates, bound_names
-from doubleml_pce.inference.record import Fit, dominance_warnings, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.units import ratio
 
 
 def principal_scores(fit: Fit) -> pd.DataFrame:
     """Return each row's fitted probability of each stratum, averaged over repetitions."""
-    total = np.zeros((len(fit.present), len(fit.sample)))
-    for residuals in fit.repetitions():
-        total += [fit.score.of(residuals, stratum).e for stratum in fit.present]
-    return pd.DataFrame(total.T / fit.n_rep, index=fit.sample.table.index, columns=list(fit.present))
+    totals = [
+        sum(np.array([own.score.of(residuals, u).e for u in own.present]) for residuals in own.repetitions())
+        for own in fit.comparisons.values()
+    ]
+    columns = stratum_index(labelled_strata(fit, lambda own: own.present))
+    return pd.DataFrame(
+        np.vstack(totals).T / fit.n_rep, fit.sample.table.index, columns if len(totals) > 1 else list(columns)
+    )
 
 
 def describable_strata(fit: Fit) -> tuple[str, ...]:

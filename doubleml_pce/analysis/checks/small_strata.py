@@ -1,11 +1,14 @@
 """Strata whose share is near or below zero: warnings, and confidence sets that stay valid."""
 
+import numpy as np
+import pandas as pd
+
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.effects.scales import effect_parts
 from doubleml_pce.inference.estimates import check_level
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.robust import Intervals, majority, ratio_set
-from doubleml_pce.inference.units import quantile
+from doubleml_pce.inference.units import quantile, ratio
 from doubleml_pce.scores.strata import DefierRatio, Monotonicity
 
 #: A share is clearly above zero from this many standard errors on: about the first-stage F of 10 asked of instruments.
@@ -25,7 +28,37 @@ def robust_confset(fit: Fit, level: float = 0.95) -> dict[str, Intervals]:
 
 def small_strata(fit: Fit) -> list[str]:
     """Return the reported strata whose share is not clearly above zero."""
-    return [u for u, t in zip(fit.present, fit.shares.t_stat, strict=True) if t < CLEARLY_POSITIVE and u in fit.strata]
+    sizes = fit.sizes
+    return [u for u, t in zip(sizes.index, sizes.t_stat, strict=True) if t < CLEARLY_POSITIVE and u in fit.strata]
+
+
+def _level_warnings(fit: Fit, small: list[str], advice: str) -> list[str]:
+    """With several levels: warn of each that treatment makes clearly rarer to pass, and once of all small pairs."""
+    model, names, levels, messages = fit.score.strata_model, fit.sample.names, fit.layout.levels[1:], []
+    if isinstance(model, Monotonicity) and levels:
+        ones = np.ones(len(fit.sample))
+        lifts = fit.estimates(
+            pd.Index(levels),
+            [fit.units()] * len(levels),
+            lambda residuals: (ratio(fit.sample, each.debiased, ones) for each in residuals.lifted()),
+            "",
+        )
+        verb, other = ("lowers", "decreasing") if model.step > 0 else ("raises", "increasing")
+        for level, lift, error, df in zip(levels, lifts.coef, lifts.se, lifts.df, strict=True):
+            if model.step * lift < quantile(0.025 / len(levels), df) * error:
+                detail = (
+                    f"{names.z} {verb} the probability of {names.at_least(level)} by {abs(lift):.3f} (standard error "
+                    f"{error:.3f}), which contradicts monotonicity. Check the order of s_levels. Use "
+                    f'score=PCEScore(Monotonicity("{other}")) if that holds at all levels, or else StrataOddsRatio.'
+                )
+                messages.append(Symptom.NEGATIVE_SHARE(detail))
+    pools = [name for name, pairs in fit.layout.pools.items() if len(pairs) > 1 and set(pairs) & set(small)]
+    pooling = f"Pool the pairs with strata={pools}, merge" if pools and not fit.design.survivors_only else "Merge"
+    detail = (
+        f"the share of {', '.join(small)} is not clearly above zero, so their estimates and intervals are unreliable. "
+        f"{pooling} levels, or report {advice}"
+    )
+    return messages + [Symptom.SMALL_STRATUM(detail)] * bool(small)
 
 
 def share_warnings(fit: Fit) -> list[str]:
@@ -33,7 +66,9 @@ def share_warnings(fit: Fit) -> list[str]:
     model, names, small, messages = fit.score.strata_model, fit.sample.names, small_strata(fit), []
     shares = fit.shares
     # With two folds the halves' errors are correlated, and the robust set covers too rarely.
-    refit = ", from a fit with n_folds=5" if len(fit.plan.splits[0]) == 2 else ""
+    advice = f"robust_confset() instead{', from a fit with n_folds=5' * (len(fit.plan.splits[0]) == 2)}."
+    if fit.design.ordered:
+        return _level_warnings(fit, small, advice)
     for stratum, share, error, df in zip(shares.index, shares.coef, shares.se, shares.df, strict=True):
         size = f"the share of {stratum} is {share:.3f} (standard error {error:.3f})"
         if isinstance(model, Monotonicity) and fit.layout.step(stratum) and share < quantile(0.025, df) * error:
@@ -49,7 +84,7 @@ def share_warnings(fit: Fit) -> list[str]:
             messages.append(
                 Symptom.SMALL_STRATUM(
                     f"{size}, not clearly above zero, so their estimate and its interval are unreliable. "
-                    f"Report robust_confset() instead{refit}."
+                    f"Report {advice}"
                 )
             )
     return messages

@@ -16,7 +16,8 @@ from doubleml_pce.analysis.effects.scales import effects
 from doubleml_pce.analysis.refusals import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
-from doubleml_pce.inference.record import Fit, dominance_warnings, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.units import Units, ratio
 from doubleml_pce.scores.residuals import Residuals
 
@@ -114,7 +115,7 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
     """Estimate P(Y <= threshold) in one arm of each stratum, or the difference between the arms."""
     require_plain_outcome(fit, "distribution()")
     points, arms, names = check_points(thresholds, "thresholds"), arms_of(arm), fit.sample.names
-    cells, solved = sorted({fit.layout.cell(u, z) for u in fit.strata for z in arms}), []
+    cells, solved = fit.layout.cells_of(*fit.strata, arms=arms), []
     units = [fit.units(stratum, arms=arms) for stratum in fit.strata]
 
     edges = set()
@@ -123,7 +124,7 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
         for z, (stratum, its_units) in product(arms, zip(fit.strata, units, strict=True)):
             own = fit.score.of(residuals, stratum)
             value, influence = ratio(fit.sample, own.phi(z), own.delta)
-            if np.ptp(residuals.y[fit.sample.rows(*fit.layout.cell(stratum, z)) & fit.sample.seen]) == 0:
+            if np.ptp(residuals.y[fit.rows(stratum, z) & fit.sample.seen]) == 0:
                 edges.add(stratum)
                 influence = _without_events(its_units, np.abs(own.outcome_weights(z)))
             yield float(np.clip(value, 0, 1)), influence
@@ -133,7 +134,7 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
             solved.append(at_most(fit, threshold, cells).solve(units * len(arms), solver))
             bar.update()
     event = f"P({names.y} <= threshold)"
-    label = f"Effect of {names.z} on {event}" if arm is None else f"{event} under {names.cell(arm)}"
+    label = f"Effect of {names.z} on {event}" if arm is None else f"{event} under {fit.arm_name(arm)}"
     result = curves(fit, units, solved, points, "threshold", label, [])
     result.notes += (_EDGE_NOTE.format(" and ".join(u for u in fit.strata if u in edges)),) * bool(edges)
     return result

@@ -36,7 +36,7 @@ class _Weighted:
 
     @classmethod
     def of(cls, fit: Fit, own: StratumScore, arm: int) -> "_Weighted":
-        rows = fit.sample.rows(*fit.layout.cell(own.stratum, arm)) & fit.sample.seen
+        rows = fit.rows(own.stratum, arm) & fit.sample.seen
         weights = fit.sample.weigh(own.outcome_weights(arm))[rows]
         values, position, ties = np.unique(fit.sample.y[rows], return_inverse=True, return_counts=True)
         total = float(weights.sum())
@@ -75,7 +75,7 @@ def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
             results = []
             for (stratum, z), own in weighted.items():
                 results.append(_quantile(fit, stratum, z, level, own))
-                where = f"{stratum} under {names.cell(z)} at {level:g}"
+                where = f"{stratum} under {fit.arm_name(z)} at {level:g}"
                 massed += [where] * any(
                     _has_mass(w, value, level) for w, (value, _) in zip(own, results[-1], strict=True)
                 )
@@ -97,16 +97,16 @@ def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
                 "Choose levels nearer to 0.5."
             )
         )
-    label = title(fit, "Quantile effect") if arm is None else f"Quantile of {names.y} under {names.cell(arm)}"
+    label = title(fit, "Quantile effect") if arm is None else f"Quantile of {names.y} under {fit.arm_name(arm)}"
     return curves(fit, units, solved, points, "level", label, notes)
 
 
 def _quantile(fit: Fit, stratum: str, arm: int, level: float, weighted: list[_Weighted]) -> list[tuple[float, Array]]:
     """Return each repetition's quantile, with its influence values."""
-    sample, cell = fit.sample, fit.layout.cell(stratum, arm)
+    sample, cells = fit.sample, fit.layout.cells_of(stratum, arms=[arm])
     preliminary = float(np.median([own.values[own.position(level)] for own in weighted]))
 
-    local, found = at_most(fit, preliminary, [cell]), []
+    local, found = at_most(fit, preliminary, cells), []
     for own, parts in zip(weighted, local.scores(stratum), strict=True):
         weights, delta = parts.outcome_weights(arm), parts.delta
         # The score is weights * 1(Y <= t) + rest, so its root is a quantile of the weighted curve at a shifted level.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from doubleml_pce._types import Array
+from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.curves.distribution import arms_of, check_points, curves
 from doubleml_pce.analysis.refusals import require_ignorability
 from doubleml_pce.data.hints import show
@@ -40,11 +41,13 @@ def incidence(fit: Fit, times: Any, cause: Any, arm: int | None) -> Estimates:
 def plot_survival(fit: Fit, times: Any, cause: Any, level: float, ax: Any) -> Plot:
     """Draw both arms' curves with joint bands, one panel a stratum."""
     times = np.linspace(0, _grid(fit).horizon, 41) if times is None else times
-    both = _Curves(fit, times, None if cause is None else _check_cause(fit, cause), (0, 1))
-    arms = {fit.sample.names.cell(arm): both.of(arm, quiet=bool(arm)) for arm in (0, 1)}
+    cause = None if cause is None else _check_cause(fit, cause)
+    curves_of = {own: _Curves(own, times, cause, (0, 1)) for own in fit.comparisons.values()}
+    both = next(iter(curves_of.values()))
+    arms = {fit.arm_name(a): across(fit, lambda own, arm: curves_of[own].of(arm, quiet=bool(arm)), a) for a in (0, 1)}
     shown = {name: (each.coef, np.clip(each.confint(True, level).to_numpy(), 0, 1)) for name, each in arms.items()}
     label = f"{both.quantity}\n({100 * level:g} % joint bands)"
-    return plot_arms(fit.strata, both.points, shown, fit.sample.names.y, label, ax)
+    return plot_arms(labelled_strata(fit), both.points, shown, fit.sample.names.y, label, ax)
 
 
 def _grid(fit: Fit) -> TimeGrid:
@@ -93,7 +96,7 @@ class _Curves:
     def _fits(self) -> Iterator[Fit]:
         """Yield the record for the outcome at each time."""
         fit, sample = self.fit, self.fit.sample
-        cells = sorted({fit.layout.cell(stratum, arm) for stratum in fit.strata for arm in self.arms})
+        cells = fit.layout.cells_of(*fit.strata, arms=self.arms)
         entries = [fit.plan.table[key_of(role, *cell)] for role in ("ml_g", "ml_c") for cell in cells]
         if self.cause is not None:
             entries += [
@@ -116,5 +119,5 @@ class _Curves:
         solved = [(values[own], replace(each, values=each.values[:, own])) for values, each in self.solved]
         units = [fit.units(stratum, arms=arms_of(arm)) for stratum in fit.strata]
         quantity = self.quantity[0].lower() + self.quantity[1:]
-        label = f"Effect of {names.z} on {quantity}" if arm is None else f"{self.quantity} under {names.cell(arm)}"
+        label = f"Effect of {names.z} on {quantity}" if arm is None else f"{self.quantity} under {fit.arm_name(arm)}"
         return curves(fit, units, solved, self.points, "time", label, [], falling=self.cause is None, quiet=quiet)

@@ -9,10 +9,12 @@ from scipy.stats import norm
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.refusals import require_default_assumptions, require_plain_outcome
 from doubleml_pce.inference.estimates import bound_names
-from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.refit import refit_bootstrap
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_grouped
@@ -88,8 +90,8 @@ def _spread(draws: Array) -> Array:
 
 def plot_estimators(fit: Fit, table: pd.DataFrame | None, ax: Any) -> Plot:
     """Draw a table of :func:`compare_estimators`."""
-    table = compare_estimators(fit, 0, None) if table is None else table
+    table = across(fit, compare_estimators, 0, None) if table is None else table
     bounds = table[bound_names()].to_numpy() if "std err" in table else None
     label = title(fit) + ("" if bounds is None else "\n(95 % refit-bootstrap intervals)")
-    strata, estimators = (table.index.get_level_values(name) for name in ("stratum", "estimator"))
+    strata, estimators = table.index.droplevel("estimator").to_flat_index(), table.index.get_level_values("estimator")
     return plot_grouped(strata, estimators, table["coef"].to_numpy(), bounds, label, ax, None)

@@ -111,7 +111,11 @@ def late(fit: Fit) -> Estimates:
     sample, names = fit.sample, fit.sample.names
     fit = _covering(fit, fit.present)
     movers = [u for u in fit.present if fit.layout.step(u)]
-    gap = [] if len(movers) != 1 else ["late - compliers" if movers == [COMPLIERS] else "late + defiers"]
+    gap = (
+        []
+        if len(movers) != 1 or fit.design.ordered
+        else ["late - compliers" if movers == [COMPLIERS] else "late + defiers"]
+    )
     ones, units, strengths = np.ones(len(sample)), fit.units(), []
 
     def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
@@ -125,11 +129,16 @@ def late(fit: Fit) -> Estimates:
             yield ratio(sample, sum((totals[u] for u in totals if u not in movers), 0 * ones), first_stage)
 
     index = pd.Index(["late", "ate", *gap])
-    result = fit.estimates(index, [units] * len(index), solver, f"{title(fit)} (ate), and per unit of {names.s} (late)")
+    result = fit.estimates(
+        index,
+        [units] * len(index),
+        solver,
+        f"{title(fit)} (ate), and per {'level' if fit.design.ordered else 'unit'} of {names.s} (late)",
+    )
     if np.mean(strengths) < 0.5:
         detail = f"{names.z} does not clearly change {names.s}, so the LATE and its interval are unreliable."
         result.notes += (Symptom.SMALL_STRATUM(detail),)
     warn(result.notes)
-    if not gap:
+    if len(movers) > 1 and not fit.design.ordered:
         result.notes += ("With both compliers and defiers, the LATE equals no principal effect, so no gap is shown.",)
     return result

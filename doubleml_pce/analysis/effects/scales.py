@@ -7,7 +7,8 @@ import numpy as np
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.residuals import Residuals
 
@@ -39,7 +40,7 @@ def _arm_means(fit: Fit, residuals: Residuals, stratum: str) -> list[tuple[float
     return [ratio(fit.sample, own.phi(arm), own.delta) for arm in (0, 1)]
 
 
-def means(fit: Fit, notes: tuple[str, ...] = ()) -> Estimates:
+def means(fit: Fit) -> Estimates:
     """Estimate each stratum's mean outcome under control and under treatment."""
 
     def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
@@ -48,7 +49,7 @@ def means(fit: Fit, notes: tuple[str, ...] = ()) -> Estimates:
 
     index, name = stratum_index(fit.strata, [0, 1], "arm"), f"Mean of {_outcome(fit)}"
     units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
-    return fit.estimates(index, units, solver, name, effect=False, notes=notes)
+    return fit.estimates(index, units, solver, name, effect=False)
 
 
 def effects(fit: Fit, scale: str = "difference", notes: tuple[str, ...] = ()) -> Estimates:

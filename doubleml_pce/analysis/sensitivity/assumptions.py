@@ -7,16 +7,17 @@ import numpy as np
 
 from doubleml_pce._warnings import Symptom, count, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
-from doubleml_pce.analysis.effects.scales import effects, require_unit_interval, used_outcome
+from doubleml_pce.analysis.effects.scales import effect_parts, effects, require_unit_interval, used_outcome
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.units import ratio
 from doubleml_pce.nuisance.table import key_of
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.layout import ALWAYS_TAKERS, COMPLIERS, DEFIERS, NEVER_TAKERS
 from doubleml_pce.scores.outcomes import MeanRatio, OutcomeModel, OutcomeOddsRatio
 from doubleml_pce.scores.response import NonresponseShift
 from doubleml_pce.scores.score import PCEScore
-from doubleml_pce.scores.strata import DefierRatio
+from doubleml_pce.scores.strata import DefierRatio, Monotonicity
 
 #: Fitted probabilities are noisy, so this part of the rows may break a bound before a value is flagged.
 _TOLERATED = 0.05
@@ -26,11 +27,11 @@ def rescored(fit: Fit, *assumptions: Assumption) -> Fit:
     """Return the record under other assumptions, after checking that they apply."""
     score, design = fit.score.replace(*assumptions), fit.design
     score = PCEScore(*(m if m is fit.score.strata_model else m.map_rows(fit.sample.per_row) for m in score.models))
-    old, new = (model.movers(fit.layout) for model in (fit.score.strata_model, score.strata_model))
-    if design.requested is not None and not set(old) <= set(score.strata_model.allowed(fit.layout)):
+    old, layout = fit.score.strata_model, fit.layout
+    if design.requested is not None and not set(old.movers(layout)) <= set(score.strata_model.allowed(layout)):
         # Under the opposite monotonicity, each mover that was asked for gives way to its mirror image.
-        mirrored = dict(zip(old, new, strict=True))
-        design = replace(design, requested=tuple(mirrored.get(u, u) for u in design.requested))
+        mirrored = (layout.mirror(u) if layout.step(u) == old.step else u for u in design.requested)
+        design = replace(design, requested=tuple(mirrored))
     other = fit.rescored(score, design)
     missing = [key_of("ml_g", *cell) for cell in other.unfitted(other.strata)]
     if missing:
@@ -39,6 +40,11 @@ def rescored(fit: Fit, *assumptions: Assumption) -> Fit:
         )
     require_suitable_outcome(other)
     return other
+
+
+def checked_effects(fit: Fit) -> Estimates:
+    """Return the effects, with the warnings about their assumptions as notes."""
+    return effects(fit, notes=tuple(assumption_warnings(fit)))
 
 
 def under(fit: Fit, *assumptions: Assumption) -> Estimates:
@@ -54,14 +60,22 @@ def idle_parameters(fit: Fit, model: Assumption, names: Iterable[str], stratum: 
     score = fit.score.replace(model)
     if isinstance(model, NonresponseShift):
         gaps = [
-            fit.sample.rows(z, -1) | (fit.sample.rows(z, s) & ~fit.sample.seen) for z, s in fit.layout.strata[stratum]
+            fit.sample.rows(z, -1) | (fit.rows(stratum, a) & ~fit.sample.seen) for a, z in enumerate(fit.layout.arms)
         ]
         return [name for name in names if not gaps[int(name[-1])].any()]
     # An outcome model moves a mean between two strata of one cell, so it needs both of them.
     arms = [arm for arm in (0, 1) if score.moved_by(score.outcome_model, fit.layout, stratum, arm)[0]]
     if isinstance(model, OutcomeModel):
-        shared = [arm for arm in arms if len(_sharing(fit, stratum, arm)) > 1]
+        shared = [arm for arm in arms if _shares_a_cell(fit, stratum, arm)]
         return [name for name in names if name not in [model.parameter(arm)[0] for arm in shared]]
+    if isinstance(model, Monotonicity) or fit.design.ordered:
+        # Whether theta enters depends on the levels that each arm has, in more ways than are worth listing.
+        residuals, tried = (
+            fit.residuals(0),
+            (rescored(fit, replace(model, **dict.fromkeys(names, v))) for v in (0.5, 2)),
+        )
+        low, high = (ratio(fit.sample, *effect_parts(other, residuals, stratum))[0] for other in tried)
+        return list(names) * bool(np.isclose(low, high, rtol=1e-10, atol=0))
     # A strata model changes the parts of a cell, which an outcome model uses, and the mix of covariates in a stratum.
     # A constant xi only rescales the compliers and the defiers, and one-sided data fix all shares.
     tilts = any(score.outcome_model.departs(arm) for arm in arms)
@@ -70,8 +84,11 @@ def idle_parameters(fit: Fit, model: Assumption, names: Iterable[str], stratum: 
     return [] if (tilts or mixes) and not fit.design.empty else list(names)
 
 
-def _sharing(fit: Fit, stratum: str, arm: int) -> list[str]:
-    return [u for u in fit.present if fit.layout.cell(u, arm) == fit.layout.cell(stratum, arm)]
+def _shares_a_cell(fit: Fit, stratum: str, arm: int) -> bool:
+    """Say whether one of a stratum's cells in an arm holds both movers and others."""
+    layout, step = fit.layout, fit.score.strata_model.step
+    cells = layout.cells_of(stratum, arms=[arm])
+    return any(len({layout.step(u) == step for u in fit.present if layout.cell(u, arm) == cell}) > 1 for cell in cells)
 
 
 def require_suitable_outcome(fit: Fit) -> None:
@@ -87,6 +104,11 @@ def require_suitable_outcome(fit: Fit) -> None:
         raise ValueError(
             f'NonresponseShift needs data with attrition="at_random", and {names.y!r} is missing in {gaps}. Pass that '
             "to DoubleMLPCEData, with the incomplete rows in the table."
+        )
+    if model.departs() and fit.design.ordered and not isinstance(fit.score.strata_model, Monotonicity):
+        raise ValueError(
+            f"With more than two s_levels, {type(model).__name__} is only available under Monotonicity, not under "
+            f"{fit.score.strata_model!r}. Relax one assumption at a time."
         )
     if not model.departs() and not (fit.design.grid and isinstance(model, OutcomeOddsRatio)):
         return
@@ -144,7 +166,7 @@ def strata_problem(fit: Fit) -> str:
         margins.append([sample.mean(residuals.margin(arm)) for arm in (0, 1)])
         sizes.append([sample.mean(own.delta) for own in parts.values()])
         broken.append(sample.mean((parts[ALWAYS_TAKERS].e < 0) | (parts[NEVER_TAKERS].e < 0)))
-        limits.append(_xi_limit(*residuals.p)[sample.rows()])
+        limits.append(_xi_limit(*(residuals.q((z, 1)) for z in fit.layout.arms))[sample.rows()])
     overall = float(_xi_limit(*np.median(margins, axis=0)))
     negative = [u for u, size in zip(fit.present, np.median(sizes, axis=0), strict=True) if size < 0]
     if not negative and np.mean(broken) <= _TOLERATED:

@@ -11,7 +11,8 @@ from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.refusals import require_default_assumptions
 from doubleml_pce.analysis.sensitivity.confounding import known_assignment_warnings, representer
 from doubleml_pce.data.table import suggestion
-from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance.external import check_external
 from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.scores.confounding import pseudo_residual

@@ -9,6 +9,8 @@ from scipy.special import stdtr
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
+from doubleml_pce.analysis.comparisons import join
+from doubleml_pce.data.sample import Names
 from doubleml_pce.inference.estimates import Estimates, bound_names, check_level, html_table
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.bounds import plot_bounds
@@ -27,9 +29,8 @@ class Bounds(Stored):
         zero has infinite bounds, and is left out.
     """
 
-    def __init__(self, ends: Estimates, effects: Estimates, title: str) -> None:
-        self.ends, self._title = ends, title
-        self._index, self._coef = effects.index, effects.coef
+    def __init__(self, ends: Estimates, effects: pd.Series, title: str) -> None:
+        self.ends, self._effects, self._index, self._title = ends, effects, effects.index, title
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -66,13 +67,20 @@ class Bounds(Stored):
     def plot(self, level: float = 0.95, ax: Any = None) -> Plot:
         """Draw each range and interval beside the fit's estimate, and return matplotlib's ``(fig, ax)``."""
         ranges, intervals = self.summary[list(ENDS)].to_numpy(), self.confint(level).to_numpy()
-        return plot_bounds(self._index, ranges, intervals, self._coef, self._title, level, ax)
+        return plot_bounds(self._index, ranges, intervals, self._effects.to_numpy(), self._title, level, ax)
 
     def __repr__(self) -> str:
         return "\n".join([self._title, self.summary.to_string(), *self.notes])
 
     def _repr_html_(self) -> str:
         return html_table(self.summary, self._title, self.notes)
+
+
+@join.register
+def _join(first: Bounds, results: dict[Any, Bounds], names: Names) -> Bounds:
+    ends = join(first.ends, {label: own.ends for label, own in results.items()}, names)
+    effects = join(first._effects.to_frame(), {label: own._effects.to_frame() for label, own in results.items()}, names)
+    return Bounds(ends, effects.iloc[:, 0], first._title)
 
 
 def _interval(ends: Array, errors: Array, df: float, level: float) -> tuple[float, float]:

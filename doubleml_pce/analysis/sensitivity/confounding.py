@@ -14,7 +14,8 @@ from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.refusals import require_default_assumptions
 from doubleml_pce.inference.estimates import check_level
-from doubleml_pce.inference.record import Fit, dominance_warnings, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.scores.confounding import pseudo_residual, representer_squares, share_residual
 from doubleml_pce.scores.residuals import Residuals
@@ -65,7 +66,7 @@ class BiasMoments(Stored):
             slope = np.where(sigma > 0, side * k / (2 * sigma), 0.0)
             loadings = np.array([np.ones_like(h), -h, slope * sigma**2 / nu2, slope, -2 * h * slope, h * h * slope])
             loadings /= share - 2 * slope * (h * c - b)
-            error = np.sqrt(np.maximum(np.einsum("i...r,ijr,j...r->...r", loadings, self.covariance, loadings), 0))
+            error = np.sqrt(np.maximum(np.einsum("i...k,ijk,j...k->...k", loadings, self.covariance, loadings), 0))
         return np.where(bounded, self.coef + h, side * np.inf), np.where(bounded, error, 0.0)
 
     def reach(self, side: int, strength: Any, level: float | None) -> Array:
@@ -108,7 +109,7 @@ def known_assignment_warnings(fit: Fit) -> list[str]:
         f"the probability of {fit.sample.names.z} is known by design, so nothing confounds it. What remains in doubt "
         "is principal ignorability: see bounds() and sensitivity()."
     )
-    return [Symptom.KNOWN_ASSIGNMENT(detail)] * any(fit.plan.table[key].role == "ml_m" for key in fit.plan.known)
+    return [Symptom.KNOWN_ASSIGNMENT(detail)] * (fit.plan.assignment[0].known is not None)
 
 
 class Scenario(Stored):

@@ -12,6 +12,7 @@ from doubleml_pce._types import Array
 from doubleml_pce._upstream import aggregate
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
+from doubleml_pce.analysis.comparisons import join, join_messages
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.sensitivity.assumptions import (
     admissible_range,
@@ -23,13 +24,16 @@ from doubleml_pce.analysis.sensitivity.assumptions import (
 )
 from doubleml_pce.analysis.sensitivity.grid import surfaces
 from doubleml_pce.analysis.sensitivity.tipping import FOUND, TippingSearch
+from doubleml_pce.data.sample import Names
 from doubleml_pce.data.table import suggestion
 from doubleml_pce.inference.estimates import bound_names, check_level, html_table
-from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.labels import COMPARISON, stratum_index
+from doubleml_pce.inference.record import Fit
 from doubleml_pce.plots.sensitivity import plot_one_parameter, plot_two_parameters
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.score import PCEScore
+from doubleml_pce.scores.strata import Monotonicity
 
 
 class Sensitivity(Stored):
@@ -39,7 +43,7 @@ class Sensitivity(Stored):
     ----------
     table : DataFrame
         One row for each grid point and stratum: the parameters, ``stratum``, ``coef``, ``std err``, the 95 % bounds,
-        and ``admissible``, which is False where the data rule the point out.
+        and ``admissible``, which is False where the data rule the point out. Several arms add ``comparison``.
     notes : tuple of str
         The warnings that apply.
     """
@@ -65,7 +69,7 @@ class Sensitivity(Stored):
             "'admissible'."
         )
         messages = [Symptom.INADMISSIBLE(" ".join([ruled_out, *problems]))] if problems else []
-        if isinstance(model, ArmModel):
+        if isinstance(model, ArmModel | Monotonicity):
             messages += share_warnings(fit)
         self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
 
@@ -77,7 +81,7 @@ class Sensitivity(Stored):
             ends[name] = departures.max() if len(departures) else values[0]
         return rescored(self._fit, replace(self._model, **ends))
 
-    def _idle(self) -> dict[str, list[str]]:
+    def _idle(self) -> dict[Any, list[str]]:
         """Return, for each stratum, the varied parameters that do not enter its effect."""
         return {u: idle_parameters(self._fit, self._model, self._axes, u) for u in self.table["stratum"].unique()}
 
@@ -150,6 +154,8 @@ class Sensitivity(Stored):
                     f"{stratum!r} is not among the results. {suggestion(stratum, list(table['stratum'].unique()))}"
                 )
             table = table[table["stratum"] == stratum]
+        if COMPARISON in table:
+            table = table.assign(stratum=list(zip(table[COMPARISON], table["stratum"], strict=True)))
         idle = self._idle()
         if len(names) == 2:
             return plot_two_parameters(table, names, bound_names(), self._model.neutral, self._title, idle, ax)
@@ -162,6 +168,30 @@ class Sensitivity(Stored):
 
     def _repr_html_(self) -> str:
         return html_table(self.table, self._title, self.notes)
+
+
+class JoinedSensitivity(Sensitivity):
+    """The grids of several comparisons."""
+
+    _parts: dict[Any, Sensitivity]
+
+    def __init__(self, parts: dict[Any, Sensitivity], names: Names) -> None:
+        vars(self).update(vars(next(iter(parts.values()))), _parts=parts)
+        tables = pd.concat({label: own.table for label, own in parts.items()}, names=[COMPARISON])
+        self.table = tables.reset_index(COMPARISON).reset_index(drop=True)
+        self.notes = tuple(join_messages({label: own.notes for label, own in parts.items()}, names))
+
+    def _idle(self) -> dict[Any, list[str]]:
+        return {(label, u): names for label, own in self._parts.items() for u, names in own._idle().items()}
+
+    def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
+        tables = {label: own.tipping_points(level) for label, own in self._parts.items()}
+        return join(next(iter(tables.values())), tables, self._fit.sample.names)
+
+
+@join.register
+def _join(first: Sensitivity, results: dict[Any, Sensitivity], names: Names) -> Sensitivity:
+    return JoinedSensitivity(results, names)
 
 
 def sensitivity(
@@ -186,6 +216,8 @@ def sensitivity(
         axes = {name: values for name, values in axes.items() if name not in single}
     if not axes:
         raise ValueError(f"Give a list of values for {' or '.join(known)}. For a single value, use under().")
+    if kind is Monotonicity:
+        parameters = {"direction": "increasing" if fit.score.strata_model.step > 0 else "decreasing"} | parameters
     held = kind(**(parameters | single | {name: values[0] for name, values in axes.items()}))
     PCEScore(held, *fixed)
     fit, model = rescored(fit, *fixed), held.map_rows(fit.sample.per_row)

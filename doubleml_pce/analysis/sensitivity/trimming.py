@@ -13,7 +13,8 @@ from doubleml_pce.analysis.refusals import require_monotonicity, require_respond
 from doubleml_pce.analysis.sensitivity.bounds import ENDS, Bounds
 from doubleml_pce.analysis.sensitivity.thresholds import Thresholds
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit, dominance_warnings, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.nuisance.derived import Derived, fit_derived
 from doubleml_pce.nuisance.table import key_of
@@ -45,7 +46,7 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
     ends = Estimates(index, *solved, f"{title(fit)}: ends of the bounds")
     messages += _monotonicity_warnings(plain, ends, sharpen) + share_warnings(fit) + dominance_warnings(index, units)
     ends.notes = warn(dict.fromkeys(messages))
-    return Bounds(ends, effects(fit), f"{title(fit)}: bounds without principal ignorability")
+    return Bounds(ends, effects(fit).summary["coef"], f"{title(fit)}: bounds without principal ignorability")
 
 
 def _movers(fit: Fit) -> str | None:

@@ -10,7 +10,8 @@ from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.analysis.effects.scales import effect_parts, title
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import Units
 from doubleml_pce.scores.residuals import Residuals
 

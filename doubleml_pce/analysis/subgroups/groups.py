@@ -14,7 +14,8 @@ from doubleml_pce.data.columns import read_binary
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.table import column_name
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.nuisance.design import MIN_CELL
 from doubleml_pce.scores.residuals import Residuals
@@ -50,7 +51,7 @@ def gate(fit: Fit, groups: Any) -> Estimates:
     result = fit.estimates(index, own, solver, title(fit) + ("" if name is None else f", by {name}"))
     sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
     sound &= [
-        all((sample.rows(*cell) & rows).sum() >= MIN_CELL for cell in fit.layout.cells_of(u))
+        all((fit.rows(u, arm) & rows).sum() >= MIN_CELL for arm in (0, 1))
         for u in fit.strata
         for rows in members.values()
     ]

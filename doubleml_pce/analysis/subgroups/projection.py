@@ -9,6 +9,7 @@ import pandas as pd
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
+from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.subgroups.coefficients import coefficients
 from doubleml_pce.analysis.subgroups.formula import FormulaBasis, agree, parse
@@ -16,7 +17,8 @@ from doubleml_pce.analysis.subgroups.groups import require_baseline
 from doubleml_pce.data.columns import read_numbers
 from doubleml_pce.data.table import as_pandas, column_name, column_names
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit, stratum_index
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.record import Fit
 from doubleml_pce.plots.estimates import plot_curves
 from doubleml_pce.plots.style import Plot
 
@@ -31,7 +33,7 @@ class Projection(Stored):
     """
 
     def __init__(self, fit: Fit, basis: Any) -> None:
-        self._table, self._strata, self._title = fit.sample.table, fit.strata, title(fit)
+        self._table, self._strata, self._title = fit.sample.table, labelled_strata(fit), title(fit)
         self._spec: Any = None
         if isinstance(basis, str):
             self._spec = parse(basis, self._table.columns)
@@ -41,7 +43,7 @@ class Projection(Stored):
         else:
             self._basis = pd.DataFrame(fit.sample.align(basis, "basis")).copy()
             require_baseline(fit.sample, list(self._basis.columns))
-        self.estimates = coefficients(fit, _numbers(self._basis), list(self._basis.columns))
+        self.estimates = across(fit, coefficients, _numbers(self._basis), list(self._basis.columns))
 
     def _formula(self) -> FormulaBasis | None:
         """Evaluate the formula afresh: what it keeps of the fit's rows can be any object, which may not pickle."""
@@ -107,7 +109,7 @@ class Projection(Stored):
         else:
             effects = self._at(_numbers(formula.at(pd.DataFrame(formula.typical() | {name: x}))), pd.Index(x))
         label = f"{self._title}\n({100 * level:g} % {'joint' if joint else 'pointwise'} bands)"
-        strata, bounds = effects.index.get_level_values(0), effects.confint(joint, level).to_numpy()
+        strata, bounds = effects.index.droplevel(-1).to_flat_index(), effects.confint(joint, level).to_numpy()
         return plot_curves(strata, np.tile(x, len(self._strata)), effects.coef, bounds, name, label, ax)
 
     def __repr__(self) -> str:

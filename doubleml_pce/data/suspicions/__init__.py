@@ -14,7 +14,13 @@ from doubleml_pce.data.suspicions.numbers import number_as_factor, outcome_separ
 
 
 def suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> list[str]:
-    """Return the warnings about a sample. A covariate gets only the first that applies."""
+    """Return the warnings about a sample."""
+    covariates = covariate_suspicions(sample, cluster_cols, default_covariates)
+    return [*outcome_codes(sample), *outcome_separators(sample), *covariates]
+
+
+def covariate_suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> list[str]:
+    """Return, for each covariate, the first warning that applies."""
     # A cluster variable's levels are labels, however they look.
     levelled = [factor for factor in factors(sample.x) if factor.name not in cluster_cols]
     found = [empty_covariates(sample.x, levelled)]
@@ -25,7 +31,7 @@ def suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates:
     for messages in found:
         for name, message in messages.items():
             first.setdefault(name, message)
-    return [*outcome_codes(sample), *outcome_separators(sample), *first.values()]
+    return list(first.values())
 
 
 def _misread(factor: Factor, sample: Sample) -> str | None:

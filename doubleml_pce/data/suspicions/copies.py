@@ -32,7 +32,7 @@ def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, str]:
     gaps = gaps.loc[:, gaps.any()]
     found: dict[Hashable, str] = {}
     for original, role, target, rows in _targets(sample):
-        most = _MOST_ARMS if role != "the outcome" else FEW_LEVELS
+        most = max(_MOST_ARMS, sample.names.n_arms, sample.names.n_levels) if role != "the outcome" else FEW_LEVELS
         ranked = {f.name: _by_mean(f, target, rows) for f in factors if 1 < len(f.levels) <= most}
         for name, shared in _copies_of(target, rows, numbers | ranked):
             found.setdefault(name, f"{name!r} mirrors {role} {original!r} in all {count(shared, 'row')} that have both")
@@ -55,6 +55,10 @@ def _targets(sample: Sample) -> Iterator[tuple[Hashable, str, Array, Array]]:
     names, counted, seen = sample.names, np.flatnonzero(sample.rows()), np.flatnonzero(rows_with_outcome(sample))
     yield names.z, "the treatment", sample.z, counted
     yield names.s, "the intermediate variable", sample.s, counted[sample.s[counted] >= 0]
+    for arm in range(1, names.n_arms - 1):
+        yield names.z, "an arm of the treatment", 1.0 * (sample.z == arm), counted
+    for level in range(1, names.n_levels - 1):
+        yield names.s, "a level of", 1.0 * (sample.s == level), counted[sample.s[counted] >= 0]
     yield names.y, "the outcome", sample.y, seen
     # The logarithm of zero is filled in by convention, not always in order.
     others = seen[sample.y[seen] != 0]

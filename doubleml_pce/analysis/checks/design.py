@@ -1,0 +1,49 @@
+"""What the user should know of the cells and the clusters before any learner is fitted."""
+
+import numpy as np
+
+from doubleml_pce._warnings import Symptom, count
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.nuisance.design import MIN_CELL, Design
+from doubleml_pce.scores.strata import StrataModel
+
+_FEW_CLUSTERS = 20
+
+
+def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[str]:
+    """Warn of thin cells, of an outcome that looks truncated, and of few clusters."""
+    names, messages, needed = sample.names, [], design.needed(model)
+    for cell in design.occupied:
+        size = f"{names.cell(*cell)} has only {count(design.counts[cell], 'row')}"
+        if cell in design.thin:
+            lost = (
+                u for own in design.comparisons.values() for u in own.present(model) if cell in own.layout.strata[u]
+            )
+            messages.append(
+                Symptom.THIN_CELL(
+                    f"{size}, so the effect for {' and '.join(dict.fromkeys(lost))} is left out, and the probability "
+                    f"of {'that level' if design.ordered else names.s} in that arm is fitted as a constant. If those "
+                    f"rows are recording errors, correct them.{' Otherwise merge levels.' * design.ordered}"
+                )
+            )
+        elif cell in needed and design.counts[cell] < MIN_CELL:
+            messages.append(Symptom.THIN_CELL(f"{size}. Do not trust the intervals of the strata seen in it."))
+    unseen = sample.y[sample.rows(s=0) & sample.seen]
+    if not design.survivors_only and design.grid is None and np.ptp(unseen) == 0:
+        remedy = "mark those outcomes as missing" if design.ordered else 'pass strata=["always_takers"]'
+        messages.append(
+            Symptom.CONSTANT_OUTCOME(
+                f"{names.y!r} is {unseen[0]:g} in all {count(len(unseen), 'row')} with {names.s}={names.level(0)}. If "
+                f'that stands for "undefined", only the effect for those who survive either way exists: {remedy}.'
+            )
+        )
+    for name, codes in sample.clusters.items():
+        clusters = np.count_nonzero(np.bincount(codes[sample.rows()]))
+        if clusters < _FEW_CLUSTERS:
+            messages.append(
+                Symptom.FEW_CLUSTERS(
+                    f"{name!r} has {clusters} clusters. With fewer than {_FEW_CLUSTERS}, the intervals lean on the "
+                    "clusters' effects being about normal, and on their degrees of freedom: see the column df."
+                )
+            )
+    return messages

@@ -1,0 +1,33 @@
+"""Read mediators from the data's table, as covariates are read."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from doubleml_pce._warnings import warn
+from doubleml_pce.data.covariates import read_covariates
+from doubleml_pce.data.pce_data import DoubleMLPCEData
+from doubleml_pce.data.suspicions import covariate_suspicions
+from doubleml_pce.data.table import column_names
+
+
+def read_mediators(data: DoubleMLPCEData, m_cols: Any) -> pd.DataFrame:
+    """Return the named columns, which must have no other role."""
+    sample = data._sample
+    names = column_names(sample.table, m_cols, "m_cols")
+    if not names:
+        raise ValueError("m_cols names 0 columns. Name at least one mediator.")
+    roles = {name: "cluster_cols" for name in data.cluster_cols or ()} | {data.d_cols[0]: "d_cols"}
+    roles |= {getattr(data, role): role for role in ("y_col", "s_col", "weights_col", "propensity_col", "event_col")}
+    for name in names:
+        if name in roles:
+            raise ValueError(f"{name!r} is both in m_cols and {roles[name]}. Name another column as the mediator.")
+        if name in sample.x.columns:
+            raise ValueError(
+                f"The mediator {name!r} is among the covariates, so the fit is adjusted for it. Without x_cols every "
+                "spare column is one. List the baseline covariates in x_cols, and fit again."
+            )
+    mediators = read_covariates(sample.table, names)
+    warn(covariate_suspicions(replace(sample, x=mediators), [], default_covariates=False))
+    return mediators

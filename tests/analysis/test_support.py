@@ -1,0 +1,245 @@
+"""Every pair of a design and an analysis gives a known truth, or is refused by name."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from study import Study, effect, given, mean
+
+from doubleml_pce import MeanDifference
+from doubleml_pce.analysis.support import DESIGNS, REFUSED
+
+# The outcome has a few whole values, and in some cells none beyond the horizon.
+pytestmark = pytest.mark.filterwarnings("ignore:(Point mass|Code in the outcome|Nearly empty cell.*horizon)")
+
+CASES = [
+    (),
+    *((design,) for design in DESIGNS),
+    *((new, old) for new in ("levels", "arms") for old in ("truncation", "attrition", "censoring")),
+    ("levels", "pooled"),
+    ("levels", "arms"),
+    ("levels", "pooled", "arms", "attrition", "clusters", "weights"),
+]
+CHECKS = {}
+
+
+def check(function):
+    CHECKS[function.__name__.removeprefix("check_")] = function
+
+
+def close(found, expected):
+    np.testing.assert_allclose(np.ravel(found), np.ravel(expected), atol=1e-6)
+
+
+def by_comparison(study, result):
+    return result if "arms" in study.design else {1: result}
+
+
+@cache
+def fitted(design):
+    study = Study(*design)
+    return study, study.model().fit()
+
+
+@check
+def check_effects(study, pce):
+    close(pce.coef, study.means(pce.strata, effect))
+    close(pce.shares.coef, study.truth(pce.shares.index, mean))
+    means = np.column_stack([study.means(pce.strata, lambda t, arm=arm: t[f"y{arm}"]) for arm in (0, 1)])
+    close(pce.means.coef, means)
+    close(pce.effects("ratio").coef, means[:, 1] / means[:, 0])
+    close(pce.psi.mean(axis=0), 0 * pce.coef)
+
+
+@check
+def check_robust_confset(study, pce):
+    sets = [own for sets in by_comparison(study, pce.robust_confset(1e-9)).values() for own in sets.values()]
+    close(sets, study.means(pce.strata, effect).repeat(2))
+
+
+@check
+def check_test_exclusion_restriction(study, pce):
+    whole = fitted(tuple(name for name in study.design if name != "pooled"))[1]
+    for z, test in by_comparison(study, pce.test_exclusion_restriction()).items():
+        labels = [(z, u) if "arms" in study.design else u for u in test.strata]
+        psi = whole.framework.scaled_psi[:, [whole.strata.index(label) for label in labels], 0]
+        true = study.means(labels, effect)
+        assert len(labels) == 2 + ("levels" in study.design) - ("truncation" in study.design)
+        assert test.statistic == pytest.approx(true @ np.linalg.solve(psi.T @ psi / len(psi) ** 2, true))
+
+
+@check
+def check_late(study, pce):
+    found = pce.late().summary["coef"]
+    for z in study.arms[1:]:
+        t, own = study.comparison(z), found.loc[z] if "arms" in study.design else found
+        close(own[["late", "ate"]], mean(t, effect(t)) / np.array([mean(t, t["s1"] - t["s0"]), 1]))
+
+
+@check
+def check_compare_estimators(study, pce):
+    table = pce.compare_estimators()
+    close(table["coef"], study.means(table.index.droplevel("estimator"), effect))
+
+
+@check
+def check_principal_scores(study, pce):
+    scores = pce.principal_scores
+    close(scores.T, study.truth(scores.columns, lambda t, own: given(t, own, "x")))
+
+
+@check
+def check_profile(study, pce):
+    table = pce.profile()
+    close(table["coef"], study.means(table.index.droplevel(-1), lambda t: t["x"]))
+
+
+@check
+def check_balance(study, pce):
+    table = pce.balance()
+    close(table.iloc[:, :4], study.means(table.index.droplevel(-1), lambda t: t["x"]).repeat(4))
+
+
+@check
+def check_diagnostics(study, pce):
+    values, frame = pce.diagnostics()["value"], study.observed()[0]
+    for z in study.arms[1:]:
+        own = values.loc[z] if "arms" in study.design else values
+        close(own["rows"], frame[frame["z"].isin([0, z])].groupby(["z", "s"]).size())
+        assert own["part of rows", "p1 < p0"] == 0
+
+
+def shifted(t):
+    """Raise the movers' treated outcome by 1 against that of the others in their cell, whose mean stays."""
+    movers = 1 * (t["s1"] > t["s0"])
+    return effect(t) + movers - given(t, movers, "x", "s1")
+
+
+@check
+def check_under(study, pce):
+    close(pce.under(MeanDifference(delta1=1)).coef, study.means(pce.strata, shifted))
+
+
+@check
+def check_sensitivity(study, pce):
+    table = pce.sensitivity(MeanDifference, delta1=[0, 1]).table.query("delta1 == 1")
+    close(table["coef"], study.means(pce.strata, shifted))
+    close(table["std err"], pce.under(MeanDifference(delta1=1)).se)
+
+
+@check
+def check_bounds(study, pce):
+    def extreme(t, own, arm, sign):
+        """The mean of the highest, or lowest, outcomes of the stratum's cell that add up to its size."""
+        cell = t[t[f"s{arm}"] == t.loc[own, f"s{arm}"].iloc[0]].sort_values(f"y{arm}", ascending=sign < 0)
+        weights = np.diff(np.minimum(cell["w"].cumsum(), t["w"] @ own), prepend=0)
+        return np.average(cell[f"y{arm}"], weights=weights)
+
+    true = study.truth(pce.strata, lambda t, own: [extreme(t, own, 1, s) - extreme(t, own, 0, -s) for s in (-1, 1)])
+    close(pce.bounds(sharpen=False).summary[["lower", "upper"]], true)
+
+
+@check
+def check_sensitivity_analysis(study, pce):
+    def bounds(t, own):
+        pi, p, mu = given(t, t["z"], "x"), given(t, t["s"], "x", "z"), given(t, t["y"], "x", "z", "s")
+        before, after = t.loc[own, ["s0", "s1"]].iloc[0]
+        slopes = np.where(
+            t["z"], {(0, 1): 1, (0, 0): -1, (1, 1): 0}[before, after], {(0, 1): 1, (0, 0): 0, (1, 1): -1}[before, after]
+        )
+        inside, e = t["s"] == np.where(t["z"], after, before), given(t, own, "x")
+        errors = inside * (t["y"] - mu) * e / given(t, inside, "x", "z")
+        gap, tau = given(t, own * effect(t), "x") / e, mean(t, effect(t), own)
+
+        def slack(value):
+            variance = mean(t, ((gap - value) * slopes * (t["s"] - p) + errors) ** 2)
+            return 0.01 * 0.02 / 0.98 * mean(t, 1 / pi / (1 - pi)) * variance - (mean(t, own) * (tau - value)) ** 2
+
+        return brentq(slack, tau - 10, tau), brentq(slack, tau, tau + 10)
+
+    found = pce.sensitivity_analysis(0.01, 0.02).sensitivity_params["theta"]
+    close(np.column_stack([found["lower"], found["upper"]]), study.truth(pce.strata, bounds))
+
+
+@check
+def check_sensitivity_benchmark(study, pce):
+    def bias(t, own):
+        control, treated = (mean(t, t["y"], (t["z"] == z) & (t["s"] == t.loc[own, f"s{z}"].iloc[0])) for z in (0, 1))
+        return treated - control - mean(t, effect(t), own)
+
+    close(pce.sensitivity_benchmark(["x"])["delta_theta"], study.truth(pce.strata, bias))
+
+
+@check
+def check_mediation(study, pce):
+    for arm, steps in ((1, ["y10", "y0", "y1", "y10"]), (0, ["y1", "y01", "y01", "y0"])):
+        a, b, c, d = (study.means(pce.strata, lambda t, name=name: t[name]) for name in steps)
+        close(pce.mediation("m", arm).coef, np.column_stack([a - b, c - d, study.means(pce.strata, effect)]))
+
+
+def by_x(study, pce):
+    return study.truth(pce.strata, lambda t, own: [mean(t, effect(t), own & (t["x"] == x)) for x in (0, 1)])
+
+
+@check
+def check_gate(study, pce):
+    close(pce.gate("x").coef, by_x(study, pce))
+
+
+@check
+def check_cate(study, pce):
+    close(pce.cate("x").predict({"x": [0, 1]}).coef, by_x(study, pce))
+
+
+@check
+def check_transformed(study, pce):
+    close(pce.transformed(np.square).coef, study.means(pce.strata, lambda t: t["y1"] ** 2 - t["y0"] ** 2))
+
+
+@check
+def check_distribution(study, pce):
+    close(pce.distribution([5]).coef, study.means(pce.strata, lambda t: 1 * (t["y1"] <= 5) - (t["y0"] <= 5)))
+
+
+@check
+def check_quantiles(study, pce):
+    def quantile(t, own):
+        return np.quantile(t["y1"], 0.41, weights=t["w"] * own, method="inverted_cdf")
+
+    close(pce.quantiles([0.41], arm=1).coef, study.truth(pce.strata, quantile))
+
+
+@check
+def check_survival(study, pce):
+    close(pce.survival([5]).coef, study.means(pce.strata, lambda t: 1 * (t["t1"] > 5) - (t["t0"] > 5)))
+
+
+@check
+def check_incidence(study, pce):
+    close(pce.incidence([5], 1, arm=1).coef, study.means(pce.strata, lambda t: (t["t1"] <= 5) & (t["noise"] == 0)))
+
+
+@pytest.mark.parametrize("analysis", REFUSED)
+@pytest.mark.parametrize(
+    "design", [pytest.param(c, marks=pytest.mark.xdist_group(str(c)), id="+".join(c) or "plain") for c in CASES]
+)
+def test_every_entry(design, analysis):
+    if analysis in ("survival", "incidence") and "censoring" not in design:
+        with pytest.raises(ValueError, match="no event_col"):
+            CHECKS[analysis](*fitted(design))
+        design = (*design, "censoring")
+    refusals = [DESIGNS[name][1] for name in design if name in REFUSED[analysis]]
+    if not refusals:
+        return CHECKS[analysis](*fitted(design))
+    with pytest.raises(ValueError, match=rf"{analysis}\(\) is not available ({'|'.join(map(re.escape, refusals))})"):
+        CHECKS[analysis](*fitted(design))
+
+
+def test_the_manual_shows_the_table():
+    page = (Path(__file__).parents[2] / "docs/designs.md").read_text(encoding="utf-8")
+    assert f"| analysis | {' | '.join(DESIGNS)} |" in page
+    for analysis, refused in REFUSED.items():
+        assert f"| `{analysis}` | {' | '.join('**no**' if d in refused else 'yes' for d in DESIGNS)} |" in page
