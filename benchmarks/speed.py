@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [name ...]
 
-It takes about a quarter of an hour and 8 GB of memory. Run it on an idle machine.
+It takes about half an hour and 8 GB of memory. Run it on an idle machine.
 """
 
 import subprocess
@@ -10,6 +10,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -213,6 +214,95 @@ def grid():
     report("Its peak memory, against a 5 x 5 grid", *map(peak_megabytes, (surface, lambda: surface(values[:5]))), "MB")
 
 
+def wide():
+    frame, rng = DESIGNS["sparse"].draw(2000, 0)[0], np.random.default_rng(1)
+    widened = frame.join(pd.DataFrame(rng.normal(size=(2000, 3960))).add_prefix("noise"))
+    report(
+        "auto, 2,000 rows, 4,000 covariates against 40",
+        *seconds(lambda: fit(widened, ()), lambda: fit(frame, ()), repeat=1),
+    )
+
+
+def factors():
+    frame, codes = table(100_000), np.random.default_rng(1).integers(2000, size=100_000)
+    large, small = (frame.assign(firm=pd.Series(codes % size).map("firm {}".format)) for size in (2000, 20))
+    for audit in (False, True):
+        works = [lambda each=each, audit=audit: fit(each, GLM, audit=audit) for each in (large, small)]
+        report(f"glm, 100,000 rows, 2,000 levels against 20{', with the audit' * audit}", *seconds(*works, repeat=1))
+        report("Its peak memory", *map(peak_megabytes, works), "MB")
+    pce = fit(large, GLM)
+    *times, once = seconds(pce.profile, pce.balance, lambda: pce.gate("firm"), lambda: fit(large, GLM), repeat=1)
+    for name, own in zip(("profile", "balance", "gate"), times, strict=True):
+        report(f"{name}() with 2,000 levels, against the fit", own, once)
+
+
+def curves():
+    for n in (3000, 100_000):
+        frame = table(n)
+        pce, points = fit(frame, ()), np.quantile(frame["y"], np.linspace(0.01, 0.99, 200))
+
+        def both(pce=pce, points=points):
+            return pce.distribution(points), pce.quantiles(np.linspace(0.05, 0.95, 19))
+
+        times = seconds(both, lambda frame=frame: fit(frame, ()), repeat=1)
+        report(f"auto, 200 thresholds and 19 quantiles at {n:,} rows, against the fit", *times)
+
+
+def _works(n):
+    """Return each design's fit and each analysis, at n rows."""
+    frame, rng = table(n), np.random.default_rng(1)
+    lot, columns = rng.random(n), {"x_cols": COVARIATES}
+    pce = fit(frame.assign(m=frame["s"] + rng.normal(size=n)), GLM, **columns)
+
+    def design(changes, horizon=None, **roles):
+        data = DoubleMLPCEData(frame.assign(**changes), "y", "z", "s", **columns, **roles)
+        return DoubleMLPCE(data, *GLM, ml_c="glm", horizon=horizon, random_state=0).fit(audit=False)
+
+    censored = partial(design, {"y": np.exp(frame["y"] / 3), "e": lot > 0.3}, 2, event_col="e")
+    return {
+        "truncation": partial(design, {"y": frame["y"].where(frame["s"] == 1)}),
+        "attrition": partial(design, {"y": frame["y"].where(lot > 0.3)}, attrition="at_random"),
+        "censoring": censored,
+        "levels": partial(design, {"s": frame["s"] * (1 + (lot > 0.5))}, s_levels=[0, 1, 2]),
+        "arms": partial(design, {"z": frame["z"] * (1 + (lot > 0.5))}, arms=[0, 1, 2]),
+        "clusters": partial(design, {"g": np.arange(n) // 20}, cluster_cols="g"),
+        "weights": partial(design, {"w": lot}, weights_col="w"),
+        "survival": partial(censored().survival, [0.5, 1, 1.5]),
+        "bounds": pce.bounds,
+        "confounding": pce.sensitivity_analysis,
+        "mediation": partial(pce.mediation, "m"),
+        "sensitivity": partial(pce.sensitivity, MeanDifference, delta1=np.linspace(-1, 1, 21)),
+        "profile": pce.profile,
+        "balance": pce.balance,
+        "gate": partial(pce.gate, lot > 0.5),
+        "cate": partial(pce.cate, "bs(x0, df=4)"),
+        "distribution": partial(pce.distribution, [0, 1]),
+        "quantiles": partial(pce.quantiles, [0.5]),
+    }
+
+
+def tenfold():
+    small, large = _works(10_000), _works(100_000)
+    for name in small:
+        report(f"{name}, 100,000 against 10,000 rows", *seconds(large[name], small[name], repeat=2))
+        report("Its peak memory", peak_megabytes(large[name]), peak_megabytes(small[name]), "MB")
+
+
+def nuisances():
+    frame, rng = table(6000), np.random.default_rng(1)
+    plain = seconds(lambda: fit(frame, ()), repeat=1)[0] / 7
+    for name, role, size in (("s", "s_levels", 3), ("s", "s_levels", 10), ("z", "arms", 3), ("z", "arms", 10)):
+        many, done = frame.assign(**{name: frame[name] * rng.integers(1, size, size=len(frame))}), []
+        time = seconds(lambda: done.append(fit(many, (), **{role: range(size)})), repeat=1)[0]  # noqa: B023
+        report(f"auto, time for each nuisance with {size} {role}, against 2", time / len(done[0].predictions), plain)
+
+
+def confounding():
+    frame = table(1_000_000)
+    pce = fit(frame, GLM).sensitivity_analysis()
+    report("sensitivity_plot() at 1,000,000 rows, against the allowance", *seconds(pce.sensitivity_plot, repeat=1), 2)
+
+
 def imports():
     code = (
         "from time import perf_counter as t; a = t(); import doubleml; b = t(); import doubleml_pce; "
@@ -222,7 +312,8 @@ def imports():
     report("Import, against DoubleML's", *np.median(np.array(times, dtype=float), axis=0))
 
 
-BENCHMARKS = [iivm, overhead, clusters, table_checks, gaps, refits, processes, scale, multipliers, auto, grid, imports]
+BENCHMARKS = [iivm, overhead, clusters, table_checks, gaps, refits, processes, scale, multipliers, auto, grid]
+BENCHMARKS += [wide, factors, curves, tenfold, nuisances, confounding, imports]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -2,8 +2,11 @@
 
 import os
 import sys
+from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
 
 #: Work that ends sooner than this many seconds shows no bar.
 DELAY = 2.0
@@ -17,6 +20,14 @@ def set_progress(enabled: bool) -> None:
     environment variable ``TQDM_DISABLE`` switches them off too.
     """
     _settings["enabled"] = bool(enabled)
+
+
+def tracked(items: Iterable[Item], total: int, description: str) -> Iterator[Item]:
+    """Yield the items under a progress bar."""
+    with progress_bar(total, description) as bar:
+        for item in items:
+            yield item
+            bar.update()
 
 
 def progress_bar(total: int, description: str) -> Any:

@@ -15,6 +15,7 @@ class Stream(IntEnum):
     TUNING = 5
     AUDIT = 6
     LINES = 7
+    TRAINING = 8
 
 
 def generator(seed: int | None, stream: Stream, *keys: int) -> np.random.Generator:

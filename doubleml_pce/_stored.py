@@ -130,7 +130,7 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "PCEScore": _with(_response_model=None),
         "Plan": _plan,
         "Projection": _without("_variables"),
-        "Results": _with(audit=None, candidates={}, scenario=None),
+        "Results": _with(audit=None, candidates={}, scenario=None, trained={}),
         "Sample": _sample,
         "StrataOddsRatio": _with(direction=None),
     },

@@ -15,6 +15,7 @@ from doubleml.utils._tune_optuna import _get_optuna_settings as optuna_settings_
 from doubleml.utils._tune_optuna import _resolve_optuna_scoring as resolve_scoring
 from scipy.stats import norm
 
+from doubleml_pce._limits import Limit, require_memory
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 
@@ -79,6 +80,8 @@ class Framework(Stored, DoubleMLFramework):
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> "Framework":
         """Run the multiplier bootstrap."""
         _check_bootstrap(method, n_rep_boot)
+        Limit.MULTIPLIER_DRAWS.require(n_rep_boot, "n_rep_boot")
+        require_memory(n_rep_boot * self.all_thetas.size, f"{n_rep_boot:,} draws of each estimate", "Lower n_rep_boot.")
         draws = self.dml_core.influence.draw(method, n_rep_boot)
         draws /= np.where(self.all_ses > 0, self.all_ses, np.inf)
         self._boot_t_stat, self._boot_method, self._n_rep_boot = draws, method, n_rep_boot

@@ -29,7 +29,7 @@ class Results(Stored):
         self.store_predictions = store_predictions
         self.shares = across(fit, lambda own: own.shares)
         self.effects = across(fit, checked_effects)
-        self.candidates = fitted.candidates
+        self.candidates, self.trained = fitted.candidates, fitted.trained
         self.audit, doubts = audit(raw, self.effects) if audited else (None, [])
         self.messages = [
             *fitted.messages,

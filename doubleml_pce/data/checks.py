@@ -54,7 +54,7 @@ def check_sample(sample: Sample) -> None:
         )
     check_outcome(sample, above, names.at_least(1))
     require_usable_scale(names.y, sample.y[rows_with_outcome(sample)])
-    for name, column in sample.x.items():
+    for name, column in () if sample.partitioned else sample.x.items():
         if column.dtype.kind == "f":
             require_usable_scale(name, column.to_numpy())
 

@@ -1,6 +1,7 @@
 """Check the covariates, and give them the plain types that learners expect."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,12 @@ def read_covariates(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
         if plain is not column:
             x.isetitem(position, plain)
     return x
+
+
+def columns_like(x: Any, test: Callable[[pd.Series], bool]) -> Iterator[tuple[Hashable, pd.Series]]:
+    """Yield the covariates of which a few rows pass a test. Of a Dask table, no others are fetched."""
+    names = [name for name, column in x.head(2000).items() if test(column)]
+    yield from ((name, x[name]) for name in names) if isinstance(x, pd.DataFrame) else x.only(names).items()
 
 
 def _plain(column: pd.Series) -> pd.Series:

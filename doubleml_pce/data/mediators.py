@@ -29,5 +29,5 @@ def read_mediators(data: DoubleMLPCEData, m_cols: Any) -> pd.DataFrame:
                 "spare column is one. List the baseline covariates in x_cols, and fit again."
             )
     mediators = read_covariates(sample.table, names)
-    warn(covariate_suspicions(replace(sample, x=mediators), [], default_covariates=False))
+    warn(covariate_suspicions(replace(sample, x=mediators), [], default_covariates=False).values())
     return mediators

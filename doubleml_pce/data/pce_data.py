@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 
+from doubleml_pce._limits import Limit
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import warn
@@ -24,9 +25,11 @@ from doubleml_pce.data.covariates import read_covariates
 from doubleml_pce.data.hints import ATTRITION
 from doubleml_pce.data.listed import check_list, read_listed
 from doubleml_pce.data.outcome import outcome_warnings, read_events
+from doubleml_pce.data.partitioned import PartitionedCovariates
+from doubleml_pce.data.partitions import PartitionedTable
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.suspicions import suspicions
-from doubleml_pce.data.table import as_pandas, column_name, column_names
+from doubleml_pce.data.table import as_table, column_name, column_names
 from doubleml_pce.data.times import time_kind
 
 
@@ -36,7 +39,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     Parameters
     ----------
     data : DataFrame
-        A pandas or Polars frame, or an Arrow table.
+        A pandas or Polars frame, or an Arrow table. A Dask DataFrame of over 256 MB stays on its cluster.
     y_col : str
         The outcome Y. If it is missing wherever S is 0, the data are truncated by death. A duration is in days.
     d_cols : str or list of one str
@@ -87,8 +90,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     ) -> None:
         if attrition is not None and not (isinstance(attrition, str) and attrition == "at_random"):
             raise ValueError(f'attrition must be None or "at_random", but is {attrition!r}.')
-        frame = as_pandas(data)
-        super().__init__(frame)
+        frame = table = as_table(data)
         names = Names(
             column_name(frame, y_col, "y_col"),
             column_name(frame, d_cols, "d_cols"),
@@ -100,7 +102,21 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         self._cluster_cols = column_names(frame, cluster_cols, "cluster_cols")
         self._weights_col = None if weights_col is None else column_name(frame, weights_col, "weights_col")
         self._propensity_col = None if propensity_col is None else column_name(frame, propensity_col, "propensity_col")
-        x = read_covariates(frame, self._covariate_names(names, x_cols))
+        covariates = self._covariate_names(table, names, x_cols)
+        Limit.COVARIATES.require(len(covariates), "Without x_cols, the table")
+        if isinstance(table, PartitionedTable):
+            roles = [
+                names.y,
+                names.z,
+                names.s,
+                names.event,
+                self._weights_col,
+                self._propensity_col,
+                *self._cluster_cols,
+            ]
+            frame = table.hold([name for name in dict.fromkeys(roles) if name is not None])
+        super().__init__(frame)
+        x = read_covariates(frame, covariates) if frame is table else PartitionedCovariates.read(table, covariates)
         z, s = _read_cells(frame, names, bool(attrition))
         y = read_outcome(frame[names.y], required=s > 0)
         event = None if event_col is None else read_events(frame[names.event])
@@ -113,7 +129,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         weights = None if weights_col is None else read_weights(frame[self._weights_col])
         clusters = read_clusters([frame[name] for name in self._cluster_cols])
         self._propensity = None if propensity_col is None else read_propensity(frame[self._propensity_col])
-        self._sample = Sample.of(y, s, weights, x=x, z=z, clusters=clusters, names=names, table=frame, **design)
+        self._sample = Sample.of(y, s, weights, x=x, z=z, clusters=clusters, names=names, table=table, **design)
         check_sample(self._sample)
         self._messages = warn(
             [
@@ -122,12 +138,12 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             ]
         )
 
-    def _covariate_names(self, names: Names, x_cols: Any) -> list[Hashable]:
+    def _covariate_names(self, table: Any, names: Names, x_cols: Any) -> list[Hashable]:
         roles = [(names.y, "y_col"), (names.z, "d_cols"), (names.s, "s_col")]
         roles += [] if names.event is None else [(names.event, "event_col")]
         extras = [(self._weights_col, "weights_col"), (self._propensity_col, "propensity_col")]
         extras += [(name, "cluster_cols") for name in self._cluster_cols]
-        given = [(name, "x_cols") for name in column_names(self._data, x_cols, "x_cols")]
+        given = [(name, "x_cols") for name in column_names(table, x_cols, "x_cols")]
         for position, (name, role) in enumerate(roles):
             for other, other_role in roles[position + 1 :] + extras + given:
                 if name == other:
@@ -138,7 +154,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         if x_cols is not None:
             return [name for name, _ in given]
         taken = [name for name, _ in roles + extras]
-        return [name for name in self._data.columns if name not in taken]
+        return [name for name in table.columns if name not in taken]
 
     @classmethod
     def from_arrays(
@@ -225,12 +241,12 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the table. To change the data, build a new object."""
-        return self._data.copy()
+        return self._sample.table.frame.copy() if self._sample.partitioned else self._data.copy()
 
     @property
     def all_variables(self) -> pd.Index:
         """The names of all columns."""
-        return self._data.columns
+        return self._sample.table.columns
 
     @property
     def n_obs(self) -> int:
@@ -299,7 +315,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
 
     @property
     def x(self) -> Array:
-        """The covariates."""
+        """The covariates: of a table that stays on its cluster, as a Dask array."""
+        if self._sample.partitioned:
+            return self.data[self.x_cols].to_dask_array(self._sample.table.lengths)
         return self._sample.x.to_numpy(copy=True)
 
     @property

@@ -57,15 +57,16 @@ class Names(Stored):
 class Sample(Stored):
     """One entry a row. ``weights`` have mean one, clusters are numbered from 0, and ``s`` is -1 where it is missing."""
 
-    x: pd.DataFrame
+    #: A DataFrame, or the ``PartitionedCovariates`` of a large Dask table.
+    x: Any
     y: Array
     z: Array
     s: Array
     weights: Array | None
     clusters: dict[Hashable, Array]
     names: Names
-    #: The user's whole table, with its index.
-    table: pd.DataFrame
+    #: The user's whole table with its index, as a DataFrame or a ``PartitionedTable``.
+    table: Any
     #: Where the outcome is defined: under truncation by death, only where S is above 0.
     exists: Array
     #: Where it was recorded. Elsewhere ``y`` is NaN.
@@ -106,6 +107,11 @@ class Sample(Stored):
             if wanted is not None:
                 mask &= observed == wanted
         return mask
+
+    @property
+    def partitioned(self) -> bool:
+        """Whether the covariates stay on a Dask cluster."""
+        return not isinstance(self.x, pd.DataFrame)
 
     @property
     def has_gaps(self) -> bool:
@@ -158,7 +164,7 @@ class Sample(Stored):
 
     def covariates(self) -> pd.DataFrame:
         """Return a copy of the covariates under the user's index, for a function of the user's."""
-        return self.x.set_axis(self.table.index).copy()
+        return replace(self.x, index=self.table.index) if self.partitioned else self.x.set_axis(self.table.index).copy()
 
     def align(self, values: Any, what: str) -> Any:
         """Put a Series or DataFrame in the sample's row order, by index; take anything else by position."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, count
+from doubleml_pce.data.covariates import columns_like
 from doubleml_pce.data.hints import assignment, own, show
 from doubleml_pce.data.sample import Sample
 
@@ -18,7 +19,6 @@ from doubleml_pce.data.sample import Sample
 LEAST_ROWS = 20
 #: A problem with up to this part of the rows changes neither the folds nor what is said.
 TOLERATED = 0.05
-_HEAD = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +35,11 @@ class Sites:
 
 def factors(x: pd.DataFrame) -> Iterator[tuple[Hashable, Array]]:
     """Yield the codes, from 0, of each factor and of each number with up to three values, such as a dummy."""
-    for name, column in x.items():
-        numeric = pd.api.types.is_numeric_dtype(column)
-        if not numeric or len(pd.unique(column.to_numpy()[:_HEAD])) <= 3:
-            codes, levels = pd.factorize(column, use_na_sentinel=False)
-            if len(levels) > 1 and (not numeric or len(levels) <= 3):
-                yield name, codes
+    numeric = pd.api.types.is_numeric_dtype
+    for name, column in columns_like(x, lambda head: not numeric(head) or len(pd.unique(head.to_numpy())) <= 3):
+        codes, levels = pd.factorize(column, use_na_sentinel=False)
+        if len(levels) > 1 and (not numeric(column) or len(levels) <= 3):
+            yield name, codes
 
 
 def _nested(levels: Array, clusters: Array) -> Array:
@@ -142,9 +141,9 @@ def site_warnings(sample: Sample) -> list[str]:
 
 def _numbered_sites(sample: Sample) -> Iterator[Hashable]:
     """Yield the numeric covariates that look like the codes of groups that a factor could adjust for."""
-    for name, column in sample.x.items():
-        if not sample.clusters or column.dtype.kind not in "iuf" or (column.iloc[:_HEAD] % 1 != 0).any():
-            continue
+    if not sample.clusters:
+        return
+    for name, column in columns_like(sample.x, lambda head: head.dtype.kind in "iuf" and (head % 1 == 0).all()):
         levels, values = pd.factorize(column, use_na_sentinel=False)
         # A size or a score of the cluster is also constant within it, but its values are not consecutive.
         codes = name in sample.clusters or np.ptp(values) < 2 * len(values)

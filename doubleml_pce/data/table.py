@@ -1,5 +1,6 @@
 """Take a private copy of the user's table, and find columns in it."""
 
+from collections import Counter
 from collections.abc import Hashable
 from difflib import get_close_matches
 from typing import Any
@@ -7,9 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._limits import Limit
+from doubleml_pce.data.partitions import PartitionedTable, is_dask, stays_partitioned
+
 
 def as_pandas(data: Any, name: str = "data") -> pd.DataFrame:
     """Return a pandas copy of a pandas or Polars frame, or of an Arrow table."""
+    data = data.compute() if is_dask(data) else data
     frame = data.copy() if isinstance(data, pd.DataFrame) else _from_other_library(data, name)
     repeated = frame.columns[frame.columns.duplicated()].unique().tolist()
     if repeated:
@@ -21,6 +26,11 @@ def as_pandas(data: Any, name: str = "data") -> pd.DataFrame:
     if not len(frame):
         raise ValueError(f"{name} has 0 rows. Check the filter or the file that it came from.")
     return frame
+
+
+def as_table(data: Any) -> Any:
+    """Return a pandas copy of the data, unless they are a large Dask DataFrame."""
+    return PartitionedTable(data) if stays_partitioned(data) and data.columns.is_unique else as_pandas(data)
 
 
 def _all_alike(columns: pd.DataFrame) -> bool:
@@ -64,13 +74,15 @@ def column_names(frame: pd.DataFrame, names: Any, argument: str) -> list[Hashabl
         raise TypeError(f"{argument} takes column names, not the values. Add them to the table and pass their name.")
     several = pd.api.types.is_list_like(names) and not (isinstance(names, tuple) and names in list(frame.columns))
     listed = [name.item() if isinstance(name, np.generic) else name for name in (names if several else [names])]
+    Limit.COVARIATES.require(len(listed), argument)
+    repeats = Counter(listed)
     for name in listed:
         if name not in frame.columns:
             raise ValueError(
                 f"{argument} names {name!r}, which is not a column. {suggestion(name, list(frame.columns))}"
             )
-        if listed.count(name) > 1:
-            raise ValueError(f"{argument} names {name!r} {listed.count(name)} times. Name it once.")
+        if repeats[name] > 1:
+            raise ValueError(f"{argument} names {name!r} {repeats[name]} times. Name it once.")
     return listed
 
 

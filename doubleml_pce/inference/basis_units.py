@@ -9,7 +9,7 @@ import numpy as np
 
 from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.inference.units import DOMINANT, Leverage, Units, parts, row_factors
+from doubleml_pce.inference.units import DOMINANT, Leverage, Spread, Units, parts, row_factors
 
 #: Below this total leverage a cluster's matrix is near enough to a multiple of the identity.
 _SLIGHT = 0.01
@@ -24,7 +24,7 @@ class BasisUnits(Units):
 
     @classmethod
     def on(
-        cls, sample: Sample, masses: Sequence[Array], correlation: Callable[[Any], float], basis: Array, back: Array
+        cls, sample: Sample, masses: Sequence[Array], spread: Callable[[Any], Spread], basis: Array, back: Array
     ) -> "BasisUnits":
         """Find the units for an orthonormal ``basis``, whose coefficients ``back`` turns into the reported ones."""
         whitened = [basis @ _power(basis.T * mass @ basis, -0.5) * np.sqrt(mass)[:, None] for mass in masses]
@@ -38,10 +38,10 @@ class BasisUnits(Units):
                 if shares[:, cluster].max() <= DOMINANT:
                     larger = (control + treated + _power((control - treated) @ (control - treated), 0.5)) / 2
                     own[int(cluster)] = back @ _power(np.eye(len(back)) - larger, -0.5) @ forth
-            leverage = Leverage.of(codes, masses, partial(correlation, name), shares)
+            leverage = Leverage.of(codes, masses, partial(spread, name), shares)
             # A coefficient's variance comes from the rows in proportion to its squared partial regressor.
             spreads = ([np.bincount(codes, mass * (basis @ row) ** 2) for mass in masses] for row in back)
-            df.append([leverage.df(parts(np.array(spread))) for spread in spreads])
+            df.append([leverage.df(parts(np.array(own))) for own in spreads])
             by_variable.append(leverage)
             matrices.append(own)
         factors = tuple(each.factors for each in by_variable)

@@ -1,9 +1,12 @@
 """Influence values, and the variances and multiplier draws that follow from them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from doubleml_pce._progress import tracked
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
@@ -38,10 +41,20 @@ class Influence(Stored):
     def joined(cls, parts: list["Influence"]) -> "Influence":
         """Put estimates from the same rows one after the other. Some may have single rows as further units."""
         count = max(part.n_units for part in parts)
-        padded = [np.pad(p.dense() * (count / p.n_units), [(0, 0), (0, 0), (0, count - p.n_units)]) for p in parts]
-        return cls(
-            np.concatenate(padded, axis=1), parts[0].seed, np.concatenate([p.degrees_of_freedom() for p in parts])
+        df = np.concatenate([part.degrees_of_freedom() for part in parts])
+        if not any(isinstance(part, SparseInfluence) for part in parts):
+            padded = [np.pad(p.dense() * (count / p.n_units), [(0, 0), (0, 0), (0, count - p.n_units)]) for p in parts]
+            return cls(np.concatenate(padded, axis=1), parts[0].seed, df)
+        widened = [
+            [own @ sparse.eye_array(p.n_units, count) * (count / p.n_units) for own in p.matrices()] for p in parts
+        ]
+        return SparseInfluence(
+            [sparse.vstack(own, format="csr") for own in zip(*widened, strict=True)], parts[0].seed, df
         )
+
+    def matrices(self) -> list[Any]:
+        """Return the values of every estimate, as a sparse matrix for each repetition."""
+        return list(map(sparse.csr_array, self.dense()))
 
     def degrees_of_freedom(self) -> Array:
         """Return those of every estimate.
@@ -85,20 +98,51 @@ class Influence(Stored):
 
     def draw(self, method: str, n_draws: int) -> Array:
         """Return multiplier-bootstrap draws of the estimation error, of shape (draw, estimate, repetition)."""
-        rng = generator(self.seed, Stream.MULTIPLIERS)
         n_rep, k, _ = self.values.shape
         if method == "normal":
             # A sum with normal multipliers is exactly normal, so the units need not be visited.
+            rng = generator(self.seed, Stream.MULTIPLIERS)
             return (self.root() @ rng.standard_normal((n_rep, k, n_draws))).transpose(2, 1, 0)
-        sums, step = np.zeros((n_rep, k, n_draws)), max(_BLOCK // n_draws, 1)
-        for start in range(0, self.n_units, step):
-            block = self.values[:, :, start : start + step]
-            sums += block @ _multipliers(method, rng, (block.shape[2], n_draws))
-        sums = sums if self.loadings is None else self.loadings @ sums
-        return sums.transpose(2, 1, 0) / self.n_units
+        sums = self._sums(self.values, method, n_draws)
+        return (sums if self.loadings is None else self.loadings @ sums).transpose(2, 1, 0) / self.n_units
+
+    def _sums(self, matrices: Any, method: str, n_draws: int) -> Array:
+        rng, step = generator(self.seed, Stream.MULTIPLIERS), max(_BLOCK // n_draws, 1)
+        sums, starts = np.zeros((len(matrices), matrices[0].shape[0], n_draws)), range(0, self.n_units, step)
+        for start in tracked(starts, len(starts), "Bootstrap"):
+            multipliers = _multipliers(method, rng, (min(step, self.n_units - start), n_draws))
+            for total, own in zip(sums, matrices, strict=True):
+                total += own[:, start : start + step] @ multipliers
+        return sums
 
 
 def _multipliers(method: str, rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+    if method == "normal":
+        return rng.standard_normal(shape)
     if method == "Bayes":
         return rng.standard_exponential(shape) - 1
     return rng.standard_normal(shape) / np.sqrt(2) + (rng.standard_normal(shape) ** 2 - 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class SparseInfluence(Influence):
+    """The values of many estimates that each rest on few units: one sparse (estimate, unit) matrix a repetition."""
+
+    values: Any
+
+    @property
+    def n_units(self) -> int:
+        return int(self.values[0].shape[1])
+
+    def matrices(self) -> list[Any]:
+        return [own if self.loadings is None else sparse.csr_array(self.loadings) @ own for own in self.values]
+
+    def dense(self) -> Array:
+        return np.array([own.toarray() for own in self.matrices()])
+
+    def standard_errors(self) -> Array:
+        return np.column_stack([np.sqrt((own * own).sum(axis=1)) for own in self.matrices()]) / self.n_units
+
+    def draw(self, method: str, n_draws: int) -> Array:
+        by_unit = [own.tocsc() for own in self.matrices()]
+        return self._sums(by_unit, method, n_draws).transpose(2, 1, 0) / self.n_units

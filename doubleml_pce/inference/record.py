@@ -18,7 +18,7 @@ from doubleml_pce.inference.basis_units import BasisUnits
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.units import Units, ratio
+from doubleml_pce.inference.units import Spread, Units, ratio
 from doubleml_pce.nuisance.assignment import arm_probabilities
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.fitting import fit_nuisances
@@ -193,35 +193,43 @@ class Fit(Stored):
         """Return the units of an estimate for a stratum or for everyone, in the marked ``rows`` or in all."""
         if not self.sample.clusters:
             return Units(self.sample)
-        return Units.of(self.sample, self._masses(stratum, rows), self._correlation, arms)
+        return self.units_in(self.sample, stratum, rows, arms)
+
+    def units_in(
+        self, part: Sample, stratum: str | None, rows: Array | None = None, arms: Sequence[int] = (0, 1)
+    ) -> Units:
+        """Return the units of a clustered estimate that rests on a part of the sample."""
+        return Units.of(part, self._masses(part, stratum, rows), lambda name: self._spreads[name], arms)
 
     def basis_units(self, stratum: str, basis: Array, back: Array) -> Units:
         """Return the units of a stratum's coefficients; see :meth:`BasisUnits.on`."""
         if not self.sample.clusters:
             return Units(self.sample, np.full(len(back), np.inf))
-        return BasisUnits.on(self.sample, self._masses(stratum, None), self._correlation, basis, back)
+        masses = self._masses(self.sample, stratum, None)
+        return BasisUnits.on(self.sample, masses, lambda name: self._spreads[name], basis, back)
 
-    def _masses(self, stratum: str | None, rows: Array | None) -> list[Array]:
+    def _masses(self, sample: Sample, stratum: str | None, rows: Array | None) -> list[Array]:
         """Weigh the rows that each arm's part of an estimate rests on: the stratum's cell, or failing that the arm."""
-        sample, masses = self.sample, []
+        masses = []
         for arm, z in enumerate(self.layout.arms):
             own = sample.weigh((sample.z == z) * (1.0 if rows is None else 1.0 * rows))
-            cell = own if stratum is None else own * self.rows(stratum, arm)
-            masses.append(cell if cell.any() else own)
+            cells = [] if stratum is None else self.layout.cells_of(stratum, arms=[arm])
+            inside = own * sum(sample.s == s for _, s in cells)
+            masses.append(inside if inside.any() else own)
         return masses
 
-    def _correlation(self, variable: Any) -> float:
-        return self._correlations[variable]
-
     @cached_property
-    def _correlations(self) -> dict[Any, float]:
+    def _spreads(self) -> dict[Any, Spread]:
         """For each cluster variable, the larger intracluster correlation of the residuals of S and of the outcome."""
         # The score's own weights would let the few clusters of a small arm, whose sums vanish, decide.
         errors = [
             (self.sample.weigh(values), self.sample.weigh(1.0 * rows)) for values, rows in self.residuals(0).errors()
         ]
         return {
-            name: max(intracluster_correlation(*each, codes) for each in errors)
+            name: (
+                max(intracluster_correlation(*each, codes) for each in errors),
+                int(np.count_nonzero(np.bincount(codes))),
+            )
             for name, codes in self.sample.clusters.items()
         }
 

@@ -46,6 +46,11 @@ def refit_bootstrap(
             f"The refit bootstrap cannot refit the external predictions {list(fit.plan.external)}. "
             "Fit with learners, or leave n_rep_boot at 0."
         )
+    if fit.sample.partitioned:
+        raise ValueError(
+            "The refit bootstrap resamples the whole table, which stays on its Dask cluster. Leave n_rep_boot at 0, "
+            "or fit on a part of the rows that is small enough to collect."
+        )
     light = replace(fit, sample=fit.sample.bare(), predictions={})
     batched = BatchedGLM.of(light.sample, fit.plan) if batch else None
     size = 1 if batched is None else max(_BATCH_CELLS // len(fit.sample), 1)

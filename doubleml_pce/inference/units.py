@@ -5,10 +5,11 @@ The correction follows Bell and McCaffrey (2002) and Imbens and Kolesár (2016).
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
 from doubleml_pce._types import Array
@@ -18,15 +19,23 @@ from doubleml_pce.data.sample import Sample
 DOMINANT = 0.45
 _BLOCK_ROWS = 4096
 
+#: A cluster variable's intracluster correlation, and its number of clusters.
+Spread = tuple[float, int]
 
-def ratio(sample: Sample, numerator: Array, denominator: Array) -> tuple[float, Array]:
-    """Return mean(numerator) / mean(denominator), and each row's unweighted influence value."""
-    size = sample.mean(denominator)
-    if size == 0:
+
+def nonzero(share: float) -> float:
+    """Return a share that can be divided by."""
+    if share == 0:
         raise ValueError(
             "An estimated share is exactly 0, so a mean or effect within it is undefined. Leave out that stratum, "
             "or merge that group with another."
         )
+    return share
+
+
+def ratio(sample: Sample, numerator: Array, denominator: Array) -> tuple[float, Array]:
+    """Return mean(numerator) / mean(denominator), and each row's unweighted influence value."""
+    size = nonzero(sample.mean(denominator))
     value = sample.mean(numerator) / size
     return value, (numerator - value * denominator) / size
 
@@ -53,15 +62,13 @@ class Units:
 
     @classmethod
     def of(
-        cls, sample: Sample, masses: Sequence[Array], correlation: Callable[[Any], float], arms: Sequence[int]
+        cls, sample: Sample, masses: Sequence[Array], spread: Callable[[Any], Spread], arms: Sequence[int]
     ) -> "Units":
         """Find the units of a clustered estimate, from each row's weight in each arm.
 
-        ``correlation`` gives the intracluster correlation of a cluster variable. The variance comes from the ``arms``.
+        ``spread`` describes a cluster variable in the whole sample. The variance comes from the ``arms``.
         """
-        by_variable = [
-            Leverage.of(codes, masses, partial(correlation, name)) for name, codes in sample.clusters.items()
-        ]
+        by_variable = [Leverage.of(codes, masses, partial(spread, name)) for name, codes in sample.clusters.items()]
         df = min(each.df(each.shares[list(arms)]) for each in by_variable)
         return cls(sample, df, tuple(each.factors for each in by_variable), row_factors(by_variable))
 
@@ -84,6 +91,27 @@ class Units:
         pairs = zip(self.sample.clusters.values(), self.factors, strict=True)
         return [np.bincount(codes, rows) * factors for codes, factors in pairs]
 
+    @cached_property
+    def _adding(self) -> Any:
+        """The sparse matrix that adds rows up to units, so that the norm of its product is the standard error."""
+        n, weights = len(self.sample), self.sample.weigh(np.ones(len(self.sample))) / len(self.sample)
+        pairs = zip(self.sample.clusters.values(), self.factors, strict=False)
+        parts = [sparse.csc_array((weights * own[codes], codes, np.arange(n + 1))) for codes, own in pairs]
+        if not parts or self.row_factors is not None:
+            parts.append(sparse.diags_array(weights * (self.row_factors if parts else 1)))
+        return sparse.vstack(parts, format="csr")
+
+    def standard_errors(self, factor: Array, columns: Any, centres: Array) -> Array:
+        """Return a standard error for each column, whose rows' influence values are ``factor * (column - centre)``."""
+        if not sparse.issparse(columns):
+            return np.array(
+                [self.standard_error(factor * (own - c)) for own, c in zip(columns.T, centres, strict=True)]
+            )
+        own, common = self._adding @ (columns * factor[:, None]), self._adding @ factor
+        return np.sqrt(
+            np.maximum((own * own).sum(axis=0) - 2 * centres * (common @ own) + centres**2 * (common @ common), 0)
+        )
+
     def standard_error(self, rows: Array) -> float:
         """Return the standard error of an estimate, from its rows' influence values."""
         return float(np.linalg.norm(self.influence(rows))) / self.count
@@ -103,7 +131,7 @@ class Leverage:
 
     @classmethod
     def of(
-        cls, codes: Array, masses: Sequence[Array], correlation: Callable[[], float], shares: Array | None = None
+        cls, codes: Array, masses: Sequence[Array], spread: Callable[[], Spread], shares: Array | None = None
     ) -> "Leverage":
         """Weigh the clusters, by default by their parts of the rows' ``masses`` in each arm."""
         totals = np.array([np.bincount(codes, mass) for mass in masses])
@@ -114,10 +142,11 @@ class Leverage:
             squares = np.array([np.bincount(codes, mass**2)[dominant] for mass in masses])
             rows = np.maximum(totals[:, dominant] ** 2 / np.maximum(squares, 1e-300), 1)
             # A shock to the whole cluster cancels as far as the cluster has the same part of both arms.
-            own, rho = shares[:, dominant], min(correlation(), 0.95)
+            own, (correlation, clusters) = shares[:, dominant], spread()
+            rho = min(correlation, 0.95)
             shock = rho / (1 - rho) * (own[1] - own[0]) ** 2 / (own**2 / rows).sum(axis=0)
             inflation[dominant] = 1 + shock
-            freedom[dominant] = np.where(shock > 1, np.count_nonzero(np.bincount(codes)) - 1, rows.sum(axis=0) - 1)
+            freedom[dominant] = np.where(shock > 1, clusters - 1, rows.sum(axis=0) - 1)
         return cls(codes, shares, inflation, np.maximum(freedom, 1))
 
     @property

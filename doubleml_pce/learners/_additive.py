@@ -16,6 +16,7 @@ _SEARCH_ROWS = 10_000
 #: Rows for each degree of freedom that is spent, whatever the evidence, on linear terms and on other kinds.
 _ROWS_PER_SLOPE, _ROWS_PER_OTHER = 30, 100
 #: In a pooled fit, the slopes of this many leading covariates may differ by cell without evidence of their own.
+#: Beyond four cells, fewer may.
 _MOST_VARYING = 30
 #: In a pooled fit, background terms that clearly matter are penalised so much less than prediction calls for.
 _UNDERSMOOTHING = 4.0
@@ -116,7 +117,8 @@ def _add_deviations(search: TermSearch, standardise: Standardiser) -> None:
     model, count = search.model, search.model.problem.contrasts
     shared = model.design[:, 1 + count :] @ model.coef[1 + count :]
     scaled = Rescaled(tuple(search.terms[count:]), model.coef[1 + count :] / (shared.std() + 1e-12), count)
-    varying = Linear(tuple([j for j in search.leading if j >= count and standardise.factor[j] < 0][:_MOST_VARYING]))
+    most = max(min(_MOST_VARYING, 3 * _MOST_VARYING // count), 1)
+    varying = Linear(tuple([j for j in search.leading if j >= count and standardise.factor[j] < 0][:most]))
     slopes = [(Product(Linear((column,)), varying), _ROWS_PER_OTHER * count) for column in range(count)]
     _add_capped(search, [(scaled, _ROWS_PER_OTHER), *slopes])
 

@@ -2,17 +2,20 @@
 
 from sklearn.utils import check_random_state
 
+from doubleml_pce.learners._absorbed import absorbed_column, train_absorbed
 from doubleml_pce.learners._additive import train_additive
 from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor, Problem, Regressor
 from doubleml_pce.learners._boosting import correct_by_boosting, train_boosting
 from doubleml_pce.learners._glm import train_glm
+from doubleml_pce.learners._wide import train_narrowed
 
 
 class _GLM(BuiltInLearner):
     _flexible = False
 
     def _train(self, problem: Problem) -> Predictor:
-        return train_glm(problem)
+        column = absorbed_column(problem)
+        return train_glm(problem) if column is None else train_absorbed(problem, column)
 
 
 class _GAM(BuiltInLearner):
@@ -39,6 +42,9 @@ class _Auto(_Boosting):
     _most_levels = 500
 
     def _train(self, problem: Problem) -> Predictor:
+        return train_narrowed(problem, self._train_narrow)
+
+    def _train_narrow(self, problem: Problem) -> Predictor:
         smooth = train_additive(problem, interactions=True, most_levels=self._most_levels)
         return correct_by_boosting(problem, smooth, self.learning_rate, self.num_leaves, self._seed())
 
@@ -86,7 +92,8 @@ class BoostingClassifier(Classifier, _Boosting):
 class AutoRegressor(Regressor, _Auto):
     """Splines, plus steps and interactions where the data show them, then trees: ``"auto"`` for a numeric outcome.
 
-    The parameters are those of :class:`BoostingRegressor`, and govern the trees.
+    Over 150 numeric covariates are screened first. The parameters are those of :class:`BoostingRegressor`, and govern
+    the trees.
     """
 
 

@@ -1,7 +1,8 @@
 """Unpenalised linear and logistic regression."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -37,14 +38,13 @@ class Whitening(Stored):
             centre += share[rows] @ block
             block *= np.sqrt(share[rows])[:, None]
             moments += block.T @ block
+        return cls.from_moments(dummies, centre, moments)
+
+    @classmethod
+    def from_moments(cls, dummies: Dummies, centre: Array, moments: Array) -> "Whitening":
+        """Find the map from the means of the expanded columns and of their products."""
         covariance = moments - np.outer(centre, centre)
-        variance = np.diag(covariance)
-        # A column can be constant once its gaps are filled; what remains of its variance is rounding.
-        level = np.r_[dummies.means, np.ones(len(centre) - len(dummies.means))]
-        scale = np.sqrt(np.where(variance > (1e-14 * level) ** 2, variance, np.inf))
-        values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-        kept = values > _RANK_TOLERANCE * values.max(initial=1.0)
-        return cls(dummies, centre, vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None])
+        return cls(dummies, centre, directions(covariance, deviations(dummies, np.diag(covariance)))[0])
 
     def __call__(self, x: Array) -> Array:
         """Return the design matrix."""
@@ -53,6 +53,20 @@ class Whitening(Stored):
         design[:, 0] = 1
         np.matmul(self.rotation.T, expanded.T, out=design.T[1:])
         return design
+
+
+def deviations(dummies: Dummies, variance: Array) -> Array:
+    """Return the expanded columns' standard deviations, with infinity for a constant one."""
+    # A column can be constant once its gaps are filled; what remains of its variance is rounding.
+    level = np.r_[dummies.means, np.ones(len(variance) - len(dummies.means))]
+    return np.sqrt(np.where(variance > (1e-14 * level) ** 2, variance, np.inf))
+
+
+def directions(covariance: Array, scale: Array) -> tuple[Array, Array]:
+    """Return the combinations of columns that are uncorrelated with variance 1, and those that do not vary."""
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    kept = values > _RANK_TOLERANCE * values.max(initial=1.0)
+    return vectors[:, kept] / np.sqrt(values[kept]) / scale[:, None], vectors[:, ~kept] / scale[:, None]
 
 
 @dataclass(frozen=True)
@@ -105,20 +119,40 @@ def _newton(design: Array | _LazyDesign, y: Array, share: Array, coef: Array, st
     return minimise(lambda at: _derivatives(design, y, share, at, binary=True), coef, steps)
 
 
-def minimise(derivatives: Callable[[Array], tuple[float, Array, Array]], coef: Array, steps: int) -> Array:
-    """Minimise a loss by Newton's method with step halving, given it with minus its gradient, and its Hessian."""
+#: A loss, minus its gradient, and its Hessian or a function that solves with that.
+Derivatives = tuple[float, Array, Any]
+
+
+def newton(coef: Array, steps: int) -> Generator[Array, Derivatives, Array]:
+    """Minimise by Newton's method with step halving. It yields each point at which it must be sent the derivatives."""
     best, step = np.inf, np.zeros_like(coef)
     for _ in range(steps):
-        loss, gradient, hessian = derivatives(coef)
+        loss, gradient, hessian = yield coef
         if loss > best + 1e-13:
             step = step / 2
             coef = coef - step
             continue
-        best, step = loss, np.linalg.solve(hessian, gradient)
+        best, step = loss, hessian(gradient) if callable(hessian) else np.linalg.solve(hessian, gradient)
         coef = coef + step
         if gradient @ step < 1e-13:
             break
     return coef
+
+
+def minimise(derivatives: Callable[[Array], Derivatives], coef: Array, steps: int) -> Array:
+    """Run :func:`newton` to its end."""
+    search = newton(coef, steps)
+    try:
+        coef = next(search)
+        while True:
+            coef = search.send(derivatives(coef))
+    except StopIteration as end:
+        return end.value
+
+
+def logistic_losses(link: Array, y: Array) -> Array:
+    """Return each row's negative log-likelihood."""
+    return np.maximum(link, 0) + np.log1p(np.exp(-np.abs(link))) - y * link
 
 
 def _derivatives(
@@ -132,7 +166,7 @@ def _derivatives(
         mean = link = block @ coef
         if binary:
             mean = expit(link)
-            loss += mass @ (np.maximum(link, 0) + np.log1p(np.exp(-np.abs(link))) - y[rows] * link)
+            loss += mass @ logistic_losses(link, y[rows])
         gradient += (mass * (y[rows] - mean)) @ block
         block = block * np.sqrt(mass * mean * (1 - mean) if binary else mass)[:, None]
         hessian += block.T @ block

@@ -28,7 +28,7 @@ from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.external import check_external
 from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.nuisance.horizon import require_follow_up, time_grid
-from doubleml_pce.nuisance.plan import make_plan, plan_warnings
+from doubleml_pce.nuisance.plan import make_plan, plan_warnings, require_width
 from doubleml_pce.nuisance.splits import carried_over, check_splits, cluster_folds, draw_folds
 from doubleml_pce.nuisance.tuning import resolve_cv, tune
 from doubleml_pce.report import summary
@@ -129,6 +129,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
             "ml_c": ml_c,
         }
         self._plan = make_plan(sample, design, cells, learners, replace(config), seed)
+        require_width(sample, self._plan)
         self._sample, self._normalize_ipw, self._draws = sample, normalize_ipw, 0
         super().__init__(data, _plain(n_folds), _plain(n_rep), score, draw_sample_splitting=False)
         self._folds_per_variable = int(n_folds)

@@ -18,6 +18,7 @@ from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.nuisance.fold import Job, Material, Workload, fit_fold
 from doubleml_pce.nuisance.learners import clusters_for, features_for, require_readable
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
+from doubleml_pce.nuisance.remote import RemoteFit
 from doubleml_pce.nuisance.table import Nuisance
 
 
@@ -28,6 +29,8 @@ class CrossFit:
     predictions: dict[str, Array]
     models: dict[str, list[list[Any]]]
     messages: list[str]
+    #: On a Dask table, how many rows each nuisance's folds were made of.
+    trained: dict[str, int]
 
 
 def cross_fit(
@@ -51,8 +54,10 @@ def cross_fit(
     }
     troubles: Counter[tuple[str, str]] = Counter()
     light = all(_is_light(each.learner, sample) for each in learned.values() if each.learner is not None)
+    remote = RemoteFit(workload, description or "Cross-fitting")
     with limit_threads(1 if light else None):
-        for (_, rep, fold), fitted in run_jobs(fit_fold, workload, jobs, n_jobs, description):
+        done = remote.run(chains) if sample.partitioned else run_jobs(fit_fold, workload, jobs, n_jobs, description)
+        for (_, rep, fold), fitted in done:
             for key, (values, model, trouble) in fitted.items():
                 predictions[key][plan.splits[rep][fold][1], rep] = values
                 models[key][rep][fold] = model
@@ -69,7 +74,7 @@ def cross_fit(
         )
         for (key, trouble), number in sorted(troubles.items())
     ]
-    return CrossFit(predictions, models, messages)
+    return CrossFit(predictions, models, messages, remote.trained)
 
 
 def _is_light(learner: Any, sample: Sample) -> bool:
@@ -79,17 +84,19 @@ def _is_light(learner: Any, sample: Sample) -> bool:
 
 def _materials(sample: Sample, learned: dict[str, Nuisance], store_models: bool, probe: bool) -> dict[str, Material]:
     """Prepare each nuisance's input. Those with the same learner and features share one table."""
-    units, materials = fold_units(sample), {}
+    units, materials, probed = fold_units(sample), {}, set()
     tables: dict[Any, Any] = {}
     for key, nuisance in learned.items():
         learner, extra, rows = nuisance.learner, nuisance.features(sample), nuisance.rows(sample)
-        kind = id(learner), *extra
-        if learner is not None and kind not in tables:
-            x = pd.concat([sample.x, pd.DataFrame(extra)], axis=1) if extra else sample.x
+        kind = id(None if sample.partitioned else learner), *extra
+        if (learner is not None or sample.partitioned) and kind not in tables:
+            x = sample.x.join(pd.DataFrame(extra)) if extra else sample.x
             plain = _is_light(learner, sample) and not (store_models or categorical_positions(x))
-            tables[kind] = x.to_numpy(dtype=float) if plain else features_for(learner, x)
-            if probe:
-                require_readable(learner, nuisance.role, tables[kind])
+            tables[kind] = x if sample.partitioned else x.to_numpy(dtype=float) if plain else features_for(learner, x)
+        if probe and learner is not None and (kind, id(learner)) not in probed:
+            probed.add((kind, id(learner)))
+            x = features_for(learner, tables[kind].preview) if sample.partitioned else tables[kind]
+            require_readable(learner, nuisance.role, x)
         clusters = clusters_for(learner, sample, units, nuisance.target(sample), rows)
         materials[key] = Material(tables.get(kind), rows, clusters)
     return materials

@@ -25,6 +25,8 @@ class Nuisances:
     messages: list[str]
     #: The weight and the loss of each (key, candidate) of a list, averaged over repetitions.
     candidates: dict[tuple[str, str], tuple[float, float]]
+    #: On a Dask table, the fewest rows that the folds of any of a nuisance's learners were made of.
+    trained: dict[str, int]
 
 
 def fit_nuisances(
@@ -53,7 +55,8 @@ def fit_nuisances(
     for entry in plan.assignment:
         if entry.known is None:
             _process_propensity(predictions[entry.key], sample, plan, entry)
-    return Nuisances(predictions, models, fits[0].messages, candidates)
+    trained = {key: min(each.trained.get(key, rows) for each in fits) for key, rows in fits[0].trained.items()}
+    return Nuisances(predictions, models, fits[0].messages, candidates, trained)
 
 
 def _stacked(models: dict[str, Any], weights: Array) -> StackedModel | None:

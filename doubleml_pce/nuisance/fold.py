@@ -11,7 +11,7 @@ from doubleml_pce._warnings import count
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.nuisance.learners import configured, predict, train_on
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.table import Nuisance
+from doubleml_pce.nuisance.table import Lines, Nuisance
 
 
 class LearnerError(RuntimeError, ValueError):
@@ -46,7 +46,7 @@ class Workload:
 
 def fit_fold(workload: Workload, job: Job, threads: int | None) -> dict[str, tuple[Array, Any, str]]:
     """Return each nuisance's predictions for the fold, its model, and why no model could be fitted, if so."""
-    fold, results = _Fold(workload, job, threads), {}
+    fold, results = FoldModels(workload, job, threads), {}
     for key in job.keys:
         trouble = fold.fit(workload.plan.table[key])
         if workload.plan.table[key].reported:
@@ -54,7 +54,7 @@ def fit_fold(workload: Workload, job: Job, threads: int | None) -> dict[str, tup
     return results
 
 
-class _Fold:
+class FoldModels:
     """The models fitted so far on one fold, which later stages may ask for predictions."""
 
     def __init__(self, workload: Workload, job: Job, threads: int | None) -> None:
@@ -66,7 +66,7 @@ class _Fold:
     def fit(self, nuisance: Nuisance) -> str:
         """Fit one nuisance, and say why it is only a constant if that is a trouble."""
         sample, plan, (_, rep, fold), key = self.workload.sample, self.workload.plan, self.job, nuisance.key
-        x, own, clusters = self.workload.materials[key]
+        own = self.workload.materials[key].rows
         rows, self.models[key] = self.training[own[self.training]], None
         # The same fold must give the same lines again when a curve is asked for, also without a seed.
         lines = (
@@ -90,32 +90,47 @@ class _Fold:
         seed = None if plan.seed is None else derive(plan.seed, Stream.LEARNERS, nuisance.seed_key, rep, fold)
 
         def train_learner(**keywords: Any) -> Any:
-            model = configured(nuisance.learner, params and params[fold], seed, self.threads)
-            return train_on(model, lines, x, sample.weights, clusters, **keywords)
+            return self.train(
+                key, configured(nuisance.learner, params and params[fold], seed, self.threads), lines, keywords
+            )
 
         try:
             self.models[key] = nuisance.fitted(train_learner, sample, rows, self)
         except Exception as error:
-            raise self._error(key, f"failed, with {count(len(rows), 'training row')}", error) from error
+            raise failure(self.whose(key), f"failed, with {count(len(rows), 'training row')}", error) from error
         return ""
+
+    def train(self, key: str, model: Any, lines: Lines, keywords: dict[str, Any]) -> Any:
+        """Fit a configured learner."""
+        x, _, clusters = self.workload.materials[key]
+        return train_on(model, lines, x, self.workload.sample.weights, clusters, **keywords)
 
     def predict(self, key: str, rows: Array) -> Array:
         """Return what a nuisance's model of this fold predicts for any rows."""
         nuisance, x = self.workload.plan.table[key], self.workload.materials[key].features
         if self.models[key] is None:
             return np.full((len(rows), *nuisance.shape), self.constants[key])
-        try:
-            values = nuisance.predicted(predict, self.models[key], x.take(rows, axis=0))
-        except Exception as error:
-            raise self._error(key, f"failed to predict {count(len(rows), 'row')}", error) from error
-        bad = int((~np.isfinite(values)).reshape(len(rows), -1).any(axis=1).sum())
-        if bad:
-            raise self._error(key, f"predicted NaN or infinity for {count(bad, 'row')}. Try another, such as 'auto'")
-        return values
+        return predictions(nuisance, self.models[key], x.take(rows, axis=0), self.whose(key))
 
-    def _error(self, key: str, what: str, cause: Exception | None = None) -> LearnerError:
+    def whose(self, key: str) -> str:
+        """Name a nuisance and this fold."""
         nuisance = self.workload.plan.table[key].describe(self.workload.sample)
-        reason = "" if cause is None else f" {type(cause).__name__}: {cause}"
-        return LearnerError(
-            f"The learner for {nuisance} in fold {self.job.fold} of repetition {self.job.rep} {what}.{reason}"
-        )
+        return f"{nuisance} in fold {self.job.fold} of repetition {self.job.rep}"
+
+
+def predictions(nuisance: Nuisance, model: Any, x: Any, whose: str) -> Array:
+    """Return a model's predictions, which must be finite."""
+    try:
+        values = nuisance.predicted(predict, model, x)
+    except Exception as error:
+        raise failure(whose, f"failed to predict {count(len(x), 'row')}", error) from error
+    bad = int((~np.isfinite(values)).reshape(len(x), -1).any(axis=1).sum())
+    if bad:
+        raise failure(whose, f"predicted NaN or infinity for {count(bad, 'row')}. Try another, such as 'auto'")
+    return values
+
+
+def failure(whose: str, what: str, cause: Exception | None = None) -> LearnerError:
+    """Return the error for a learner."""
+    reason = "" if cause is None else f" {type(cause).__name__}: {cause}"
+    return LearnerError(f"The learner for {whose} {what}.{reason}")

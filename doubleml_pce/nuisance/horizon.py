@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from doubleml_pce._limits import Limit
 from doubleml_pce._types import Cell
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.times import in_days
@@ -15,6 +16,7 @@ def time_grid(sample: Sample, horizon: Any, n_bins: Any) -> TimeGrid | None:
     """Return the grid for censored times, or None for another outcome."""
     if isinstance(n_bins, bool) or not isinstance(n_bins, Integral) or int(n_bins) < 1:
         raise ValueError(f"n_bins must be a whole number of at least 1, but is {n_bins!r}.")
+    Limit.BINS.require(int(n_bins), "n_bins")
     if sample.event is None:
         if horizon is not None:
             raise ValueError(

@@ -1,6 +1,7 @@
 """The nuisances of mediation: two that see the mediators, and a mean of the first one's predictions."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -103,15 +104,31 @@ class Mediation:
     def _nested(self, fitted: Nuisances, outcome: Nuisance, other: Cell, rep: int) -> Derived:
         """Each fold's target is its own outcome model: values from other folds would have seen its test rows."""
         sample, values = self.sample, fitted.predictions[outcome.key][:, rep]
-        x, inside, by_fold = pd.concat([sample.x, self.mediators], axis=1), sample.rows(*other), []
-        for (training, test), model in zip(self.plan.splits[rep], fitted.models[outcome.key][rep], strict=True):
-            rows = training[inside[training]]
-            if model is None or not len(rows):
-                by_fold.append(np.full(len(rows), values[test[0]] if len(test) else 0.0))
-            else:
-                by_fold.append(
-                    predict(model, (x if isinstance(model, StackedModel) else features_for(model, x)).take(rows))
-                )
+        x, inside = sample.x.join(self.mediators), np.flatnonzero(sample.rows(*other))
+        folds, models = self.plan.splits[rep], fitted.models[outcome.key][rep]
+        constants = [values[test[0]] if len(test) else 0.0 for _, test in folds]
+        used = [constant if model is None else model for model, constant in zip(models, constants, strict=True)]
+        if sample.partitioned:
+            marked = sample.rows(*other)
+            by_model = np.hstack(
+                list(x.map(lambda span: partial(_predicted, used, np.flatnonzero(marked[span])), "Mediators"))
+            )
+        else:
+            by_model = _predicted(used, inside, x)
+        by_fold = [
+            own[np.isin(inside, training, kind="table")] for own, (training, _) in zip(by_model, folds, strict=True)
+        ]
         learner = self.nested if sample.x.shape[1] and other not in self.design.thin else None
         name = f"ml_nested {key_of('', *outcome.levels)} {key_of('', *other)}"
         return Derived("ml_g", *other, learner, name=name, about=outcome.key, values=values, by_fold=by_fold)
+
+
+def _predicted(models: list[Any], rows: Array, x: pd.DataFrame) -> Array:
+    """Return each model's predictions for some rows. A number stands for a constant model."""
+
+    def one(model: Any) -> Array:
+        if isinstance(model, float) or not len(rows):
+            return np.full(len(rows), model if len(rows) else 0.0)
+        return predict(model, (x if isinstance(model, StackedModel) else features_for(model, x)).take(rows))
+
+    return np.array(list(map(one, models)))

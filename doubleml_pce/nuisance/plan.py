@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 from doubleml.utils import PSProcessorConfig
 
+from doubleml_pce._limits import Limit
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array, Cell, Splits
 from doubleml_pce._warnings import Symptom, count
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
 from doubleml_pce.learners._base import BuiltInLearner
+from doubleml_pce.learners._encoding import categorical_positions
+from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.nuisance.assignment import assignment_entries
 from doubleml_pce.nuisance.boosters import cloneable
 from doubleml_pce.nuisance.design import Design
@@ -148,6 +151,20 @@ def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:
                 f"The data have sampling weights, but {type(estimator).__name__}, the learner of {key}, takes no "
                 "sample_weight. Use one that does, such as 'auto', or pass external predictions."
             )
+
+
+def require_width(sample: Sample, plan: Plan) -> None:
+    """Refuse more columns than ``"glm"`` or ``"gam"`` can hold a square matrix of."""
+    learners = {type(each): each for learner in plan.estimators.values() for each in members(learner)}
+    linear = [each for each in learners.values() if isinstance(each, BUILT_IN["glm"] + BUILT_IN["gam"])]
+    if not linear or sample.partitioned:
+        return
+    sizes = sorted(sample.x.iloc[:, j].nunique() for j in categorical_positions(sample.x))
+    for learner in linear:
+        absorbs = type(learner) in BUILT_IN["glm"]
+        Limit.LEVELS.require(max(sizes, default=0) * absorbs, "The largest factor")
+        dummies = sum(min(size, learner._most_levels or size) for size in sizes[: len(sizes) - absorbs])
+        Limit.COLUMNS.require(sample.x.shape[1] - len(sizes) + dummies, "The table")
 
 
 def _level_warnings(sample: Sample, estimators: list[Any]) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 import optuna
 from sklearn.metrics import check_scoring, log_loss
 
+from doubleml_pce._progress import progress_bar
 from doubleml_pce._random import Stream, derive, generator
 from doubleml_pce._types import Array, Fold
 from doubleml_pce._upstream import (
@@ -24,6 +25,7 @@ from doubleml_pce.data.sites import fold_units
 from doubleml_pce.nuisance.hazards import Hazard
 from doubleml_pce.nuisance.learners import Stack, clusters_for, configured, features_for, predict, train_on, with_step
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
+from doubleml_pce.nuisance.remote import training_rows
 from doubleml_pce.nuisance.splits import draw_folds
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
@@ -52,6 +54,10 @@ def tune(
             "return_tune_res=True, and list its best_estimator; or list a learner that tunes itself, such as "
             "GridSearchCV."
         )
+    if sample.partitioned:
+        if not (isinstance(cv, int) or hasattr(cv, "split")):
+            raise ValueError("A Dask table is tuned on a sample of its rows, so cv must be a number or a splitter.")
+        sample = sample.take(training_rows(sample.x.shape[1], nuisance.rows(sample), plan.seed, nuisance.seed_key))
     fixed, varying = _fixed_params(plan.params[key])
     estimator = configured(nuisance.learner, fixed, None, None)
     require_weight_support(sample, {key: estimator})
@@ -131,8 +137,13 @@ def _search(objective: Callable[[optuna.Trial], float], settings: dict[str, Any]
     if settings["sampler"] is None and "sampler" not in settings["study_kwargs"]:
         settings["sampler"] = optuna.samplers.TPESampler(seed=seed)
     study = _study_of(key, settings)
-    options = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {"n_jobs": settings["n_jobs_optuna"] or 1}
-    study.optimize(objective, **(options | settings["optimize_kwargs"]))
+    options: dict[str, Any] = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {
+        "n_jobs": settings["n_jobs_optuna"] or 1
+    }
+    options |= settings["optimize_kwargs"]
+    with progress_bar(options["n_trials"] or 0, f"Tuning {key}") as bar:
+        options["callbacks"] = [*(options["callbacks"] or ()), lambda *_: bar.update()]
+        study.optimize(objective, **options)
     return study
 
 

@@ -41,6 +41,8 @@ def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) ->
             lines.append(f"Coding: {name}=0 stands for {listed[0]!r}, and {name}=1 for {listed[1]!r}")
     if names.n_arms > 2:
         lines.append(f"Comparisons: each arm against {names.cell(0)}, in the whole population, with strata of its own")
+    if sample.partitioned:
+        lines.append(f"Dask: the covariates stay in {len(sample.table.lengths):,} partitions; inference uses all rows")
     if design.empty:
         lines.append(f"One-sided noncompliance: no row has {' or '.join(names.cell(*c) for c in design.empty)}")
     lines += [f"Nearly one-sided: few rows have {names.cell(*cell)}" for cell in design.thin]
@@ -115,6 +117,9 @@ def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str
             stacked = [f"{name} {weight:.2f}" for (of, name), (weight, _) in results.candidates.items() if of == key]
             remark = " (external)" if key in plan.external else f" (weights: {', '.join(stacked)})" * bool(stacked)
             measure = "Log Loss" if is_probability(plan.table[key]) else "RMSE"
+            if key in results.trained:
+                own = int(plan.table[key].rows(results.fit.sample).sum())
+                remark += f" (trained on folds of {results.trained[key]:,} of its {own:,} rows)"
             lines.append(f"  {key} {measure}: {np.median(results.loss[key]):.4g}{remark}")
         if weights := largest_weights(results.fit):
             lines.append(

@@ -13,6 +13,7 @@ from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.checks.small_strata import small_strata
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import effect_parts, effects
+from doubleml_pce.data.sites import factors
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import ratio
@@ -23,7 +24,7 @@ from doubleml_pce.nuisance.stacking import combine
 
 #: Of a longer table, so many rows are audited.
 MOST_ROWS = 20_000
-_MOST_COVARIATES = 500
+_MOST_LEVELS = 500
 #: On some of the rows, a move must exceed the limit by this many of its own standard errors.
 _NOISE = 3.0
 
@@ -38,12 +39,6 @@ def audit(fit: Fit, reported: Estimates) -> tuple[pd.DataFrame | None, list[str]
     keys = [key for key, learner in learned.items() if not any(map(is_auto, members(learner)))]
     if not keys or len(plan.splits[0]) == 1:
         return None, []
-    if fit.sample.x.shape[1] > _MOST_COVARIATES:
-        detail = (
-            f"'auto' is too slow on {fit.sample.x.shape[1]:,} covariates, so the learners are unchecked. The limit is "
-            f"{_MOST_COVARIATES}. fit(audit=False) skips this step."
-        )
-        return None, [Symptom.AUDIT_FAILED(detail)]
     try:
         return _audit(fit, reported, keys)
     except Exception as error:
@@ -82,7 +77,10 @@ def _stacked_with_auto(fit: Fit, keys: list[str]) -> dict[str, Array]:
         for role in {table[key].role for key in keys}
     }
     plan = replace(fit.plan, params={}).with_entries(replace(table[key], learner=auto[table[key].role]) for key in keys)
-    rival = fit_nuisances(sample, plan, fit.n_jobs, description="Auditing the learners").predictions
+    # 'auto' would spend long on the levels of a large factor, and learn little from the few rows that each has here.
+    large = [name for name, codes in factors(sample.x) if codes.max() >= _MOST_LEVELS]
+    x = sample.x.drop(columns=large) if len(large) < sample.x.shape[1] else sample.x
+    rival = fit_nuisances(replace(sample, x=x), plan, fit.n_jobs, description="Auditing the learners").predictions
     return {key: combine(table[key], sample, [fit.predictions[key], rival[key]])[0] for key in keys}
 
 

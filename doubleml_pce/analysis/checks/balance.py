@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._types import Array
-from doubleml_pce.analysis.checks.profile import covariate_columns, describable_strata, require_covariates
+from doubleml_pce.analysis.checks.columns import Block, by_stratum, covariate_blocks
+from doubleml_pce.analysis.checks.profile import describable_strata
 from doubleml_pce.analysis.refusals import require_default_assumptions
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.record import Fit
-from doubleml_pce.inference.units import Units, ratio
+from doubleml_pce.inference.units import Units, nonzero
 from doubleml_pce.scores.weightings import Weightings, gap_variances, weightings
 
 LARGEST_GAP = "max std diff"
@@ -24,38 +24,38 @@ def balance(fit: Fit, functions: Any = None) -> pd.DataFrame:
     """Return the four weighted means, their standardised differences, and the largest z statistic of a gap."""
     require_default_assumptions(fit, "balance()")
     sample, strata = fit.sample, describable_strata(fit)
-    by_stratum = [(fit.units(u), [(weightings(own), gap_variances(own)) for own in fit.scores(u)]) for u in strata]
-    labels, tables = [], []
-    for label, h in chain(covariate_columns(sample), _supplied(sample, functions)):
-        labels.append(label)
-        tables.append([np.median([_compare(units, h, *each) for each in own], axis=0) for units, own in by_stratum])
-    require_covariates(labels)
-    columns = [*_MEANS, *(f"std diff {name}" for name in _MEANS[:3]), LARGEST_GAP, "max |z|"]
-    rows = np.stack(tables, axis=1).reshape(len(strata) * len(labels), -1)
-    return pd.DataFrame(rows, index=stratum_index(strata, labels, "covariate"), columns=columns)
-
-
-def _compare(units: Units, h: Array, four: Weightings, variances: list[Array]) -> list[float]:
-    sample = units.sample
-    seen = ~np.isnan(h)
-    centre = sample.mean(h, seen)
-    if np.ptp(h[seen & sample.rows()]) == 0:
-        return [centre] * 4 + [0.0] * 5
-    spread = np.sqrt(sample.mean((h - centre) ** 2, seen))
-    standard = np.where(seen, (h - centre) / spread, 0.0)
-    # Where a weighting sees only gaps, it has no mean of its own and gets the overall one.
-    sizes = np.array([sample.mean(w * seen) or sample.mean(w) for w in four])
-    means = np.array(
-        [ratio(sample, w * standard, np.full(len(h), size))[0] for w, size in zip(four, sizes, strict=True)]
+    parts = [(fit.units(u), [(weightings(own), gap_variances(own)) for own in fit.scores(u)]) for u in strata]
+    labels, tables, rows = [], [], Units(sample)
+    for block in chain(covariate_blocks(sample), (Block.of(sample, *each) for each in _supplied(sample, functions))):
+        labels += block.labels
+        tables.append(
+            [np.median([_compare(units, rows, block, *each) for each in own], axis=0) for units, own in parts]
+        )
+    return by_stratum(
+        strata, labels, tables, [*_MEANS, *(f"std diff {name}" for name in _MEANS[:3]), LARGEST_GAP, "max |z|"]
     )
+
+
+def _compare(units: Units, rows: Units, block: Block, four: Weightings, variances: list[Array]) -> Array:
+    sample, seen = units.sample, block.seen
+    centre, spread = block.means(sample), block.deviations(sample)
+    # Where a weighting sees only gaps, it has no mean of its own and gets the overall one.
+    sizes = [nonzero(sample.mean(w * seen) or sample.mean(w)) for w in four]
+    gaps = np.array(
+        [(block.totals(sample, w) - centre * sample.mean(w * seen)) / size for w, size in zip(four, sizes, strict=True)]
+    )
+    means, standard, z = centre + gaps, gaps / np.where(spread > 0, spread, np.inf), []
     # A cell that happens to lack a rare value would show both a gap and a small variance. So the variance is the one
     # that right models imply or, if larger, as clusters can make it, the one seen about the common mean.
-    centred, z = standard - means[3] * seen, []
     for (a, b), variance in zip(combinations(range(4), 2), variances, strict=True):
-        implied = Units(sample).standard_error(centred * np.sqrt(variance / abs(sizes[a] * sizes[b])))
-        observed = units.standard_error(centred * (four[a] / sizes[a] - four[b] / sizes[b]))
-        z.append(abs(means[a] - means[b]) / (max(implied, observed) + 1e-9))
-    return [*(centre + spread * means), *(means[:3] - means[3]), float(np.ptp(means)), float(max(z))]
+        implied = rows.standard_errors(seen * np.sqrt(variance / abs(sizes[a] * sizes[b])), block.values, means[3])
+        observed = units.standard_errors(seen * (four[a] / sizes[a] - four[b] / sizes[b]), block.values, means[3])
+        z.append(
+            np.abs(standard[a] - standard[b]) / (np.maximum(implied, observed) / np.where(spread > 0, spread, 1) + 1e-9)
+        )
+    return np.column_stack(
+        [*(means + block.offset), *(standard[:3] - standard[3]), np.ptp(standard, axis=0), np.max(z, axis=0)]
+    )
 
 
 def _supplied(sample: Sample, functions: Any) -> Iterator[tuple[str, Array]]:

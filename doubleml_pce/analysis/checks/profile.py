@@ -1,18 +1,17 @@
 """Who is in a stratum."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._types import Array
+from doubleml_pce._upstream import aggregate
 from doubleml_pce._warnings import warn
+from doubleml_pce.analysis.checks.columns import Block, by_stratum, covariate_blocks
 from doubleml_pce.analysis.comparisons import labelled_strata
-from doubleml_pce.data.sample import Sample
-from doubleml_pce.inference.estimates import Estimates, bound_names
+from doubleml_pce.inference.estimates import bound_names
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.record import Fit, dominance_warnings
-from doubleml_pce.inference.units import ratio
+from doubleml_pce.inference.units import Units, nonzero, quantile
 
 
 def principal_scores(fit: Fit) -> pd.DataFrame:
@@ -34,39 +33,25 @@ def describable_strata(fit: Fit) -> tuple[str, ...]:
     return fit.strata
 
 
-def covariate_columns(sample: Sample) -> Iterator[tuple[str, Array]]:
-    """Yield each covariate as numbers: one indicator a level, and one for its gaps, which are otherwise NaN."""
-    counted = sample.rows()
-    for name, column in sample.x.items():
-        missing = column.isna().to_numpy()
-        if not pd.api.types.is_numeric_dtype(column):
-            for level in column[counted].astype("category").cat.remove_unused_categories().cat.categories:
-                yield f"{name} = {level}", (column == level).to_numpy(dtype=float)
-        elif not missing[counted].all():
-            yield str(name), column.to_numpy(dtype=float)
-        if missing[counted].any():
-            yield f"{name} is missing", missing.astype(float)
-
-
-def require_covariates(labels: list[str]) -> None:
-    """Refuse to describe nothing."""
-    if not labels:
-        raise ValueError("The data have 0 covariates, so there is nothing to describe. Name some in x_cols.")
-
-
 def profile(fit: Fit) -> pd.DataFrame:
     """Return each covariate's mean in each stratum, with an interval, beside its overall mean."""
-    sample, strata = fit.sample, describable_strata(fit)
-    deltas = [[fit.score.of(residuals, u).delta for u in strata] for residuals in fit.repetitions()]
-    units, labels, tables = [fit.units(u) for u in strata], [], []
-    for label, h in covariate_columns(sample):
-        seen = ~np.isnan(h)
-        filled = np.where(seen, h, 0.0)
-        solved = [[ratio(sample, delta * filled, delta * seen) for delta in by_stratum] for by_stratum in deltas]
-        summary = Estimates(pd.Index(strata), *fit.collect(units, solved), label).summary
-        labels.append(label)
-        tables.append(summary[["coef", "std err", *bound_names()]].assign(overall=sample.mean(h, seen)))
-    require_covariates(labels)
+    strata = describable_strata(fit)
+    deltas, units = [[own.delta for own in fit.scores(u)] for u in strata], [fit.units(u) for u in strata]
+    labels, tables = [], []
+    for block in covariate_blocks(fit.sample):
+        labels += block.labels
+        tables.append([_describe(block, *own) for own in zip(units, deltas, strict=True)])
+    table = by_stratum(strata, labels, tables, ["coef", "std err", *bound_names(), "overall"])
     warn(dominance_warnings(pd.Index(strata), units))
-    rows = np.stack(tables, axis=1).reshape(len(strata) * len(labels), -1)
-    return pd.DataFrame(rows, index=stratum_index(strata, labels, "covariate"), columns=tables[0].columns)
+    return table
+
+
+def _describe(block: Block, units: Units, deltas: list[Array]) -> Array:
+    sample, found = units.sample, []
+    for delta in deltas:
+        weights = block.seen * delta / nonzero(sample.mean(block.seen * delta))
+        means = block.totals(sample, weights)
+        found.append([means + block.offset, units.standard_errors(weights, block.values, means)])
+    coef, errors = np.stack(found, axis=-1)
+    bounds = [np.median(coef + quantile(tail, units.df) * errors, axis=1) for tail in (0.025, 0.975)]
+    return np.column_stack([*aggregate(coef, errors), *bounds, block.means(sample) + block.offset])

@@ -1,6 +1,6 @@
 """Effects on a function of the outcome, and on its distribution function."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._progress import progress_bar
-from doubleml_pce._types import Array, Cell
+from doubleml_pce._limits import Limit, require_memory
+from doubleml_pce._progress import tracked
+from doubleml_pce._types import Array
 from doubleml_pce._warnings import count, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
+from doubleml_pce.analysis.curves.indicators import Indicators
 from doubleml_pce.analysis.effects.scales import effects
 from doubleml_pce.analysis.refusals import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
@@ -57,16 +59,14 @@ def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
     return result
 
 
-def at_most(fit: Fit, threshold: float, cells: list[Cell]) -> Fit:
-    """Return the record for the outcome 1(Y <= threshold). In the tails it may be constant, without a warning."""
-    return fit.with_outcome(fit.sample.with_outcome(fit.sample.y <= threshold), cells, "Outcome models")[0]
-
-
-def check_points(points: Any, name: str) -> Array:
-    """Return thresholds or levels as an array, after checking them."""
+def check_points(fit: Fit, points: Any, name: str) -> Array:
+    """Return thresholds, levels or times as an array, after checking them."""
+    Limit.POINTS.require(len(points) if pd.api.types.is_list_like(points) else 1, name)
     values = np.atleast_1d(np.asarray(points, dtype=float))
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
         raise ValueError(f"{name} must be one finite number or a list of distinct ones, but is {points!r}.")
+    numbers = len(values) * len(fit.strata) * fit.n_rep * fit.units().count
+    require_memory(numbers, f"The influence values for {len(values):,} {name}", "Ask for fewer at a time.")
     return values
 
 
@@ -80,7 +80,7 @@ def arms_of(arm: int | None) -> tuple[int, ...]:
 def curves(
     fit: Fit,
     units: list[Units],
-    solved: list[tuple[Array, Influence]],
+    solved: Iterable[tuple[Array, Influence]],
     points: Array,
     name: str,
     label: str,
@@ -93,29 +93,34 @@ def curves(
 
     Each arm's curve is first rearranged to rise with the points, or to fall.
     """
-    strata, n_rep = fit.strata, fit.n_rep
-    values = np.stack([value for value, _ in solved], axis=1).reshape(-1, len(strata), len(points), n_rep)
+    strata, n_rep, count = fit.strata, fit.n_rep, max(each.count for each in units)
+    influence, found = np.empty((n_rep, len(strata), len(points), count)), []
+    for point, (value, each) in enumerate(tracked(solved, len(points), f"{name.capitalize()}s")):
+        arms = np.split(each.values, len(value) // len(strata), axis=1)
+        influence[:, :, point] = arms[1] - arms[0] if len(arms) == 2 else arms[0]
+        found.append(value)
+    values = np.stack(found, axis=1).reshape(-1, len(strata), len(points), n_rep)
     values[:, :, np.argsort(-points if falling else points)] = np.sort(values, axis=2)
-    influence = np.stack([each.values for _, each in solved], axis=2).reshape(
-        n_rep, len(values), len(strata) * len(points), -1
-    )
     effect = len(values) == 2
-    values, influence = (
-        (values[1] - values[0], influence[:, 1] - influence[:, 0]) if effect else (values[0], influence[:, 0])
-    )
+    values = values[1] - values[0] if effect else values[0]
     given = (*notes, *dominance_warnings(pd.Index(strata), units), *share_warnings(fit))
     warn(() if quiet else given)
     index, df = stratum_index(strata, points.tolist(), name), np.repeat([each.df for each in units], len(points))
     return Estimates(
-        index, values.reshape(-1, n_rep), Influence(influence, fit.plan.seed, df), label, effect=effect, notes=given
+        index,
+        values.reshape(-1, n_rep),
+        Influence(influence.reshape(n_rep, -1, count), fit.plan.seed, df),
+        label,
+        effect=effect,
+        notes=given,
     )
 
 
 def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
     """Estimate P(Y <= threshold) in one arm of each stratum, or the difference between the arms."""
     require_plain_outcome(fit, "distribution()")
-    points, arms, names = check_points(thresholds, "thresholds"), arms_of(arm), fit.sample.names
-    cells, solved = fit.layout.cells_of(*fit.strata, arms=arms), []
+    points, arms, names = check_points(fit, thresholds, "thresholds"), arms_of(arm), fit.sample.names
+    cells = fit.layout.cells_of(*fit.strata, arms=arms)
     units = [fit.units(stratum, arms=arms) for stratum in fit.strata]
 
     edges = set()
@@ -129,10 +134,8 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
                 influence = _without_events(its_units, np.abs(own.outcome_weights(z)))
             yield float(np.clip(value, 0, 1)), influence
 
-    with progress_bar(len(points), "Thresholds") as bar:
-        for threshold in points:
-            solved.append(at_most(fit, threshold, cells).solve(units * len(arms), solver))
-            bar.update()
+    indicators = Indicators(fit, cells, len(points))
+    solved = (indicators.at(threshold, cells).solve(units * len(arms), solver) for threshold in points)
     event = f"P({names.y} <= threshold)"
     label = f"Effect of {names.z} on {event}" if arm is None else f"{event} under {fit.arm_name(arm)}"
     result = curves(fit, units, solved, points, "threshold", label, [])

@@ -13,7 +13,8 @@ from scipy.stats import norm
 from doubleml_pce._progress import progress_bar
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom
-from doubleml_pce.analysis.curves.distribution import arms_of, at_most, check_points, curves
+from doubleml_pce.analysis.curves.distribution import arms_of, check_points, curves
+from doubleml_pce.analysis.curves.indicators import Indicators
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.refusals import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
@@ -63,18 +64,20 @@ class _Weighted:
 def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
     """Estimate one arm's quantiles in each stratum, or the differences between the arms."""
     require_plain_outcome(fit, "quantiles()")
-    points, arms, names = check_points(levels, "levels"), arms_of(arm), fit.sample.names
+    points, arms, names = check_points(fit, levels, "levels"), arms_of(arm), fit.sample.names
     if not ((points > 0) & (points < 1)).all():
         raise ValueError(f"levels must lie strictly between 0 and 1, but are {points.tolist()}.")
     weighted = {
         (stratum, z): [_Weighted.of(fit, own, z) for own in fit.scores(stratum)] for z in arms for stratum in fit.strata
     }
     units, solved, massed, extreme = [fit.units(stratum, arms=arms) for stratum in fit.strata], [], [], []
+    # A fit in a single cell takes about half as long as one in all.
+    indicators = Indicators(fit, fit.layout.cells_of(*fit.strata, arms=arms), len(points) * len(weighted) / 2)
     with progress_bar(len(points) * len(weighted), "Quantiles") as bar:
         for level in points:
             results = []
             for (stratum, z), own in weighted.items():
-                results.append(_quantile(fit, stratum, z, level, own))
+                results.append(_quantile(fit, indicators, stratum, z, level, own))
                 where = f"{stratum} under {fit.arm_name(z)} at {level:g}"
                 massed += [where] * any(
                     _has_mass(w, value, level) for w, (value, _) in zip(own, results[-1], strict=True)
@@ -101,12 +104,14 @@ def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
     return curves(fit, units, solved, points, "level", label, notes)
 
 
-def _quantile(fit: Fit, stratum: str, arm: int, level: float, weighted: list[_Weighted]) -> list[tuple[float, Array]]:
+def _quantile(
+    fit: Fit, indicators: Indicators, stratum: str, arm: int, level: float, weighted: list[_Weighted]
+) -> list[tuple[float, Array]]:
     """Return each repetition's quantile, with its influence values."""
     sample, cells = fit.sample, fit.layout.cells_of(stratum, arms=[arm])
     preliminary = float(np.median([own.values[own.position(level)] for own in weighted]))
 
-    local, found = at_most(fit, preliminary, cells), []
+    local, found = indicators.at(preliminary, cells), []
     for own, parts in zip(weighted, local.scores(stratum), strict=True):
         weights, delta = parts.outcome_weights(arm), parts.delta
         # The score is weights * 1(Y <= t) + rest, so its root is a quantile of the weighted curve at a shifted level.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.curves.distribution import arms_of, check_points, curves
@@ -74,7 +75,7 @@ class _Curves:
     def __init__(self, fit: Fit, times: Any, cause: int | None, arms: tuple[int, ...]) -> None:
         horizon, names = _grid(fit).horizon, fit.sample.names
         require_ignorability(fit, "survival()" if cause is None else "incidence()")
-        self.fit, self.cause, self.arms, self.points = fit, cause, arms, check_points(in_days(times), "times")
+        self.fit, self.cause, self.arms, self.points = fit, cause, arms, check_points(fit, in_days(times), "times")
         if self.points.min() < 0 or self.points.max() > horizon:
             raise ValueError(
                 f"times must lie between 0 and the horizon, so the largest possible is {horizon:g}, but they run from "
@@ -82,7 +83,10 @@ class _Curves:
             )
         self.quantity = "Survival" if cause is None else f"Incidence of {names.event}={cause}"
         self.units = [fit.units(stratum) for stratum in fit.strata]
-        self.solved = [each.solve(self.units * len(arms), self._solver) for each in self._fits()]
+        self.solved = [
+            each.solve(self.units * len(arms), self._solver)
+            for each in tracked(self._fits(), len(self.points), "Times")
+        ]
 
     def _solver(self, residuals: Residuals) -> Iterator[tuple[float, Array]]:
         for arm in self.arms:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
+from doubleml_pce._limits import Limit
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.comparisons import across
@@ -55,6 +56,7 @@ def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.Data
     require_default_assumptions(fit, "compare_estimators()")
     if not isinstance(n_rep_boot, int | np.integer) or n_rep_boot < 0 or n_rep_boot == 1:
         raise ValueError(f"n_rep_boot must be 0, or a whole number of at least 2, but is {n_rep_boot!r}.")
+    Limit.REFIT_DRAWS.require(int(n_rep_boot), "n_rep_boot")
     coef = np.median([all_estimators(fit, residuals, fit.sample.weights) for residuals in fit.repetitions()], axis=0)
     table = pd.DataFrame(
         {"coef": coef}, index=stratum_index(ESTIMATORS, fit.strata).set_names(["estimator", "stratum"])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.effects.scales import effect_parts
 from doubleml_pce.analysis.sensitivity.assumptions import rescored
@@ -41,7 +42,7 @@ def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array]) -> dict[str, S
     units = {u: fit.units(u) for u in dict.fromkeys(stratum for other in fits for stratum in other.strata)}
     results = {stratum: np.full((3, len(values), fit.n_rep), np.nan) for stratum in units}
     for rep, residuals in enumerate(fit.repetitions()):
-        for point, other in enumerate(fits):
+        for point, other in enumerate(tracked(fits, len(fits), "Grid")):
             for stratum in other.strata:
                 numerator, delta = effect_parts(other, residuals, stratum)
                 coef, influence = ratio(fit.sample, numerator, delta)
@@ -61,7 +62,7 @@ def _by_arm(fit: Fit, model: ArmModel, axes: dict[str, Array]) -> dict[str, Surf
     starts = dict(zip(runs, np.cumsum([0, *map(len, runs.values())]), strict=False))
     results = np.empty((len(base.strata), 3, len(values[0]), len(values[1]), fit.n_rep))
     units = [base.units(stratum) for stratum in base.strata]
-    for rep in range(fit.n_rep):
+    for rep in tracked(range(fit.n_rep), fit.n_rep, "Grid"):
         coefs, sums, grams = _moments(base, model, rep, runs, units)
         for position, (stratum, gram) in enumerate(zip(base.strata, grams, strict=True)):
             (treated, above), (control, below) = shifted[stratum, 1], shifted[stratum, 0]

@@ -2,11 +2,14 @@
 
 from dataclasses import fields, replace
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._limits import Limit
+from doubleml_pce._progress import tracked
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._upstream import aggregate
@@ -106,7 +109,10 @@ class Sensitivity(Stored):
         fit, model = self._fit, self._model
         if not isinstance(model, ArmModel):
             [(name, values)] = axes.items()
-            found = [strata_problem(rescored(fit, replace(model, **{name: value}))) for value in values]
+            found = [
+                strata_problem(rescored(fit, replace(model, **{name: value})))
+                for value in tracked(values, len(values), "Admissible values")
+            ]
             return np.array([not problem for problem in found]), [problem for problem in found if problem][:1]
         problems = [problem for problem in [strata_problem(fit)] if problem]
         lines = [np.array(not problems)]
@@ -210,6 +216,10 @@ def sensitivity(
     for name in parameters:
         if name not in [field.name for field in fields(kind)]:
             raise ValueError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, known)}")
+    sizes = {name: len(values) for name, values in parameters.items() if pd.api.types.is_list_like(values)}
+    for name, size in sizes.items():
+        Limit.POINTS.require(size, name)
+    Limit.GRID.require(prod(sizes.values()), " by ".join(sizes))
     axes = {name: _axis(kind, name, parameters[name]) for name in known if np.ndim(parameters.get(name, 0))}
     single = {name: values[0] for name, values in axes.items() if len(values) == 1}
     if len(single) < len(axes):

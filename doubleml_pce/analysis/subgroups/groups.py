@@ -1,11 +1,13 @@
 """Effects in groups of rows, each with its own share in the denominator."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._limits import Limit
+from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, count, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE
@@ -14,13 +16,14 @@ from doubleml_pce.data.columns import read_binary
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.table import column_name
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.groups import Group, gathered
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit
-from doubleml_pce.inference.units import ratio
+from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.nuisance.design import MIN_CELL
-from doubleml_pce.scores.residuals import Residuals
 
-_MOST_GROUPS = 200
+#: More groups than this must have four rows each on average, or they are the values of a number.
+_FEW_GROUPS = 200
+_MOST_LISTED = 30
 
 
 def require_baseline(sample: Sample, used: Any) -> None:
@@ -34,52 +37,62 @@ def require_baseline(sample: Sample, used: Any) -> None:
 
 def gate(fit: Fit, groups: Any) -> Estimates:
     """Estimate each stratum's effect in each group, and flag the groups in which a stratum is too small."""
-    sample, members = fit.sample, _members(fit.sample, groups)
-    index, clear = stratum_index(fit.strata, members, "group"), []
-    everyone = [fit.units(rows=rows) for rows in members.values()]
-
-    def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
-        for stratum in fit.strata:
-            numerator, delta = effect_parts(fit, residuals, stratum)
-            for rows, units in zip(members.values(), everyone, strict=True):
-                share, influence = ratio(sample, delta * rows, rows)
-                clear.append(share > CLEARLY_POSITIVE * units.standard_error(influence))
-                yield ratio(sample, numerator * rows, delta * rows)
-
-    name = groups if np.ndim(groups) == 0 else groups.name if isinstance(groups, pd.Series) else None
-    own = [fit.units(stratum, rows) for stratum in fit.strata for rows in members.values()]
-    result = fit.estimates(index, own, solver, title(fit) + ("" if name is None else f", by {name}"))
-    sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
-    sound &= [
-        all((fit.rows(u, arm) & rows).sum() >= MIN_CELL for arm in (0, 1))
-        for u in fit.strata
-        for rows in members.values()
+    members = _members(fit.sample, groups)
+    index, each = stratum_index(fit.strata, members, "group"), Group.all_of(fit.sample, list(members.values()))
+    everyone, ones = [group.units(fit) for group in each], np.ones(len(fit.sample))
+    units = [
+        [group.units(fit, stratum) for group in each] for stratum in tracked(fit.strata, len(fit.strata), "Groups")
     ]
-    if not sound.all():
-        flagged = "; ".join(f"{stratum} in {group}" for stratum, group in index[~sound])
-        detail = (
-            f"the share is not clearly above zero, or a cell has under {MIN_CELL} rows, for {flagged}. "
-            "Those estimates and intervals are unreliable: merge groups."
-        )
-        result.notes += (Symptom.SMALL_STRATUM(detail),)
-    warn(result.notes)
-    return result
+    values, errors, clear = [], [], []
+    for residuals in tracked(fit.repetitions(), fit.n_rep, "Groups"):
+        found = []
+        for stratum, by_group in zip(fit.strata, units, strict=True):
+            numerator, delta = effect_parts(fit, residuals, stratum)
+            for group, own, common in zip(each, by_group, everyone, strict=True):
+                share, error = group.ratio(common, delta, ones)
+                clear.append(share > CLEARLY_POSITIVE * np.linalg.norm(error))
+                found.append(group.ratio(own, numerator, delta))
+        values.append([value for value, _ in found])
+        errors.append([error for _, error in found])
+    flat = [own for by_group in units for own in by_group]
+    name = groups if np.ndim(groups) == 0 else groups.name if isinstance(groups, pd.Series) else None
+    influence, label = (
+        gathered(fit, each * len(fit.strata), flat, errors),
+        title(fit) + ("" if name is None else f", by {name}"),
+    )
+    sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
+    cells = [np.array([fit.rows(stratum, arm) for arm in (0, 1)]) for stratum in fit.strata]
+    sound &= [own[:, group.rows].sum(axis=1).min() >= MIN_CELL for own in cells for group in each]
+    notes = warn(dominance_warnings(index, flat) + _small_warnings(index[~sound]))
+    return Estimates(index, np.transpose(values), influence, label, notes=notes)
+
+
+def _small_warnings(flagged: pd.Index) -> list[str]:
+    listed = "; ".join(f"{stratum} in {group}" for stratum, group in flagged[:_MOST_LISTED])
+    rest = f"; and {len(flagged) - _MOST_LISTED:,} more" * (len(flagged) > _MOST_LISTED)
+    detail = (
+        f"the share is not clearly above zero, or a cell has under {MIN_CELL} rows, for {listed}{rest}. "
+        "Those estimates and intervals are unreliable: merge groups."
+    )
+    return [Symptom.SMALL_STRATUM(detail)] * bool(len(flagged))
 
 
 def _members(sample: Sample, groups: Any) -> dict[Hashable, Array]:
-    """Mark the rows of each group."""
+    """Return the positions of each group's rows."""
     if np.ndim(groups) == 0:
         groups = sample.table[column_name(sample.table, groups, "groups")]
     groups = sample.align(groups, "groups")
     if groups.ndim == 2 and groups.shape[1] == 1 and not pd.api.types.is_bool_dtype(groups.iloc[:, 0]):
         groups = groups.iloc[:, 0]
     if groups.ndim == 2:
+        Limit.GROUPS.require(groups.shape[1], "groups")
         require_baseline(sample, list(groups.columns))
-        members = {name: read_binary(column) == 1 for name, column in groups.items()}
+        members = {name: np.flatnonzero(read_binary(column)) for name, column in groups.items()}
     else:
         members = _by_label(sample, groups)
+    counted = sample.rows()
     for name, rows in members.items():
-        if not (rows & sample.rows()).any():
+        if not counted[rows].any():
             raise ValueError(f"The group {name!r} has 0 rows that count. Remove it.")
     return members
 
@@ -92,10 +105,14 @@ def _by_label(sample: Sample, labels: pd.Series) -> dict[Hashable, Array]:
         raise ValueError(
             f"{what} is missing in {count(int(labels.isna().sum()), 'row')}. Give those rows a label of their own."
         )
+    number = labels.nunique()
+    if number > max(_FEW_GROUPS, len(labels) / 4):
+        raise ValueError(f"{what} has {number:,} values, too many for groups. Bin it with pd.qcut, or use cate().")
+    Limit.GROUPS.require(number, what)
     levels = labels.astype("category").cat.remove_unused_categories().cat
-    if len(levels.categories) > _MOST_GROUPS:
-        raise ValueError(
-            f"{what} has {len(levels.categories):,} values, too many for groups. Bin it with pd.qcut, or use cate()."
-        )
     codes = levels.codes.to_numpy()
-    return {label: codes == code for code, label in enumerate(levels.categories)}
+    return dict(
+        zip(
+            levels.categories, np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]), strict=True
+        )
+    )

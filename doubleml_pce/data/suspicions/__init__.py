@@ -1,7 +1,9 @@
 """The checks that only warn, a file a kind."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
+from doubleml_pce.data.covariates import read_covariates
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.codes import outcome_codes
 from doubleml_pce.data.suspicions.copies import copies
@@ -15,11 +17,26 @@ from doubleml_pce.data.suspicions.numbers import number_as_factor, outcome_separ
 
 def suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> list[str]:
     """Return the warnings about a sample."""
-    covariates = covariate_suspicions(sample, cluster_cols, default_covariates)
-    return [*outcome_codes(sample), *outcome_separators(sample), *covariates]
+    check = _on_partitions if sample.partitioned else covariate_suspicions
+    covariates = check(sample, cluster_cols, default_covariates)
+    return [*outcome_codes(sample), *outcome_separators(sample), *covariates.values()]
 
 
-def covariate_suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> list[str]:
+def _on_partitions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> dict[Hashable, str]:
+    """Fetch, one at a time, the factors and the columns that look suspicious in the preview."""
+    x = sample.x
+    found: dict[Hashable, str] = {}
+    doubtful = covariate_suspicions(
+        replace(sample.take(x.previewed), table=x.preview), cluster_cols, default_covariates
+    )
+    for name in (name for name, own in x.summaries.items() if own.levels is not None or name in doubtful):
+        found |= covariate_suspicions(
+            replace(sample, x=read_covariates(sample.table, [name])), cluster_cols, default_covariates
+        )
+    return found
+
+
+def covariate_suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> dict[Hashable, str]:
     """Return, for each covariate, the first warning that applies."""
     # A cluster variable's levels are labels, however they look.
     levelled = [factor for factor in factors(sample.x) if factor.name not in cluster_cols]
@@ -31,7 +48,7 @@ def covariate_suspicions(sample: Sample, cluster_cols: list[Hashable], default_c
     for messages in found:
         for name, message in messages.items():
             first.setdefault(name, message)
-    return list(first.values())
+    return first
 
 
 def _misread(factor: Factor, sample: Sample) -> str | None:

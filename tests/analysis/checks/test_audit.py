@@ -81,10 +81,10 @@ def test_a_failure_is_reported_and_leaves_the_fit_whole(df, monkeypatch):
     assert_same(pce, fit(df))
 
 
-def test_a_very_wide_table_is_not_kept_waiting(df):
-    wide = df.join(pd.DataFrame(np.random.default_rng(0).normal(size=(800, 600))).add_prefix("x"))
-    with pytest.warns(PCEWarning, match="Audit failed.*602 covariates"):
-        assert model(wide, DummyRegressor(), 0.5, DummyClassifier()).fit().learner_audit is None
+def test_a_wide_table_is_audited_too(df):
+    wide = df.join(pd.DataFrame(np.random.default_rng(1).normal(size=(800, 600))).add_prefix("x"))
+    with pytest.warns(PCEWarning, match="Unreliable learner"):
+        model(wide, DummyRegressor(), 0.5, DummyClassifier()).fit()
 
 
 def test_the_audit_leaves_the_global_random_state_alone(df, monkeypatch):

@@ -1,0 +1,202 @@
+"""The covariates of a Dask table: checked partition by partition, and given the same types in all of them."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._limits import Limit
+from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
+from doubleml_pce.data.covariates import read_covariates
+from doubleml_pce.data.partitions import PartitionedTable, concatenated, quiet_graphs
+from doubleml_pce.data.scale import require_usable_scale
+
+#: The most values that the client holds as a preview, and fetches at a time.
+_PREVIEW_VALUES, _FETCHED_VALUES = 2_000_000, 16_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Summary(Stored):
+    """What is known of a covariate, in some partitions or in all."""
+
+    #: None for numbers.
+    levels: pd.Index | None
+    seen: int
+    total: float
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Summary":
+        """Check a column, and describe it."""
+        column = (
+            read_covariates(column.to_frame(column.name), [column.name]).iloc[:, 0] if column.dtype != float else column
+        )
+        if not pd.api.types.is_numeric_dtype(column):
+            Limit.LEVELS.require(column.nunique(), repr(column.name))
+            return cls(column.astype("category").cat.categories, int(column.count()), 0.0)
+        values = column.to_numpy(dtype=float)
+        if np.isinf(values).any():
+            read_covariates(column.to_frame(column.name), [column.name])
+        require_usable_scale(column.name, values)
+        return cls(None, int(column.count()), float(np.nansum(values)))
+
+    def plus(self, other: "Summary") -> "Summary | None":
+        """Return the summary of both, or None if one holds numbers and the other levels."""
+        if not (self.seen and other.seen):
+            return self if self.seen else other
+        if self.levels is None or other.levels is None:
+            return (
+                Summary(None, self.seen + other.seen, self.total + other.total) if self.levels is other.levels else None
+            )
+        return Summary(self.levels.append(other.levels).unique(), self.seen + other.seen, 0.0)
+
+    def typed(self, column: pd.Series) -> Any:
+        """Return a partition's values as floats, or as categories with all levels."""
+        if self.levels is None:
+            if column.dtype == float or not column.count():
+                return column.to_numpy(dtype=float, na_value=np.nan) if column.count() else np.full(len(column), np.nan)
+            return read_covariates(column.to_frame(column.name), [column.name]).iloc[:, 0].to_numpy(dtype=float)
+        codes, values = pd.factorize(column)
+        known = {level: position for position, level in enumerate(self.levels)}
+        # In a column of text, the odd number has become text.
+        positions = [known[value] if value in known else known[str(value)] for value in values]
+        return pd.Categorical.from_codes(np.array([*positions, -1])[codes], self.levels)
+
+
+def _survey(names: list[Hashable], rows: Array, part: pd.DataFrame) -> tuple[list[Summary | None], pd.DataFrame]:
+    def tried(name: Hashable) -> Summary | None:
+        try:
+            return Summary.of(part[name])
+        except (TypeError, ValueError):
+            return None
+
+    return list(map(tried, names)), part[names].iloc[rows]
+
+
+def _typed(summaries: dict[Hashable, Summary], part: pd.DataFrame) -> pd.DataFrame:
+    columns = {name: own.typed(part[name]) for name, own in summaries.items()}
+    return pd.DataFrame(columns, index=range(len(part)), copy=False)
+
+
+def _on_covariates(
+    summaries: dict[Hashable, Summary], extra: pd.DataFrame, work: Callable[..., Any], part: pd.DataFrame, *shared: Any
+) -> Any:
+    return work(
+        _typed(summaries, part if extra.empty else pd.concat([part.reset_index(drop=True), extra], axis=1)), *shared
+    )
+
+
+def _within(rows: Array, span: slice) -> Array:
+    return rows[slice(*np.searchsorted(rows, [span.start, span.stop]))] - span.start
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionedCovariates(Stored):
+    """Offers the few members of a DataFrame that the package uses. Columns and rows are fetched when asked for."""
+
+    table: PartitionedTable
+    summaries: dict[Hashable, Summary]
+    #: Evenly spread rows, and their positions.
+    preview: pd.DataFrame
+    previewed: Array
+    #: Further columns that the client holds, such as mediators.
+    extra: pd.DataFrame
+    #: The labels of fetched columns, if they are for the user.
+    index: pd.Index | None = None
+
+    @classmethod
+    def read(cls, table: PartitionedTable, names: list[Hashable]) -> "PartitionedCovariates":
+        """Check the covariates. One that fails or differs in some partition is fetched, and judged as a whole."""
+        previewed = np.arange(0, len(table), 1 + len(table) // min(_PREVIEW_VALUES // max(len(names), 1), 20_000))
+        found: list[Summary | None] = [Summary(None, 0, 0.0)] * len(names)
+        previews = []
+        for own, rows in table.map(names, lambda span: partial(_survey, names, _within(previewed, span)), "Checking"):
+            found = [a and b and a.plus(b) for a, b in zip(found, own, strict=True)]
+            previews.append(rows)
+        summaries = {}
+        for name, summary in zip(names, found, strict=True):
+            declared = isinstance(table.frame.dtypes[name], pd.CategoricalDtype)
+            if summary and summary.levels is not None and not declared:
+                # Each partition may have too few of its values to show that text is a misread number.
+                summary = summary if _survey([name], previewed[:0], summary.levels.to_frame(name=name))[0][0] else None
+            summary = summary or Summary.of(table[name])
+            if summary.levels is not None and not declared:
+                summary = replace(summary, levels=summary.levels.sort_values())
+            summaries[name] = summary
+        preview = concatenated([_typed(summaries, rows) for rows in previews]).reset_index(drop=True)
+        return cls(table, summaries, preview, previewed, pd.DataFrame(index=range(len(table))))
+
+    @property
+    def columns(self) -> pd.Index:
+        """The names."""
+        return self.preview.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+        return len(self.table), len(self.summaries)
+
+    def head(self, rows: int) -> pd.DataFrame:
+        """Return some rows at no cost. They are spread over the table."""
+        return self.preview.iloc[:: 1 + len(self.preview) // (2 * rows)]
+
+    def only(self, names: Sequence[Hashable]) -> "PartitionedCovariates":
+        """Return some of the columns, without fetching them."""
+        return replace(
+            self, summaries={name: self.summaries[name] for name in names}, preview=self.preview[list(names)]
+        )
+
+    def drop(self, columns: Sequence[Hashable]) -> "PartitionedCovariates":
+        """Return the other columns."""
+        return self.only([name for name in self.summaries if name not in columns])
+
+    def join(self, extra: pd.DataFrame) -> "PartitionedCovariates":
+        """Return the covariates followed by columns that the client holds."""
+        added = {name: Summary.of(column) for name, column in extra.items()}
+        preview = self.preview.join(_typed(added, extra.take(self.previewed)))
+        return replace(self, summaries=self.summaries | added, preview=preview, extra=extra)
+
+    def _work(self, work: Callable[[slice], Any]) -> tuple[list[Hashable], Callable[[slice], Any]]:
+        def typed(span: slice) -> Any:
+            function = work(span)
+            return function and partial(
+                _on_covariates, self.summaries, self.extra.iloc[span].reset_index(drop=True), function
+            )
+
+        return [name for name in self.summaries if name not in self.extra.columns], typed
+
+    def map(self, work: Callable[[slice], Any], description: str, *shared: Any) -> Iterator[Any]:
+        """Run on each partition's covariates the function that ``work(rows)`` gives, and yield the results."""
+        return self.table.map(*self._work(work), description, *shared)
+
+    def gathered(self, rows: Array) -> Any:
+        """Return a delayed table of some rows, whose positions must be sorted."""
+        from dask import delayed
+
+        def taking(span: slice) -> Any:
+            own = _within(rows, span)
+            return partial(pd.DataFrame.take, indices=own) if len(own) else None
+
+        return delayed(concatenated)(list(self.table.tasks(*self._work(taking))))
+
+    def take(self, rows: Array) -> pd.DataFrame:
+        """Fetch some rows."""
+        if rows is self.previewed:
+            return self.preview
+        distinct, order = np.unique(rows, return_inverse=True)
+        with quiet_graphs():
+            return self.gathered(distinct).compute().take(order)
+
+    def __getitem__(self, names: Any) -> Any:
+        own = self.only(names if isinstance(names, list) else [names])
+        fetched = concatenated(list(own.map(lambda _: pd.DataFrame, "Fetching columns"))).reset_index(drop=True)
+        return (fetched if self.index is None else fetched.set_axis(self.index))[names]
+
+    def items(self) -> Iterator[tuple[Hashable, pd.Series]]:
+        """Yield each column, fetching a few at a time."""
+        names, size = list(self.summaries), max(_FETCHED_VALUES // len(self.table), 1)
+        for start in range(0, len(names), size):
+            yield from self[names[start : start + size]].items()

@@ -1,0 +1,125 @@
+"""Reduce a wide table to the covariates that clearly matter, and the leading components of all."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+from sklearn.utils.extmath import randomized_svd
+
+from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
+from doubleml_pce.learners._base import Predictor, Problem
+
+#: Up to so many numeric covariates, all go to the search for terms.
+WIDE = 150
+#: Up to so many dummies are never screened. They may stand for sites, each too small to show alone.
+_MOST_DUMMIES = 600
+_MOST_KEPT, _COMPONENTS, _ROUNDS = 60, 4, 12
+#: The screen sees at most so many values.
+_MOST_VALUES = 30_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Narrowed(Stored):
+    """Maps all covariates to those that are kept, followed by the components."""
+
+    kept: Array
+    screened: Array
+    centre: Array
+    loadings: Array
+
+    def __call__(self, x: Array) -> Array:
+        """Return the narrow table. A gap counts as the mean in a component."""
+        if not self.loadings.size:
+            return x[:, self.kept]
+        centred = x[:, self.screened] - self.centre
+        centred[np.isnan(centred)] = 0
+        return np.hstack([x[:, self.kept], centred @ self.loadings])
+
+
+@dataclass(frozen=True, eq=False)
+class NarrowedPredictor(Stored):
+    """A model that was fitted to the narrow table."""
+
+    narrow: Narrowed
+    inner: Predictor
+
+    def __call__(self, x: Array) -> Array:
+        """Predict on the link scale."""
+        return self.inner(self.narrow(x))
+
+
+def train_narrowed(problem: Problem, train: Callable[[Problem], Predictor]) -> Predictor:
+    """Train on the table as it is or, if it is wide, on a narrow one."""
+    numeric = np.flatnonzero(~problem.categorical)[problem.contrasts :]
+    if len(numeric) <= WIDE:
+        return train(problem)
+    step = 1 + problem.x.size // _MOST_VALUES
+    x, part = (
+        problem.x[::step],
+        replace(problem, x=problem.x[::step], y=problem.y[::step], weights=problem.weights[::step]),
+    )
+    dummy = np.array([0 < own.sum() < len(own) / 10 and ((own == 0) | (own == 1)).all() for own in x.T])[numeric]
+    screened = numeric if dummy.sum() > _MOST_DUMMIES else numeric[~dummy]
+    if len(screened) <= WIDE:
+        return train(problem)
+    z, centre, scale = _standardised(x, screened)
+    components = _components(z)
+    chosen = screened[_screen(part, z, z @ components)]
+    kept = np.union1d(np.setdiff1d(np.arange(problem.x.shape[1]), screened), chosen)
+    narrow = Narrowed(kept, screened, centre, components / scale[:, None])
+    categorical = np.r_[problem.categorical[kept], np.zeros(components.shape[1], dtype=bool)]
+    return NarrowedPredictor(narrow, train(replace(problem, x=narrow(problem.x), categorical=categorical)))
+
+
+def _standardised(x: Array, columns: Array) -> tuple[Array, Array, Array]:
+    """Return some columns in single precision, clipped and with 0 for gaps, and their means and deviations."""
+    z, (centre, scale) = np.empty((len(columns), len(x)), dtype=np.float32), np.empty((2, len(columns)))
+    # A few columns at a time stay in the processor's cache.
+    for own in (slice(start, start + 32) for start in range(0, len(columns), 32)):
+        block = x.T[columns[own]]
+        gaps = np.isnan(block)
+        block[gaps] = 0
+        centre[own] = block.sum(axis=1) / np.maximum(len(x) - gaps.sum(axis=1), 1)
+        block -= centre[own, None]
+        block[gaps] = 0
+        spread = np.sqrt(np.einsum("cr,cr->c", block, block) / len(x))
+        scale[own] = np.where(spread > 0, spread, np.inf)
+        z[own] = np.clip(block / scale[own, None], -4, 4)
+    return z.T, centre, scale
+
+
+def _components(z: Array) -> Array:
+    """Return the directions that vary clearly more than noise would. Many weak covariates may share a cause."""
+    _, sizes, directions = randomized_svd(z, _COMPONENTS, n_iter=2, random_state=0)
+    return directions[sizes > 1.5 * np.sqrt(z.shape).sum()].T.astype(float)
+
+
+def _screen(problem: Problem, z: Array, components: Array) -> list[int]:
+    """Choose columns in rounds, by what their values, squares and products add to a least-squares fit.
+
+    The bar lets about one useless column in. A lower one would hand the search noise that looks like signal.
+    """
+    kept: list[int] = []
+    root, squares = np.sqrt(problem.weights), z * z
+    curves = squares - squares.mean(axis=0)
+    cells = problem.x[:, : problem.contrasts]
+    terms, fourths = [np.ones(len(z)), *cells.T, *components.T], curves * curves
+    for _ in range(_ROUNDS):
+        design = np.column_stack(terms) * root[:, None]
+        errors = root * (root * problem.y - design @ np.linalg.lstsq(design, root * problem.y)[0])
+        partners = np.vstack([np.ones(len(z)), (cells - cells.mean(axis=0)).T[:3], z[:, kept[:3]].T])
+        scores = (partners * errors).astype(np.float32)
+        statistics = np.abs(np.vstack([scores @ z, scores[:1] @ curves]))
+        statistics /= np.sqrt(np.vstack([scores**2 @ squares, scores[:1] ** 2 @ fourths])) + 1e-30
+        # Half of the allowance goes to the plain values.
+        excess = statistics + ndtri(0.25 / z.shape[1] / np.r_[1, [len(partners)] * len(partners)])[:, None]
+        excess[:, kept] = -1
+        best = [int(j) for j in np.argsort(-excess.max(axis=0))[: 2 + len(kept) // 2] if excess[:, j].max() > 0]
+        if not best or len(kept) >= _MOST_KEPT:
+            return kept or [int(excess.max(axis=0).argmax())]
+        kept += best
+        terms += [each for j in best for each in (z[:, j], curves[:, j])]
+        terms += [z[:, j] * partners[i] for j in best if 0 < (i := int(excess[:, j].argmax())) < len(partners)]
+    return kept

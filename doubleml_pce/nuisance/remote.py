@@ -1,0 +1,185 @@
+"""Cross-fit where the covariates stay on a Dask cluster: train on workers, and predict each partition where it lies."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.dummy import DummyRegressor
+
+from doubleml_pce._parallel import limit_threads
+from doubleml_pce._random import Stream, generator
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import count
+from doubleml_pce.data.partitioned import PartitionedCovariates
+from doubleml_pce.data.partitions import quiet_graphs, size_setting
+from doubleml_pce.learners._estimators import GLMClassifier, GLMRegressor
+from doubleml_pce.nuisance.fold import FoldModels, Job, Workload, failure, predictions
+from doubleml_pce.nuisance.learners import features_for, train_on
+from doubleml_pce.nuisance.remote_glm import Regression, fit_regressions
+from doubleml_pce.nuisance.table import Lines, Nuisance
+
+#: A model of the outcome gets so many rows of each cell beyond its sample, so that none is left out.
+_CELL_ROWS = 200
+
+
+def training_rows(width: int, eligible: Array, seed: int | None, key: int = 0) -> Array:
+    """Return as many of the marked rows, at random, as the memory budget allows."""
+    rows, most = np.flatnonzero(eligible), max(size_setting("training_bytes") // (8 * width), 1)
+    return (
+        rows
+        if len(rows) <= most
+        else np.sort(generator(seed or 0, Stream.TRAINING, key).choice(rows, most, replace=False))
+    )
+
+
+class _Summed(FoldModels):
+    """Puts each regression on a list, to be fitted with all others."""
+
+    pending: list[Regression]
+
+    def train(self, key: str, model: Any, lines: Lines, keywords: dict[str, Any]) -> Any:
+        rows = np.zeros(len(self.workload.sample), dtype=bool)
+        rows[lines.rows] = True
+        self.pending.append(
+            Regression(model, rows, lines.target.astype(bool if isinstance(model, GLMClassifier) else float))
+        )
+        return model
+
+
+class _Sampled(FoldModels):
+    """Gives delayed models, which are trained on the ``chosen`` rows."""
+
+    chosen: Array
+    gathered: Any
+
+    def train(self, key: str, model: Any, lines: Lines, keywords: dict[str, Any]) -> Any:
+        from dask import delayed
+
+        kept, clusters = np.isin(lines.rows, self.chosen, kind="table"), self.workload.materials[key].clusters
+        own = Lines(
+            np.searchsorted(self.chosen, lines.rows[kept]),
+            lines.target[kept],
+            *(v if v is None else v[kept] for v in lines[2:]),
+        )
+        weights, clusters = (
+            each if each is None else each[self.chosen] for each in (self.workload.sample.weights, clusters)
+        )
+        keywords = {name: values[kept] for name, values in keywords.items()}
+        return delayed(partial(_train, model, own, weights, clusters, keywords, self.whose(key)), name="doubleml-pce")(
+            self.gathered
+        )
+
+
+def _train(
+    model: Any, lines: Lines, weights: Any, clusters: Any, keywords: dict[str, Any], whose: str, x: pd.DataFrame
+) -> Any:
+    try:
+        if not keywords and lines.since is None and lines.target.min() == lines.target.max():
+            model = DummyRegressor()
+        with limit_threads(1):
+            return train_on(model, lines, features_for(model, x), weights, clusters, **keywords)
+    except Exception as error:
+        raise failure(whose, f"failed, with {count(len(lines.rows), 'training row')}", error) from error
+
+
+def _predict(asked: list[tuple[Nuisance, Array, str]], x: pd.DataFrame, models: list[Any]) -> list[Array]:
+    return [
+        predictions(nuisance, model, features_for(model, x.take(rows)), whose)
+        if len(rows)
+        else np.empty((0, *nuisance.shape))
+        for (nuisance, rows, whose), model in zip(asked, models, strict=True)
+    ]
+
+
+class RemoteFit:
+    """Runs the jobs of a cross-fit. Afterwards ``trained`` says, by key, of how many rows its folds were made."""
+
+    def __init__(self, workload: Workload, description: str) -> None:
+        self.workload, self.description = workload, description
+        self.trained: dict[str, int] = {}
+
+    def run(self, chains: list[tuple[str, ...]]) -> Iterator[tuple[Job, dict[str, tuple[Array, Any, str]]]]:
+        """Yield what ``fit_fold`` would. Regressions on the same columns share their passes over the table."""
+        table = self.workload.plan.table
+        summed: dict[int, list[str]] = {}
+        for keys in chains:
+            if len(keys) == 1 and type(table[keys[0]].learner) in (GLMRegressor, GLMClassifier, type(None)):
+                summed.setdefault(id(self.workload.materials[keys[0]].features), []).append(keys[0])
+            else:
+                yield from self._sampled(keys)
+        for shared in summed.values():
+            yield from self._summed(tuple(shared))
+
+    def _fitted(
+        self, kind: type[FoldModels], keys: tuple[str, ...], **members: Any
+    ) -> dict[FoldModels, dict[str, str]]:
+        """Set up the folds, and return each with its troubles."""
+        plan, folds = self.workload.plan, {}
+        for rep, fold in np.ndindex(len(plan.splits), len(plan.splits[0])):
+            own = kind(self.workload, Job(keys, rep, fold), 1)
+            vars(own).update(members)
+            folds[own] = {key: own.fit(plan.table[key]) for key in keys}
+        return folds
+
+    def _summed(self, keys: tuple[str, ...]) -> Iterator[tuple[Job, Any]]:
+        pending: list[Regression] = []
+        folds, x = self._fitted(_Summed, keys, pending=pending), self.workload.materials[keys[0]].features
+        if pending:
+            fit_regressions(x, self.workload.sample.weights, pending, self.description)
+        self.trained |= {key: int(self.workload.materials[key].rows.sum()) for key in keys}
+        return self._predicted(x, folds)
+
+    def _sampled(self, keys: tuple[str, ...]) -> Iterator[tuple[Job, Any]]:
+        import dask
+
+        sample, plan, (x, rows, _) = self.workload.sample, self.workload.plan, self.workload.materials[keys[0]]
+        first = plan.table[keys[0]]
+        chosen = training_rows(x.shape[1] * max(int(np.prod(first.shape)) // 2, 1), rows, plan.seed, first.seed_key)
+        if first.role == "ml_g":
+            patterns, rng = np.where(rows, sample.patterns(), -1), generator(plan.seed or 0, Stream.TRAINING)
+            cells = (np.flatnonzero(patterns == pattern) for pattern in np.unique(patterns[rows]))
+            chosen = np.union1d(chosen, np.concatenate([rng.permutation(own)[:_CELL_ROWS] for own in cells]))
+        folds = self._fitted(_Sampled, keys, chosen=chosen, gathered=x.gathered(chosen))
+        # The models stay on the workers. Dask trains any that it loses again.
+        with quiet_graphs():
+            kept = dask.persist(*({key: own.models[key] for key in keys if plan.table[key].reported} for own in folds))
+        for own, models in zip(folds, kept, strict=True):
+            own.models = models
+        self.trained |= {key: int(self.workload.materials[key].rows[chosen].sum()) for key in keys}
+        return self._predicted(x, folds)
+
+    def _predicted(
+        self, x: PartitionedCovariates, folds: dict[FoldModels, dict[str, str]]
+    ) -> Iterator[tuple[Job, Any]]:
+        import dask
+
+        table = self.workload.plan.table
+        fitted = [(own, key) for own in folds for key, model in own.models.items() if model is not None]
+        # Only a hazard predicts in a way of its own. The other entries may hold arrays that the workers do not need.
+        light = {key: replace(e, learner=None) if e.shape else Nuisance(e.role) for key, e in table.items()}
+
+        def work(span: slice) -> Any:
+            tests = {
+                own: own.test[slice(*np.searchsorted(own.test, [span.start, span.stop]))] - span.start for own in folds
+            }
+            return partial(_predict, [(light[key], tests[own], own.whose(key)) for own, key in fitted])
+
+        models = [own.models[key] for own, key in fitted]
+        parts = list(x.map(work, self.description, models)) if fitted else []
+        values = {place: np.concatenate(own) for place, own in zip(fitted, zip(*parts, strict=True), strict=True)}
+        stored = dict(zip(fitted, dask.compute(*models), strict=True)) if self.workload.store_models else {}
+        for own, troubles in folds.items():
+            yield (
+                own.job,
+                {
+                    key: (
+                        own.predict(key, own.test) if model is None else values.pop((own, key)),
+                        stored.get((own, key)),
+                        troubles[key],
+                    )
+                    for key, model in own.models.items()
+                },
+            )
