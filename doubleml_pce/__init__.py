@@ -1,7 +1,9 @@
 """Principal causal effects for DoubleML."""
 
-from doubleml_pce import _stored
+# _upstream comes first, so that it can explain a DoubleML that does not fit.
+from doubleml_pce import _stored, _upstream  # noqa: F401
 from doubleml_pce._progress import set_progress
+from doubleml_pce._version import __version__  # noqa: F401
 from doubleml_pce._warnings import PCEWarning
 from doubleml_pce.analysis.effects.instrument import ExclusionTest
 from doubleml_pce.analysis.sensitivity.bounds import Bounds
@@ -18,7 +20,6 @@ from doubleml_pce.scores.strata import DefierRatio, Monotonicity, StrataOddsRati
 
 _stored.keep_old_paths()
 
-__version__ = "0.1.0"
 
 __all__ = [
     "Bounds",

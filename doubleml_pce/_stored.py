@@ -120,6 +120,7 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "DefierRatio": _with(direction=None),
         "Design": _design,
         "DoubleMLPCEData": _with(_messages=()),
+        "Estimates": _with(_made_from=None),
         "ExclusionTest": _with(df_denom=np.inf),
         "Fit": _with(judgements={}),
         "Framework": _without("_draw"),

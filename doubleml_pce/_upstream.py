@@ -1,23 +1,37 @@
 """The only module that imports or extends DoubleML's private parts."""
 
+from operator import attrgetter
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NoReturn
 
+import doubleml
 import numpy as np
-from doubleml import DoubleMLCore, DoubleMLFramework
-from doubleml.utils._checks import _check_benchmarks as check_benchmarks
-from doubleml.utils._checks import _check_bootstrap
-from doubleml.utils._estimation import _aggregate_coefs_and_ses as aggregate
-from doubleml.utils._plots import _sensitivity_contour_plot as contour_plot
-from doubleml.utils._tune_optuna import DMLOptunaResult, resolve_optuna_cv
-from doubleml.utils._tune_optuna import _create_study as create_study
-from doubleml.utils._tune_optuna import _get_optuna_settings as optuna_settings_for
-from doubleml.utils._tune_optuna import _resolve_optuna_scoring as resolve_scoring
 from scipy.stats import norm
 
 from doubleml_pce._limits import Limit, require_memory
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
+
+try:
+    from doubleml import DoubleMLCore, DoubleMLFramework
+    from doubleml.double_ml import DoubleML
+    from doubleml.utils._checks import _check_benchmarks as check_benchmarks
+    from doubleml.utils._checks import _check_bootstrap
+    from doubleml.utils._estimation import _aggregate_coefs_and_ses as aggregate
+    from doubleml.utils._plots import _sensitivity_contour_plot as contour_plot
+    from doubleml.utils._tune_optuna import DMLOptunaResult, resolve_optuna_cv
+    from doubleml.utils._tune_optuna import _create_study as create_study
+    from doubleml.utils._tune_optuna import _get_optuna_settings as optuna_settings_for
+    from doubleml.utils._tune_optuna import _resolve_optuna_scoring as resolve_scoring
+
+    # The private methods that the model calls.
+    attrgetter("_format_header_str", "_format_score_info_str")(DoubleML)
+    attrgetter("_validate_optuna_param_space", "_validate_optuna_setting_keys")(DoubleML)
+except (ImportError, AttributeError) as error:
+    raise ImportError(
+        f"doubleml-pce builds on a part that DoubleML {getattr(doubleml, '__version__', '')} lacks ({error}). Upgrade "
+        "doubleml-pce, or install a release that it was tested with: pip install 'doubleml>=0.11.2,<=0.11.4'."
+    ) from error
 
 __all__ = [
     "DMLOptunaResult",
@@ -97,6 +111,12 @@ class Framework(Stored, DoubleMLFramework):
         other = Framework(core, self.treatment_names)
         other._boot_t_stat = self._boot_t_stat
         return other
+
+    def sensitivity_analysis(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: a confounder moves both parts of a ratio, which a framework does not hold."""
+        raise NotImplementedError("Call sensitivity_analysis() and sensitivity_plot() on the model instead.")
+
+    sensitivity_plot = sensitivity_analysis
 
     def __mul__(self, other: float) -> DoubleMLFramework:
         """Scale the estimates. Unlike DoubleML's, a negative multiple keeps a positive standard error."""

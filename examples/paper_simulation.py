@@ -2,7 +2,7 @@
 
     python examples/paper_simulation.py [--runs 1000] [--figure paper_simulation.png]
 
-The paper's two baselines for randomized trials are both represented by tp-ps with ml_m="randomized".
+w3 and r3 are the paper's two baselines, from Ding and Lu (2017). The slow, cross-fitted "gam" gets every tenth run.
 """
 
 import argparse
@@ -27,19 +27,42 @@ def name(scenario):
     return " ".join(f"{model}:{'yes' if right else 'no'}" for model, right in scenario.items())
 
 
+def baselines(data, scores):
+    """Return Ding and Lu's weighting and regression estimates, which take the trial as randomized."""
+    x, y, z, s = np.column_stack([np.ones(data.n_obs), data.x]), data.y, data.d, data.s
+    p = [scores["always_takers"].to_numpy(), 1 - scores["never_takers"].to_numpy()]
+    plain = [s[z == arm].mean() for arm in (0, 1)]
+    strata = {
+        "compliers": (0, 1, plain[1] - plain[0]),
+        "never_takers": (0, 0, 1 - plain[1]),
+        "always_takers": (1, 1, plain[0]),
+    }
+    found = {}
+    for stratum, (*levels, share) in strata.items():
+        weights, means, slopes, both = np.zeros(len(y)), [], [], np.zeros(len(y), dtype=bool)
+        for arm, level in enumerate(levels):
+            cell = (z == arm) & (s == level)
+            q, frequency = (p[arm], plain[arm]) if level else (1 - p[arm], 1 - plain[arm])
+            weights[cell] = w = (scores[stratum].to_numpy() / q)[cell] / (share / frequency)
+            means.append(np.mean(w * y[cell]))
+            # Fitted weights can be negative, which rules out the usual least-squares routines.
+            slopes.append(np.linalg.solve(x[cell].T * w @ x[cell], x[cell].T * w @ y[cell]))
+            both |= cell
+        found[stratum] = {"w3": means[1] - means[0], "r3": np.mean((weights * (x @ (slopes[1] - slopes[0])))[both])}
+    return pd.DataFrame(found).T
+
+
 def run(scenario, seed):
     """Return every estimator's result on one sample, one row a stratum."""
     data = make_pce_JYD2022(500, **scenario, random_state=seed)
-
-    def parametric(ml_m):
-        return DoubleMLPCE(data, "glm", ml_m, "glm", n_folds=1).fit().compare_estimators()["coef"]
-
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PCEWarning)
-        table = parametric("glm").unstack("estimator", sort=False)
-        table.insert(2, "tp-ps, randomized", parametric("randomized")["tp-ps"])
-        table["triply-robust, gam"] = DoubleMLPCE(data, *["gam"] * 3, random_state=seed).fit(audit=False).coef
-    return table
+        pce = DoubleMLPCE(data, "glm", "glm", "glm", n_folds=1).fit()
+        table = pce.compare_estimators()["coef"].unstack("estimator", sort=False)
+        flexible = (
+            DoubleMLPCE(data, *["gam"] * 3, random_state=seed).fit(audit=False).coef if seed % 10 == 0 else np.nan
+        )
+    return baselines(data, pce.principal_scores).join(table).assign(**{"triply-robust, gam": flexible})
 
 
 def simulate(runs, n_jobs=-1):

@@ -5,8 +5,10 @@ import runpy
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
+from study import Study, effect
 
 ROOT = Path(__file__).parents[1]
 #: A block of Python, and the block of text that directly follows it, if any.
@@ -38,5 +40,16 @@ def test_the_demo(capsys):
 def test_the_papers_simulation():
     script = runpy.run_path(ROOT / "examples/paper_simulation.py")
     errors = script["simulate"](runs=2, n_jobs=1)
-    assert errors.shape == (8 * 3 * 2, 8)
+    assert errors.shape == (8 * 3 * 2, 9)
     assert len(script["plot"](errors).axes) == 24
+
+
+def test_the_baselines_are_right_in_a_randomized_trial_with_right_models():
+    baselines = runpy.run_path(ROOT / "examples/paper_simulation.py")["baselines"]
+    study = Study()
+    study.table["z"] = study.table["lot1"] % 2
+    for name in "sy":
+        study.table[name] = np.choose(study.table["z"], [study.table[f"{name}{z}"] for z in (0, 1)])
+    pce = study.model().fit()
+    found = baselines(pce._dml_data, pce.principal_scores)
+    np.testing.assert_allclose(found.T, [study.means(pce.strata, effect)] * 2, atol=1e-6)

@@ -2,6 +2,7 @@
 
 import ast
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -63,3 +64,12 @@ def test_one_module_imports_doublemls_private_parts():
 @pytest.mark.parametrize("symptom", Symptom)
 def test_every_warning_has_a_troubleshooting_entry(symptom):
     assert symptom.value in re.findall(r"^### (.*)", (DOCS / "troubleshooting.md").read_text(encoding="utf-8"), re.M)
+
+
+@pytest.mark.parametrize(
+    "gone", ["doubleml.utils._checks._check_bootstrap", "doubleml.double_ml.DoubleML._format_header_str"]
+)
+def test_a_missing_private_part_is_explained(gone, monkeypatch):
+    monkeypatch.delattr(gone)
+    with pytest.raises(ImportError, match=rf"DoubleML .* lacks .*{gone.rpartition('.')[2]}.*pip install"):
+        runpy.run_path(PACKAGE / "_upstream.py")

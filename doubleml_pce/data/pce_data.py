@@ -228,7 +228,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "Arms, the control first": self.arms,
             "Intermediate variable": self.s_col,
             "Levels, the lowest first": self.s_levels,
-            "Covariates": self.x_cols,
+            "Covariates": self.x_cols
+            if len(self.x_cols) <= 100
+            else f"{len(self.x_cols):,}, among them {self.x_cols[:10]}",
             "Cluster variable(s)": self.cluster_cols,
             "Sampling weights": self.weights_col,
             "Known propensity": self.propensity_col,

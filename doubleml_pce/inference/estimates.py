@@ -15,6 +15,7 @@ from doubleml_pce._upstream import Framework, LazyCore
 from doubleml_pce.data.table import suggestion
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import joined_index
+from doubleml_pce.inference.publication import Origin, Publishable
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_estimates
 from doubleml_pce.plots.style import Plot
@@ -42,12 +43,12 @@ def html_table(table: pd.DataFrame, title: str, notes: tuple[str, ...] = ()) -> 
     return html.replace("$", "<span>$</span>")
 
 
-class Estimates(Stored):
+class Estimates(Stored, Publishable):
     """Named estimates with their influence values. The methods of a fitted model return these.
 
     With repeated splits, estimates, bounds and p-values are medians over the repetitions, as in DoubleML. For
     ratios, ``coef`` and the bounds are ratios, and everything else is on the log scale. With clusters, intervals and
-    tests use the t distribution with ``df`` degrees of freedom.
+    tests use the t distribution with ``df`` degrees of freedom. ``maketables.ETable`` takes them as a column.
 
     Attributes
     ----------
@@ -73,13 +74,14 @@ class Estimates(Stored):
         values: Array,
         influence: Influence,
         title: str,
+        origin: Origin | None,
         *,
         log: bool = False,
         effect: bool = True,
         notes: tuple[str, ...] = (),
     ) -> None:
         self.index, self.title, self.notes = index, title, notes
-        self._influence, self._log, self._effect = influence, log, effect
+        self._influence, self._made_from, self._log, self._effect = influence, origin, log, effect
         names = [_label(label) for label in index]
         core = LazyCore(values, influence.standard_errors(), influence)
         self._framework = Framework(core, [f"log {name}" for name in names] if log else names)
@@ -91,6 +93,14 @@ class Estimates(Stored):
         With clusters it has the corrected standard errors, but DoubleML's normal quantiles.
         """
         return self._framework
+
+    @property
+    def _published(self) -> "Estimates":
+        return self
+
+    @property
+    def _origin(self) -> Origin | None:
+        return self._made_from
 
     def _shown(self, values: Any) -> Any:
         return np.exp(values) if self._log else values.copy()
@@ -202,7 +212,7 @@ class Estimates(Stored):
 
     def _combine(self, matrix: Array, index: pd.Index, title: str) -> "Estimates":
         values = matrix @ self._framework.all_thetas
-        return Estimates(index, values, self._influence.combine(matrix), title, notes=self.notes)
+        return Estimates(index, values, self._influence.combine(matrix), title, self._made_from, notes=self.notes)
 
     def plot(self, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
         """Draw the estimates with their intervals, and return matplotlib's ``(fig, ax)``."""
@@ -232,7 +242,9 @@ def joined(parts: Mapping[Any, Estimates], notes: tuple[str, ...]) -> Estimates:
     listed, index = list(parts.values()), joined_index({key: own.index for key, own in parts.items()})
     values, first = np.vstack([own.framework.all_thetas for own in listed]), listed[0]
     influence = Influence.joined([own._influence for own in listed])
-    return Estimates(index, values, influence, first.title, log=first._log, effect=first._effect, notes=notes)
+    return Estimates(
+        index, values, influence, first.title, first._made_from, log=first._log, effect=first._effect, notes=notes
+    )
 
 
 def _label(label: Any) -> str:

@@ -18,6 +18,7 @@ from doubleml_pce.inference.basis_units import BasisUnits
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.publication import Origin
 from doubleml_pce.inference.units import Spread, Units, ratio
 from doubleml_pce.nuisance.assignment import arm_probabilities
 from doubleml_pce.nuisance.design import Design
@@ -82,6 +83,21 @@ class Fit(Stored):
     def cells(self) -> list[Cell]:
         """The cells of the strata whose effects are reported."""
         return self.design.needed(self.score.strata_model)
+
+    @property
+    def outcome(self) -> str:
+        """What the effects are on, in the user's terms."""
+        grid, name = self.design.grid, self.sample.names.y
+        return str(name) if grid is None else f"{name} (event-free time up to {grid.horizon:g})"
+
+    @property
+    def origin(self) -> Origin:
+        """What a table says of the data behind the estimates."""
+        counted = self.sample.rows()
+        clusters = {
+            name: int(np.count_nonzero(np.bincount(codes, counted))) for name, codes in self.sample.clusters.items()
+        }
+        return Origin(self.outcome, int(counted.sum()), clusters)
 
     def rows(self, stratum: str, arm: int) -> Array:
         """Mark the rows among which a stratum is seen under control (0) or under treatment (1)."""
@@ -252,7 +268,7 @@ class Fit(Stored):
         self, index: pd.Index, units: Sequence[Units], solver: Solver, title: str, **options: Any
     ) -> Estimates:
         """Run a solver on each repetition, and name its estimates."""
-        result = Estimates(index, *self.solve(units, solver), title, **options)
+        result = Estimates(index, *self.solve(units, solver), title, self.origin, **options)
         result.notes = tuple(dict.fromkeys([*result.notes, *dominance_warnings(index, units)]))
         return result
 

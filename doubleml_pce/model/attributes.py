@@ -12,11 +12,12 @@ from doubleml_pce._types import Array
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.support import require_support
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.publication import Origin, Publishable
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance import quality
 
 
-class ResultAttributes:
+class ResultAttributes(Publishable):
     """DoubleML's result attributes, with one entry a stratum."""
 
     _results: Results | None
@@ -28,6 +29,14 @@ class ResultAttributes:
                 "There are no results yet. Apply fit() first, and again after changing the sample splitting."
             )
         return self._results
+
+    @property
+    def _published(self) -> Estimates:
+        return self._fitted.effects
+
+    @property
+    def _origin(self) -> Origin:
+        return self._fitted.fit.origin
 
     def _record(self, analysis: str) -> Fit:
         """Return the record of the fit, if its design allows the analysis."""

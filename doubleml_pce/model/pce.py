@@ -1,6 +1,8 @@
 """Set up, split, tune and fit."""
 
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,6 +34,7 @@ from doubleml_pce.nuisance.plan import make_plan, plan_warnings, require_width
 from doubleml_pce.nuisance.splits import carried_over, check_splits, cluster_folds, draw_folds
 from doubleml_pce.nuisance.tuning import resolve_cv, tune
 from doubleml_pce.report import summary
+from doubleml_pce.report.page import report
 from doubleml_pce.scores.score import PCEScore
 
 
@@ -294,6 +297,22 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
 
     def _initialize_dml_model(self) -> None:
         """Allocate nothing: a fit builds its results whole."""
+
+    def report(self, path: str | PathLike[str] | None = None, *, title: str | None = None) -> str:
+        """Return a self-contained HTML page about the fit, which a notebook shows, and write it to any ``path``.
+
+        It has the design, the assumptions, the effects, the checks, default sensitivity analyses, the bounds, every
+        warning, and what it left out. It holds no row of the data, and leaves the model as it is.
+        """
+        results, data = self._fitted, self._dml_data._data_summary_str().splitlines()
+        if path is not None and not Path(path).expanduser().parent.is_dir():
+            raise FileNotFoundError(f"The folder of path={str(path)!r} does not exist. Create it first.")
+        page = report(
+            results, title, data, self._design_lines(), summary.learner_lines(self._learner, None), self._messages()
+        )
+        if path is not None:
+            Path(path).expanduser().write_text(page, encoding="utf-8")
+        return page
 
     def _messages(self) -> tuple[str, ...]:
         return (*self._dml_data._messages, *self._design_messages, *(self._results.messages if self._results else ()))

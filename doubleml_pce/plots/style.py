@@ -90,6 +90,10 @@ def label_rows(ax: Any, labels: list[str]) -> None:
 
 def legend(ax: Any, columns: int = 4) -> None:
     """Put the legend above the axes, where it hides nothing."""
+    # Matplotlib leaves out a label that begins with an underscore, as a user's may.
+    for artist in ax.get_children():
+        if (label := str(artist.get_label())).startswith("_") and not label.startswith(("_child", "_nolegend")):
+            artist.set_label(f"\N{ZERO WIDTH SPACE}{label}")
     box = ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=columns, frameon=False, fontsize="small")
     for text in box.get_texts():
         text.set_parse_math(False)

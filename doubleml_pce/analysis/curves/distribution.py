@@ -111,6 +111,7 @@ def curves(
         values.reshape(-1, n_rep),
         Influence(influence.reshape(n_rep, -1, count), fit.plan.seed, df),
         label,
+        fit.origin,
         effect=effect,
         notes=given,
     )

@@ -57,7 +57,7 @@ def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: Any) -> Es
     )
     notes = warn(dict.fromkeys([*messages, *share_warnings(fit), *dominance_warnings(index, units)]))
     label = f"{title(fit)}, direct and through {', '.join(map(str, mediators.columns))}"
-    return Estimates(index, *fit.collect(units, map(solved, range(fit.n_rep))), label, notes=notes)
+    return Estimates(index, *fit.collect(units, map(solved, range(fit.n_rep))), label, fit.origin, notes=notes)
 
 
 def _nested(fit: Fit, ml_nested: Any) -> Any:

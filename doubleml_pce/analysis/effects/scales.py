@@ -15,14 +15,9 @@ from doubleml_pce.scores.residuals import Residuals
 _SCALES = {"difference": "Effect", "ratio": "Ratio of means", "odds_ratio": "Odds ratio"}
 
 
-def _outcome(fit: Fit) -> str:
-    grid, name = fit.design.grid, fit.sample.names.y
-    return str(name) if grid is None else f"{name} (event-free time up to {grid.horizon:g})"
-
-
 def title(fit: Fit, quantity: str = "Effect") -> str:
     """Name an effect in the user's terms."""
-    return f"{quantity} of {fit.sample.names.z} on {_outcome(fit)}"
+    return f"{quantity} of {fit.sample.names.z} on {fit.outcome}"
 
 
 def effect_parts(fit: Fit, residuals: Residuals, stratum: str) -> tuple[Array, Array]:
@@ -47,7 +42,7 @@ def means(fit: Fit) -> Estimates:
         for stratum in fit.strata:
             yield from _arm_means(fit, residuals, stratum)
 
-    index, name = stratum_index(fit.strata, [0, 1], "arm"), f"Mean of {_outcome(fit)}"
+    index, name = stratum_index(fit.strata, [0, 1], "arm"), f"Mean of {fit.outcome}"
     units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
     return fit.estimates(index, units, solver, name, effect=False)
 

@@ -188,6 +188,10 @@ class Scenario(Stored):
         finite = np.where(np.isfinite(values), values, np.nan)
         figure = contour_plot(cf_d, cf_y, finite, float(at(0, 0)), *scenario, benchmarks=benchmarks, **look)
         what = f"{'Upper' if side > 0 else 'Lower'} {'confidence ' * (value == 'ci')}bound for {self.strata[position]}"
+        if np.isinf(values).any() and np.isfinite(values).any():
+            # A bound runs off to infinity at that edge, and would leave a single colour for all the rest.
+            low, high = np.nanquantile(finite, [0.2, 1] if side < 0 else [0, 0.8])
+            figure.update_traces(zmin=low, zmax=high, selector={"type": "contour"})
         return figure.update_layout(title=what + " (blank where unbounded)" * bool(np.isinf(values).any()))
 
 

@@ -43,7 +43,7 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
     strata = [u for u in fit.strata if positive[u]]
     index, units = stratum_index(strata, ENDS, "end"), [each for u in strata for each in [fit.units(u)] * 2]
     solved = fit.collect(units, (_ends(plain, rep, strata, sharpen, messages) for rep in range(fit.n_rep)))
-    ends = Estimates(index, *solved, f"{title(fit)}: ends of the bounds")
+    ends = Estimates(index, *solved, f"{title(fit)}: ends of the bounds", fit.origin)
     messages += _monotonicity_warnings(plain, ends, sharpen) + share_warnings(fit) + dominance_warnings(index, units)
     ends.notes = warn(dict.fromkeys(messages))
     return Bounds(ends, effects(fit).summary["coef"], f"{title(fit)}: bounds without principal ignorability")

@@ -64,7 +64,7 @@ def gate(fit: Fit, groups: Any) -> Estimates:
     cells = [np.array([fit.rows(stratum, arm) for arm in (0, 1)]) for stratum in fit.strata]
     sound &= [own[:, group.rows].sum(axis=1).min() >= MIN_CELL for own in cells for group in each]
     notes = warn(dominance_warnings(index, flat) + _small_warnings(index[~sound]))
-    return Estimates(index, np.transpose(values), influence, label, notes=notes)
+    return Estimates(index, np.transpose(values), influence, label, fit.origin, notes=notes)
 
 
 def _small_warnings(flagged: pd.Index) -> list[str]:

@@ -1,0 +1,101 @@
+"""The report suits every design, keeps text as text, and gives away no row."""
+
+import re
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from simulation import draw, fit, model
+from sklearn.dummy import DummyRegressor
+from sklearn.exceptions import NotFittedError
+from study import Study
+
+from doubleml_pce import DefierRatio, DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, __version__
+
+pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
+TAGS = set("html head meta link title body style div h1 h2 section p ul li img table thead tbody tr th td span".split())  # noqa: SIM905
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.addresses, self.text = set(), [], ""
+        self.feed(html)
+        self.headings = re.findall("<h2>(.*)</h2>", html)
+        self.left_out = self.text.partition("Left out")[2]
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.addresses += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_page_has_the_fits_numbers_and_changes_nothing(df, tmp_path):
+    pce = model(df, random_state=7).fit()
+    before, report = str(pce), pce.report(tmp_path / "report.html", title="Trial")
+    page = Page(report)
+    assert (tmp_path / "report.html").read_text(encoding="utf-8") == report == pce.report(title="Trial")
+    assert str(pce) == before and pce.sensitivity_params is None and not plt.get_fignums()
+    assert page.addresses and all(address.startswith("data:") for address in page.addresses) and page.tags <= TAGS
+    rv = pce.sensitivity_analysis().sensitivity_params["rv"][0]
+    for value in [*pce.coef, *pce.shares.coef, *pce.bounds().ends.coef, *pce.learner_audit["stacked coef"]]:
+        assert f"{value:#.3g}" in page.text
+    for words in (f"{100 * rv:.1f} %", "Seed (random_state): 7", __version__, "There were none."):
+        assert words in page.text
+    assert len(page.headings) == 14 and "<head>" not in report._repr_html_() and "<h1>Trial" in report._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("design", "shown", "left_out"),
+    [
+        (("truncation", "clusters"), "Bounds without principal ignorability", "Audit of the learners"),
+        (("attrition", "weights"), "Sensitivity to nonresponse", "Sensitivity to confounding"),
+        (("censoring",), "Survival", "Bounds without principal ignorability"),
+        (("levels", "pooled"), "Sensitivity to theta", "Balance"),
+        (("arms",), "Balance", "Sensitivity to confounding"),
+    ],
+)
+def test_each_design_gets_its_sections_and_says_what_it_lacks(design, shown, left_out):
+    page = Page(Study(*design).model().fit().report())
+    assert {shown, "Who is in each stratum", "Sensitivity to principal ignorability"} <= set(page.headings)
+    assert left_out not in page.headings and f"{left_out}: " in page.left_out
+    assert not re.search(r"\bnan\b", page.text)
+
+
+def test_other_assumptions_a_binary_outcome_and_no_covariates():
+    pce = fit(draw(2000, 0, binary=True), "glm", 0.5, "glm", x_cols=[], score=PCEScore(DefierRatio(0.1)))
+    page = Page(pce.report())
+    assert "rho1 is the odds ratio" in page.text and "either way, as DefierRatio(xi=0.1)" in page.text
+    assert "0 covariates" in page.left_out and "only defined under monotonicity" in page.left_out
+
+
+def test_a_small_stratum_gets_no_verdict():
+    text = Page(fit(draw(600, 0, first_stage=0.1)).report()).text
+    assert "too small for the usual interval to be trusted, for: compliers" in text and "Small stratum: " in text
+    assert not re.search("zero[^:]* for: compliers", text)
+
+
+def test_text_stays_text_and_no_row_is_shown(df):
+    y, z, x, title = "<b>$pay_1$</b>", "<script>z", "a & $b^$", "</title><i>$x$"
+    frame = df.rename(columns={"y": y, "z": z, "a": x}).assign(name=[f"person{i}" for i in df.index])
+    frame = frame.assign(town=np.resize(["<u>_a", "$\\oops$"], len(df))).set_axis(frame["name"])
+    frame.iloc[3, frame.columns.get_loc(y)] = 98765.4
+    pce = DoubleMLPCE(DoubleMLPCEData(frame, y, z, "s"), DummyRegressor(), "gam", "gam", n_folds=2, random_state=0).fit(
+        audit=False
+    )
+    page = Page(report := pce.report(title=title))
+    assert page.tags <= TAGS and all(words in page.text for words in (y, z, x, title, "town = <u>_a"))
+    assert "Identifier" in page.text and "One row dominates" in page.text and "person" not in report
+    assert not re.search(r"\$(?!</span>)", report._repr_html_())
+    for result in (pce, pce.gate("town"), pce.bounds(), pce.sensitivity(MeanDifference, delta1=[0, 1])):
+        assert not Page(result._repr_html_()).tags & {"script", "u"} and "<b>$" not in result._repr_html_()
+
+
+def test_errors(df, tmp_path):
+    with pytest.raises(NotFittedError):
+        model(df).report()
+    with pytest.raises(FileNotFoundError, match="does not exist"):
+        fit(df).report(tmp_path / "absent" / "report.html")
