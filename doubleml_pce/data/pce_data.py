@@ -11,6 +11,7 @@ from doubleml_pce._limits import Limit
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import warn
+from doubleml_pce.data.arrays import assembled
 from doubleml_pce.data.blanks import refuse_blank_arm
 from doubleml_pce.data.checks import check_sample
 from doubleml_pce.data.columns import (
@@ -186,26 +187,14 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "propensity": propensity,
             "event": event,
         }
-        given = {name: values for name, values in given.items() if values is not None}
-        parts = {name: _as_columns(values, name) for name, values in given.items()}
-        if len({len(part) for part in parts.values()}) > 1:
-            lengths = ", ".join(f"{name} has {len(part):,}" for name, part in parts.items())
-            raise ValueError(f"All arrays must have the same number of rows, but {lengths}.")
-        indexes = {name: v.index for name, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)}
-        index = next(iter(indexes.values()), pd.RangeIndex(len(parts["y"])))
-        for name, own in indexes.items():
-            if not own.equals(index):
-                raise ValueError(
-                    f"The index of {name} differs from that of {next(iter(indexes))}. Align them with .reindex(), "
-                    "or pass .to_numpy() if their rows are in the same order."
-                )
+        frame, parts = assembled(given)
         return cls(
-            pd.concat(parts.values(), axis=1).set_axis(index),
+            frame,
             "y",
             "d",
             "s",
-            list(parts["x"]),
-            cluster_cols=list(parts["cluster_vars"]) if "cluster_vars" in parts else None,
+            parts["x"],
+            cluster_cols=parts.get("cluster_vars"),
             weights_col="weights" if "weights" in parts else None,
             propensity_col="propensity" if "propensity" in parts else None,
             attrition=attrition,
@@ -368,14 +357,3 @@ def _read_cells(frame: pd.DataFrame, names: Names, attrition: bool) -> tuple[Arr
         return z, read_with_gaps(column)
     refuse_blank_arm(column, treatment, z, names.arms)
     return z, read_binary(column, ATTRITION, "s_levels")
-
-
-def _as_columns(values: Any, name: str) -> pd.DataFrame:
-    frame = pd.DataFrame(values if isinstance(values, pd.Series | pd.DataFrame) else np.asarray(values))
-    frame = frame.reset_index(drop=True)
-    if name == "x" and isinstance(values, pd.DataFrame):
-        return frame
-    prefix = {"x": "X", "cluster_vars": "cluster_var"}.get(name)
-    if prefix is None and frame.shape[1] != 1:
-        raise ValueError(f"{name} must be one column, but has {frame.shape[1]}.")
-    return frame.set_axis([name] if prefix is None else [f"{prefix}{j + 1}" for j in range(frame.shape[1])], axis=1)

@@ -1,8 +1,6 @@
 """Set up, split, tune and fit."""
 
 from dataclasses import replace
-from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +23,7 @@ from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.confounding import Confounding
+from doubleml_pce.model.display import Display
 from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.external import check_external
@@ -33,12 +32,10 @@ from doubleml_pce.nuisance.horizon import require_follow_up, time_grid
 from doubleml_pce.nuisance.plan import make_plan, plan_warnings, require_width
 from doubleml_pce.nuisance.splits import carried_over, check_splits, cluster_folds, draw_folds
 from doubleml_pce.nuisance.tuning import resolve_cv, tune
-from doubleml_pce.report import summary
-from doubleml_pce.report.page import report
 from doubleml_pce.scores.score import PCEScore
 
 
-class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, DoubleML):
+class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, Display, DoubleML):
     """Principal causal effects: the effect of a treatment within each principal stratum.
 
     The triply robust score is that of Jiang, Yang and Ding (2022). One cross-fit serves all strata.
@@ -297,47 +294,6 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
 
     def _initialize_dml_model(self) -> None:
         """Allocate nothing: a fit builds its results whole."""
-
-    def report(self, path: str | PathLike[str] | None = None, *, title: str | None = None) -> str:
-        """Return a self-contained HTML page about the fit, which a notebook shows, and write it to any ``path``.
-
-        It has the design, the assumptions, the effects, the checks, default sensitivity analyses, the bounds, every
-        warning, and what it left out. It holds no row of the data, and leaves the model as it is.
-        """
-        results, data = self._fitted, self._dml_data._data_summary_str().splitlines()
-        if path is not None and not Path(path).expanduser().parent.is_dir():
-            raise FileNotFoundError(f"The folder of path={str(path)!r} does not exist. Create it first.")
-        page = report(
-            results, title, data, self._design_lines(), summary.learner_lines(self._learner, None), self._messages()
-        )
-        if path is not None:
-            Path(path).expanduser().write_text(page, encoding="utf-8")
-        return page
-
-    def _messages(self) -> tuple[str, ...]:
-        return (*self._dml_data._messages, *self._design_messages, *(self._results.messages if self._results else ()))
-
-    def _design_lines(self) -> list[str]:
-        plan = replace(self._plan, splits=self._smpls or [])
-        return summary.design_lines(self._sample, self._design, plan, self.score)
-
-    def __str__(self) -> str:
-        sections = {
-            "Data Summary": [self._dml_data._data_summary_str()],
-            "Design": self._design_lines(),
-            "Score & Algorithm": [self._format_score_info_str()],
-            "Machine Learner": summary.learner_lines(self._learner, self._results),
-            "Resampling": [f"No. folds: {self.n_folds}", f"No. repeated sample splits: {self.n_rep}"],
-        }
-        return summary.as_text(self._format_header_str(), sections, self._results, self._messages())
-
-    def __repr__(self) -> str:
-        return f"<DoubleMLPCE: {', '.join(map(str, self.strata))}; {'fitted' if self._results else 'not fitted'}>"
-
-    def _repr_html_(self) -> str:
-        facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self.score!r}"
-        design = self._design_lines()
-        return summary.as_html(facts, design, self._results, self._messages())
 
 
 def _plain(number: Any) -> Any:

@@ -134,7 +134,7 @@ class Sensitivity(Stored):
         """
         search, strata = TippingSearch(self._fit, self._model, self._axes), list(self.table["stratum"].unique())
         rows = []
-        for stratum in strata:
+        for stratum in tracked(strata, len(strata), "Tipping points"):
             for each in (None, check_level(level)):
                 point, status = search.find(stratum, each)
                 if point is None:

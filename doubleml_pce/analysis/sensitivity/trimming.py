@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
+from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
@@ -83,7 +85,7 @@ def _most(
     sample, binary = fit.sample, fit.sample.is_binary(fit.cells)
     spreads = _spreads(fit, rep, shared) if sharpen and not binary else {}
     most, pending = {}, {}
-    for cell, sign in ((cell, sign) for cell in shared for sign in (1, -1)):
+    for cell, sign in tracked(product(shared, (1, -1)), 2 * len(shared), "Thresholds"):
         own, floor = shared[cell] if sign > 0 else shared[cell].negated(), float(min(sign, 0))
         thresholds = Thresholds(sample, own, floor if binary else None, spreads.get(cell), sharpen)
         t, by_fold, inside = np.empty(len(sample)), [], sample.rows(*cell) & sample.seen

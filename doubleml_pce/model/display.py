@@ -1,0 +1,56 @@
+"""The model in a terminal, in a notebook, and as a report."""
+
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from doubleml.double_ml import DoubleML
+
+from doubleml_pce.model.attributes import ResultAttributes
+from doubleml_pce.report import summary
+from doubleml_pce.report.page import report
+
+
+class Display(ResultAttributes, DoubleML):
+    """Hands what the model knows to ``report``."""
+
+    def report(self, path: str | PathLike[str] | None = None, *, title: str | None = None) -> str:
+        """Return a self-contained HTML page about the fit, which a notebook shows, and write it to any ``path``.
+
+        It has the design, the assumptions, the effects, the checks, default sensitivity analyses, the bounds, every
+        warning, and what it left out. It holds no row of the data, and leaves the model as it is.
+        """
+        results, data = self._fitted, self._dml_data._data_summary_str().splitlines()
+        if path is not None and not Path(path).expanduser().parent.is_dir():
+            raise FileNotFoundError(f"The folder of path={str(path)!r} does not exist. Create it first.")
+        page = report(
+            results, title, data, self._design_lines(), summary.learner_lines(self._learner, None), self._messages()
+        )
+        if path is not None:
+            Path(path).expanduser().write_text(page, encoding="utf-8")
+        return page
+
+    def _messages(self) -> tuple[str, ...]:
+        return (*self._dml_data._messages, *self._design_messages, *(self._results.messages if self._results else ()))
+
+    def _design_lines(self) -> list[str]:
+        plan = replace(self._plan, splits=self._smpls or [])
+        return summary.design_lines(self._sample, self._design, plan, self.score)
+
+    def __str__(self) -> str:
+        sections = {
+            "Data Summary": [self._dml_data._data_summary_str()],
+            "Design": self._design_lines(),
+            "Score & Algorithm": [self._format_score_info_str()],
+            "Machine Learner": summary.learner_lines(self._learner, self._results),
+            "Resampling": [f"No. folds: {self.n_folds}", f"No. repeated sample splits: {self.n_rep}"],
+        }
+        return summary.as_text(self._format_header_str(), sections, self._results, self._messages())
+
+    def __repr__(self) -> str:
+        return f"<DoubleMLPCE: {', '.join(map(str, self.strata))}; {'fitted' if self._results else 'not fitted'}>"
+
+    def _repr_html_(self) -> str:
+        facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self.score!r}"
+        design = self._design_lines()
+        return summary.as_html(facts, design, self._results, self._messages())
