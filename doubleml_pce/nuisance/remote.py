@@ -129,6 +129,7 @@ class RemoteFit:
         folds, x = self._fitted(_Summed, keys, pending=pending), self.workload.materials[keys[0]].features
         if pending:
             fit_regressions(x, self.workload.sample.weights, pending, self.description)
+            pending.clear()
         self.trained |= {key: int(self.workload.materials[key].rows.sum()) for key in keys}
         return self._predicted(x, folds)
 
@@ -168,8 +169,12 @@ class RemoteFit:
             return partial(_predict, [(light[key], tests[own], own.whose(key)) for own, key in fitted])
 
         models = [own.models[key] for own, key in fitted]
-        parts = list(x.map(work, self.description, models)) if fitted else []
-        values = {place: np.concatenate(own) for place, own in zip(fitted, zip(*parts, strict=True), strict=True)}
+        values = {(own, key): np.empty((len(own.test), *table[key].shape)) for own, key in fitted}
+        filled = dict.fromkeys(fitted, 0)
+        for found in x.map(work, self.description, models) if fitted else ():
+            for place, part in zip(fitted, found, strict=True):
+                values[place][filled[place] : filled[place] + len(part)] = part
+                filled[place] += len(part)
         stored = dict(zip(fitted, dask.compute(*models), strict=True)) if self.workload.store_models else {}
         for own, troubles in folds.items():
             yield (
