@@ -21,7 +21,9 @@ from doubleml_pce.datasets import load_card
 
 #: Those other than "auto" are only run at the larger size, and on the designs in AUDITED.
 RUNS = {"auto": 300, "glm": 100, "gam": 100, "boosting": 100, "LightGBM": 100, "forest": 100}
-AUDITED = ["paper", "interactions", "binary"]
+AUDITED = ["interactions", "binary"]
+#: The most runs at the smaller size.
+SMALL_RUNS = 200
 
 
 def learners(name, binary):
@@ -94,9 +96,11 @@ def main(options):
     ]
     for case in cases:
         true_effects(case["design"])
-    rows = simulate(
-        run, "build/learners", cases, lambda case: options.runs or RUNS[case["learner"]], options.seed, options.jobs
-    )
+
+    def runs(case):
+        return options.runs or (SMALL_RUNS if case["n"] == 500 else RUNS[case["learner"]])
+
+    rows = simulate(run, "build/learners", cases, runs, options.seed, options.jobs)
     auto, others = rows[rows["learner"] == "auto"], rows[rows["learner"] != "auto"]
     print_table(auto, ["n", "design"], summarise)
     if len(others):

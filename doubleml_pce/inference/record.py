@@ -79,7 +79,7 @@ class Fit(Stored):
         """The design's cells and strata."""
         return self.design.layout
 
-    @property
+    @cached_property
     def cells(self) -> list[Cell]:
         """The cells of the strata whose effects are reported."""
         return self.design.needed(self.score.strata_model)
@@ -147,10 +147,11 @@ class Fit(Stored):
         return gain_over_constant(self.plan.table[key], self.sample, self.plan, self.predictions[key])[0]
 
     def rescored(self, score: PCEScore, design: Design) -> "Fit":
-        """Return the record under another score. It keeps the shares if the model for the strata is the same."""
+        """Return the record under another score. It keeps what it knows of the strata if their model is the same."""
         other = replace(self, score=score, design=design)
-        if score.strata_model is self.score.strata_model and "shares" in vars(self):
-            vars(other)["shares"] = self.shares
+        if score.strata_model is self.score.strata_model:
+            kept = ("shares", "present", *(("strata", "cells") if design is self.design else ()))
+            vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
         return other
 
     def take(self, rows: Array) -> "Fit":

@@ -23,7 +23,7 @@ from doubleml_pce.scores.response import NonresponseShift
 from doubleml_pce.scores.strata import Monotonicity
 
 _RATIOS = np.geomspace(0.25, 4, 9)
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_STRATA = 9, 30
 
 
 def _differences(fit: Fit) -> tuple[Any, str]:
@@ -37,6 +37,10 @@ def _differences(fit: Fit) -> tuple[Any, str]:
 
 def _varied(fit: Fit, model: Assumption, values: Any) -> Iterator[Block]:
     """Vary each of a model's parameters that enters some effect, one at a time."""
+    if len(labelled_strata(fit)) > _MOST_STRATA:
+        raise ValueError(
+            f"There are over {_MOST_STRATA} strata. Fit fewer with strata=, or call sensitivity() yourself."
+        )
     entered = False
     for name in model.parameters:
         if all(

@@ -81,7 +81,7 @@ class Layout(Stored):
 
     def step(self, stratum: str) -> int:
         """Return 1 if treatment raises the stratum's S, -1 if it lowers it, and otherwise 0."""
-        before, after = self.positions(self.pairs(stratum)[0])
+        (_, before), (_, after) = self.strata[self.pairs(stratum)[0]]
         return (after > before) - (after < before)
 
     def mirror(self, stratum: str) -> str:

@@ -46,11 +46,13 @@ class StrataModel(Assumption):
 
     def movers(self, layout: Layout) -> tuple[str, ...]:
         """Return the strata whose S treatment moves in the model's direction."""
-        return tuple(stratum for stratum in layout.strata if layout.step(stratum) == self.step)
+        step = self.step
+        return tuple(stratum for stratum in layout.strata if layout.step(stratum) == step)
 
     def allowed(self, layout: Layout) -> tuple[str, ...]:
         """Return the strata that the model does not rule out."""
-        return tuple(u for u in layout.strata if not (self.monotonicity and layout.step(u) == -self.step))
+        against = -self.step if self.monotonicity else None
+        return tuple(u for u in layout.strata if layout.step(u) != against)
 
     def following(self, earlier: "StrataModel") -> "StrataModel":
         """Return the model with the direction of the one that it replaces, unless it has its own."""

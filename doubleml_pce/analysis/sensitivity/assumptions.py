@@ -193,9 +193,11 @@ def _xi_limit(p0: np.ndarray, p1: np.ndarray) -> np.ndarray:
 def mean_check(fit: Fit, model: ArmModel, arm: int) -> Callable[[object], bool] | None:
     """For an outcome in [0, 1], return a test of whether an arm's parameter keeps the strata's means in it."""
     y, score, sample = used_outcome(fit), fit.score, fit.sample
+    if y.min() < 0 or y.max() > 1 or fit.design.grid or isinstance(model, OutcomeOddsRatio):
+        return None
     moved = {u: score.moved_by(model, fit.layout, u, arm) for u in fit.present if not fit.design.has_thin_cell(u)}
     moved = {u: (sign, movers) for u, (sign, movers) in moved.items() if sign and fit.layout.cell(u, arm) in fit.cells}
-    if y.min() < 0 or y.max() > 1 or fit.design.grid or isinstance(model, OutcomeOddsRatio) or not moved:
+    if not moved:
         return None
     plain, shifts, totals = score.replace(type(model)()), [], []
     for residuals in fit.repetitions():

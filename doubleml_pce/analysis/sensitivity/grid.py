@@ -33,17 +33,25 @@ class Surface:
         return np.median(self.all_coef + side * quantile((1 + level) / 2, self.df) * self.all_se, axis=-1)
 
 
-def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array]) -> dict[str, Surface]:
-    """Vary the parameters in ``axes``. ``model`` gives the kind, and the values of the other parameters."""
+def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array], only: str | None = None) -> dict[str, Surface]:
+    """Vary the parameters in ``axes``, for all strata or one. ``model`` gives the kind and the other parameters."""
     if isinstance(model, ArmModel):
-        return _by_arm(fit, model, axes)
+        base = rescored(fit, replace(model, **dict.fromkeys(axes, model.neutral)))
+        strata = [u for u in base.strata if only in (None, u)]
+        # The cross products grow with the square of the strata that are taken together.
+        parts = (_by_arm(base, model, axes, strata[start : start + 4]) for start in range(0, len(strata), 4))
+        return {stratum: surface for part in parts for stratum, surface in part.items()}
     [(name, values)] = axes.items()
     fits = [rescored(fit, replace(model, **{name: float(value)})) for value in values]
-    units = {u: fit.units(u) for u in dict.fromkeys(stratum for other in fits for stratum in other.strata)}
+    units = {
+        u: fit.units(u)
+        for u in dict.fromkeys(stratum for other in fits for stratum in other.strata)
+        if only in (None, u)
+    }
     results = {stratum: np.full((3, len(values), fit.n_rep), np.nan) for stratum in units}
     for rep, residuals in enumerate(fit.repetitions()):
         for point, other in enumerate(tracked(fits, len(fits), "Grid")):
-            for stratum in other.strata:
+            for stratum in (u for u in other.strata if u in units):
                 numerator, delta = effect_parts(other, residuals, stratum)
                 coef, influence = ratio(fit.sample, numerator, delta)
                 error = units[stratum].standard_error(influence)
@@ -51,20 +59,19 @@ def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array]) -> dict[str, S
     return {u: Surface(units[u].df, *results[u]) for u in units}
 
 
-def _by_arm(fit: Fit, model: ArmModel, axes: dict[str, Array]) -> dict[str, Surface]:
+def _by_arm(base: Fit, model: ArmModel, axes: dict[str, Array], strata: list[str]) -> dict[str, Surface]:
     """Use that each arm's score depends on one parameter: a grid needs the sums and products of its margins only."""
-    base = rescored(fit, replace(model, **dict.fromkeys(axes, model.neutral)))
     names = [model.parameter(arm)[0] for arm in (1, 0)]
     values = [axes.get(name, np.array([model.neutral])) for name in names]
-    shifted = {(u, arm): base.score.moved_by(model, base.layout, u, arm) for u in base.strata for arm in (1, 0)}
+    shifted = {(u, arm): base.score.moved_by(model, base.layout, u, arm) for u in strata for arm in (1, 0)}
     # Each arm has a run of columns, one a value, for each set of strata whose gain some stratum shares or loses.
     runs = {(arm, movers): values[1 - arm] for (_, arm), (_, movers) in shifted.items()}
     starts = dict(zip(runs, np.cumsum([0, *map(len, runs.values())]), strict=False))
-    results = np.empty((len(base.strata), 3, len(values[0]), len(values[1]), fit.n_rep))
-    units = [base.units(stratum) for stratum in base.strata]
-    for rep in tracked(range(fit.n_rep), fit.n_rep, "Grid"):
-        coefs, sums, grams = _moments(base, model, rep, runs, units)
-        for position, (stratum, gram) in enumerate(zip(base.strata, grams, strict=True)):
+    results = np.empty((len(strata), 3, len(values[0]), len(values[1]), base.n_rep))
+    units = [base.units(stratum) for stratum in strata]
+    for rep in tracked(range(base.n_rep), base.n_rep, "Grid"):
+        coefs, sums, grams = _moments(base, model, rep, runs, dict(zip(strata, units, strict=True)))
+        for position, (stratum, gram) in enumerate(zip(strata, grams, strict=True)):
             (treated, above), (control, below) = shifted[stratum, 1], shifted[stratum, 0]
             first = starts[1, above] + np.arange(len(values[0]))[:, None]
             second = starts[0, below] + np.arange(len(values[1]))[None, :]
@@ -75,21 +82,21 @@ def _by_arm(fit: Fit, model: ArmModel, axes: dict[str, Array]) -> dict[str, Surf
             variance = sum(a * b * gram[i, j] for i, a in terms for j, b in terms)
             results[position, 0, ..., rep] = coefs[position] + change
             results[position, 1, ..., rep] = np.sqrt(np.maximum(variance, 0)) / abs(sums[delta])
-            results[position, 2, ..., rep] = sums[delta] / len(fit.sample)
+            results[position, 2, ..., rep] = sums[delta] / len(base.sample)
     shape = [len(axes[name]) for name in names if name in axes]
     return {
-        stratum: Surface(each.df, *own.reshape(3, *shape, fit.n_rep))
-        for stratum, own, each in zip(base.strata, results, units, strict=True)
+        stratum: Surface(each.df, *own.reshape(3, *shape, base.n_rep))
+        for stratum, own, each in zip(strata, results, units, strict=True)
     }
 
 
 def _moments(
-    fit: Fit, model: ArmModel, rep: int, runs: dict[tuple[int, tuple[str, ...]], Array], units: list[Units]
+    fit: Fit, model: ArmModel, rep: int, runs: dict[tuple[int, tuple[str, ...]], Array], units: dict[str, Units]
 ) -> tuple[list[float], Array, Array]:
     """Return the effects, and the sums and each stratum's cross products of these rows: the runs of shifts, then
     each stratum's score and delta."""
     sample, residuals, coefs, fixed = fit.sample, fit.residuals(rep), [], []
-    for stratum in fit.strata:
+    for stratum in units:
         numerator, delta = effect_parts(fit, residuals, stratum)
         coefs.append(sample.mean(numerator) / sample.mean(delta))
         fixed += [numerator - coefs[-1] * delta, delta]
@@ -108,4 +115,4 @@ def _moments(
             offset += len(own)
         return block
 
-    return coefs, *cross_products(units, columns)
+    return coefs, *cross_products(list(units.values()), columns)

@@ -82,11 +82,11 @@ class TippingSearch:
         neutral = self._position(np.full(len(self.axes), self._neutral))
         return neutral if np.isfinite(neutral).all() else self._box[:, 1]
 
-    def _evaluate(self, positions: list[Array]) -> dict[str, Surface]:
-        return surfaces(self.fit, self.model, dict(zip(self.axes, map(self._value, positions), strict=True)))
+    def _evaluate(self, positions: list[Array], only: str | None = None) -> dict[str, Surface]:
+        return surfaces(self.fit, self.model, dict(zip(self.axes, map(self._value, positions), strict=True)), only)
 
-    def _at(self, point: Array) -> dict[str, Surface]:
-        return self._evaluate(list(point[:, None]))
+    def _at(self, point: Array, stratum: str) -> dict[str, Surface]:
+        return self._evaluate(list(point[:, None]), stratum)
 
     def _scan(self, box: Array) -> tuple[Array, dict[str, Surface]]:
         """Return the points of a fine grid over a box, coordinates last, and the results there."""
@@ -105,11 +105,11 @@ class TippingSearch:
     def find(self, stratum: str, level: float | None) -> tuple[Array | None, str]:
         """Return where the estimate (``level`` None) or its interval first reaches zero, and a status."""
         points, scanned = self._whole
-        start, reference = self._origin, self._at(self._origin).get(stratum)
+        start, reference = self._origin, self._at(self._origin, stratum).get(stratum)
         if reference is None:
             # A stratum that monotonicity rules out is searched from the first point after it.
             start = points[~np.isnan(scanned[stratum].coef)][0]
-            reference = self._at(start)[stratum]
+            reference = self._at(start, stratum)[stratum]
         sign, share_sign = np.sign(reference.coef.item()) or 1.0, np.sign(np.median(reference.all_share))
 
         def margin(surface: Surface) -> Array:
@@ -121,7 +121,7 @@ class TippingSearch:
             neutral = np.all(self._value(start) == self._neutral)
             return self._value(start), _AT_NEUTRAL if neutral else _AT_START
         nearest = np.clip(start, *self._box.T)
-        if margin(self._at(nearest)[stratum]).item() <= 0:
+        if margin(self._at(nearest, stratum)[stratum]).item() <= 0:
             return self._value(nearest), _AT_START
         edge = self._nearest_crossing(points, margin(scanned[stratum]))
         if edge is None:
@@ -133,7 +133,7 @@ class TippingSearch:
             )
             closer = self._nearest_crossing(points, margin(scanned[stratum]))
             edge = edge if closer is None else closer
-        return self._value(_root(lambda point: margin(self._at(point)[stratum]).item(), edge)), FOUND
+        return self._value(_root(lambda point: margin(self._at(point, stratum)[stratum]).item(), edge)), FOUND
 
     def _never_reached(self, stratum: str) -> str:
         """Tell an effect that withstands the departures from one that they cannot touch."""
