@@ -43,7 +43,7 @@ def baselines(data, scores):
         for arm, level in enumerate(levels):
             cell = (z == arm) & (s == level)
             q, frequency = (p[arm], plain[arm]) if level else (1 - p[arm], 1 - plain[arm])
-            weights[cell] = w = (scores[stratum].to_numpy() / q)[cell] / (share / frequency)
+            weights[cell] = w = (scores[stratum].to_numpy() / q)[cell] / ((share or np.nan) / frequency)
             means.append(np.mean(w * y[cell]))
             # Fitted weights can be negative, which rules out the usual least-squares routines.
             slopes.append(np.linalg.solve(x[cell].T * w @ x[cell], x[cell].T * w @ y[cell]))
