@@ -89,7 +89,8 @@ def _on_covariates(
     )
 
 
-def _within(rows: Array, span: slice) -> Array:
+def within(rows: Array, span: slice) -> Array:
+    """Return those of some sorted positions that lie in a partition, counted from its start."""
     return rows[slice(*np.searchsorted(rows, [span.start, span.stop]))] - span.start
 
 
@@ -113,7 +114,7 @@ class PartitionedCovariates(Stored):
         previewed = np.arange(0, len(table), 1 + len(table) // min(_PREVIEW_VALUES // max(len(names), 1), 20_000))
         found: list[Summary | None] = [Summary(None, 0, 0.0)] * len(names)
         previews = []
-        for own, rows in table.map(names, lambda span: partial(_survey, names, _within(previewed, span)), "Checking"):
+        for own, rows in table.map(names, lambda span: partial(_survey, names, within(previewed, span)), "Checking"):
             found = [a and b and a.plus(b) for a, b in zip(found, own, strict=True)]
             previews.append(rows)
         summaries = {}
@@ -177,7 +178,7 @@ class PartitionedCovariates(Stored):
         from dask import delayed
 
         def taking(span: slice) -> Any:
-            own = _within(rows, span)
+            own = within(rows, span)
             return partial(pd.DataFrame.take, indices=own) if len(own) else None
 
         return delayed(concatenated)(list(self.table.tasks(*self._work(taking))))

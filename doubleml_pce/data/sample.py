@@ -108,6 +108,11 @@ class Sample(Stored):
                 mask &= observed == wanted
         return mask
 
+    def cluster_counts(self) -> dict[Hashable, int]:
+        """Return, for each cluster variable, how many of its clusters have a row that counts."""
+        counted = self.rows()
+        return {name: int(np.count_nonzero(np.bincount(codes, counted))) for name, codes in self.clusters.items()}
+
     @property
     def partitioned(self) -> bool:
         """Whether the covariates stay on a Dask cluster."""

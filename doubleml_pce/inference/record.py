@@ -93,11 +93,7 @@ class Fit(Stored):
     @property
     def origin(self) -> Origin:
         """What a table says of the data behind the estimates."""
-        counted = self.sample.rows()
-        clusters = {
-            name: int(np.count_nonzero(np.bincount(codes, counted))) for name, codes in self.sample.clusters.items()
-        }
-        return Origin(self.outcome, int(counted.sum()), clusters)
+        return Origin(self.outcome, int(self.sample.rows().sum()), self.sample.cluster_counts())
 
     def rows(self, stratum: str, arm: int) -> Array:
         """Mark the rows among which a stratum is seen under control (0) or under treatment (1)."""

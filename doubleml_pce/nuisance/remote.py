@@ -13,7 +13,7 @@ from doubleml_pce._parallel import limit_threads
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-from doubleml_pce.data.partitioned import PartitionedCovariates
+from doubleml_pce.data.partitioned import PartitionedCovariates, within
 from doubleml_pce.data.partitions import quiet_graphs, size_setting
 from doubleml_pce.learners._estimators import GLMClassifier, GLMRegressor
 from doubleml_pce.nuisance.fold import FoldModels, Job, Workload, failure, predictions
@@ -163,9 +163,7 @@ class RemoteFit:
         light = {key: replace(e, learner=None) if e.shape else Nuisance(e.role) for key, e in table.items()}
 
         def work(span: slice) -> Any:
-            tests = {
-                own: own.test[slice(*np.searchsorted(own.test, [span.start, span.stop]))] - span.start for own in folds
-            }
+            tests = {own: within(own.test, span) for own in folds}
             return partial(_predict, [(light[key], tests[own], own.whose(key)) for own, key in fitted])
 
         models = [own.models[key] for own, key in fitted]

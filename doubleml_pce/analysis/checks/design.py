@@ -37,8 +37,7 @@ def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[
                 f'that stands for "undefined", only the effect for those who survive either way exists: {remedy}.'
             )
         )
-    for name, codes in sample.clusters.items():
-        clusters = np.count_nonzero(np.bincount(codes[sample.rows()]))
+    for name, clusters in sample.cluster_counts().items():
         if clusters < _FEW_CLUSTERS:
             messages.append(
                 Symptom.FEW_CLUSTERS(
