@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-FORMAT = 2
+FORMAT = 3
 
 State = dict[str, Any]
 _CLASSES: dict[str, Any] = {}
@@ -135,4 +135,5 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "Sample": _sample,
         "StrataOddsRatio": _with(direction=None),
     },
+    2: {},
 }
