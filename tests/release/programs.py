@@ -1,11 +1,7 @@
 """Programs written against the public interface of a release. They run under that release and under today's code.
 
-As a script, this stores what they build and what they report in the file that it is given.
+These are the programs of the first release. Every later one runs them too.
 """
-
-import pickle
-import sys
-import warnings
 
 import numpy as np
 import optuna
@@ -88,7 +84,6 @@ AUTO = {
     "auto": lambda: model("auto", "auto", "auto", on=changed(b=lambda d: d["b"].mask(d["w"] > 1.9)), n_folds=2),
     "auto with clusters": lambda: model("auto", "auto", "boosting", on=data(cluster_cols="f"), n_folds=2),
 }
-MODELS = SEEDED | CLUSTERED | AUTO
 
 
 def first_covariate(fitted):
@@ -128,58 +123,12 @@ ANALYSES = {
 }
 
 
-def analyse(fitted, names=ANALYSES):
-    """Return the table of each analysis that the model does not refuse."""
-    tables = {}
-    for name in names:
-        try:
-            result = ANALYSES[name](fitted)
-        except ValueError:
-            continue
-        tables[name] = getattr(result, "summary", result)
-    return tables
-
-
-def contents(stored):
-    """Return all that a stored object shows without estimating anything anew."""
-    if isinstance(stored, pce.DoubleMLPCEData):
-        roles = stored.y_col, stored.d_cols, stored.s_col, stored.x_cols, stored.cluster_cols, stored.weights_col
-        return [stored.data, roles, stored.y, stored.d, stored.s, stored.binary_outcome]
-    if isinstance(stored, pce.Estimates):
-        joint = stored.confint(joint=True), stored.p_adjust(), stored.contrast({stored.index[0]: 2}).summary
-        return [stored.summary, stored.all_coef, stored.all_se, stored.title, stored.framework.scaled_psi, *joint]
-    if isinstance(stored, pce.Sensitivity):
-        return [stored.table, stored.notes]
-    if isinstance(stored, pce.Projection):
-        return [stored.summary, stored.predict(NEW_ROWS.fillna(0).assign(one=1.0)).summary]
-    if isinstance(stored, pce.ExclusionTest):
-        return [stored.statistic, stored.df, stored.pvalue, stored.strata]
-    if isinstance(stored, pce.PCEScore):
-        return [repr(stored)]
-    if not isinstance(stored, pce.DoubleMLPCE):
-        return [getattr(stored, "predict_proba", stored.predict)(NEW_ROWS)]
-    shown = [stored.smpls, stored.params, stored.strata, repr(stored.score), stored.random_state, stored.normalize_ipw]
-    if stored.framework is None:
-        return shown
-    results = stored.summary, stored.confint(joint=True), stored.p_adjust(), stored.boot_t_stat, stored.psi
-    parts = stored.shares.summary, stored.means.summary, stored.predictions, stored.nuisance_loss
-    x = stored._dml_data.data[stored._dml_data.x_cols].head(5)
-    learners = [
-        each for by in stored.models.values() for folds in by[stored._dml_data.d_cols[0]] for each in folds or ()
-    ]
-    return [*shown, *results, *parts, [getattr(m, "predict_proba", m.predict)(x) for m in learners if m is not None]]
-
-
-def build():
-    """Return the objects to store, and the tables of every model's analyses."""
-    objects, tables = {}, {}
-    for name, make in MODELS.items():
-        objects[f"unfitted: {name}"] = make()
-        objects[f"fitted: {name}"] = fitted = make().fit(store_models=True).bootstrap(n_rep_boot=50)
-        tables[name] = analyse(fitted, ["effects", "shares", "gate"] if name in AUTO else ANALYSES)
+def results(objects):
+    """Return, by name, further results to store, given the fitted models."""
+    found = {}
     for name in ("repeated splits", "clusters"):
         fitted = objects[f"fitted: {name}"]
-        results = {
+        by_kind = {
             "data": fitted._dml_data,
             "groups": gate(fitted).bootstrap("Bayes", 50),
             "ratios": fitted.effects("ratio"),
@@ -190,19 +139,10 @@ def build():
             "prediction": fitted.cate("a").predict(NEW_ROWS),
             "test": fitted.test_exclusion_restriction(),
         }
-        objects |= {f"{kind}: {name}": result for kind, result in results.items()}
+        found |= {f"{kind}: {name}": result for kind, result in by_kind.items()}
     frame = table(3000)
     for kind in (AutoRegressor, GAMRegressor, BoostingRegressor, AutoClassifier, GLMClassifier):
         target = frame["s" if hasattr(kind, "predict_proba") else "y"]
-        objects[f"learner: {kind.__name__}"] = kind().fit(frame[list(NEW_ROWS)], target)
-    objects["score"] = pce.PCEScore(pce.Monotonicity("decreasing"), pce.MeanRatio(1.1))
-    return objects, tables
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    objects, tables = build()
-    shown = {name: contents(stored) for name, stored in objects.items()}
-    pickles = {name: pickle.dumps(stored) for name, stored in objects.items()}
-    with open(sys.argv[1], "wb") as file:
-        pickle.dump({"package": pce.__file__, "pickles": pickles, "contents": shown, "tables": tables}, file)
+        found[f"learner: {kind.__name__}"] = kind().fit(frame[list(NEW_ROWS)], target)
+    found["score"] = pce.PCEScore(pce.Monotonicity("decreasing"), pce.MeanRatio(1.1))
+    return found

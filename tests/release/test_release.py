@@ -9,41 +9,66 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from functools import cache
+from hashlib import sha256
+from importlib.metadata import distributions
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 import programs
 import pytest
+import recording
 
 #: The last commit that wrote each stored format.
-RELEASES = {1: "9b2f495"}
+RELEASES = {1: "9b2f495", 2: "5eb37f0"}
 ROOT = Path(__file__).parents[2]
+TOLERANCE = 1e-12
+EVERY_MODEL = [(number, name) for number in RELEASES for name in recording.model_names(number)]
 
 pytestmark = [pytest.mark.xdist_group("release"), pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")]
 
 
-@pytest.fixture(scope="module", params=RELEASES.values())
-def release(request, tmp_path_factory):
+@cache
+def release(number):
+    """Return what the release of a format recorded. It is run again when the programs or a library change."""
+    programs_text = [path.read_text() for path in sorted(Path(__file__).parent.glob("*.py")) if path != Path(__file__)]
+    libraries = sorted(f"{library.name} {library.version}" for library in distributions())
+    fingerprint = sha256(repr([programs_text, libraries, sys.version]).encode()).hexdigest()[:16]
+    path = ROOT / "build" / "releases" / f"{RELEASES[number]}-{fingerprint}.pickle"
+    if not path.exists():
+        recorded = run_release(number)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(recorded)
+    return pickle.loads(path.read_bytes())
+
+
+def run_release(number):
     try:
         shallow = subprocess.run(["git", "rev-parse", "--is-shallow-repository"], cwd=ROOT, capture_output=True)
     except FileNotFoundError:
         pytest.skip("git is not installed, so the release cannot be taken out of the history")
     if not (ROOT / ".git").exists() or shallow.stdout.strip() == b"true":
         pytest.skip("this copy has no git history to take the release from")
-    archive = subprocess.check_output(["git", "archive", "--format=zip", request.param, "doubleml_pce"], cwd=ROOT)
-    folder = tmp_path_factory.mktemp("release")
-    zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
-    command = [sys.executable, programs.__file__, folder / "stored"]
-    subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": str(folder)}, check=True)
-    stored = pickle.loads((folder / "stored").read_bytes())
-    assert Path(stored["package"]).is_relative_to(folder)
-    return stored
+    archive = subprocess.check_output(["git", "archive", "--format=zip", RELEASES[number], "doubleml_pce"], cwd=ROOT)
+    with TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        path = Path(folder, "recorded")
+        command = [sys.executable, recording.__file__, str(number), path]
+        subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, check=True)
+        recorded = path.read_bytes()
+    assert Path(pickle.loads(recorded)["package"]).is_relative_to(folder)
+    return recorded
+
+
+def opened(number, name):
+    return pickle.loads(release(number)["pickles"][name])
 
 
 def assert_equal(found, expected, where):
     if isinstance(expected, pd.DataFrame):
-        pd.testing.assert_frame_equal(found, expected, rtol=1e-12, atol=1e-12, obj=where)
+        pd.testing.assert_frame_equal(found, expected, rtol=TOLERANCE, atol=TOLERANCE, obj=where)
     elif isinstance(expected, dict):
         assert list(found) == list(expected), where
         for key in expected:
@@ -52,56 +77,77 @@ def assert_equal(found, expected, where):
         for position, pair in enumerate(zip(found, expected, strict=True)):
             assert_equal(*pair, f"{where}, {position}")
     elif isinstance(expected, np.ndarray):
-        np.testing.assert_allclose(found, expected, rtol=1e-12, atol=1e-12, err_msg=where)
+        np.testing.assert_allclose(found, expected, rtol=TOLERANCE, atol=TOLERANCE, err_msg=where)
     else:
         assert found == expected, where
 
 
-def assert_promised(name, found, expected):
-    """Compare all that is promised for a model: every number, or with clusters the point estimates."""
+def assert_promised(number, name, fitted):
+    """Compare all that a release promised of a model's analyses."""
+    expected = release(number)["tables"][name]
+    found = recording.analyse(fitted, expected)
     assert list(found) == list(expected)
+    # The standard errors of the first release were too small with few clusters.
+    errors_were_right = number >= 2 or name not in programs.CLUSTERED
     for analysis, table in expected.items():
-        if name in programs.SEEDED:
+        if analysis == "diagnostics":
+            # A later release may add checks.
+            found[analysis] = found[analysis].loc[table.index]
+        if errors_were_right and name not in recording.AUTO:
             assert_equal(found[analysis], table, analysis)
         elif "coef" in table:
             assert_equal(found[analysis][["coef"]], table[["coef"]], analysis)
 
 
-def test_every_object_is_as_stored_and_can_be_stored_again(release):
-    assert len(release["pickles"]) > 60
-    for name, stored in release["pickles"].items():
-        opened = pickle.loads(stored)
-        assert_equal(programs.contents(opened), release["contents"][name], name)
-        assert_equal(programs.contents(pickle.loads(pickle.dumps(opened))), release["contents"][name], name)
-        assert str(opened)
+@pytest.mark.parametrize("number", RELEASES)
+def test_every_object_is_as_stored_and_can_be_stored_again(number):
+    assert len(release(number)["pickles"]) > 60
+    for name, expected in release(number)["contents"].items():
+        stored = opened(number, name)
+        assert_equal(recording.contents(stored), expected, name)
+        assert_equal(recording.contents(pickle.loads(pickle.dumps(stored))), expected, name)
+        assert str(stored)
+    for name, expected in release(number)["audits"].items():
+        fitted = opened(number, f"fitted: {name}")
+        assert_equal([fitted.learner_audit, fitted.sensitivity_params], expected, name)
 
 
-@pytest.mark.parametrize("name", programs.MODELS)
-def test_a_stored_model_is_analysed_and_refitted(release, name):
-    fitted, unfitted = (pickle.loads(release["pickles"][f"{state}: {name}"]) for state in ("fitted", "unfitted"))
-    expected, before = release["tables"][name], fitted.summary
-    assert_promised(name, programs.analyse(fitted, expected), expected)
+@pytest.mark.parametrize(("number", "name"), EVERY_MODEL)
+def test_a_stored_model_is_analysed_and_refitted(number, name):
+    fitted = opened(number, f"fitted: {name}")
+    before = fitted.summary
+    assert_promised(number, name, fitted)
     assert fitted._repr_html_()
-    for model in (fitted, unfitted):
-        change = np.abs(model.fit().coef - before["coef"])
-        assert (change < (before["std err"] if name in programs.AUTO else 1e-12)).all()
-    assert np.isfinite(fitted.draw_sample_splitting().fit().summary).all(axis=None)
+    for model in (fitted, opened(number, f"unfitted: {name}")):
+        change = np.abs(model.fit(audit=False).coef - before["coef"])
+        assert (change < (before["std err"] if name in recording.AUTO else TOLERANCE)).all()
+    assert np.isfinite(fitted.draw_sample_splitting().fit(audit=False).summary).all(axis=None)
 
 
-def test_stored_results_go_on_working(release):
-    for name in ("repeated splits", "clusters"):
-        data, grid, curve = (
-            pickle.loads(release["pickles"][f"{kind}: {name}"]) for kind in ("data", "grid", "formula")
-        )
-        refit = programs.model(on=data, n_rep=2, normalize_ipw=name != "clusters").fit()
-        assert_equal(refit.coef, release["tables"][name]["effects"]["coef"].to_numpy(), name)
-        fresh = refit.sensitivity(programs.pce.MeanDifference, delta1=[-9, 0])
-        pd.testing.assert_frame_equal(grid.tipping_points(), fresh.tipping_points())
-        assert grid.plot()[1].has_data()
-        assert curve.plot("a")[1].has_data()
+@pytest.mark.parametrize("number", RELEASES)
+@pytest.mark.parametrize("name", ["repeated splits", "clusters"])
+def test_stored_results_go_on_working(number, name):
+    refit = programs.model(on=opened(number, f"data: {name}"), n_rep=2, normalize_ipw=name != "clusters").fit()
+    assert_equal(refit.coef, release(number)["tables"][name]["effects"]["coef"].to_numpy(), name)
+    grid = opened(number, f"grid: {name}")
+    fresh = refit.sensitivity(programs.pce.MeanDifference, delta1=[-9, 0])
+    pd.testing.assert_frame_equal(grid.tipping_points(), fresh.tipping_points())
+    assert grid.plot()[1].has_data()
+    assert opened(number, f"formula: {name}").plot("a")[1].has_data()
 
 
-@pytest.mark.parametrize("name", programs.SEEDED | programs.CLUSTERED)
-def test_seeded_programs(release, name):
-    assert len(release["tables"][name]) >= 12
-    assert_promised(name, programs.analyse(programs.MODELS[name]().fit()), release["tables"][name])
+def test_stored_results_of_the_later_designs_go_on_working():
+    for name in ("grid of arms", "grid of shifts"):
+        assert len(opened(2, name).tipping_points())
+    for name in ("survival", "mediation", "bounds", "bounds of arms", "formula of arms"):
+        figure, _ = opened(2, name).plot()
+        assert figure.axes[0].has_data()
+
+
+@pytest.mark.parametrize("name", [name for name in recording.MODELS if name not in recording.AUTO])
+def test_seeded_programs(name):
+    fitted = recording.MODELS[name]().fit()
+    for number in RELEASES:
+        if name in recording.model_names(number):
+            assert len(release(number)["tables"][name]) >= 12
+            assert_promised(number, name, fitted)
