@@ -1,11 +1,11 @@
 """The refit bootstrap: resample rows or clusters, fit the nuisances again, recompute."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from doubleml_pce._filters import ignoring_warnings
 from doubleml_pce._parallel import run_jobs
 from doubleml_pce._random import Stream, derive, generator
 from doubleml_pce._types import Array
@@ -79,9 +79,8 @@ def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome
         for i in np.flatnonzero(counts @ nuisance.rows(fit.sample) == 0):
             outcomes.setdefault(int(i), f"no row was drawn for {nuisance.describe(fit.sample)}")
     usable = [i for i in range(len(draws)) if i not in outcomes]
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        # The fit itself has given the learners' warnings once.
-        warnings.simplefilter("ignore")
+    # The fit itself has given the learners' warnings once.
+    with ignoring_warnings(), np.errstate(all="ignore"):
         if workload.batched is not None and usable:
             weights = fit.sample.weigh(counts[usable].astype(float))
             weights /= weights.mean(axis=1, keepdims=True)

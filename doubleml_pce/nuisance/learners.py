@@ -1,7 +1,6 @@
 """Get any scikit-learn estimator ready for a nuisance: its kind, seed, threads, weights and input."""
 
 import copy
-import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -13,6 +12,7 @@ from sklearn.base import clone, is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
+from doubleml_pce._filters import ignoring_warnings
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
@@ -219,8 +219,7 @@ def require_readable(estimator: Any, role: str, x: pd.DataFrame) -> None:
         return
     rows = np.union1d(np.arange(min(len(x), 100)), [missing.argmax() for missing in gaps.values()]).astype(int)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():
             train(configured(estimator, None, 0, None), x.take(rows), np.arange(len(rows)) % 2, None, rows)
     except Exception as error:
         learner = f"{role} ({type(estimator).__name__})"
