@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from doubleml_pce._stored import Stored
+from doubleml_pce.data.sample import Names
 from doubleml_pce.plots.style import pretty
 
 #: maketables puts the same text into LaTeX, HTML and Word, and does not escape it for LaTeX. So marks are spelt out.
@@ -27,6 +28,9 @@ class Origin(Stored):
     outcome: str
     rows: int
     clusters: dict[Any, int]
+    #: The columns and their coding, and the assumptions. They are None in estimates of an earlier release.
+    names: Names | None = None
+    assumptions: str | None = None
 
 
 class Publishable:
