@@ -29,7 +29,7 @@ def check_sample(sample: Sample) -> None:
             )
         if not sample.rows(s=1 - value).any():
             raise ValueError(
-                f"{names.s!r} never varies: it is {value} in all {rows} that count, so everyone is in one stratum. "
+                f"{names.s!r} never varies: it is {names.level(value)} in all {rows} that count, so everyone is in one stratum. "
                 "Check s_col, or estimate the average effect with DoubleMLIRM."
             )
     for arm in range(names.n_arms):

@@ -37,12 +37,12 @@ class Names(Stored):
         return len(self.s_levels or (0, 1))
 
     def arm(self, z: int) -> Any:
-        """Return what an arm is called. A list of two only recodes, so they are then 0 and 1."""
-        return self.arms[z] if self.arms and self.n_arms > 2 else z
+        """Return the user's value for an arm."""
+        return self.arms[z] if self.arms else z
 
     def level(self, s: int) -> Any:
-        """Return what a level of S is called."""
-        return self.s_levels[s] if self.s_levels and self.n_levels > 2 else s
+        """Return the user's value for a level of S."""
+        return self.s_levels[s] if self.s_levels else s
 
     def cell(self, z: int, s: int | None = None) -> str:
         """Describe a cell, or with ``s`` left out an arm."""

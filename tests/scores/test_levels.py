@@ -116,8 +116,8 @@ def test_a_list_of_two_only_recodes(df):
         fit(df, "auto", "glm", "auto"),
     )
     pd.testing.assert_frame_equal(pce.summary, plain.summary, check_exact=True)
-    pd.testing.assert_frame_equal(pce.diagnostics(), plain.diagnostics(), check_exact=True)
-    assert "z=1 for 'Coaching'" in str(pce) and repr(Monotonicity(theta=1)) == "Monotonicity('increasing')"
+    np.testing.assert_array_equal(pce.diagnostics(), plain.diagnostics())
+    assert "if z=Coaching" in str(pce) and repr(Monotonicity(theta=1)) == "Monotonicity('increasing')"
     assert_same(plain.under(Monotonicity(theta=9)), plain)
 
 
