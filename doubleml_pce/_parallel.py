@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from joblib import cpu_count, effective_n_jobs
@@ -70,10 +70,19 @@ def _limited(work: Callable[..., Result], shared: Any, job: Any, threads: int | 
         return work(shared, job, threads)
 
 
+def with_config(work: Callable[..., Result]) -> Callable[..., Result]:
+    """Return a function that runs under the present scikit-learn configuration, also in another thread or process."""
+    return partial(_under_config, get_config(), work)
+
+
+def _under_config(config: dict[str, Any], work: Callable[..., Result], *arguments: Any) -> Result:
+    with config_context(**config):
+        return work(*arguments)
+
+
 def _on_worker(config: dict[str, Any], work: Callable[..., Result], shared: Any, job: Any) -> Result:
     """Run a job on Dask, under the user's scikit-learn configuration. Each of a worker's threads has its own job."""
-    with config_context(**config):
-        return _limited(work, shared, job, 1)
+    return _under_config(config, _limited, work, shared, job, 1)
 
 
 def _on_joblib(

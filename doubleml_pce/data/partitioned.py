@@ -12,7 +12,7 @@ from doubleml_pce._limits import Limit
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.data.covariates import read_covariates
-from doubleml_pce.data.partitions import PartitionedTable, concatenated, quiet_graphs
+from doubleml_pce.data.partitions import PartitionedTable, quiet_graphs
 from doubleml_pce.data.scale import require_usable_scale
 
 #: The most values that the client holds as a preview, and fetches at a time.
@@ -27,6 +27,8 @@ class Summary(Stored):
     levels: pd.Index | None
     seen: int
     total: float
+    #: The type that the column has in memory. It is None for text, and in format 2.
+    dtype: Any = None
 
     @classmethod
     def of(cls, column: pd.Series) -> "Summary":
@@ -36,34 +38,45 @@ class Summary(Stored):
         )
         if not pd.api.types.is_numeric_dtype(column):
             Limit.LEVELS.require(column.nunique(), repr(column.name))
-            return cls(column.astype("category").cat.categories, int(column.count()), 0.0)
+            declared = column.dtype if isinstance(column.dtype, pd.CategoricalDtype) else None
+            return cls(column.astype("category").cat.categories, int(column.count()), 0.0, declared)
         values = column.to_numpy(dtype=float)
         if np.isinf(values).any():
             read_covariates(column.to_frame(column.name), [column.name])
         require_usable_scale(column.name, values)
-        return cls(None, int(column.count()), float(np.nansum(values)))
+        return cls(None, int(column.count()), float(np.nansum(values)), column.dtype)
 
     def plus(self, other: "Summary") -> "Summary | None":
         """Return the summary of both, or None if one holds numbers and the other levels."""
         if not (self.seen and other.seen):
             return self if self.seen else other
+        seen = self.seen + other.seen
+        if self.levels is None and other.levels is None:
+            return Summary(None, seen, self.total + other.total, np.result_type(self.dtype, other.dtype))
         if self.levels is None or other.levels is None:
-            return (
-                Summary(None, self.seen + other.seen, self.total + other.total) if self.levels is other.levels else None
-            )
-        return Summary(self.levels.append(other.levels).unique(), self.seen + other.seen, 0.0)
+            return None
+        return Summary(self.levels.append(other.levels).unique(), seen, 0.0, self.dtype)
+
+    @property
+    def is_text(self) -> bool:
+        """Whether the column has levels, but was not declared to be categorical."""
+        return self.levels is not None and self.dtype is None
 
     def typed(self, column: pd.Series) -> Any:
-        """Return a partition's values as floats, or as categories with all levels."""
+        """Return a partition's values as numbers of the column's type, or as categories with all levels."""
         if self.levels is None:
-            if column.dtype == float or not column.count():
-                return column.to_numpy(dtype=float, na_value=np.nan) if column.count() else np.full(len(column), np.nan)
-            return read_covariates(column.to_frame(column.name), [column.name]).iloc[:, 0].to_numpy(dtype=float)
+            if column.dtype == float:
+                return column.to_numpy()
+            if len(column) and not column.count():
+                return np.full(len(column), np.nan)
+            plain = read_covariates(column.to_frame(column.name), [column.name]).iloc[:, 0]
+            return plain.to_numpy(dtype=float if self.dtype is None else self.dtype)
         codes, values = pd.factorize(column)
         known = {level: position for position, level in enumerate(self.levels)}
         # In a column of text, the odd number has become text.
         positions = [known[value] if value in known else known[str(value)] for value in values]
-        return pd.Categorical.from_codes(np.array([*positions, -1])[codes], self.levels)
+        ordered = self.dtype is not None and self.dtype.ordered
+        return pd.Categorical.from_codes(np.array([*positions, -1])[codes], self.levels, ordered)
 
 
 def _survey(names: list[Hashable], rows: Array, part: pd.DataFrame) -> tuple[list[Summary | None], pd.DataFrame]:
@@ -79,6 +92,21 @@ def _survey(names: list[Hashable], rows: Array, part: pd.DataFrame) -> tuple[lis
 def _typed(summaries: dict[Hashable, Summary], part: pd.DataFrame) -> pd.DataFrame:
     columns = {name: own.typed(part[name]) for name, own in summaries.items()}
     return pd.DataFrame(columns, index=range(len(part)), copy=False)
+
+
+def with_text(x: pd.DataFrame, names: Sequence[Hashable]) -> pd.DataFrame:
+    """Return covariates in which some categorical columns are text again, as they are in memory."""
+    x = x.copy(deep=False)
+    for name in names:
+        # This is the type that the installed pandas gives to text.
+        x[name] = x[name].astype(pd.Series(["text"]).dtype)
+    return x
+
+
+def _joined(summaries: dict[Hashable, Summary], parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Put typed partitions together, with the types that the table has in memory."""
+    text = [name for name, summary in summaries.items() if summary.is_text]
+    return with_text(pd.concat(parts, ignore_index=True), text)
 
 
 def _on_covariates(
@@ -126,8 +154,10 @@ class PartitionedCovariates(Stored):
             summary = summary or Summary.of(table[name])
             if summary.levels is not None and not declared:
                 summary = replace(summary, levels=summary.levels.sort_values())
+            if summary.levels is None and summary.seen < len(table):
+                summary = replace(summary, dtype=np.dtype(float))
             summaries[name] = summary
-        preview = concatenated([_typed(summaries, rows) for rows in previews]).reset_index(drop=True)
+        preview = _joined(summaries, [_typed(summaries, rows) for rows in previews if len(rows)])
         return cls(table, summaries, preview, previewed, pd.DataFrame(index=range(len(table))))
 
     @property
@@ -139,6 +169,11 @@ class PartitionedCovariates(Stored):
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of columns."""
         return len(self.table), len(self.summaries)
+
+    @property
+    def text(self) -> list[Hashable]:
+        """The columns of text. :meth:`map` and :meth:`gathered` hand them out as categories, with all levels."""
+        return [name for name, summary in self.summaries.items() if summary.is_text]
 
     def head(self, rows: int) -> pd.DataFrame:
         """Return some rows at no cost. They are spread over the table."""
@@ -157,7 +192,7 @@ class PartitionedCovariates(Stored):
     def join(self, extra: pd.DataFrame) -> "PartitionedCovariates":
         """Return the covariates followed by columns that the client holds."""
         added = {name: Summary.of(column) for name, column in extra.items()}
-        preview = self.preview.join(_typed(added, extra.take(self.previewed)))
+        preview = self.preview.join(_joined(added, [_typed(added, extra.take(self.previewed))]))
         return replace(self, summaries=self.summaries | added, preview=preview, extra=extra)
 
     def _work(self, work: Callable[[slice], Any]) -> tuple[list[Hashable], Callable[[slice], Any]]:
@@ -181,7 +216,7 @@ class PartitionedCovariates(Stored):
             own = within(rows, span)
             return partial(pd.DataFrame.take, indices=own) if len(own) else None
 
-        return delayed(concatenated)(list(self.table.tasks(*self._work(taking))))
+        return delayed(partial(pd.concat, ignore_index=True))(list(self.table.tasks(*self._work(taking))))
 
     def take(self, rows: Array) -> pd.DataFrame:
         """Fetch some rows."""
@@ -189,11 +224,11 @@ class PartitionedCovariates(Stored):
             return self.preview
         distinct, order = np.unique(rows, return_inverse=True)
         with quiet_graphs():
-            return self.gathered(distinct).compute().take(order)
+            return with_text(self.gathered(distinct).compute(), self.text).take(order)
 
     def __getitem__(self, names: Any) -> Any:
         own = self.only(names if isinstance(names, list) else [names])
-        fetched = concatenated(list(own.map(lambda _: pd.DataFrame, "Fetching columns"))).reset_index(drop=True)
+        fetched = _joined(own.summaries, list(own.map(lambda _: pd.DataFrame, "Fetching columns")))
         return (fetched if self.index is None else fetched.set_axis(self.index))[names]
 
     def items(self) -> Iterator[tuple[Hashable, pd.Series]]:

@@ -6,9 +6,8 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
-from itertools import islice, pairwise
+from itertools import islice
 from typing import Any
-from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,8 @@ from joblib import cpu_count
 
 from doubleml_pce._progress import tracked
 from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
+from doubleml_pce.data.partition_marks import Marks, changed_table, checked, mark, marked
 
 #: The sizes that ``dask.config`` can change, under ``doubleml_pce``.
 _SIZES = {"collect_bytes": "256 MB", "training_bytes": "128 MB"}
@@ -78,39 +79,59 @@ def concatenated(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return concat([part for part in parts if len(part)] or list(parts[:1]), uniform=True, ignore_order=True)
 
 
-def _mark(part: pd.DataFrame, keys: list[Hashable]) -> int:
-    return crc32(pd.util.hash_pandas_object(part[keys], index=False).to_numpy())
+def _partitions(frame: Any, names: list[Hashable]) -> list[Any]:
+    """Return delayed partitions that hold some columns. They have the same rows, whichever columns are named."""
+    steps = frame.expr.walk()
+    # Partitions of a given size in bytes would be cut anew for each selection, so such a table is read whole.
+    if not any(type(step).__name__ == "Repartition" and step.partition_size for step in steps):
+        frame = frame[names]
+    # Simplifying passes the selection on to the files. Dask's full optimiser would go on to merge partitions, the
+    # more of them the fewer columns are read.
+    return frame.simplify().to_delayed(optimize_graph=False)
 
 
-def _marked(keys: list[Hashable], part: pd.DataFrame) -> tuple[pd.DataFrame, int]:
-    return part, _mark(part, keys)
+def _select(names: list[Hashable], part: pd.DataFrame) -> pd.DataFrame:
+    return part[names]
 
 
-def _checked(work: Callable[..., Any], keys: list[Hashable], mark: int, part: pd.DataFrame, *shared: Any) -> Any:
-    if _mark(part, keys) != mark:
-        raise ValueError(
-            "A partition of the Dask table has other rows, or another order, than when the data were built. That "
-            "happens after a shuffle or an unseeded draw, or if its files changed. Write it to Parquet and read that."
-        )
-    return work(part, *shared)
+def _by_column(names: list[Hashable], found: list[Marks]) -> dict[Hashable, Array]:
+    return {name: np.array([marks[name] for marks in found], dtype=np.uint32) for name in names}
 
 
 class PartitionedTable(Stored):
     """Offers the few members of a DataFrame that the analyses use."""
+
+    #: For each column that has been read, its checksum in each partition with rows. Format 2 did not store these.
+    _checksums: dict[Hashable, Array] | None = None
 
     def __init__(self, frame: Any) -> None:
         self.frame, self.columns = frame, frame.columns
         self.lengths: list[int] = []
 
     def hold(self, names: list[Hashable]) -> pd.DataFrame:
-        """Fetch the columns with a role, and keep them. The first two serve to recognise each partition later."""
+        """Fetch the columns with a role, and keep them."""
+        self.held, self.lengths, self._checksums = self._first_reading(names)
+        return self.held
+
+    def _first_reading(self, names: list[Hashable]) -> tuple[pd.DataFrame, list[int], dict[Hashable, Array]]:
+        """Return some columns, the lengths of the partitions, and the columns' checksums."""
         from dask import delayed
 
-        self._keys, parts = names[:2], self.frame[names].to_delayed()
-        found = list(in_waves(map(delayed(partial(_marked, self._keys)), parts), len(parts), "Reading the table"))
-        self.lengths, self._marks = [len(part) for part, _ in found], [mark for _, mark in found]
-        self.held = concatenated([part for part, _ in found])
-        return self.held
+        parts = _partitions(self.frame, names)
+        read = delayed(partial(marked, partial(_select, names), names))
+        found = list(in_waves(map(read, parts), len(parts), "Reading the table"))
+        checksums = _by_column(names, [marks for part, marks in found if len(part)])
+        return concatenated([part for part, _ in found]), [len(part) for part, _ in found], checksums
+
+    def _known(self) -> dict[Hashable, Array]:
+        """Return the checksums. A table from format 2 gets them now, if its held columns are as they were."""
+        if self._checksums is None:
+            held, lengths, checksums = self._first_reading(list(self.held.columns))
+            if any(mark(held[name]) != mark(column) for name, column in self.held.items()):
+                raise changed_table(f"in one of the columns {list(self.held.columns)}")
+            self.lengths = lengths
+            self._checksums = checksums
+        return self._checksums
 
     @property
     def index(self) -> pd.Index:
@@ -127,23 +148,57 @@ class PartitionedTable(Stored):
         listed = names if isinstance(names, list) else [names]
         if set(listed) <= set(self.held.columns):
             return self.held[names]
-        parts = self.map(listed, lambda rows: partial(pd.DataFrame.get, key=listed), "Fetching columns")
+        parts = self.map(listed, lambda rows: partial(_select, listed), "Fetching columns")
         return concatenated(list(parts)).set_axis(self.index)[names]
 
     def tasks(self, names: Sequence[Hashable], work: Callable[[slice], Any], *shared: Any) -> Iterator[Any]:
-        """Yield a delayed call for each partition with rows. ``work(rows)`` gives its function, or None to skip it."""
+        """Yield a delayed call for each partition with rows. ``work(rows)`` gives its function, or None to skip it.
+
+        A call fails if a column that was read before has changed.
+        """
         from dask import delayed
 
-        parts = self.frame[list(dict.fromkeys([*names, *self._keys]))].to_delayed()
-        for part, mark, (start, stop) in zip(parts, self._marks, pairwise(np.cumsum([0, *self.lengths])), strict=True):
-            if stop > start and (function := work(slice(start, stop))) is not None:
-                yield delayed(partial(_checked, function, self._keys, mark), name="doubleml-pce")(part, *shared)
+        known = self._known()
+        names = list(dict.fromkeys(names)) or [self.held.columns[0]]
+        parts = _partitions(self.frame, names)
+        if len(parts) != len(self.lengths):
+            raise changed_table(f"in its number of partitions, which was {len(self.lengths):,} and is {len(parts):,}")
+        stop = 0
+        filled = [(part, length) for part, length in zip(parts, self.lengths, strict=True) if length]
+        for position, (part, length) in enumerate(filled):
+            stop += length
+            function = work(slice(stop - length, stop))
+            if function is not None:
+                expected = {name: int(known[name][position]) for name in names if name in known}
+                yield delayed(partial(checked, function, expected), name="doubleml-pce")(part, *shared)
 
     def map(
         self, names: Sequence[Hashable], work: Callable[[slice], Any], description: str, *shared: Any
     ) -> Iterator[Any]:
-        """Yield the results of :meth:`tasks`, in the order of the rows."""
-        return in_waves(self.tasks(names, work, *shared), sum(map(bool, self.lengths)), description)
+        """Yield a result for each partition with rows, in their order. ``work(rows)`` gives its function."""
+        known = self._known()
+        total = sum(map(bool, self.lengths))
+        new = [name for name in names if name not in known]
+        if not new:
+            yield from in_waves(self.tasks(names, work, *shared), total, description)
+            return
+        # A new column is read beside known ones, which show that its rows are in their places. If the held columns
+        # do not tell all rows apart, that takes the others too.
+        witnesses = list(known if self.held.duplicated().any() else self.held.columns)
+        tasks = self.tasks([*names, *witnesses], lambda rows: partial(marked, work(rows), new), *shared)
+        found = []
+        for result, marks in in_waves(tasks, total, description):
+            found.append(marks)
+            yield result
+        known.update(_by_column(new, found))
+
+    def array(self, names: list[Hashable]) -> Any:
+        """Return some columns as a Dask array, with one chunk a partition."""
+        import dask.dataframe as dd
+
+        parts = self.tasks(names, lambda rows: partial(_select, names))
+        selected = dd.from_delayed(list(parts), meta=self.frame[names], verify_meta=False)
+        return selected.to_dask_array([length for length in self.lengths if length])
 
     def __getstate__(self) -> dict[str, Any]:
         # Results must open where Dask or the cluster is gone, so the graph is only unpickled when it is needed.

@@ -1,6 +1,6 @@
 """Cross-fit where the covariates stay on a Dask cluster: train on workers, and predict each partition where it lies."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from sklearn.dummy import DummyRegressor
 
-from doubleml_pce._parallel import limit_threads
+from doubleml_pce._parallel import limit_threads, with_config
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-from doubleml_pce.data.partitioned import PartitionedCovariates, within
+from doubleml_pce.data.partitioned import PartitionedCovariates, with_text, within
 from doubleml_pce.data.partitions import quiet_graphs, size_setting
 from doubleml_pce.learners._estimators import GLMClassifier, GLMRegressor
 from doubleml_pce.nuisance.fold import FoldModels, Job, Workload, failure, predictions
@@ -68,26 +68,43 @@ class _Sampled(FoldModels):
             each if each is None else each[self.chosen] for each in (self.workload.sample.weights, clusters)
         )
         keywords = {name: values[kept] for name, values in keywords.items()}
-        return delayed(partial(_train, model, own, weights, clusters, keywords, self.whose(key)), name="doubleml-pce")(
-            self.gathered
-        )
+        text = self.workload.materials[key].features.text
+        train = partial(_train, model, own, weights, clusters, keywords, self.whose(key), text)
+        return delayed(with_config(train), name="doubleml-pce")(self.gathered)
+
+
+def _features(model: Any, x: pd.DataFrame, text: list[Hashable]) -> pd.DataFrame:
+    """Return what a learner gets in memory. Text that it takes as categories keeps the whole table's levels."""
+    if text:
+        types = features_for(model, with_text(x.iloc[:0], text)).dtypes.set_axis(x.columns)
+        x = with_text(x, [name for name in text if not isinstance(types[name], pd.CategoricalDtype)])
+    return features_for(model, x)
 
 
 def _train(
-    model: Any, lines: Lines, weights: Any, clusters: Any, keywords: dict[str, Any], whose: str, x: pd.DataFrame
+    model: Any,
+    lines: Lines,
+    weights: Array | None,
+    clusters: Array | None,
+    keywords: dict[str, Any],
+    whose: str,
+    text: list[Hashable],
+    x: pd.DataFrame,
 ) -> Any:
     try:
         if not keywords and lines.since is None and lines.target.min() == lines.target.max():
             model = DummyRegressor()
         with limit_threads(1):
-            return train_on(model, lines, features_for(model, x), weights, clusters, **keywords)
+            return train_on(model, lines, _features(model, x, text), weights, clusters, **keywords)
     except Exception as error:
         raise failure(whose, f"failed, with {count(len(lines.rows), 'training row')}", error) from error
 
 
-def _predict(asked: list[tuple[Nuisance, Array, str]], x: pd.DataFrame, models: list[Any]) -> list[Array]:
+def _predict(
+    asked: list[tuple[Nuisance, Array, str]], text: list[Hashable], x: pd.DataFrame, models: list[Any]
+) -> list[Array]:
     return [
-        predictions(nuisance, model, features_for(model, x.take(rows)), whose)
+        predictions(nuisance, model, _features(model, x.take(rows), text), whose)
         if len(rows)
         else np.empty((0, *nuisance.shape))
         for (nuisance, rows, whose), model in zip(asked, models, strict=True)
@@ -164,7 +181,8 @@ class RemoteFit:
 
         def work(span: slice) -> Any:
             tests = {own: within(own.test, span) for own in folds}
-            return partial(_predict, [(light[key], tests[own], own.whose(key)) for own, key in fitted])
+            asked = [(light[key], tests[own], own.whose(key)) for own, key in fitted]
+            return with_config(partial(_predict, asked, x.text))
 
         models = [own.models[key] for own, key in fitted]
         values = {(own, key): np.empty((len(own.test), *table[key].shape)) for own, key in fitted}
