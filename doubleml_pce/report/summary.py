@@ -36,9 +36,6 @@ def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) ->
     else:
         value = ", by row" if np.ndim(known) else f" {known:g}" if names.n_arms == 2 else ", by arm"
         lines = [f"Assignment: known probability{value}"]
-    for name, listed in ((names.z, names.arms), (names.s, names.s_levels)):
-        if listed and len(listed) == 2:
-            lines.append(f"Coding: {name}=0 stands for {listed[0]!r}, and {name}=1 for {listed[1]!r}")
     if names.n_arms > 2:
         lines.append(f"Comparisons: each arm against {names.cell(0)}, in the whole population, with strata of its own")
     if sample.partitioned:
@@ -68,7 +65,7 @@ def _strata_lines(design: Design, score: PCEScore) -> list[str]:
         return [f"b->a: {names.s}=b {control}, and {names.s}=a {treated}", *lines]
     for own in design.comparisons.values():
         for stratum in own.present(score.strata_model):
-            before, after = own.layout.positions(stratum)
+            before, after = map(names.level, own.layout.positions(stratum))
             moves = f"{names.s}={after} {treated}, and {names.s}={before} {control}"
             stays = f"{names.s}={after} {f'whatever {names.z} is' if names.n_arms == 2 else 'in both arms'}"
             lines.append(f"{stratum}: {moves if before != after else stays}")
