@@ -176,7 +176,9 @@ class ResultAttributes(Publishable):
         """Judge nuisances on their own rows by ``metric(y_true=, y_pred=)``, plus ``sample_weight=`` if weighted."""
         fit = self._fitted.fit
         known = [key for key, nuisance in fit.plan.table.items() if not nuisance.shape]
-        keys = known if learners is None else [learners] if isinstance(learners, str) else learners
+        if learners is None:
+            learners = [key for key in known if fit.plan.table[key].rows(fit.sample).any()]
+        keys = [learners] if isinstance(learners, str) else learners
         if not set(keys) <= set(known):
             hazards = " For hazards, see nuisance_loss." * bool(fit.judgements)
             raise ValueError(f"learners must be among {known}, but is {learners}.{hazards}")
