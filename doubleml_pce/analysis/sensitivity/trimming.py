@@ -25,6 +25,11 @@ from doubleml_pce.scores.trimming import SharedCell
 
 #: With fewer rows, those whose fitted probabilities cross are no test of monotonicity.
 _LEAST_CROSSING = 30
+_NO_SHARPENING = (
+    "Sharpening needs monotonicity at every value of the covariates, and gives falsely narrow bounds where it fails. "
+    "Use bounds(sharpen=False)."
+)
+_FEW_MOVERS = "The data show few movers or none, so report the interval, and check the direction of monotonicity."
 
 
 def bounds(fit: Fit, sharpen: bool) -> Bounds:
@@ -44,9 +49,17 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
     positive = dict(zip(fit.present, fit.shares.all_coef.min(axis=1) > 0, strict=True))
     strata = [u for u in fit.strata if positive[u]]
     index, units = stratum_index(strata, ENDS, "end"), [each for u in strata for each in [fit.units(u)] * 2]
-    solved = fit.collect(units, (_ends(plain, rep, strata, sharpen, messages) for rep in range(fit.n_rep)))
-    ends = Estimates(index, *solved, f"{title(fit)}: ends of the bounds", fit.origin)
-    messages += _monotonicity_warnings(plain, ends, sharpen) + share_warnings(fit) + dominance_warnings(index, units)
+
+    def estimate(sharpened: bool, said: list[str]) -> Estimates:
+        solved = fit.collect(units, (_ends(plain, rep, strata, sharpened, said) for rep in range(fit.n_rep)))
+        return Estimates(index, *solved, f"{title(fit)}: ends of the bounds", fit.origin)
+
+    ends = estimate(sharpen, messages)
+    if found := _signs_against_monotonicity(plain, ends, sharpen):
+        # Sharpening is blamed only if the ends are in order without it.
+        sharpening_fails = sharpen and not _crossed(estimate(False, []))
+        messages.append(Symptom.NEGATIVE_SHARE(f"{found}. {_NO_SHARPENING if sharpening_fails else _FEW_MOVERS}"))
+    messages += share_warnings(fit) + dominance_warnings(index, units)
     ends.notes = warn(dict.fromkeys(messages))
     return Bounds(ends, effects(fit).summary["coef"], f"{title(fit)}: bounds without principal ignorability")
 
@@ -121,21 +134,21 @@ def _spreads(fit: Fit, rep: int, shared: dict[Cell, SharedCell]) -> dict[Cell, A
     return {cell: np.maximum(fitted[entries[cell].key], mean / 10) for cell, mean in means.items() if mean > 0}
 
 
-def _monotonicity_warnings(fit: Fit, ends: Estimates, sharpened: bool) -> list[str]:
-    """Warn of ends that cross, and of a part of the rows in which treatment clearly moves S the other way."""
-    (lower, upper), found = ends.coef.reshape(-1, 2).T, []
+def _crossed(ends: Estimates) -> list[str]:
+    """Return the strata whose lower end lies above their upper one."""
+    lower, upper = ends.coef.reshape(-1, 2).T
     crossed = lower > upper + 1e-9 * (np.abs(upper) + ends.se[1::2])
-    if crossed.any():
-        found.append(f"the ends cross for {' and '.join(ends.index.get_level_values(0)[::2][crossed])}")
+    return list(ends.index.get_level_values(0)[::2][crossed])
+
+
+def _signs_against_monotonicity(fit: Fit, ends: Estimates, sharpened: bool) -> str:
+    """Describe ends that cross, and a part of the rows in which treatment clearly moves S the other way."""
+    found = []
+    if crossed := _crossed(ends):
+        found.append(f"the ends cross for {' and '.join(crossed)}")
     if sharpened and (movers := _movers(fit)) and np.median([*_crossing_statistics(fit, movers)]) < -3:
         found.append(f"the share of {movers} is clearly negative among the rows where it is predicted to be")
-    remedy = (
-        "Sharpening needs monotonicity at every value of the covariates, and gives falsely narrow bounds where it "
-        "fails. Use bounds(sharpen=False)."
-        if sharpened
-        else "The data show few movers or none, so report the interval, and check the direction of monotonicity."
-    )
-    return [Symptom.NEGATIVE_SHARE(f"{', and '.join(found)}. {remedy}")] * bool(found)
+    return ", and ".join(found)
 
 
 def _crossing_statistics(fit: Fit, movers: str) -> Iterator[float]:
