@@ -5,12 +5,15 @@ import re
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
+import narwhals as nw
 import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.learners._encoding import categorical_positions
+from doubleml_pce.nuisance.searches import candidates, is_estimator, listed_estimators
 
 LIBRARIES = ("lightgbm", "xgboost", "catboost")
 _FORBIDDEN = {"lightgbm": '[]{}":,\n\r', "xgboost": "[]<"}
@@ -82,7 +85,7 @@ def safe_names(names: Iterable[Hashable], libraries: Iterable[str | None]) -> li
     return names
 
 
-class SafeNames(Stored, TransformerMixin, BaseEstimator):
+class SafeNames(Stored, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
     """A pipeline step that renames what the booster after it would refuse. The steps before it keep their names."""
 
     def __init__(self, libraries: tuple[str | None, ...]) -> None:
@@ -95,7 +98,15 @@ class SafeNames(Stored, TransformerMixin, BaseEstimator):
 
     def transform(self, X: Any) -> Any:
         """Rename the columns, if they have names."""
-        return X.set_axis(self.get_feature_names_out(X.columns), axis=1) if isinstance(X, pd.DataFrame) else X
+        if isinstance(X, pd.DataFrame):
+            return X.set_axis(self.get_feature_names_out(X.columns), axis=1)
+        if nw.dependencies.is_polars_dataframe(X):
+            return X.rename(dict(zip(X.columns, map(str, self.get_feature_names_out(X.columns)), strict=True)))
+        return X
+
+    def set_output(self, *, transform: str | None = None) -> "SafeNames":
+        """Keep returning the kind of table that comes in."""
+        return self
 
     def get_feature_names_out(self, input_features: Any) -> list[Hashable]:
         """Return the new names."""
@@ -106,7 +117,14 @@ def _at_the_door(estimator: Any) -> Iterator[str | None]:
     """Yield the libraries of the boosters that get an estimator's input as it is, with no pipeline in between."""
     found = parts(estimator)
     pipelines = tuple(prefix for prefix, part in found.items() if isinstance(part, Pipeline))
-    return (library(part) for prefix, part in found.items() if library(part) and not prefix.startswith(pipelines))
+    for prefix, part in found.items():
+        if prefix.startswith(pipelines):
+            continue
+        if library(part):
+            yield library(part)
+        elif listed_estimators(part):
+            for candidate in candidates(part):
+                yield from _at_the_door(candidate)
 
 
 def renamed_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
@@ -117,14 +135,38 @@ def renamed_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
 
 def guard_pipelines(estimator: Any, x: pd.DataFrame) -> None:
     """Put :class:`SafeNames` before the boosters in pipelines, if a name or an encoded level calls for it."""
+    for pipeline, step_name, libraries in list(_booster_steps(estimator)):
+        encoded = [f"{x.columns[j]}_{level}" for j in categorical_positions(x) for level in x.iloc[:, j].unique()]
+        names = list(dict.fromkeys([*x.columns, *encoded]))
+        if safe_names(names, libraries) != names:
+            _guard(pipeline, step_name, libraries)
+
+
+def _guard(pipeline: Pipeline, step_name: str, libraries: tuple[str | None, ...]) -> None:
+    is_last = step_name == pipeline.steps[-1][0]
+    guard_name = "safe_names" if is_last else f"safe_names_for_{step_name}"
+    if guard_name in pipeline.named_steps:
+        pipeline.named_steps[guard_name].libraries += libraries
+        return
+    position = list(pipeline.named_steps).index(step_name)
+    pipeline.steps = [*pipeline.steps[:position], (guard_name, SafeNames(libraries)), *pipeline.steps[position:]]
+
+
+def _booster_steps(estimator: Any) -> Iterator[tuple[Pipeline, str, tuple[str | None, ...]]]:
+    """Yield each pipeline with a step that is a booster, or that a search makes one, and that step's libraries."""
     for part in parts(estimator).values():
-        libraries = tuple(_at_the_door(part.steps[-1][1])) if _ends_in_estimator(part) else ()
-        if libraries:
-            encoded = [f"{x.columns[j]}_{level}" for j in categorical_positions(x) for level in x.iloc[:, j].unique()]
-            names = list(dict.fromkeys([*x.columns, *encoded]))
-            if safe_names(names, libraries) != names:
-                part.steps = [*part.steps[:-1], ("safe_names", SafeNames(libraries)), part.steps[-1]]
+        if isinstance(part, Pipeline):
+            yield from ((part, name, libraries) for name, libraries in _libraries_by_step(part).items())
+        for listed in listed_estimators(part):
+            yield from _booster_steps(listed)
+        if listed_estimators(part) and isinstance(part.estimator, Pipeline):
+            for candidate in candidates(part):
+                yield from ((part.estimator, *step) for step in _libraries_by_step(candidate).items())
 
 
-def _ends_in_estimator(part: Any) -> bool:
-    return isinstance(part, Pipeline) and hasattr(part.steps[-1][1], "get_params")
+def _libraries_by_step(pipeline: Pipeline) -> dict[str, tuple[str | None, ...]]:
+    # A step that picks columns by name must keep the names.
+    steps = [
+        (name, step) for name, step in pipeline.steps if is_estimator(step) and not isinstance(step, ColumnTransformer)
+    ]
+    return {name: libraries for name, step in steps if (libraries := tuple(_at_the_door(step)))}

@@ -8,6 +8,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from doubleml_pce._types import Array
+from doubleml_pce.nuisance.searches import candidates
 
 
 def _routing() -> bool:
@@ -16,6 +17,8 @@ def _routing() -> bool:
 
 def weight_argument(estimator: Any) -> str | None:
     """Return the keyword by which an estimator's ``fit`` takes sample weights, if there is one."""
+    if not hasattr(estimator, "fit"):
+        return None
     if isinstance(estimator, Pipeline) and not _routing():
         name, last = estimator.steps[-1]
         inner = weight_argument(last)
@@ -24,8 +27,9 @@ def weight_argument(estimator: Any) -> str | None:
     if "sample_weight" in parameters:
         return "sample_weight"
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        wrapped = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
-        return "sample_weight" if wrapped is None else weight_argument(wrapped)
+        # A search hands one keyword to all its candidates.
+        keywords = {weight_argument(candidate) for candidate in candidates(estimator)} or {"sample_weight"}
+        return keywords.pop() if len(keywords) == 1 else None
     return None
 
 

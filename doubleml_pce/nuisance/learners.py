@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone, is_classifier
+from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
@@ -21,8 +21,10 @@ from doubleml_pce.data.table import suggestion
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners._estimators import BUILT_IN
-from doubleml_pce.nuisance.boosters import cloneable, guard_pipelines, library, renamed_for, unlisted_settings
+from doubleml_pce.nuisance.boosters import cloneable, guard_pipelines, library, parts, renamed_for, unlisted_settings
 from doubleml_pce.nuisance.keywords import group_argument, set_group_folds, weight_argument
+from doubleml_pce.nuisance.kinds import final_estimators, is_classifier, is_tagged_classifier
+from doubleml_pce.nuisance.searches import GRID_PARAMETERS, fill_placeholder, map_estimators
 from doubleml_pce.nuisance.table import RANDOMIZED, Lines
 
 _THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
@@ -85,18 +87,25 @@ def resolve(learner: Any, role: str, binary: bool, hazard: bool = False) -> Any:
             f"{role} is the classifier {type(learner).__name__}, but the outcome is not binary with values 0 and 1. "
             "Use a regressor, or 'auto'."
         )
-    if classifies(learner) and not hasattr(learner, "predict_proba"):
-        raise TypeError(
-            f"{role} needs predict_proba, which {type(learner).__name__} lacks. Wrap it in CalibratedClassifierCV."
-        )
+    for final in final_estimators(learner):
+        _require_probabilities(final, role)
     return cloneable(learner)
+
+
+def _require_probabilities(estimator: Any, role: str) -> None:
+    if not classifies(estimator) or hasattr(estimator, "predict_proba"):
+        return
+    remedy = "Use a classifier that has it, such as LogisticRegression(), or 'auto'."
+    if hasattr(estimator, "decision_function") and is_tagged_classifier(estimator):
+        remedy = "Wrap it in CalibratedClassifierCV."
+    raise TypeError(f"{role} needs predict_proba, which {type(estimator).__name__} lacks. {remedy}")
 
 
 def classifies(estimator: Any) -> bool:
     """Say whether an estimator predicts through ``predict_proba``."""
     if isinstance(estimator, Stack):
         return all(map(classifies, members(estimator)))
-    return is_classifier(estimator) if hasattr(estimator, "__sklearn_tags__") else hasattr(estimator, "predict_proba")
+    return is_classifier(estimator)
 
 
 def is_parametric(estimator: Any) -> bool:
@@ -125,6 +134,8 @@ def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, 
         elif seed is not None and name == "cv" and getattr(value, "random_state", seed) is None:
             changes[key] = copy.copy(value)
             changes[key].random_state = seed
+        elif name in GRID_PARAMETERS:
+            changes[key] = map_estimators(value, lambda listed: configured(listed, None, seed, threads))
         elif threads is not None and name in _THREAD_PARAMETERS:
             # To scikit-learn None means one thread; to the boosting libraries it means all.
             greedy = library(settings[owner] if owner else estimator) is not None
@@ -138,8 +149,7 @@ def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
 
     A pipeline may pick columns by type, so it gets text as text. All others get it as categories.
     """
-    parts = [estimator, *estimator.get_params().values()]
-    if not any(isinstance(part, Pipeline | ColumnTransformer) for part in parts):
+    if not any(isinstance(part, Pipeline | ColumnTransformer) for part in parts(estimator).values()):
         text = [j for j in categorical_positions(x) if not isinstance(x.dtypes.iloc[j], pd.CategoricalDtype)]
         x = x.copy(deep=False)
         for j in text:
@@ -160,6 +170,8 @@ def train(
         scale = weights.sum() / (weights @ weights) if built_in else 1 / weights.mean()
         keywords[str(weight_argument(estimator))] = weights * scale
     if not built_in:
+        for part in parts(estimator).values():
+            fill_placeholder(part)
         guard_pipelines(estimator, x)
         set_group_folds(estimator, x, target, groups)
     if groups is not None and (keyword := group_argument(estimator)):

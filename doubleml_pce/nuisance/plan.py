@@ -21,6 +21,7 @@ from doubleml_pce.nuisance.boosters import cloneable
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.hazards import hazards
 from doubleml_pce.nuisance.keywords import weight_argument
+from doubleml_pce.nuisance.kinds import final_estimators
 from doubleml_pce.nuisance.learners import is_parametric, members, resolve
 from doubleml_pce.nuisance.responses import response
 from doubleml_pce.nuisance.splits import unseen_level_warnings
@@ -148,9 +149,18 @@ def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:
     for key, estimator in ((key, each) for key, learner in estimators.items() for each in members(learner)):
         if estimator is not None and weight_argument(estimator) is None:
             raise TypeError(
-                f"The data have sampling weights, but {type(estimator).__name__}, the learner of {key}, takes no "
+                f"The data have sampling weights, but {_without_weights(estimator)}, the learner of {key}, takes no "
                 "sample_weight. Use one that does, such as 'auto', or pass external predictions."
             )
+
+
+def _without_weights(estimator: Any) -> str:
+    """Name an estimator, or the step or candidate inside it that takes no weights."""
+    name = type(estimator).__name__
+    for final in final_estimators(estimator):
+        if final is not estimator and weight_argument(final) is None:
+            return f"{type(final).__name__} in {name}"
+    return name
 
 
 def require_width(sample: Sample, plan: Plan) -> None:

@@ -5,13 +5,16 @@ import pickle
 import joblib
 import numpy as np
 import pytest
+import sklearn
 from catboost import CatBoostClassifier, CatBoostRegressor
 from lightgbm import LGBMRegressor
 from simulation import assert_same, fit, model
 from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.ensemble import VotingRegressor
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from xgboost import XGBRegressor
 
@@ -95,3 +98,31 @@ def test_catboost_with_lists_and_dicts_among_its_parameters(df, wrapper):
     pce = fit(frame, wrapped, CatBoostClassifier(**SMALL, cat_features=["city"]), "glm", strata="compliers")
     assert np.corrcoef(pce.predictions["ml_g11"].ravel(), frame["city"] == "Rome")[0, 1] > 0.9
     assert learner.get_params()["cat_features"] == ["city"]
+
+
+def searching(*steps, last):
+    return GridSearchCV(Pipeline([*steps, ("model", "passthrough")]), {"model": [last]}, cv=2)
+
+
+PIPELINES = {
+    "last step": lambda booster: make_pipeline(StandardScaler(), booster),
+    "selector": lambda booster: make_pipeline(StandardScaler(), SelectFromModel(booster), Ridge()),
+    "searched step": lambda booster: searching(("scale", StandardScaler()), last=booster),
+    "searched pipeline": lambda booster: searching(last=make_pipeline(StandardScaler(), booster)),
+}
+
+
+@pytest.mark.parametrize("library", BOOSTERS)
+@pytest.mark.parametrize("pipeline", PIPELINES)
+def test_forbidden_names_when_all_transformers_return_tables(df, library, pipeline):
+    learner = PIPELINES[pipeline](BOOSTERS[library])
+    with sklearn.config_context(transform_output="pandas"):
+        odd = outcome_fit(df.rename(columns={"a": "age: [years]"}), learner)
+    assert_same(odd, outcome_fit(df, learner))
+
+
+def test_forbidden_names_when_all_transformers_return_polars(df):
+    learner = PIPELINES["last step"](BOOSTERS["xgboost"])
+    with sklearn.config_context(transform_output="polars"):
+        odd = outcome_fit(df.rename(columns={"a": "age: [years]"}), learner)
+    assert_same(odd, outcome_fit(df, learner))
