@@ -106,6 +106,11 @@ def _core(state: State) -> None:
     state["influence"] = state.pop("_scaled_psi").__self__
 
 
+def _results(state: State) -> None:
+    state["leftover"] = {}
+    state["auditor"] = None if state["audit"] is None else _CLASSES["Auditor"](state["fit"], None)
+
+
 def _without(name: str) -> Callable[[State], None]:
     return lambda state: state.pop(name)
 
@@ -135,5 +140,5 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "Sample": _sample,
         "StrataOddsRatio": _with(direction=None),
     },
-    2: {},
+    2: {"Results": _results},
 }

@@ -51,6 +51,8 @@ class Symptom(Enum):
     KNOWN_ASSIGNMENT = "Nothing to confound"
     INADMISSIBLE = "Inadmissible value"
     FAILED_DRAWS = "Failed bootstrap draws"
+    POOLED_COLUMNS = "Different columns pooled"
+    TUNING_DIRECTION = "Direction of tuning"
     POINT_MASS = "Point mass"
     EXTREME_QUANTILE = "Quantile at the edge of the data"
 

@@ -1,15 +1,19 @@
 """What a fit leaves behind."""
 
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
-from doubleml_pce.analysis.checks.audit import audit
+from doubleml_pce.analysis.checks.audit import audit, failure_message
+from doubleml_pce.analysis.checks.auditor import Auditor
 from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap_warnings
 from doubleml_pce.analysis.checks.gaps import clipping_warnings
+from doubleml_pce.analysis.checks.leftover import Leftover, leftover_bias, leftover_warnings
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects.scales import effects, means, score_elements
 from doubleml_pce.analysis.sensitivity.assumptions import checked_effects
@@ -30,12 +34,15 @@ class Results(Stored):
         self.shares = across(fit, lambda own: own.shares)
         self.effects = across(fit, checked_effects)
         self.candidates, self.trained = fitted.candidates, fitted.trained
-        self.audit, doubts = audit(raw, self.effects) if audited else (None, [])
+        self.audit: pd.DataFrame | None = None
+        self.auditor: Auditor | None = None
+        self.leftover: dict[Any, Leftover] = {}
+        learner_warnings = self._check_learners(raw) if audited else []
         self.messages = [
             *fitted.messages,
             *quality.quality_warnings(fit.sample, fit.plan, fit.predictions),
             *clipping_warnings(fit),
-            *doubts,
+            *learner_warnings,
             *across(fit, overlap_warnings),
             *influence_warnings(fit, self.effects),
             *self.effects.notes,
@@ -46,6 +53,26 @@ class Results(Stored):
             self.models = {
                 key: {fit.sample.names.z: fitted.models.get(key, [None] * fit.n_rep)} for key in fit.plan.table
             }
+
+    def _check_learners(self, raw: Fit) -> list[str]:
+        """Audit the learners, estimate the bias that they leave, and return the warnings of both."""
+        found = audit(raw, self.effects)
+        self.audit = found.table
+        if len(raw.plan.splits[0]) > 1 and raw.sample.x.shape[1]:
+            self.auditor = Auditor(self.fit, found.stacked)
+        try:
+            self.leftover = leftover_bias(self.fit)
+        except Exception as error:
+            return [*found.messages, failure_message(error)]
+        return [*found.messages, *leftover_warnings(self.fit, self.leftover, self.effects)]
+
+    def audited(
+        self, reported: Estimates, analysis: Callable[[Fit], Estimates], refitted: Mapping[str, Any] | None = None
+    ) -> Estimates:
+        """Return a further result, after :meth:`Auditor.check` if the fit was audited."""
+        if self.auditor is not None:
+            self.auditor.check(reported, analysis, refitted)
+        return reported
 
     @cached_property
     def means(self) -> Estimates:

@@ -93,7 +93,8 @@ class Fit(Stored):
     @property
     def origin(self) -> Origin:
         """What a table says of the data behind the estimates."""
-        return Origin(self.outcome, int(self.sample.rows().sum()), self.sample.cluster_counts())
+        rows = int(self.sample.rows().sum())
+        return Origin(self.outcome, rows, self.sample.cluster_counts(), self.sample.names, repr(self.score))
 
     def rows(self, stratum: str, arm: int) -> Array:
         """Mark the rows among which a stratum is seen under control (0) or under treatment (1)."""

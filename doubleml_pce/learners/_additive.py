@@ -7,8 +7,10 @@ import numpy as np
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem, blocks
+from doubleml_pce.learners._correction import projection
 from doubleml_pce.learners._ridge import GroupRidge, inverse, moments
 from doubleml_pce.learners._search import TermSearch
+from doubleml_pce.learners._spread import cells_differ
 from doubleml_pce.learners._terms import Linear, Product, Rescaled, Square, Standardiser, Term
 
 #: Terms and penalties are chosen on at most this many rows; the coefficients use all.
@@ -18,8 +20,10 @@ _ROWS_PER_SLOPE, _ROWS_PER_OTHER = 30, 100
 #: In a pooled fit, the slopes of this many leading covariates may differ by cell without evidence of their own.
 #: Beyond four cells, fewer may.
 _MOST_VARYING = 30
-#: In a pooled fit, background terms that clearly matter are penalised so much less than prediction calls for.
-_UNDERSMOOTHING = 4.0
+#: Background terms that clearly matter are penalised so much less than prediction calls for: in a model of the
+#: outcome, and in a pooled model of a probability.
+_OUTCOME_UNDERSMOOTHING = 40.0
+_POOLED_UNDERSMOOTHING = 4.0
 
 
 @dataclass(frozen=True)
@@ -49,8 +53,10 @@ class AdditivePredictor(Stored):
         return link / np.sqrt(1 + np.pi / 8 * ((design @ self.covariance) * design).sum(axis=1))
 
 
-def train_additive(problem: Problem, interactions: bool, most_levels: int) -> AdditivePredictor:
-    """Choose terms and penalties, and fit."""
+def train_additive(
+    problem: Problem, interactions: bool, most_levels: int, undersmooth: bool = False
+) -> AdditivePredictor:
+    """Choose terms and penalties, and fit. With ``undersmooth``, weak confounders are hardly shrunk."""
     part = _search_rows(problem)
     standardise = Standardiser(part, most_levels)
     z, model = standardise(part.x), GroupRidge(part)
@@ -63,18 +69,37 @@ def train_additive(problem: Problem, interactions: bool, most_levels: int) -> Ad
     _grow(search, rounds=5)
     first = len(model.variance)
     _add_background(search, standardise)
-    background = slice(first, len(model.variance))
+    background = range(first, len(model.variance))
     if problem.contrasts:
         _add_deviations(search, standardise)
     _grow(search, rounds=3)
     model.refit()
-    if problem.contrasts:
-        # Shrinking many real effects, such as those of sites, leaves the same confounding in every model.
-        real = model.variance[background] > 2 * model.floor[background]
-        model.variance[background] *= np.where(real, _UNDERSMOOTHING, 1.0)
-        model.refit(updates=0)
+    if undersmooth or problem.contrasts:
+        _undersmooth(model, background, undersmooth)
     fitted = AdditivePredictor(standardise, search.terms, model.coef, model.covariance if problem.binary else None)
     return fitted if part is problem else _on_all_rows(fitted, problem, model)
+
+
+def _undersmooth(model: GroupRidge, background: range, is_outcome: bool) -> None:
+    """Weaken the penalty of the background terms that matter.
+
+    Shrinking many real effects, such as those of sites, would leave the same confounding in every model. For an
+    outcome a term also matters if it predicts the cell, since a faint effect on the outcome is then enough for a bias.
+    """
+    problem = model.problem
+    contrasts = model.design[:, 1 : 1 + problem.contrasts]
+    if is_outcome:
+        chosen = model.design[
+            :, (model.term == 0) | ((model.term > problem.contrasts) & (model.term < background.start))
+        ]
+        contrasts = contrasts - chosen @ (projection(chosen, problem.weights) @ contrasts)
+    for term in background:
+        matters = model.variance[term] > 2 * model.floor[term]
+        if is_outcome and not matters:
+            matters = cells_differ(model.design[:, model.term == term], contrasts, problem.weights, problem.groups)
+        if matters:
+            model.variance[term] *= _OUTCOME_UNDERSMOOTHING if is_outcome else _POOLED_UNDERSMOOTHING
+    model.refit(updates=0)
 
 
 def _search_rows(problem: Problem) -> Problem:

@@ -7,6 +7,7 @@ from doubleml_pce.learners._additive import train_additive
 from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor, Problem, Regressor
 from doubleml_pce.learners._boosting import correct_by_boosting, train_boosting
 from doubleml_pce.learners._glm import train_glm
+from doubleml_pce.learners._levels import train_with_levels
 from doubleml_pce.learners._wide import train_narrowed
 
 
@@ -40,12 +41,22 @@ class _Boosting(BuiltInLearner):
 
 class _Auto(_Boosting):
     _most_levels = 500
+    #: Whether a binary target is the outcome. The score divides by the other probabilities, so they must stay smooth.
+    _binary_outcome = False
+
+    def _is_outcome(self, problem: Problem) -> bool:
+        return self._binary_outcome or not problem.binary
 
     def _train(self, problem: Problem) -> Predictor:
-        return train_narrowed(problem, self._train_narrow)
+        return train_with_levels(problem, self._train_wide, self._is_outcome(problem))
+
+    def _train_wide(self, problem: Problem) -> Predictor:
+        return train_narrowed(problem, self._train_narrow, self._is_outcome(problem))
 
     def _train_narrow(self, problem: Problem) -> Predictor:
-        smooth = train_additive(problem, interactions=True, most_levels=self._most_levels)
+        smooth = train_additive(
+            problem, interactions=True, most_levels=self._most_levels, undersmooth=self._is_outcome(problem)
+        )
         return correct_by_boosting(problem, smooth, self.learning_rate, self.num_leaves, self._seed())
 
 
@@ -92,8 +103,8 @@ class BoostingClassifier(Classifier, _Boosting):
 class AutoRegressor(Regressor, _Auto):
     """Splines, plus steps and interactions where the data show them, then trees: ``"auto"`` for a numeric outcome.
 
-    Over 150 numeric covariates are screened first. The parameters are those of :class:`BoostingRegressor`, and govern
-    the trees.
+    Of over 150 numeric covariates, those that show no effect alone enter through one ridge regression. The
+    parameters are those of :class:`BoostingRegressor`, and govern the trees.
     """
 
 

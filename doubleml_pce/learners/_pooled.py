@@ -30,12 +30,14 @@ class AtCell(Stored):
 class PooledLearner(BuiltInLearner):
     """Fits a built-in learner to all cells at once, and hands out an ordinary fitted one for each."""
 
-    def __init__(self, learner: Any) -> None:
+    def __init__(self, learner: Any, is_outcome: bool = False) -> None:
         self.learner = learner
+        self.is_outcome = is_outcome
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, cells: Array) -> "PooledLearner":
         """Fit to rows of positive weight. ``cells`` holds each row's Z and S, or Z alone, as columns."""
         model, binary = clone(self.learner), isinstance(self.learner, Classifier)
+        model._binary_outcome = self.is_outcome
         x, y, weights, groups = model._validate(X, y, sample_weight, groups)
         keys, cell = np.unique(np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1), return_inverse=True)
         levels = np.column_stack(np.unravel_index(keys, cells.max(axis=0) + 1))

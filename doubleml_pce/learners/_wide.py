@@ -10,6 +10,7 @@ from sklearn.utils.extmath import randomized_svd
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Predictor, Problem
+from doubleml_pce.learners._dense import Standardised, correct_for_dropped
 
 #: Up to so many numeric covariates, all go to the search for terms.
 WIDE = 150
@@ -50,44 +51,31 @@ class NarrowedPredictor(Stored):
         return self.inner(self.narrow(x))
 
 
-def train_narrowed(problem: Problem, train: Callable[[Problem], Predictor]) -> Predictor:
-    """Train on the table as it is or, if it is wide, on a narrow one."""
+def train_narrowed(problem: Problem, train: Callable[[Problem], Predictor], is_outcome: bool) -> Predictor:
+    """Train on the table as it is or, if it is wide, on a narrow one, and then adjust for the other columns."""
     numeric = np.flatnonzero(~problem.categorical)[problem.contrasts :]
     if len(numeric) <= WIDE:
         return train(problem)
     step = 1 + problem.x.size // _MOST_VALUES
-    x, part = (
-        problem.x[::step],
-        replace(problem, x=problem.x[::step], y=problem.y[::step], weights=problem.weights[::step]),
-    )
-    dummy = np.array([0 < own.sum() < len(own) / 10 and ((own == 0) | (own == 1)).all() for own in x.T])[numeric]
-    screened = numeric if dummy.sum() > _MOST_DUMMIES else numeric[~dummy]
+    part = replace(problem, x=problem.x[::step], y=problem.y[::step], weights=problem.weights[::step])
+    is_rare_dummy = np.array([_is_rare_dummy(part.x[:, j]) for j in numeric])
+    screened = numeric if is_rare_dummy.sum() > _MOST_DUMMIES else numeric[~is_rare_dummy]
     if len(screened) <= WIDE:
         return train(problem)
-    z, centre, scale = _standardised(x, screened)
+
+    standardise = Standardised.of(problem.x, screened)
+    z = np.clip(standardise(part.x), -4, 4)
     components = _components(z)
     chosen = screened[_screen(part, z, z @ components)]
     kept = np.union1d(np.setdiff1d(np.arange(problem.x.shape[1]), screened), chosen)
-    narrow = Narrowed(kept, screened, centre, components / scale[:, None])
+    narrow = Narrowed(kept, screened, standardise.centre, components / standardise.scale[:, None])
     categorical = np.r_[problem.categorical[kept], np.zeros(components.shape[1], dtype=bool)]
-    return NarrowedPredictor(narrow, train(replace(problem, x=narrow(problem.x), categorical=categorical)))
+    fitted = NarrowedPredictor(narrow, train(replace(problem, x=narrow(problem.x), categorical=categorical)))
+    return correct_for_dropped(problem, fitted, standardise.without(chosen), np.sort(chosen), is_outcome)
 
 
-def _standardised(x: Array, columns: Array) -> tuple[Array, Array, Array]:
-    """Return some columns in single precision, clipped and with 0 for gaps, and their means and deviations."""
-    z, (centre, scale) = np.empty((len(columns), len(x)), dtype=np.float32), np.empty((2, len(columns)))
-    # A few columns at a time stay in the processor's cache.
-    for own in (slice(start, start + 32) for start in range(0, len(columns), 32)):
-        block = x.T[columns[own]]
-        gaps = np.isnan(block)
-        block[gaps] = 0
-        centre[own] = block.sum(axis=1) / np.maximum(len(x) - gaps.sum(axis=1), 1)
-        block -= centre[own, None]
-        block[gaps] = 0
-        spread = np.sqrt(np.einsum("cr,cr->c", block, block) / len(x))
-        scale[own] = np.where(spread > 0, spread, np.inf)
-        z[own] = np.clip(block / scale[own, None], -4, 4)
-    return z.T, centre, scale
+def _is_rare_dummy(column: Array) -> bool:
+    return bool(0 < column.sum() < len(column) / 10 and ((column == 0) | (column == 1)).all())
 
 
 def _components(z: Array) -> Array:

@@ -7,6 +7,9 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.checks import balance, diagnostics, profile, small_strata
+from doubleml_pce.analysis.checks.auditor import some_points
+from doubleml_pce.analysis.checks.former_labels import accept_former_labels
+from doubleml_pce.analysis.checks.rival import with_auto
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.curves import distribution, quantiles, survival
 from doubleml_pce.analysis.effects import estimators, instrument
@@ -29,6 +32,13 @@ class Analyses(ResultAttributes):
     """Each method hands the record of the fit to one module of ``analysis``."""
 
     _dml_data: Any
+
+    def _learners_of(self, *roles: str) -> dict[str, Any]:
+        return {role: self._fitted.fit.plan.cell_learners[role] for role in roles}
+
+    def _audited_refit(self, result: Estimates, analysis: Callable[..., Estimates], *args: Any) -> Estimates:
+        """Return the result of an analysis that refits the outcome models, after auditing it."""
+        return self._fitted.audited(result, lambda rival: across(rival, analysis, *args), self._learners_of("ml_g"))
 
     def effects(self, scale: str = "difference") -> Estimates:
         """Return the effects as a ``"difference"``, ``"ratio"`` or ``"odds_ratio"`` of the two arms' means."""
@@ -68,7 +78,17 @@ class Analyses(ResultAttributes):
         ml_nested : regressor, name or list, optional
             The learner for the mean, given the covariates, of the outcome model's predictions. By default ``ml_g``.
         """
-        return across(self._record("mediation"), mediation, read_mediators(self._dml_data, m_cols), arm, ml_nested)
+        fit = self._record("mediation")
+        mediators = read_mediators(self._dml_data, m_cols)
+        refitted = self._learners_of("ml_g", "ml_r")
+        nested_stack = None
+        if ml_nested is not None:
+            refitted["ml_nested"] = ml_nested
+            nested_stack = with_auto(ml_nested)
+        result = across(fit, mediation, mediators, arm, ml_nested)
+        return self._fitted.audited(
+            result, lambda rival: across(rival, mediation, mediators, arm, nested_stack), refitted
+        )
 
     def compare_estimators(self, n_rep_boot: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
         """Return the six estimators of Jiang, Yang and Ding, indexed by (estimator, stratum).
@@ -104,8 +124,9 @@ class Analyses(ResultAttributes):
         return across(self._record("balance"), balance.balance, functions)
 
     def diagnostics(self) -> pd.DataFrame:
-        """Return cell counts, clipped rows, effective sample sizes, how often p1 < p0, and each learner's gain."""
-        return across(self._record("diagnostics"), diagnostics.diagnostics)
+        """Return cell counts, clipped rows, effective sample sizes, the learners' gains and the leftover bias."""
+        fit = self._record("diagnostics")
+        return accept_former_labels(across(fit, diagnostics.diagnostics, self._fitted.leftover), fit.sample.names)
 
     def under(self, *models: Assumption) -> Estimates:
         """Return the effects under other assumptions, without refitting. A kind of model not given stays as fitted."""
@@ -138,34 +159,42 @@ class Analyses(ResultAttributes):
 
     def gate(self, groups: Any) -> Estimates:
         """Return effects by (stratum, group), for a column name, a Series, an array, or a frame of indicators."""
-        return across(self._record("gate"), gate, groups)
+        result = across(self._record("gate"), gate, groups)
+        return self._fitted.audited(result, lambda rival: across(rival, gate, groups))
 
     def cate(self, basis: Any) -> Projection:
         """Project each stratum's effect on a DataFrame, or on a formula such as ``"bs(age, df=4) + sex"``.
 
         A formula includes an intercept; a DataFrame is used as it is.
         """
-        return Projection(self._record("cate"), basis)
+        projection = Projection(self._record("cate"), basis)
+        self._fitted.audited(projection.estimates, lambda rival: Projection(rival, basis).estimates)
+        return projection
 
     def transformed(self, h: Callable[[Array], Any]) -> Estimates:
         """Return the effects on ``h(Y)``, refitting only the outcome models. ``h`` gets an array of outcomes."""
-        return across(self._record("transformed"), distribution.transformed, h)
+        result = across(self._record("transformed"), distribution.transformed, h)
+        return self._audited_refit(result, distribution.transformed, h)
 
     def distribution(self, thresholds: Any, arm: int | None = None) -> Estimates:
         """Return P(Y <= threshold) by (stratum, threshold): in arm 0 or 1, or by default treated minus control."""
-        return across(self._record("distribution"), distribution.distribution, thresholds, arm)
+        result = across(self._record("distribution"), distribution.distribution, thresholds, arm)
+        return self._audited_refit(result, distribution.distribution, some_points(result), arm)
 
     def quantiles(self, levels: Any, arm: int | None = None) -> Estimates:
         """Return quantiles by (stratum, level): in arm 0 or 1, or by default treated minus control."""
-        return across(self._record("quantiles"), quantiles.quantiles, levels, arm)
+        result = across(self._record("quantiles"), quantiles.quantiles, levels, arm)
+        return self._audited_refit(result, quantiles.quantiles, some_points(result), arm)
 
     def survival(self, times: Any, arm: int | None = None) -> Estimates:
         """Return the chance of no event by (stratum, time): in arm 0 or 1, or by default treated minus control."""
-        return across(self._record("survival"), survival.survival, times, arm)
+        result = across(self._record("survival"), survival.survival, times, arm)
+        return self._fitted.audited(result, lambda rival: across(rival, survival.survival, times, arm))
 
     def incidence(self, times: Any, cause: int, arm: int | None = None) -> Estimates:
         """Return the chance of an event of one cause by (stratum, time), with the other causes competing."""
-        return across(self._record("incidence"), survival.incidence, times, cause, arm)
+        result = across(self._record("incidence"), survival.incidence, times, cause, arm)
+        return self._audited_refit(result, survival.incidence, times, cause, arm)
 
     def plot_survival(self, times: Any = None, cause: int | None = None, level: float = 0.95, ax: Any = None) -> Plot:
         """Draw both arms' survival, or a cause's incidence, with joint bands and one panel a stratum.

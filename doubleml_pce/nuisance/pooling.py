@@ -87,7 +87,9 @@ def pooled(sample: Sample, plan: Plan) -> Plan:
         free = [each for each in learned if not any(plan.params.get(each.key, ()))]
         borrowing = [each for each in free if each.levels in [member.levels for member in members]]
         if len(members) > 1 and borrowing:
-            pool = Pool(own[0].role, learner=PooledLearner(borrowing[0].learner), members=members)
+            pool = Pool(
+                own[0].role, learner=PooledLearner(borrowing[0].learner, own[0].role == "ml_g"), members=members
+            )
             table |= {pool.key: pool} | {
                 each.key: Borrowed(each.role, each.z, each.s, each.learner, members=(each,), pool=pool.key)
                 for each in borrowing

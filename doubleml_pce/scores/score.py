@@ -182,6 +182,15 @@ class StratumScore:
         """Return what phi adds to the weighted outcome, under principal ignorability."""
         return self.mu(arm) * (self.delta - self.outcome_weights(arm))
 
+    def error_factors(self) -> tuple[Array, Array]:
+        """Return the residuals of the weights and of the outcome, one row a cell.
+
+        The products of their means given X add up to most of the bias in the numerator of the effect.
+        """
+        weight_errors = [self.delta - self.outcome_weights(0), self.outcome_weights(1) - self.delta]
+        outcome_errors = [self.residuals.residual(self._cell(arm)) for arm in (0, 1)]
+        return np.array(weight_errors), np.array(outcome_errors)
+
 
 @dataclass(frozen=True, eq=False)
 class PooledScore(StratumScore):
@@ -197,6 +206,10 @@ class PooledScore(StratumScore):
 
     def augmentation(self, arm: int) -> Array:
         return _total(own.augmentation(arm) for own in self.pairs)
+
+    def error_factors(self) -> tuple[Array, Array]:
+        weight_errors, outcome_errors = zip(*(pair.error_factors() for pair in self.pairs), strict=True)
+        return np.vstack(weight_errors), np.vstack(outcome_errors)
 
 
 def _total(parts: Iterable[Array]) -> Array:

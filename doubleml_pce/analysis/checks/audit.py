@@ -1,137 +1,116 @@
-"""Find out whether the user's learners are to be trusted, by stacking each with ``"auto"``."""
+"""Find out whether the user's learners are to be trusted with the overall effects, by stacking each with ``"auto"``."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 
-from doubleml_pce._random import Stream, generator
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom
+from doubleml_pce.analysis.checks.rival import audited_keys, audited_rows, stack_arguments, stacked_with_auto
 from doubleml_pce.analysis.checks.small_strata import small_strata
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import effect_parts, effects
-from doubleml_pce.data.sites import factors
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.fitting import fit_nuisances
-from doubleml_pce.nuisance.learners import built_in_name, members, resolve
-from doubleml_pce.nuisance.pooling import is_auto
-from doubleml_pce.nuisance.stacking import combine
 
-#: Of a longer table, so many rows are audited.
-MOST_ROWS = 20_000
-_MOST_LEVELS = 500
 #: On some of the rows, a move must exceed the limit by this many of its own standard errors.
 _NOISE = 3.0
+#: The learners waste precision if the stacks' standard error is below this part of theirs.
+WASTEFUL = 2 / 3
 
 
-def audit(fit: Fit, reported: Estimates) -> tuple[pd.DataFrame | None, list[str]]:
-    """Return the audit's table by stratum, or None if there is nothing to audit, and its warnings.
+@dataclass(frozen=True, eq=False)
+class Audit:
+    """What the audit of a fit found."""
 
-    The record's hazards, if any, must not have been reduced yet.
-    """
-    plan = fit.plan
-    learned = {key: e for key, e in plan.estimators.items() if e is not None and key not in plan.external}
-    keys = [key for key, learner in learned.items() if not any(map(is_auto, members(learner)))]
-    if not keys or len(plan.splits[0]) == 1:
-        return None, []
+    #: By stratum, the effects beside the stacks'. It is None if there was nothing to audit.
+    table: pd.DataFrame | None = None
+    messages: list[str] = field(default_factory=list)
+    #: The stacks' predictions, if they were made for all rows.
+    stacked: dict[str, Array] | None = None
+
+
+def audit(fit: Fit, reported: Estimates) -> Audit:
+    """Compare the effects with those of the stacks. The record's hazards, if any, must not have been reduced yet."""
+    keys = audited_keys(fit.plan)
+    if not keys or len(fit.plan.splits[0]) == 1:
+        return Audit()
     try:
         return _audit(fit, reported, keys)
     except Exception as error:
-        detail = (
-            f"the learners could not be compared with 'auto' ({type(error).__name__}: {error}). The results are "
-            "complete, but unchecked. fit(audit=False) skips this step."
-        )
-        return None, [Symptom.AUDIT_FAILED(detail)]
+        return Audit(messages=[failure_message(error)])
 
 
-def _audit(fit: Fit, reported: Estimates, keys: list[str]) -> tuple[pd.DataFrame, list[str]]:
-    own, counted = fit, np.flatnonzero(fit.sample.rows())
-    # A hazard is learned from several lines a row.
-    most = MOST_ROWS if fit.design.grid is None else MOST_ROWS // 4
-    if len(counted) > most:
-        # Without a seed, NumPy's global state is left alone: it must reach later fits as it would without an audit.
-        own = fit.take(np.sort(generator(fit.plan.seed or 0, Stream.AUDIT).choice(counted, most, replace=False)))
-    stacked = replace(own, predictions=own.predictions | _stacked_with_auto(own, keys))
-    before, after = reported if own is fit else _effects(own), _effects(stacked)
-    move, noise = after.coef - before.coef, 0.0 if own is fit else _noise(own.reduced(), stacked.reduced())
-    error = reported.se * np.divide(after.se, before.se, out=np.ones(len(before)), where=before.se > 0)
+def failure_message(error: Exception) -> str:
+    """Say that an audit could not be made."""
+    return Symptom.AUDIT_FAILED(
+        f"the learners could not be checked ({type(error).__name__}: {error}). The results are complete, but "
+        "unchecked. fit(audit=False) skips this step."
+    )
+
+
+def _audit(fit: Fit, reported: Estimates, keys: list[str]) -> Audit:
+    rows = audited_rows(fit)
+    is_partial = rows is not None
+    part = fit if rows is None else fit.take(rows)
+    predictions = stacked_with_auto(part, keys)
+    stacked = replace(part, predictions=part.predictions | predictions)
+    before = _effects(part) if is_partial else reported
+    after = _effects(stacked)
+
+    move = after.coef - before.coef
+    noise = _noise(part.reduced(), stacked.reduced()) if is_partial else 0.0
     moved = np.abs(move) > reported.se + _NOISE * noise + 1e-9 * np.abs(reported.coef)
+    error = reported.se * np.divide(after.se, before.se, out=np.ones(len(before)), where=before.se > 0)
     # The standard error of a stratum that is small under any learner is too unsteady to compare.
-    wasteful = (error < 2 / 3 * reported.se) & ~reported.index.isin(labelled_strata(stacked.reduced(), small_strata))
+    is_small = reported.index.isin(labelled_strata(stacked.reduced(), small_strata))
+    flagged = moved | ((error < WASTEFUL * reported.se) & ~is_small)
+
     columns = {"coef": reported.coef, "std err": reported.se, "stacked coef": reported.coef + move}
-    table = pd.DataFrame(columns | {"stacked std err": error, "flagged": moved | wasteful}, index=reported.index)
-    if not table["flagged"].any():
-        return table, []
-    return table, [_message(own, stacked, keys, table[table["flagged"]], own is not fit)]
-
-
-def _stacked_with_auto(fit: Fit, keys: list[str]) -> dict[str, Array]:
-    sample, table = fit.sample, fit.plan.table
-    auto = {
-        role: resolve("auto", role, role != "ml_g" or bool(fit.design.grid) or sample.is_binary(fit.cells))
-        for role in {table[key].role for key in keys}
-    }
-    plan = replace(fit.plan, params={}).with_entries(replace(table[key], learner=auto[table[key].role]) for key in keys)
-    # 'auto' would spend long on the levels of a large factor, and learn little from the few rows that each has here.
-    large = [name for name, codes in factors(sample.x) if codes.max() >= _MOST_LEVELS]
-    x = sample.x.drop(columns=large) if len(large) < sample.x.shape[1] else sample.x
-    rival = fit_nuisances(replace(sample, x=x), plan, fit.n_jobs, description="Auditing the learners").predictions
-    return {key: combine(table[key], sample, [fit.predictions[key], rival[key]])[0] for key in keys}
+    table = pd.DataFrame(columns | {"stacked std err": error, "flagged": flagged}, index=reported.index)
+    messages = [_message(part, stacked, keys, table[flagged], is_partial)] if flagged.any() else []
+    return Audit(table, messages, None if is_partial else predictions)
 
 
 def _effects(fit: Fit) -> Estimates:
     return across(fit.reduced(), effects)
 
 
-def _noise(own: Fit, stacked: Fit) -> Array:
+def _noise(fit: Fit, stacked: Fit) -> Array:
     """Return the standard error of each stratum's move, from the differences of the rows' influence values."""
-    if len(own.comparisons) > 1:
-        return np.concatenate(list(map(_noise, own.comparisons.values(), stacked.comparisons.values())))
-    errors = []
-    for pair in zip(own.repetitions(), stacked.repetitions(), strict=True):
-        influence = [[ratio(own.sample, *effect_parts(own, each, u))[1] for each in pair] for u in own.strata]
-        errors.append([own.units(u).standard_error(a - b) for u, (a, b) in zip(own.strata, influence, strict=True)])
+    if len(fit.comparisons) > 1:
+        return np.concatenate(list(map(_noise, fit.comparisons.values(), stacked.comparisons.values())))
+    errors = np.empty((fit.n_rep, len(fit.strata)))
+    for rep, (before, after) in enumerate(zip(fit.repetitions(), stacked.repetitions(), strict=True)):
+        for position, stratum in enumerate(fit.strata):
+            influence_before = ratio(fit.sample, *effect_parts(fit, before, stratum))[1]
+            influence_after = ratio(fit.sample, *effect_parts(fit, after, stratum))[1]
+            errors[rep, position] = fit.units(stratum).standard_error(influence_before - influence_after)
     return np.median(errors, axis=0)
 
 
-def _most_at_fault(own: Fit, stacked: Fit, keys: list[str], flagged: pd.Index) -> str:
+def _most_at_fault(fit: Fit, stacked: Fit, keys: list[str], flagged: pd.Index) -> str:
     """Return the nuisance whose stacking alone takes the flagged intervals nearest to those with all stacked."""
     goal = _effects(stacked).confint().loc[flagged]
 
     def distance(key: str) -> float:
-        bounds = _effects(replace(own, predictions=own.predictions | {key: stacked.predictions[key]})).confint()
+        bounds = _effects(replace(fit, predictions=fit.predictions | {key: stacked.predictions[key]})).confint()
         return float(np.abs(bounds.loc[flagged] - goal).to_numpy().sum())
 
     return min(keys, key=distance)
 
 
-def _message(own: Fit, stacked: Fit, keys: list[str], flagged: pd.DataFrame, partial: bool) -> str:
-    table = own.plan.table
-    culprit = table[_most_at_fault(own, stacked, keys, flagged.index)].describe(own.sample)
+def _message(fit: Fit, stacked: Fit, keys: list[str], flagged: pd.DataFrame, is_partial: bool) -> str:
+    culprit = fit.plan.table[_most_at_fault(fit, stacked, keys, flagged.index)].describe(fit.sample)
     changes = "; ".join(
         f"for {stratum} from {coef:.3g} (standard error {error:.2g}) to {new:.3g} ({new_error:.2g})"
         for stratum, (coef, error, new, new_error, _) in flagged.iterrows()
     )
-    roles = {table[key].role: members(table[key].learner) for key in keys}
-    lists = ", ".join(
-        f"{role}=[{', '.join(_spelt(each, role) for each in learners)}, 'auto']" for role, learners in roles.items()
-    )
+    where = f", on {len(fit.sample):,} of the rows," if is_partial else ""
     return Symptom.AUDIT(
-        f"stacking each learner with 'auto'{f', on {len(own.sample):,} of the rows,' * partial} changes the effect "
-        f"{changes}. Most at fault is the learner of {culprit}. "
-        f"The results shown are those of your learners. To use the stacks, pass {lists}"
+        f"stacking each learner with 'auto'{where} changes the effect {changes}. Most at fault is the learner of "
+        f"{culprit}. The results shown are those of your learners. To use the stacks, pass "
+        f"{stack_arguments(fit.plan, keys)}"
     )
-
-
-def _spelt(learner: Any, role: str) -> str:
-    """Write a learner as code, or as a placeholder where its description would not rebuild it."""
-    if name := built_in_name(learner):
-        return repr(name)
-    code = " ".join(repr(learner).split())
-    whole = isinstance(learner, BaseEstimator) and len(code) < 200 and "..." not in code and "<" not in code
-    return code if whole else f"your_{role}"

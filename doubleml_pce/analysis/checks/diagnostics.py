@@ -8,6 +8,7 @@ import pandas as pd
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.checks.gaps import gap_counts, largest_weights
+from doubleml_pce.analysis.checks.leftover import Leftover
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.labels import index_of
 from doubleml_pce.inference.record import Fit
@@ -32,7 +33,7 @@ def _own_nuisances(fit: Fit) -> list[str]:
     return [key for key, nuisance in fit.plan.table.items() if nuisance.z in (None, *fit.design.arms)]
 
 
-def diagnostics(fit: Fit) -> pd.DataFrame:
+def diagnostics(fit: Fit, leftover: dict[Any, Leftover]) -> pd.DataFrame:
     """Return one value for each (check, item), averaged over repetitions."""
     sample, plan, names = fit.sample, fit.plan, fit.sample.names
     rows: dict[tuple[str, str], Any] = {
@@ -58,8 +59,20 @@ def diagnostics(fit: Fit) -> pd.DataFrame:
         rows.setdefault(("part of rows", "p1 < p0"), []).append(sample.mean(crossing))
     for key in (key for key in _own_nuisances(fit) if key in plan.estimators):
         rows["gain over a constant", key] = fit.gain(key)
+    rows |= _leftover_rows(fit, leftover)
     index = index_of(list(rows), ["check", "item"])
     return pd.DataFrame({"value": [float(np.mean(value)) for value in rows.values()]}, index=index)
+
+
+def _leftover_rows(fit: Fit, leftover: dict[Any, Leftover]) -> dict[tuple[str, str], float]:
+    """Return the bias of one comparison's effects, and its standard error."""
+    if not leftover:
+        return {}
+    [comparison] = fit.comparisons
+    several = fit.sample.names.n_arms > 2
+    found = {stratum: leftover[(comparison, stratum) if several else stratum] for stratum in fit.strata}
+    biases = {("leftover bias", stratum): estimate.bias for stratum, estimate in found.items()}
+    return biases | {("std err of that bias", stratum): estimate.error for stratum, estimate in found.items()}
 
 
 def overlap_warnings(fit: Fit) -> list[str]:
@@ -123,9 +136,14 @@ def _histograms(fit: Fit, nuisance: Nuisance) -> tuple[str, dict[str, tuple[Arra
     sample = fit.sample
     values, weights = fit.predictions[nuisance.key].mean(axis=1), sample.weigh(np.ones(len(sample)))
     event = nuisance.subject(sample) if not nuisance.shape else "being followed to the horizon"
-    no, yes = (
-        (f"{event}=0", f"{event}=1") if event in map(str, (sample.names.z, sample.names.s)) else (f"not {event}", event)
-    )
+    names = sample.names
+    if event == str(names.z):
+        no, yes = (names.cell(z) for z in (0, 1))
+    elif event == str(names.s):
+        no, yes = (f"{names.s}={names.level(s)}" for s in (0, 1))
+    else:
+        no = f"not {event}"
+        yes = event
     masks = {name: nuisance.rows(sample) & (nuisance.target(sample) == v) for v, name in enumerate((no, yes))}
     label = f"{'Fitted' if nuisance.known is None else 'Known'} probability of {yes}{nuisance.where(sample)}"
     return label, {name: (values[mask], weights[mask]) for name, mask in masks.items()}

@@ -57,6 +57,8 @@ def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: Any) -> Es
     )
     notes = warn(dict.fromkeys([*messages, *share_warnings(fit), *dominance_warnings(index, units)]))
     label = f"{title(fit)}, direct and through {', '.join(map(str, mediators.columns))}"
+    if arm == 0:
+        label += f" under {fit.arm_name(0)}"
     return Estimates(index, *fit.collect(units, map(solved, range(fit.n_rep))), label, fit.origin, notes=notes)
 
 

@@ -12,7 +12,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.neighbors import KNeighborsClassifier
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, PCEWarning
-from doubleml_pce.analysis.checks import audit
+from doubleml_pce.analysis.checks import rival
 from doubleml_pce.learners import AutoClassifier
 
 
@@ -88,7 +88,7 @@ def test_a_wide_table_is_audited_too(df):
 
 
 def test_the_audit_leaves_the_global_random_state_alone(df, monkeypatch):
-    monkeypatch.setattr(audit, "MOST_ROWS", 500)
+    monkeypatch.setattr(rival, "MOST_ROWS", 500)
     pce, before = model(df, random_state=None), np.random.get_state()  # noqa: NPY002
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PCEWarning)
@@ -97,7 +97,7 @@ def test_the_audit_leaves_the_global_random_state_alone(df, monkeypatch):
 
 
 def test_a_long_table_is_audited_on_some_rows_allowing_for_their_noise(monkeypatch):
-    monkeypatch.setattr(audit, "MOST_ROWS", 2000)
+    monkeypatch.setattr(rival, "MOST_ROWS", 2000)
     for seed in range(4):
         frame = draw(60_000, seed).assign(w=lambda d: 1 + d["a"].abs(), p=lambda d: expit(d["a"] / 2))
         score = PCEScore(MeanDifference(lambda x: 0.1 * x["a"]))

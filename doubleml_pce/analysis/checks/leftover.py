@@ -1,0 +1,228 @@
+"""Estimate the bias that the fitted nuisances leave in each effect, without trusting any learner.
+
+The bias is mostly the product of the outcome model's error and the weights' error. Both are projected on the
+covariates, and multiplied over pairs of different rows in one test fold. That is a second-order U-statistic, in the
+spirit of Liu, Mukherjee and Robins (2020).
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtri
+
+from doubleml_pce._random import Stream, generator
+from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.analysis.checks.leftover_basis import Basis, encoded_width
+from doubleml_pce.analysis.checks.rival import audited_keys, stack_arguments
+from doubleml_pce.analysis.comparisons import labelled_strata
+from doubleml_pce.data.sites import fold_units
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.record import Fit
+
+#: A longer table is checked on a seeded part: of at most so many values, within these limits on its rows.
+MOST_VALUES = 8_000_000
+MOST_ROWS = 100_000
+_LEAST_ROWS = 2_000
+#: In each fold, the variance is estimated from the pairs inside a few batches of rows or clusters.
+_BATCH_SIZE = 200
+_MOST_BATCHES = 3
+#: Each fold's models were trained on the other folds, which makes the estimate vary more than its formula says.
+_DEPENDENCE = 1.2
+#: A bias is warned of from this many of its own standard errors on. With many effects the bar is higher.
+_CLEAR = 3.0
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Leftover(Stored):
+    """The estimated bias of one effect."""
+
+    bias: float
+    error: float
+    #: The covariates that carry the most of it, each with its part.
+    carriers: dict[Hashable, float]
+
+
+def leftover_bias(fit: Fit) -> dict[Any, Leftover]:
+    """Return each effect's bias by its label, or nothing if the fit has no covariates or is not cross-fitted."""
+    plan = fit.plan
+    fitted_in_sample = len(plan.splits[0]) == 1 and not set(plan.estimators) <= set(plan.external)
+    if fitted_in_sample or not fit.sample.x.shape[1]:
+        return {}
+    fit, units = _checked_part(fit)
+    basis = Basis.of(fit.sample.x)
+    by_repetition = []
+    for rep, folds in enumerate(fit.plan.splits):
+        pairs = [_Pairs(basis, test, units) for _, test in folds if len(test) > 1]
+        pairs = [fold for fold in pairs if fold.count > 0]
+        if not pairs:
+            return {}
+        found = []
+        for comparison in fit.comparisons.values():
+            residuals = comparison.residuals(rep)
+            for stratum in comparison.strata:
+                score = comparison.score.of(residuals, stratum)
+                found.append(_estimate(fit, pairs, *score.error_factors(), fit.sample.mean(score.delta)))
+        by_repetition.append(found)
+    by_effect = zip(*by_repetition, strict=True)
+    return {label: _averaged(basis, found) for label, found in zip(labelled_strata(fit), by_effect, strict=True)}
+
+
+def _checked_part(fit: Fit) -> tuple[Fit, list[Array]]:
+    """Return the record on the rows to check, and for each cluster variable the units that its folds keep whole."""
+    sample = fit.sample
+    rows = np.flatnonzero(sample.rows())
+    most = int(np.clip(MOST_VALUES // encoded_width(sample.x.head(10_000)), _LEAST_ROWS, MOST_ROWS))
+    if len(rows) > most:
+        rows = np.sort(generator(fit.plan.seed or 0, Stream.AUDIT, 1).choice(rows, most, replace=False))
+    units = [codes[rows] for codes in fold_units(sample).values()]
+    if len(rows) < len(sample) or sample.partitioned:
+        fit = fit.take(rows)
+    return fit, units
+
+
+class _Pairs:
+    """The pairs of rows in one test fold that share no cluster."""
+
+    def __init__(self, basis: Basis, rows: Array, units: list[Array]) -> None:
+        self.rows = rows
+        self.blocks = [block[rows] for block in basis.blocks]
+        self.clusterings = [pd.factorize(codes[rows])[0] for codes in units] or [np.arange(len(rows))]
+        #: The pairs inside these groups are subtracted (-1) or, having been subtracted twice, added back (1).
+        self.left_out = [(-1, codes) for codes in self.clusterings]
+        if len(units) == 2:
+            first, second = self.clusterings
+            self.left_out.append((1, pd.factorize(first * len(rows) + second)[0]))
+        self.count = len(rows) ** 2 + sum(sign * int((np.bincount(codes) ** 2).sum()) for sign, codes in self.left_out)
+
+    def total(self, first: Array, second: Array) -> Array:
+        """Return, for each column b of the basis, the sum over the pairs (i, j) of b_i b_j first_i' second_j."""
+        totals = []
+        for block in self.blocks:
+            total = ((first @ block) * (second @ block)).sum(axis=0, dtype=float)
+            for sign, codes in self.left_out:
+                total += sign * _within(block, first, second, codes)
+            totals.append(total)
+        return np.concatenate(totals)
+
+    def variance(self, first: Array, second: Array) -> float:
+        """Return the variance of the sum over all pairs and columns."""
+        return sum(self._variance(first, second, codes) for codes in self.clusterings)
+
+    def _variance(self, first: Array, second: Array, codes: Array) -> float:
+        count = int(codes.max()) + 1
+        # Neighbouring rows may be alike, so the batches are drawn at random.
+        position = np.random.default_rng(0).permutation(count)[codes]
+        n_batches = -(-count // _BATCH_SIZE)
+        squares = 0.0
+        n_pairs = 0
+        for batch in range(min(n_batches, _MOST_BATCHES)):
+            rows = np.flatnonzero(position % n_batches == batch)
+            products = sum(_dense(block[rows] @ block[rows].T) for block in self.blocks)
+            terms = products * (first[:, rows].T @ second[:, rows])
+            if count < len(codes):
+                adding = _adding(pd.factorize(codes[rows])[0], np.ones(len(rows), dtype=np.float32))
+                terms = adding @ (adding @ terms).T
+            np.fill_diagonal(terms, 0)
+            squares += float(((terms + terms.T) ** 2).sum(dtype=float)) / 2
+            n_pairs += len(terms) * (len(terms) - 1)
+        return squares * count * (count - 1) / max(n_pairs, 1)
+
+
+def _adding(codes: Array, values: Array) -> Any:
+    """Return the matrix that adds up rows by their codes, each times its value."""
+    return sparse.csc_array((values, codes, np.arange(len(codes) + 1)))
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def _within(block: Any, first: Array, second: Array, codes: Array) -> Array:
+    """Return the sums of :meth:`_Pairs.total` over the pairs inside each group, a row with itself included."""
+    if codes.max() == len(codes) - 1:
+        return (first * second).sum(axis=0) @ (block * block)
+    products = [(_adding(codes, a) @ block) * (_adding(codes, b) @ block) for a, b in zip(first, second, strict=True)]
+    return sum(product.sum(axis=0) for product in products)
+
+
+def _estimate(
+    fit: Fit, folds: list[_Pairs], weight_errors: Array, outcome_errors: Array, share: float
+) -> tuple[Array, float]:
+    """Return one repetition's bias by column of the basis, and the standard error of their sum."""
+    sample = fit.sample
+    scale = float(np.abs(outcome_errors).max()) or 1.0
+    first = sample.weigh(weight_errors).astype(np.float32)
+    second = sample.weigh(outcome_errors / scale).astype(np.float32)
+    bias: Any = 0.0
+    variance = 0.0
+    for pairs in folds:
+        factor = len(pairs.rows) / len(sample) / pairs.count * scale / share
+        bias = bias + factor * pairs.total(first[:, pairs.rows], second[:, pairs.rows])
+        variance += factor**2 * pairs.variance(first[:, pairs.rows], second[:, pairs.rows])
+    return bias, _DEPENDENCE * float(np.sqrt(variance))
+
+
+def _averaged(basis: Basis, repetitions: tuple[tuple[Array, float], ...]) -> Leftover:
+    by_column = np.mean([bias for bias, _ in repetitions], axis=0)
+    bias = float(by_column.sum())
+    parts = np.bincount(basis.sources, by_column, len(basis.covariates))[: len(basis.covariates)] / (bias or 1.0)
+    leading = [j for j in np.argsort(-parts)[:_MOST_NAMED] if parts[j] > 0]
+    # The repetitions share their rows, so averaging is not taken to reduce the error.
+    error = float(np.mean([error for _, error in repetitions]))
+    return Leftover(bias, error, {basis.covariates[j]: float(parts[j]) for j in leading})
+
+
+def leftover_warnings(fit: Fit, found: dict[Any, Leftover], effects: Estimates) -> list[str]:
+    """Warn of the biases that are both clearly there and larger than their effect's standard error."""
+    if not found:
+        return []
+    bar = max(_CLEAR, -ndtri(0.005 / len(found)))
+    flagged = {
+        label: abs(leftover.bias) / error
+        for (label, leftover), error, coef in zip(found.items(), effects.se, effects.coef, strict=True)
+        if error > 1e-9 * abs(coef) and abs(leftover.bias) > max(bar * leftover.error, error)
+    }
+    if not flagged:
+        return []
+    sizes = "; ".join(
+        f"for {label} by about {found[label].bias:+.2g}, or {errors:.1f} standard errors"
+        for label, errors in flagged.items()
+    )
+    worst = found[max(flagged, key=flagged.__getitem__)]
+    return [
+        Symptom.LEFTOVER(f"the residuals show that the effect is biased {sizes}. {_carriers(worst)} {_remedy(fit)}")
+    ]
+
+
+def _carriers(leftover: Leftover) -> str:
+    names = []
+    carried = 0.0
+    for name, part in leftover.carriers.items():
+        names.append(repr(name))
+        carried += part
+        if carried > 0.75:
+            break
+    if not names:
+        return "No covariate carries it: the models miss the overall level of the outcome and of the weights."
+    if carried > 0.5:
+        return f"Most of it comes from {', '.join(names)}, which the models do not fully adjust for."
+    return f"It is spread over many covariates, led by {', '.join(names)}."
+
+
+def _remedy(fit: Fit) -> str:
+    if fit.plan.external:
+        return "Give the external models those covariates and shrink them less, or fit without external predictions."
+    if keys := audited_keys(fit.plan):
+        return f"Use 'auto', which hardly shrinks weak confounders: pass {stack_arguments(fit.plan, keys, alone=True)}"
+    return (
+        "There are too few rows to adjust for so many covariates one by one. Replace them with a few summaries that "
+        "were not fitted to these data, such as established scores, or give ml_m if the probability of treatment is "
+        "known."
+    )

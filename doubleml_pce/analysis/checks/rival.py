@@ -1,0 +1,92 @@
+"""The rival that the user's learners are audited against: each of them stacked with ``"auto"``."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from doubleml_pce._random import Stream, generator
+from doubleml_pce._types import Array
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.nuisance.fitting import fit_nuisances
+from doubleml_pce.nuisance.learners import built_in_name, members, resolve
+from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.pooling import is_auto
+from doubleml_pce.nuisance.stacking import combine
+
+#: Of a longer table, so many rows are audited.
+MOST_ROWS = 20_000
+
+
+def includes_auto(learner: Any) -> bool:
+    """Say whether a learner is ``"auto"`` or a list that holds it, as the user gave it or as it was resolved."""
+    candidates = learner if isinstance(learner, list | tuple) else members(learner)
+    return any(candidate == "auto" if isinstance(candidate, str) else is_auto(candidate) for candidate in candidates)
+
+
+def with_auto(learner: Any) -> Any:
+    """Return a learner, as the user gave it, in a list with ``"auto"``."""
+    if includes_auto(learner):
+        return learner
+    return [*learner, "auto"] if isinstance(learner, list | tuple) else [learner, "auto"]
+
+
+def audited_keys(plan: Plan) -> list[str]:
+    """Return the nuisances that are learned without ``"auto"``."""
+    learned = {key: learner for key, learner in plan.estimators.items() if learner is not None}
+    return [key for key, learner in learned.items() if key not in plan.external and not includes_auto(learner)]
+
+
+def audited_rows(fit: Fit) -> Array | None:
+    """Return the seeded rows to audit, or None for all."""
+    counted = np.flatnonzero(fit.sample.rows())
+    # A hazard is learned from several lines a row.
+    most = MOST_ROWS if fit.design.grid is None else MOST_ROWS // 4
+    if len(counted) <= most:
+        return None
+    # Without a seed, NumPy's global state is left alone: it must reach later fits as it would without an audit.
+    return np.sort(generator(fit.plan.seed or 0, Stream.AUDIT).choice(counted, most, replace=False))
+
+
+def trained_on(plan: Plan, rows: Array | None) -> Plan:
+    """Return the plan that trains on the given rows only, and still predicts all."""
+    if rows is None:
+        return plan
+    splits = [[(np.intersect1d(training, rows, True), test) for training, test in folds] for folds in plan.splits]
+    return replace(plan, splits=splits)
+
+
+def stacked_with_auto(fit: Fit, keys: list[str], training_rows: Array | None = None) -> dict[str, Array]:
+    """Return the best mixture of some nuisances' predictions with those of ``"auto"``. Hazards must not be reduced."""
+    sample = fit.sample
+    table = fit.plan.table
+    binary_outcome = fit.design.grid is not None or sample.is_binary(fit.cells)
+    auto = {role: resolve("auto", role, role != "ml_g" or binary_outcome) for role in {table[key].role for key in keys}}
+    entries = [replace(table[key], learner=auto[table[key].role]) for key in keys]
+    plan = trained_on(replace(fit.plan, params={}).with_entries(entries), training_rows)
+    rival = fit_nuisances(sample, plan, fit.n_jobs, description="Auditing the learners").predictions
+    return {key: combine(table[key], sample, [fit.predictions[key], rival[key]])[0] for key in keys}
+
+
+def stack_arguments(plan: Plan, keys: Iterable[str], alone: bool = False) -> str:
+    """Write the arguments that list each of some nuisances' learners with ``"auto"``, or put it in their place."""
+    by_role = {plan.table[key].role: members(plan.table[key].learner) for key in keys}
+    if alone:
+        return ", ".join(f"{role}='auto'" for role in by_role)
+    return ", ".join(stack_argument(role, learners) for role, learners in by_role.items())
+
+
+def stack_argument(role: str, learners: list[Any]) -> str:
+    """Write the argument that lists some learners with ``"auto"``."""
+    return f"{role}=[{', '.join(_as_code(learner, role) for learner in learners)}, 'auto']"
+
+
+def _as_code(learner: Any, role: str) -> str:
+    """Write a learner as code, or as a placeholder where its description would not rebuild it."""
+    if name := learner if isinstance(learner, str) else built_in_name(learner):
+        return repr(name)
+    code = " ".join(repr(learner).split())
+    whole = isinstance(learner, BaseEstimator) and len(code) < 200 and "..." not in code and "<" not in code
+    return code if whole else f"your_{role}"

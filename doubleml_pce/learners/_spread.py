@@ -1,0 +1,49 @@
+"""Detect an effect that is spread over many columns, each too weak to show alone."""
+
+import numpy as np
+from scipy import sparse
+
+from doubleml_pce._types import Array
+
+#: The variance of the statistic is estimated from the pairs among at most this many rows or clusters.
+_MOST_UNITS = 400
+#: A statistic above this is clear evidence.
+CLEAR = 2.5
+
+
+def cluster_sums(values: Array, groups: Array) -> Array:
+    """Add up the rows of each cluster."""
+    rows = len(groups)
+    membership = sparse.csc_array((np.ones(rows, dtype=values.dtype), groups, np.arange(rows + 1)))
+    return membership @ values
+
+
+def spread_statistic(columns: Array, scores: Array, groups: Array | None) -> float:
+    """Test whether the columns together explain some scores. Without an effect the result is about standard normal.
+
+    It is the sum of the columns' squared statistics, less what the pairs inside a row or a cluster contribute to it.
+    """
+    scores = scores.astype(columns.dtype)
+    if groups is None:
+        total = scores @ columns
+        own_pairs = scores**2 @ np.einsum("rc,rc->r", columns, columns)
+        n_units = len(scores)
+        step = 1 + n_units // _MOST_UNITS
+        some_units = columns[::step] * scores[::step, None]
+    else:
+        by_cluster = cluster_sums(columns * scores[:, None], groups)
+        total = by_cluster.sum(axis=0)
+        own_pairs = np.vdot(by_cluster, by_cluster)
+        n_units = len(by_cluster)
+        some_units = by_cluster[:: 1 + n_units // _MOST_UNITS]
+    products = (some_units @ some_units.T).astype(float)
+    np.fill_diagonal(products, 0)
+    if not products.any():
+        return 0.0
+    mean_square = (products**2).sum() / (len(products) * (len(products) - 1))
+    return float((total @ total - own_pairs) / np.sqrt(2 * mean_square * n_units * (n_units - 1)))
+
+
+def cells_differ(columns: Array, contrasts: Array, weights: Array, groups: Array | None) -> bool:
+    """Say whether the columns together predict the cell that a row is in. Both must be centred."""
+    return any(spread_statistic(columns, weights * contrast, groups) > CLEAR for contrast in contrasts.T)
