@@ -12,18 +12,22 @@ from sklearn.metrics import check_scoring, log_loss
 from doubleml_pce._progress import progress_bar
 from doubleml_pce._random import Stream, derive, generator
 from doubleml_pce._types import Array, Fold
-from doubleml_pce._upstream import (
-    DMLOptunaResult,
-    create_study,
-    optuna_settings_for,
-    resolve_optuna_cv,
-    resolve_scoring,
-)
+from doubleml_pce._upstream import DMLOptunaResult, create_study, optuna_settings_for, resolve_optuna_cv
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
+from doubleml_pce.nuisance.direction import score_sign
 from doubleml_pce.nuisance.hazards import Hazard
-from doubleml_pce.nuisance.learners import Stack, clusters_for, configured, features_for, predict, train_on, with_step
+from doubleml_pce.nuisance.learners import (
+    Stack,
+    classifies,
+    clusters_for,
+    configured,
+    features_for,
+    predict,
+    train_on,
+    with_step,
+)
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
 from doubleml_pce.nuisance.remote import training_rows
 from doubleml_pce.nuisance.splits import draw_folds
@@ -73,7 +77,8 @@ def tune(
             f"{nuisance.describe(sample)} has too few rows, or a single value, to be tuned. Leave it out of "
             "ml_param_space."
         )
-    scoring = resolve_scoring(scoring, estimator, key)[0]
+    if scoring is None:
+        scoring = "neg_log_loss" if classifies(estimator) else "neg_root_mean_squared_error"
     scorer = _neg_log_loss if scoring == "neg_log_loss" else check_scoring(estimator, scoring)
     groups = clusters_for(estimator, sample, fold_units(sample), target, own)
     tried: dict[int, dict[str, Any]] = {}
@@ -91,7 +96,10 @@ def tune(
             np.average(scores, weights=[len(t.rows) if weights is None else weights[t.rows].sum() for _, t in lines])
         )
 
-    study = _search(objective, optuna_settings_for(settings, key), key, seed)
+    settings = optuna_settings_for(settings, key)
+    study = _seeded_study(settings, key, seed)
+    sign = score_sign(study, scoring, settings)
+    _search(study, lambda trial: sign * objective(trial), settings, key)
     # What the space returned can hold fixed or derived values that the trial's own record lacks.
     best = tried.get(study.best_trial.number) or space(optuna.trial.FixedTrial(study.best_params))
     if varying - set(best):
@@ -101,7 +109,7 @@ def tune(
         )
         warn([Symptom.IGNORED(detail)])
     tuned = configured(estimator, best, None, None)
-    return DMLOptunaResult(nuisance.role, key, tuned, best, study.best_value, scoring, study, True)
+    return DMLOptunaResult(nuisance.role, key, tuned, best, sign * study.best_value, scoring, study, True)
 
 
 def _fixed_params(params: list[Any]) -> tuple[dict[str, Any], set[str]]:
@@ -131,12 +139,17 @@ def _study_of(key: str, settings: dict[str, Any]) -> optuna.Study:
     return study
 
 
-def _search(objective: Callable[[optuna.Trial], float], settings: dict[str, Any], key: str, seed: int) -> optuna.Study:
+def _seeded_study(settings: dict[str, Any], key: str, seed: int) -> optuna.Study:
     if settings["verbosity"] is not None:
         optuna.logging.set_verbosity(settings["verbosity"])
     if settings["sampler"] is None and "sampler" not in settings["study_kwargs"]:
         settings["sampler"] = optuna.samplers.TPESampler(seed=seed)
-    study = _study_of(key, settings)
+    return _study_of(key, settings)
+
+
+def _search(
+    study: optuna.Study, objective: Callable[[optuna.Trial], float], settings: dict[str, Any], key: str
+) -> None:
     options: dict[str, Any] = {name: settings[name] for name in _OPTIMIZE_SETTINGS} | {
         "n_jobs": settings["n_jobs_optuna"] or 1
     }
@@ -144,7 +157,6 @@ def _search(objective: Callable[[optuna.Trial], float], settings: dict[str, Any]
     with progress_bar(options["n_trials"] or 0, f"Tuning {key}") as bar:
         options["callbacks"] = [*(options["callbacks"] or ()), lambda *_: bar.update()]
         study.optimize(objective, **options)
-    return study
 
 
 def _neg_log_loss(model: Any, x: Any, target: Array, sample_weight: Array | None = None) -> float:

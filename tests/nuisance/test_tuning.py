@@ -5,6 +5,7 @@ import optuna
 import pytest
 from simulation import draw, model
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.metrics import make_scorer, mean_squared_error, r2_score
 
 from doubleml_pce import PCEWarning
 
@@ -79,3 +80,46 @@ def test_parameters_survive_other_splits(df):
     pce = model(df, Ridge(), "glm", "glm").set_ml_nuisance_params("ml_g00", "z", {"alpha": 1e12})
     pce.set_sample_splitting(model(df, n_folds=3).smpls).fit()
     assert np.ptp(pce.predictions["ml_g00"][pce.smpls[0][0][1]]) < 1e-6
+
+
+def own_loss(learner, x, y):
+    return mean_squared_error(y, learner.predict(x))
+
+
+def tuned_alpha(df, scoring=None, **settings):
+    """Return the result of trying a good penalty and then a ruinous one."""
+    space = {"ml_g11": lambda trial: {"alpha": [1.0, 1e6][trial.number % 2]}}
+    settings = QUIET | {"n_trials": 2} | settings
+    pce = model(df, Ridge(), "glm", "glm")
+    [found] = pce.tune_ml_models(space, {"ml_g11": scoring}, cv=2, return_tune_res=True, optuna_settings=settings)
+    return found["ml_g11"]
+
+
+SCORERS = [None, "r2", make_scorer(r2_score), make_scorer(mean_squared_error)]
+SCORERS.append(make_scorer(lambda y, predicted: np.abs(y - predicted).mean(), greater_is_better=False))
+
+
+@pytest.mark.parametrize("scoring", SCORERS)
+def test_the_better_trial_wins_whichever_way_the_study_points(df, scoring):
+    expected = tuned_alpha(df, scoring)
+    assert expected.best_params == {"alpha": 1.0}
+    minimising = {"direction": "minimize"}
+    for settings in ({"study": optuna.create_study()}, minimising, {"study_kwargs": minimising}):
+        found = tuned_alpha(df, scoring, **settings)
+        assert (found.best_params, found.best_score) == (expected.best_params, expected.best_score)
+
+
+def test_a_function_of_unknown_direction_follows_the_study(df):
+    with pytest.warns(PCEWarning, match="Direction of tuning"):
+        tuned_alpha(df, own_loss, study=optuna.create_study())
+    assert tuned_alpha(df, own_loss, study=optuna.create_study(), direction="minimize").best_params == {"alpha": 1.0}
+
+
+def test_a_minimising_study_is_resumed_unless_its_trials_have_the_other_sign(df):
+    study = optuna.create_study()
+    for _ in range(2):
+        assert tuned_alpha(df, study=study).best_params == {"alpha": 1.0}
+    older = optuna.create_study()
+    older.add_trial(optuna.trial.create_trial(value=-2.0))
+    with pytest.raises(ValueError, match="1 trial whose values may have the opposite sign"):
+        tuned_alpha(df, study=older)
