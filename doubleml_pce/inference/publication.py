@@ -33,12 +33,22 @@ class Origin(Stored):
     assumptions: str | None = None
 
 
+class Published:
+    """The part of ``Estimates`` that a table needs, for results that have no influence values."""
+
+    def __init__(self, summary: pd.DataFrame, title: str, log: bool) -> None:
+        self.summary = summary
+        self.index = summary.index
+        self.title = title
+        self._log = log
+
+
 class Publishable:
     """Lets ``maketables.ETable`` take the object as a column."""
 
     @property
     def _published(self) -> Any:
-        """The ``Estimates`` to show."""
+        """The ``Estimates``, or the ``Published``, to show."""
         raise NotImplementedError
 
     @property

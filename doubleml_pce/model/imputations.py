@@ -8,6 +8,9 @@ import pandas as pd
 from scipy.special import stdtr
 
 from doubleml_pce.inference.estimates import Estimates, bound_names
+from doubleml_pce.inference.likeness import require_alike
+from doubleml_pce.inference.pooled import PooledTable
+from doubleml_pce.inference.publication import Origin
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.model.pce import DoubleMLPCE
 
@@ -18,13 +21,14 @@ def pool(results: Iterable[DoubleMLPCE | Estimates]) -> pd.DataFrame:
     Parameters
     ----------
     results : list of fitted DoubleMLPCE, or of Estimates
-        At least two, with the same rows. Ratios are combined on the log scale.
+        At least two, of the same quantity: the same analysis, columns, arms, horizon and assumptions. Ratios are
+        combined on the log scale.
 
     Returns
     -------
     DataFrame
         The columns of ``summary``, the degrees of freedom ``df``, and ``fmi``, the fraction of missing information.
-        With clusters, ``df`` is that of Barnard and Rubin (1999).
+        With clusters, ``df`` is that of Barnard and Rubin (1999). ``maketables.ETable`` takes it as a column.
 
     Examples
     --------
@@ -47,10 +51,17 @@ def pool(results: Iterable[DoubleMLPCE | Estimates]) -> pd.DataFrame:
         t = np.where(coef == 0, 0.0, coef / np.sqrt(variance))
     bounds = coef[:, None] + np.sqrt(variance)[:, None] * quantile(np.array([0.025, 0.975]), df[:, None])
     columns = [first._shown(coef), np.sqrt(variance), t, 2 * stdtr(df, -np.abs(t)), *first._shown(bounds).T]
-    table = pd.DataFrame(
-        dict(zip([*first.summary.columns[:4], *bound_names()], columns, strict=True)), index=first.index
-    )
+    names = [*first.summary.columns[:4], *bound_names()]
+    table = PooledTable(dict(zip(names, columns, strict=True)), index=first.index)
+    table._title = first.title
+    table._made_from = _common_origin(listed)
     return table.assign(df=df, fmi=lost + (1 - lost) * 2 / (df + 3))
+
+
+def _common_origin(results: list[Estimates]) -> Origin | None:
+    """Return the origin with the fewest rows. The rows differ only where an imputed column selects them."""
+    origins = [result._origin for result in results if result._origin is not None]
+    return min(origins, key=lambda origin: origin.rows, default=None)
 
 
 def _checked(results: Any) -> list[Estimates]:
@@ -64,11 +75,5 @@ def _checked(results: Any) -> list[Estimates]:
     grids = [each._design.grid for each in given if isinstance(each, DoubleMLPCE)]
     if len(horizons := sorted({grid.horizon for grid in grids if grid is not None})) > 1:
         raise ValueError(f"All models must have the same horizon, but they have {horizons}. Fit them with one.")
-    for position, each in enumerate(listed):
-        if not each.index.equals(listed[0].index) or each._log != listed[0]._log:
-            raise ValueError(
-                f"All results must have the same rows and scale, but result {position} is {each.title!r} with "
-                f"{len(each)} rows, and result 0 is {listed[0].title!r} with {len(listed[0])}. Fit each table with the "
-                "same strata, and ask each for the same analysis."
-            )
+    require_alike(listed, [result._origin for result in given])
     return listed

@@ -1,11 +1,15 @@
 """Rubin's rules."""
 
+import pickle
+
+import maketables
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from simulation import assert_rate, draw, fit, truth
 
-from doubleml_pce import pool
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, PCEWarning, pool
 
 
 def test_rubins_formulas():
@@ -58,3 +62,65 @@ def test_coverage_after_proper_imputation():
 def test_refusals(pce, results, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pool(results(pce))
+
+
+@pytest.fixture(scope="module")
+def frame():
+    frame = draw(900, 0, binary=True)
+    rng = np.random.default_rng(1)
+    return frame.assign(other=1 - frame["y"], visited=frame["s"], time=rng.exponential(4, 900), event=1)
+
+
+def fit_columns(frame, y="y", s="s", **options):
+    data = DoubleMLPCEData(frame, y, "z", s, ["a", "b"], **options)
+    return DoubleMLPCE(data, "glm", "glm", "glm", n_folds=1).fit()
+
+
+def timed(frame, horizon):
+    return fit(frame.assign(y=frame["time"]), x_cols=["a"], event_col="event", horizon=horizon, ml_c="glm", n_bins=3)
+
+
+UNLIKE = {
+    "outcomes": lambda frame, pce: [pce, fit_columns(frame, y="other")],
+    "outcomes of estimates": lambda frame, pce: [pce.effects(), fit_columns(frame, y="other").effects()],
+    "intermediate variables": lambda frame, pce: [pce.effects(), fit_columns(frame, s="visited").effects()],
+    "arms": lambda frame, pce: [
+        fit_columns(frame.assign(z=frame["z"] * dose), arms=[0, dose]).effects() for dose in (1, 2)
+    ],
+    "arms of a curve": lambda frame, pce: [pce.distribution([0.5], arm=arm) for arm in (0, 1)],
+    "horizons": lambda frame, pce: [timed(frame, horizon).effects() for horizon in (1, 3)],
+    "scales": lambda frame, pce: [pce.effects("ratio"), pce.effects("odds_ratio")],
+    "shares and effects": lambda frame, pce: [pce.shares, pce.effects()],
+    "assumptions": lambda frame, pce: [pce, fit(frame, x_cols=["a", "b"], score=PCEScore(MeanDifference(0.05)))],
+    "transformations": lambda frame, pce: [pce.transformed(np.exp), pce.transformed(np.sqrt)],
+}
+
+
+@pytest.mark.filterwarnings("ignore:Inadmissible")
+@pytest.mark.parametrize("difference", UNLIKE)
+def test_unlike_results_are_refused(frame, difference):
+    results = UNLIKE[difference](frame, fit_columns(frame))
+    with pytest.raises(ValueError, match="All results must .* result 1 "):
+        pool(results)
+    np.testing.assert_allclose(pool([results[1]] * 2)["coef"], results[1].coef)
+
+
+def test_the_numbered_columns_of_a_wide_table_are_pooled_with_a_warning(frame):
+    wide = frame.assign(y_1=frame["y"], y_2=frame["y"].mask(frame.index < 50, 0))
+    with pytest.warns(PCEWarning, match="Different columns pooled: 'y_2' and 'y_1'"):
+        found = pool([fit_columns(wide, y=name) for name in ("y_1", "y_2")])
+    pd.testing.assert_frame_equal(found, pool([fit_columns(wide.assign(y=wide[name])) for name in ("y_1", "y_2")]))
+
+
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_the_pooled_table_is_a_column_for_maketables(scale):
+    results = [fit(draw(900, seed, binary=True)).effects(scale) for seed in range(2)]
+    pooled = pool(results)
+    coef, error, _, _, low, high = pooled.loc["compliers"].iloc[:6]
+    error *= coef if scale == "ratio" else 1
+    assert isinstance(pooled, pd.DataFrame)
+    for table in (pooled, pooled.loc[["compliers"]], pickle.loads(pickle.dumps(pooled))):
+        tex = maketables.ETable([table], coef_fmt="b:.3f (se:.3f) [ci95l:.3f, ci95u:.3f]").make(type="tex")
+        assert f"{coef:.3f} ({error:.3f}) [{low:.3f}, {high:.3f}]" in tex
+        assert "900" in tex
+        assert ("ratio of means" in tex) == (scale == "ratio")
