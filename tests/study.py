@@ -31,6 +31,8 @@ class Study:
             levels = np.array([np.repeat(PAIRS, COUNTS[x, z or 1], axis=0)[:, min(z, 1)] for x in (0, 1)])[
                 t["x"], t["u"]
             ]
+            if "one-sided" in design and z == 0:
+                levels = np.zeros_like(levels)
             t[f"s{z}"] = levels if "levels" in design else np.minimum(levels, 1)
             t[f"m{z}"] = 1 * (t["m_lot"] <= (z + t[f"s{z}"] + t["x"]) % 2)
             t[f"y{z}"] = self.outcome(t, z, z)

@@ -1,7 +1,10 @@
 """Every pair of a design and an analysis gives a known truth, or is refused by name."""
 
 import re
+from contextlib import nullcontext
 from functools import cache
+from html import unescape
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +12,7 @@ import pytest
 from scipy.optimize import brentq
 from study import Study, effect, given, mean
 
-from doubleml_pce import MeanDifference
+from doubleml_pce import MeanDifference, PCEWarning
 from doubleml_pce.analysis.support import DESIGNS, REFUSED
 
 # The outcome has a few whole values, and in some cells none beyond the horizon.
@@ -19,10 +22,20 @@ CASES = [
     (),
     *((design,) for design in DESIGNS),
     *((new, old) for new in ("levels", "arms") for old in ("truncation", "attrition", "censoring")),
+    *combinations(("truncation", "attrition", "censoring"), 2),
+    ("one-sided",),
+    ("levels", "one-sided"),
+    # These three refuse no analysis, so one case can hold their pairs with another design.
+    ("clusters", "weights", "one-sided"),
+    *((design, "clusters", "weights", "one-sided") for design in ("attrition", "censoring", "levels", "arms")),
+    ("truncation", "clusters", "weights"),
+    ("levels", "arms", "attrition", "censoring", "one-sided"),
     ("levels", "pooled"),
     ("levels", "arms"),
     ("levels", "pooled", "arms", "attrition", "clusters", "weights"),
 ]
+#: A report takes a second, so it is made for fewer cases, which still hold every pair.
+REPORTED = [case for case in CASES if len(case) > 2 or (len(case) == 2 and "truncation" in case)]
 CHECKS = {}
 
 
@@ -67,7 +80,9 @@ def check_test_exclusion_restriction(study, pce):
         labels = [(z, u) if "arms" in study.design else u for u in test.strata]
         psi = whole.framework.scaled_psi[:, [whole.strata.index(label) for label in labels], 0]
         true = study.means(labels, effect)
-        assert len(labels) == 2 + ("levels" in study.design) - ("truncation" in study.design)
+        t = study.comparison(z)
+        unmoved = t.loc[(t["s0"] == t["s1"]) & ((t["s0"] > 0) | ("truncation" not in study.design)), "s0"]
+        assert len(labels) == unmoved.nunique()
         assert test.statistic == pytest.approx(true @ np.linalg.solve(psi.T @ psi / len(psi) ** 2, true))
 
 
@@ -108,7 +123,7 @@ def check_diagnostics(study, pce):
     values, frame = pce.diagnostics()["value"], study.observed()[0]
     for z in study.arms[1:]:
         own = values.loc[z] if "arms" in study.design else values
-        close(own["rows"], frame[frame["z"].isin([0, z])].groupby(["z", "s"]).size())
+        close(own["rows"][own["rows"] > 0], frame[frame["z"].isin([0, z])].groupby(["z", "s"]).size())
         assert own["part of rows", "p1 < p0"] == 0
 
 
@@ -125,7 +140,9 @@ def check_under(study, pce):
 
 @check
 def check_sensitivity(study, pce):
-    table = pce.sensitivity(MeanDifference, delta1=[0, 1]).table.query("delta1 == 1")
+    # Without always-takers, the movers share no cell under treatment.
+    with pytest.warns(PCEWarning, match="Vary delta0") if "one-sided" in study.design else nullcontext():
+        table = pce.sensitivity(MeanDifference, delta1=[0, 1]).table.query("delta1 == 1")
     close(table["coef"], study.means(pce.strata, shifted))
     close(table["std err"], pce.under(MeanDifference(delta1=1)).se)
 
@@ -222,10 +239,14 @@ def check_incidence(study, pce):
     close(pce.incidence([5], 1, arm=1).coef, study.means(pce.strata, lambda t: (t["t1"] <= 5) & (t["noise"] == 0)))
 
 
+def for_designs(cases):
+    return pytest.mark.parametrize(
+        "design", [pytest.param(c, marks=pytest.mark.xdist_group(str(c)), id="+".join(c) or "plain") for c in cases]
+    )
+
+
 @pytest.mark.parametrize("analysis", REFUSED)
-@pytest.mark.parametrize(
-    "design", [pytest.param(c, marks=pytest.mark.xdist_group(str(c)), id="+".join(c) or "plain") for c in CASES]
-)
+@for_designs(CASES)
 def test_every_entry(design, analysis):
     if analysis in ("survival", "incidence") and "censoring" not in design:
         with pytest.raises(ValueError, match="no event_col"):
@@ -236,6 +257,45 @@ def test_every_entry(design, analysis):
         return CHECKS[analysis](*fitted(design))
     with pytest.raises(ValueError, match=rf"{analysis}\(\) is not available ({'|'.join(map(re.escape, refusals))})"):
         CHECKS[analysis](*fitted(design))
+
+
+@for_designs(CASES)
+def test_every_design_has_losses_and_prints(design):
+    study, pce = fitted(design)
+    for losses in (pce.nuisance_loss, pce.evaluate_learners()):
+        assert all(np.isfinite(loss).all() for loss in losses.values())
+    for key, rmse in pce.evaluate_learners().items():
+        errors = (pce.nuisance_targets[key] - pce.predictions[key]).ravel()
+        close(rmse, np.sqrt(mean(study.table, np.nan_to_num(errors) ** 2, ~np.isnan(errors))))
+    assert np.isfinite(pce.learner_weights["loss"]).all()
+    assert f"{pce.coef[0]:.4g}" in pce._repr_html_()
+    assert pce.effects().title in str(pce)
+    assert not re.search(r"\bnan\b", str(pce) + pce._repr_html_(), re.IGNORECASE)
+
+
+@for_designs(REPORTED)
+def test_every_pair_of_designs_has_a_report(design, monkeypatch):
+    # Rendering would take most of the time. The report's own tests do that.
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *args, **kwargs: None)
+    study, pce = fitted(design)
+    page = unescape(pce.report())
+    for true in study.means(pce.strata, effect):
+        assert any(f">{true + slack:#.3g}<" in page for slack in (-1e-6, 1e-6))
+    assert not re.search(r"\bnan\b", page, re.IGNORECASE)
+    # A section may be left out by design, but not because of an error.
+    left_out = re.findall(r"<li>(.*?)</li>", page[page.index("Left out") : page.index("To reproduce it")])
+    expected = "is not available|does not apply|None was made|no reported effect depends on it|they need choices"
+    assert left_out
+    assert [reason for reason in left_out if not re.search(expected, reason)] == []
+
+
+def test_the_cases_hold_every_pair_of_designs():
+    tested = {frozenset(pair) for case in REPORTED for pair in combinations(case, 2)}
+    untested = set(map(frozenset, combinations([*DESIGNS, "one-sided"], 2))) - tested
+    assert untested == {frozenset(["truncation", "one-sided"])}
+    # If no control survives, nobody survives either way.
+    with pytest.raises(ValueError, match="identify no stratum's effect"):
+        Study("truncation", "one-sided").model()
 
 
 def test_the_manual_shows_the_table():
