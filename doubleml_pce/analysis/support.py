@@ -38,7 +38,7 @@ REFUSED: dict[str, dict[str, str]] = {
     "diagnostics": {},
     "under": {},
     "sensitivity": {},
-    "bounds": _EACH_OUTCOME | _TWO_LEVELS,
+    "bounds": _TWO_LEVELS | {"censoring": "It needs each row's outcome. Use sensitivity()."},
     "sensitivity_analysis": _CONFOUNDING,
     "sensitivity_benchmark": _CONFOUNDING,
     "mediation": {

@@ -23,8 +23,9 @@ def assignment_entries(sample: Sample, ml_m: Any, calibrated: bool) -> list[Nuis
     known = _by_arm(ml_m, sample) if isinstance(ml_m, Mapping) else [_known(ml_m, sample)] * len(treatments)
     if names.n_arms > 2 and not isinstance(ml_m, Mapping | str) and known[0] is not None:
         raise ValueError(
-            f"With {names.n_arms} arms, one probability of treatment, as ml_m or propensity_col, is not enough. Pass "
-            f"ml_m='randomized', or a dict with the probability of each of {literal(list(names.arms or ()))}."
+            f"With {names.n_arms} arms, one probability of treatment, as ml_m or propensity_col, is not enough. Leave "
+            "propensity_col out, and pass ml_m='randomized', or a dict with the probability of each of "
+            f"{literal(list(names.arms or ()))}."
         )
     if names.n_arms > 2 and calibrated:
         raise ValueError(f"DoubleML's calibration is for two arms, not {names.n_arms}. Leave calibration_method out.")

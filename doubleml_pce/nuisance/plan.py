@@ -179,9 +179,16 @@ def require_width(sample: Sample, plan: Plan) -> None:
 
 def _level_warnings(sample: Sample, estimators: list[Any]) -> list[str]:
     """Warn of factors with more levels than a built-in learner gives coefficients to."""
-    most = min((e._most_levels for e in estimators if isinstance(e, BuiltInLearner) and e._most_levels), default=None)
+    limited = [learner for learner in estimators if isinstance(learner, BuiltInLearner) and learner._most_levels]
+    if not limited:
+        return []
+    most = min(learner._most_levels or 0 for learner in limited)
+    codes = dict(factors(sample.x))
+    if codes and all(isinstance(learner, BUILT_IN["auto"]) for learner in limited):
+        # "auto" adjusts for every level of the largest factor.
+        del codes[max(codes, key=lambda name: codes[name].max())]
     messages = []
-    for name, levels in factors(sample.x) if most else ():
+    for name, levels in codes.items():
         sizes = np.sort(np.bincount(levels, sample.rows()))[::-1]
         # Levels of a few rows are mostly unseen in training, which has a warning of its own.
         beyond = int(sizes[most:][sizes[most:] >= LEAST_ROWS / 4].sum())

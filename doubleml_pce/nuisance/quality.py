@@ -9,7 +9,7 @@ from doubleml_pce._warnings import Symptom
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.learners._estimators import BUILT_IN
-from doubleml_pce.nuisance.learners import classifies, members
+from doubleml_pce.nuisance.learners import Stack, classifies, members
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.table import Nuisance
 
@@ -89,6 +89,9 @@ def quality_warnings(sample: Sample, plan: Plan, predictions: dict[str, Array]) 
         # The noise of single bins averages out of a hazard's sums, so their loss is no cause for alarm.
         if not learned or not is_probability(nuisance) or nuisance.shape:
             continue
+        # Against confounding, "auto" fits an outcome more closely than is best for prediction.
+        if nuisance.role == "ml_g" and _uses_auto(nuisance, plan):
+            continue
         gain, error = gain_over_constant(nuisance, sample, plan, predictions[key])
         if gain < -max(0.05, 3 * error) and _total_excess(nuisance, sample, plan, predictions[key]) > _LEAST_EXCESS:
             detail = (
@@ -119,15 +122,19 @@ def _total_excess(nuisance: Nuisance, sample: Sample, plan: Plan, predictions: A
     return float(effective_rows * np.average(excess.mean(axis=0), weights=weights))
 
 
+def _uses_auto(nuisance: Nuisance, plan: Plan) -> bool:
+    is_auto = (isinstance(learner, BUILT_IN["auto"]) for learner in members(nuisance.learner))
+    return nuisance.key not in plan.external and any(is_auto)
+
+
 def _overfitting_remedy(nuisance: Nuisance, plan: Plan) -> str:
     if nuisance.key in plan.external:
         return "Regularise the model behind these external predictions, or leave them out."
-    learners = members(nuisance.learner)
-    if any(isinstance(learner, BUILT_IN["auto"]) for learner in learners):
+    if _uses_auto(nuisance, plan):
         return (
             "What the covariates say of it does not carry over to other folds. Leave out those that only identify "
             "rows or clusters, and repeat the splitting with n_rep=5."
         )
-    if len(learners) > 1 or isinstance(nuisance.learner, BuiltInLearner):
+    if isinstance(nuisance.learner, Stack | BuiltInLearner):
         return f"For {nuisance.role}, use 'auto'."
     return "Regularise the learner, tune it with tune_ml_models(), or use 'auto'."

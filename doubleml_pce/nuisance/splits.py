@@ -25,6 +25,11 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
     # Rows of weight zero are dealt last, so that the others fall as they would without them.
     rank = np.where(counted, rarity[cell], np.int16(last))
     labels, sites = [], find_sites(sample)
+    whole = {name: number for name, number in sample.cluster_counts().items() if name not in sites}
+    if whole:
+        # Of two cluster variables, the one with fewer clusters sets the limit.
+        fewest = min(whole, key=whole.__getitem__)
+        _require_units(n_folds, whole[fewest], f"clusters in {fewest!r}")
     for name, codes in sample.clusters.items():
         groups = sites[name].groups if name in sites else np.full(len(sample), -1)
         single, rarest = groups >= 0, np.full(codes.max() + 1, last, dtype=np.int16)
@@ -41,11 +46,15 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
     return folds
 
 
+def _require_units(n_folds: int, available: int, units: str) -> None:
+    if n_folds > available:
+        raise ValueError(f"n_folds={n_folds} is more than the {available:,} {units}. Use at most {available:,} folds.")
+
+
 def _deal(rank: Array, last: int, n_folds: int, rng: np.random.Generator, units: str | None) -> Array:
     """Shuffle the units of each rank, and deal them to the folds in turn. Named ``units`` must fill every fold."""
-    available = int((rank < last).sum())
-    if units and n_folds > available:
-        raise ValueError(f"n_folds={n_folds} is more than the {available:,} {units}. Use at most {available:,} folds.")
+    if units:
+        _require_units(n_folds, int((rank < last).sum()), units)
     order = np.concatenate([rng.permutation(np.flatnonzero(rank == value)) for value in range(last + 1)])
     labels = np.empty(len(rank), dtype=np.int32)
     labels[order] = np.arange(len(rank)) % n_folds

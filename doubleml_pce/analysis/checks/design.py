@@ -30,11 +30,10 @@ def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[
             messages.append(Symptom.THIN_CELL(f"{size}. Do not trust the intervals of the strata seen in it."))
     unseen = sample.y[sample.rows(s=0) & sample.seen]
     if not design.survivors_only and design.grid is None and np.ptp(unseen) == 0:
-        remedy = "mark those outcomes as missing" if design.ordered else 'pass strata=["always_takers"]'
         messages.append(
             Symptom.CONSTANT_OUTCOME(
                 f"{names.y!r} is {unseen[0]:g} in all {count(len(unseen), 'row')} with {names.s}={names.level(0)}. If "
-                f'that stands for "undefined", only the effect for those who survive either way exists: {remedy}.'
+                f'that stands for "undefined", {_if_undefined(design)}.'
             )
         )
     for name, clusters in sample.cluster_counts().items():
@@ -46,3 +45,16 @@ def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[
                 )
             )
     return messages
+
+
+def _if_undefined(design: Design) -> str:
+    """Say what follows if the outcome does not exist at the lowest level of S."""
+    surviving = {z for z, s in design.occupied if s > 0 and (z, s) not in design.thin}
+    for z in design.arms:
+        if z not in surviving:
+            return (
+                "no effect can be estimated, since the outcome then exists in few rows or none with "
+                f"{design.names.cell(z)}. If it is a real value, such as nothing spent, the effects stand"
+            )
+    remedy = "mark those outcomes as missing" if design.ordered else 'pass strata=["always_takers"]'
+    return f"only the effect for those who survive either way exists: {remedy}"

@@ -32,6 +32,14 @@ def small_strata(fit: Fit) -> list[str]:
     return [u for u, t in zip(sizes.index, sizes.t_stat, strict=True) if t < CLEARLY_POSITIVE and u in fit.strata]
 
 
+def _reversed(fit: Fit, direction: str) -> str:
+    """Return the arguments for a fit under the opposite monotonicity, which rules out the movers that were named."""
+    score = f'score=PCEScore(Monotonicity("{direction}"))'
+    if any(fit.layout.step(stratum) for stratum in fit.design.requested or ()):
+        return f"{score} with strata=None"
+    return score
+
+
 def _level_warnings(fit: Fit, small: list[str], advice: str) -> list[str]:
     """With several levels: warn of each that treatment makes clearly rarer to pass, and once of all small pairs."""
     model, names, levels, messages = fit.score.strata_model, fit.sample.names, fit.layout.levels[1:], []
@@ -49,14 +57,20 @@ def _level_warnings(fit: Fit, small: list[str], advice: str) -> list[str]:
                 detail = (
                     f"{names.z} {verb} the probability of {names.at_least(level)} by {abs(lift):.3f} (standard error "
                     f"{error:.3f}), which contradicts monotonicity. Check the order of s_levels. Use "
-                    f'score=PCEScore(Monotonicity("{other}")) if that holds at all levels, or else StrataOddsRatio.'
+                    f"{_reversed(fit, other)} if that holds at all levels, or else StrataOddsRatio."
                 )
                 messages.append(Symptom.NEGATIVE_SHARE(detail))
     pools = [name for name, pairs in fit.layout.pools.items() if len(pairs) > 1 and set(pairs) & set(small)]
-    pooling = f"Pool the pairs with strata={pools}, merge" if pools and not fit.design.survivors_only else "Merge"
+    if pools and (fit._sizes(tuple(pools)).t_stat < CLEARLY_POSITIVE).any():
+        # Too few move at all, so neither pooling nor merging would help.
+        remedy = "Report"
+    elif pools and not fit.design.survivors_only:
+        remedy = f"Pool the pairs with strata={pools}, merge levels, or report"
+    else:
+        remedy = "Report" if set(small) <= set(fit.layout.pools) else "Merge levels, or report"
     detail = (
         f"the share of {', '.join(small)} is not clearly above zero, so their estimates and intervals are unreliable. "
-        f"{pooling} levels, or report {advice}"
+        f"{remedy} {advice}"
     )
     return messages + [Symptom.SMALL_STRATUM(detail)] * bool(small)
 
@@ -76,7 +90,7 @@ def share_warnings(fit: Fit) -> list[str]:
             messages.append(
                 Symptom.NEGATIVE_SHARE(
                     f"{size}, so the data contradict the direction of monotonicity: {names.z} {verb} {names.s}. Use "
-                    f'score=PCEScore(Monotonicity("{other}")), or StrataOddsRatio if it works both ways.'
+                    f"{_reversed(fit, other)}, or StrataOddsRatio if it works both ways."
                 )
             )
         # A ratio of defiers that makes a share negative has a warning of its own, with the admissible range.

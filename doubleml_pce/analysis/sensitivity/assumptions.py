@@ -35,8 +35,9 @@ def rescored(fit: Fit, *assumptions: Assumption) -> Fit:
     other = fit.rescored(score, design)
     missing = [key_of("ml_g", *cell) for cell in other.unfitted(other.strata)]
     if missing:
+        remedy = f"score={score!r}" if design.requested is None else f"strata=None, or with score={score!r}"
         raise ValueError(
-            f"{score!r} needs {' and '.join(missing)}, which this model did not fit. Fit again with strata=None."
+            f"{score!r} needs {' and '.join(missing)}, which this model did not fit. Fit again with {remedy}."
         )
     require_suitable_outcome(other)
     return other
@@ -112,10 +113,12 @@ def require_suitable_outcome(fit: Fit) -> None:
         )
     if not model.departs() and not (fit.design.grid and isinstance(model, OutcomeOddsRatio)):
         return
-    if isinstance(model, OutcomeOddsRatio):
-        require_unit_interval(fit, "OutcomeOddsRatio", "Use MeanDifference or MeanRatio.")
     y = used_outcome(fit)
-    if isinstance(model, MeanRatio) and y.min() < 0 < y.max():
+    has_both_signs = y.min() < 0 < y.max()
+    if isinstance(model, OutcomeOddsRatio):
+        remedy = "Use MeanDifference." if has_both_signs else "Use MeanDifference or MeanRatio."
+        require_unit_interval(fit, "OutcomeOddsRatio", remedy)
+    if isinstance(model, MeanRatio) and has_both_signs:
         raise ValueError(
             f"MeanRatio needs an outcome of one sign, but {fit.sample.names.y!r} is negative in "
             f"{count(int((y < 0).sum()), 'row')} and positive in {int((y > 0).sum()):,}. Use MeanDifference."
