@@ -19,8 +19,24 @@ class Limit(Enum):
     GRID = 25_000_000, "grid points", "Use a coarser grid: tipping_points() refines it where it matters."
     GROUPS = 100_000, "groups", "Merge groups, or use cate()."
     BINS = 2_000, "bins of time", "Lower n_bins: more than 50 rarely change a result."
+    ROWS_TIMES_BINS = (
+        250_000_000,
+        "values of a hazard",
+        "Lower n_bins. If many of the bins end at tied times, round the times to a coarser unit.",
+    )
+    BASIS_COLUMNS = 2_000, "columns of a basis", "Use fewer terms. For the levels of a factor, use gate()."
+    BASIS_VALUES = (
+        250_000_000,
+        "rows times columns of a basis",
+        "Use fewer terms. For the levels of a factor, use gate().",
+    )
     MULTIPLIER_DRAWS = 10_000_000, "draws of the multiplier bootstrap", "Lower n_rep_boot: 10,000 are ample."
     REFIT_DRAWS = 1_000_000, "draws of the refit bootstrap", "Lower n_rep_boot: 2,000 are ample."
+
+    @property
+    def remedy(self) -> str:
+        """What to do instead."""
+        return str(self.value[2])
 
     def require(self, number: int, subject: str) -> None:
         """Refuse a number beyond the limit."""

@@ -5,11 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from doubleml_pce._limits import Limit
+from doubleml_pce._limits import Limit, require_memory
 from doubleml_pce._types import Cell
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.times import in_days
 from doubleml_pce.scores.censoring import TimeGrid
+from doubleml_pce.scores.ties import fitted_to_censoring
+
+#: About so many tables of rows by bins are held at once: two hazards for each of four cells, and working copies.
+_TABLES = 12
 
 
 def time_grid(sample: Sample, horizon: Any, n_bins: Any) -> TimeGrid | None:
@@ -38,7 +42,14 @@ def time_grid(sample: Sample, horizon: Any, n_bins: Any) -> TimeGrid | None:
             else f"Check the codes in {names.event!r}."
         )
         raise ValueError(f"No event occurs by horizon={horizon:g}. {first}")
-    return TimeGrid.of(times[times <= horizon], float(horizon), int(n_bins) if sample.x.shape[1] else None)
+    if not sample.x.shape[1]:
+        return TimeGrid.of(times[times <= horizon], float(horizon), None)
+    grid = TimeGrid.of(times[times <= horizon], float(horizon), int(n_bins))
+    grid = fitted_to_censoring(grid, sample.y[rows], sample.event[rows])
+    size = f"{len(sample):,} rows times {len(grid):,} bins"
+    Limit.ROWS_TIMES_BINS.require(len(sample) * len(grid), f"A table of {size}")
+    require_memory(_TABLES * len(sample) * len(grid), f"The hazards for {size}", Limit.ROWS_TIMES_BINS.remedy)
+    return grid
 
 
 def require_follow_up(sample: Sample, grid: TimeGrid, cells: list[Cell]) -> None:

@@ -40,6 +40,11 @@ class TimeGrid(Stored):
             labels = np.ceil(n_bins * (part + times / horizon) / 2)
         return cls(horizon, times, np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]]))
 
+    def ending_at(self, ends: Array) -> "TimeGrid":
+        """Return the grid in which a bin also ends at each of the given times."""
+        starts = np.union1d(self.starts, np.searchsorted(self.times, ends, side="right"))
+        return TimeGrid(self.horizon, self.times, starts[starts < len(self.times)])
+
     def __len__(self) -> int:
         return len(self.starts)
 
@@ -60,6 +65,17 @@ class TimeGrid(Stored):
         ended = (event > 0) & (time <= self.horizon)
         own = np.minimum(np.searchsorted(last, time) + 1, len(self))
         return np.where(ended, own, np.searchsorted(middle, time, side="right")), ended
+
+
+def still_followed(time: Array, censored: Array, weights: Array, points: Array) -> Array:
+    """Return Kaplan and Meier's estimate of the chance of not being censored before each of the points."""
+    distinct, position = np.unique(time, return_inverse=True)
+    lost = np.bincount(position, weights * censored)
+    leaving = np.bincount(position, weights)
+    later = np.r_[np.cumsum(leaving[:0:-1])[::-1], 0]
+    # At a tie the events come first, so they are not at risk of censoring.
+    hazard = np.divide(lost, lost + later, out=np.zeros(len(lost)), where=lost > 0)
+    return np.r_[1, np.cumprod(1 - hazard)][np.searchsorted(distinct, points)]
 
 
 def staying(lost: Array) -> Array:
