@@ -15,12 +15,17 @@ from doubleml_pce._upstream import Framework, LazyCore
 from doubleml_pce.data.table import suggestion
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import joined_index
+from doubleml_pce.inference.proportions import Normal, Proportions
 from doubleml_pce.inference.publication import Origin, Publishable
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_estimates
 from doubleml_pce.plots.style import Plot
 
 _DEFAULT_DRAWS = 2000
+_RARE_REMARK = (
+    "For {} of these estimates, events or non-events are too few for the normal approximation. Their intervals and "
+    "p-values come from Korn and Graubard's binomial intervals, not from the standard errors."
+)
 
 
 def check_level(level: float) -> float:
@@ -50,6 +55,9 @@ class Estimates(Stored, Publishable):
     ratios, ``coef`` and the bounds are ratios, and everything else is on the log scale. With clusters, intervals and
     tests use the t distribution with ``df`` degrees of freedom. ``maketables.ETable`` takes them as a column.
 
+    A probability with fewer than 10 effective events or non-events gets Korn and Graubard's interval, which is not
+    symmetric. Differences of such probabilities get intervals and p-values that are built from those.
+
     Attributes
     ----------
     index : pandas.Index
@@ -68,6 +76,9 @@ class Estimates(Stored, Publishable):
     array([0.087])
     """
 
+    #: The probabilities that the estimates are made of, if they are. Results of earlier releases have none.
+    _proportions: Proportions | None = None
+
     def __init__(
         self,
         index: pd.Index,
@@ -79,7 +90,9 @@ class Estimates(Stored, Publishable):
         log: bool = False,
         effect: bool = True,
         notes: tuple[str, ...] = (),
+        proportions: Proportions | None = None,
     ) -> None:
+        self._proportions = proportions
         self.index, self.title, self.notes = index, title, notes
         self._influence, self._made_from, self._log, self._effect = influence, origin, log, effect
         names = [_label(label) for label in index]
@@ -90,7 +103,7 @@ class Estimates(Stored, Publishable):
     def framework(self) -> DoubleMLFramework:
         """The estimates as a ``DoubleMLFramework``, to combine with other models on the same rows.
 
-        With clusters it has the corrected standard errors, but DoubleML's normal quantiles.
+        It has DoubleML's normal intervals, also with clusters or with few events.
         """
         return self._framework
 
@@ -131,11 +144,24 @@ class Estimates(Stored, Publishable):
         return self._influence.degrees_of_freedom()
 
     def _as_normal(self) -> Framework:
-        """Return the framework with the normal statistics that are as extreme as the t statistics."""
+        """Return the framework with the normal statistics that are as extreme as those of the tests."""
         df = self.df[:, None]
-        if np.isinf(df).all():
+        rare = self._rare()
+        if np.isinf(df).all() and not rare.any():
             return self._framework
-        return self._framework.with_statistics(-ndtri(stdtr(df, -np.abs(self._framework.all_t_stats))))
+        statistics = -ndtri(stdtr(df, -np.abs(self._framework.all_t_stats)))
+        if self._proportions is not None and rare.any():
+            statistics[rare] = self._proportions.take(rare).statistics(self._normal().take(rare))
+        return self._framework.with_statistics(statistics)
+
+    def _normal(self) -> Normal:
+        return Normal(self._framework.all_thetas, self._framework.all_ses, self.df)
+
+    def _rare(self, joint: bool = False) -> Array:
+        """Mark the estimates that rest on too few events for a normal interval."""
+        if self._proportions is None:
+            return np.zeros(len(self), dtype=bool)
+        return self._proportions.rare(joint)
 
     @property
     def all_coef(self) -> Array:
@@ -171,12 +197,30 @@ class Estimates(Stored, Publishable):
         """Return pointwise or joint intervals. Joint ones use :meth:`bootstrap`, with 2,000 draws if it was not run."""
         if not isinstance(joint, bool):
             raise TypeError(f"joint must be True or False, but is {joint!r}. Give a level by name: level=0.9.")
-        level, framework = check_level(level), self._framework
-        # A joint band is a set of pointwise intervals at a higher level, which the bootstrap finds.
-        tail = ndtr(-self._bootstrapped().joint_critical_values(level)) if joint else (1 - level) / 2
-        reach = -quantile(tail, self.df[:, None]) * framework.all_ses
-        bounds = np.median([framework.all_thetas - reach, framework.all_thetas + reach], axis=2).T
+        level = check_level(level)
+        bounds = self._band(level) if joint else self._bounds((1 - level) / 2, self._rare())
         return pd.DataFrame(self._shown(bounds), index=self.index, columns=bound_names(level))
+
+    def _bounds(self, tail: Array | float, rare: Array) -> Array:
+        """Return the two ends of each interval, as medians over the repetitions."""
+        normal = self._normal()
+        reach = -quantile(tail, normal.df[:, None]) * normal.errors
+        ends = np.array([normal.values - reach, normal.values + reach])
+        if self._proportions is not None and rare.any():
+            ends[:, rare] = self._proportions.take(rare).bounds(normal.take(rare), tail)
+        return np.median(ends, axis=2).T
+
+    def _band(self, level: float) -> Array:
+        """Return pointwise intervals at a higher level, which the bootstrap finds."""
+        tail = ndtr(-self._bootstrapped().joint_critical_values(level))
+        rare = self._rare(joint=True)
+        if not rare.any():
+            return self._bounds(tail, rare)
+        # The bootstrap does not see estimates without events, and the pointwise intervals may be of the other kind.
+        pointwise_tail = (1 - level) / 2
+        band = self._bounds(np.minimum(tail, pointwise_tail), rare)
+        pointwise = self._bounds(pointwise_tail, self._rare())
+        return np.column_stack([np.minimum(band[:, 0], pointwise[:, 0]), np.maximum(band[:, 1], pointwise[:, 1])])
 
     def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
         """Return p-values adjusted for multiple testing, by Romano and Wolf's method or any of statsmodels'."""
@@ -212,7 +256,9 @@ class Estimates(Stored, Publishable):
 
     def _combine(self, matrix: Array, index: pd.Index, title: str) -> "Estimates":
         values = matrix @ self._framework.all_thetas
-        return Estimates(index, values, self._influence.combine(matrix), title, self._made_from, notes=self.notes)
+        influence = self._influence.combine(matrix)
+        proportions = None if self._proportions is None else self._proportions.combine(matrix)
+        return Estimates(index, values, influence, title, self._made_from, notes=self.notes, proportions=proportions)
 
     def plot(self, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
         """Draw the estimates with their intervals, and return matplotlib's ``(fig, ax)``."""
@@ -228,7 +274,12 @@ class Estimates(Stored, Publishable):
         return self.summary.assign(df=self.df.round(1)) if np.isfinite(self.df).any() else self.summary
 
     def _remarks(self) -> tuple[str, ...]:
-        return ("The standard errors and tests are on the log scale.",) * self._log + self.notes
+        remarks = []
+        if self._log:
+            remarks.append("The standard errors and tests are on the log scale.")
+        if rare := int(self._rare().sum()):
+            remarks.append(_RARE_REMARK.format(f"{rare:,}"))
+        return (*remarks, *self.notes)
 
     def __repr__(self) -> str:
         return "\n".join([self.title, self._table().to_string(max_rows=60), *self._remarks()])
@@ -242,9 +293,13 @@ def joined(parts: Mapping[Any, Estimates], notes: tuple[str, ...]) -> Estimates:
     listed, index = list(parts.values()), joined_index({key: own.index for key, own in parts.items()})
     values, first = np.vstack([own.framework.all_thetas for own in listed]), listed[0]
     influence = Influence.joined([own._influence for own in listed])
-    return Estimates(
+    result = Estimates(
         index, values, influence, first.title, first._made_from, log=first._log, effect=first._effect, notes=notes
     )
+    described = [part._proportions for part in listed if part._proportions is not None]
+    if len(described) == len(listed):
+        result._proportions = Proportions.joined(described)
+    return result
 
 
 def _label(label: Any) -> str:

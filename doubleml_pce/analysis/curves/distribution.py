@@ -14,18 +14,21 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import count, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.curves.indicators import Indicators
+from doubleml_pce.analysis.effects.probabilities import outcome_sizes
 from doubleml_pce.analysis.effects.scales import effects
 from doubleml_pce.analysis.refusals import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.proportions import Proportions
 from doubleml_pce.inference.record import Fit, dominance_warnings
+from doubleml_pce.inference.sizes import Sizes
 from doubleml_pce.inference.units import Units, ratio
 from doubleml_pce.scores.residuals import Residuals
 
 _EDGE_NOTE = (
     "Some thresholds lie beyond all outcomes of {} in an arm. There the probability is estimated as 0 or 1, and its "
-    "error is that of Wilson's interval for no event."
+    "standard error is that of Wilson's interval for no event."
 )
 
 
@@ -88,20 +91,28 @@ def curves(
     *,
     falling: bool = False,
     quiet: bool = False,
+    sizes: Sizes | None = None,
 ) -> Estimates:
     """Assemble results for each point, ordered by (arm, stratum), into one arm's curves or their difference.
 
-    Each arm's curve is first rearranged to rise with the points, or to fall.
+    Each arm's curve is first rearranged to rise with the points, or to fall. Curves of probabilities come with their
+    ``sizes``, of shape (arm, stratum, point, repetition).
     """
     strata, n_rep, count = fit.strata, fit.n_rep, max(each.count for each in units)
     influence, found = np.empty((n_rep, len(strata), len(points), count)), []
+    errors = []
     for point, (value, each) in enumerate(tracked(solved, len(points), f"{name.capitalize()}s")):
         arms = np.split(each.values, len(value) // len(strata), axis=1)
         influence[:, :, point] = arms[1] - arms[0] if len(arms) == 2 else arms[0]
         found.append(value)
+        errors.append(each.standard_errors())
     values = np.stack(found, axis=1).reshape(-1, len(strata), len(points), n_rep)
     values[:, :, np.argsort(-points if falling else points)] = np.sort(values, axis=2)
     effect = len(values) == 2
+    described = None
+    if sizes is not None:
+        by_arm = Proportions.of(values, np.stack(errors, axis=1).reshape(values.shape), sizes)
+        described = by_arm.treated_minus_control() if effect else by_arm
     values = values[1] - values[0] if effect else values[0]
     given = (*notes, *dominance_warnings(pd.Index(strata), units), *share_warnings(fit))
     warn(() if quiet else given)
@@ -114,6 +125,7 @@ def curves(
         fit.origin,
         effect=effect,
         notes=given,
+        proportions=described,
     )
 
 
@@ -139,7 +151,7 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
     solved = (indicators.at(threshold, cells).solve(units * len(arms), solver) for threshold in points)
     event = f"P({names.y} <= threshold)"
     label = f"Effect of {names.z} on {event}" if arm is None else f"{event} under {fit.arm_name(arm)}"
-    result = curves(fit, units, solved, points, "threshold", label, [])
+    result = curves(fit, units, solved, points, "threshold", label, [], sizes=outcome_sizes(fit, arms))
     result.notes += (_EDGE_NOTE.format(" and ".join(u for u in fit.strata if u in edges)),) * bool(edges)
     return result
 

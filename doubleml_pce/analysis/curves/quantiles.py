@@ -94,10 +94,14 @@ def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
             )
         )
     if extreme:
+        remedy = "Choose levels nearer to 0.5."
+        too_small = [u for (u, _), by_rep in weighted.items() if by_rep[0].effective_rows < 2 * _LEAST_ROWS]
+        if too_small:
+            strata = " and ".join(dict.fromkeys(too_small))
+            remedy = f"No level has enough rows for {strata}: report their mean effect, and leave them out of strata."
         notes.append(
             Symptom.EXTREME_QUANTILE(
-                f"fewer than {_LEAST_ROWS} effective rows lie beyond the quantile for {'; '.join(extreme)}. "
-                "Choose levels nearer to 0.5."
+                f"fewer than {_LEAST_ROWS} effective rows lie beyond the quantile for {'; '.join(extreme)}. {remedy}"
             )
         )
     label = title(fit, "Quantile effect") if arm is None else f"Quantile of {names.y} under {fit.arm_name(arm)}"

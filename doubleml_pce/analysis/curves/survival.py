@@ -5,16 +5,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.curves.distribution import arms_of, check_points, curves
+from doubleml_pce.analysis.effects.probabilities import outcome_sizes
 from doubleml_pce.analysis.refusals import require_ignorability
 from doubleml_pce.data.hints import show
 from doubleml_pce.data.times import in_days
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.sizes import Sizes
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.nuisance.followup import reduce_cell
@@ -22,7 +25,7 @@ from doubleml_pce.nuisance.hazards import CauseShare
 from doubleml_pce.nuisance.table import key_of
 from doubleml_pce.plots.estimates import plot_arms
 from doubleml_pce.plots.style import Plot
-from doubleml_pce.scores.censoring import Payoff, TimeGrid
+from doubleml_pce.scores.censoring import Payoff, TimeGrid, still_followed
 from doubleml_pce.scores.residuals import Residuals
 
 #: So many times are worked out together, which bounds the memory.
@@ -124,4 +127,26 @@ class _Curves:
         units = [fit.units(stratum, arms=arms_of(arm)) for stratum in fit.strata]
         quantity = self.quantity[0].lower() + self.quantity[1:]
         label = f"Effect of {names.z} on {quantity}" if arm is None else f"{self.quantity} under {fit.arm_name(arm)}"
-        return curves(fit, units, solved, self.points, "time", label, [], falling=self.cause is None, quiet=quiet)
+        falling = self.cause is None
+        sizes = self._sizes(arms_of(arm))
+        result = curves(fit, units, solved, self.points, "time", label, [], falling=falling, quiet=quiet, sizes=sizes)
+        if result._proportions is not None:
+            # At time 0 the chance is known, unless events can happen at once.
+            unknown = (self.points > 0) | (_grid(fit).times[0] == 0)
+            result._proportions = result._proportions.combine(sparse.diags_array(np.tile(1.0 * unknown, size)))
+        return result
+
+    def _sizes(self, arms: tuple[int, ...]) -> Sizes:
+        """Return the cells' effective sizes, times the part of each that is not censored before each time."""
+        fit = self.fit
+        sample = fit.sample
+        weights = sample.weigh(np.ones(len(sample)))
+        censored = np.asarray(sample.event) == 0
+        followed = np.empty((len(arms), len(fit.strata), len(self.points), 1))
+        for side, arm in enumerate(arms):
+            for position, stratum in enumerate(fit.strata):
+                rows = fit.rows(stratum, arm) & sample.seen
+                followed[side, position, :, 0] = still_followed(
+                    sample.y[rows], censored[rows], weights[rows], self.points
+                )
+        return Sizes(*(np.maximum(size * followed, 1) for size in outcome_sizes(fit, arms)))

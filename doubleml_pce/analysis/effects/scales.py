@@ -6,9 +6,12 @@ import numpy as np
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
+from doubleml_pce.analysis.effects.probabilities import estimates_probabilities, outcome_sizes
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.proportions import Proportions
 from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.sizes import Sizes
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.residuals import Residuals
 
@@ -44,7 +47,11 @@ def means(fit: Fit) -> Estimates:
 
     index, name = stratum_index(fit.strata, [0, 1], "arm"), f"Mean of {fit.outcome}"
     units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
-    return fit.estimates(index, units, solver, name, effect=False)
+    result = fit.estimates(index, units, solver, name, effect=False)
+    if estimates_probabilities(fit):
+        sizes = Sizes(*(size.swapaxes(0, 1).reshape(len(index), -1) for size in outcome_sizes(fit, (0, 1))))
+        result._proportions = Proportions.of(result.all_coef, result.all_se, sizes)
+    return result
 
 
 def effects(fit: Fit, scale: str = "difference", notes: tuple[str, ...] = ()) -> Estimates:
@@ -52,7 +59,8 @@ def effects(fit: Fit, scale: str = "difference", notes: tuple[str, ...] = ()) ->
     if scale not in _SCALES:
         raise ValueError(f"scale must be one of {list(_SCALES)}, but is {scale!r}.")
     if scale == "odds_ratio":
-        require_unit_interval(fit, "An odds ratio", "Use scale='ratio' or 'difference'.")
+        others = "'difference'" if used_outcome(fit).min() < 0 else "'ratio' or 'difference'"
+        require_unit_interval(fit, "An odds ratio", f"Use scale={others}.")
 
     def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
         for stratum in fit.strata:
@@ -60,12 +68,17 @@ def effects(fit: Fit, scale: str = "difference", notes: tuple[str, ...] = ()) ->
                 yield ratio(fit.sample, *effect_parts(fit, residuals, stratum))
             else:
                 arms = _arm_means(fit, residuals, stratum)
-                control, treated = (_logged(*arms[arm], scale, f"{stratum} in arm {arm}") for arm in (0, 1))
+                whose = [f"{stratum} in arm {fit.sample.names.arm(z)}" for z in fit.layout.arms]
+                control, treated = (_logged(*arms[arm], scale, whose[arm]) for arm in (0, 1))
                 yield treated[0] - control[0], treated[1] - control[1]
 
     name = title(fit) if scale == "difference" else f"{title(fit)}: {_SCALES[scale].lower()}"
     units = [fit.units(stratum) for stratum in fit.strata]
-    return fit.estimates(stratum_index(fit.strata), units, solver, name, log=scale != "difference", notes=notes)
+    result = fit.estimates(stratum_index(fit.strata), units, solver, name, log=scale != "difference", notes=notes)
+    by_arm = means(fit)._proportions if scale == "difference" and estimates_probabilities(fit) else None
+    if by_arm is not None:
+        result._proportions = by_arm.combine(np.kron(np.eye(len(fit.strata)), [-1, 1]))
+    return result
 
 
 def _logged(mean: float, influence: Array, scale: str, whose: str) -> tuple[float, Array]:

@@ -1,0 +1,58 @@
+"""The strata's mean outcomes as probabilities, for their intervals near 0 or 1."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from doubleml_pce.inference.groups import Group
+from doubleml_pce.inference.proportions import Proportions
+from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.sizes import Sizes, cluster_correlations, kish_sizes
+from doubleml_pce.inference.units import Units, ratio
+
+
+def estimates_probabilities(fit: Fit) -> bool:
+    """Say whether the strata's means are weighted frequencies of a binary outcome, without an added shift."""
+    if fit.design.grid is not None or not fit.sample.is_binary(fit.cells):
+        return False
+    models = [fit.score.outcome_model, fit.score.response_model]
+    return not any(model is not None and model.departs() and not model.multiplicative for model in models)
+
+
+def outcome_sizes(fit: Fit, arms: tuple[int, ...]) -> Sizes:
+    """Return the sizes behind the mean outcomes, of shape (arm, stratum, 1, repetition)."""
+    correlations = _outcome_correlations(fit)
+    sizes = np.empty((2, len(arms), len(fit.strata), 1, fit.n_rep))
+    for rep, residuals in enumerate(fit.repetitions()):
+        for position, stratum in enumerate(fit.strata):
+            score = fit.score.of(residuals, stratum)
+            for side, arm in enumerate(arms):
+                sizes[:, side, position, 0, rep] = kish_sizes(fit.sample, score.outcome_weights(arm), correlations)
+    return Sizes(*sizes)
+
+
+def group_proportions(fit: Fit, groups: Sequence[Group], units: Sequence[Sequence[Units]]) -> Proportions:
+    """Describe the means of a binary outcome by (arm, stratum, group). ``units`` are given by (stratum, group)."""
+    correlations = _outcome_correlations(fit)
+    found = np.empty((4, 2, len(fit.strata), len(groups), fit.n_rep))
+    for rep, residuals in enumerate(fit.repetitions()):
+        for position, stratum in enumerate(fit.strata):
+            score = fit.score.of(residuals, stratum)
+            for arm in (0, 1):
+                phi = score.phi(arm)
+                weights = score.outcome_weights(arm)
+                for number, group in enumerate(groups):
+                    mean, influence = ratio(group.part, phi[group.rows], score.delta[group.rows])
+                    error = units[position][number].standard_error(influence)
+                    sizes = kish_sizes(group.part, weights[group.rows], correlations)
+                    found[:, arm, position, number, rep] = (mean, error, *sizes)
+    means, errors, in_rows, in_clusters = found
+    return Proportions.of(means, errors, Sizes(in_rows, in_clusters))
+
+
+def _outcome_correlations(fit: Fit) -> list[float]:
+    """Take the correlations from the fit's outcome in all cells, since a cell without events does not show them."""
+    if not fit.sample.clusters:
+        return []
+    _, of_outcome = fit.residuals(0).errors()
+    return cluster_correlations(fit.sample, *of_outcome)
