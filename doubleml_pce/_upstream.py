@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 import doubleml
 import numpy as np
+import pandas as pd
 from scipy.stats import norm
 
 from doubleml_pce._limits import Limit, require_memory
@@ -73,6 +74,16 @@ def _t_ratio(values: Array, errors: Array) -> Array:
         return np.where(values == 0, 0.0, values / errors)
 
 
+def _romano_wolf(statistics: Array, draws: Array) -> Array:
+    """Return the step-down p-values, from draws of shape (draw, estimate)."""
+    rising = np.argsort(np.abs(statistics))
+    largest_so_far = np.maximum.accumulate(np.abs(draws[:, rising]), axis=1)
+    exceeded = (largest_so_far >= np.abs(statistics[rising])).mean(axis=0)
+    adjusted = np.empty(len(statistics))
+    adjusted[rising[::-1]] = np.maximum.accumulate(exceeded[::-1])
+    return adjusted
+
+
 class Framework(Stored, DoubleMLFramework):
     """DoubleML's framework, with a bootstrap that is seeded and needs little memory."""
 
@@ -104,6 +115,14 @@ class Framework(Stored, DoubleMLFramework):
     def joint_critical_values(self, level: float) -> Array:
         """Return, for each repetition, the bootstrap's quantile of the largest statistic."""
         return np.quantile(np.abs(self._boot_t_stat).max(axis=1), level, axis=0)
+
+    def p_adjust(self, method: str = "romano-wolf") -> tuple[pd.DataFrame, Array]:
+        """Adjust the p-values as DoubleML does, but in a time that is linear in the number of estimates."""
+        if str(method).lower() not in ("rw", "romano-wolf") or self._boot_t_stat is None:
+            return super().p_adjust(method)
+        by_repetition = zip(self.all_t_stats.T, self._boot_t_stat.transpose(2, 0, 1), strict=True)
+        adjusted = np.column_stack([_romano_wolf(statistics, draws) for statistics, draws in by_repetition])
+        return pd.DataFrame({"thetas": self.thetas, "pval": np.median(adjusted, axis=1)}), adjusted
 
     def with_statistics(self, statistics: Array) -> "Framework":
         """Return a framework that tests the given normal statistics, with this one's bootstrap."""

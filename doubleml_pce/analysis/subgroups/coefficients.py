@@ -5,10 +5,12 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
+from doubleml_pce._limits import Limit, require_memory
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.analysis.effects.scales import effect_parts, title
+from doubleml_pce.analysis.subgroups.groups import small_stratum_remedy
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.record import Fit
@@ -17,11 +19,17 @@ from doubleml_pce.scores.residuals import Residuals
 
 #: The part of the rows, at the ends of a curve, where the data are always thin.
 _TAILS = 0.05
+#: About so many copies of the basis are held beside the influence values.
+_WORKING_COPIES = 5
 
 
 def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
     """Solve the sum of B (phi1 - phi0 - delta B'beta) = 0, with the sandwich variance."""
     sample = fit.sample
+    if not terms:
+        raise ValueError("The basis has 0 columns. Give it at least one, such as a column of ones.")
+    copies = _WORKING_COPIES + len(fit.strata) * fit.n_rep
+    require_memory(copies * basis.size, f"The projection on {len(terms):,} columns", Limit.BASIS_VALUES.remedy)
     weighted = basis * np.sqrt(sample.weigh(np.full(len(sample), 1 / len(sample))))[:, None]
     triangle = qr(weighted, mode="economic")[1]
     redundant = np.abs(np.diag(triangle)) <= 1e-9 * np.linalg.norm(weighted, axis=0)[: len(triangle)]
@@ -47,13 +55,16 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
 
     result = fit.estimates(stratum_index(fit.strata, terms, "term"), units, solver, f"{title(fit)}: coefficients")
     sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
-    detail = (
-        "the share of {} is not clearly above zero everywhere along the basis, so their projection is unreliable. "
-        "Use fewer terms."
-    )
-    small = [Symptom.SMALL_STRATUM(detail.format(u)) for u, enough in zip(fit.strata, sound, strict=True) if not enough]
+    small = [_small_warning(fit, stratum) for stratum, enough in zip(fit.strata, sound, strict=True) if not enough]
     result.notes = warn([*result.notes, *small, *share_warnings(fit)])
     return result
+
+
+def _small_warning(fit: Fit, stratum: str) -> str:
+    return Symptom.SMALL_STRATUM(
+        f"the share of {stratum} is not clearly above zero everywhere along the basis, so their projection is "
+        f"unreliable. {small_stratum_remedy(fit, [stratum], 'Use fewer terms.')}"
+    )
 
 
 def _share_is_clear(units: Units, orthonormal: Array, back: Array, delta: Array) -> bool:

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce.analysis.subgroups.size import require_spline_size
 from doubleml_pce.data.covariates import read_covariates
 
 _TEXT_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")
+_NUMBERS = ("decimal", "floating", "integer", "mixed-integer-float")
 #: The words with which an expression asks where a column's gaps are, and those with which it fills them.
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 _FILLS = {"fillna", "nan_to_num", "combine_first", "interpolate", "ffill", "bfill", "fmax", "fmin"}
@@ -44,6 +46,7 @@ class Expression(ast.NodeTransformer):
         #: The names whose gaps the expression looks for, and those whose gaps it fills.
         self.tested, self.filled = set(_names_beside(tree, _TESTS)), set(_names_beside(tree, _FILLS))
         for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
+            require_spline_size(call, fitted.n_rows)
             if isinstance(call.func, ast.Name) and call.func.id in fitted.names:
                 # A column called C or log does not hide the function.
                 call.func = ast.Name(_Scope.FUNCTION + call.func.id, ast.Load())
@@ -109,6 +112,11 @@ class _Scope(dict[str, Any]):
             return self._columns.read(name)
         functions = vars(builtins) | TRANSFORMS | {"pd": pd, "Q": self._columns.read}
         return functions[name.removeprefix(self.FUNCTION)]
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    """Say whether the learners read a column as numbers. A database's decimals arrive as Python objects."""
+    return pd.api.types.is_numeric_dtype(column) or pd.api.types.infer_dtype(column, skipna=True) in _NUMBERS
 
 
 def is_time(values: Any) -> bool:

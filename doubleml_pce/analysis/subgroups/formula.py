@@ -1,7 +1,6 @@
 """Turn a formula into a basis that gives a row the same values in any company."""
 
 import ast
-import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -9,8 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._filters import ignoring_warnings, raising_warnings
+from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-from doubleml_pce.analysis.subgroups.expression import Columns, Expression, is_time, time_as_numbers
+from doubleml_pce.analysis.subgroups.expression import Columns, Expression, holds_numbers, is_time, time_as_numbers
+from doubleml_pce.analysis.subgroups.size import most_columns, require_basis_size
 from doubleml_pce.data.covariates import read_covariates
 from doubleml_pce.data.table import column_name, column_names
 
@@ -39,6 +41,10 @@ def parse(formula: str, names: pd.Index) -> Any:
         raise ValueError(
             f"The formula must have no left-hand side and no '|', as in 'age + bs(income, df=4)', but is {formula!r}."
         )
+    if not len(parsed):
+        raise ValueError(
+            f"The formula {formula!r} has no terms. Name a covariate, as in 'age', or use '1' for a constant effect."
+        )
     spelt = {_as_code(name): name for name in names if isinstance(name, str) and name in formula}
     return ModelSpec(formula=_looked_up(parsed, spelt))
 
@@ -47,13 +53,20 @@ class FormulaBasis:
     """A formula's columns on the rows of the fit, ``fitted``, and on any others.
 
     The Python in the formula is evaluated here; formulaic only encodes and multiplies the results. ``admit`` sees the
-    name of each column before it is read, and may refuse it.
+    name of each column before it is read, and may refuse it. Rows that are not marked as ``counted`` may lack values.
     """
 
-    def __init__(self, spec: Any, table: pd.DataFrame, admit: Callable[[Hashable], None] = lambda name: None) -> None:
+    def __init__(
+        self,
+        spec: Any,
+        table: pd.DataFrame,
+        counted: Array | None,
+        admit: Callable[[Hashable], None] = lambda name: None,
+    ) -> None:
         from formulaic import ModelSpec
 
         self._table, self._admit = table, admit
+        self._counted = counted
         self._columns: dict[Hashable, pd.Series] = {}
         factors = dict.fromkeys(f for term in spec.formula for f in term.factors if f.eval_method.value != "literal")
         with self._explained(table):
@@ -99,7 +112,7 @@ class FormulaBasis:
     def _fitted_column(self, name: Hashable) -> pd.Series:
         if name not in self._columns:
             self._admit(column_name(self._table, name, "The formula"))
-            self._columns[name] = _plain(self._table, name)
+            self._columns[name] = filled_outside(_plain(self._table, name), self._counted)
         return self._columns[name]
 
     def _on(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -117,8 +130,9 @@ class FormulaBasis:
             return code(Columns(self._table.columns, read, n_rows)) if code else read(factor)
 
         values = {factor: _encodable(evaluate(factor)) for factor in self._reads}
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
+        terms = ([factor.expr for factor in term.factors] for term in self._spec.formula)
+        require_basis_size(n_rows, most_columns(terms, values))
+        with raising_warnings(DataMismatchWarning):
             matrix = self._spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=values)
         self._spec = matrix.model_spec
         return pd.DataFrame(np.asarray(matrix), columns=list(matrix.columns))
@@ -175,6 +189,13 @@ class FormulaBasis:
         return not tried
 
 
+def filled_outside(column: pd.Series, counted: Array | None) -> pd.Series:
+    """If only rows of weight 0 lack a value, give them that of a row that counts."""
+    if counted is None or not column.hasnans or column[counted].hasnans:
+        return column
+    return column.fillna(column[counted].iloc[0])
+
+
 def agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     """Say whether two bases are the same but for rounding, on the scale of each column."""
     a, b = first.to_numpy(dtype=float), second.to_numpy(dtype=float)
@@ -188,6 +209,8 @@ def _encodable(value: Any) -> Any:
     """Return times as numbers, and text as a category, which formulaic recognises in every pandas version."""
     if type(value) in (pd.Series, np.ndarray) and value.ndim == 1 and pd.api.types.infer_dtype(value) == "string":
         return pd.Series(value).astype("category")
+    if type(value) is pd.Series and value.dtype == object and holds_numbers(value):
+        return value.astype(float)
     return time_as_numbers(value)
 
 
@@ -205,8 +228,7 @@ def _looked_up(formula: Any, names: dict[str, str]) -> Any:
 
 def _as_code(name: str) -> str:
     """Spell a name as formulaic would if it took it for code."""
-    with suppress(SyntaxError, ValueError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with suppress(SyntaxError, ValueError), ignoring_warnings():
         return ast.unparse(ast.parse(name, mode="eval"))
     return name
 
@@ -214,7 +236,7 @@ def _as_code(name: str) -> str:
 def _plain(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """Return a column as numbers, dates or a category."""
     column = frame[name].reset_index(drop=True)
-    if pd.api.types.is_numeric_dtype(column):
+    if holds_numbers(column):
         column = read_covariates(frame, [name])[name]
         # The square of an age overflows the single byte in which Stata stores it.
         return column.astype(np.int64) if column.dtype.kind in "iu" and column.dtype.itemsize < 8 else column

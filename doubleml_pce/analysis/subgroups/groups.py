@@ -1,6 +1,6 @@
 """Effects in groups of rows, each with its own share in the denominator."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from doubleml_pce._limits import Limit
 from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, count, warn
-from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE
+from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, small_strata
+from doubleml_pce.analysis.effects.probabilities import estimates_probabilities, group_proportions
 from doubleml_pce.analysis.effects.scales import effect_parts, title
+from doubleml_pce.analysis.subgroups.expression import holds_numbers, is_time
 from doubleml_pce.data.columns import read_binary
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.table import column_name
@@ -28,8 +30,8 @@ _MOST_LISTED = 30
 
 def require_baseline(sample: Sample, used: Any) -> None:
     """Refuse to let an effect vary with the treatment or with what follows it."""
-    for name in (sample.names.y, sample.names.z, sample.names.s):
-        if name in used:
+    for name in (sample.names.y, sample.names.z, sample.names.s, sample.names.event):
+        if name is not None and name in used:
             raise ValueError(
                 f"Effects can only vary with baseline variables, and {name!r} is not one. Use a covariate."
             )
@@ -63,18 +65,37 @@ def gate(fit: Fit, groups: Any) -> Estimates:
     sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
     cells = [np.array([fit.rows(stratum, arm) for arm in (0, 1)]) for stratum in fit.strata]
     sound &= [own[:, group.rows].sum(axis=1).min() >= MIN_CELL for own in cells for group in each]
-    notes = warn(dominance_warnings(index, flat) + _small_warnings(index[~sound]))
-    return Estimates(index, np.transpose(values), influence, label, fit.origin, notes=notes)
+    notes = warn(dominance_warnings(index, flat) + _small_warnings(fit, index[~sound]))
+    proportions = group_proportions(fit, each, units).treated_minus_control() if estimates_probabilities(fit) else None
+    return Estimates(index, np.transpose(values), influence, label, fit.origin, notes=notes, proportions=proportions)
 
 
-def _small_warnings(flagged: pd.Index) -> list[str]:
+def small_stratum_remedy(fit: Fit, flagged: Iterable[str], remedy: str) -> str:
+    """Return the remedy for the strata that it can help, and name those that are small in the whole sample."""
+    strata = list(dict.fromkeys(flagged))
+    small = small_strata(fit)
+    hopeless = [stratum for stratum in strata if stratum in small or _thinnest_arm(fit, stratum) < MIN_CELL]
+    if not hopeless:
+        return remedy
+    sentence = f"The whole sample has too few {' and '.join(hopeless)} for subgroups: leave them out of strata."
+    return sentence if hopeless == strata else f"{remedy} {sentence}"
+
+
+def _thinnest_arm(fit: Fit, stratum: str) -> int:
+    return min(int(fit.rows(stratum, arm).sum()) for arm in (0, 1))
+
+
+def _small_warnings(fit: Fit, flagged: pd.Index) -> list[str]:
+    if flagged.empty:
+        return []
+    remedy = small_stratum_remedy(fit, flagged.get_level_values("stratum"), "Try to merge groups.")
     listed = "; ".join(f"{stratum} in {group}" for stratum, group in flagged[:_MOST_LISTED])
     rest = f"; and {len(flagged) - _MOST_LISTED:,} more" * (len(flagged) > _MOST_LISTED)
     detail = (
         f"the share is not clearly above zero, or a cell has under {MIN_CELL} rows, for {listed}{rest}. "
-        "Those estimates and intervals are unreliable: merge groups."
+        f"Those estimates and intervals are unreliable. {remedy}"
     )
-    return [Symptom.SMALL_STRATUM(detail)] * bool(len(flagged))
+    return [Symptom.SMALL_STRATUM(detail)]
 
 
 def _members(sample: Sample, groups: Any) -> dict[Hashable, Array]:
@@ -87,7 +108,7 @@ def _members(sample: Sample, groups: Any) -> dict[Hashable, Array]:
     if groups.ndim == 2:
         Limit.GROUPS.require(groups.shape[1], "groups")
         require_baseline(sample, list(groups.columns))
-        members = {name: np.flatnonzero(read_binary(column)) for name, column in groups.items()}
+        members = {name: _marked(sample, column) for name, column in groups.items()}
     else:
         members = _by_label(sample, groups)
     counted = sample.rows()
@@ -97,22 +118,34 @@ def _members(sample: Sample, groups: Any) -> dict[Hashable, Array]:
     return members
 
 
+def _known(sample: Sample, column: pd.Series) -> Array:
+    """Return the positions of all rows but those of weight 0 that lack a value."""
+    return np.flatnonzero(sample.rows() | column.notna().to_numpy())
+
+
+def _marked(sample: Sample, indicator: pd.Series) -> Array:
+    rows = _known(sample, indicator)
+    return rows[np.flatnonzero(read_binary(indicator.iloc[rows]))]
+
+
 def _by_label(sample: Sample, labels: pd.Series) -> dict[Hashable, Array]:
     if labels.name in sample.table.columns:
         require_baseline(sample, [labels.name])
     what = "groups" if labels.name is None else repr(labels.name)
+    rows = _known(sample, labels)
+    labels = labels.iloc[rows]
     if labels.hasnans:
         raise ValueError(
             f"{what} is missing in {count(int(labels.isna().sum()), 'row')}. Give those rows a label of their own."
         )
     number = labels.nunique()
     if number > max(_FEW_GROUPS, len(labels) / 4):
-        raise ValueError(f"{what} has {number:,} values, too many for groups. Bin it with pd.qcut, or use cate().")
+        remedy = "Merge its levels."
+        if holds_numbers(labels) or is_time(labels):
+            remedy = "Bin it with pd.qcut, or use cate()."
+        raise ValueError(f"{what} has {number:,} values, too many for groups. {remedy}")
     Limit.GROUPS.require(number, what)
     levels = labels.astype("category").cat.remove_unused_categories().cat
     codes = levels.codes.to_numpy()
-    return dict(
-        zip(
-            levels.categories, np.split(np.argsort(codes, kind="stable"), np.bincount(codes).cumsum()[:-1]), strict=True
-        )
-    )
+    members = np.split(rows[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum()[:-1])
+    return dict(zip(levels.categories, members, strict=True))

@@ -12,8 +12,10 @@ from doubleml_pce._warnings import count
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.subgroups.coefficients import coefficients
-from doubleml_pce.analysis.subgroups.formula import FormulaBasis, agree, parse
+from doubleml_pce.analysis.subgroups.expression import holds_numbers
+from doubleml_pce.analysis.subgroups.formula import FormulaBasis, agree, filled_outside, parse
 from doubleml_pce.analysis.subgroups.groups import require_baseline
+from doubleml_pce.analysis.subgroups.size import require_basis_size
 from doubleml_pce.data.columns import read_numbers
 from doubleml_pce.data.table import as_pandas, column_name, column_names
 from doubleml_pce.inference.estimates import Estimates
@@ -32,24 +34,30 @@ class Projection(Stored):
         The coefficients, indexed by (stratum, term).
     """
 
+    #: The rows whose weight is not zero. Earlier releases needed values in all rows.
+    _counted: Array | None = None
+
     def __init__(self, fit: Fit, basis: Any) -> None:
+        self._counted = fit.sample.rows()
         self._table, self._strata, self._title = fit.sample.table, labelled_strata(fit), title(fit)
         self._spec: Any = None
         if isinstance(basis, str):
             self._spec = parse(basis, self._table.columns)
             self._basis = FormulaBasis(
-                self._spec, self._table, lambda name: require_baseline(fit.sample, [name])
+                self._spec, self._table, self._counted, lambda name: require_baseline(fit.sample, [name])
             ).fitted
         else:
-            self._basis = pd.DataFrame(fit.sample.align(basis, "basis")).copy()
-            require_baseline(fit.sample, list(self._basis.columns))
+            given = pd.DataFrame(fit.sample.align(basis, "basis"))
+            require_basis_size(*given.shape)
+            require_baseline(fit.sample, list(given.columns))
+            self._basis = given.apply(filled_outside, counted=self._counted).copy()
         self.estimates = across(fit, coefficients, _numbers(self._basis), list(self._basis.columns))
 
     def _formula(self) -> FormulaBasis | None:
         """Evaluate the formula afresh: what it keeps of the fit's rows can be any object, which may not pickle."""
         if self._spec is None:
             return None
-        formula = FormulaBasis(self._spec, self._table)
+        formula = FormulaBasis(self._spec, self._table, self._counted)
         if not agree(formula.fitted, self._basis):
             raise ValueError(
                 "The formula no longer gives the basis that the coefficients belong to. If it draws random numbers, "
@@ -91,7 +99,7 @@ class Projection(Stored):
         if along is None and len(variables) != 1:
             raise ValueError(f"Say which column to draw along, as in plot({(variables or ['age'])[0]!r}).")
         name = column_name(self._table, variables[0] if along is None else along, "along")
-        if not pd.api.types.is_numeric_dtype(self._table[name]):
+        if not holds_numbers(self._table[name]):
             raise ValueError(
                 f"{name!r} is not numeric, so there is no curve to draw. Use gate({name!r}).plot(), or plot the "
                 "result of predict()."
@@ -121,7 +129,7 @@ class Projection(Stored):
 
 def _numbers(basis: pd.DataFrame) -> Array:
     for name, column in basis.items():
-        if not pd.api.types.is_numeric_dtype(column):
+        if not holds_numbers(column):
             raise ValueError(f"The basis column {name!r} is not numeric. Use a formula, which encodes categories.")
         bad = int((~np.isfinite(read_numbers(column))).sum())
         if bad:
