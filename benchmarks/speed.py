@@ -11,7 +11,10 @@ import time
 import tracemalloc
 import warnings
 from functools import partial
+from tempfile import TemporaryDirectory
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -23,7 +26,7 @@ from scipy.special import expit
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from threadpoolctl import threadpool_limits
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference
@@ -223,6 +226,21 @@ def wide():
     )
 
 
+def many_columns():
+    """The targets: "glm" is no slower than scikit-learn's linear learners, and on Dask at most twice as slow."""
+    frame = table(200_000)
+    frame = frame.join(pd.DataFrame(np.random.default_rng(1).normal(size=(len(frame), 180))).add_prefix("noise"))
+    linear = Ridge(), LogisticRegression(), LogisticRegression()
+    settings = {"scheduler": "sync", "doubleml_pce.collect_bytes": "1 MB"}
+    with TemporaryDirectory() as folder, dask.config.set(settings), threadpool_limits(1):
+        dd.from_pandas(frame, npartitions=4).to_parquet(folder)
+        glm, on_dask, other = seconds(
+            lambda: fit(frame, GLM), lambda: fit(dd.read_parquet(folder), GLM), lambda: fit(frame, linear), repeat=2
+        )
+    report("glm, 200,000 rows by 200 on one core, against Ridge and LogisticRegression", glm, other)
+    report("The same from Parquet on Dask, against those learners in memory", on_dask, other)
+
+
 def factors():
     frame, codes = table(100_000), np.random.default_rng(1).integers(2000, size=100_000)
     large, small = (frame.assign(firm=pd.Series(codes % size).map("firm {}".format)) for size in (2000, 20))
@@ -313,7 +331,7 @@ def imports():
 
 
 BENCHMARKS = [iivm, overhead, clusters, table_checks, gaps, refits, processes, scale, multipliers, auto, grid]
-BENCHMARKS += [wide, factors, curves, tenfold, nuisances, confounding, imports]
+BENCHMARKS += [wide, many_columns, factors, curves, tenfold, nuisances, confounding, imports]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._limits import Limit
+from doubleml_pce._parallel import with_config
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.data.covariates import read_covariates
@@ -199,7 +200,7 @@ class PartitionedCovariates(Stored):
         def typed(span: slice) -> Any:
             function = work(span)
             return function and partial(
-                _on_covariates, self.summaries, self.extra.iloc[span].reset_index(drop=True), function
+                _on_covariates, self.summaries, self.extra.iloc[span].reset_index(drop=True), with_config(function)
             )
 
         return [name for name in self.summaries if name not in self.extra.columns], typed

@@ -2,7 +2,6 @@
 
 import pickle
 import sys
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import cached_property, partial
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 from joblib import cpu_count
 
+from doubleml_pce._filters import ignoring_warnings
 from doubleml_pce._progress import tracked
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
@@ -32,8 +32,7 @@ def size_setting(name: str) -> int:
 @contextmanager
 def quiet_graphs() -> Iterator[None]:
     """Send graphs without Dask's advice to scatter. What is in a graph survives the loss of a worker."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
+    with ignoring_warnings("Sending large graph"):
         yield
 
 
@@ -184,7 +183,9 @@ class PartitionedTable(Stored):
             return
         # A new column is read beside known ones, which show that its rows are in their places. If the held columns
         # do not tell all rows apart, that takes the others too.
-        witnesses = list(known if self.held.duplicated().any() else self.held.columns)
+        witnesses = list(self.held.columns)
+        if len(known) > len(witnesses) and self.held.duplicated().any():
+            witnesses = list(known)
         tasks = self.tasks([*names, *witnesses], lambda rows: partial(marked, work(rows), new), *shared)
         found = []
         for result, marks in in_waves(tasks, total, description):

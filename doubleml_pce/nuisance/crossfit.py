@@ -1,6 +1,7 @@
 """Fit a table of nuisances on every repetition and fold, as one list of jobs."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from graphlib import TopologicalSorter
 from typing import Any
@@ -16,7 +17,9 @@ from doubleml_pce.data.sites import fold_units
 from doubleml_pce.learners._base import BLOCK_ROWS, BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.nuisance.fold import Job, Material, Workload, fit_fold
+from doubleml_pce.nuisance.joint_glm import Fitted
 from doubleml_pce.nuisance.learners import clusters_for, features_for, require_readable
+from doubleml_pce.nuisance.local_glm import fit_wide_regressions
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
 from doubleml_pce.nuisance.remote import RemoteFit
 from doubleml_pce.nuisance.table import Nuisance
@@ -56,7 +59,7 @@ def cross_fit(
     light = all(_is_light(each.learner, sample) for each in learned.values() if each.learner is not None)
     remote = RemoteFit(workload, description or "Cross-fitting")
     with limit_threads(1 if light else None):
-        done = remote.run(chains) if sample.partitioned else run_jobs(fit_fold, workload, jobs, n_jobs, description)
+        done = remote.run(chains) if sample.partitioned else _in_memory(workload, jobs, n_jobs, description)
         for (_, rep, fold), fitted in done:
             for key, (values, model, trouble) in fitted.items():
                 predictions[key][plan.splits[rep][fold][1], rep] = values
@@ -69,12 +72,21 @@ def cross_fit(
     messages = [
         Symptom.NOTHING_TO_LEARN(
             f"in {number} of {n_rep * n_folds} training folds, {plan.table[key].describe(sample)} {trouble}, so a "
-            "constant is predicted. Intervals that rest on this cell may be unreliable; more folds, or more "
-            "data, can help."
+            "constant is predicted. Intervals that rest on this cell may be unreliable."
+            + (" More folds, or more data, can help." if number < n_rep * n_folds else "")
         )
         for (key, trouble), number in sorted(troubles.items())
     ]
     return CrossFit(predictions, models, messages, remote.trained)
+
+
+def _in_memory(workload: Workload, jobs: list[Job], n_jobs: int | None, description: str | None) -> Iterator[Fitted]:
+    """Yield each job's results: first of the regressions that are fitted together, then of all others."""
+    remaining = dict.fromkeys(jobs)
+    for job, fitted in fit_wide_regressions(workload, jobs, description):
+        del remaining[job]
+        yield job, fitted
+    yield from run_jobs(fit_fold, workload, list(remaining), n_jobs, description)
 
 
 def _is_light(learner: Any, sample: Sample) -> bool:

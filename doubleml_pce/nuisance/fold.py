@@ -85,7 +85,7 @@ class FoldModels:
             return ""
         if target.min() == target.max() and (lines.since is None or not target[0]):
             self.constants[key] = float(target[0])
-            return f"has only the value {float(target[0]):g}" * (not nuisance.may_be_constant)
+            return f"has only the value {float(target[0]) + 0.0:g}" * (not nuisance.may_be_constant)
         params = plan.params.get(key, [None] * len(plan.splits))[rep]
         seed = None if plan.seed is None else derive(plan.seed, Stream.LEARNERS, nuisance.seed_key, rep, fold)
 

@@ -15,10 +15,10 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
 from doubleml_pce.data.partitioned import PartitionedCovariates, with_text, within
 from doubleml_pce.data.partitions import quiet_graphs, size_setting
-from doubleml_pce.learners._estimators import GLMClassifier, GLMRegressor
-from doubleml_pce.nuisance.fold import FoldModels, Job, Workload, failure, predictions
+from doubleml_pce.nuisance.fold import FoldModels, Job, Workload, failure, fit_fold, predictions
+from doubleml_pce.nuisance.joint_glm import fit_jointly, is_joint
 from doubleml_pce.nuisance.learners import features_for, train_on
-from doubleml_pce.nuisance.remote_glm import Regression, fit_regressions
+from doubleml_pce.nuisance.remote_glm import coded_partitions
 from doubleml_pce.nuisance.table import Lines, Nuisance
 
 #: A model of the outcome gets so many rows of each cell beyond its sample, so that none is left out.
@@ -33,20 +33,6 @@ def training_rows(width: int, eligible: Array, seed: int | None, key: int = 0) -
         if len(rows) <= most
         else np.sort(generator(seed or 0, Stream.TRAINING, key).choice(rows, most, replace=False))
     )
-
-
-class _Summed(FoldModels):
-    """Puts each regression on a list, to be fitted with all others."""
-
-    pending: list[Regression]
-
-    def train(self, key: str, model: Any, lines: Lines, keywords: dict[str, Any]) -> Any:
-        rows = np.zeros(len(self.workload.sample), dtype=bool)
-        rows[lines.rows] = True
-        self.pending.append(
-            Regression(model, rows, lines.target.astype(bool if isinstance(model, GLMClassifier) else float))
-        )
-        return model
 
 
 class _Sampled(FoldModels):
@@ -123,32 +109,36 @@ class RemoteFit:
         table = self.workload.plan.table
         summed: dict[int, list[str]] = {}
         for keys in chains:
-            if len(keys) == 1 and type(table[keys[0]].learner) in (GLMRegressor, GLMClassifier, type(None)):
+            if is_joint(keys, table):
                 summed.setdefault(id(self.workload.materials[keys[0]].features), []).append(keys[0])
             else:
                 yield from self._sampled(keys)
         for shared in summed.values():
             yield from self._summed(tuple(shared))
 
-    def _fitted(
-        self, kind: type[FoldModels], keys: tuple[str, ...], **members: Any
-    ) -> dict[FoldModels, dict[str, str]]:
+    def _fitted(self, keys: tuple[str, ...], chosen: Array, gathered: Any) -> dict[FoldModels, dict[str, str]]:
         """Set up the folds, and return each with its troubles."""
-        plan, folds = self.workload.plan, {}
-        for rep, fold in np.ndindex(len(plan.splits), len(plan.splits[0])):
-            own = kind(self.workload, Job(keys, rep, fold), 1)
-            vars(own).update(members)
-            folds[own] = {key: own.fit(plan.table[key]) for key in keys}
+        plan = self.workload.plan
+        folds: dict[FoldModels, dict[str, str]] = {}
+        for job in self._jobs(keys):
+            fold = _Sampled(self.workload, job, 1)
+            fold.chosen = chosen
+            fold.gathered = gathered
+            folds[fold] = {key: fold.fit(plan.table[key]) for key in keys}
         return folds
 
+    def _jobs(self, keys: tuple[str, ...]) -> list[Job]:
+        splits = self.workload.plan.splits
+        return [Job(keys, rep, fold) for rep, fold in np.ndindex(len(splits), len(splits[0]))]
+
     def _summed(self, keys: tuple[str, ...]) -> Iterator[tuple[Job, Any]]:
-        pending: list[Regression] = []
-        folds, x = self._fitted(_Summed, keys, pending=pending), self.workload.materials[keys[0]].features
-        if pending:
-            fit_regressions(x, self.workload.sample.weights, pending, self.description)
-            pending.clear()
-        self.trained |= {key: int(self.workload.materials[key].rows.sum()) for key in keys}
-        return self._predicted(x, folds)
+        workload = self.workload
+        self.trained |= {key: int(workload.materials[key].rows.sum()) for key in keys}
+        jobs = [job for key in keys for job in self._jobs((key,))]
+        if all(workload.plan.table[key].learner is None for key in keys):
+            return ((job, fit_fold(workload, job, 1)) for job in jobs)
+        table = coded_partitions(workload.materials[keys[0]].features, self.description)
+        return fit_jointly(workload, jobs, table, only_unique=False)
 
     def _sampled(self, keys: tuple[str, ...]) -> Iterator[tuple[Job, Any]]:
         import dask
@@ -160,7 +150,7 @@ class RemoteFit:
             patterns, rng = np.where(rows, sample.patterns(), -1), generator(plan.seed or 0, Stream.TRAINING)
             cells = (np.flatnonzero(patterns == pattern) for pattern in np.unique(patterns[rows]))
             chosen = np.union1d(chosen, np.concatenate([rng.permutation(own)[:_CELL_ROWS] for own in cells]))
-        folds = self._fitted(_Sampled, keys, chosen=chosen, gathered=x.gathered(chosen))
+        folds = self._fitted(keys, chosen, x.gathered(chosen))
         # The models stay on the workers. Dask trains any that it loses again.
         with quiet_graphs():
             kept = dask.persist(*({key: own.models[key] for key in keys if plan.table[key].reported} for own in folds))
@@ -182,7 +172,7 @@ class RemoteFit:
         def work(span: slice) -> Any:
             tests = {own: within(own.test, span) for own in folds}
             asked = [(light[key], tests[own], own.whose(key)) for own, key in fitted]
-            return with_config(partial(_predict, asked, x.text))
+            return partial(_predict, asked, x.text)
 
         models = [own.models[key] for own, key in fitted]
         values = {(own, key): np.empty((len(own.test), *table[key].shape)) for own, key in fitted}
