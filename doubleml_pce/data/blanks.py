@@ -6,8 +6,8 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-from doubleml_pce.data.hints import ATTRITION, DROPPING, assignment, literal, own
-from doubleml_pce.data.recoding import WORDS, is_coded, spellings, word
+from doubleml_pce.data.hints import ATTRITION, DROPPING, assignment, literal, own, word
+from doubleml_pce.data.recoding import WORDS, is_coded, spellings
 
 #: Gaps in more of an arm than this are part of the design, so no line to drop them is given.
 _SCATTERED = 0.25
@@ -27,7 +27,8 @@ def require_complete_binary(column: pd.Series, remedy: str) -> None:
     if gaps.all():
         raise ValueError(f"{_found(column)}, which is all of them. Check the file or the merge that it came from.")
     if len(spellings(column)) == 1 and not _has_zero(column):
-        raise ValueError(f"{_found(column)}, and has one value in the others. If a blank means 0: {_fill(column)}.")
+        line = fill_line(column)
+        raise ValueError(f"{_found(column)}, and has one value in the others. If a blank means 0: {line}.")
     if remedy:
         raise ValueError(f"{_found(column)}. {remedy}. Fill them in otherwise. {DROPPING}.")
     line = f" If they are: `df = df.dropna(subset=[{literal(column.name)}])`." if gaps.mean() < _SCATTERED else ""
@@ -39,18 +40,27 @@ def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array, arms: tu
     gaps = column.isna().to_numpy()
     if gaps.all() or not gaps.any() or (len(spellings(column)) == 1 and gaps[z > 0].any()):
         return
-    for arm, label in enumerate(arms or (0, 1)):
-        rows, blank = z == arm, gaps & (z == arm)
-        if blank.sum() <= _SCATTERED * rows.sum():
-            continue
-        found = f"{_found(column)}, among them {blank.sum():,} of the {rows.sum():,} with {treatment.name}={label}."
-        if arm:
-            raise ValueError(f"{found} {ATTRITION}. Fill them in otherwise: without them that arm is distorted.")
-        line = _fill(column, None if blank.sum() == gaps.sum() else is_coded(treatment, 0, arms))
+    labels = arms or (0, 1)
+    blank_arms = [arm for arm in range(len(labels)) if gaps[z == arm].sum() > _SCATTERED * (z == arm).sum()]
+    if not blank_arms:
+        return
+    parts = [
+        f"{gaps[z == arm].sum():,} of the {(z == arm).sum():,} with {treatment.name}={labels[arm]}"
+        for arm in blank_arms
+    ]
+    found = f"{_found(column)}, among them {' and '.join(parts)}."
+    # Controls who have both values could take part, and blanks in the other arms too are people who dropped out.
+    could_not_take_part = gaps[z == 0].all() or (blank_arms == [0] and len(spellings(column[z == 0])) == 1)
+    if not could_not_take_part:
         raise ValueError(
-            f"{found} Keep those rows: they are the controls. If they are blank because controls could not take "
-            f"part, they mean 0: {line}. {ATTRITION}."
+            f"{found} {ATTRITION}. Impute them otherwise. Dropping them distorts the arms, and 0 is right only for "
+            "those who are known to have it."
         )
+    line = fill_line(column, is_coded(treatment, 0, arms) if gaps[z > 0].any() else None)
+    raise ValueError(
+        f"{found} Keep the controls among them. If they are blank because controls could not take part, they mean 0: "
+        f"{line}. {ATTRITION}."
+    )
 
 
 def _found(column: pd.Series) -> str:
@@ -61,9 +71,9 @@ def _has_zero(column: pd.Series) -> bool:
     return any(WORDS.get(word(value)) == 0 for value in column.dropna().unique())
 
 
-def _fill(column: pd.Series, where: str | None = None) -> str:
-    """Return the line that writes 0 into the gaps, or into those where a condition holds."""
+def fill_line(column: pd.Series, where: str | None = None, value: Any = 0) -> str:
+    """Return the line that writes a value into the gaps, or into those where a condition holds."""
     # Text, categories and nullable booleans refuse a 0.
     values = own(column.name) + ("" if column.dtype.kind in "iuf" else ".astype(object)")
-    filled = f"{values}.fillna(0)"
+    filled = f"{values}.fillna({literal(value)})"
     return assignment(column.name, filled if where is None else f"{filled}.where({where}, {values})")

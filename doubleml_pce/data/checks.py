@@ -2,9 +2,10 @@
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-from doubleml_pce.data.hints import assignment, show
+from doubleml_pce.data.blanks import fill_line
+from doubleml_pce.data.hints import literal, show
 from doubleml_pce.data.outcome import check_outcome
-from doubleml_pce.data.recoding import is_coded
+from doubleml_pce.data.recoding import indicator_line, is_coded
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.scale import require_usable_scale
 
@@ -28,16 +29,16 @@ def check_sample(sample: Sample) -> None:
                 "filter."
             )
         if not sample.rows(s=1 - value).any():
-            raise ValueError(
-                f"{names.s!r} never varies: it is {names.level(value)} in all {rows} that count, so everyone is in one stratum. "
-                "Check s_col, or estimate the average effect with DoubleMLIRM."
-            )
+            raise ValueError(_constant_s(sample, value))
     for arm in range(names.n_arms):
         if not (sample.s[sample.rows(z=arm)] >= 0).any():
+            # The gaps in the other arms are attrition, and must stay gaps.
+            lowest = names.level(0)
+            line = fill_line(sample.table[names.s], is_coded(sample.table[names.z], arm, names.arms), lowest)
             raise ValueError(
                 f"{names.s!r} is missing in all {count(int(sample.rows(z=arm).sum()), 'row')} with {names.cell(arm)}, "
                 f"so nobody can stand for them. If a blank means that they could not take part, fill in "
-                f"{names.level(0)}."
+                f"{literal(lowest)} for that arm: {line}."
             )
     if not sample.seen[sample.rows()].any():
         raise ValueError(
@@ -48,7 +49,8 @@ def check_sample(sample: Sample) -> None:
         found = f"{names.y!r} is missing in all {count(int(above.sum()), 'row')} with {names.at_least(1)}."
         if names.s_levels:
             raise ValueError(f"{found} Under truncation, the level without an outcome must come first in s_levels.")
-        line = assignment(names.s, is_coded(sample.table[names.s], 0))
+        column = sample.table[names.s]
+        line = indicator_line(column, is_coded(column, 0))
         raise ValueError(
             f"{found} Under truncation S=1 must mean that the outcome exists; if it means death, recode it: {line}."
         )
@@ -57,6 +59,18 @@ def check_sample(sample: Sample) -> None:
     for name, column in () if sample.partitioned else sample.x.items():
         if column.dtype.kind == "f":
             require_usable_scale(name, column.to_numpy())
+
+
+def _constant_s(sample: Sample, value: int) -> str:
+    """Return the message for an S that has one value only."""
+    names = sample.names
+    found = (
+        f"{names.s!r} never varies: it is {names.level(value)} in all {count(int(sample.rows(s=value).sum()), 'row')} "
+        "that count, so everyone is in one stratum."
+    )
+    if value == 1 and sample.rows(s=-1).any():
+        return f"{found} If a blank means 0 and not a gap: {fill_line(sample.table[names.s])}."
+    return f"{found} Check s_col, or estimate the average effect with DoubleMLIRM."
 
 
 def rows_with_outcome(sample: Sample) -> Array:

@@ -7,11 +7,11 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-from doubleml_pce.data.blanks import require_complete, require_complete_binary
+from doubleml_pce.data.blanks import fill_line, require_complete, require_complete_binary
 from doubleml_pce.data.date_text import date_advice
-from doubleml_pce.data.hints import DROPPING, show
+from doubleml_pce.data.hints import DROPPING, show, word
 from doubleml_pce.data.number_text import number_advice, number_parts
-from doubleml_pce.data.recoding import WORDS, choice_of_one, listing_advice, not_binary, spellings, unknown_advice, word
+from doubleml_pce.data.recoding import WORDS, choice_of_one, not_binary, spellings, unknown_advice
 from doubleml_pce.data.scale import require_comparable_weights
 from doubleml_pce.data.times import as_days, time_kind
 
@@ -19,17 +19,17 @@ from doubleml_pce.data.times import as_days, time_kind
 def read_binary(column: pd.Series, remedy: str = "", argument: str = "") -> Array:
     """Return 0 and 1 from numbers, booleans, or the words yes/no and true/false. ``argument`` could list others."""
     require_complete_binary(column, remedy)
+    return read_with_gaps(column, argument)
+
+
+def read_with_gaps(column: pd.Series, argument: str = "s_levels") -> Array:
+    """Return a binary column with -1 for its gaps."""
+    if column.isna().all():
+        require_complete_binary(column, "")
     codes, values = pd.factorize(column)
     if not all(word(value) in WORDS for value in values):
-        raise ValueError(not_binary(column) + (argument and listing_advice(column, argument)))
-    return np.array([WORDS[word(value)] for value in values], dtype=np.int8)[codes]
-
-
-def read_with_gaps(column: pd.Series) -> Array:
-    """Return a binary S with -1 for its gaps."""
-    values, seen = np.full(len(column), -1, dtype=np.int8), column.notna().to_numpy()
-    values[seen] = read_binary(column[seen] if seen.any() else column, argument="s_levels")
-    return values
+        raise ValueError(not_binary(column, argument))
+    return np.array([*(WORDS[word(value)] for value in values), -1], dtype=np.int8)[codes]
 
 
 def read_outcome(column: pd.Series, required: Array) -> Array:
@@ -76,7 +76,12 @@ def _text_advice(column: pd.Series) -> str:
 
 def read_weights(column: pd.Series) -> Array:
     """Return sampling weights, scaled to mean one."""
-    require_complete(column)
+    if column.hasnans:
+        raise ValueError(
+            f"The weights {column.name!r} are missing in {count(int(column.isna().sum()), 'row')}. If those rows are "
+            f"outside the sample that the weights were made for, give them the weight 0: {fill_line(column)}. "
+            f"Otherwise fill the weights in. {DROPPING}."
+        )
     weights = read_numbers(column)
     bad = int((~np.isfinite(weights) | (weights < 0)).sum())
     if bad:
@@ -113,20 +118,24 @@ def read_propensity(column: pd.Series) -> Array:
     return values
 
 
-def read_clusters(columns: list[pd.Series]) -> dict[Any, Array]:
-    """Number the clusters of each variable. Of two nested variables, only the coarser is kept."""
+def read_clusters(columns: list[pd.Series], counted: Array) -> dict[Any, Array]:
+    """Number the clusters of each variable. Of two that are nested in the ``counted`` rows, the coarser is kept."""
     if len(columns) > 2:
         raise ValueError(f"cluster_cols names {len(columns)} columns, but at most 2 are supported. Keep the coarsest.")
     for column in columns:
-        require_complete(column)
+        require_complete(column[counted])
     codes = {column.name: pd.factorize(column)[0] for column in columns}
+    sizes = {name: np.count_nonzero(np.bincount(labels[counted])) for name, labels in codes.items()}
     if len(codes) == 2:
-        coarse, fine = sorted(codes, key=lambda name: codes[name].max())
+        coarse, fine = sorted(codes, key=lambda name: sizes[name])
         parent = np.zeros(codes[fine].max() + 1, dtype=int)
-        parent[codes[fine]] = codes[coarse]
-        if np.array_equal(parent[codes[fine]], codes[coarse]):
+        parent[codes[fine][counted]] = codes[coarse][counted]
+        if np.array_equal(parent[codes[fine][counted]], codes[coarse][counted]):
             del codes[fine]
     for name, labels in codes.items():
-        if labels.max() == 0:
+        if sizes[name] == 1:
             raise ValueError(f"{name!r} has 1 cluster, so no variance can be estimated. Leave it out of cluster_cols.")
+        # A row of weight 0 without a label is a cluster by itself, which may then lie in any fold.
+        unlabelled = labels < 0
+        labels[unlabelled] = labels.max() + 1 + np.arange(unlabelled.sum())
     return codes

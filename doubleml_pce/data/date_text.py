@@ -1,13 +1,13 @@
 """Recognise dates and times that are written as text, and write the line that converts them."""
 
 import re
-import warnings
 from collections.abc import Hashable
 from itertools import product
 
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
+from doubleml_pce._filters import ignoring_warnings
 from doubleml_pce._warnings import count
 from doubleml_pce.data.hints import assignment, literal, own, show
 
@@ -25,6 +25,9 @@ _POSSIBLE = re.compile(
     re.IGNORECASE,
 )
 _DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d")
+_YEAR = "[12][0-9]{3}"
+#: Quarters, which pandas parses in few of their spellings.
+_QUARTER = re.compile(rf"^(?:{_YEAR}\W*q[1-4]|q[1-4]\W*{_YEAR})$", re.IGNORECASE)
 _CLOCKS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
 _SHORT_YEARS = [mark.join(order) for mark in "/-." for order in (("%d", "%m", "%y"), ("%m", "%d", "%y"))]
 #: The spellings that pandas does not guess, or not always.
@@ -44,6 +47,8 @@ def date_advice(name: Hashable, counts: pd.Series) -> str | None:
     source = f"{own(name)}.astype('string').str.strip()"
     if _matches(probe, _DURATION).mean() >= _MOST:
         return f"Convert it: {assignment(name, f'pd.to_timedelta({source})')}."
+    if _matches(probe, _QUARTER).mean() >= _MOST and (advice := _quarter_advice(name, source, counts)):
+        return advice
     sure = _matches(probe, _SURE)
     if (sure | _matches(probe, _POSSIBLE)).mean() < _MOST:
         return None
@@ -54,7 +59,11 @@ def date_advice(name: Hashable, counts: pd.Series) -> str | None:
     readings = _best_readings(text, list(parsed.columns[parsed.sum() == parsed.sum().max()]))
     lost = next(iter(readings.values())).isna().to_numpy()
     if _matches(text[lost], _SURE).any() or _matches(text[lost], _POSSIBLE).mean() > 0.5:
-        return f"No one format fits all values, such as {show(counts.index[lost])}. Parse them with pd.to_datetime."
+        # Left to guess value by value, pandas would fail, or swap days and months in silence.
+        return (
+            f"No one format fits all values, such as {show(counts.index[lost])}. Rewrite them all as year-month-day, "
+            "like 2024-01-31, and then convert them."
+        )
     lines = {
         form: assignment(name, f"pd.to_datetime({source}, format={literal(form)}, errors='coerce', utc=True)")
         for form in readings
@@ -65,9 +74,25 @@ def date_advice(name: Hashable, counts: pd.Series) -> str | None:
         advice = " ".join(f"If the {_first_field(form)} comes first: {line}." for form, line in lines.items())
     if any("%y" in form for form in lines):
         advice += " Years of two digits are read as 1969 to 2068, so write earlier ones in full first."
-    if lost.any():
-        advice += f" That marks {show(counts.index[lost])} ({count(int(counts[lost].sum()), 'row')}) as missing."
-    return advice
+    return advice + _marked_missing(counts[lost])
+
+
+def _marked_missing(lost: pd.Series) -> str:
+    if lost.empty:
+        return ""
+    return f" That marks {show(lost.index)} ({count(int(lost.sum()), 'row')}) as missing."
+
+
+def _quarter_advice(name: Hashable, source: str, counts: pd.Series) -> str | None:
+    """Say how to turn quarters, such as "1980 Q1" or "Q1/1980", into years, unless other dates are among them."""
+    text = _text(counts.index)
+    lost = ~_matches(text, _QUARTER).to_numpy()
+    if text[lost].str.contains(_YEAR).any():
+        return None
+    year = f"{source}.str.extract({literal(f'({_YEAR})')})[0].astype('Float64')"
+    quarter = f"{source}.str.extract('[Qq]([1-4])')[0].astype('Float64')"
+    line = assignment(name, f"{year} + ({quarter} - 1) / 4")
+    return f"Convert the quarters to years: {line}.{_marked_missing(counts[lost])}"
 
 
 def _text(values: pd.Index) -> pd.Series:
@@ -79,15 +104,13 @@ def _matches(text: pd.Series, pattern: re.Pattern[str]) -> pd.Series:
 
 
 def _parse(text: pd.Series, form: str) -> pd.Series:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas remarks on the formats that do not fit.
+    with ignoring_warnings():  # pandas remarks on the formats that do not fit.
         return pd.to_datetime(text, format=form, errors="coerce", utc=True)
 
 
 def _candidates(probe: pd.Series, sure: pd.Series) -> list[str]:
     """Return the formats worth trying, the plainest first."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas remarks on a day that cannot come first.
+    with ignoring_warnings():  # pandas remarks on a day that cannot come first.
         guesses = [guess_datetime_format(value, dayfirst=first) for value in probe[::10] for first in (True, False)]
     # No calendar puts the day between the year and the month.
     guessed = [form for form in guesses if form and not re.match(r"%Y.?%d", form)]

@@ -1,5 +1,6 @@
 """Write values and code into messages. Code stands between backticks, and needs only ``df`` and ``pd`` to run."""
 
+import re
 from collections.abc import Hashable
 from typing import Any
 
@@ -31,6 +32,16 @@ def show(values: Any) -> str:
     first = list(values[:6])
     shown = [f"{value:.12g}" if isinstance(value, float) else literal(value) for value in first]
     return ", ".join(shown[:5] + ["..."] * (len(shown) > 5))
+
+
+def word(value: Any) -> str:
+    """Return a value as text, without regard to case and surrounding spaces."""
+    return str(value).strip().lower()
+
+
+def name_words(name: Hashable) -> list[str]:
+    """Return the words of a column's name in lower case: those of "isCensored_2" are "is" and "censored"."""
+    return [part.lower() for part in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", str(name))]
 
 
 def own(name: Hashable) -> str:

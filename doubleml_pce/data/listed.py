@@ -8,7 +8,7 @@ import pandas as pd
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import count
-from doubleml_pce.data.hints import ATTRITION, DROPPING, literal, show
+from doubleml_pce.data.hints import ATTRITION, DROPPING, literal, show, word
 
 #: Keys such as ``ml_g12`` have one digit for each.
 MOST_VALUES = 10
@@ -36,6 +36,10 @@ def read_listed(column: pd.Series, values: tuple[Any, ...], argument: str, attri
     """Return each row's position in the list, and -1 for a gap."""
     codes, found = pd.factorize(column)
     known = {value: position for position, value in enumerate(values)}
+    by_word = {word(value): position for position, value in enumerate(values)}
+    if len(by_word) == len(values):
+        # Listing "Drug" and "drug " side by side would make two arms of one.
+        known = {value: by_word[word(value)] for value in found if word(value) in by_word} | known
     unlisted = [value for value in found if value not in known]
     if unlisted:
         raise ValueError(
@@ -43,7 +47,9 @@ def read_listed(column: pd.Series, values: tuple[Any, ...], argument: str, attri
             f"{argument}={literal(list(values))} does not list. List every value as it is stored, or recode the column."
         )
     if (codes < 0).any() and not attrition:
-        remedy = f" If a blank means {literal(values[0])}, fill that in. {ATTRITION}." if argument == "s_levels" else ""
+        remedy = ""
+        if argument == "s_levels":
+            remedy = f" {ATTRITION}. Fill in {literal(values[0])} only where you know it: dropping out is not a level."
         raise ValueError(
             f"{column.name!r} is missing in {count(int((codes < 0).sum()), 'row')}, but each row needs one of "
             f"{argument}.{remedy} {DROPPING}."

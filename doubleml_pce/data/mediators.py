@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from doubleml_pce._warnings import warn
-from doubleml_pce.data.covariates import read_covariates
+from doubleml_pce.data.left_out import read_counted_covariates
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.data.suspicions import covariate_suspicions
 from doubleml_pce.data.table import column_names
@@ -28,6 +28,6 @@ def read_mediators(data: DoubleMLPCEData, m_cols: Any) -> pd.DataFrame:
                 f"The mediator {name!r} is among the covariates, so the fit is adjusted for it. Without x_cols every "
                 "spare column is one. List the baseline covariates in x_cols, and fit again."
             )
-    mediators = read_covariates(sample.table, names)
+    mediators = read_counted_covariates(sample.table, names, sample.rows())
     warn(covariate_suspicions(replace(sample, x=mediators), [], default_covariates=False).values())
     return mediators

@@ -1,32 +1,18 @@
-"""Read event codes, and refuse an outcome that is unusable where it is needed."""
+"""Refuse an outcome that is unusable where it is needed."""
 
 import numpy as np
-import pandas as pd
 
 from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.hints import ATTRITION, DROPPING, assignment, own, show
-from doubleml_pce.data.recoding import WORDS, word
+from doubleml_pce.data.events import blank_advice
+from doubleml_pce.data.hints import ATTRITION, DROPPING
 from doubleml_pce.data.sample import Sample
 
-
-def read_events(column: pd.Series) -> Array:
-    """Return 0 for censored and 1, 2, ... for the cause of an event, with -1 for gaps."""
-    positions, values = pd.factorize(column)
-    words = pd.Series([WORDS.get(word(value), word(value)) for value in values], dtype=object)
-    codes = pd.to_numeric(words, errors="coerce").to_numpy(dtype=float)
-    bad = ~((codes >= 0) & (codes < 2**31) & (codes == np.floor(codes)))
-    if bad.any():
-        rows = count(int(np.append(bad, False)[positions].sum()), "row")
-        raise ValueError(
-            f"{column.name!r} must be 0 for censored and 1, 2, ... for the cause of an event, but is "
-            f"{show(values[bad])} in {rows}. Give each value its code, with the column's map method."
-        )
-    return np.append(codes, -1).astype(np.int32)[positions]
+_LOGARITHM = "The logarithm of 0 is not nonresponse: use a transformation such as np.arcsinh."
 
 
 def outcome_warnings(sample: Sample, recorded: Array) -> list[str]:
-    """Warn of outcomes that are not used for want of S, and of event codes that may mean something else."""
+    """Warn of outcomes that are not used for want of S."""
     names, messages = sample.names, []
     unused = int((recorded & (sample.s < 0) & sample.rows()).sum())
     if unused:
@@ -36,13 +22,6 @@ def outcome_warnings(sample: Sample, recorded: Array) -> list[str]:
             "shares."
         )
         messages.append(Symptom.UNUSED_OUTCOME(detail))
-    if sample.event is not None and np.unique(sample.event[sample.seen & sample.rows()]).tolist() == [1, 2]:
-        line = assignment(names.event, f"pd.to_numeric({own(names.event)}.astype(object)) - 1")
-        detail = (
-            f"{names.event!r} has only the codes 1 and 2, which are read as two causes with nobody censored. If 1 "
-            f"means censored and 2 dead, as in R: {line}."
-        )
-        messages.append(Symptom.EVENT_CODES(detail))
     return messages
 
 
@@ -52,6 +31,9 @@ def require_outcome(sample: Sample, cells: list[Cell]) -> None:
     where = " or ".join(sample.names.cell(*cell) for cell in gaps)
     survivors = "pass strata=['always_takers']" if sample.names.n_levels == 2 else "mark all of those as missing"
     alternative = f" If it is undefined wherever {sample.names.s}={sample.names.level(0)}, {survivors}."
+    if not (sample.rows(z=0) & (sample.s > 0)).any():
+        # Without controls above the lowest level, nobody has an outcome under both arms.
+        alternative = ""
     check_outcome(sample, np.any([sample.rows(*cell) for cell in cells], axis=0), where, alternative)
     for cell in gaps:
         if not (sample.rows(*cell) & sample.seen).any():
@@ -75,15 +57,13 @@ def check_outcome(sample: Sample, rows: Array, where: str, alternative: str = ""
         if missing:
             raise ValueError(
                 f"The time {names.y!r} or the code {names.event!r} is missing in {count(missing, 'row')} with {where}. "
-                f"Enter a row that was never followed as time 0, code 0.{alternative}"
+                f"{blank_advice(sample, rows & ~sample.seen)}{alternative}"
             )
-    elif infinite:
-        raise ValueError(
-            f"{names.y!r} is infinite in {count(infinite, 'row')} with {where}. The logarithm of 0 is not nonresponse: "
-            f"use a transformation such as np.arcsinh.{alternative}"
-        )
+    elif infinite and sample.attrition:
+        raise ValueError(f"{names.y!r} is infinite in {count(infinite, 'row')} with {where}. {_LOGARITHM}{alternative}")
     elif missing and not sample.attrition:
+        advice = _LOGARITHM if infinite else f"{ATTRITION}. Impute them otherwise. {DROPPING}."
         raise ValueError(
             f"{names.y!r} is missing or infinite in {count(missing, 'row')} with {where}, where it is needed. "
-            f"{ATTRITION}. Impute them otherwise. {DROPPING}.{alternative}"
+            f"{advice}{alternative}"
         )

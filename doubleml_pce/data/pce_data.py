@@ -1,6 +1,7 @@
 """The data class."""
 
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,18 +19,21 @@ from doubleml_pce.data.columns import (
     read_binary,
     read_clusters,
     read_outcome,
-    read_propensity,
     read_weights,
     read_with_gaps,
 )
-from doubleml_pce.data.covariates import read_covariates
+from doubleml_pce.data.events import read_events
 from doubleml_pce.data.hints import ATTRITION
+from doubleml_pce.data.left_out import read_counted, read_counted_covariates, read_counted_propensity
 from doubleml_pce.data.listed import check_list, read_listed
-from doubleml_pce.data.outcome import outcome_warnings, read_events
+from doubleml_pce.data.outcome import outcome_warnings
 from doubleml_pce.data.partitioned import PartitionedCovariates
 from doubleml_pce.data.partitions import PartitionedTable
 from doubleml_pce.data.sample import Names, Sample
+from doubleml_pce.data.scale import LARGEST
 from doubleml_pce.data.suspicions import suspicions
+from doubleml_pce.data.suspicions.counts import counts_as_weights
+from doubleml_pce.data.suspicions.events import event_codes
 from doubleml_pce.data.table import as_table, column_name, column_names
 from doubleml_pce.data.times import time_kind
 
@@ -52,7 +56,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     cluster_cols : str or list of str, optional
         One or two cluster variables.
     weights_col : str, optional
-        Sampling weights.
+        Sampling weights, not counts of people. A row of weight 0 is left out, and may lack anything else.
     propensity_col : str, optional
         Each row's known probability of treatment.
     attrition : {None, "at_random"}
@@ -117,24 +121,29 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             ]
             frame = table.hold([name for name in dict.fromkeys(roles) if name is not None])
         super().__init__(frame)
-        x = read_covariates(frame, covariates) if frame is table else PartitionedCovariates.read(table, covariates)
-        z, s = _read_cells(frame, names, bool(attrition))
-        y = read_outcome(frame[names.y], required=s > 0)
-        event = None if event_col is None else read_events(frame[names.event])
-        design = {
-            "attrition": bool(attrition),
-            "event": event,
-            "infinite": np.isinf(y) if attrition or event is not None else None,
-        }
-        y[np.isinf(y) | (event is not None and event < 0)] = np.nan
         weights = None if weights_col is None else read_weights(frame[self._weights_col])
-        clusters = read_clusters([frame[name] for name in self._cluster_cols])
-        self._propensity = None if propensity_col is None else read_propensity(frame[self._propensity_col])
+        counted = np.ones(len(frame), dtype=bool) if weights is None else weights > 0
+        if frame is table:
+            x = read_counted_covariates(frame, covariates, counted)
+        else:
+            x = PartitionedCovariates.read(table, covariates)
+        z, s = _read_cells(frame, names, bool(attrition), counted)
+        y = read_outcome(frame[names.y], required=(s > 0) & counted)
+        event = None if event_col is None else read_counted(read_events, frame[names.event], counted)
+        design = {"attrition": bool(attrition), "event": event, "infinite": np.isinf(y)}
+        y[np.isinf(y) | (event is not None and event < 0)] = np.nan
+        y[~counted & (np.abs(y) > LARGEST)] = np.nan
+        clusters = read_clusters([frame[name] for name in self._cluster_cols], counted)
+        self._propensity = None
+        if propensity_col is not None:
+            self._propensity = read_counted_propensity(frame[self._propensity_col], counted)
         self._sample = Sample.of(y, s, weights, x=x, z=z, clusters=clusters, names=names, table=table, **design)
         check_sample(self._sample)
         self._messages = warn(
             [
                 *outcome_warnings(self._sample, ~np.isnan(y)),
+                *event_codes(self._sample),
+                *counts_as_weights(self._sample, self._weights_col),
                 *suspicions(self._sample, self._cluster_cols, default_covariates=x_cols is None),
             ]
         )
@@ -308,7 +317,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     def x(self) -> Array:
         """The covariates: of a table that stays on its cluster, as a Dask array."""
         if self._sample.partitioned:
-            return self.data[self.x_cols].to_dask_array(self._sample.table.lengths)
+            return self._sample.table.array(self.x_cols)
         return self._sample.x.to_numpy(copy=True)
 
     @property
@@ -318,8 +327,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
 
     @property
     def d(self) -> Array:
-        """The treatment, as 0 and 1, or as positions in ``arms``."""
-        return self._sample.z.astype(int)
+        """The treatment, as 0 and 1, or as positions in ``arms``, with NaN where a row of weight 0 lacks it."""
+        z = self._sample.z
+        return np.where(z < 0, np.nan, z) if (z < 0).any() else z.astype(int)
 
     @property
     def s(self) -> Array:
@@ -348,12 +358,19 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return self._data[list(self._sample.clusters)].to_numpy(copy=True) if self.is_cluster_data else None
 
 
-def _read_cells(frame: pd.DataFrame, names: Names, attrition: bool) -> tuple[Array, Array]:
-    treatment, column = frame[names.z], frame[names.s]
-    z = read_listed(treatment, names.arms, "arms") if names.arms else read_binary(treatment, argument="arms")
+def _read_cells(frame: pd.DataFrame, names: Names, attrition: bool, counted: Array) -> tuple[Array, Array]:
+    """Return the positions of Z and of S, with -1 for their gaps."""
+    treatment = frame[names.z]
+    column = frame[names.s]
+    if names.arms:
+        z = read_counted(partial(read_listed, values=names.arms, argument="arms"), treatment, counted)
+    else:
+        z = read_counted(partial(read_binary, argument="arms"), treatment, counted)
     if names.s_levels:
-        return z, read_listed(column, names.s_levels, "s_levels", attrition)
-    if attrition:
-        return z, read_with_gaps(column)
-    refuse_blank_arm(column, treatment, z, names.arms)
-    return z, read_binary(column, ATTRITION, "s_levels")
+        read = partial(read_listed, values=names.s_levels, argument="s_levels", attrition=attrition)
+    elif attrition:
+        read = partial(read_with_gaps, argument="s_levels")
+    else:
+        refuse_blank_arm(column[counted], treatment[counted], z[counted], names.arms)
+        read = partial(read_binary, remedy=ATTRITION, argument="s_levels")
+    return z, read_counted(read, column, counted)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._warnings import count
-from doubleml_pce.data.hints import assignment, literal, masking, own, show
+from doubleml_pce.data.hints import assignment, literal, masking, own, show, word
 from doubleml_pce.data.listed import MOST_VALUES, ORDERS
 
 WORDS = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "no": 0}
@@ -18,11 +18,8 @@ _UNKNOWN = re.compile(
 )
 #: With more values than this, a message gives no line for each.
 _MOST_CHOICES = 4
-
-
-def word(value: Any) -> str:
-    """Return a value as text, without regard to case and surrounding spaces."""
-    return str(value).strip().lower()
+#: A value in this part of the rows may be an arm or a level, even if it looks like a code for "unknown".
+_COMMON = 0.15
 
 
 def spellings(column: pd.Series) -> list[list[Any]]:
@@ -46,22 +43,26 @@ def is_coded(column: pd.Series, code: int, listed: tuple[Any, ...] | None = None
     """Return the code that marks the rows in which a valid binary column is 0 or 1, or has a listed value."""
     if listed:
         return equals(column.name, [listed[code]])
-    return equals(column.name, [value for value in column.dropna().unique() if WORDS[word(value)] == code])
+    return equals(column.name, [value for value in column.dropna().unique() if WORDS.get(word(value)) == code])
+
+
+def indicator_line(column: pd.Series, condition: str) -> str:
+    """Return the line that replaces a column by whether a condition holds. Gaps stay gaps."""
+    if column.hasnans:
+        condition = f"({condition}).astype('Int64').where({own(column.name)}.notna())"
+    return assignment(column.name, condition)
 
 
 def choice_of_one(column: pd.Series, groups: list[list[Any]]) -> str:
-    """Return one line for each value that could mean 1. Gaps stay gaps."""
-    name = column.name
-    line = f"({{}}).astype('Int64').where({own(name)}.notna())" if column.hasnans else "{}"
+    """Return one line for each value that could mean 1."""
     return " ".join(
-        f"If it is {show(group[:1])}: {assignment(name, line.replace('{}', equals(name, group), 1))}."
-        for group in groups
+        f"If it is {show(group[:1])}: {indicator_line(column, equals(column.name, group))}." for group in groups
     )
 
 
 def unknown_advice(column: pd.Series, groups: list[list[Any]]) -> str | None:
     """Return advice on the values that look like codes for "unknown", if there are any."""
-    unknown = [value for group in groups if _is_unknown(group[0], groups) for value in group]
+    unknown = [value for group in groups if is_unknown(group[0], groups) for value in group]
     if not unknown or len(unknown) > 10:
         return None
     rows = count(int(column.isin(unknown).sum()), "row")
@@ -71,7 +72,8 @@ def unknown_advice(column: pd.Series, groups: list[list[Any]]) -> str | None:
     )
 
 
-def _is_unknown(value: Any, groups: list[list[Any]]) -> bool:
+def is_unknown(value: Any, groups: list[list[Any]]) -> bool:
+    """Say whether a value looks like a code for "unknown", beside the column's other values."""
     if re.fullmatch(r"[7-9](\.0)?", word(value)):
         # In a count, the smaller numbers would occur too.
         return not any(word(group[0]) in ("5", "5.0", "6", "6.0") for group in groups)
@@ -83,38 +85,57 @@ def says_unknown(value: Any) -> bool:
     return _UNKNOWN.fullmatch(word(value)) is not None
 
 
-def listing_advice(column: pd.Series, argument: str) -> str:
-    """Show how to pass the column's values as ``arms`` or ``s_levels``. Their order is the user's to give."""
-    groups, order = spellings(column), ORDERS[argument]
-    values = [group[0] for group in groups if not _is_unknown(group[0], groups)]
-    if len(groups) == 2:
-        both = [group[0] for group in groups]
-        return f" Or list them {order}: {argument}={literal(both)} or {argument}={literal(both[::-1])}."
-    if len(values) > MOST_VALUES:
-        return f" Or group it into at most {MOST_VALUES} values, and list those {order} as {argument}=[...]."
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        values = [value for value in column.cat.categories if value in values]
-    kind = "arms" if argument == "arms" else "ordered levels"
-    return f" If they are {kind}, pass {argument}={literal(values)}, rearranged {order}." * (len(values) > 2)
-
-
-def not_binary(column: pd.Series) -> str:
-    """Return the message for a complete column whose values are not 0 and 1."""
-    name, groups = column.name, spellings(column)
+def not_binary(column: pd.Series, argument: str = "") -> str:
+    """Return the message for a column whose values are not 0 and 1. ``argument`` could list them instead."""
+    name = column.name
+    groups = spellings(column)
     values = [group[0] for group in groups]
     if len(groups) == 1:
-        return f"{name!r} is {show(values)} in all {count(len(column), 'row')}, but must take the values 0 and 1."
+        rows = count(int(column.count()), "row")
+        return f"{name!r} is {show(values)} in all {rows}, but must take the values 0 and 1."
     if len(groups) == 2:
-        return (
+        message = (
             f"{name!r} has the 2 values {show(values)}, and which of them means 1 is for you to say. "
             f"{choice_of_one(column, groups)}"
         )
+        if argument:
+            orders = f"{argument}={literal(values)} or {argument}={literal(values[::-1])}"
+            message += f" Or list them {ORDERS[argument]}: {orders}."
+        return message
     found = f"{name!r} must be binary, but has {len(groups):,} values: {show(values)}."
+    # Recoding merges arms or levels, which changes the question, so listing them comes first.
+    listing = _listing_advice(column, groups, argument) if argument else None
+    recoding = _recoding_advice(column, groups)
+    return " ".join(part for part in (found, listing, recoding) if part)
+
+
+def _listing_advice(column: pd.Series, groups: list[list[Any]], argument: str) -> str | None:
+    """Show how to pass three or more values as ``arms`` or ``s_levels``. Their order is the user's to give."""
+    order = ORDERS[argument]
+    if len(groups) > 2 * MOST_VALUES:
+        values = [group[0] for group in groups]
+    else:
+        # Arms may be coded -1, 0, 1, and the lowest level may be called "none" or "-".
+        values = [g[0] for g in groups if not is_unknown(g[0], groups) or column.isin(g).mean() >= _COMMON]
+    if len(values) > MOST_VALUES:
+        return f"You can group it into at most {MOST_VALUES} values, and list those {order} as {argument}=[...]."
+    if len(values) <= 2:
+        return None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        values = [value for value in column.cat.categories if value in values]
+    kind = "arms" if argument == "arms" else "ordered levels"
+    return f"If they are {kind}, pass {argument}={literal(values)}, rearranged {order}."
+
+
+def _recoding_advice(column: pd.Series, groups: list[list[Any]]) -> str:
+    """Say how to turn three or more values into 0 and 1."""
     if unknown := unknown_advice(column, groups):
-        return f"{found} {unknown} Otherwise recode it to 0 and 1."
+        return f"{unknown} Otherwise recode it to 0 and 1."
     if len(groups) > _MOST_CHOICES:
-        return f"{found} Recode it to 0 and 1, by a threshold or a list of the values that mean 1."
-    advice = f"If none stands for unknown, say which means 1. {choice_of_one(column, groups)}"
+        return "To make it binary, recode it to 0 and 1, by a threshold or a list of the values that mean 1."
+    advice = f"To merge them into two, if none stands for unknown, say which means 1. {choice_of_one(column, groups)}"
     if pd.api.types.is_numeric_dtype(column):
-        advice += f" If it is all but {show(values[:1])}: {assignment(name, f'({own(name)} > {literal(values[0])})')}."
-    return f"{found} {advice}"
+        lowest = groups[0][0]
+        line = indicator_line(column, f"({own(column.name)} > {literal(lowest)})")
+        advice += f" If it is all but {show([lowest])}: {line}."
+    return advice

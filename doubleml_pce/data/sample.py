@@ -55,7 +55,10 @@ class Names(Stored):
 
 @dataclass(frozen=True, eq=False)
 class Sample(Stored):
-    """One entry a row. ``weights`` have mean one, clusters are numbered from 0, and ``s`` is -1 where it is missing."""
+    """One entry a row. ``weights`` have mean one, clusters are numbered from 0, and ``s`` is -1 where it is missing.
+
+    A row of weight 0 may lack anything, so that ``z`` can be -1 too. :meth:`rows` never marks such a row.
+    """
 
     #: A DataFrame, or the ``PartitionedCovariates`` of a large Dask table.
     x: Any
@@ -126,11 +129,12 @@ class Sample(Stored):
     def patterns(self) -> Array:
         """Number what each row shows: its cell or, under attrition, its arm without S or its cell without Y."""
         arms, levels = self.names.n_arms, self.names.n_levels
-        cell = levels * self.z.astype(np.int16) + self.s
+        z = np.maximum(self.z, 0).astype(np.int16)
+        cell = levels * z + np.maximum(self.s, 0)
         if not self.attrition:
             return cell
         without_y = np.where(self.exists & ~self.seen, arms * (levels + 1) + cell, cell)
-        return np.where(self.s < 0, arms * levels + self.z, without_y)
+        return np.where(self.s < 0, arms * levels + z, without_y)
 
     @property
     def n_patterns(self) -> int:
@@ -207,8 +211,10 @@ class Sample(Stored):
         column = self.align(values, what)
         if column.ndim != 1:
             raise ValueError(f"{what} must be one value a row, but has {count(column.shape[1], 'column')}.")
-        numbers = read_numbers(column.rename(what))
-        bad = int((~np.isfinite(numbers)).sum())
+        counted = self.rows()
+        numbers = read_numbers(column.rename(what), required=counted)
+        bad = int((counted & ~np.isfinite(numbers)).sum())
         if bad:
             raise ValueError(f"{what} is missing or infinite in {count(bad, 'row')}. Give every row a number.")
-        return numbers
+        # A row of weight 0 may lack it, and then borrows a value that is sure to be admissible.
+        return np.where(np.isfinite(numbers), numbers, numbers[counted.argmax()])

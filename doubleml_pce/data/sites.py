@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, count
 from doubleml_pce.data.covariates import columns_like
@@ -22,7 +23,7 @@ TOLERATED = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class Sites:
+class Sites(Stored):
     """The named groups inside the clusters of one variable."""
 
     #: The group within which each row is dealt to the folds, or -1 where its cluster stays whole.
@@ -42,15 +43,24 @@ def factors(x: pd.DataFrame) -> Iterator[tuple[Hashable, Array]]:
             yield name, codes
 
 
-def _nested(levels: Array, clusters: Array) -> Array:
-    """Mark the levels that occur in one cluster only."""
+def _nested(levels: Array, clusters: Array, counted: Array) -> Array:
+    """Mark the levels that occur in one cluster only, among the rows that count."""
     home = np.zeros(levels.max() + 1, dtype=clusters.dtype)
-    home[levels] = clusters
-    return np.bincount(levels, home[levels] != clusters) == 0
+    home[levels[counted]] = clusters[counted]
+    return np.bincount(levels, counted & (home[levels] != clusters)) == 0
 
 
 def find_sites(sample: Sample) -> dict[Hashable, Sites]:
     """Return the named groups of each cluster variable that has any."""
+    if not sample.partitioned:
+        return _find_sites(sample)
+    # The sample keeps the answer, which saves passes over a Dask table and lets a stored model print without it.
+    if "_sites" not in vars(sample):
+        vars(sample)["_sites"] = _find_sites(sample)
+    return vars(sample)["_sites"]
+
+
+def _find_sites(sample: Sample) -> dict[Hashable, Sites]:
     found = {name: _sites(sample, codes) for name, codes in sample.clusters.items()}
     return {name: sites for name, sites in found.items() if sites.columns or sites.unusable}
 
@@ -61,7 +71,7 @@ def _sites(sample: Sample, clusters: Array) -> Sites:
     problems: dict[Hashable, tuple[Array, Array]] = {}
     any_varies = False
     for name, levels in factors(sample.x):
-        nested = _nested(levels, clusters)
+        nested = _nested(levels, clusters, counted)
         if not nested.any():
             continue
         rows, treated = np.bincount(levels, counted), np.bincount(levels, counted & (sample.z > 0))
@@ -77,7 +87,7 @@ def _sites(sample: Sample, clusters: Array) -> Sites:
         groups[:], columns = -1, []
     else:
         # The rest of a cluster that is split anyway goes by row too, and so does the group that dummies leave out.
-        whole = np.bincount(clusters, groups >= 0) == 0
+        whole = np.bincount(clusters, counted & (groups >= 0)) == 0
         rest = (groups < 0) & (~whole[clusters] | (np.count_nonzero(np.bincount(clusters, counted)[whole]) == 1))
         groups[rest] = groups.max() + 1 + clusters[rest]
     return Sites(groups, columns, _unusable(sample, problems, any_varies))
@@ -143,11 +153,14 @@ def _numbered_sites(sample: Sample) -> Iterator[Hashable]:
     """Yield the numeric covariates that look like the codes of groups that a factor could adjust for."""
     if not sample.clusters:
         return
-    for name, column in columns_like(sample.x, lambda head: head.dtype.kind in "iuf" and (head % 1 == 0).all()):
-        levels, values = pd.factorize(column, use_na_sentinel=False)
+    counted = sample.rows()
+    every = np.ones(counted.sum(), dtype=bool)
+    clusters = [codes[counted] for codes in sample.clusters.values()]
+    for name, column in columns_like(sample.x, lambda head: head.dtype.kind in "iuf" and not (head % 1 > 0).any()):
+        levels, values = pd.factorize(column[counted], use_na_sentinel=False)
         # A size or a score of the cluster is also constant within it, but its values are not consecutive.
         codes = name in sample.clusters or np.ptp(values) < 2 * len(values)
-        if codes and len(values) > 3 and any(_nested(levels, each).all() for each in sample.clusters.values()):
-            rows, treated = np.bincount(levels), np.bincount(levels, sample.z > 0)
+        if codes and len(values) > 3 and any(_nested(levels, labels, every).all() for labels in clusters):
+            rows, treated = np.bincount(levels), np.bincount(levels, sample.z[counted] > 0)
             if ((treated > 0) & (treated < rows) & (rows >= LEAST_ROWS))[levels].mean() > 0.5:
                 yield name

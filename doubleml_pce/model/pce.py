@@ -18,9 +18,11 @@ from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.sensitivity.assumptions import require_suitable_outcome
 from doubleml_pce.data.adapters import as_pce_data
+from doubleml_pce.data.left_out import with_stand_ins
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.inference.record import Fit
+from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.display import Display
@@ -130,6 +132,8 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         }
         self._plan = make_plan(sample, design, cells, learners, replace(config), seed)
         require_width(sample, self._plan)
+        if not all(isinstance(learner, BuiltInLearner | None) for learner in self._plan.estimators.values()):
+            sample = with_stand_ins(sample)
         self._sample, self._normalize_ipw, self._draws = sample, normalize_ipw, 0
         super().__init__(data, _plain(n_folds), _plain(n_rep), score, draw_sample_splitting=False)
         self._folds_per_variable = int(n_folds)

@@ -3,8 +3,7 @@
 import pandas as pd
 
 from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.hints import assignment, own, show
-from doubleml_pce.data.recoding import word
+from doubleml_pce.data.hints import assignment, own, show, word
 from doubleml_pce.data.suspicions.factor import Factor
 
 
