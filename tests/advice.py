@@ -27,9 +27,14 @@ def lines(message):
     return re.findall(r"`(df[\[ ][^`]*)`", message)
 
 
+def run(line, frame):
+    """Return the table after a line of code."""
+    names = {"df": frame.copy(), "pd": pd}
+    exec(line, names)
+    return names["df"]
+
+
 def follow(frame, after="", **options):
     """Return the table after running the first line of code that follows the given words in the message."""
     message = said(frame, **options)
-    names = {"df": frame.copy(), "pd": pd}
-    exec(lines(message[message.index(after) :])[0], names)
-    return names["df"]
+    return run(lines(message[message.index(after) :])[0], frame)

@@ -1,5 +1,7 @@
 """Refuse an outcome that is unusable where it is needed."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from doubleml_pce._types import Array, Cell
@@ -25,22 +27,31 @@ def outcome_warnings(sample: Sample, recorded: Array) -> list[str]:
     return messages
 
 
-def require_outcome(sample: Sample, cells: list[Cell]) -> None:
-    """Refuse an outcome that is unusable in a cell whose mean is needed."""
+def require_outcome(
+    sample: Sample, cells: list[Cell], strata_outside: Callable[[list[Cell]], list[str]] = lambda cells: []
+) -> None:
+    """Refuse an outcome that is unusable in a cell whose mean is needed.
+
+    ``strata_outside`` names the strata that can be estimated without some cells, if leaving others out is a remedy.
+    """
+    names = sample.names
     gaps = [cell for cell in cells if (sample.rows(*cell) & ~sample.seen).any()]
-    where = " or ".join(sample.names.cell(*cell) for cell in gaps)
-    survivors = "pass strata=['always_takers']" if sample.names.n_levels == 2 else "mark all of those as missing"
-    alternative = f" If it is undefined wherever {sample.names.s}={sample.names.level(0)}, {survivors}."
-    if not (sample.rows(z=0) & (sample.s > 0)).any():
-        # Without controls above the lowest level, nobody has an outcome under both arms.
-        alternative = ""
+    where = " or ".join(names.cell(*cell) for cell in gaps)
+    alternative = ""
+    if gaps and strata_outside([(z, 0) for z in range(names.n_arms)]):
+        survivors = "pass strata=['always_takers']" if names.n_levels == 2 else "mark all of those as missing"
+        alternative = f" If it is undefined wherever {names.s}={names.level(0)}, {survivors}."
     check_outcome(sample, np.any([sample.rows(*cell) for cell in cells], axis=0), where, alternative)
-    for cell in gaps:
-        if not (sample.rows(*cell) & sample.seen).any():
-            raise ValueError(
-                f"{sample.names.y!r} is missing in all {count(int(sample.rows(*cell).sum()), 'row')} with "
-                f"{sample.names.cell(*cell)}, so nobody can stand for them. Leave the strata seen there out of strata."
-            )
+    empty = [cell for cell in gaps if not (sample.rows(*cell) & sample.seen).any()]
+    if empty:
+        rows = count(sum(int(sample.rows(*cell).sum()) for cell in empty), "row")
+        remedy = "They are needed here, so check the file or the merge that it came from."
+        if others := strata_outside(empty):
+            remedy = f"Leave out the strata that are seen there: pass strata={others}."
+        raise ValueError(
+            f"{names.y!r} is missing in all {rows} with {' or '.join(names.cell(*cell) for cell in empty)}, so nobody "
+            f"can stand for them. {remedy}"
+        )
 
 
 def check_outcome(sample: Sample, rows: Array, where: str, alternative: str = "") -> None:

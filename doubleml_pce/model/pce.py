@@ -1,6 +1,7 @@
 """Set up, split, tune and fit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -119,7 +120,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
             sample = sample.for_survivors()
         score = score.map_rows(sample.per_row)
         cells = design.needed(score.strata_model)
-        require_outcome(sample, cells)
+        require_outcome(sample, cells, partial(design.strata_outside, model=score.strata_model))
         self._design = design = replace(design, grid=time_grid(sample, horizon, n_bins))
         if design.grid:
             require_follow_up(sample, design.grid, cells)

@@ -129,8 +129,12 @@ class Design(Stored):
         return any(self.is_thin(z, self.counts[z, s]) for z, s in self.layout.cells_of(stratum) if self.counts[z, s])
 
     def _span(self, z: int) -> tuple[int, int]:
-        shown = [s for arm, s in self.occupied if arm == z]
+        shown = [s for s in range(self.names.n_levels) if self.counts[z, s]]
         return shown[0], shown[-1]
+
+    def _moves(self, z: int) -> Array:
+        """Return by how much a treatment's lowest and highest level of S lie above the control's."""
+        return np.subtract(self._span(z), self._span(0))
 
     def _refuse_skipped_levels(self) -> None:
         for z, s in self.empty:
@@ -149,7 +153,7 @@ class Design(Stored):
     def _require_possible(self, model: StrataModel) -> None:
         """Refuse a model for the strata that the empty cells contradict, or that needs two levels."""
         empty = " or with ".join(self.names.cell(*cell) for cell in self.empty)
-        moves = np.subtract(self._span(self.layout.arms[1]), self._span(0))
+        moves = self._moves(self.layout.arms[1])
         if isinstance(model, DefierRatio) and self.ordered:
             raise ValueError(
                 f"DefierRatio is not available with more than two s_levels. Recode {self.names.s!r} to two levels, or "
@@ -162,9 +166,11 @@ class Design(Stored):
             )
         if model.monotonicity and (moves * model.step).min() < 0:
             other = f"Monotonicity({'decreasing' if model.step > 0 else 'increasing'!r})"
+            # One score holds for all comparisons, so no treatment may contradict the opposite direction.
+            if any((self._moves(z) * model.step).max() > 0 for z in range(1, self.names.n_arms)):
+                other = "StrataOddsRatio(...)"
             raise ValueError(
-                f"No row has {empty}, which contradicts {model!r}. Use "
-                f"score=PCEScore({'StrataOddsRatio(...)' if moves.prod() < 0 else other}), "
+                f"No row has {empty}, which contradicts {model!r}. Use score=PCEScore({other}), "
                 f"or check the coding of {self.names.z!r} and {self.names.s!r}."
             )
 
@@ -180,9 +186,8 @@ class Design(Stored):
             return found
         for stratum in self.requested:
             if obstacle := self._obstacle(stratum, model, allowed):
-                raise ValueError(
-                    f"The effect for {stratum}{whose} cannot be estimated: {obstacle}. Leave it out of strata."
-                )
+                remedy = "Leave it out of strata" if len(self.requested) > 1 else "Name another, or leave strata unset"
+                raise ValueError(f"The effect for {stratum}{whose} cannot be estimated: {obstacle}. {remedy}.")
         return self.requested
 
     def _obstacle(self, stratum: str, model: StrataModel, allowed: tuple[str, ...]) -> str:
@@ -202,6 +207,14 @@ class Design(Stored):
     def needed(self, model: StrataModel) -> list[Cell]:
         """Return the cells of all strata whose effects are reported."""
         return sorted({c for own in self.comparisons.values() for c in own.layout.cells_of(*own.identified(model))})
+
+    def strata_outside(self, cells: list[Cell], model: StrataModel) -> list[str]:
+        """Return the strata that every comparison reports, and that none sees in any of the cells."""
+        by_comparison = [
+            [u for u in design.identified(model) if not set(cells) & set(design.layout.cells_of(u))]
+            for design in self.comparisons.values()
+        ]
+        return [u for u in by_comparison[0] if all(u in strata for strata in by_comparison)]
 
 
 def _labels(names: Names) -> list[Any]:

@@ -50,7 +50,7 @@ def _closing_rows(times: Array) -> Array:
 def _events_on_closing_day(sample: Sample, times: Array, codes: Array) -> str | None:
     closing = _closing_rows(times)
     present = np.unique(codes).tolist()
-    if not closing.any() or len(present) == 1 or np.mean(codes[closing] == 0) > 0.1:
+    if not closing.any() or len(present) == 1 or np.mean(codes[closing] == 0) > 1 / 3:
         return None
     found, sizes = np.unique(codes[closing], return_counts=True)
     suspect = int(found[sizes.argmax()])
@@ -103,8 +103,9 @@ def _nobody_censored(sample: Sample, times: Array, codes: Array) -> str | None:
     present = np.unique(codes).tolist()
     if 0 in present or len(present) == 1:
         return None
+    listed = f"{show(present[:-1])} and {present[-1]}"
     finding = (
-        f"{sample.names.event!r} has only the codes {show(present)} in its {count(len(codes), 'row')}, which are read "
+        f"{sample.names.event!r} has only the codes {listed} in its {count(len(codes), 'row')}, which are read "
         f"as {len(present)} causes with nobody censored."
     )
     choices = present if len(present) <= _MOST_CHOICES else present[:1]

@@ -1,0 +1,133 @@
+"""Event codes in another convention are questioned, and the line that is offered gives back the true codes."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from advice import follow, lines, said
+from simulation import assert_same, draw, fit
+
+OPTIONS = {"event_col": "e", "x_cols": ["a"]}
+
+
+def timed(n=800, seed=0, rate=0.25, follow_up="closing day", causes=1):
+    """Return a trial in which follow-up ends on one day, after staggered entry, at random, or never."""
+    frame = draw(n, seed)
+    rng = np.random.default_rng(seed + 100)
+    time = rng.exponential(1 / (rate * np.exp(0.3 * frame["a"] - 0.7 * frame["s"])))
+    ends = {"closing day": 5, "staggered": rng.uniform(3, 6, n), "at random": np.inf}
+    last = np.inf if follow_up == "never" else np.minimum(rng.exponential(12, n), ends[follow_up])
+    return frame.assign(y=np.minimum(time, last), e=(time <= last) * rng.integers(1, causes + 1, n))
+
+
+def assert_mended(frame, right, after):
+    assert said(frame, **OPTIONS).count("Event codes: 'e'") <= 1
+    mended = follow(frame, after, **OPTIONS)
+    assert said(mended, **OPTIONS) == ""
+    np.testing.assert_array_equal(mended["e"].astype(int), right["e"])
+    return mended
+
+
+@pytest.mark.parametrize("dtype", [int, float, bool, "boolean", "Int64", "category", str])
+def test_a_censoring_flag_is_found_by_the_closing_day(dtype):
+    right = timed()
+    mended = assert_mended(right.assign(e=(1 - right["e"]).astype(dtype)), right, "If 1 means censored")
+    assert_same(fit(mended, horizon=4, ml_c="glm", **OPTIONS), fit(right, horizon=4, ml_c="glm", **OPTIONS))
+
+
+@pytest.mark.parametrize("unit", [1, 12, 365])
+def test_the_closing_day_is_found_among_ties_and_before_late_visits(unit):
+    right = timed()
+    right["y"] = np.ceil(right["y"] * unit)
+    right.loc[right.query("e == 0").nlargest(10, "y").index, "y"] += np.arange(1, 11)
+    frame = right.assign(e=1 - right["e"])
+    assert said(right, **OPTIONS) == ""
+    assert_mended(frame, right, "If 1 means censored")
+
+
+@pytest.mark.parametrize("follow_up", ["staggered", "at random"])
+@pytest.mark.parametrize("name", ["CNSR", "is_censored", "isCensored", "OS_CNSR", "censor", "alive"])
+def test_a_censoring_flag_is_found_by_its_name(name, follow_up):
+    right = timed(follow_up=follow_up)
+    frame = right.drop(columns="e").assign(**{name: 1 - right["e"]})
+    mended = follow(frame, "If 0 is the event", event_col=name)
+    np.testing.assert_array_equal(mended["event"], right["e"])
+    assert said(mended, event_col="event") == ""
+    assert name not in mended
+
+
+@pytest.mark.parametrize(("name", "follow_up"), [("censored", "closing day"), ("cens", "staggered")])
+def test_the_data_can_clear_a_name(name, follow_up):
+    assert said(timed(rate=0.1, follow_up=follow_up).rename(columns={"e": name}), event_col=name) == ""
+
+
+@pytest.mark.parametrize("follow_up", ["closing day", "staggered"])
+@pytest.mark.parametrize("causes", [1, 2, 5])
+def test_codes_that_start_at_one(follow_up, causes):
+    right = timed(follow_up=follow_up, causes=causes)
+    assert_mended(right.assign(e=right["e"] + 1), right, "If 1 means censored")
+
+
+@pytest.mark.parametrize("follow_up", ["closing day", "staggered"])
+@pytest.mark.parametrize("code", [2, 9])
+def test_censored_as_the_highest_code(follow_up, code):
+    right = timed(follow_up=follow_up)
+    assert_mended(right.assign(e=right["e"].replace(0, code)), right, f"If {code} means censored")
+
+
+def test_reasons_for_censoring():
+    right = timed()
+    reasons = np.where(right["y"] == 5, 1, 2)
+    assert_mended(right.assign(e=(1 - right["e"]) * reasons), right, "If 0 is the event")
+    completed = right["e"].mask(right["y"] == 5, 2)
+    assert_mended(right.assign(e=completed), right, "If 2 means censored")
+
+
+@pytest.mark.parametrize("code", [9, 88, 99, 999, -9, "unknown"])
+def test_an_unknown_status(code):
+    right = timed()
+    unknown = right.index.isin(right.query("e == 0").index[:20])
+    frame = right.assign(e=right["e"].astype(object).mask(unknown, code).infer_objects())
+    assert f"{code!r} in 20 rows" in said(frame, **OPTIONS)
+    assert_mended(frame, right, "unknown whether")
+
+
+def test_a_status_in_words():
+    right = timed()
+    assert_mended(right.assign(e=right["e"].map({0: "Alive", 1: "Dead"})), right, "If 'Alive' means censored")
+
+
+@pytest.mark.parametrize("follow_up", ["closing day", "staggered", "at random", "never"])
+@pytest.mark.parametrize("rate", [0.02, 0.25, 3])
+def test_ordinary_codes_pass_in_silence(follow_up, rate):
+    for seed, causes in enumerate([1] if follow_up == "never" else [1, 2, 9]):
+        frame = timed(seed=seed, rate=rate, follow_up=follow_up, causes=causes)
+        if (frame["e"] == 0).any() or causes == 1:
+            assert "Event codes" not in said(frame, **OPTIONS)
+            assert "Event codes" not in said(frame.assign(y=np.ceil(frame["y"])), **OPTIONS)
+
+
+@pytest.mark.parametrize("dtype", [float, "Int64", "boolean", "category"])
+def test_a_code_left_blank_for_no_event_keeps_its_time(dtype):
+    right = timed()
+    frame = right.assign(e=right["e"].astype(dtype).where(right["e"] == 1))
+    assert "time 0" not in said(frame, **OPTIONS)
+    mended = assert_mended(frame, right, "keep the time")
+    pd.testing.assert_series_equal(mended["y"], right["y"])
+
+
+@pytest.mark.parametrize("blank", [["y"], ["y", "e"]])
+def test_a_time_left_blank_for_no_event_is_the_time_last_seen(blank):
+    frame = timed().astype({"e": float})
+    frame.loc[frame["e"] == 0, blank] = np.nan
+    message = said(frame, **OPTIONS)
+    assert "last seen" in message
+    assert "time 0" not in message
+    assert lines(message) == []
+
+
+def test_an_event_without_its_time_is_not_censored():
+    frame = timed()
+    frame.loc[frame.query("e == 1 and s == 1").index[:3], "y"] = np.nan
+    message = said(frame, **OPTIONS)
+    assert "3 rows with an event. Look it up" in message
+    assert "code 0" not in message
