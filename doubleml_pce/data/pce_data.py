@@ -77,6 +77,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     3010
     """
 
+    #: The rows of weight 0 that lack the treatment, if there are any.
+    _without_arm: Array | None = None
+
     def __init__(
         self,
         data: Any,
@@ -128,6 +131,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         else:
             x = PartitionedCovariates.read(table, covariates)
         z, s = _read_cells(frame, names, bool(attrition), counted)
+        if (z < 0).any():
+            self._without_arm = z < 0
+            z = np.maximum(z, 0)
         y = read_outcome(frame[names.y], required=(s > 0) & counted)
         event = None if event_col is None else read_counted(read_events, frame[names.event], counted)
         design = {"attrition": bool(attrition), "event": event, "infinite": np.isinf(y)}
@@ -329,7 +335,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     def d(self) -> Array:
         """The treatment, as 0 and 1, or as positions in ``arms``, with NaN where a row of weight 0 lacks it."""
         z = self._sample.z
-        return np.where(z < 0, np.nan, z) if (z < 0).any() else z.astype(int)
+        return z.astype(int) if self._without_arm is None else np.where(self._without_arm, np.nan, z)
 
     @property
     def s(self) -> Array:

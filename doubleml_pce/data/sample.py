@@ -57,7 +57,7 @@ class Names(Stored):
 class Sample(Stored):
     """One entry a row. ``weights`` have mean one, clusters are numbered from 0, and ``s`` is -1 where it is missing.
 
-    A row of weight 0 may lack anything, so that ``z`` can be -1 too. :meth:`rows` never marks such a row.
+    A row of weight 0 may lack anything. Without an arm it is put among the controls, so that its scores are finite.
     """
 
     #: A DataFrame, or the ``PartitionedCovariates`` of a large Dask table.
@@ -123,18 +123,17 @@ class Sample(Stored):
 
     @property
     def has_gaps(self) -> bool:
-        """Whether some S, or some outcome that exists, is missing at random."""
-        return self.attrition and bool(((self.s < 0) | (self.exists & ~self.seen)).any())
+        """Whether some S, or some outcome that exists, is missing at random in a row that counts."""
+        return self.attrition and bool(((self.s < 0) | (self.exists & ~self.seen))[self.rows()].any())
 
     def patterns(self) -> Array:
         """Number what each row shows: its cell or, under attrition, its arm without S or its cell without Y."""
         arms, levels = self.names.n_arms, self.names.n_levels
-        z = np.maximum(self.z, 0).astype(np.int16)
-        cell = levels * z + np.maximum(self.s, 0)
+        cell = levels * self.z.astype(np.int16) + np.maximum(self.s, 0)
         if not self.attrition:
             return cell
         without_y = np.where(self.exists & ~self.seen, arms * (levels + 1) + cell, cell)
-        return np.where(self.s < 0, arms * levels + z, without_y)
+        return np.where(self.s < 0, arms * levels + self.z, without_y)
 
     @property
     def n_patterns(self) -> int:

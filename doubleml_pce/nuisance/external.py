@@ -60,6 +60,8 @@ def _check_predictions(values: Any, nuisance: Nuisance, sample: Sample, n_rep: i
     if array.shape not in [(n, n_rep), (n, n_rep, 1)] + [(n,)] * (n_rep == 1):
         raise ValueError(f"{what} must have shape (n_obs, n_rep) = {(n, n_rep)}, but has shape {array.shape}.")
     array = array.reshape(n, n_rep)
+    # A row of weight 0 may lack its predictions. One half is admissible for every nuisance.
+    array[~sample.rows()[:, None] & ~np.isfinite(array)] = 0.5
     bad = int((~np.isfinite(array)).any(axis=1).sum())
     if bad:
         raise ValueError(

@@ -46,6 +46,7 @@ ANALYSES = {
         lambda pce: pce.quantiles([0.5]).summary,
         lambda pce: pce.mediation("m").summary,
         lambda pce: pce.compare_estimators(),
+        lambda pce: pd.DataFrame(pce.sensitivity_analysis().sensitivity_params["theta"]),
     ],
 }
 
@@ -88,6 +89,18 @@ def test_a_probability_by_row_may_be_missing_there(weighted):
     frame = with_left_out(weighted)
     known = np.where(frame["w"] > 0, 0.5, np.nan)
     assert_same(fit(frame, "glm", known, "glm", weights_col="w"), fit(weighted, "glm", 0.5, "glm", weights_col="w"))
+
+
+def test_external_predictions_may_be_missing_there(weighted):
+    frame = with_left_out(weighted)
+    given = {"z": {"ml_m": np.where(frame["w"] > 0, 0.5, np.nan)}}
+    found = model(frame, weights_col="w").fit(external_predictions=given, audit=False)
+    assert_same(found, fit(weighted, "glm", 0.5, "glm", weights_col="w"))
+
+
+def test_gaps_in_those_rows_are_no_attrition(weighted):
+    found = fit(with_left_out(weighted), weights_col="w", attrition="at_random")
+    assert list(found.predictions) == list(fit(weighted, weights_col="w").predictions)
 
 
 def test_what_is_missing_stays_missing_in_the_data(weighted):
