@@ -50,7 +50,7 @@ def _index_class(pairs: tuple[tuple[str, str], ...]) -> type:
     def present(key: Any) -> Any:
         return renamed.get(key, key) if isinstance(key, str) else key
 
-    class Index(pd.Index):  # type: ignore[misc]
+    class Index(pd.Index):
         def get_loc(self, key: Any) -> Any:
             return super().get_loc(present(key))
 
