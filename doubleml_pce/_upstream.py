@@ -23,7 +23,6 @@ try:
     from doubleml.utils._tune_optuna import DMLOptunaResult, resolve_optuna_cv
     from doubleml.utils._tune_optuna import _create_study as create_study
     from doubleml.utils._tune_optuna import _get_optuna_settings as optuna_settings_for
-    from doubleml.utils._tune_optuna import _resolve_optuna_scoring as resolve_scoring
 
     # The private methods that the model calls.
     attrgetter("_format_header_str", "_format_score_info_str")(DoubleML)
@@ -44,7 +43,6 @@ __all__ = [
     "create_study",
     "optuna_settings_for",
     "resolve_optuna_cv",
-    "resolve_scoring",
 ]
 
 

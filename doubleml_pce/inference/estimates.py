@@ -277,9 +277,11 @@ class Estimates(Stored, Publishable):
         remarks = []
         if self._log:
             remarks.append("The standard errors and tests are on the log scale.")
-        if rare := int(self._rare().sum()):
-            remarks.append(_RARE_REMARK.format(f"{rare:,}"))
-        return (*remarks, *self.notes)
+        return (*remarks, *self._remarks_on_rare_events(), *self.notes)
+
+    def _remarks_on_rare_events(self) -> tuple[str, ...]:
+        number = int(self._rare().sum())
+        return (_RARE_REMARK.format(f"{number:,}"),) if number else ()
 
     def __repr__(self) -> str:
         return "\n".join([self.title, self._table().to_string(max_rows=60), *self._remarks()])

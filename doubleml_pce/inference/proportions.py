@@ -96,6 +96,11 @@ class Proportions(Stored):
         """Describe some of the estimates."""
         return replace(self, loadings=self.loadings[np.flatnonzero(marked)])
 
+    @property
+    def _single(self) -> Array:
+        """Marks the estimates that are made of one probability."""
+        return np.diff(self.loadings.indptr) == 1
+
     def rare(self, joint: bool = False) -> Array:
         """Mark the estimates that rest on too few events, or non-events, for a normal interval."""
         enough = ENOUGH_FOR_A_BAND if joint else ENOUGH_EVENTS
@@ -106,7 +111,7 @@ class Proportions(Stored):
         variances = np.median(self.errors**2 + 1 / self.sizes**2, axis=1)
         squared_total = (self.loadings.power(2) @ variances) ** 2
         rare = has_rare_part & (squared_total < 2 * enough * (self.loadings.power(4) @ (variances**2 / events)))
-        single = np.diff(self.loadings.indptr) == 1
+        single = self._single
         if joint and (rare & single).any():
             # A curve's band is of one kind throughout, since small failures at many points add up.
             return rare | single
@@ -150,6 +155,8 @@ class Proportions(Stored):
             including = np.where(excludes_zero, including, middle)
         with np.errstate(divide="ignore", invalid="ignore"):
             beyond = np.fmax(np.abs(normal.values / normal.errors), _LARGEST_STATISTIC)
+        # A single event refutes a probability of zero at every level.
+        beyond[self._single] = np.inf
         return np.where(including == _LARGEST_STATISTIC, beyond, excluding)
 
 
