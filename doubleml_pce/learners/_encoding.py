@@ -1,6 +1,7 @@
 """Turn a table with text, categories and gaps into numbers."""
 
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -40,16 +41,32 @@ def with_codes(x: Any, levels: dict[int, pd.Index]) -> Any:
 def informative_columns(x: Array) -> Array:
     """Return the positions of the columns that vary and do not repeat an earlier one."""
     kept: list[int] = []
-    by_head: dict[bytes, list[int]] = {}
+    heads: set[bytes] = set()
+    unhashed: dict[bytes, int] = {}
+    by_checksum: dict[int, list[int]] = {}
     for j, column in enumerate(x.T):
-        head = column[:256]
-        if _is_constant(head) and _is_constant(column):
+        if _is_constant(column[:256]) and _is_constant(column):
             continue
-        alike = by_head.setdefault(head.tobytes(), [])
+        head = column[:256].tobytes()
+        # Most columns differ in their first rows, so only those that share them are read to the end.
+        if head not in heads:
+            heads.add(head)
+            unhashed[head] = j
+            kept.append(j)
+            continue
+        if head in unhashed:
+            first = unhashed.pop(head)
+            by_checksum.setdefault(_checksum(head, x[:, first]), []).append(first)
+        alike = by_checksum.setdefault(_checksum(head, column), [])
         if not any(np.array_equal(column, x[:, k], equal_nan=True) for k in alike):
             alike.append(j)
             kept.append(j)
     return np.array(kept, dtype=int)
+
+
+def _checksum(head: bytes, column: Array) -> int:
+    """Return a number that is the same for equal columns, whatever the signs of their later zeros and NaNs."""
+    return crc32(head + np.where(np.isnan(column), np.nan, column + 0.0).tobytes())
 
 
 def _is_constant(column: Array) -> bool:
