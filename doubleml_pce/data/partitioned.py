@@ -28,7 +28,7 @@ class Summary(Stored):
     levels: pd.Index | None
     seen: int
     total: float
-    #: The type that the column has in memory. It is None for text, and in format 2.
+    #: The type that the column has in memory. It is None in format 2, which gave floats and categories.
     dtype: Any = None
 
     @classmethod
@@ -39,8 +39,7 @@ class Summary(Stored):
         )
         if not pd.api.types.is_numeric_dtype(column):
             Limit.LEVELS.require(column.nunique(), repr(column.name))
-            declared = column.dtype if isinstance(column.dtype, pd.CategoricalDtype) else None
-            return cls(column.astype("category").cat.categories, int(column.count()), 0.0, declared)
+            return cls(column.astype("category").cat.categories, int(column.count()), 0.0, column.dtype)
         values = column.to_numpy(dtype=float)
         if np.isinf(values).any():
             read_covariates(column.to_frame(column.name), [column.name])
@@ -61,7 +60,7 @@ class Summary(Stored):
     @property
     def is_text(self) -> bool:
         """Whether the column has levels, but was not declared to be categorical."""
-        return self.levels is not None and self.dtype is None
+        return self.levels is not None and self.dtype is not None and not isinstance(self.dtype, pd.CategoricalDtype)
 
     def typed(self, column: pd.Series) -> Any:
         """Return a partition's values as numbers of the column's type, or as categories with all levels."""
@@ -76,7 +75,7 @@ class Summary(Stored):
         known = {level: position for position, level in enumerate(self.levels)}
         # In a column of text, the odd number has become text.
         positions = [known[value] if value in known else known[str(value)] for value in values]
-        ordered = self.dtype is not None and self.dtype.ordered
+        ordered = isinstance(self.dtype, pd.CategoricalDtype) and self.dtype.ordered
         return pd.Categorical.from_codes(np.array([*positions, -1])[codes], self.levels, ordered)
 
 

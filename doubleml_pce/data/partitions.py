@@ -93,6 +93,10 @@ def _select(names: list[Hashable], part: pd.DataFrame) -> pd.DataFrame:
     return part[names]
 
 
+def _as_array(names: list[Hashable], dtype: np.dtype, part: pd.DataFrame) -> Array:
+    return part[names].to_numpy(dtype=dtype)
+
+
 def _by_column(names: list[Hashable], found: list[Marks]) -> dict[Hashable, Array]:
     return {name: np.array([marks[name] for marks in found], dtype=np.uint32) for name in names}
 
@@ -195,11 +199,14 @@ class PartitionedTable(Stored):
 
     def array(self, names: list[Hashable]) -> Any:
         """Return some columns as a Dask array, with one chunk a partition."""
-        import dask.dataframe as dd
+        import dask.array as da
 
-        parts = self.tasks(names, lambda rows: partial(_select, names))
-        selected = dd.from_delayed(list(parts), meta=self.frame[names], verify_meta=False)
-        return selected.to_dask_array([length for length in self.lengths if length])
+        types = list(self.frame.dtypes[names])
+        numeric = all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in types)
+        dtype = np.result_type(bool, *types) if numeric else np.dtype(object)
+        parts = self.tasks(names, lambda rows: partial(_as_array, names, dtype))
+        shapes = [(length, len(names)) for length in self.lengths if length]
+        return da.concatenate([da.from_delayed(part, shape, dtype) for part, shape in zip(parts, shapes, strict=True)])
 
     def __getstate__(self) -> dict[str, Any]:
         # Results must open where Dask or the cluster is gone, so the graph is only unpickled when it is needed.

@@ -1,5 +1,7 @@
 """A Dask table that is read from Parquet files gives what pandas gives."""
 
+import pickle
+
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -144,3 +146,19 @@ def test_the_configuration_of_scikit_learn_reaches_the_workers(df, tmp_path):
     learners = make_pipeline(SimpleImputer(), by_name, Ridge()), "glm", "glm"
     with sklearn.config_context(transform_output="pandas"):
         assert_same(fit(dd.read_parquet(written(df, tmp_path, 2)), *learners), fit(df, *learners))
+
+
+def test_the_covariates_as_an_array_have_the_right_chunks(table, tmp_path):
+    data = DoubleMLPCEData(dd.read_parquet(written(table, tmp_path)), "y", "z", "s", ["a", "b"])
+    np.testing.assert_array_equal(data.x[300:500].compute(), table[["a", "b"]][300:500])
+
+
+def test_a_stored_model_prints_without_its_table(table, tmp_path):
+    table.assign(school=np.arange(800) // 20).to_parquet(tmp_path / "all.parquet")
+    pce = fit(dd.read_parquet(tmp_path), x_cols=["a", "town"], cluster_cols="school")
+    printed = str(pce)
+    stored = pickle.dumps(pce)
+    (tmp_path / "all.parquet").unlink()
+    opened = pickle.loads(stored)
+    assert str(opened) == printed
+    assert "compliers" in opened._repr_html_()
