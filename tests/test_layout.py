@@ -56,6 +56,12 @@ def test_only_the_scores_know_how_a_row_is_weighted():
     assert [path.name for path in outside if re.search(pattern, path.read_text(encoding="utf-8"))] == []
 
 
+def test_no_module_swaps_the_warning_filters():
+    # That is not safe in threads: see _filters.py.
+    sources = {path.name: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
+    assert [name for name, source in sources.items() if "catch_warnings(" in source] == []
+
+
 def test_one_module_imports_doublemls_private_parts():
     private = {layer for layer, name in IMPORTS if name[0] == "doubleml" and any(part[0] == "_" for part in name)}
     assert private == {"_upstream.py"}

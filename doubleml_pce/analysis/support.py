@@ -38,7 +38,8 @@ REFUSED: dict[str, dict[str, str]] = {
     "diagnostics": {},
     "under": {},
     "sensitivity": {},
-    "bounds": _TWO_LEVELS | {"censoring": "It needs each row's outcome. Use sensitivity()."},
+    "bounds": _TWO_LEVELS
+    | {"censoring": f"{_EACH_OUTCOME['censoring']} To relax principal ignorability, call sensitivity()."},
     "sensitivity_analysis": _CONFOUNDING,
     "sensitivity_benchmark": _CONFOUNDING,
     "mediation": {

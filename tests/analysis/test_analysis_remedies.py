@@ -80,7 +80,7 @@ def test_a_censored_time_is_sent_to_curves_and_to_sensitivity():
     offered(lambda: pce.survival([6.5]), "fit with a larger horizon")
     later = study.model(horizon=7).fit().survival([6.5], arm=1)
     np.testing.assert_allclose(later.coef, study.means(pce.strata, lambda t: t["t1"] > 6.5), atol=1e-6)
-    offered(pce.bounds, r"Use sensitivity\(\)")
+    offered(pce.bounds, r"call sensitivity\(\)")
     table = pce.sensitivity(MeanDifference, delta1=[0, 0.1]).table.query("delta1 == 0")
     np.testing.assert_allclose(table["coef"], study.means(pce.strata, effect), atol=1e-6)
 
