@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from doubleml_pce._types import Array
 from doubleml_pce.inference.estimates import Estimates, bound_names
 from doubleml_pce.inference.likeness import require_alike
 from doubleml_pce.inference.pooled import PooledTable
@@ -28,7 +29,8 @@ def pool(results: Iterable[DoubleMLPCE | Estimates]) -> pd.DataFrame:
     -------
     DataFrame
         The columns of ``summary``, the degrees of freedom ``df``, and ``fmi``, the fraction of missing information.
-        With clusters, ``df`` is that of Barnard and Rubin (1999). ``maketables.ETable`` takes it as a column.
+        With clusters, ``df`` is that of Barnard and Rubin (1999). Where a result has a binomial interval, because
+        events are few, each side of it is pooled by itself. ``maketables.ETable`` takes the table as a column.
 
     Examples
     --------
@@ -39,23 +41,54 @@ def pool(results: Iterable[DoubleMLPCE | Estimates]) -> pd.DataFrame:
     ['coef', 'std err', 't', 'P>|t|', '2.5 %', '97.5 %', 'df', 'fmi']
     """
     listed = _checked(results)
-    first, m = listed[0], len(listed)
-    values = np.array([each.framework.thetas for each in listed])
-    coef, between = values.mean(axis=0), (1 + 1 / m) * values.var(axis=0, ddof=1)
-    variance = np.mean([each.se**2 for each in listed], axis=0) + between
-    complete = np.mean([each.df for each in listed], axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        lost = np.where(variance > 0, between / variance, 0.0)
-        observed = np.where(np.isinf(complete), np.inf, (complete + 1) / (complete + 3) * complete * (1 - lost))
-        df = 1 / (lost**2 / (m - 1) + 1 / observed)
-        t = np.where(coef == 0, 0.0, coef / np.sqrt(variance))
-    bounds = coef[:, None] + np.sqrt(variance)[:, None] * quantile(np.array([0.025, 0.975]), df[:, None])
-    columns = [first._shown(coef), np.sqrt(variance), t, 2 * stdtr(df, -np.abs(t)), *first._shown(bounds).T]
-    names = [*first.summary.columns[:4], *bound_names()]
+    first = listed[0]
+    values = np.array([result.framework.thetas for result in listed])
+    complete_df = np.mean([result.df for result in listed], axis=0)
+    coef = values.mean(axis=0)
+    error, df, fmi = _rubin(values, np.array([result.se for result in listed]), complete_df)
+    # The two sides of an interval differ only where events are few.
+    below, df_below, _ = _rubin(values, np.array([_error_on_side(result, 0) for result in listed]), complete_df)
+    above, df_above, _ = _rubin(values, np.array([_error_on_side(result, 1) for result in listed]), complete_df)
+    lower = coef + below * quantile(0.025, df_below)
+    upper = coef + above * quantile(0.975, df_above)
+    p_value = np.where(coef > 0, _p_value(coef, below, df_below), _p_value(coef, above, df_above))
+    columns = [first._shown(coef), error, _t(coef, error), p_value, first._shown(lower), first._shown(upper), df, fmi]
+    names = [*first.summary.columns[:4], *bound_names(), "df", "fmi"]
     table = PooledTable(dict(zip(names, columns, strict=True)), index=first.index)
     table._title = first.title
     table._made_from = _common_origin(listed)
-    return table.assign(df=df, fmi=lost + (1 - lost) * 2 / (df + 3))
+    return table
+
+
+def _rubin(values: Array, errors: Array, complete_df: Array) -> tuple[Array, Array, Array]:
+    """Return the standard error, its degrees of freedom and the fraction of missing information."""
+    m = len(values)
+    between = (1 + 1 / m) * values.var(axis=0, ddof=1)
+    variance = np.mean(errors**2, axis=0) + between
+    with np.errstate(divide="ignore", invalid="ignore"):
+        lost = np.where(variance > 0, between / variance, 0.0)
+        observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - lost)
+        observed_df = np.where(np.isinf(complete_df), np.inf, observed_df)
+        df = 1 / (lost**2 / (m - 1) + 1 / observed_df)
+    return np.sqrt(variance), df, lost + (1 - lost) * 2 / (df + 3)
+
+
+def _error_on_side(result: Estimates, side: int) -> Array:
+    """Return the standard error or, for a binomial interval, the one that would reach its lower (0) or upper end."""
+    rare = result._rare()
+    if not rare.any():
+        return result.se
+    reach = np.abs(result._bounds(0.025, rare)[:, side] - result.framework.thetas)
+    return np.where(rare, reach / quantile(0.975, result.df), result.se)
+
+
+def _t(coef: Array, error: Array) -> Array:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(coef == 0, 0.0, coef / error)
+
+
+def _p_value(coef: Array, error: Array, df: Array) -> Array:
+    return 2 * stdtr(df, -np.abs(_t(coef, error)))
 
 
 def _common_origin(results: list[Estimates]) -> Origin | None:

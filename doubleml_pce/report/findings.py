@@ -21,7 +21,7 @@ from doubleml_pce.nuisance.table import TREATMENT
 from doubleml_pce.plots.checks import plot_balance
 from doubleml_pce.plots.style import pretty
 from doubleml_pce.report.blocks import Block, Figure, Items, Table, number
-from doubleml_pce.report.summary import robust_lines
+from doubleml_pce.report.summary import interval_lines
 
 _MOST_COVARIATES = 25
 
@@ -50,7 +50,7 @@ def effects(results: Results) -> Iterator[Block]:
     lines[0] = lines[0].replace("It includes", "The 95 % interval includes")
     yield Items(
         lines
-        + robust_lines(results)
+        + interval_lines(results)
         + ["The intervals are not adjusted for testing several strata."] * (len(table) > 1)
     )
     yield Figure.of(results.effects.plot(), "The effects with their intervals")
@@ -61,6 +61,7 @@ def effects(results: Results) -> Iterator[Block]:
         .drop(columns=["t", "P>|t|"])
         .rename(columns={"coef": "share"})
     )
+    yield from results.shares._remarks_on_rare_events()
 
 
 def curves(results: Results) -> Iterator[Block]:

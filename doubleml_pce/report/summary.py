@@ -127,6 +127,11 @@ def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str
     return lines
 
 
+def interval_lines(results: Results) -> list[str]:
+    """Say where an effect's interval does not follow from its standard error, or should be replaced."""
+    return [*results.effects._remarks_on_rare_events(), *robust_lines(results)]
+
+
 def robust_lines(results: Results) -> list[str]:
     """Show the robust set of each stratum whose share is not clearly above zero."""
     lines = []
@@ -150,8 +155,10 @@ def as_text(heading: str, sections: dict[str, list[str]], results: Results | Non
     """Lay out the sections as DoubleML does, followed by the results and warnings."""
     sections = sections | {"Fit Summary": ["Not fitted yet: apply fit()."]}
     if results is not None:
-        sections["Fit Summary"] = [results.effects.title, results.effects._table().to_string(), *robust_lines(results)]
+        table = results.effects._table().to_string()
+        sections["Fit Summary"] = [results.effects.title, table, *interval_lines(results)]
         sections["Shares"] = [results.shares._table().drop(columns=["t", "P>|t|"]).to_string()]
+        sections["Shares"] += results.shares._remarks_on_rare_events()
     sections["Warnings"] = [fill(message, 100, subsequent_indent="  ") for message in messages]
     blocks = (
         f"------------------ {name:<17} ------------------\n" + "\n".join(lines)
@@ -166,4 +173,4 @@ def as_html(facts: str, design: list[str], results: Results | None, messages: tu
     if results is None:
         return html_table(pd.DataFrame(), "DoubleMLPCE, not fitted yet", (facts, *design, *messages))
     table = effects_and_shares(results)
-    return html_table(table, results.effects.title, (*robust_lines(results), *messages, facts, *design))
+    return html_table(table, results.effects.title, (*interval_lines(results), *messages, facts, *design))

@@ -124,3 +124,14 @@ def test_the_pooled_table_is_a_column_for_maketables(scale):
         assert f"{coef:.3f} ({error:.3f}) [{low:.3f}, {high:.3f}]" in tex
         assert "900" in tex
         assert ("ratio of means" in tex) == (scale == "ratio")
+
+
+@pytest.mark.filterwarnings("ignore:Nothing to learn from")
+def test_a_cell_without_events_keeps_its_binomial_interval(frame):
+    at_risk = (frame.index % 10 == 0) & (frame["z"] * frame["s"] == 0)
+    pce = fit(frame.assign(y=frame["y"] * at_risk), x_cols=["a", "b"])
+    assert "binomial intervals" in str(pce)
+    assert "binomial intervals" in pce._repr_html_()
+    for result in (pce.means, pce.effects()):
+        np.testing.assert_allclose(pool([result] * 3)[["2.5 %", "97.5 %"]], result.confint(), atol=1e-12)
+    assert pool([pce.means] * 3).loc[("compliers", 1), "97.5 %"] > 0.005
