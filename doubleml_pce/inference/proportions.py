@@ -27,6 +27,8 @@ _LEAST_ASYMMETRY = 0.01
 #: Tests are inverted up to this normal statistic, whose p-value is 1e-15.
 _LARGEST_STATISTIC = 8.0
 _BISECTIONS = 30
+#: Nearer to one half, a quantile of the t distribution may round to zero.
+_LARGEST_TAIL = 0.4999
 
 
 class Normal(NamedTuple):
@@ -120,7 +122,7 @@ class Proportions(Stored):
     def bounds(self, normal: Normal, tail: Array | float) -> tuple[Array, Array]:
         """Return the lower and upper ends that each leave out ``tail``, for every estimate and repetition."""
         terms = self.loadings.tocoo()
-        tail = np.broadcast_to(tail, normal.values.shape)
+        tail = np.broadcast_to(np.minimum(tail, _LARGEST_TAIL), normal.values.shape)
         critical = -quantile(tail, normal.df[:, None])
         values = np.clip(self.values[terms.col], 0, 1)
         errors = self.errors[terms.col]

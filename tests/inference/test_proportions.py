@@ -74,6 +74,11 @@ def test_the_p_value_is_the_level_at_which_the_interval_reaches_zero():
     assert pce.p_adjust("holm")["pval"].iloc[0] == pce.pval[0]
 
 
+def test_equal_rare_arms_in_clusters_have_a_p_value_of_one():
+    frame = table((2, 400), (2, 400)).assign(g=np.arange(800) % 20)
+    assert fit(frame, cluster_cols="g", **PLAIN).pval[0] == pytest.approx(1)
+
+
 def test_weights_give_kishs_sample_size():
     frame = table((100, 300), (0, 400)).assign(w=np.resize([1, 3], 700))
     np.testing.assert_allclose(fit(frame, weights_col="w", **PLAIN).means.confint().iloc[1], exact(0, 320), atol=1e-9)
