@@ -43,6 +43,7 @@ class MainColumns(Stored):
 class WorkingResiduals:
     """What a fitted model leaves unexplained, as a weighted least-squares problem on the link scale."""
 
+    means: Array
     residuals: Array
     weights: Array
 
@@ -50,7 +51,7 @@ class WorkingResiduals:
     def of(cls, problem: Problem, model: Predictor) -> "WorkingResiduals":
         """Linearise the likelihood at the model's predictions."""
         mean, curvature = moments(model(problem.x), problem.binary)
-        return cls((problem.y - mean) / curvature, problem.weights * curvature)
+        return cls(mean, (problem.y - mean) / curvature, problem.weights * curvature)
 
 
 def projection(design: Array, weights: Array) -> Array:

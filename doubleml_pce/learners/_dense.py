@@ -24,6 +24,10 @@ _REACH = 4.0
 _OUTCOME_PENALTY = 0.25
 #: Undoing the shrinkage multiplies the coefficients by at most this.
 _LARGEST_FACTOR = 4.0
+#: Each degree of freedom of the fitted model takes up its share of the dropped columns' effect by chance. It spends
+#: about so many for each covariate, and at most this part of the rows.
+_FREEDOM_PER_COVARIATE = 2.4
+_TAKEN_BY_START = 0.03
 #: The prior standard deviation of a cell's relative difference in the strength of the dense part.
 _CELL_DIFFERENCE = 0.3
 
@@ -128,15 +132,30 @@ def correct_for_dropped(
 
     ridge = _Ridge(columns, residuals, working.weights)
     penalty = ridge.likeliest_penalty(problem.binary) * _design_effect(columns, scores, problem.groups)
-    strength = np.ones(1)
-    if is_outcome:
-        penalty = min(penalty / 4, _OUTCOME_PENALTY * ridge.mean_squared_norm)
+    if not is_outcome:
+        slopes = ridge.slopes(penalty)
+        return DensePredictor(start, dropped, slopes, main, explained @ slopes, np.ones(1), as_probability=False)
+
+    penalty = min(penalty / 4, _OUTCOME_PENALTY * ridge.mean_squared_norm)
     slopes = ridge.slopes(penalty)
-    if is_outcome:
-        index = ridge.left_out(columns @ slopes, penalty)
-        differences = _cell_differences(index, residuals, working.weights, design[:, 1 : 1 + problem.contrasts])
-        strength = np.r_[1, differences] / max(ridge.part_learned(penalty), 1 / _LARGEST_FACTOR)
-    return DensePredictor(start, dropped, slopes, main, explained @ slopes, strength, is_outcome and problem.binary)
+    index = ridge.left_out(columns @ slopes, penalty)
+    differences = _cell_differences(index, residuals, working.weights, design[:, 1 : 1 + problem.contrasts])
+    taken_by_start = min(_TAKEN_BY_START, _FREEDOM_PER_COVARIATE * len(kept) / len(problem.y))
+    factor = 1 / max(ridge.part_learned(penalty) * (1 - taken_by_start), 1 / _LARGEST_FACTOR)
+    if problem.binary:
+        factor *= _factor_for_clipping(working.means, factor * index)
+    # The fitted model has shrunk its own slopes too, and that is undone with the rest.
+    main_slopes = explained @ slopes - to_coefficients @ working.residuals / factor
+    return DensePredictor(start, dropped, slopes, main, main_slopes, factor * np.r_[1, differences], problem.binary)
+
+
+def _factor_for_clipping(probabilities: Array, correction: Array) -> float:
+    """Return what makes up for the corrections of a probability that are cut short at 0 or 1."""
+    factor = 1.0
+    for _ in range(3):
+        moved = probabilities + probabilities * (1 - probabilities) * factor * correction
+        factor = 1 / max(np.mean((moved > 0) & (moved < 1)), 0.5)
+    return factor
 
 
 def _cells_differ(problem: Problem, design: Array, columns: Array) -> bool:
@@ -162,7 +181,9 @@ def _cell_differences(index: Array, residuals: Array, weights: Array, contrasts:
     noise = np.average(residuals**2, weights=weights) * weights.mean()
     weighted = design.T * weights
     precision = weighted @ design + noise / _CELL_DIFFERENCE**2 * np.eye(design.shape[1])
-    return np.linalg.solve(precision, weighted @ residuals)[1:]
+    common, *differences = np.linalg.solve(precision, weighted @ residuals)
+    # Noise in the index flattens all slopes alike.
+    return np.array(differences) / np.clip(common, 0.5, 1)
 
 
 class _Ridge:

@@ -16,7 +16,7 @@ MOST_LEVELS = 100
 #: So many of its levels, the most common, are also shown to the search for terms, where they may interact.
 _COMMON_LEVELS = 20
 #: Where the levels matter, an outcome's intercepts are penalised like this many rows.
-_OUTCOME_PENALTY = 0.1
+_OUTCOME_PENALTY = 0.03
 #: The slopes of at most so many numeric columns are adjusted for the levels.
 _MOST_MAIN_COLUMNS = 200
 
