@@ -54,9 +54,13 @@ class AdditivePredictor(Stored):
 
 
 def train_additive(
-    problem: Problem, interactions: bool, most_levels: int, undersmooth: bool = False
+    problem: Problem, interactions: bool, most_levels: int, *, undersmooth: bool = False, budget: float = 1.0
 ) -> AdditivePredictor:
-    """Choose terms and penalties, and fit. With ``undersmooth``, weak confounders are hardly shrunk."""
+    """Choose terms and penalties, and fit.
+
+    With ``undersmooth``, weak confounders are hardly shrunk. ``budget`` scales the degrees of freedom that are spent
+    on terms whatever the evidence.
+    """
     part = _search_rows(problem)
     standardise = Standardiser(part, most_levels)
     z, model = standardise(part.x), GroupRidge(part)
@@ -68,10 +72,10 @@ def train_additive(
         model.refit()
     _grow(search, rounds=5)
     first = len(model.variance)
-    _add_background(search, standardise)
+    _add_background(search, standardise, budget)
     background = range(first, len(model.variance))
     if problem.contrasts:
-        _add_deviations(search, standardise)
+        _add_deviations(search, standardise, budget)
     _grow(search, rounds=3)
     model.refit()
     if undersmooth or problem.contrasts:
@@ -120,7 +124,7 @@ def _grow(search: TermSearch, rounds: int) -> None:
         search.model.refit(updates=2)
 
 
-def _add_background(search: TermSearch, standardise: Standardiser) -> None:
+def _add_background(search: TermSearch, standardise: Standardiser, budget: float) -> None:
     """Add all remaining covariates, squares and factors, under one penalty for each kind.
 
     A weak confounder that no model picks up biases the effect, while a needless term only adds a little
@@ -131,10 +135,10 @@ def _add_background(search: TermSearch, standardise: Standardiser) -> None:
     curved = tuple(int(j) for j in standardise.curved if Square((int(j),)) not in search.terms)
     terms: list[tuple[Term, float]] = [(Linear(plain), _ROWS_PER_SLOPE), (Square(curved), _ROWS_PER_OTHER)]
     terms += [(Linear(tuple(np.flatnonzero(factor == j))), _ROWS_PER_OTHER) for j in np.unique(factor[factor >= 0])]
-    _add_capped(search, terms)
+    _add_capped(search, terms, budget)
 
 
-def _add_deviations(search: TermSearch, standardise: Standardiser) -> None:
+def _add_deviations(search: TermSearch, standardise: Standardiser, budget: float) -> None:
     """Let the cells differ in the strength of the shared fit, and in their slopes.
 
     The penalties are estimated, so cells that are alike borrow nearly everything, and cells that differ little.
@@ -145,10 +149,10 @@ def _add_deviations(search: TermSearch, standardise: Standardiser) -> None:
     most = max(min(_MOST_VARYING, 3 * _MOST_VARYING // count), 1)
     varying = Linear(tuple([j for j in search.leading if j >= count and standardise.factor[j] < 0][:most]))
     slopes = [(Product(Linear((column,)), varying), _ROWS_PER_OTHER * count) for column in range(count)]
-    _add_capped(search, [(scaled, _ROWS_PER_OTHER), *slopes])
+    _add_capped(search, [(scaled, _ROWS_PER_OTHER), *slopes], budget)
 
 
-def _add_capped(search: TermSearch, terms: list[tuple[Term, float]]) -> None:
+def _add_capped(search: TermSearch, terms: list[tuple[Term, float]], budget: float) -> None:
     """Add terms, each under a penalty that leaves it at least one degree of freedom for so many rows."""
     model = search.model
     information = model.information.sum()
@@ -156,7 +160,7 @@ def _add_capped(search: TermSearch, terms: list[tuple[Term, float]]) -> None:
     for term, rows_per_parameter in terms:
         columns = term(search.z)
         if columns.shape[1]:
-            kept = min(rows / rows_per_parameter / columns.shape[1], 0.8)
+            kept = budget * min(rows / rows_per_parameter / columns.shape[1], 0.8)
             model.add(columns, 1 / information, floor=min(kept / (1 - kept) / information, 1.0))
             search.terms.append(term)
     model.refit()

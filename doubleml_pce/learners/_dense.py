@@ -152,9 +152,9 @@ def correct_for_dropped(
 def _factor_for_clipping(probabilities: Array, correction: Array) -> float:
     """Return what makes up for the corrections of a probability that are cut short at 0 or 1."""
     factor = 1.0
-    for _ in range(3):
+    for _ in range(5):
         moved = probabilities + probabilities * (1 - probabilities) * factor * correction
-        factor = 1 / max(np.mean((moved > 0) & (moved < 1)), 0.5)
+        factor = 1 / max(np.mean((moved > 0.03) & (moved < 0.97)), 0.4)
     return factor
 
 

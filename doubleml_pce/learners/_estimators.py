@@ -4,11 +4,10 @@ from sklearn.utils import check_random_state
 
 from doubleml_pce.learners._absorbed import absorbed_column, train_absorbed
 from doubleml_pce.learners._additive import train_additive
+from doubleml_pce.learners._auto import MOST_DUMMIES, Purpose, train_auto
 from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor, Problem, Regressor
 from doubleml_pce.learners._boosting import correct_by_boosting, train_boosting
 from doubleml_pce.learners._glm import train_glm
-from doubleml_pce.learners._levels import train_with_levels
-from doubleml_pce.learners._wide import train_narrowed
 
 
 class _GLM(BuiltInLearner):
@@ -40,23 +39,13 @@ class _Boosting(BuiltInLearner):
 
 
 class _Auto(_Boosting):
-    _most_levels = 500
-    #: Whether a binary target is the outcome. The score divides by the other probabilities, so they must stay smooth.
-    _binary_outcome = False
-
-    def _is_outcome(self, problem: Problem) -> bool:
-        return self._binary_outcome or not problem.binary
+    _most_levels = MOST_DUMMIES
+    _purpose = Purpose()
 
     def _train(self, problem: Problem) -> Predictor:
-        return train_with_levels(problem, self._train_wide, self._is_outcome(problem))
+        return train_auto(problem, self._purpose, self._boost)
 
-    def _train_wide(self, problem: Problem) -> Predictor:
-        return train_narrowed(problem, self._train_narrow, self._is_outcome(problem))
-
-    def _train_narrow(self, problem: Problem) -> Predictor:
-        smooth = train_additive(
-            problem, interactions=True, most_levels=self._most_levels, undersmooth=self._is_outcome(problem)
-        )
+    def _boost(self, problem: Problem, smooth: Predictor) -> Predictor:
         return correct_by_boosting(problem, smooth, self.learning_rate, self.num_leaves, self._seed())
 
 

@@ -9,6 +9,7 @@ from sklearn.base import clone
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
+from doubleml_pce.learners._auto import Purpose
 from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor
 
 #: Cells whose outcomes' spreads differ by less than this factor are taken to be on one scale.
@@ -30,15 +31,16 @@ class AtCell(Stored):
 class PooledLearner(BuiltInLearner):
     """Fits a built-in learner to all cells at once, and hands out an ordinary fitted one for each."""
 
-    def __init__(self, learner: Any, is_outcome: bool = False) -> None:
+    def __init__(self, learner: Any, role: str | None = None, has_bins: bool = False) -> None:
         self.learner = learner
-        self.is_outcome = is_outcome
+        self.role = role
+        self.has_bins = has_bins
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, cells: Array) -> "PooledLearner":
         """Fit to rows of positive weight. ``cells`` holds each row's Z and S, or Z alone, as columns."""
         model, binary = clone(self.learner), isinstance(self.learner, Classifier)
-        model._binary_outcome = self.is_outcome
         x, y, weights, groups = model._validate(X, y, sample_weight, groups)
+        model._purpose = Purpose(self.role, self.has_bins and bool(np.ptp(x[:, -1]) > 0))
         keys, cell = np.unique(np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1), return_inverse=True)
         levels = np.column_stack(np.unravel_index(keys, cells.max(axis=0) + 1))
         contrasts, mass = _contrasts(levels), np.bincount(cell, weights)
