@@ -19,6 +19,7 @@ from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.publication import Origin
+from doubleml_pce.inference.shares import share_proportions
 from doubleml_pce.inference.units import Spread, Units, ratio
 from doubleml_pce.nuisance.assignment import arm_probabilities
 from doubleml_pce.nuisance.design import Design
@@ -120,7 +121,9 @@ class Fit(Stored):
             for stratum in strata:
                 yield ratio(self.sample, self.score.of(residuals, stratum).delta, np.ones(len(self.sample)))
 
-        return self.estimates(stratum_index(strata), [self.units()] * len(strata), solver, "Share of the population")
+        result = self.estimates(stratum_index(strata), [self.units()] * len(strata), solver, "Share of the population")
+        result._proportions = share_proportions(result, self.sample, self.score.strata_model, self.repetitions())
+        return result
 
     def reduced(self) -> "Fit":
         """Return the record that can be scored, from one whose predictions still hold the hazards of every bin."""

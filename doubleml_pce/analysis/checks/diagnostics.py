@@ -108,7 +108,11 @@ def influence_warnings(fit: Fit, effects: Estimates) -> list[str]:
     if fit.sample.clusters or fit.sample.rows().sum() < _MANY_ROWS:
         return []
     messages = []
-    for stratum, values in zip(effects.index, effects._influence.values.transpose(1, 0, 2), strict=True):
+    by_stratum = effects._influence.values.transpose(1, 0, 2)
+    for stratum, values, is_rare in zip(effects.index, by_stratum, effects._rare(), strict=True):
+        # A single event does make up the variance, but the interval for few events does not rest on that.
+        if is_rare:
+            continue
         squares = values**2
         parts = (squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)).min(axis=0)
         if parts.max() > 0.5:

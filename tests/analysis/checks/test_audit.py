@@ -31,6 +31,7 @@ def forests():
     return RandomForestRegressor(**size), RandomForestClassifier(**size), RandomForestClassifier(**size)
 
 
+@pytest.mark.filterwarnings("ignore:Leftover confounding")
 def test_a_biased_forest_is_flagged_and_the_advice_mends_it():
     frame = confounded()
     with pytest.warns(PCEWarning, match=r"Unreliable learner.*compliers from 1\.\d+ .* to .*learner of ml_") as caught:
@@ -96,6 +97,7 @@ def test_the_audit_leaves_the_global_random_state_alone(df, monkeypatch):
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
 
 
+@pytest.mark.filterwarnings("ignore:Leftover confounding")
 def test_a_long_table_is_audited_on_some_rows_allowing_for_their_noise(monkeypatch):
     monkeypatch.setattr(rival, "MOST_ROWS", 2000)
     for seed in range(4):
