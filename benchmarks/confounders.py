@@ -61,7 +61,7 @@ def trial(rng, covariates, frailty, prognosis, binary=False, two_sided=False, ta
 
 
 DESIGNS = {
-    **{f"{count} equal": partial(weak_confounders, count=count) for count in (100, 150, 151, 200, 400, 1000, 3000)},
+    **{f"{count} equal": partial(weak_confounders, count=count) for count in (100, 200, 400, 1000)},
     **{f"{count} decaying": partial(weak_confounders, count=count, decay=0.5) for count in (100, 200, 400)},
     "300 steeply decaying": partial(weak_confounders, count=300, decay=1.0),
     "300 correlated": partial(weak_confounders, count=300, correlation=0.7),
@@ -71,6 +71,7 @@ DESIGNS = {
     "120 faint in the outcome": partial(weak_confounders, count=120, strength=0.2),
     "300 sites": partial(sites, count=300),
     "300 sites with a binary outcome": partial(sites, count=300, binary=True),
+    "300 sites as dummies": partial(sites, count=300, dummies=True),
     "1500 sites": partial(sites, count=1500),
 }
 

@@ -28,20 +28,25 @@ def spread_statistic(columns: Array, scores: Array, groups: Array | None) -> flo
         total = scores @ columns
         own_pairs = scores**2 @ np.einsum("rc,rc->r", columns, columns)
         n_units = len(scores)
-        step = 1 + n_units // _MOST_UNITS
-        some_units = columns[::step] * scores[::step, None]
+        chosen = _some_of(n_units)
+        some_units = columns[chosen] * scores[chosen, None]
     else:
         by_cluster = cluster_sums(columns * scores[:, None], groups)
         total = by_cluster.sum(axis=0)
         own_pairs = np.vdot(by_cluster, by_cluster)
         n_units = len(by_cluster)
-        some_units = by_cluster[:: 1 + n_units // _MOST_UNITS]
+        some_units = by_cluster[_some_of(n_units)]
     products = (some_units @ some_units.T).astype(float)
     np.fill_diagonal(products, 0)
     if not products.any():
         return 0.0
     mean_square = (products**2).sum() / (len(products) * (len(products) - 1))
     return float((total @ total - own_pairs) / np.sqrt(2 * mean_square * n_units * (n_units - 1)))
+
+
+def _some_of(count: int) -> Array:
+    """Choose units at random, since rows with the same covariates are neighbours."""
+    return np.sort(np.random.default_rng(0).choice(count, min(count, _MOST_UNITS), replace=False))
 
 
 def cells_differ(columns: Array, contrasts: Array, weights: Array, groups: Array | None) -> bool:

@@ -14,8 +14,6 @@ from doubleml_pce.learners._dense import Standardised, correct_for_dropped
 
 #: Up to so many numeric covariates, all go to the search for terms.
 WIDE = 150
-#: Up to so many dummies are never screened. They may stand for sites, each too small to show alone.
-_MOST_DUMMIES = 600
 _MOST_KEPT, _COMPONENTS, _ROUNDS = 60, 4, 12
 #: The screen sees at most so many values.
 _MOST_VALUES = 30_000_000
@@ -53,16 +51,11 @@ class NarrowedPredictor(Stored):
 
 def train_narrowed(problem: Problem, train: Callable[[Problem], Predictor], is_outcome: bool) -> Predictor:
     """Train on the table as it is or, if it is wide, on a narrow one, and then adjust for the other columns."""
-    numeric = np.flatnonzero(~problem.categorical)[problem.contrasts :]
-    if len(numeric) <= WIDE:
+    screened = np.flatnonzero(~problem.categorical)[problem.contrasts :]
+    if len(screened) <= WIDE:
         return train(problem)
     step = 1 + problem.x.size // _MOST_VALUES
     part = replace(problem, x=problem.x[::step], y=problem.y[::step], weights=problem.weights[::step])
-    is_rare_dummy = np.array([_is_rare_dummy(part.x[:, j]) for j in numeric])
-    screened = numeric if is_rare_dummy.sum() > _MOST_DUMMIES else numeric[~is_rare_dummy]
-    if len(screened) <= WIDE:
-        return train(problem)
-
     standardise = Standardised.of(problem.x, screened)
     z = np.clip(standardise(part.x), -4, 4)
     components = _components(z)
@@ -72,10 +65,6 @@ def train_narrowed(problem: Problem, train: Callable[[Problem], Predictor], is_o
     categorical = np.r_[problem.categorical[kept], np.zeros(components.shape[1], dtype=bool)]
     fitted = NarrowedPredictor(narrow, train(replace(problem, x=narrow(problem.x), categorical=categorical)))
     return correct_for_dropped(problem, fitted, standardise.without(chosen), np.sort(chosen), is_outcome)
-
-
-def _is_rare_dummy(column: Array) -> bool:
-    return bool(0 < column.sum() < len(column) / 10 and ((column == 0) | (column == 1)).all())
 
 
 def _components(z: Array) -> Array:

@@ -1,15 +1,17 @@
 """The questions that a fitted model answers."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from doubleml_pce._types import Array
+from doubleml_pce._warnings import Symptom, holding, warn
 from doubleml_pce.analysis.checks import balance, diagnostics, profile, small_strata
 from doubleml_pce.analysis.checks.auditor import some_points
 from doubleml_pce.analysis.checks.former_labels import accept_former_labels
-from doubleml_pce.analysis.checks.rival import with_auto
+from doubleml_pce.analysis.checks.rival import audited_keys, with_auto
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.curves import distribution, quantiles, survival
 from doubleml_pce.analysis.effects import estimators, instrument
@@ -26,6 +28,7 @@ from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.plots import checks
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.censoring import TimeGrid
 
 
 class Analyses(ResultAttributes):
@@ -201,7 +204,22 @@ class Analyses(ResultAttributes):
 
         Returns matplotlib's ``(fig, ax)``. For the arms' difference, call ``survival(times).plot(joint=True)``.
         """
-        return survival.plot_survival(self._record("survival"), times, cause, level, ax)
+        fit = self._record("survival")
+        plot = survival.plot_survival(fit, times, cause, level, ax)
+        if self._fitted.auditor is not None and audited_keys(fit.plan):
+            self._audit_curves(times, cause)
+        return plot
+
+    def _audit_curves(self, times: Any, cause: int | None) -> None:
+        """Give the audit's warnings about the difference between the two curves of a plot."""
+        if times is None:
+            times = np.linspace(0, cast(TimeGrid, self._fitted.fit.design.grid).horizon, 6)[1:]
+        with holding() as messages:
+            if cause is None:
+                self.survival(times)
+            else:
+                self.incidence(times, cause)
+        warn(message for message in messages if message.startswith(Symptom.AUDIT.value))
 
     def plot_effects(self, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
         """Draw the effects with their intervals, and return matplotlib's ``(fig, ax)``."""
