@@ -72,6 +72,7 @@ DESIGNS = {
     "300 sites": partial(sites, count=300),
     "300 sites with a binary outcome": partial(sites, count=300, binary=True),
     "300 sites as dummies": partial(sites, count=300, dummies=True),
+    "1000 sites of 4": partial(sites, count=1000, rows=4),
     "1500 sites": partial(sites, count=1500),
 }
 

@@ -80,6 +80,8 @@ class Sample(Stored):
     event: Array | None = None
     #: Where the outcome was infinite, for the designs that must not take that for a gap.
     infinite: Array | None = None
+    #: Whether the learners can adjust for a site of any size. Otherwise a small one stays whole in the folds.
+    adjusts_small_sites: bool = False
 
     @classmethod
     def of(cls, y: Array, s: Array, weights: Array | None, **others: Any) -> "Sample":

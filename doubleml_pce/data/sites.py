@@ -16,7 +16,7 @@ from doubleml_pce.data.covariates import columns_like
 from doubleml_pce.data.hints import assignment, own, show
 from doubleml_pce.data.sample import Sample
 
-#: With fewer rows, a group cannot support a level of its own in each arm and cell.
+#: With fewer rows, a group cannot support a level of its own in each arm and cell, which most learners would give it.
 LEAST_ROWS = 20
 #: A problem with up to this part of the rows changes neither the folds nor what is said.
 TOLERATED = 0.05
@@ -77,6 +77,11 @@ def _sites(sample: Sample, clusters: Array) -> Sites:
         rows, treated = np.bincount(levels, counted), np.bincount(levels, counted & (sample.z > 0))
         varies = (treated > 0) & (treated < rows)
         usable = nested & varies & (rows >= LEAST_ROWS)
+        if sample.adjusts_small_sites:
+            small = nested & (rows > 1) & (rows < LEAST_ROWS)
+            # If most rows are in groups with both arms, a small group lacks an arm by chance and not by design.
+            if rows[nested & varies].sum() > rows[nested].sum() / 2:
+                usable |= small
         any_varies |= bool(varies[nested].any())
         if (members := np.flatnonzero((nested & ~usable)[levels] & counted)).size:
             problems[name] = members, rows[levels[members]]
@@ -128,7 +133,8 @@ def site_warnings(sample: Sample) -> list[str]:
             if kind == "small":
                 detail = (
                     f"{named} that have under {LEAST_ROWS} rows, too few to adjust for one by one, so they are not. "
-                    "Leave that out of x_cols. If treatment was randomized within the groups, give each row's known "
+                    "The default learners can adjust for them, if most have both arms and at least two rows. Otherwise "
+                    "leave that out of x_cols. If treatment was randomized within the groups, give each row's known "
                     "probability as propensity_col; otherwise use covariates that describe the groups."
                 )
             else:

@@ -33,6 +33,7 @@ from doubleml_pce.nuisance.external import check_external
 from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.nuisance.horizon import require_follow_up, time_grid
 from doubleml_pce.nuisance.plan import make_plan, plan_warnings, require_width
+from doubleml_pce.nuisance.pooling import is_auto
 from doubleml_pce.nuisance.splits import carried_over, check_splits, cluster_folds, draw_folds
 from doubleml_pce.nuisance.tuning import resolve_cv, tune
 from doubleml_pce.scores.score import PCEScore
@@ -133,6 +134,8 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         }
         self._plan = make_plan(sample, design, cells, learners, replace(config), seed)
         require_width(sample, self._plan)
+        if all(is_auto(learner) for learner in self._plan.estimators.values() if learner is not None):
+            sample = replace(sample, adjusts_small_sites=True)
         if not all(isinstance(learner, BuiltInLearner | None) for learner in self._plan.estimators.values()):
             sample = with_stand_ins(sample)
         self._sample, self._normalize_ipw, self._draws = sample, normalize_ipw, 0
