@@ -25,12 +25,19 @@ from doubleml_pce.nuisance.assignment import arm_probabilities
 from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.nuisance.followup import reduced
+from doubleml_pce.nuisance.learners import members
 from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.pooling import is_auto
 from doubleml_pce.nuisance.quality import gain_over_constant, loss
 from doubleml_pce.nuisance.table import key_of
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import PCEScore, StratumScore
+
+#: With fewer rows, the intervals of ``"auto"`` use t quantiles. The rule for their degrees of freedom is empirical.
+SMALL_STUDY = 400
+_ROWS_PER_DF = 8
+_LEAST_DF = 10.0
 
 #: One repetition's estimates, singly or in blocks, each with its rows' influence values.
 Solver = Callable[[Residuals], Iterable[tuple[Any, Array]]]
@@ -209,8 +216,19 @@ class Fit(Stored):
     def units(self, stratum: str | None = None, rows: Array | None = None, arms: Sequence[int] = (0, 1)) -> Units:
         """Return the units of an estimate for a stratum or for everyone, in the marked ``rows`` or in all."""
         if not self.sample.clusters:
-            return Units(self.sample)
+            return Units(self.sample, self.df_of_rows)
         return self.units_in(self.sample, stratum, rows, arms)
+
+    @cached_property
+    def df_of_rows(self) -> float:
+        """The degrees of freedom without clusters. They are finite only for ``"auto"`` in a small study.
+
+        There the learners' own errors add a tenth or so to the variance, which the influence values do not show.
+        """
+        rows = int(self.sample.rows().sum())
+        learners = [learner for key, learner in self.plan.estimators.items() if key not in self.plan.external]
+        uses_auto = any(is_auto(member) for learner in learners for member in members(learner))
+        return max(rows / _ROWS_PER_DF, _LEAST_DF) if uses_auto and rows < SMALL_STUDY else np.inf
 
     def units_in(
         self, part: Sample, stratum: str | None, rows: Array | None = None, arms: Sequence[int] = (0, 1)
@@ -221,7 +239,7 @@ class Fit(Stored):
     def basis_units(self, stratum: str, basis: Array, back: Array) -> Units:
         """Return the units of a stratum's coefficients; see :meth:`BasisUnits.on`."""
         if not self.sample.clusters:
-            return Units(self.sample, np.full(len(back), np.inf))
+            return Units(self.sample, np.full(len(back), self.df_of_rows))
         masses = self._masses(self.sample, stratum, None)
         return BasisUnits.on(self.sample, masses, lambda name: self._spreads[name], basis, back)
 

@@ -54,6 +54,13 @@ def test_the_default_learner_adjusts_for_sites():
     assert abs(pce.coef[0]) < 3 * pce.se[0] < 0.2
 
 
+@pytest.mark.parametrize("size", [4, 19, 20])
+def test_the_default_learner_adjusts_for_small_sites(size):
+    frame = FORMS["text"](trial(4000 // size, size))
+    pce = model(frame, *["auto"] * 3, cluster_cols="g", n_folds=5, strata="compliers").fit()
+    assert abs(pce.coef[0]) < 3 * pce.se[0] < 0.25
+
+
 def test_only_the_clusters_that_are_named_are_split():
     frame = trial().assign(name=lambda d: np.where(d["g"] < 6, "site " + d["g"].astype(str), "elsewhere"))
     for train, test in model(frame, cluster_cols="g").smpls[0]:
@@ -91,7 +98,9 @@ def test_a_site_given_as_a_number_warns_with_a_line_that_works(column):
     assert "dealt by row" in str(model(frame, x_cols=["x", column], cluster_cols="g"))
 
 
-@pytest.mark.filterwarnings("ignore:Overfitted", "ignore:Poor overlap", "ignore:One row", "ignore:Identifier")
+@pytest.mark.filterwarnings(
+    "ignore:Overfitted", "ignore:Poor overlap", "ignore:One row", "ignore:Identifier", "ignore:Leftover"
+)
 def test_levels_that_training_never_saw_warn(df):
     rare = np.where(df.index < 80, "town " + df.index.astype(str), "city")
     with pytest.warns(PCEWarning, match="Unseen levels: 80 of 800 rows.*'place'"):

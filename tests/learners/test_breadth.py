@@ -43,7 +43,7 @@ def test_auto_finds_slopes_curves_products_and_common_causes_among_many_columns(
     assert np.mean((fitted.predict(x[2000:]) - signal[2000:]) ** 2) < 0.12
 
 
-def test_the_dummies_of_many_small_sites_are_not_screened():
+def test_the_dummies_of_many_small_sites_are_all_adjusted_for():
     rng = np.random.default_rng(0)
     site, level = rng.integers(200, size=3000), rng.normal(size=200)
     fitted = AutoRegressor().fit(np.eye(200)[site], level[site] + rng.normal(size=3000))

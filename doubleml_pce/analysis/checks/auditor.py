@@ -123,8 +123,9 @@ def _warnings(reported: Estimates, rival: Estimates, learners: dict[str, list[An
     if not flagged.any():
         return []
     worst = [row for row in np.argsort(-excess) if flagged[row]][:_MOST_LISTED]
+    labels = rival.index.tolist()
     changes = "; ".join(
-        f"for {rival.index[row]} from {coef[row]:.3g} (standard error {error[row]:.2g}) to {rival.coef[row]:.3g} "
+        f"for {labels[row]} from {coef[row]:.3g} (standard error {error[row]:.2g}) to {rival.coef[row]:.3g} "
         f"({rival.se[row]:.2g})"
         for row in worst
     )

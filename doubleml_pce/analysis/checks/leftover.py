@@ -149,7 +149,7 @@ def _within(block: Any, first: Array, second: Array, codes: Array) -> Array:
     if codes.max() == len(codes) - 1:
         return (first * second).sum(axis=0) @ (block * block)
     products = [(_adding(codes, a) @ block) * (_adding(codes, b) @ block) for a, b in zip(first, second, strict=True)]
-    return sum(product.sum(axis=0) for product in products)
+    return np.sum([product.sum(axis=0) for product in products], axis=0)
 
 
 def _estimate(

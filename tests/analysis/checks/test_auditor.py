@@ -1,0 +1,103 @@
+"""The audit of the results that are asked for after a fit."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from simulation import draw, fit, model
+from study import Study
+
+from doubleml_pce import DoubleMLPCE, PCEWarning
+from doubleml_pce.analysis.checks import rival
+from doubleml_pce.learners import AutoRegressor
+
+TRIAL = ("glm", 0.5, "glm")
+
+
+def small_group(n=9000):
+    """In 3 % of the rows, take-up and the outcome rise with x. The compliers' effect is 1 everywhere."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=n)
+    group = rng.binomial(1, 0.03, n)
+    z = rng.binomial(1, 0.5, n)
+    s = z * rng.binomial(1, expit(0.4 + 2 * group * x))
+    return pd.DataFrame({"x": x, "group": group, "z": z, "s": s, "y": s + 1.2 * group * x + rng.normal(size=n)})
+
+
+def test_a_misled_group_is_warned_of_and_the_advice_mends_it():
+    pce = model(small_group(), *TRIAL, strata="compliers").fit()
+    with pytest.warns(PCEWarning, match=r"Unreliable learner.*\('compliers', 1\) from 1\.\d+") as caught:
+        result = pce.gate("group")
+    assert result.notes == (str(caught[0].message),)
+    np.testing.assert_array_equal(result.coef, fit(small_group(), *TRIAL, strata="compliers").gate("group").coef)
+    learners = eval(f"dict({result.notes[0].split('pass ')[1]})")
+    mended = DoubleMLPCE(pce._dml_data, ml_m=0.5, **learners, n_folds=2, strata="compliers", random_state=0).fit()
+    groups = mended.gate("group")
+    assert (np.abs(groups.coef - 1) < 2.5 * groups.se).all()
+
+
+def test_a_projection_is_audited_also_after_storing_and_on_a_long_table(monkeypatch):
+    monkeypatch.setattr(rival, "MOST_ROWS", 6000)
+    pce = pickle.loads(pickle.dumps(model(small_group(18_000), *TRIAL, strata="compliers").fit()))
+    with pytest.warns(PCEWarning, match="Unreliable learner.*'group'"):
+        projection = pce.cate("group")
+    assert projection.predict({"group": [1]}).notes
+
+
+def test_misled_mediation_is_warned_of():
+    rng = np.random.default_rng(1)
+    frame = small_group(3000)
+    frame["m"] = 0.5 * frame["s"] + (1 + 0.4 * frame["s"]) * rng.normal(size=3000)
+    frame["y"] = frame["x"] + 0.5 * frame["m"] ** 2 + rng.normal(size=3000)
+    pce = model(frame, *TRIAL, strata="compliers", x_cols=["x"]).fit()
+    with pytest.warns(PCEWarning, match=r"Unreliable learner.*direct.*ml_nested=\['glm', 'auto'\]"):
+        pce.mediation("m", ml_nested="glm")
+
+
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        lambda pce: pce.transformed(np.abs),
+        lambda pce: pce.distribution(np.linspace(-3, 3, 9)),
+        lambda pce: pce.quantiles([0.9]),
+    ],
+    ids=["transformed", "distribution", "quantiles"],
+)
+def test_a_spread_that_the_learner_misses_is_warned_of(analysis):
+    """The mean is flat, so the effects pass. Take-up and the outcome's spread rise with the same square."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=4000)
+    driver = np.minimum(x**2, 3) - 1
+    z = rng.binomial(1, 0.5, 4000)
+    s = z * rng.binomial(1, expit(0.3 + 1.2 * driver))
+    frame = pd.DataFrame({"x": x, "z": z, "s": s, "y": rng.normal(size=4000) * np.exp(0.5 * driver)})
+    pce = model(frame, *TRIAL, strata="never_takers").fit()
+    with pytest.warns(PCEWarning, match="Unreliable learner: stacking each learner with 'auto' changes this result"):
+        analysis(pce)
+
+
+def test_right_learners_pass_in_silence():
+    frame = draw(1500, 0, clusters={"g": 100})
+    pce = model(frame, cluster_cols="g").fit()
+    results = [pce.gate(np.arange(1500) % 4), pce.cate("b").estimates, pce.transformed(np.negative)]
+    assert not any(result.notes for result in results)
+
+
+@pytest.mark.filterwarnings("ignore:Small stratum")
+@pytest.mark.parametrize("most_rows", [20_000, 8_000])
+def test_curves_of_censored_times_in_several_arms_pass(most_rows, monkeypatch):
+    monkeypatch.setattr(rival, "MOST_ROWS", most_rows)
+    pce = Study("censoring", "arms").model(n_folds=2, strata="compliers").fit()
+    results = [pce.survival([3, 5], arm=1), pce.incidence([4], cause=2), pce.gate("x")]
+    assert not any(result.notes for result in results)
+    assert pce.plot_survival()[0].axes
+
+
+def test_nothing_is_audited_without_the_audit_and_a_failure_is_said(df, monkeypatch):
+    audited = model(df).fit()
+    monkeypatch.setattr(AutoRegressor, "_train", lambda *args: 1 / 0)
+    assert not fit(df).transformed(np.negative).notes
+    with pytest.warns(PCEWarning, match="Audit failed.*ZeroDivisionError"):
+        np.testing.assert_allclose(audited.transformed(np.negative).coef, -audited.coef)

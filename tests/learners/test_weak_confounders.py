@@ -1,0 +1,107 @@
+"""The default learner where confounding is spread over many covariates or levels, and where hazards are shared."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+from simulation import draw, model
+
+from doubleml_pce.learners import AutoClassifier, AutoRegressor, _levels, _wide
+from doubleml_pce.learners._spread import spread_statistic
+
+
+def slope(predicted, true):
+    """Return the part of a true effect that predictions hold. What they lack is left as confounding."""
+    return np.cov(predicted, true)[0, 1] / np.var(true)
+
+
+@pytest.mark.parametrize("count", [_wide.WIDE, _wide.WIDE + 1, 400, 1500])
+def test_an_outcome_model_does_not_shrink_many_weak_effects(count):
+    rng = np.random.default_rng(count)
+    x = rng.normal(size=(4200, count))
+    signal = 1.5 * x.sum(axis=1) / np.sqrt(count)
+    fitted = AutoRegressor().fit(x[:1200], signal[:1200] + rng.normal(size=1200))
+    assert slope(fitted.predict(x[1200:]), signal[1200:]) == pytest.approx(1, abs=0.12)
+
+
+def test_a_probability_learns_them_without_overfitting():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(5000, 200))
+    chance = expit(x.sum(axis=1) / np.sqrt(200))
+    predicted = AutoClassifier().fit(x[:2000], rng.binomial(1, chance[:2000])).predict_proba(x[2000:])[:, 1]
+    assert np.mean((predicted - chance[2000:]) ** 2) < 0.65 * np.var(chance)
+
+
+@pytest.mark.parametrize("count", [_levels.MOST_LEVELS, _levels.MOST_LEVELS + 1, 700])
+def test_an_outcome_model_does_not_shrink_small_sites(count):
+    """A covariate goes with the sites' level, so its slope is only right if the two are fitted together."""
+    rng = np.random.default_rng(count)
+    site = np.repeat(np.arange(count), 12)
+    level = rng.normal(size=count)[site]
+    table = pd.DataFrame({"x": level + rng.normal(size=len(site)), "site": site.astype(str)})
+    fitted = AutoRegressor().fit(table, 0.6 * level + table["x"] + 0.7 * rng.normal(size=len(site)))
+    at_zero = fitted.predict(table.assign(x=0.0))
+    assert slope(at_zero, 0.6 * level) == pytest.approx(1, abs=0.12)
+    assert np.mean(fitted.predict(table.assign(x=1.0)) - at_zero) == pytest.approx(1, abs=0.08)
+    assert np.isfinite(fitted.predict(table.head(2).assign(site=["new", None]))).all()
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+def test_the_evidence_for_a_spread_effect_is_standard_normal_without_one(clustered):
+    rng = np.random.default_rng(0)
+    groups = np.repeat(np.arange(150), 4) if clustered else np.arange(600)
+    statistics = []
+    for _ in range(200):
+        columns = rng.normal(size=(600, 80))[groups]
+        statistics.append(spread_statistic(columns, rng.normal(size=600)[groups], groups if clustered else None))
+    assert abs(np.mean(statistics)) < 0.25
+    assert 0.8 < np.std(statistics) < 1.2
+
+
+def test_weak_confounders_leave_the_effect_unbiased():
+    """The fit with the true nuisances shares most of the noise."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2000, 200))
+    frailty = x.sum(axis=1) / np.sqrt(200)
+    z = rng.binomial(1, expit(0.8 * frailty))
+    s = z * rng.binomial(1, 0.7, 2000)
+    frame = pd.DataFrame(x).add_prefix("x").assign(z=z, s=s, y=s + frailty + rng.normal(size=2000))
+    pce = model(frame, *["auto"] * 3, strata="compliers", n_folds=5)
+    true = {"ml_m": expit(0.8 * frailty), "ml_r1": np.full(2000, 0.7), "ml_g00": frailty, "ml_g11": frailty + 1}
+    ideal = pce.fit(external_predictions={"z": true}).coef[0]
+    assert abs(pce.fit().coef[0] - ideal) < 1.5 * pce.se[0]
+
+
+def censored(lost):
+    rng = np.random.default_rng(0)
+    frame = draw(1000, 0).join(pd.DataFrame(rng.normal(size=(1000, 6))).add_prefix("x"))
+    time = rng.exponential(4, 1000)
+    end = lost(rng)
+    return frame.assign(y=np.minimum(time, end), event=time <= end)
+
+
+def test_censoring_that_depends_on_nothing_gives_even_weights():
+    frame = censored(lambda rng: rng.uniform(0, 4.5, 1000))
+    pce = model(frame, "glm", 0.5, "glm", event_col="event", horizon=3, n_folds=5).fit(audit=False)
+    for cell in ("00", "01", "10", "11"):
+        low, high = np.quantile(pce.predictions[f"ml_c{cell}"], [0.02, 0.98])
+        assert 0.12 < low < high < 0.6
+
+
+def test_one_arms_curve_comes_from_the_shared_hazards_of_the_fit():
+    frame = censored(lambda rng: np.where(rng.random(1000) < 0.6, 1.0, 9.0))
+    pce = model(frame, "auto", 0.5, "glm", event_col="event", horizon=3, n_bins=6, strata="compliers").fit(audit=False)
+    control, treated = (pce.survival([2], arm=arm).coef for arm in (0, 1))
+    np.testing.assert_allclose(treated - control, pce.survival([2]).coef)
+    assert np.median(pce.predictions["ml_c11"]) == pytest.approx(0.4, abs=0.08)
+
+
+@pytest.mark.filterwarnings("ignore:Small stratum")
+def test_a_small_study_gets_t_intervals_from_the_default_learner():
+    small = draw(160, 0)
+    pce = model(small, *["auto"] * 3, strata="compliers").fit()
+    for result in (pce, pce.means, pce.gate(np.ones(160)), pce.cate("1").estimates):
+        assert (result.df == 20).all()
+    assert (pce.confint().iloc[0, 1] - pce.coef[0]) / pce.se[0] == pytest.approx(2.086, abs=1e-3)
+    assert np.isinf(model(small).fit(audit=False).df).all()
+    assert np.isinf(model(draw(400, 0), *["auto"] * 3).fit().df).all()
