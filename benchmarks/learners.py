@@ -8,6 +8,7 @@ Runs are kept in build/learners, so an interrupted benchmark resumes. Delete tha
 
 import argparse
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,7 @@ RUNS = {"auto": 300, "glm": 100, "gam": 100, "boosting": 100, "LightGBM": 100, "
 AUDITED = ["interactions", "binary"]
 #: The most runs at the smaller size.
 SMALL_RUNS = 200
+ABOUT_LEARNERS = ("Unreliable learner", "Leftover confounding", "Overfitted", "Nothing to learn", "Audit failed")
 
 
 def learners(name, binary):
@@ -45,11 +47,14 @@ def run(learner, design, n, seed):
     model = DoubleMLPCE(data, *learners(learner, DESIGNS[design].binary), random_state=seed)
     oracle = model.fit(external_predictions={"z": true}).coef
     start = time.process_time()
-    low, high = model.fit().confint().to_numpy().T
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        low, high = model.fit().confint().to_numpy().T
     seconds, truth = time.process_time() - start, true_effects(design)[model.strata].to_numpy()
     columns = {"error": model.coef - truth, "oracle": oracle - truth, "covered": (low <= truth) & (truth <= high)}
+    columns["warned"] = any(str(warning.message).startswith(ABOUT_LEARNERS) for warning in caught)
     if (audit := model.learner_audit) is not None:
-        columns |= {"warned": audit["flagged"].any(), "stacked": audit["stacked coef"].to_numpy() - truth}
+        columns["stacked"] = audit["stacked coef"].to_numpy() - truth
     return pd.DataFrame({"seed": seed, "stratum": model.strata, **columns, "seconds": seconds})
 
 
@@ -65,6 +70,7 @@ def summarise(runs):
         "coverage, %": side_by_side(100 * by_stratum["covered"].mean(), ".1f"),
         "bias": side_by_side(by_stratum["error"].mean().round(2) + 0, ".2f"),
         "error": side_by_side(root_mean_square(runs, "error") / root_mean_square(runs, "oracle"), ".2f"),
+        "warned, %": f"{100 * runs['warned'].mean():.0f}",
         "seconds": f"{runs['seconds'].median():.1f}",
     }
 

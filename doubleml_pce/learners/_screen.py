@@ -9,6 +9,7 @@ from doubleml_pce.learners._bins import Bins
 from doubleml_pce.learners._evidence import Candidate, strongest
 from doubleml_pce.learners._ridge import GroupRidge
 from doubleml_pce.learners._terms import (
+    FineSpline,
     Index,
     Linear,
     Product,
@@ -51,9 +52,14 @@ class Screen:
         self.rounds += 1
         found = self._singles() + self._splines(None)
         found += [each for column in range(self.model.problem.contrasts) for each in self._splines(column)]
-        return (
-            found + self._products() + self._steps() + self._pairs() + self._indexes() if self.interactions else found
-        )
+        if self.interactions:
+            found += self._products() + self._steps() + self._pairs() + self._indexes() + self._fine_splines()
+        return found
+
+    def _fine_splines(self) -> list[Candidate]:
+        """Propose more detail for each curve that was taken."""
+        finer = [FineSpline(term.column) for term in self.terms if isinstance(term, Spline)]
+        return [Candidate(term, "fine spline", 2 * len(finer)) for term in finer if term not in self.terms]
 
     def _singles(self) -> list[Candidate]:
         columns, p = self.single_columns, self.z.shape[1]

@@ -17,6 +17,7 @@ from doubleml_pce.learners._encoding import Dummies
 _REACH = 3.5
 _GRID = np.linspace(-_REACH, _REACH, 141)
 _SPLINE_RANK = 10
+_FINE_RANK = 24
 
 
 class Standardiser(Stored):
@@ -94,10 +95,23 @@ class Spline(Stored):
     column: int
 
     def __call__(self, z: Array) -> Array:
-        basis = spline_basis()
-        position = (z[:, self.column] + _REACH) / (_GRID[1] - _GRID[0])
-        left = np.clip(position, 0, len(_GRID) - 2).astype(int)
-        return basis[left] + (position - left)[:, None] * np.diff(basis, axis=0)[left]
+        return _interpolated(spline_basis(), z[:, self.column])
+
+
+@dataclass(frozen=True)
+class FineSpline(Stored):
+    """The next rougher functions of a :class:`Spline`, for a curve that bends too often for it."""
+
+    column: int
+
+    def __call__(self, z: Array) -> Array:
+        return _interpolated(spline_basis(_SPLINE_RANK, _FINE_RANK), z[:, self.column])
+
+
+def _interpolated(basis: Array, values: Array) -> Array:
+    position = (values + _REACH) / (_GRID[1] - _GRID[0])
+    left = np.clip(position, 0, len(_GRID) - 2).astype(int)
+    return basis[left] + (position - left)[:, None] * np.diff(basis, axis=0)[left]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,13 +126,13 @@ class Index(Stored):
 
 
 @cache
-def spline_basis() -> Array:
+def spline_basis(first: int = 0, stop: int = _SPLINE_RANK) -> Array:
     """Tabulate the smoothest nonlinear functions of a standardised covariate (the Demmler-Reinsch basis)."""
     second = np.diff(np.eye(len(_GRID)), n=2, axis=0)
     density = np.exp(-(_GRID**2) / 2)
     roughness, functions = eigh(second.T @ second, np.diag(density / density.sum()))
-    kept = slice(2, 2 + _SPLINE_RANK)
-    return functions[:, kept] * np.sign(functions[0, kept]) * np.sqrt(roughness[2] / roughness[kept])
+    kept = slice(2 + first, 2 + stop)
+    return functions[:, kept] * np.sign(functions[0, kept]) * np.sqrt(roughness[2 + first] / roughness[kept])
 
 
 def spline_basis_at(values: Array) -> Array:

@@ -72,6 +72,14 @@ def test_weak_confounders_leave_the_effect_unbiased():
     assert abs(pce.fit().coef[0] - ideal) < 1.5 * pce.se[0]
 
 
+def test_a_curve_with_many_bends_is_followed():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(8000, 2))
+    curve = np.cos(5 * x[:, 0])
+    fitted = AutoRegressor().fit(x[:4000], curve[:4000] + rng.normal(size=4000))
+    assert np.mean((fitted.predict(x[4000:]) - curve[4000:]) ** 2) < 0.02
+
+
 def censored(lost):
     rng = np.random.default_rng(0)
     frame = draw(1000, 0).join(pd.DataFrame(rng.normal(size=(1000, 6))).add_prefix("x"))
