@@ -74,7 +74,7 @@ class ResultAttributes(Publishable):
 
     @property
     def df(self) -> Array:
-        """The degrees of freedom of their intervals and tests. They are infinite without clusters."""
+        """The degrees of freedom of their intervals and tests. They are finite with clusters or few rows."""
         return self._fitted.effects.df
 
     @property
