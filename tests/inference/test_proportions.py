@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import binom, binomtest, norm
 from simulation import covered, fit
 
-from doubleml_pce import MeanDifference
+from doubleml_pce import MeanDifference, Monotonicity, PCEScore
 
 PLAIN = {"x_cols": [], "n_folds": 1}
 
@@ -99,6 +99,17 @@ def test_each_arm_and_each_group_has_its_interval():
     # The second group is the half of each arm that has no events.
     groups = fit(table((3, 300), (1, 400)), **PLAIN).gate(np.repeat([0, 1, 0, 1], [150, 150, 200, 200]))
     np.testing.assert_allclose(groups.confint().iloc[1], [-exact(0, 150)[1], exact(0, 200)[1]], rtol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Nearly empty cell")
+@pytest.mark.parametrize("direction", ["increasing", "decreasing"])
+def test_small_shares_have_the_intervals_of_their_cells(direction):
+    took = np.r_[np.arange(300) % 100 == 0, np.arange(400) % 200 > 0]
+    frame = table((100, 300), (100, 400)).assign(s=1 * (took if direction == "increasing" else ~took))
+    intervals = fit(frame, score=PCEScore(Monotonicity(direction)), **PLAIN).shares.confint()
+    stayers = ["always_takers", "never_takers"] if direction == "increasing" else ["never_takers", "always_takers"]
+    np.testing.assert_allclose(intervals.loc[stayers], [exact(3, 300), exact(2, 400)], rtol=0.01)
+    assert intervals.to_numpy().max() < 1
 
 
 def test_an_added_shift_is_no_frequency():
