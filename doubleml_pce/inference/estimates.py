@@ -140,7 +140,7 @@ class Estimates(Stored, Publishable):
 
     @property
     def df(self) -> Array:
-        """The degrees of freedom of each interval and test. They are infinite without clusters."""
+        """The degrees of freedom of each interval and test. They are finite with clusters or few rows."""
         return self._influence.degrees_of_freedom()
 
     def _as_normal(self) -> Framework:
