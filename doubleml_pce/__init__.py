@@ -2,6 +2,7 @@
 
 # _upstream comes first, so that it can explain a DoubleML that does not fit.
 from doubleml_pce import _stored, _upstream  # noqa: F401
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._progress import set_progress
 from doubleml_pce._version import __version__  # noqa: F401
 from doubleml_pce._warnings import PCEWarning
@@ -12,7 +13,7 @@ from doubleml_pce.analysis.subgroups.projection import Projection
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.model import DoubleMLPCE
-from doubleml_pce.model.imputations import pool
+from doubleml_pce.model.rubin import pool
 from doubleml_pce.scores.outcomes import MeanDifference, MeanRatio, OutcomeOddsRatio, PrincipalIgnorability
 from doubleml_pce.scores.response import NonresponseShift
 from doubleml_pce.scores.score import PCEScore
@@ -37,6 +38,7 @@ __all__ = [
     "PCEWarning",
     "PrincipalIgnorability",
     "Projection",
+    "RefusalError",
     "Sensitivity",
     "StrataOddsRatio",
     "pool",

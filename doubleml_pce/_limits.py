@@ -3,6 +3,8 @@
 import os
 from enum import Enum
 
+from doubleml_pce._errors import RefusalError
+
 
 class Limit(Enum):
     """The most of something, what it is, and what to do instead."""
@@ -42,13 +44,13 @@ class Limit(Enum):
         """Refuse a number beyond the limit."""
         most, what, remedy = self.value
         if number > most:
-            raise ValueError(f"{subject} comes to {number:,}, but the limit is {most:,} {what}. {remedy}")
+            raise RefusalError(f"{subject} comes to {number:,}, but the limit is {most:,} {what}. {remedy}")
 
 
 def require_memory(numbers: int, subject: str, remedy: str) -> None:
     """Refuse a result of so many floats that it could not fit the machine's memory, where that is known."""
     known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
     if known and 8 * numbers > (size := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
-        raise ValueError(
+        raise RefusalError(
             f"{subject} would take {8 * numbers / 1e9:,.0f} GB, but this machine has {size / 1e9:,.0f} GB. {remedy}"
         )

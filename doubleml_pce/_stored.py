@@ -4,12 +4,16 @@ Format 1 named each class by its module. Since format 2 a pickle holds a class's
 class may move freely. To change a stored attribute, raise ``FORMAT`` and add a step to ``_MIGRATIONS``.
 """
 
+import re
 import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._warnings import Note, Symptom
 
 FORMAT = 3
 
@@ -57,12 +61,14 @@ def restore(name: str, number: int) -> Any:
 
 def _require_known(number: int) -> None:
     if number > FORMAT:
-        raise ValueError(f"This object was stored in format {number}, by a later release. Upgrade doubleml-pce.")
+        raise RefusalError(f"This object was stored in format {number}, by a later release. Upgrade doubleml-pce.")
 
 
 #: The classes that are no longer where format 1 looks for them.
 _MOVED = {
+    "Design": "nuisance.design",
     "ExclusionTest": "analysis.instrument",
+    "Fit": "inference.record",
     "Projection": "analysis.projection",
     "Results": "model.results",
     "Sensitivity": "analysis.sensitivity",
@@ -106,8 +112,26 @@ def _core(state: State) -> None:
     state["influence"] = state.pop("_scaled_psi").__self__
 
 
+def _note(text: str) -> Note:
+    """Turn the text of a warning into a note, and work out what may be published of it."""
+    heading, _, detail = text.partition(": ")
+    if heading not in [symptom.value for symptom in Symptom]:
+        return Note(None, text)
+    safe_detail = re.sub(r"the row labelled .*? gives", "one row gives", detail, flags=re.DOTALL)
+    safe_detail = re.sub(r", such as .*?, (so next|but is read|with a rarer)", r", \1", safe_detail, flags=re.DOTALL)
+    return Note(Symptom(heading), detail, safe_detail=safe_detail)
+
+
+def _as_notes(name: str) -> Callable[[State], None]:
+    def migrate(state: State) -> None:
+        state[name] = tuple(_note(text) for text in state[name])
+
+    return migrate
+
+
 def _results(state: State) -> None:
     state["leftover"] = {}
+    state["messages"] = [_note(text) for text in state["messages"]]
     state["auditor"] = None if state["audit"] is None else _CLASSES["Auditor"](state["fit"], None)
 
 
@@ -140,5 +164,11 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "Sample": _sample,
         "StrataOddsRatio": _with(direction=None),
     },
-    2: {"Results": _results},
+    2: {
+        "DoubleMLPCE": _as_notes("_design_messages"),
+        "DoubleMLPCEData": _as_notes("_messages"),
+        "Estimates": _as_notes("notes"),
+        "Results": _results,
+        "Sensitivity": _as_notes("notes"),
+    },
 }

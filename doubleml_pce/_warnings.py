@@ -3,13 +3,14 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from enum import Enum
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
-_HELD: ContextVar[list[str] | None] = ContextVar("held", default=None)
+_HELD: ContextVar["list[Note] | None"] = ContextVar("held", default=None)
 
 
 class PCEWarning(UserWarning):
@@ -56,36 +57,76 @@ class Symptom(Enum):
     POINT_MASS = "Point mass"
     EXTREME_QUANTILE = "Quantile at the edge of the data"
 
-    def __call__(self, detail: str) -> str:
-        """Return the whole message."""
-        return f"{self.value}: {detail}"
+    def __call__(self, detail: str, *, concerns: Iterable[Hashable] = (), safe_detail: str | None = None) -> "Note":
+        """Return a note with this symptom. See :class:`Note` for the arguments."""
+        return Note(self, detail, concerns=concerns, safe_detail=safe_detail)
 
 
-def warn(messages: Iterable[str]) -> tuple[str, ...]:
+class Note(str):
+    """A warning, or without a symptom a remark. To users it is its full text, and code reads its attributes.
+
+    ``concerns`` holds the labels of the estimates that it is about, and is empty if it is about all. A detail that
+    quotes single rows comes with a ``safe_detail`` that does not, for reports.
+    """
+
+    symptom: Symptom | None
+    detail: str
+    concerns: tuple[Hashable, ...]
+    safe_detail: str
+
+    def __new__(
+        cls, symptom: Symptom | None, detail: str, *, concerns: Iterable[Hashable] = (), safe_detail: str | None = None
+    ) -> "Note":
+        note = super().__new__(cls, detail if symptom is None else f"{symptom.value}: {detail}")
+        note.symptom = symptom
+        note.detail = detail
+        note.concerns = tuple(concerns)
+        note.safe_detail = detail if safe_detail is None else safe_detail
+        return note
+
+    @property
+    def publishable(self) -> "Note":
+        """The note without anything that it quotes of single rows."""
+        return Note(self.symptom, self.safe_detail, concerns=self.concerns)
+
+    def for_comparison(self, name: str, label: Hashable) -> "Note":
+        """Return the note as one about a single treatment, which the text calls ``name`` and an index ``label``."""
+        prefix = f"For {name}: " if self.symptom is None else f"for {name}, "
+        concerns = [(label, *row) if isinstance(row, tuple) else (label, row) for row in self.concerns]
+        return Note(self.symptom, prefix + self.detail, concerns=concerns, safe_detail=prefix + self.safe_detail)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        symptom = None if self.symptom is None else self.symptom.name
+        return restore_note, (symptom, self.detail, self.concerns, self.safe_detail)
+
+
+def restore_note(symptom: str | None, detail: str, concerns: tuple[Hashable, ...], safe_detail: str) -> Note:
+    """Rebuild a stored note. Pickles name this function and the symptoms, so they can never move or be renamed."""
+    return Note(None if symptom is None else Symptom[symptom], detail, concerns=concerns, safe_detail=safe_detail)
+
+
+def warn(messages: Iterable[Note]) -> tuple[Note, ...]:
     """Give each message as a warning at the user's own line, and return them."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     given = tuple(messages)
     if (held := _HELD.get()) is not None:
         held.extend(given)
         return given
     for message in given:
-        warnings.warn(message, PCEWarning, stacklevel=level)
+        warnings.warn(str(message), PCEWarning, stacklevel=level)
     return given
 
 
 @contextmanager
-def holding() -> Iterator[list[str]]:
+def holding() -> Iterator[list[Note]]:
     """Collect the warnings of a part of the work in a list, for the caller to give or to show."""
-    held: list[str] = []
+    held: list[Note] = []
     token = _HELD.set(held)
     try:
         yield held
     finally:
         _HELD.reset(token)
-
-
-def count(number: int, noun: str) -> str:
-    """Return a phrase such as '1 row' or '1,200 rows'."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

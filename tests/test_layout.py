@@ -14,8 +14,11 @@ PACKAGE, DOCS = Path(doubleml_pce.__file__).parent, Path(__file__).parents[1] / 
 LAYERS = [
     "data",
     "scores",
+    "design",
     "learners",
+    "adapters",
     "nuisance",
+    "crossfit",
     "plots",
     "inference",
     "analysis",
@@ -45,6 +48,7 @@ def test_scores_know_only_numpy():
     assert not outside & {"pandas", "sklearn", "doubleml"}
     assert {name[1] for layer, name in IMPORTS if layer == "scores" and name[0] == "doubleml_pce"} == {
         "scores",
+        "_errors",
         "_stored",
         "_types",
     }

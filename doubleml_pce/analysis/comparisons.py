@@ -9,11 +9,11 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from doubleml_pce._warnings import Symptom, holding, warn
+from doubleml_pce._warnings import Note, holding, warn
 from doubleml_pce.data.sample import Names
 from doubleml_pce.inference.estimates import Estimates, joined
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import joined_index
-from doubleml_pce.inference.record import Fit
 
 Result = TypeVar("Result")
 
@@ -36,18 +36,15 @@ def labelled_strata(fit: Fit, of: Callable[[Fit], Iterable[str]] = lambda own: o
     return [(label, u) if several else u for label, own in fit.comparisons.items() for u in of(own)]
 
 
-def join_messages(by_comparison: Mapping[Any, Iterable[str]], names: Names) -> list[str]:
-    """Give a message that all comparisons share once, and say of any other which it is about."""
-    listed, messages = {label: list(own) for label, own in by_comparison.items()}, []
-    for label, message in ((label, message) for label, own in listed.items() for message in own):
-        heading, _, detail = message.partition(": ")
-        if all(message in own for own in listed.values()):
-            messages.append(message)
-        elif heading in [symptom.value for symptom in Symptom]:
-            messages.append(f"{heading}: for {names.z}={label}, {detail}")
-        else:
-            messages.append(f"For {names.z}={label}: {message}")
-    return list(dict.fromkeys(messages))
+def join_messages(by_comparison: Mapping[Any, Iterable[Note]], names: Names) -> list[Note]:
+    """Give a note that all comparisons share once, and say of any other which it is about."""
+    listed = {label: list(notes) for label, notes in by_comparison.items()}
+    joined_notes = []
+    for label, notes in listed.items():
+        for note in notes:
+            is_shared = all(note in others for others in listed.values())
+            joined_notes.append(note if is_shared else note.for_comparison(f"{names.z}={label}", label))
+    return list(dict.fromkeys(joined_notes))
 
 
 @singledispatch
@@ -57,7 +54,7 @@ def join(first: Any, results: dict[Any, Any], names: Names) -> Any:
 
 
 @join.register
-def _messages(first: list, results: dict[Any, list[str]], names: Names) -> list[str]:
+def _messages(first: list, results: dict[Any, list[Note]], names: Names) -> list[Note]:
     return join_messages(results, names)
 
 

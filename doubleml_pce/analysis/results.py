@@ -9,20 +9,20 @@ import pandas as pd
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
+from doubleml_pce.adapters.sklearn_api import built_in_name
+from doubleml_pce.analysis.checks.attrition import clipping_warnings
 from doubleml_pce.analysis.checks.audit import audit, failure_message
 from doubleml_pce.analysis.checks.auditor import Auditor
 from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap_warnings
-from doubleml_pce.analysis.checks.gaps import clipping_warnings
 from doubleml_pce.analysis.checks.leftover import Leftover, leftover_bias, leftover_warnings
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects.scales import effects, means, score_elements
 from doubleml_pce.analysis.sensitivity.assumptions import checked_effects
 from doubleml_pce.analysis.sensitivity.confounding import Scenario
+from doubleml_pce.crossfit.predict import Nuisances
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit
-from doubleml_pce.nuisance import quality
-from doubleml_pce.nuisance.fitting import Nuisances
-from doubleml_pce.nuisance.learners import built_in_name
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.nuisance import losses as quality
 
 
 class Results(Stored):

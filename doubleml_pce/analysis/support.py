@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 
-from doubleml_pce.inference.record import Fit
+from doubleml_pce._errors import RefusalError
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.scores.strata import Monotonicity
 
 #: How each design is recognised, and how a message names it.
 DESIGNS: dict[str, tuple[Callable[[Fit], bool], str]] = {
@@ -61,4 +63,44 @@ def require_support(fit: Fit, analysis: str) -> None:
     for design, reason in REFUSED[analysis].items():
         applies, phrase = DESIGNS[design]
         if applies(fit):
-            raise ValueError(f"{analysis}() is not available {phrase}. {reason}")
+            raise RefusalError(f"{analysis}() is not available {phrase}. {reason}")
+
+
+def require_ignorability(fit: Fit, what: str) -> None:
+    """Refuse an analysis that is not defined under a model for the outcome."""
+    model = fit.score.outcome_model
+    if model.departs():
+        raise RefusalError(
+            f"{what} is only defined under principal ignorability, not under {model!r}. Fit with the default "
+            "outcome model."
+        )
+
+
+def require_respondents(fit: Fit, what: str) -> None:
+    """Refuse an analysis that needs those who were seen to stand for those who were not, in more than their mean."""
+    if fit.score.response_model and fit.score.response_model.departs():
+        raise RefusalError(
+            f"{what} is not defined under {fit.score.response_model!r}, which only speaks of means. Fit without it, "
+            "and apply it to the effects with under()."
+        )
+
+
+def require_plain_outcome(fit: Fit, what: str) -> None:
+    """Refuse an analysis that needs the outcomes seen in a cell to be like those of each stratum in it."""
+    require_respondents(fit, what)
+    require_ignorability(fit, what)
+
+
+def require_monotonicity(fit: Fit, what: str) -> None:
+    """Refuse an analysis that is not defined under another model for the strata."""
+    if not isinstance(fit.score.strata_model, Monotonicity):
+        raise RefusalError(
+            f"{what} is only defined under monotonicity, not under {fit.score.strata_model!r}. Fit with the "
+            "default strata model."
+        )
+
+
+def require_default_assumptions(fit: Fit, what: str) -> None:
+    """Refuse an analysis that is only defined under monotonicity and principal ignorability."""
+    require_ignorability(fit, what)
+    require_monotonicity(fit, what)

@@ -1,13 +1,13 @@
 """Refuse a sample from which no effect can be estimated."""
 
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._text import count, literal, show
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import count
-from doubleml_pce.data.blanks import fill_line
-from doubleml_pce.data.hints import literal, show
+from doubleml_pce.data.advice.recoding import indicator_line, is_coded
 from doubleml_pce.data.outcome import check_outcome
-from doubleml_pce.data.recoding import indicator_line, is_coded
+from doubleml_pce.data.read.magnitude import require_usable_scale
+from doubleml_pce.data.read.missing import fill_line
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.scale import require_usable_scale
 
 
 def check_sample(sample: Sample) -> None:
@@ -18,40 +18,40 @@ def check_sample(sample: Sample) -> None:
         ("s_levels", names.s, names.s_levels, sample.s),
     ):
         if absent := [value for position, value in enumerate(listed or ()) if position not in codes[sample.rows()]]:
-            raise ValueError(
+            raise RefusalError(
                 f"{argument} lists {show(absent)}, but {name!r} has that in 0 of the {rows} that count. Leave it out "
                 f"of {argument}, or check any filter."
             )
     for value in (0, 1):
         if not sample.rows(z=1 - value).any():
-            raise ValueError(
+            raise RefusalError(
                 f"{names.z!r} is {value} in all {rows} that count, but both arms are needed. Check d_cols and any "
                 "filter."
             )
         if not sample.rows(s=1 - value).any():
-            raise ValueError(_constant_s(sample, value))
+            raise RefusalError(_constant_s(sample, value))
     for arm in range(names.n_arms):
         if not (sample.s[sample.rows(z=arm)] >= 0).any():
             # The gaps in the other arms are attrition, and must stay gaps.
             lowest = names.level(0)
             line = fill_line(sample.table[names.s], is_coded(sample.table[names.z], arm, names.arms), lowest)
-            raise ValueError(
+            raise RefusalError(
                 f"{names.s!r} is missing in all {count(int(sample.rows(z=arm).sum()), 'row')} with {names.cell(arm)}, "
                 f"so nobody can stand for them. If a blank means that they could not take part, fill in "
                 f"{literal(lowest)} for that arm: {line}."
             )
     if not sample.seen[sample.rows()].any():
-        raise ValueError(
+        raise RefusalError(
             f"{names.y!r} is missing in all {rows} that count. Check the file or the merge that it came from."
         )
     above = sample.rows() & (sample.s > 0)
     if not sample.seen[above].any():
         found = f"{names.y!r} is missing in all {count(int(above.sum()), 'row')} with {names.at_least(1)}."
         if names.s_levels:
-            raise ValueError(f"{found} Under truncation, the level without an outcome must come first in s_levels.")
+            raise RefusalError(f"{found} Under truncation, the level without an outcome must come first in s_levels.")
         column = sample.table[names.s]
         line = indicator_line(column, is_coded(column, 0))
-        raise ValueError(
+        raise RefusalError(
             f"{found} Under truncation S=1 must mean that the outcome exists; if it means death, recode it: {line}."
         )
     check_outcome(sample, above, names.at_least(1))

@@ -5,11 +5,12 @@ from typing import Any
 
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._warnings import warn
-from doubleml_pce.data.left_out import read_counted_covariates
 from doubleml_pce.data.pce_data import DoubleMLPCEData
+from doubleml_pce.data.read.frame import column_names
+from doubleml_pce.data.read.zero_weights import read_counted_covariates
 from doubleml_pce.data.suspicions import covariate_suspicions
-from doubleml_pce.data.table import column_names
 
 
 def read_mediators(data: DoubleMLPCEData, m_cols: Any) -> pd.DataFrame:
@@ -17,14 +18,14 @@ def read_mediators(data: DoubleMLPCEData, m_cols: Any) -> pd.DataFrame:
     sample = data._sample
     names = column_names(sample.table, m_cols, "m_cols")
     if not names:
-        raise ValueError("m_cols names 0 columns. Name at least one mediator.")
+        raise RefusalError("m_cols names 0 columns. Name at least one mediator.")
     roles = {name: "cluster_cols" for name in data.cluster_cols or ()} | {data.d_cols[0]: "d_cols"}
     roles |= {getattr(data, role): role for role in ("y_col", "s_col", "weights_col", "propensity_col", "event_col")}
     for name in names:
         if name in roles:
-            raise ValueError(f"{name!r} is both in m_cols and {roles[name]}. Name another column as the mediator.")
+            raise RefusalError(f"{name!r} is both in m_cols and {roles[name]}. Name another column as the mediator.")
         if name in sample.x.columns:
-            raise ValueError(
+            raise RefusalError(
                 f"The mediator {name!r} is among the covariates, so the fit is adjusted for it. Without x_cols every "
                 "spare column is one. List the baseline covariates in x_cols, and fit again."
             )

@@ -4,16 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._text import count
 from doubleml_pce._types import Array, Cell
-from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.events import blank_advice
-from doubleml_pce.data.hints import ATTRITION, DROPPING
+from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.data.advice.snippets import ATTRITION, DROPPING
+from doubleml_pce.data.read.events import blank_advice
 from doubleml_pce.data.sample import Sample
 
 _LOGARITHM = "The logarithm of 0 is not nonresponse: use a transformation such as np.arcsinh."
 
 
-def outcome_warnings(sample: Sample, recorded: Array) -> list[str]:
+def outcome_warnings(sample: Sample, recorded: Array) -> list[Note]:
     """Warn of outcomes that are not used for want of S."""
     names, messages = sample.names, []
     unused = int((recorded & (sample.s < 0) & sample.rows()).sum())
@@ -48,7 +50,7 @@ def require_outcome(
         remedy = "They are needed here, so check the file or the merge that it came from."
         if others := strata_outside(empty):
             remedy = f"Leave out the strata that are seen there: pass strata={others}."
-        raise ValueError(
+        raise RefusalError(
             f"{names.y!r} is missing in all {rows} with {' or '.join(names.cell(*cell) for cell in empty)}, so nobody "
             f"can stand for them. {remedy}"
         )
@@ -61,20 +63,22 @@ def check_outcome(sample: Sample, rows: Array, where: str, alternative: str = ""
     if sample.event is not None:
         impossible = infinite + int((rows & (sample.y < 0)).sum())
         if impossible:
-            raise ValueError(
+            raise RefusalError(
                 f"The time {names.y!r} is negative or infinite in {count(impossible, 'row')}. Count it from the "
                 "start of follow-up, and give a row without an event the time at which it was last seen."
             )
         if missing:
-            raise ValueError(
+            raise RefusalError(
                 f"The time {names.y!r} or the code {names.event!r} is missing in {count(missing, 'row')} with {where}. "
                 f"{blank_advice(sample, rows & ~sample.seen)}{alternative}"
             )
     elif infinite and sample.attrition:
-        raise ValueError(f"{names.y!r} is infinite in {count(infinite, 'row')} with {where}. {_LOGARITHM}{alternative}")
+        raise RefusalError(
+            f"{names.y!r} is infinite in {count(infinite, 'row')} with {where}. {_LOGARITHM}{alternative}"
+        )
     elif missing and not sample.attrition:
         advice = _LOGARITHM if infinite else f"{ATTRITION}. Impute them otherwise. {DROPPING}."
-        raise ValueError(
+        raise RefusalError(
             f"{names.y!r} is missing or infinite in {count(missing, 'row')} with {where}, where it is needed. "
             f"{advice}{alternative}"
         )

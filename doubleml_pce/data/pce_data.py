@@ -8,34 +8,29 @@ import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import warn
-from doubleml_pce.data.arrays import assembled
-from doubleml_pce.data.blanks import refuse_blank_arm
+from doubleml_pce.data.advice.snippets import ATTRITION
 from doubleml_pce.data.checks import check_sample
-from doubleml_pce.data.columns import (
-    read_binary,
-    read_clusters,
-    read_outcome,
-    read_weights,
-    read_with_gaps,
-)
-from doubleml_pce.data.events import read_events
-from doubleml_pce.data.hints import ATTRITION
-from doubleml_pce.data.left_out import read_counted, read_counted_covariates, read_counted_propensity
-from doubleml_pce.data.listed import check_list, read_listed
 from doubleml_pce.data.outcome import outcome_warnings
-from doubleml_pce.data.partitioned import PartitionedCovariates
-from doubleml_pce.data.partitions import PartitionedTable
+from doubleml_pce.data.read.arrays import assembled
+from doubleml_pce.data.read.columns import read_binary, read_clusters, read_outcome, read_weights, read_with_gaps
+from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
+from doubleml_pce.data.read.dask_table import PartitionedTable
+from doubleml_pce.data.read.events import read_events
+from doubleml_pce.data.read.frame import as_table, column_name, column_names
+from doubleml_pce.data.read.levels import check_list, read_listed
+from doubleml_pce.data.read.magnitude import LARGEST
+from doubleml_pce.data.read.missing import refuse_blank_arm
+from doubleml_pce.data.read.times import time_kind
+from doubleml_pce.data.read.zero_weights import read_counted, read_counted_covariates, read_counted_propensity
 from doubleml_pce.data.sample import Names, Sample
-from doubleml_pce.data.scale import LARGEST
 from doubleml_pce.data.suspicions import suspicions
 from doubleml_pce.data.suspicions.counts import counts_as_weights
 from doubleml_pce.data.suspicions.events import event_codes
-from doubleml_pce.data.table import as_table, column_name, column_names
-from doubleml_pce.data.times import time_kind
 
 
 class DoubleMLPCEData(Stored, DoubleMLBaseData):
@@ -97,7 +92,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         arms: Any = None,
     ) -> None:
         if attrition is not None and not (isinstance(attrition, str) and attrition == "at_random"):
-            raise ValueError(f'attrition must be None or "at_random", but is {attrition!r}.')
+            raise RefusalError(f'attrition must be None or "at_random", but is {attrition!r}.')
         frame = table = as_table(data)
         names = Names(
             column_name(frame, y_col, "y_col"),
@@ -164,7 +159,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             for other, other_role in roles[position + 1 :] + extras + given:
                 if name == other:
                     reason = ": covariates must be measured before treatment" if other_role == "x_cols" else ""
-                    raise ValueError(
+                    raise RefusalError(
                         f"{name!r} is both {role} and in {other_role}. Remove it from {other_role}{reason}."
                     )
         if x_cols is not None:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
+from doubleml_pce._text import count
 from doubleml_pce._types import Array, Cell
-from doubleml_pce._warnings import count
-from doubleml_pce.data.columns import read_numbers
-from doubleml_pce.data.table import as_pandas
+from doubleml_pce.data.read.columns import read_numbers
+from doubleml_pce.data.read.frame import as_pandas
 
 
 @dataclass(frozen=True)
@@ -185,7 +186,7 @@ class Sample(Stored):
             elif not isinstance(values, pd.Categorical):
                 values = np.asarray(values)
             if values.ndim == 0 or len(values) != len(self):
-                raise ValueError(
+                raise RefusalError(
                     f"{what} must have one value for each of the {len(self):,} rows, but has shape {values.shape}."
                 )
             return (pd.Series if values.ndim == 1 else pd.DataFrame)(values).set_axis(index)
@@ -193,14 +194,14 @@ class Sample(Stored):
             return values
         remedy = "Give it the data's index, or pass .to_numpy() if its rows are already in the data's order."
         if not (index.is_unique and values.index.is_unique):
-            raise ValueError(
+            raise RefusalError(
                 f"{what} cannot be aligned: its index differs from the data's, and labels repeat. {remedy}"
             )
         comparable = values.index.nlevels == index.nlevels
         positions = values.index.get_indexer(index) if comparable else np.full(len(index), -1)
         if (positions < 0).any():
             absent = count(int((positions < 0).sum()), "row")
-            raise ValueError(f"{what} cannot be aligned: its index lacks {absent} of the data. {remedy}")
+            raise RefusalError(f"{what} cannot be aligned: its index lacks {absent} of the data. {remedy}")
         return values.iloc[positions]
 
     def per_row(self, values: Any, what: str) -> Array:
@@ -211,11 +212,11 @@ class Sample(Stored):
                 values = np.full(len(self), values)
         column = self.align(values, what)
         if column.ndim != 1:
-            raise ValueError(f"{what} must be one value a row, but has {count(column.shape[1], 'column')}.")
+            raise RefusalError(f"{what} must be one value a row, but has {count(column.shape[1], 'column')}.")
         counted = self.rows()
         numbers = read_numbers(column.rename(what), required=counted)
         bad = int((counted & ~np.isfinite(numbers)).sum())
         if bad:
-            raise ValueError(f"{what} is missing or infinite in {count(bad, 'row')}. Give every row a number.")
+            raise RefusalError(f"{what} is missing or infinite in {count(bad, 'row')}. Give every row a number.")
         # A row of weight 0 may lack it, and then borrows a value that is sure to be admissible.
         return np.where(np.isfinite(numbers), numbers, numbers[counted.argmax()])

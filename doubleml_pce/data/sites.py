@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
+from doubleml_pce._text import count, show
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.covariates import columns_like
-from doubleml_pce.data.hints import assignment, own, show
+from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.data.advice.snippets import assignment, own
+from doubleml_pce.data.read.covariates import columns_like
 from doubleml_pce.data.sample import Sample
 
 #: With fewer rows, a group cannot support a level of its own in each arm and cell, which most learners would give it.
@@ -124,7 +125,7 @@ def fold_units(sample: Sample) -> dict[Hashable, Array]:
     return units
 
 
-def site_warnings(sample: Sample) -> list[str]:
+def site_warnings(sample: Sample) -> list[Note]:
     """Warn of groups that the covariates name, but cannot adjust for."""
     messages, z = [], sample.names.z
     for cluster, sites in find_sites(sample).items():

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 
 
@@ -23,4 +24,4 @@ def packaged(
         return frame
     if return_type in ("DoubleMLPCEData", DoubleMLPCEData):
         return DoubleMLPCEData(frame, y_col, d_col, s_col, x_cols, **design)
-    raise ValueError(f"return_type must be 'DoubleMLPCEData' or 'DataFrame', but is {return_type!r}.")
+    raise RefusalError(f"return_type must be 'DoubleMLPCEData' or 'DataFrame', but is {return_type!r}.")

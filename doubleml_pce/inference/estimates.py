@@ -9,14 +9,16 @@ import pandas as pd
 from doubleml import DoubleMLFramework
 from scipy.special import ndtr, ndtri, stdtr
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
+from doubleml_pce._text import suggestion
 from doubleml_pce._types import Array
 from doubleml_pce._upstream import Framework, LazyCore
-from doubleml_pce.data.table import suggestion
+from doubleml_pce._warnings import Note
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import joined_index
+from doubleml_pce.inference.maketables import Origin, Publishable
 from doubleml_pce.inference.proportions import Normal, Proportions
-from doubleml_pce.inference.publication import Origin, Publishable
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_estimates
 from doubleml_pce.plots.style import Plot
@@ -31,7 +33,7 @@ _RARE_REMARK = (
 def check_level(level: float) -> float:
     """Return a confidence level, after checking it."""
     if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, but is {level}.")
+        raise RefusalError(f"level must lie strictly between 0 and 1, such as 0.95, but is {level}.")
     return float(level)
 
 
@@ -40,7 +42,7 @@ def bound_names(level: float = 0.95) -> list[str]:
     return [f"{100 * tail:.1f} %" for tail in ((1 - level) / 2, 1 - (1 - level) / 2)]
 
 
-def html_table(table: pd.DataFrame, title: str, notes: tuple[str, ...] = ()) -> str:
+def html_table(table: pd.DataFrame, title: str, notes: tuple[Note, ...] = ()) -> str:
     """Render a table for a notebook. Labels stay text: neither markup nor formulas."""
     body = table.to_html(float_format="{:.4g}".format, max_rows=60, border=0)
     lines = f"<p><small>{'<br>'.join(map(escape, notes))}</small></p>" if notes else ""
@@ -89,7 +91,7 @@ class Estimates(Stored, Publishable):
         *,
         log: bool = False,
         effect: bool = True,
-        notes: tuple[str, ...] = (),
+        notes: tuple[Note, ...] = (),
         proportions: Proportions | None = None,
     ) -> None:
         self._proportions = proportions
@@ -240,9 +242,9 @@ class Estimates(Stored, Publishable):
         for row, combination in zip(matrix, named.values(), strict=True):
             for label, weight in combination.items():
                 if labels.count(label) != 1:
-                    raise ValueError(f"{label!r} does not name one of these estimates. {suggestion(label, labels)}")
+                    raise RefusalError(f"{label!r} does not name one of these estimates. {suggestion(label, labels)}")
                 if not np.isfinite(weight):
-                    raise ValueError(f"The weight of {label!r} must be a finite number, but is {weight}.")
+                    raise RefusalError(f"The weight of {label!r} must be a finite number, but is {weight}.")
                 row[labels.index(label)] = weight
         title = f"Contrast{' on the log scale' * self._log}: {self.title}"
         return self._combine(matrix, pd.Index(list(named)), title)
@@ -290,7 +292,7 @@ class Estimates(Stored, Publishable):
         return html_table(self._table(), self.title, self._remarks())
 
 
-def joined(parts: Mapping[Any, Estimates], notes: tuple[str, ...]) -> Estimates:
+def joined(parts: Mapping[Any, Estimates], notes: tuple[Note, ...]) -> Estimates:
     """Put the comparisons' estimates one after the other."""
     listed, index = list(parts.values()), joined_index({key: own.index for key, own in parts.items()})
     values, first = np.vstack([own.framework.all_thetas for own in listed]), listed[0]

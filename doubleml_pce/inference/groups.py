@@ -8,8 +8,8 @@ from scipy import sparse
 
 from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.influence import Influence, SparseInfluence
-from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import Units, ratio
 
 #: Up to so many groups have their influence values written out in full.

@@ -4,10 +4,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.data.sample import Names
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.publication import Origin
+from doubleml_pce.inference.maketables import Origin
 
 _COLUMNS = {"y": "outcome", "z": "treatment", "s": "intermediate variable", "event": "event column"}
 
@@ -18,7 +19,7 @@ def require_alike(results: Sequence[Estimates], origins: Sequence[Origin | None]
     renamed: dict[str, str] = {}
     for position, (result, origin) in enumerate(zip(results, origins, strict=True)):
         if not result.index.equals(first.index) or result._log != first._log:
-            raise ValueError(
+            raise RefusalError(
                 f"All results must have the same rows and scale, but result {position} is {result.title!r} with "
                 f"{len(result)} rows, and result 0 is {first.title!r} with {len(first)}. Fit each table with the "
                 "same strata, and ask each for the same analysis."
@@ -28,7 +29,7 @@ def require_alike(results: Sequence[Estimates], origins: Sequence[Origin | None]
             title = title.replace(name, first_name)
             renamed[name] = first_name
         if title != first.title:
-            raise ValueError(
+            raise RefusalError(
                 f"All results must estimate the same quantity on the same scale, but result {position} is "
                 f"{result.title!r}, and result 0 is {first.title!r}. Fit each table with the same columns and "
                 "horizon, and ask each for the same analysis."
@@ -71,7 +72,7 @@ def _coding(names: Names, attribute: str) -> list[Any]:
 
 def _require_same(what: str, value: Any, first_value: Any, position: int) -> None:
     if value != first_value:
-        raise ValueError(
+        raise RefusalError(
             f"All results must have the same {what}, but result {position} has {value!r}, and result 0 has "
             f"{first_value!r}. pool() combines imputations of one table: describe and fit each in the same way."
         )

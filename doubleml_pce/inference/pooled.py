@@ -5,7 +5,7 @@ from typing import ClassVar
 import pandas as pd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce.inference.publication import Origin, Publishable, Published
+from doubleml_pce.inference.maketables import Origin, Publishable, Published
 
 
 class PooledTable(pd.DataFrame, Stored, Publishable):

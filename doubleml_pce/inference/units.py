@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtri, stdtrit
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Sample
 
@@ -26,7 +27,7 @@ Spread = tuple[float, int]
 def nonzero(share: float) -> float:
     """Return a share that can be divided by."""
     if share == 0:
-        raise ValueError(
+        raise RefusalError(
             "An estimated share is exactly 0, so a mean or effect within it is undefined. Leave out that stratum, "
             "or merge that group with another."
         )

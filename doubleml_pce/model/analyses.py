@@ -219,7 +219,7 @@ class Analyses(ResultAttributes):
                 self.survival(times)
             else:
                 self.incidence(times, cause)
-        warn(message for message in messages if message.startswith(Symptom.AUDIT.value))
+        warn(message for message in messages if message.symptom is Symptom.AUDIT)
 
     def plot_effects(self, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
         """Draw the effects with their intervals, and return matplotlib's ``(fig, ax)``."""

@@ -8,13 +8,14 @@ from doubleml import DoubleMLFramework
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import root_mean_squared_error
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.support import require_support
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.publication import Origin, Publishable
-from doubleml_pce.inference.record import Fit
-from doubleml_pce.nuisance import quality
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.maketables import Origin, Publishable
+from doubleml_pce.nuisance import losses as quality
 
 
 class ResultAttributes(Publishable):
@@ -168,7 +169,7 @@ class ResultAttributes(Publishable):
 
     def _require_bootstrap(self, needed: bool, call: str) -> None:
         if needed and self._fitted.effects.framework.boot_t_stat is None:
-            raise ValueError(f"Apply bootstrap() before {call}.")
+            raise RefusalError(f"Apply bootstrap() before {call}.")
 
     def evaluate_learners(
         self, learners: list[str] | None = None, metric: Callable[..., float] = root_mean_squared_error
@@ -181,7 +182,7 @@ class ResultAttributes(Publishable):
         keys = [learners] if isinstance(learners, str) else learners
         if not set(keys) <= set(known):
             hazards = " For hazards, see nuisance_loss." * bool(fit.judgements)
-            raise ValueError(f"learners must be among {known}, but is {learners}.{hazards}")
+            raise RefusalError(f"learners must be among {known}, but is {learners}.{hazards}")
         if not callable(metric):
             raise TypeError(f"metric must be a function such as sklearn.metrics.mean_absolute_error, not {metric!r}.")
         return {key: quality.evaluate(fit.plan.table[key], fit.sample, fit.predictions[key], metric) for key in keys}

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._upstream import sensitivity_text
 from doubleml_pce.analysis.sensitivity.benchmark import benchmark
 from doubleml_pce.analysis.sensitivity.confounding import Scenario
@@ -77,7 +78,7 @@ class Confounding(ResultAttributes):
         """
         self._record("sensitivity_analysis")
         if self._fitted.scenario is None:
-            raise ValueError("Apply sensitivity_analysis() before sensitivity_plot().")
+            raise RefusalError("Apply sensitivity_analysis() before sensitivity_plot().")
         changes = {"rho": rho, "level": level, "null_hypothesis": null_hypothesis}
         look = {"include_scenario": include_scenario, "fill": fill}
         return self._fitted.scenario.plot(idx_treatment, value, changes, benchmarks, grid_bounds, grid_size, **look)

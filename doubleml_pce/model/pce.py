@@ -9,33 +9,34 @@ from doubleml.double_ml import DoubleML
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils import PSProcessor, PSProcessorConfig
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Splits
 from doubleml_pce._warnings import warn
+from doubleml_pce.analysis.checks.attrition import thin_response_warnings
 from doubleml_pce.analysis.checks.design import design_warnings
-from doubleml_pce.analysis.checks.gaps import thin_response_warnings
 from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.sensitivity.assumptions import require_suitable_outcome
-from doubleml_pce.data.adapters import as_pce_data
-from doubleml_pce.data.left_out import with_stand_ins
+from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.crossfit.tuning import resolve_cv, tune
+from doubleml_pce.data.from_doubleml import as_pce_data
 from doubleml_pce.data.outcome import require_outcome
+from doubleml_pce.data.read.zero_weights import with_stand_ins
 from doubleml_pce.data.sites import site_warnings
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.design.design import Design
+from doubleml_pce.design.folds import carried_over, check_splits, cluster_folds, draw_folds
+from doubleml_pce.design.horizon import require_follow_up, time_grid
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.display import Display
 from doubleml_pce.model.unavailable import Unavailable
-from doubleml_pce.nuisance.design import Design
 from doubleml_pce.nuisance.external import check_external
-from doubleml_pce.nuisance.fitting import fit_nuisances
-from doubleml_pce.nuisance.horizon import require_follow_up, time_grid
 from doubleml_pce.nuisance.plan import make_plan, plan_warnings, require_width
-from doubleml_pce.nuisance.pooling import is_auto
-from doubleml_pce.nuisance.splits import carried_over, check_splits, cluster_folds, draw_folds
-from doubleml_pce.nuisance.tuning import resolve_cv, tune
+from doubleml_pce.nuisance.shared import is_auto
 from doubleml_pce.scores.score import PCEScore
 
 
@@ -282,7 +283,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         )
         tunable = [key for key, space in spaces.items() if space and self._plan.estimators.get(key) is not None]
         if not tunable:
-            raise ValueError(
+            raise RefusalError(
                 f"The design fixes {list(ml_param_space)}, so there is nothing to tune. Name another learner."
             )
         cv, plan, found = resolve_cv(cv), replace(self._plan, params=self._fold_params()), {}

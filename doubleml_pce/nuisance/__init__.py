@@ -1,1 +1,1 @@
-"""Which models to fit on which rows; cross-fitting; tuning."""
+"""What is learned: one class for each kind of nuisance, and the plan that lists them."""

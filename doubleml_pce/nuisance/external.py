@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import count
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.nuisance.design import Design
+from doubleml_pce.design.design import Design
+from doubleml_pce.design.keys import key_of
+from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.table import Nuisance, key_of
 
 
 def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep: int) -> dict[str, Array]:
@@ -20,7 +22,7 @@ def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep
     treatment = sample.names.z
     if not isinstance(given, dict) or list(given) != [treatment] or not isinstance(given[treatment], dict):
         found = list(given) if isinstance(given, dict) else type(given).__name__
-        raise ValueError(
+        raise RefusalError(
             f"external_predictions must look like {{{treatment!r}: {{'ml_m': array, ...}}}}, but has {found}."
         )
     external = {}
@@ -34,11 +36,11 @@ def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep
     ]
     for key, values in given[treatment].items():
         if key not in keys:
-            raise ValueError(f"external_predictions has {key!r}, which is not one of the nuisances {keys}.")
+            raise RefusalError(f"external_predictions has {key!r}, which is not one of the nuisances {keys}.")
         if values is None or key not in plan.table:
             continue
         if plan.table[key].shape:
-            raise ValueError(
+            raise RefusalError(
                 f"{key} cannot be predicted externally: with event_col it stands for a hazard in every bin of time, "
                 "and survival() fits it again. Pass a classifier as its learner."
             )
@@ -46,7 +48,7 @@ def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep
         if key not in plan.known:
             external[key] = checked
         elif not np.allclose(checked.T, plan.table[key].known_value(sample)):
-            raise ValueError(
+            raise RefusalError(
                 f"{key} is fixed by the design, and the external predictions differ from it. Leave them out."
             )
     return external
@@ -58,18 +60,18 @@ def _check_predictions(values: Any, nuisance: Nuisance, sample: Sample, n_rep: i
         sample.align(values, what) if isinstance(values, pd.Series | pd.DataFrame) else values, dtype=float
     )
     if array.shape not in [(n, n_rep), (n, n_rep, 1)] + [(n,)] * (n_rep == 1):
-        raise ValueError(f"{what} must have shape (n_obs, n_rep) = {(n, n_rep)}, but has shape {array.shape}.")
+        raise RefusalError(f"{what} must have shape (n_obs, n_rep) = {(n, n_rep)}, but has shape {array.shape}.")
     array = array.reshape(n, n_rep)
     # A row of weight 0 may lack its predictions. One half is admissible for every nuisance.
     array[~sample.rows()[:, None] & ~np.isfinite(array)] = 0.5
     bad = int((~np.isfinite(array)).any(axis=1).sum())
     if bad:
-        raise ValueError(
+        raise RefusalError(
             f"{what} is missing or infinite in {count(bad, 'row')}. Predict for all rows, also outside its cell."
         )
     outside = int(((array < 0) | (array > 1)).any(axis=1).sum())
     if outside and nuisance.role != "ml_g":
-        raise ValueError(
+        raise RefusalError(
             f"{what} is a probability, but lies outside [0, 1] in {count(outside, 'row')}. Use predict_proba."
         )
     return array

@@ -7,11 +7,13 @@ from typing import Any, ClassVar
 import numpy as np
 
 from doubleml_pce._types import Array, Cell
+from doubleml_pce.adapters.lines import Lines
+from doubleml_pce.adapters.sklearn_api import Stack, with_step
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.design.keys import key_of
 from doubleml_pce.learners._binned import BinnedGLM
 from doubleml_pce.learners._estimators import GLMClassifier
-from doubleml_pce.nuisance.learners import Stack, with_step
-from doubleml_pce.nuisance.table import Earlier, Lines, Nuisance, key_of
+from doubleml_pce.nuisance.base import Earlier, Nuisance
 
 #: A learner is trained on a seeded part of the rows if all would give more lines than this.
 MOST_LINES = 1_000_000

@@ -7,25 +7,28 @@ from typing import Any
 import numpy as np
 from doubleml.utils import PSProcessorConfig
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._stored import Stored
+from doubleml_pce._text import count
 from doubleml_pce._types import Array, Cell, Splits
-from doubleml_pce._warnings import Symptom, count
+from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.adapters.boosters import cloneable
+from doubleml_pce.adapters.estimator_kinds import final_estimators
+from doubleml_pce.adapters.routing import weight_argument
+from doubleml_pce.adapters.sklearn_api import is_parametric, members, resolve
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
+from doubleml_pce.design.design import Design
+from doubleml_pce.design.folds import unseen_level_warnings
+from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners._estimators import BUILT_IN
-from doubleml_pce.nuisance.assignment import assignment_entries
-from doubleml_pce.nuisance.boosters import cloneable
-from doubleml_pce.nuisance.design import Design
+from doubleml_pce.nuisance.attrition import response
+from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.hazards import hazards
-from doubleml_pce.nuisance.keywords import weight_argument
-from doubleml_pce.nuisance.kinds import final_estimators
-from doubleml_pce.nuisance.learners import is_parametric, members, resolve
-from doubleml_pce.nuisance.responses import response
-from doubleml_pce.nuisance.splits import unseen_level_warnings
-from doubleml_pce.nuisance.table import TREATMENT, Nuisance
+from doubleml_pce.nuisance.propensity import assignment_entries
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +85,7 @@ class Plan(Stored):
 
     def _require_covariates(self, sample: Sample) -> None:
         if self.external and not sample.x.shape[1]:
-            raise ValueError(
+            raise RefusalError(
                 "This analysis fits outcome models, but the data have 0 covariates beside the external predictions. "
                 "Name them in x_cols, or fit a new model with external predictions for the transformed outcome."
             )
@@ -177,7 +180,7 @@ def require_width(sample: Sample, plan: Plan) -> None:
         Limit.COLUMNS.require(sample.x.shape[1] - len(sizes) + dummies, "The table")
 
 
-def _level_warnings(sample: Sample, estimators: list[Any]) -> list[str]:
+def _level_warnings(sample: Sample, estimators: list[Any]) -> list[Note]:
     """Warn of factors with more levels than a built-in learner gives coefficients to."""
     limited = [learner for learner in estimators if isinstance(learner, BuiltInLearner) and learner._most_levels]
     if not limited:
@@ -202,7 +205,7 @@ def _level_warnings(sample: Sample, estimators: list[Any]) -> list[str]:
     return messages
 
 
-def plan_warnings(sample: Sample, plan: Plan) -> list[str]:
+def plan_warnings(sample: Sample, plan: Plan) -> list[Note]:
     """Warn of settings under which the intervals would not hold."""
     learned = [key for key, estimator in plan.estimators.items() if key not in plan.external and estimator is not None]
     messages = unseen_level_warnings(sample, plan.splits) if learned else []

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from doubleml_pce._errors import RefusalError
+
 #: matplotlib's ``(fig, ax)``.
 Plot: TypeAlias = tuple[Any, Any]
 
@@ -61,7 +63,7 @@ def canvas(ax: Any, width: float = 6.0, height: float = 3.8, panels: int = 1) ->
         ax = ax[:panels]
     axes = list(np.ravel(ax))
     if len(axes) != panels:
-        raise ValueError(
+        raise RefusalError(
             f"This figure has {panels} panel(s), but ax holds {len(axes)}. Pass as many, or choose a stratum."
         )
     for each in axes:

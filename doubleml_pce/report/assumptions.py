@@ -1,6 +1,6 @@
 """Say in plain words what a fit assumes."""
 
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.scores.strata import Monotonicity
 
 

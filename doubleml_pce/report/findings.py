@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce.analysis.checks.balance import LARGEST_GAP, balance
 from doubleml_pce.analysis.checks.diagnostics import plot_overlap
 from doubleml_pce.analysis.checks.profile import profile
@@ -13,11 +14,11 @@ from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.curves.survival import plot_survival
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.support import require_support
-from doubleml_pce.data.covariates import columns_like
-from doubleml_pce.inference.record import Fit
-from doubleml_pce.nuisance.design import MIN_CELL
-from doubleml_pce.nuisance.quality import is_probability
-from doubleml_pce.nuisance.table import TREATMENT
+from doubleml_pce.data.read.covariates import columns_like
+from doubleml_pce.design.design import MIN_CELL
+from doubleml_pce.design.keys import TREATMENT
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.nuisance.losses import is_probability
 from doubleml_pce.plots.checks import plot_balance
 from doubleml_pce.plots.style import pretty
 from doubleml_pce.report.blocks import Block, Figure, Items, Table, number
@@ -76,7 +77,7 @@ def _common(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
         counts = column.value_counts()
         rare |= {f"{name} = {level}" for level in counts.index[counts < MIN_CELL]}
     if (shown := table[~table.index.get_level_values("covariate").isin(rare)]).empty:
-        raise ValueError(f"No level of a covariate has {MIN_CELL} rows.")
+        raise RefusalError(f"No level of a covariate has {MIN_CELL} rows.")
     return shown
 
 
@@ -143,7 +144,7 @@ def learners(results: Results) -> Iterator[Block]:
 def audit(results: Results) -> Iterator[Block]:
     """The effects beside those with each learner stacked with the default."""
     if results.audit is None:
-        raise ValueError(
+        raise RefusalError(
             "None was made. It checks other learners against 'auto', and needs several folds and fit(audit=True)."
         )
     yield "The effects with the chosen learners, and with each of them stacked with 'auto'. A large change is flagged."

@@ -1,18 +1,20 @@
 """One self-contained HTML page about a fit."""
 
 import platform
-import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._progress import tracked
 from doubleml_pce._version import __version__
-from doubleml_pce._warnings import Symptom, holding
+from doubleml_pce._warnings import Note, holding
+from doubleml_pce.adapters.sklearn_api import members
 from doubleml_pce.analysis.results import Results
-from doubleml_pce.nuisance.learners import members
-from doubleml_pce.report import doubts, findings
+from doubleml_pce.crossfit.worker import LearnerError
+from doubleml_pce.report import findings
+from doubleml_pce.report import sensitivity as doubts
 from doubleml_pce.report.assumptions import assumption_lines
 from doubleml_pce.report.blocks import Block, Items, Section
 
@@ -48,13 +50,6 @@ def _analyses(results: Results) -> dict[str, Callable[[Results], Iterator[Block]
     return {heading: section for heading, section, applies in sections if applies}
 
 
-def _without_rows(message: str) -> str:
-    """Take out of a warning what it quotes of single rows."""
-    if message.startswith((Symptom.IDENTIFIER.value, Symptom.DATES_AS_FACTOR.value, Symptom.NUMBER_AS_FACTOR.value)):
-        return re.sub(r", such as .*?, (so next|but is read)", r", \1", message, flags=re.DOTALL)
-    return re.sub(r"the row labelled .*? gives", "one row gives", message, flags=re.DOTALL)
-
-
 def _reproduction(results: Results, learners: list[str]) -> list[str]:
     fit, versions = results.fit, [f"Python {platform.python_version()}", f"doubleml-pce {__version__}"]
     used = (type(each).__module__.partition(".")[0] for own in fit.plan.estimators.values() for each in members(own))
@@ -76,7 +71,7 @@ def _reproduction(results: Results, learners: list[str]) -> list[str]:
 
 
 def report(
-    results: Results, title: Any, data: list[str], design: list[str], learners: list[str], messages: tuple[str, ...]
+    results: Results, title: Any, data: list[str], design: list[str], learners: list[str], messages: tuple[Note, ...]
 ) -> Report:
     """Run the analyses, and lay out the page. One that the fit does not allow is listed as left out."""
     import matplotlib.pyplot as plt
@@ -88,9 +83,9 @@ def report(
         for heading, section in tracked(analyses.items(), len(analyses), "Report"):
             try:
                 sections.append(Section(heading, list(section(results))))
-            except ValueError as refusal:
+            except (RefusalError, LearnerError) as refusal:
                 left_out.append(f"{heading}: {refusal}")
-    warnings = list(dict.fromkeys(map(_without_rows, [*messages, *given])))
+    warnings = list(dict.fromkeys(note.publishable for note in [*messages, *given]))
     opening = [
         Section(
             "Data and design",

@@ -6,18 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce.analysis.checks.gaps import gap_counts, largest_weights
+from doubleml_pce._text import show
+from doubleml_pce._warnings import Note
+from doubleml_pce.analysis.checks.attrition import gap_counts, largest_weights
 from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.results import Results
-from doubleml_pce.data.hints import show
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import find_sites
+from doubleml_pce.design.design import Design
 from doubleml_pce.inference.estimates import html_table
 from doubleml_pce.inference.robust import format_set
-from doubleml_pce.nuisance.design import Design
+from doubleml_pce.nuisance.losses import is_probability
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.quality import is_probability
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity
@@ -151,7 +152,7 @@ def effects_and_shares(results: Results) -> pd.DataFrame:
     return table.assign(share=across(results.fit, lambda own: own.sizes).summary["coef"].reindex(table.index))
 
 
-def as_text(heading: str, sections: dict[str, list[str]], results: Results | None, messages: tuple[str, ...]) -> str:
+def as_text(heading: str, sections: dict[str, list[str]], results: Results | None, messages: tuple[Note, ...]) -> str:
     """Lay out the sections as DoubleML does, followed by the results and warnings."""
     sections = sections | {"Fit Summary": ["Not fitted yet: apply fit()."]}
     if results is not None:
@@ -168,7 +169,7 @@ def as_text(heading: str, sections: dict[str, list[str]], results: Results | Non
     return "\n\n".join([heading, *blocks])
 
 
-def as_html(facts: str, design: list[str], results: Results | None, messages: tuple[str, ...]) -> str:
+def as_html(facts: str, design: list[str], results: Results | None, messages: tuple[Note, ...]) -> str:
     """Return a compact summary: effects and shares in one table, then the design."""
     if results is None:
         return html_table(pd.DataFrame(), "DoubleMLPCE, not fitted yet", (facts, *design, *messages))

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 
@@ -39,7 +40,7 @@ class Assumption(Stored):
     def _require(self, name: str, values: Array, valid: Array, rule: str) -> None:
         if not np.all(valid):
             where = f" in {int((~valid).sum()):,} of the rows" if values.ndim else ""
-            raise ValueError(
+            raise RefusalError(
                 f"{name} of {type(self).__name__} must be {rule}, but is {values[~valid].flat[0]:g}{where}."
             )
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.scores.assumption import ArmModel, Assumption
@@ -228,6 +229,6 @@ def _sorted(assumptions: Iterable[Any]) -> dict[type, Any]:
                 f"{assumption!r}."
             )
         if kind in found:
-            raise ValueError(f"Give at most one {kinds[kind]}, not both {found[kind]!r} and {assumption!r}.")
+            raise RefusalError(f"Give at most one {kinds[kind]}, not both {found[kind]!r} and {assumption!r}.")
         found[kind] = assumption
     return found

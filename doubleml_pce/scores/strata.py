@@ -6,17 +6,18 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
 from doubleml_pce.scores.assumption import Assumption, plackett
 from doubleml_pce.scores.corrected import Corrected
-from doubleml_pce.scores.ladder import ladder
 from doubleml_pce.scores.layout import Layout
+from doubleml_pce.scores.ordered import ladder
 from doubleml_pce.scores.residuals import Residuals
 
 
 def _check_direction(direction: Any) -> None:
     if direction not in ("increasing", "decreasing"):
-        raise ValueError(f"direction must be 'increasing' or 'decreasing', but is {direction!r}.")
+        raise RefusalError(f"direction must be 'increasing' or 'decreasing', but is {direction!r}.")
 
 
 class StrataModel(Assumption):

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.checks.rival import audited_keys, audited_rows, stack_arguments, stacked_with_auto
 from doubleml_pce.analysis.checks.small_strata import small_strata
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import effect_parts, effects
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.units import ratio
 
 #: On some of the rows, a move must exceed the limit by this many of its own standard errors.
@@ -27,7 +27,7 @@ class Audit:
 
     #: By stratum, the effects beside the stacks'. It is None if there was nothing to audit.
     table: pd.DataFrame | None = None
-    messages: list[str] = field(default_factory=list)
+    messages: list[Note] = field(default_factory=list)
     #: The stacks' predictions, if they were made for all rows.
     stacked: dict[str, Array] | None = None
 

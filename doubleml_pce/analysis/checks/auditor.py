@@ -13,7 +13,8 @@ from scipy.special import ndtri
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, holding, warn
+from doubleml_pce._warnings import Note, Symptom, holding, warn
+from doubleml_pce.adapters.sklearn_api import members
 from doubleml_pce.analysis.checks.audit import WASTEFUL, failure_message
 from doubleml_pce.analysis.checks.rival import (
     audited_keys,
@@ -24,11 +25,10 @@ from doubleml_pce.analysis.checks.rival import (
     trained_on,
     with_auto,
 )
+from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.influence import SparseInfluence
-from doubleml_pce.inference.record import Fit
-from doubleml_pce.nuisance.fitting import fit_nuisances
-from doubleml_pce.nuisance.learners import members
 
 #: The chance that noise alone moves some row of a result by more than the bar.
 _FALSE_ALARMS = 0.02
@@ -107,7 +107,7 @@ def some_points(curve: Estimates) -> list[float]:
     return points.tolist()
 
 
-def _warnings(reported: Estimates, rival: Estimates, learners: dict[str, list[Any]], noise_factor: float) -> list[str]:
+def _warnings(reported: Estimates, rival: Estimates, learners: dict[str, list[Any]], noise_factor: float) -> list[Note]:
     """Apply the audit's rule. A move must also exceed what noise would give in the largest of so many rows."""
     rows = np.arange(len(rival)) if len(rival) == len(reported) else reported.index.get_indexer(rival.index)
     coef = reported.coef[rows]

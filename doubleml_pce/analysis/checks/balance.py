@@ -10,9 +10,9 @@ import pandas as pd
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.checks.columns import Block, by_stratum, covariate_blocks
 from doubleml_pce.analysis.checks.profile import describable_strata
-from doubleml_pce.analysis.refusals import require_default_assumptions
+from doubleml_pce.analysis.support import require_default_assumptions
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.units import Units, nonzero
 from doubleml_pce.scores.weightings import Weightings, gap_variances, weightings
 

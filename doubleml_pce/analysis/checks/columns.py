@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array
@@ -71,6 +72,6 @@ def covariate_blocks(sample: Sample) -> Iterator[Block]:
 def by_stratum(strata: tuple[str, ...], labels: list[str], tables: list[Any], columns: list[str]) -> pd.DataFrame:
     """Join the blocks' tables, each of shape (stratum, label, column)."""
     if not labels:
-        raise ValueError("The data have 0 covariates, so there is nothing to describe. Name some in x_cols.")
+        raise RefusalError("The data have 0 covariates, so there is nothing to describe. Name some in x_cols.")
     rows = np.concatenate(tables, axis=1).reshape(len(strata) * len(labels), -1)
     return pd.DataFrame(rows, index=stratum_index(strata, labels, "covariate"), columns=columns)

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from doubleml_pce._warnings import Symptom, count
+from doubleml_pce._text import count
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.nuisance.design import MIN_CELL, Design
+from doubleml_pce.design.design import MIN_CELL, Design
 from doubleml_pce.scores.strata import StrataModel
 
 _FEW_CLUSTERS = 20
 
 
-def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[str]:
+def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[Note]:
     """Warn of thin cells, of an outcome that looks truncated, and of few clusters."""
     names, messages, needed = sample.names, [], design.needed(model)
     for cell in design.occupied:

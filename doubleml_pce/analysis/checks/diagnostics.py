@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom
-from doubleml_pce.analysis.checks.gaps import gap_counts, largest_weights
+from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.analysis.checks.attrition import gap_counts, largest_weights
 from doubleml_pce.analysis.checks.leftover import Leftover
+from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import index_of
-from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.quality import clipped
-from doubleml_pce.nuisance.table import TREATMENT, Nuisance
+from doubleml_pce.nuisance.base import Nuisance
+from doubleml_pce.nuisance.losses import clipped
 from doubleml_pce.plots import checks
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.residuals import arm_weights
@@ -75,7 +77,7 @@ def _leftover_rows(fit: Fit, leftover: dict[Any, Leftover]) -> dict[tuple[str, s
     return biases | {("std err of that bias", stratum): estimate.error for stratum, estimate in found.items()}
 
 
-def overlap_warnings(fit: Fit) -> list[str]:
+def overlap_warnings(fit: Fit) -> list[Note]:
     """Warn if many propensities were clipped, or else if an arm's weights clearly fall short of the sample.
 
     The weights show a lack of overlap even when the learner keeps its probabilities away from the threshold.
@@ -103,7 +105,7 @@ def overlap_warnings(fit: Fit) -> list[str]:
     return messages
 
 
-def influence_warnings(fit: Fit, effects: Estimates) -> list[str]:
+def influence_warnings(fit: Fit, effects: Estimates) -> list[Note]:
     """Warn if one row of many accounts for most of an effect's variance, in every split."""
     if fit.sample.clusters or fit.sample.rows().sum() < _MANY_ROWS:
         return []
@@ -116,20 +118,19 @@ def influence_warnings(fit: Fit, effects: Estimates) -> list[str]:
         squares = values**2
         parts = (squares / np.maximum(squares.sum(axis=1, keepdims=True), 1e-300)).min(axis=0)
         if parts.max() > 0.5:
-            messages.append(
-                Symptom.DOMINANT_ROW(
-                    f"the row labelled {fit.sample.table.index[parts.argmax()]} gives {parts.max():.0%} of the "
-                    f"variance of the effect for {stratum}. Check it for an outlier, a code such as 999, or an "
-                    "extreme weight."
-                )
+            finding = (
+                f"gives {parts.max():.0%} of the variance of the effect for {stratum}. Check it for an outlier, a code "
+                "such as 999, or an extreme weight."
             )
+            detail = f"the row labelled {fit.sample.table.index[parts.argmax()]} {finding}"
+            messages.append(Symptom.DOMINANT_ROW(detail, concerns=[stratum], safe_detail=f"one row {finding}"))
     return messages
 
 
 def plot_overlap(fit: Fit, key: str, ax: Any) -> Plot:
     """Draw a fitted probability among the rows where its event did and did not occur. ``"ml_m"`` draws every arm's."""
     if key not in [TREATMENT, *_probabilities(fit)]:
-        raise ValueError(f"nuisance must be one of {_probabilities(fit)}, but is {key!r}.")
+        raise RefusalError(f"nuisance must be one of {_probabilities(fit)}, but is {key!r}.")
     entries = fit.plan.assignment if key == TREATMENT else [fit.plan.table[key]]
     return checks.plot_overlap(
         dict(_histograms(fit, entry) for entry in entries), fit.plan.config.clipping_threshold, ax

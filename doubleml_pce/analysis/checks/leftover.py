@@ -17,13 +17,13 @@ from scipy.special import ndtri
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.checks.leftover_basis import Basis, encoded_width
 from doubleml_pce.analysis.checks.rival import audited_keys, stack_arguments
 from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.data.sites import fold_units
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 
 #: A longer table is checked on a seeded part: of at most so many values, within these limits on its rows.
 MOST_VALUES = 8_000_000
@@ -179,7 +179,7 @@ def _averaged(basis: Basis, repetitions: tuple[tuple[Array, float], ...]) -> Lef
     return Leftover(bias, error, {basis.covariates[j]: float(parts[j]) for j in leading})
 
 
-def leftover_warnings(fit: Fit, found: dict[Any, Leftover], effects: Estimates) -> list[str]:
+def leftover_warnings(fit: Fit, found: dict[Any, Leftover], effects: Estimates) -> list[Note]:
     """Warn of the biases that are both clearly there and larger than their effect's standard error."""
     if not found:
         return []

@@ -9,8 +9,8 @@ from doubleml_pce._warnings import warn
 from doubleml_pce.analysis.checks.columns import Block, by_stratum, covariate_blocks
 from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.inference.estimates import bound_names
+from doubleml_pce.inference.fit import Fit, dominance_warnings
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.units import Units, nonzero, quantile
 
 

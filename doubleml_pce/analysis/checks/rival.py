@@ -9,12 +9,12 @@ from sklearn.base import BaseEstimator
 
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._types import Array
-from doubleml_pce.inference.record import Fit
-from doubleml_pce.nuisance.fitting import fit_nuisances
-from doubleml_pce.nuisance.learners import built_in_name, members, resolve
+from doubleml_pce.adapters.sklearn_api import built_in_name, members, resolve
+from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.crossfit.stacking import combine
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.pooling import is_auto
-from doubleml_pce.nuisance.stacking import combine
+from doubleml_pce.nuisance.shared import is_auto
 
 #: Of a longer table, so many rows are audited.
 MOST_ROWS = 20_000

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.effects.scales import effect_parts
 from doubleml_pce.inference.estimates import check_level
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.robust import Intervals, majority, ratio_set
 from doubleml_pce.inference.units import quantile, ratio
 from doubleml_pce.scores.strata import DefierRatio, Monotonicity
@@ -40,7 +40,7 @@ def _reversed(fit: Fit, direction: str) -> str:
     return score
 
 
-def _level_warnings(fit: Fit, small: list[str], advice: str) -> list[str]:
+def _level_warnings(fit: Fit, small: list[str], advice: str) -> list[Note]:
     """With several levels: warn of each that treatment makes clearly rarer to pass, and once of all small pairs."""
     model, names, levels, messages = fit.score.strata_model, fit.sample.names, fit.layout.levels[1:], []
     if isinstance(model, Monotonicity) and levels:
@@ -75,7 +75,7 @@ def _level_warnings(fit: Fit, small: list[str], advice: str) -> list[str]:
     return messages + [Symptom.SMALL_STRATUM(detail)] * bool(small)
 
 
-def share_warnings(fit: Fit) -> list[str]:
+def share_warnings(fit: Fit) -> list[Note]:
     """Warn of shares that contradict monotonicity, and of shares too small for the usual interval."""
     model, names, small, messages = fit.score.strata_model, fit.sample.names, small_strata(fit), []
     shares = fit.shares

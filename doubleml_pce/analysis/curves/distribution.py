@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit, require_memory
 from doubleml_pce._progress import tracked
+from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import count, warn
+from doubleml_pce._warnings import Note, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.curves.indicators import Indicators
 from doubleml_pce.analysis.effects.probabilities import outcome_sizes
 from doubleml_pce.analysis.effects.scales import effects
-from doubleml_pce.analysis.refusals import require_plain_outcome
+from doubleml_pce.analysis.support import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit, dominance_warnings
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.proportions import Proportions
-from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.sizes import Sizes
 from doubleml_pce.inference.units import Units, ratio
 from doubleml_pce.scores.residuals import Residuals
@@ -42,12 +44,12 @@ def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
     with np.errstate(all="ignore"):
         values = np.asarray(h(sample.y[used]), dtype=float)
     if values.shape != (used.sum(),):
-        raise ValueError(
+        raise RefusalError(
             f"h must return one value for each of the {used.sum():,} outcomes, but returned shape {values.shape}."
         )
     bad = ~np.isfinite(values)
     if bad.any():
-        raise ValueError(
+        raise RefusalError(
             f"h is missing or infinite for {count(int(bad.sum()), 'row')}, such as "
             f"{sample.names.y}={sample.y[used][bad][0]:g}. "
             "Use a function that is defined for every outcome, such as np.arcsinh in place of np.log."
@@ -67,7 +69,7 @@ def check_points(fit: Fit, points: Any, name: str) -> Array:
     Limit.POINTS.require(len(points) if pd.api.types.is_list_like(points) else 1, name)
     values = np.atleast_1d(np.asarray(points, dtype=float))
     if values.ndim != 1 or not len(values) or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
-        raise ValueError(f"{name} must be one finite number or a list of distinct ones, but is {points!r}.")
+        raise RefusalError(f"{name} must be one finite number or a list of distinct ones, but is {points!r}.")
     numbers = len(values) * len(fit.strata) * fit.n_rep * fit.units().count
     require_memory(numbers, f"The influence values for {len(values):,} {name}", "Ask for fewer at a time.")
     return values
@@ -76,7 +78,7 @@ def check_points(fit: Fit, points: Any, name: str) -> Array:
 def arms_of(arm: int | None) -> tuple[int, ...]:
     """Return the arms that a request needs."""
     if arm not in (None, 0, 1):
-        raise ValueError(f"arm must be 0, 1, or None for their difference, but is {arm!r}.")
+        raise RefusalError(f"arm must be 0, 1, or None for their difference, but is {arm!r}.")
     return (0, 1) if arm is None else (int(arm),)
 
 
@@ -87,7 +89,7 @@ def curves(
     points: Array,
     name: str,
     label: str,
-    notes: list[str],
+    notes: list[Note],
     *,
     falling: bool = False,
     quiet: bool = False,
@@ -152,7 +154,7 @@ def distribution(fit: Fit, thresholds: Any, arm: int | None) -> Estimates:
     event = f"P({names.y} <= threshold)"
     label = f"Effect of {names.z} on {event}" if arm is None else f"{event} under {fit.arm_name(arm)}"
     result = curves(fit, units, solved, points, "threshold", label, [], sizes=outcome_sizes(fit, arms))
-    result.notes += (_EDGE_NOTE.format(" and ".join(u for u in fit.strata if u in edges)),) * bool(edges)
+    result.notes += (Note(None, _EDGE_NOTE.format(" and ".join(u for u in fit.strata if u in edges))),) * bool(edges)
     return result
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array, Cell
-from doubleml_pce.inference.record import Fit
-from doubleml_pce.nuisance.table import key_of
+from doubleml_pce.design.keys import key_of
+from doubleml_pce.inference.fit import Fit
 
 #: The quantiles of the outcome at which the shared models are fitted.
 _ANCHORS = np.array([0.02, 0.1, 0.22, 0.36, 0.5, 0.64, 0.78, 0.9, 0.98])

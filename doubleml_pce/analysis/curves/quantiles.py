@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 from scipy.stats import norm
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._progress import progress_bar
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.curves.distribution import arms_of, check_points, curves
 from doubleml_pce.analysis.curves.indicators import Indicators
 from doubleml_pce.analysis.effects.scales import title
-from doubleml_pce.analysis.refusals import require_plain_outcome
+from doubleml_pce.analysis.support import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.scores.score import StratumScore
 
 #: A quantile needs about this many rows beyond it, and a point mass this many on it.
@@ -66,7 +67,7 @@ def quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
     require_plain_outcome(fit, "quantiles()")
     points, arms, names = check_points(fit, levels, "levels"), arms_of(arm), fit.sample.names
     if not ((points > 0) & (points < 1)).all():
-        raise ValueError(f"levels must lie strictly between 0 and 1, but are {points.tolist()}.")
+        raise RefusalError(f"levels must lie strictly between 0 and 1, but are {points.tolist()}.")
     weighted = {
         (stratum, z): [_Weighted.of(fit, own, z) for own in fit.scores(stratum)] for z in arms for stratum in fit.strata
     }

@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._progress import tracked
+from doubleml_pce._text import show
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.curves.distribution import arms_of, check_points, curves
 from doubleml_pce.analysis.effects.probabilities import outcome_sizes
-from doubleml_pce.analysis.refusals import require_ignorability
-from doubleml_pce.data.hints import show
-from doubleml_pce.data.times import in_days
+from doubleml_pce.analysis.support import require_ignorability
+from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.data.read.times import in_days
+from doubleml_pce.design.keys import key_of
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.sizes import Sizes
 from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.fitting import fit_nuisances
-from doubleml_pce.nuisance.followup import reduce_cell
 from doubleml_pce.nuisance.hazards import CauseShare
-from doubleml_pce.nuisance.table import key_of
+from doubleml_pce.nuisance.restricted_mean import reduce_cell
 from doubleml_pce.plots.estimates import plot_arms
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.censoring import Payoff, TimeGrid, still_followed
@@ -56,7 +57,7 @@ def plot_survival(fit: Fit, times: Any, cause: Any, level: float, ax: Any) -> Pl
 
 def _grid(fit: Fit) -> TimeGrid:
     if fit.design.grid is None:
-        raise ValueError(
+        raise RefusalError(
             "Survival and incidence are for censored times, but the data have no event_col. Name it, and give a "
             "horizon. For an outcome that is always seen, use distribution()."
         )
@@ -68,7 +69,9 @@ def _check_cause(fit: Fit, cause: Any) -> int:
     codes = np.asarray(sample.event)[sample.rows() & sample.seen & (sample.y <= horizon)]
     present = np.unique(codes[codes > 0]).tolist()
     if np.ndim(cause) or cause not in present:
-        raise ValueError(f"cause must be one that occurs by the horizon, which are {show(present)}, but is {cause!r}.")
+        raise RefusalError(
+            f"cause must be one that occurs by the horizon, which are {show(present)}, but is {cause!r}."
+        )
     return int(cause)
 
 
@@ -80,7 +83,7 @@ class _Curves:
         require_ignorability(fit, "survival()" if cause is None else "incidence()")
         self.fit, self.cause, self.arms, self.points = fit, cause, arms, check_points(fit, in_days(times), "times")
         if self.points.min() < 0 or self.points.max() > horizon:
-            raise ValueError(
+            raise RefusalError(
                 f"times must lie between 0 and the horizon, so the largest possible is {horizon:g}, but they run from "
                 f"{self.points.min():g} to {self.points.max():g}. For later times, fit with a larger horizon."
             )

@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects.scales import title
-from doubleml_pce.analysis.refusals import require_default_assumptions, require_plain_outcome
+from doubleml_pce.analysis.support import require_default_assumptions, require_plain_outcome
 from doubleml_pce.inference.estimates import bound_names
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit
-from doubleml_pce.inference.refit import refit_bootstrap
+from doubleml_pce.inference.refit_bootstrap import refit_bootstrap
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_grouped
 from doubleml_pce.plots.style import Plot
@@ -55,7 +56,7 @@ def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.Data
     require_plain_outcome(fit, "compare_estimators()")
     require_default_assumptions(fit, "compare_estimators()")
     if not isinstance(n_rep_boot, int | np.integer) or n_rep_boot < 0 or n_rep_boot == 1:
-        raise ValueError(f"n_rep_boot must be 0, or a whole number of at least 2, but is {n_rep_boot!r}.")
+        raise RefusalError(f"n_rep_boot must be 0, or a whole number of at least 2, but is {n_rep_boot!r}.")
     Limit.REFIT_DRAWS.require(int(n_rep_boot), "n_rep_boot")
     coef = np.median([all_estimators(fit, residuals, fit.sample.weights) for residuals in fit.repetitions()], axis=0)
     table = pd.DataFrame(

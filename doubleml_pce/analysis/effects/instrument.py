@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2, f
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE
 from doubleml_pce.analysis.effects.scales import effect_parts, title
 from doubleml_pce.data.outcome import require_outcome
+from doubleml_pce.design.horizon import require_follow_up
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit, dominance_warnings
+from doubleml_pce.inference.fit import Fit, dominance_warnings
 from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.horizon import require_follow_up
 from doubleml_pce.scores.layout import COMPLIERS
 from doubleml_pce.scores.residuals import Residuals
 
@@ -78,7 +79,7 @@ def exclusion_test(fit: Fit) -> ExclusionTest:
     design = fit.design if fit.design.survivors_only else replace(fit.design, requested=None)
     strata = tuple(u for u in design.identified(fit.score.strata_model) if not fit.layout.step(u))
     if not strata:
-        raise ValueError(
+        raise RefusalError(
             "These data identify no effect for never-takers or always-takers, so there is nothing to test."
         )
     fit = _covering(fit, strata)
@@ -89,7 +90,7 @@ def exclusion_test(fit: Fit) -> ExclusionTest:
     )
     varies = influence.standard_errors().min(axis=1) > 0
     if values[~varies].any() or not varies.any():
-        raise ValueError(
+        raise RefusalError(
             f"{fit.sample.names.y!r} is constant in the cells of {' and '.join(np.array(strata)[~varies])}, so no "
             "test applies."
         )

@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, count, warn
+from doubleml_pce._warnings import Note, Symptom, warn
+from doubleml_pce.adapters.sklearn_api import classifies, resolve
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.effects.scales import title
-from doubleml_pce.analysis.refusals import require_ignorability
-from doubleml_pce.data.hints import DROPPING
+from doubleml_pce.analysis.support import require_ignorability
+from doubleml_pce.crossfit.mediation import Crossing, Mediation
+from doubleml_pce.data.advice.snippets import DROPPING
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit, dominance_warnings
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.learners import classifies, resolve
-from doubleml_pce.nuisance.mediators import Crossing, Mediation
 from doubleml_pce.scores.mediation import carried_weights, crossed_phi
 
 _EFFECTS = ("direct", "indirect", "total")
@@ -29,7 +31,7 @@ def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: Any) -> Es
     """Split each effect at the outcome of ``arm`` with the other arm's mediators."""
     require_ignorability(fit, "mediation()")
     if arm not in (0, 1):
-        raise ValueError(f"arm must be 0 or 1, but is {arm!r}.")
+        raise RefusalError(f"arm must be 0 or 1, but is {arm!r}.")
     layout, arm, threshold = fit.layout, int(arm), fit.plan.config.clipping_threshold
     crossings = {u: (layout.cell(u, arm), layout.cell(u, 1 - arm)) for v in fit.strata for u in layout.pairs(v)}
     work = Mediation(fit.sample, fit.design, fit.plan, _complete(fit, mediators), _nested(fit, ml_nested), fit.n_jobs)
@@ -67,7 +69,7 @@ def _nested(fit: Fit, ml_nested: Any) -> Any:
         return resolve(ml_nested, "ml_nested", binary=False)
     given = fit.plan.cell_learners["ml_g"]
     if any(not isinstance(each, str) and classifies(each) for each in (given if isinstance(given, list) else [given])):
-        raise ValueError(
+        raise RefusalError(
             "ml_g is a classifier, but mediation() also has to predict a mean of its probabilities. Pass a regressor "
             "as ml_nested, such as ml_nested='auto'."
         )
@@ -79,14 +81,14 @@ def _complete(fit: Fit, mediators: pd.DataFrame) -> pd.DataFrame:
     needed = np.any([fit.sample.rows(*cell) for cell in fit.cells], axis=0)
     for name, column in mediators.items():
         if gaps := int(column[needed].isna().sum()):
-            raise ValueError(
+            raise RefusalError(
                 f"The mediator {name!r} is missing in {count(gaps, 'row')} of the cells that are needed. Impute it, "
                 f"and combine the results with pool(). {DROPPING}."
             )
     return mediators.take(np.where(needed, np.arange(len(needed)), needed.argmax())).reset_index(drop=True)
 
 
-def _overlap_warnings(fit: Fit, pair: str, arm: int, crossing: Crossing, chance: Array) -> list[str]:
+def _overlap_warnings(fit: Fit, pair: str, arm: int, crossing: Crossing, chance: Array) -> list[Note]:
     """Warn if the mediators tell two cells apart. A learner that stays clear of 0 and 1 shows it in the weights."""
     sample, threshold, own = fit.sample, fit.plan.config.clipping_threshold, next(fit.scores(pair))
     rows = sample.rows(*crossing[0]) | sample.rows(*crossing[1])

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.groups import Group
 from doubleml_pce.inference.proportions import Proportions
-from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.sizes import Sizes, cluster_correlations, kish_sizes
 from doubleml_pce.inference.units import Units, ratio
 

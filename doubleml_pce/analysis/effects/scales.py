@@ -4,13 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import count
+from doubleml_pce._warnings import Note
 from doubleml_pce.analysis.effects.probabilities import estimates_probabilities, outcome_sizes
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.proportions import Proportions
-from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.sizes import Sizes
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.residuals import Residuals
@@ -27,7 +29,7 @@ def effect_parts(fit: Fit, residuals: Residuals, stratum: str) -> tuple[Array, A
     """Return the per-row numerator and denominator of a stratum's effect."""
     own = fit.score.of(residuals, stratum)
     if abs(fit.sample.mean(own.delta)) < 1e-13:
-        raise ValueError(
+        raise RefusalError(
             f"The estimated share of {stratum} is 0, so their effect is undefined. Leave them out of strata."
         )
     return own.phi(1) - own.phi(0), own.delta
@@ -54,10 +56,10 @@ def means(fit: Fit) -> Estimates:
     return result
 
 
-def effects(fit: Fit, scale: str = "difference", notes: tuple[str, ...] = ()) -> Estimates:
+def effects(fit: Fit, scale: str = "difference", notes: tuple[Note, ...] = ()) -> Estimates:
     """Estimate each stratum's effect as a difference, a ratio or an odds ratio."""
     if scale not in _SCALES:
-        raise ValueError(f"scale must be one of {list(_SCALES)}, but is {scale!r}.")
+        raise RefusalError(f"scale must be one of {list(_SCALES)}, but is {scale!r}.")
     if scale == "odds_ratio":
         others = "'difference'" if used_outcome(fit).min() < 0 else "'ratio' or 'difference'"
         require_unit_interval(fit, "An odds ratio", f"Use scale={others}.")
@@ -85,7 +87,7 @@ def _logged(mean: float, influence: Array, scale: str, whose: str) -> tuple[floa
     """Take the logarithm of a mean or of its odds, by the delta method."""
     odds = scale == "odds_ratio"
     if mean <= 0 or (odds and mean >= 1):
-        raise ValueError(
+        raise RefusalError(
             f"scale={scale!r} needs means {'strictly between 0 and 1' if odds else 'above 0'}, but that of {whose} is "
             f"{mean:.4g}. Use scale='difference', or leave that stratum out of strata."
         )
@@ -100,13 +102,13 @@ def used_outcome(fit: Fit) -> Array:
 def require_unit_interval(fit: Fit, what: str, remedy: str) -> None:
     """Refuse an outcome that has no odds."""
     if fit.design.grid is not None:
-        raise ValueError(
+        raise RefusalError(
             f"{what} needs an outcome in [0, 1], but with event_col it is a time. {remedy} For risks, use survival()."
         )
     y = used_outcome(fit)
     outside = int(((y < 0) | (y > 1)).sum())
     if outside:
-        raise ValueError(
+        raise RefusalError(
             f"{what} needs an outcome in [0, 1], but {fit.sample.names.y!r} is outside it in "
             f"{count(outside, 'row')}. {remedy}"
         )

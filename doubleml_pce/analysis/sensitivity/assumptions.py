@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from doubleml_pce._warnings import Symptom, count, warn
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._text import count
+from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.analysis.effects.scales import effect_parts, effects, require_unit_interval, used_outcome
+from doubleml_pce.design.keys import key_of
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.table import key_of
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.layout import ALWAYS_TAKERS, COMPLIERS, DEFIERS, NEVER_TAKERS
 from doubleml_pce.scores.outcomes import MeanRatio, OutcomeModel, OutcomeOddsRatio
@@ -36,7 +38,7 @@ def rescored(fit: Fit, *assumptions: Assumption) -> Fit:
     missing = [key_of("ml_g", *cell) for cell in other.unfitted(other.strata)]
     if missing:
         remedy = f"score={score!r}" if design.requested is None else f"strata=None, or with score={score!r}"
-        raise ValueError(
+        raise RefusalError(
             f"{score!r} needs {' and '.join(missing)}, which this model did not fit. Fit again with {remedy}."
         )
     require_suitable_outcome(other)
@@ -96,18 +98,18 @@ def require_suitable_outcome(fit: Fit) -> None:
     """Refuse a model that makes no sense for the outcome."""
     model, names = fit.score.outcome_model, fit.sample.names
     if fit.score.response_model and fit.design.grid is not None:
-        raise ValueError(
+        raise RefusalError(
             "NonresponseShift does not apply with event_col: censoring is taken to be independent of the time, given "
             "Z, S and the covariates, and a shift of the mean says nothing of when. See survival() for the curves."
         )
     if fit.score.response_model and not fit.sample.attrition:
         gaps = count(int((fit.sample.rows() & fit.sample.exists & ~fit.sample.seen).sum()), "row")
-        raise ValueError(
+        raise RefusalError(
             f'NonresponseShift needs data with attrition="at_random", and {names.y!r} is missing in {gaps}. Pass that '
             "to DoubleMLPCEData, with the incomplete rows in the table."
         )
     if model.departs() and fit.design.ordered and not isinstance(fit.score.strata_model, Monotonicity):
-        raise ValueError(
+        raise RefusalError(
             f"With more than two s_levels, {type(model).__name__} is only available under Monotonicity, not under "
             f"{fit.score.strata_model!r}. Relax one assumption at a time."
         )
@@ -119,13 +121,13 @@ def require_suitable_outcome(fit: Fit) -> None:
         remedy = "Use MeanDifference." if has_both_signs else "Use MeanDifference or MeanRatio."
         require_unit_interval(fit, "OutcomeOddsRatio", remedy)
     if isinstance(model, MeanRatio) and has_both_signs:
-        raise ValueError(
+        raise RefusalError(
             f"MeanRatio needs an outcome of one sign, but {fit.sample.names.y!r} is negative in "
             f"{count(int((y < 0).sum()), 'row')} and positive in {int((y > 0).sum()):,}. Use MeanDifference."
         )
 
 
-def assumption_warnings(fit: Fit) -> list[str]:
+def assumption_warnings(fit: Fit) -> list[Note]:
     """Return the warnings about shares, and about parameters that the data rule out."""
     by_arm = [model for model in fit.score.models if isinstance(model, ArmModel)]
     problems = [strata_problem(fit), *(_outcome_problem(fit, model, arm) for model in by_arm for arm in (1, 0))]
@@ -133,7 +135,7 @@ def assumption_warnings(fit: Fit) -> list[str]:
     return messages + direction_warnings(fit) + share_warnings(fit)
 
 
-def direction_warnings(fit: Fit) -> list[str]:
+def direction_warnings(fit: Fit) -> list[Note]:
     """Warn if an outcome model describes the compliers for want of a direction, where the defiers prevail."""
     strata, outcome, names = fit.score.strata_model, fit.score.outcome_model, fit.sample.names
     by_default = strata.direction is None and strata.step > 0

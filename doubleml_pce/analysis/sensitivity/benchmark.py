@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._text import suggestion
 from doubleml_pce._warnings import warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
-from doubleml_pce.analysis.refusals import require_default_assumptions
 from doubleml_pce.analysis.sensitivity.confounding import known_assignment_warnings, representer
-from doubleml_pce.data.table import suggestion
+from doubleml_pce.analysis.support import require_default_assumptions
+from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit
 from doubleml_pce.nuisance.external import check_external
-from doubleml_pce.nuisance.fitting import fit_nuisances
 from doubleml_pce.scores.confounding import pseudo_residual
 from doubleml_pce.scores.score import StratumScore
 
@@ -36,10 +37,10 @@ def benchmark(fit: Fit, names: Any, fit_args: dict[str, Any] | None) -> pd.DataF
 def _check_names(fit: Fit, names: Any) -> list[Any]:
     listed, known = list(names) if pd.api.types.is_list_like(names) else [names], list(fit.sample.x.columns)
     if not listed:
-        raise ValueError("benchmarking_set is empty. Name at least one covariate.")
+        raise RefusalError("benchmarking_set is empty. Name at least one covariate.")
     for name in listed:
         if name not in known:
-            raise ValueError(f"benchmarking_set names {name!r}, which is not a covariate. {suggestion(name, known)}")
+            raise RefusalError(f"benchmarking_set names {name!r}, which is not a covariate. {suggestion(name, known)}")
     return listed
 
 
@@ -53,7 +54,7 @@ def _without(fit: Fit, names: list[Any], arguments: dict[str, Any]) -> tuple[Fit
     sample = replace(fit.sample, x=fit.sample.x.drop(columns=names))
     external = check_external(arguments.get("external_predictions"), sample, fit.design, fit.plan, fit.n_rep)
     if stale := [key for key in fit.plan.external if key not in external]:
-        raise ValueError(
+        raise RefusalError(
             f"The external predictions {stale} cannot be refitted. Make them without {names}, and pass them as "
             "fit_args={'external_predictions': ...}."
         )

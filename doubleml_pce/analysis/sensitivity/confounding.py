@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._upstream import aggregate, check_benchmarks, contour_plot, sensitivity_text
-from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
-from doubleml_pce.analysis.refusals import require_default_assumptions
+from doubleml_pce.analysis.support import require_default_assumptions
 from doubleml_pce.inference.estimates import check_level
+from doubleml_pce.inference.fit import Fit, dominance_warnings
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.scores.confounding import pseudo_residual, representer_squares, share_residual
 from doubleml_pce.scores.residuals import Residuals
@@ -103,7 +104,7 @@ def _strength(cf_y: Any, cf_d: Any, rho: float) -> Array:
     return abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
 
 
-def known_assignment_warnings(fit: Fit) -> list[str]:
+def known_assignment_warnings(fit: Fit) -> list[Note]:
     """Warn that a confounder of Z is no threat where the design fixes its probability."""
     detail = (
         f"the probability of {fit.sample.names.z} is known by design, so nothing confounds it. What remains in doubt "
@@ -162,13 +163,13 @@ class Scenario(Stored):
     ) -> Any:
         """Draw DoubleML's contours for one stratum. ``changes`` may replace the scenario's rho, level and null."""
         if not isinstance(position, Integral) or not 0 <= position < len(self.strata):
-            raise ValueError(f"idx_treatment must be a position in {self.strata}, but is {position!r}.")
+            raise RefusalError(f"idx_treatment must be a position in {self.strata}, but is {position!r}.")
         if value not in ("theta", "ci"):
-            raise ValueError(f"value must be 'theta' or 'ci', but is {value!r}.")
+            raise RefusalError(f"value must be 'theta' or 'ci', but is {value!r}.")
         if not isinstance(size, Integral) or not 10 <= size <= _MOST_GRID_SIZE:
-            raise ValueError(f"grid_size must be a whole number from 10 to {_MOST_GRID_SIZE:,}, but is {size!r}.")
+            raise RefusalError(f"grid_size must be a whole number from 10 to {_MOST_GRID_SIZE:,}, but is {size!r}.")
         if np.shape(ends) != (2,) or not all(0 < end < 1 for end in ends):
-            raise ValueError(f"grid_bounds must be the largest cf_d and cf_y, each between 0 and 1, but is {ends!r}.")
+            raise RefusalError(f"grid_bounds must be the largest cf_d and cf_y, each between 0 and 1, but is {ends!r}.")
         check_benchmarks(benchmarks)
         given = self.params["input"] | {name: each for name, each in changes.items() if each is not None}
         own, rho, level = self.moments[position], _check_rho(given["rho"]), check_level(given["level"])
@@ -197,18 +198,18 @@ class Scenario(Stored):
 
 def _check_part(value: Any, name: str) -> float:
     if not isinstance(value, Real) or not 0 <= float(value) < 1:
-        raise ValueError(f"{name} must be a number from 0 up to, but not including, 1, but is {value!r}.")
+        raise RefusalError(f"{name} must be a number from 0 up to, but not including, 1, but is {value!r}.")
     return float(value)
 
 
 def _check_rho(rho: Any) -> float:
     if not isinstance(rho, Real) or not abs(float(rho)) <= 1:
-        raise ValueError(f"rho must be a number from -1 to 1, but is {rho!r}.")
+        raise RefusalError(f"rho must be a number from -1 to 1, but is {rho!r}.")
     return float(rho)
 
 
 def _check_nulls(null: Any, count: int) -> Array:
     values = np.asarray(null)
     if values.dtype.kind not in "iuf" or values.shape not in ((), (count,)) or not np.isfinite(values).all():
-        raise ValueError(f"null_hypothesis must be a number, or one for each of the {count} strata, but is {null!r}.")
+        raise RefusalError(f"null_hypothesis must be a number, or one for each of the {count} strata, but is {null!r}.")
     return np.full(count, values, dtype=float)

@@ -9,7 +9,7 @@ from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.effects.scales import effect_parts
 from doubleml_pce.analysis.sensitivity.assumptions import rescored
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.units import Units, cross_products, quantile, ratio
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._progress import tracked
 from doubleml_pce._stored import Stored
+from doubleml_pce._text import suggestion
 from doubleml_pce._types import Array
 from doubleml_pce._upstream import aggregate
-from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.comparisons import join, join_messages
 from doubleml_pce.analysis.effects.scales import title
@@ -28,10 +30,9 @@ from doubleml_pce.analysis.sensitivity.assumptions import (
 from doubleml_pce.analysis.sensitivity.grid import surfaces
 from doubleml_pce.analysis.sensitivity.tipping import FOUND, TippingSearch
 from doubleml_pce.data.sample import Names
-from doubleml_pce.data.table import suggestion
 from doubleml_pce.inference.estimates import bound_names, check_level, html_table
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import COMPARISON, stratum_index
-from doubleml_pce.inference.record import Fit
 from doubleml_pce.plots.sensitivity import plot_one_parameter, plot_two_parameters
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.assumption import ArmModel, Assumption
@@ -88,7 +89,7 @@ class Sensitivity(Stored):
         """Return, for each stratum, the varied parameters that do not enter its effect."""
         return {u: idle_parameters(self._fit, self._model, self._axes, u) for u in self.table["stratum"].unique()}
 
-    def _idle_warnings(self) -> list[str]:
+    def _idle_warnings(self) -> list[Note]:
         idle = self._idle()
         if any(len(names) < len(self._axes) for names in idle.values()):
             return []
@@ -156,7 +157,7 @@ class Sensitivity(Stored):
         table, names = self.table, list(self._axes)
         if stratum is not None:
             if stratum not in set(table["stratum"]):
-                raise ValueError(
+                raise RefusalError(
                     f"{stratum!r} is not among the results. {suggestion(stratum, list(table['stratum'].unique()))}"
                 )
             table = table[table["stratum"] == stratum]
@@ -210,12 +211,12 @@ def sensitivity(
         )
     known = [field.name for field in fields(kind) if field.name != "direction"]
     if not known:
-        raise ValueError(
+        raise RefusalError(
             f"{kind.__name__} has no parameter to vary. Use a model such as MeanDifference or DefierRatio."
         )
     for name in parameters:
         if name not in [field.name for field in fields(kind)]:
-            raise ValueError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, known)}")
+            raise RefusalError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, known)}")
     sizes = {name: len(values) for name, values in parameters.items() if pd.api.types.is_list_like(values)}
     for name, size in sizes.items():
         Limit.POINTS.require(size, name)
@@ -225,7 +226,7 @@ def sensitivity(
     if len(single) < len(axes):
         axes = {name: values for name, values in axes.items() if name not in single}
     if not axes:
-        raise ValueError(f"Give a list of values for {' or '.join(known)}. For a single value, use under().")
+        raise RefusalError(f"Give a list of values for {' or '.join(known)}. For a single value, use under().")
     if kind is Monotonicity:
         parameters = {"direction": "increasing" if fit.score.strata_model.step > 0 else "decreasing"} | parameters
     held = kind(**(parameters | single | {name: values[0] for name, values in axes.items()}))
@@ -236,7 +237,7 @@ def sensitivity(
 
 def _axis(kind: type[Assumption], name: str, values: Any) -> Array:
     if np.ndim(values) != 1 or not len(values):
-        raise ValueError(f"{name} must be a list of values, but has shape {np.shape(values)}.")
+        raise RefusalError(f"{name} must be a list of values, but has shape {np.shape(values)}.")
     axis = pd.unique(np.asarray(values, dtype=float))
     for value in axis:
         kind(**{name: value})

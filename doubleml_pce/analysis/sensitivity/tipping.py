@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.sensitivity.assumptions import idle_parameters
 from doubleml_pce.analysis.sensitivity.grid import Surface, surfaces
-from doubleml_pce.inference.record import Fit
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 from doubleml_pce.scores.strata import DefierRatio

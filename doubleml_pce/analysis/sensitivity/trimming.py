@@ -8,18 +8,18 @@ import numpy as np
 
 from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array, Cell
-from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.effects.scales import effects, title
-from doubleml_pce.analysis.refusals import require_monotonicity, require_respondents
 from doubleml_pce.analysis.sensitivity.bounds import ENDS, Bounds
 from doubleml_pce.analysis.sensitivity.thresholds import Thresholds
+from doubleml_pce.analysis.support import require_monotonicity, require_respondents
+from doubleml_pce.crossfit.derived import Derived, fit_derived
+from doubleml_pce.design.keys import key_of
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit, dominance_warnings
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit, dominance_warnings
 from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.derived import Derived, fit_derived
-from doubleml_pce.nuisance.table import key_of
 from doubleml_pce.scores.outcomes import PrincipalIgnorability
 from doubleml_pce.scores.trimming import SharedCell
 
@@ -68,7 +68,7 @@ def _movers(fit: Fit) -> str | None:
     return next((u for u in fit.present if fit.layout.step(u)), None)
 
 
-def _ends(fit: Fit, rep: int, strata: list[str], sharpen: bool, messages: list[str]) -> Iterator[tuple[float, Array]]:
+def _ends(fit: Fit, rep: int, strata: list[str], sharpen: bool, messages: list[Note]) -> Iterator[tuple[float, Array]]:
     """Yield each stratum's lower and upper end in one repetition."""
     residuals, movers = fit.residuals(rep), _movers(fit)
     shared = {
@@ -92,7 +92,7 @@ def _ends(fit: Fit, rep: int, strata: list[str], sharpen: bool, messages: list[s
 
 
 def _most(
-    fit: Fit, rep: int, shared: dict[Cell, SharedCell], sharpen: bool, messages: list[str]
+    fit: Fit, rep: int, shared: dict[Cell, SharedCell], sharpen: bool, messages: list[Note]
 ) -> dict[tuple[Cell, int], Array]:
     """Return, for each cell and each sign of the outcome, the score of the upper bound on the movers' total."""
     sample, binary = fit.sample, fit.sample.is_binary(fit.cells)

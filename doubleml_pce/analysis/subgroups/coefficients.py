@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit, require_memory
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
@@ -12,8 +13,8 @@ from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_wa
 from doubleml_pce.analysis.effects.scales import effect_parts, title
 from doubleml_pce.analysis.subgroups.groups import small_stratum_remedy
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit
 from doubleml_pce.inference.units import Units
 from doubleml_pce.scores.residuals import Residuals
 
@@ -27,14 +28,14 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
     """Solve the sum of B (phi1 - phi0 - delta B'beta) = 0, with the sandwich variance."""
     sample = fit.sample
     if not terms:
-        raise ValueError("The basis has 0 columns. Give it at least one, such as a column of ones.")
+        raise RefusalError("The basis has 0 columns. Give it at least one, such as a column of ones.")
     copies = _WORKING_COPIES + len(fit.strata) * fit.n_rep
     require_memory(copies * basis.size, f"The projection on {len(terms):,} columns", Limit.BASIS_VALUES.remedy)
     weighted = basis * np.sqrt(sample.weigh(np.full(len(sample), 1 / len(sample))))[:, None]
     triangle = qr(weighted, mode="economic")[1]
     redundant = np.abs(np.diag(triangle)) <= 1e-9 * np.linalg.norm(weighted, axis=0)[: len(triangle)]
     if redundant.any() or len(terms) > len(sample):
-        raise ValueError(
+        raise RefusalError(
             f"The basis is collinear: {terms[int(redundant.argmax())]!r} follows from the columns before it. Remove it."
         )
     # An orthonormal basis keeps the equations well conditioned, whatever the columns' scales.

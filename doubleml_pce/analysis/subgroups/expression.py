@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce.analysis.subgroups.size import require_spline_size
-from doubleml_pce.data.covariates import read_covariates
+from doubleml_pce.data.read.covariates import read_covariates
 
 _TEXT_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")
@@ -75,7 +76,7 @@ class Expression(ast.NodeTransformer):
             value = self._run(node, self._fitted)
             if _is_summary(value, self._fitted.n_rows):
                 if isinstance(node, ast.Call) and np.any(pd.isna(value)):
-                    raise ValueError(f"{ast.unparse(node)} is missing, and every comparison with it would be false.")
+                    raise RefusalError(f"{ast.unparse(node)} is missing, and every comparison with it would be false.")
                 return self._keep(value)
         return super().visit(node)
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._filters import ignoring_warnings, raising_warnings
+from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import count
 from doubleml_pce.analysis.subgroups.expression import Columns, Expression, holds_numbers, is_time, time_as_numbers
 from doubleml_pce.analysis.subgroups.size import most_columns, require_basis_size
-from doubleml_pce.data.covariates import read_covariates
-from doubleml_pce.data.table import column_name, column_names
+from doubleml_pce.data.read.covariates import read_covariates
+from doubleml_pce.data.read.frame import column_name, column_names
 
 #: How many of a column's values are tried in its gaps, to see whether the gaps matter.
 _TRIED_VALUES = 8
@@ -33,16 +34,16 @@ def parse(formula: str, names: pd.Index) -> Any:
         parsed = Formula(formula)
     except (FormulaicError, SyntaxError) as error:
         reason = "'.' would take in the outcome" if "`.` operator" in str(error) else str(error).splitlines()[0]
-        raise ValueError(
+        raise RefusalError(
             f"The formula {formula!r} cannot be read: {reason.rstrip('.')}. Name each covariate, in backticks if the "
             "name is not a plain word, as in 'age + `net pay`'."
         ) from error
     if not isinstance(parsed, SimpleFormula):
-        raise ValueError(
+        raise RefusalError(
             f"The formula must have no left-hand side and no '|', as in 'age + bs(income, df=4)', but is {formula!r}."
         )
     if not len(parsed):
-        raise ValueError(
+        raise RefusalError(
             f"The formula {formula!r} has no terms. Name a covariate, as in 'age', or use '1' for a constant effect."
         )
     spelt = {_as_code(name): name for name in names if isinstance(name, str) and name in formula}
@@ -145,7 +146,7 @@ class FormulaBasis:
         except Exception as error:
             gaps = [_missing(rows[name]) for name in self._columns if name in rows and rows[name].hasnans]
             remedy = f" {'; '.join(gaps)}: fill the gaps, or leave it out." if gaps else ""
-            raise ValueError(f"The formula cannot be evaluated on these rows: {error}{remedy}") from error
+            raise RefusalError(f"The formula cannot be evaluated on these rows: {error}{remedy}") from error
 
     def _recall(self, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
         """Give each new row the basis of the fit's rows that are equal to it, if there are some and they agree."""
@@ -155,7 +156,7 @@ class FormulaBasis:
         low, high = (ends.reindex(kinds[len(old) :]) for ends in (known.min(), known.max()))
         unknown = int((~np.isclose(low, high, rtol=1e-9, atol=0).all(axis=1)).sum())
         if unknown:
-            raise ValueError(
+            raise RefusalError(
                 f"The formula's value for a row depends on the other rows, so it is not defined for "
                 f"{count(unknown, 'new row')}. Compute that term as a column of the data, and name the column."
             )
@@ -168,7 +169,7 @@ class FormulaBasis:
             for name in self._reads[factor] - tested - code.filled:
                 if rows[name].hasnans and self._gaps_matter(rows, basis, name):
                     term = f"I(Q({name!r}).isna())"
-                    raise ValueError(
+                    raise RefusalError(
                         f"{_missing(rows[name])}, which {factor} would treat as if the value were known. Fill the "
                         f"gaps, or give those rows a term of their own by adding {term} to the formula."
                     )
@@ -251,7 +252,7 @@ def _alike(old: pd.Series, new: pd.Series) -> tuple[pd.Series, pd.Series]:
     if new.isna().all():
         return old, old[:0].reindex(new.index)
     if is_time(old) != is_time(new) or isinstance(new.dtype, pd.CategoricalDtype):
-        raise ValueError(
+        raise RefusalError(
             f"{old.name!r} holds {'dates or durations' if is_time(old) else 'numbers'} in the fit, but not in "
             "new_data. Convert it."
         )

@@ -6,22 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._progress import tracked
+from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, count, warn
+from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, small_strata
 from doubleml_pce.analysis.effects.probabilities import estimates_probabilities, group_proportions
 from doubleml_pce.analysis.effects.scales import effect_parts, title
 from doubleml_pce.analysis.subgroups.expression import holds_numbers, is_time
-from doubleml_pce.data.columns import read_binary
+from doubleml_pce.data.read.columns import read_binary
+from doubleml_pce.data.read.frame import column_name
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.table import column_name
+from doubleml_pce.design.design import MIN_CELL
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit, dominance_warnings
 from doubleml_pce.inference.groups import Group, gathered
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit, dominance_warnings
-from doubleml_pce.nuisance.design import MIN_CELL
 
 #: More groups than this must have four rows each on average, or they are the values of a number.
 _FEW_GROUPS = 200
@@ -32,7 +34,7 @@ def require_baseline(sample: Sample, used: Any) -> None:
     """Refuse to let an effect vary with the treatment or with what follows it."""
     for name in (sample.names.y, sample.names.z, sample.names.s, sample.names.event):
         if name is not None and name in used:
-            raise ValueError(
+            raise RefusalError(
                 f"Effects can only vary with baseline variables, and {name!r} is not one. Use a covariate."
             )
 
@@ -85,7 +87,7 @@ def _thinnest_arm(fit: Fit, stratum: str) -> int:
     return min(int(fit.rows(stratum, arm).sum()) for arm in (0, 1))
 
 
-def _small_warnings(fit: Fit, flagged: pd.Index) -> list[str]:
+def _small_warnings(fit: Fit, flagged: pd.Index) -> list[Note]:
     if flagged.empty:
         return []
     remedy = small_stratum_remedy(fit, flagged.get_level_values("stratum"), "Try to merge groups.")
@@ -114,7 +116,7 @@ def _members(sample: Sample, groups: Any) -> dict[Hashable, Array]:
     counted = sample.rows()
     for name, rows in members.items():
         if not counted[rows].any():
-            raise ValueError(f"The group {name!r} has 0 rows that count. Remove it.")
+            raise RefusalError(f"The group {name!r} has 0 rows that count. Remove it.")
     return members
 
 
@@ -135,7 +137,7 @@ def _by_label(sample: Sample, labels: pd.Series) -> dict[Hashable, Array]:
     rows = _known(sample, labels)
     labels = labels.iloc[rows]
     if labels.hasnans:
-        raise ValueError(
+        raise RefusalError(
             f"{what} is missing in {count(int(labels.isna().sum()), 'row')}. Give those rows a label of their own."
         )
     number = labels.nunique()
@@ -143,7 +145,7 @@ def _by_label(sample: Sample, labels: pd.Series) -> dict[Hashable, Array]:
         remedy = "Merge its levels."
         if holds_numbers(labels) or is_time(labels):
             remedy = "Bin it with pd.qcut, or use cate()."
-        raise ValueError(f"{what} has {number:,} values, too many for groups. {remedy}")
+        raise RefusalError(f"{what} has {number:,} values, too many for groups. {remedy}")
     Limit.GROUPS.require(number, what)
     levels = labels.astype("category").cat.remove_unused_categories().cat
     codes = levels.codes.to_numpy()

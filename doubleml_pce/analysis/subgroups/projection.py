@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
+from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import count
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.subgroups.coefficients import coefficients
@@ -16,11 +17,11 @@ from doubleml_pce.analysis.subgroups.expression import holds_numbers
 from doubleml_pce.analysis.subgroups.formula import FormulaBasis, agree, filled_outside, parse
 from doubleml_pce.analysis.subgroups.groups import require_baseline
 from doubleml_pce.analysis.subgroups.size import require_basis_size
-from doubleml_pce.data.columns import read_numbers
-from doubleml_pce.data.table import as_pandas, column_name, column_names
+from doubleml_pce.data.read.columns import read_numbers
+from doubleml_pce.data.read.frame import as_pandas, column_name, column_names
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.record import Fit
 from doubleml_pce.plots.estimates import plot_curves
 from doubleml_pce.plots.style import Plot
 
@@ -59,7 +60,7 @@ class Projection(Stored):
             return None
         formula = FormulaBasis(self._spec, self._table, self._counted)
         if not agree(formula.fitted, self._basis):
-            raise ValueError(
+            raise RefusalError(
                 "The formula no longer gives the basis that the coefficients belong to. If it draws random numbers, "
                 "put them in a column of the data. Then call cate() again."
             )
@@ -97,10 +98,10 @@ class Projection(Stored):
         formula = self._formula()
         variables = formula.variables if formula else []
         if along is None and len(variables) != 1:
-            raise ValueError(f"Say which column to draw along, as in plot({(variables or ['age'])[0]!r}).")
+            raise RefusalError(f"Say which column to draw along, as in plot({(variables or ['age'])[0]!r}).")
         name = column_name(self._table, variables[0] if along is None else along, "along")
         if not holds_numbers(self._table[name]):
-            raise ValueError(
+            raise RefusalError(
                 f"{name!r} is not numeric, so there is no curve to draw. Use gate({name!r}).plot(), or plot the "
                 "result of predict()."
             )
@@ -109,7 +110,7 @@ class Projection(Stored):
         if formula is None:
             basis = pd.DataFrame(_numbers(self._basis)).groupby(values)
             if not np.allclose(basis.min(), basis.max()):
-                raise ValueError(
+                raise RefusalError(
                     f"The basis varies among rows with the same {name!r}. Use a formula, or plot the result of "
                     "predict()."
                 )
@@ -130,10 +131,10 @@ class Projection(Stored):
 def _numbers(basis: pd.DataFrame) -> Array:
     for name, column in basis.items():
         if not holds_numbers(column):
-            raise ValueError(f"The basis column {name!r} is not numeric. Use a formula, which encodes categories.")
+            raise RefusalError(f"The basis column {name!r} is not numeric. Use a formula, which encodes categories.")
         bad = int((~np.isfinite(read_numbers(column))).sum())
         if bad:
-            raise ValueError(
+            raise RefusalError(
                 f"The basis column {name!r} is missing or infinite in {count(bad, 'row')}. Give every row a number."
             )
     return basis.to_numpy(dtype=float)

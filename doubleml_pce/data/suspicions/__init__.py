@@ -3,7 +3,8 @@
 from collections.abc import Hashable
 from dataclasses import replace
 
-from doubleml_pce.data.covariates import read_covariates
+from doubleml_pce._warnings import Note
+from doubleml_pce.data.read.covariates import read_covariates
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.codes import outcome_codes
 from doubleml_pce.data.suspicions.copies import copies
@@ -15,7 +16,7 @@ from doubleml_pce.data.suspicions.levels import split_levels
 from doubleml_pce.data.suspicions.numbers import number_as_factor, outcome_separators
 
 
-def suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> list[str]:
+def suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> list[Note]:
     """Return the warnings about a sample."""
     check = _on_partitions if sample.partitioned else covariate_suspicions
     covariates = check(sample, cluster_cols, default_covariates)

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._text import count, literal, show
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, count
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.data.advice.snippets import assignment, masking, own
 from doubleml_pce.data.checks import rows_with_outcome
-from doubleml_pce.data.hints import assignment, literal, masking, own, show
 from doubleml_pce.data.sample import Sample
 
 _LONG = [

@@ -9,10 +9,11 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, count
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.checks import rows_with_outcome
-from doubleml_pce.data.hints import leave_out
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.factor import FEW_LEVELS, Factor
 

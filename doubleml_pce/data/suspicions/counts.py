@@ -10,10 +10,11 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._text import count, literal
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.columns import read_numbers
-from doubleml_pce.data.hints import literal, name_words, own
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.data.advice.snippets import name_words, own
+from doubleml_pce.data.read.columns import read_numbers
 from doubleml_pce.data.sample import Sample
 
 _COUNT = re.compile(r"counts?|cnt|freqs?|frequency|frequencies|fw|fwt|fweights?")

@@ -2,11 +2,12 @@
 
 import pandas as pd
 
+from doubleml_pce._text import show
 from doubleml_pce._warnings import Symptom
-from doubleml_pce.data.date_text import date_advice
-from doubleml_pce.data.hints import assignment, own, show
+from doubleml_pce.data.advice.dates import date_advice
+from doubleml_pce.data.advice.snippets import assignment, own
+from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.suspicions.factor import Factor
-from doubleml_pce.data.times import time_kind
 
 #: The waves of a survey make a sound factor. So do the months of five years, if they were declared one.
 _MOST_WAVES, _MOST_DECLARED = 12, 60
@@ -23,7 +24,8 @@ def dates_as_factor(factor: Factor) -> str | None:
         advice = date_advice(name, factor.counts)
     if advice is None:
         return None
+    found = f"{name!r} looks like dates or times"
+    effect = f"but is read as {len(levels):,} unordered levels, which adjusts for little."
     return Symptom.DATES_AS_FACTOR(
-        f"{name!r} looks like dates or times, such as {show(levels[:2].astype(str))}, but is read as "
-        f"{len(levels):,} unordered levels, which adjusts for little. {advice}"
+        f"{found}, such as {show(levels[:2].astype(str))}, {effect} {advice}", safe_detail=f"{found}, {effect}"
     )

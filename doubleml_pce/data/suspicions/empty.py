@@ -4,8 +4,9 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.hints import leave_out
+from doubleml_pce._text import count
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.suspicions.factor import Factor
 
 

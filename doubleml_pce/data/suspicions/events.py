@@ -6,10 +6,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._text import count, literal, show
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.hints import assignment, literal, name_words, own, show
-from doubleml_pce.data.recoding import is_unknown
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.data.advice.recoding import is_unknown
+from doubleml_pce.data.advice.snippets import assignment, name_words, own
 from doubleml_pce.data.sample import Sample
 
 #: Words in the name of a column whose 1 means that no event was seen.

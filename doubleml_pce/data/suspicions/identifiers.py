@@ -4,12 +4,13 @@ from collections.abc import Hashable
 
 import pandas as pd
 
+from doubleml_pce._text import count, show
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.hints import leave_out, show
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.data.advice.snippets import leave_out
+from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.factor import Factor
-from doubleml_pce.data.times import time_kind
 
 
 def labelling_numbers(sample: Sample) -> dict[Hashable, str]:
@@ -38,9 +39,9 @@ def labelling_factor(factor: Factor) -> str | None:
     """Return a warning if nearly every row has a level of its own."""
     if not factor.thin:
         return None
-    return Symptom.IDENTIFIER(
-        f"{factor.name!r} has {len(factor.levels):,} different values in {count(int(factor.counts.sum()), 'row')}, "
-        f"such as {show(factor.levels[:3])}, so next to nothing is adjusted for it. If it is a covariate, turn it "
-        f"into numbers or fewer groups. If it labels rows that belong together, name it in cluster_cols. Otherwise "
-        f"{leave_out(factor.name)}."
+    found = f"{factor.name!r} has {len(factor.levels):,} different values in {count(int(factor.counts.sum()), 'row')}"
+    advice = (
+        "so next to nothing is adjusted for it. If it is a covariate, turn it into numbers or fewer groups. If it "
+        f"labels rows that belong together, name it in cluster_cols. Otherwise {leave_out(factor.name)}."
     )
+    return Symptom.IDENTIFIER(f"{found}, such as {show(factor.levels[:3])}, {advice}", safe_detail=f"{found}, {advice}")

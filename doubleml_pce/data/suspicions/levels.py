@@ -2,8 +2,9 @@
 
 import pandas as pd
 
-from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.hints import assignment, own, show, word
+from doubleml_pce._text import count, show
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.data.advice.snippets import assignment, own, word
 from doubleml_pce.data.suspicions.factor import Factor
 
 

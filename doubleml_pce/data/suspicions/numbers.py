@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._warnings import Symptom, count
-from doubleml_pce.data.hints import leave_out, show
-from doubleml_pce.data.number_text import number_advice, number_parts, separator_readings, units
+from doubleml_pce._text import count, show
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.data.advice.numbers import number_advice, number_parts, separator_readings, units
+from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.factor import FEW_LEVELS, Factor
 
@@ -22,9 +23,11 @@ def number_as_factor(factor: Factor, sample: Sample) -> str | None:
     if looks is None:
         return None
     labels = f" If they are codes, each has too few rows: group them, {leave_out(name)}." if factor.thin else ""
+    found = f"{name!r} looks like {looks}"
+    effect = f"but is read as {len(levels):,} unordered levels, which adjusts for little."
     return Symptom.NUMBER_AS_FACTOR(
-        f"{name!r} looks like {looks}, such as {show(levels[:3])}, but is read as {len(levels):,} unordered levels, "
-        f"which adjusts for little. {number_advice(name, factor.counts)}{labels}"
+        f"{found}, such as {show(levels[:3])}, {effect} {number_advice(name, factor.counts)}{labels}",
+        safe_detail=f"{found}, {effect}",
     )
 
 

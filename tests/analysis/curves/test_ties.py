@@ -9,7 +9,7 @@ import statsmodels.api as sm
 from simulation import fit, model
 
 from doubleml_pce import PCEWarning
-from doubleml_pce.analysis.checks.gaps import clipping_warnings
+from doubleml_pce.analysis.checks.attrition import clipping_warnings
 from doubleml_pce.scores.censoring import TimeGrid, still_followed
 
 OPTIONS = {"ml_c": "glm", "event_col": "e", "n_folds": 1}

@@ -9,8 +9,8 @@ from sklearn.linear_model import LinearRegression
 
 from doubleml_pce import DefierRatio, MeanDifference, Monotonicity, PCEScore, PCEWarning
 from doubleml_pce.analysis.effects.estimators import all_estimators
-from doubleml_pce.inference.refit import refit_bootstrap
-from doubleml_pce.nuisance.batch import BatchedGLM
+from doubleml_pce.crossfit.bootstrap_glm import BatchedGLM
+from doubleml_pce.inference.refit_bootstrap import refit_bootstrap
 
 SURVIVORS = {
     None: {"tp-ps", "tp-ps-stabilized", "tp-om", "tp-om-stabilized", "ps-om", "triply-robust"},

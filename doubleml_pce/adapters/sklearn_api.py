@@ -1,0 +1,250 @@
+"""Get any scikit-learn estimator ready for a nuisance: its kind, seed, threads, weights and input."""
+
+import copy
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import Pipeline
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._filters import ignoring_warnings
+from doubleml_pce._stored import Stored
+from doubleml_pce._text import count, suggestion
+from doubleml_pce._types import Array
+from doubleml_pce.adapters.boosters import cloneable, guard_pipelines, library, parts, renamed_for, unlisted_settings
+from doubleml_pce.adapters.estimator_kinds import final_estimators, is_classifier, is_tagged_classifier
+from doubleml_pce.adapters.lines import Lines
+from doubleml_pce.adapters.routing import group_argument, set_group_folds, weight_argument
+from doubleml_pce.adapters.searches import GRID_PARAMETERS, fill_placeholder, map_estimators
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.design.keys import RANDOMIZED
+from doubleml_pce.learners._base import BuiltInLearner
+from doubleml_pce.learners._encoding import categorical_positions
+from doubleml_pce.learners._estimators import BUILT_IN
+
+_THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
+
+
+@dataclass(frozen=True, eq=False)
+class Stack(Stored):
+    """The candidates that the user gave as a list, by name."""
+
+    members: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"stack of {list(self.members.values())}"
+
+
+def members(learner: Any) -> list[Any]:
+    """Return the candidates of a list, or the one learner."""
+    return list(learner.members.values()) if isinstance(learner, Stack) else [learner]
+
+
+def built_in_name(learner: Any) -> str | None:
+    """Return the name that stands for a learner, if one does."""
+    names = (name for name, kinds in BUILT_IN.items() if isinstance(learner, kinds))
+    return next(names, None) if isinstance(learner, BuiltInLearner) and repr(learner).endswith("()") else None
+
+
+def _stack(learners: Sequence[Any], role: str, binary: bool, hazard: bool) -> Any:
+    if not learners or any(
+        isinstance(each, list | tuple) or (isinstance(each, str) and each == RANDOMIZED) for each in learners
+    ):
+        raise RefusalError(
+            f"As a list, {role} must hold learners, such as [LinearRegression(), 'auto'], not {learners!r}."
+        )
+    resolved = [resolve(each, role, binary, hazard) for each in learners]
+    names = [built_in_name(each) or type(each).__name__ for each in resolved]
+    names = [f"{name}-{names[: i + 1].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names)]
+    return Stack(dict(zip(names, resolved, strict=True))) if len(resolved) > 1 else resolved[0]
+
+
+def resolve(learner: Any, role: str, binary: bool, hazard: bool = False) -> Any:
+    """Return the estimator behind a name, a checked copy of the user's estimator, or a stack of such."""
+    if isinstance(learner, list | tuple):
+        return _stack(learner, role, binary, hazard)
+    if isinstance(learner, str):
+        if learner not in BUILT_IN:
+            known = [*BUILT_IN, *[RANDOMIZED] * (role == "ml_m")]
+            raise RefusalError(f"{role}={learner!r} is not a built-in learner. {suggestion(learner, known)}")
+        return BUILT_IN[learner][binary]()
+    if isinstance(learner, type) or not all(hasattr(learner, name) for name in ("fit", "get_params", "set_params")):
+        raise TypeError(
+            f"{role} must be an instance of a scikit-learn estimator or one of {list(BUILT_IN)}, not {learner!r}."
+        )
+    if (role not in ("ml_g", "ml_nested") or hazard) and not classifies(learner):
+        raise TypeError(
+            f"{role} predicts a probability and needs a classifier, but {type(learner).__name__} is not one. "
+            "Use one such as LogisticRegression(), or 'auto'."
+        )
+    if classifies(learner) and not binary:
+        raise RefusalError(
+            f"{role} is the classifier {type(learner).__name__}, but the outcome is not binary with values 0 and 1. "
+            "Use a regressor, or 'auto'."
+        )
+    for final in final_estimators(learner):
+        _require_probabilities(final, role)
+    return cloneable(learner)
+
+
+def _require_probabilities(estimator: Any, role: str) -> None:
+    if not classifies(estimator) or hasattr(estimator, "predict_proba"):
+        return
+    remedy = "Use a classifier that has it, such as LogisticRegression(), or 'auto'."
+    if hasattr(estimator, "decision_function") and is_tagged_classifier(estimator):
+        remedy = "Wrap it in CalibratedClassifierCV."
+    raise TypeError(f"{role} needs predict_proba, which {type(estimator).__name__} lacks. {remedy}")
+
+
+def classifies(estimator: Any) -> bool:
+    """Say whether an estimator predicts through ``predict_proba``."""
+    if isinstance(estimator, Stack):
+        return all(map(classifies, members(estimator)))
+    return is_classifier(estimator)
+
+
+def is_parametric(estimator: Any) -> bool:
+    """Say whether an estimator is a plain linear model, which needs no cross-fitting."""
+    if isinstance(estimator, Pipeline):
+        return is_parametric(estimator.steps[-1][1])
+    plain = type(estimator).__module__.startswith(("sklearn.linear_model", "sklearn.dummy"))
+    return plain or isinstance(estimator, BUILT_IN["glm"])
+
+
+def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, threads: int | None) -> Any:
+    """Return a fresh copy with its parameters set, its unseeded parts seeded, and at most ``threads`` threads."""
+    if isinstance(estimator, Stack):
+        return Stack({name: configured(each, None, seed, threads) for name, each in estimator.members.items()})
+    estimator = clone(estimator)
+    if params:
+        estimator = cloneable(estimator.set_params(**params))
+    if seed is None and threads is None:
+        return estimator
+    settings = estimator.get_params() | unlisted_settings(estimator)
+    changes: dict[str, Any] = {}
+    for key, value in settings.items():
+        owner, _, name = key.rpartition("__")
+        if seed is not None and name == "random_state" and value is None:
+            changes[key] = seed
+        elif seed is not None and name == "cv" and getattr(value, "random_state", seed) is None:
+            changes[key] = copy.copy(value)
+            changes[key].random_state = seed
+        elif name in GRID_PARAMETERS:
+            changes[key] = map_estimators(value, lambda listed: configured(listed, None, seed, threads))
+        elif threads is not None and name in _THREAD_PARAMETERS:
+            # To scikit-learn None means one thread; to the boosting libraries it means all.
+            greedy = library(settings[owner] if owner else estimator) is not None
+            if (value is None and greedy) or (isinstance(value, Integral) and not 0 < int(value) <= threads):
+                changes[key] = threads
+    return estimator.set_params(**changes) if changes else estimator
+
+
+def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
+    """Return the covariates with their names and types, changing only what the estimator could not take.
+
+    A pipeline may pick columns by type, so it gets text as text. All others get it as categories.
+    """
+    if not any(isinstance(part, Pipeline | ColumnTransformer) for part in parts(estimator).values()):
+        text = [j for j in categorical_positions(x) if not isinstance(x.dtypes.iloc[j], pd.CategoricalDtype)]
+        x = x.copy(deep=False)
+        for j in text:
+            x.isetitem(j, x.iloc[:, j].astype("category"))
+    if len({isinstance(name, str) for name in x.columns}) > 1:
+        x = x.rename(columns=str)
+    return renamed_for(estimator, x)
+
+
+def train(
+    estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None, groups: Array | None, **keywords: Any
+) -> Any:
+    """Fit an estimator: with weights unless they are all equal, and with the clusters if it has a use for them."""
+    target = target.astype(int if classifies(estimator) else float, copy=False)
+    built_in = isinstance(estimator, BuiltInLearner)
+    if weights is not None and np.ptp(weights) > 0:
+        # The built-in learners read weights as counts of rows, so theirs sum to Kish's effective sample size.
+        scale = weights.sum() / (weights @ weights) if built_in else 1 / weights.mean()
+        keywords[str(weight_argument(estimator))] = weights * scale
+    if not built_in:
+        for part in parts(estimator).values():
+            fill_placeholder(part)
+        guard_pipelines(estimator, x)
+        set_group_folds(estimator, x, target, groups)
+    if groups is not None and (keyword := group_argument(estimator)):
+        keywords[keyword] = groups
+    estimator.fit(x, target, **keywords)
+    return estimator
+
+
+def with_step(x: Any, step: Array | None) -> Any:
+    """Return the features with a hazard's bin, if any, as a last column."""
+    if step is None or not isinstance(x, pd.DataFrame):
+        return x if step is None else np.column_stack([x, step])
+    name: Any = "time_bin" if all(isinstance(column, str) for column in x.columns) else x.shape[1]
+    while name in x.columns:
+        name += "_" if isinstance(name, str) else 1
+    x = x.reset_index(drop=True)
+    x[name] = step
+    return x
+
+
+def train_on(estimator: Any, lines: Lines, x: Any, weights: Array | None, groups: Array | None, **keywords: Any) -> Any:
+    """Fit an estimator to lines, given the features, weights and clusters of all rows."""
+    weights, groups = (None if each is None else each[lines.rows] for each in (weights, groups))
+    keywords |= {} if lines.since is None else {"since": lines.since}
+    return train(
+        estimator, with_step(x.take(lines.rows, axis=0), lines.step), lines.target, weights, groups, **keywords
+    )
+
+
+def clusters_for(estimator: Any, sample: Sample, units: dict[Hashable, Array], target: Array, rows: Array) -> Any:
+    """Return the clusters that a learner gets, or None.
+
+    A built-in one gets the ``units`` that the folds keep whole. Of two kinds, it gets that in which its target is
+    more alike.
+    """
+    if not isinstance(estimator, BuiltInLearner):
+        return next(iter(sample.clusters.values()), None)
+    if len(units) < 2:
+        return next(iter(units.values()), None)
+    errors = target[rows] - target[rows].mean()
+    return max(units.values(), key=lambda codes: np.linalg.norm(np.bincount(codes[rows], errors)))
+
+
+def predict(estimator: Any, x: pd.DataFrame) -> Array:
+    """Return the predicted mean of the target."""
+    values = np.asarray(estimator.predict_proba(x))[:, 1] if classifies(estimator) else estimator.predict(x)
+    return np.asarray(values, dtype=float).reshape(len(x))
+
+
+def require_readable(estimator: Any, role: str, x: pd.DataFrame) -> None:
+    """Find out on a few rows, before the long fits, whether a learner rejects text or gaps."""
+    if isinstance(estimator, BuiltInLearner):
+        return
+    text = [x.columns[j] for j in categorical_positions(x)]
+    gaps = {name: column.isna().to_numpy() for name, column in x.items() if column.hasnans}
+    if not text and not gaps:
+        return
+    rows = np.union1d(np.arange(min(len(x), 100)), [missing.argmax() for missing in gaps.values()]).astype(int)
+    try:
+        with ignoring_warnings():
+            train(configured(estimator, None, 0, None), x.take(rows), np.arange(len(rows)) % 2, None, rows)
+    except Exception as error:
+        learner = f"{role} ({type(estimator).__name__})"
+        if gaps and "contains NaN" in str(error):
+            where = ", ".join(f"{name!r} in {count(int(missing.sum()), 'row')}" for name, missing in gaps.items())
+            raise RefusalError(
+                f"{learner} does not accept missing covariates: {where}. Use a built-in learner such as 'auto', "
+                "or a Pipeline with an imputer."
+            ) from error
+        if text and ("could not convert string" in str(error) or "dtypes" in str(error)):
+            raise RefusalError(
+                f"{learner} does not accept the {count(len(text), 'text or categorical covariate')} {text}. Use a "
+                "built-in learner such as 'auto', a Pipeline with an encoder, or pd.get_dummies."
+            ) from error
+        # Any other failure may be due to the few rows; if not, the real fit reports it.

@@ -1,0 +1,1 @@
+"""How the nuisances are learned: jobs, stacking, tuning, Dask and the batched bootstrap."""

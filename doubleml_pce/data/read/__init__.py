@@ -1,0 +1,1 @@
+"""One reader for each kind of column or table, Dask's too."""

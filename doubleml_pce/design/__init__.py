@@ -1,0 +1,1 @@
+"""Which cells and strata a study has, its grid of time, its folds, and the nuisances' keys."""

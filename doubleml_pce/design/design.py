@@ -1,0 +1,235 @@
+"""Recognise the study's design from its cells, and decide which strata it identifies."""
+
+from dataclasses import dataclass, replace
+from itertools import accumulate, product
+from typing import Any
+
+import numpy as np
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._stored import Stored
+from doubleml_pce._text import count, suggestion
+from doubleml_pce._types import Array, Cell
+from doubleml_pce.data.sample import Names, Sample
+from doubleml_pce.design.keys import climb_key, key_of, residual_key
+from doubleml_pce.scores.attrition import GapResiduals
+from doubleml_pce.scores.censoring import TimeGrid
+from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, Layout, name_pairs
+from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.strata import DefierRatio, StrataModel
+
+#: A cell with fewer rows supports neither a model nor a normal approximation.
+MIN_CELL = 10
+
+
+@dataclass(frozen=True)
+class Design(Stored):
+    """What the data contain, and which strata the user asked for.
+
+    With several treatments the whole study has no strata of its own. Each of its ``comparisons`` has.
+    """
+
+    names: Names
+    layout: Layout
+    #: The rows of every cell of the study.
+    counts: dict[Cell, int]
+    truncated: bool
+    requested: tuple[str, ...] | None
+    #: The bins of time, if the outcome is a censored time.
+    grid: TimeGrid | None = None
+
+    @classmethod
+    def of(cls, sample: Sample, strata: Any) -> "Design":
+        """Read the design off a sample."""
+        names = sample.names
+        counts = {cell: int(sample.rows(*cell).sum()) for cell in product(range(names.n_arms), range(names.n_levels))}
+        known = list(dict.fromkeys([*name_pairs(_labels(names)), COMPLIERS, DEFIERS]))
+        whole = cls(names, Layout({}), counts, not sample.exists.all(), _check_names(strata, known))
+        comparisons = list(whole.comparisons.values())
+        for own in comparisons:
+            own._refuse_skipped_levels()
+        return whole if len(comparisons) > 1 else comparisons[0]
+
+    @property
+    def comparisons(self) -> dict[Any, "Design"]:
+        """The design of each treatment against the control, by the treatment's label."""
+        if self.layout.strata:
+            return {self.names.arm(self.layout.arms[1]): self}
+        layouts = (Layout.of(_labels(self.names), z, self.occupied) for z in range(1, self.names.n_arms))
+        return {self.names.arm(layout.arms[1]): replace(self, layout=layout) for layout in layouts}
+
+    def residuals(
+        self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array], floor: float
+    ) -> Residuals:
+        """Build the residuals from predictions to be scored. A chance of being seen is raised to ``floor``."""
+        p: dict[Cell, Array] = {}
+        for z in self.arms:
+            climbs = (predictions[climb_key(self.names.n_levels, z, s)] for s in range(1, self.names.n_levels))
+            p |= {(z, s): reaching for s, reaching in enumerate(accumulate(climbs, np.multiply), start=1)}
+        mu = {cell: predictions[key] for cell in self.cells if (key := key_of("ml_g", *cell)) in predictions}
+        y = np.where(sample.seen, sample.y, 0.0)
+        if self.grid is not None:
+            # A censored time acts as a complete outcome with the same mean and residual.
+            for cell in mu:
+                y = np.where(sample.rows(*cell), mu[cell] + predictions[residual_key(cell)], y)
+        complete = self.layout, sample.z, sample.s, y, pi, p, mu
+        if key_of("ml_c", 0) not in predictions:
+            return Residuals(*complete)
+        v = tuple(np.maximum(predictions[key_of("ml_c", z)], floor) for z in self.arms)
+        c = {
+            cell: np.ones(len(sample)) if self.grid else np.maximum(predictions[key_of("ml_c", *cell)], floor)
+            for cell in mu
+        }
+        return GapResiduals(*complete, seen=sample.seen, v=v, c=c)
+
+    @property
+    def cells(self) -> list[Cell]:
+        """The cells of the comparison, or of the whole study."""
+        return self.layout.cells or list(self.counts)
+
+    @property
+    def arms(self) -> list[int]:
+        """The values of Z in those cells."""
+        return sorted({z for z, _ in self.cells})
+
+    @property
+    def ordered(self) -> bool:
+        """Whether S has more than two levels."""
+        return self.names.n_levels > 2
+
+    @property
+    def survivors_only(self) -> bool:
+        """Whether the outcome is not to be looked at where S is lowest."""
+        if self.truncated or self.requested is None:
+            return self.truncated
+        pairs = name_pairs(_labels(self.names))
+        return all(min(pairs.get(stratum, (0,))) > 0 for stratum in self.requested)
+
+    @property
+    def occupied(self) -> list[Cell]:
+        """The cells that have rows."""
+        return [cell for cell in self.cells if self.counts[cell]]
+
+    def is_thin(self, z: int, rows: int) -> bool:
+        """Say whether so many rows of an arm are a handful, and under a tenth of it."""
+        return rows < min(MIN_CELL, (sum(self.counts[z, s] for s in range(self.names.n_levels)) - rows) / 9)
+
+    @property
+    def thin(self) -> list[Cell]:
+        """The cells that make the data nearly one-sided."""
+        return [cell for cell in self.occupied if self.is_thin(cell[0], self.counts[cell])]
+
+    @property
+    def empty(self) -> list[Cell]:
+        """The cells without rows, which make the data one-sided."""
+        return [cell for cell in self.cells if not self.counts[cell]]
+
+    def has_thin_cell(self, stratum: str) -> bool:
+        """Say whether a stratum is seen in a thin cell."""
+        return any(self.is_thin(z, self.counts[z, s]) for z, s in self.layout.cells_of(stratum) if self.counts[z, s])
+
+    def _span(self, z: int) -> tuple[int, int]:
+        shown = [s for s in range(self.names.n_levels) if self.counts[z, s]]
+        return shown[0], shown[-1]
+
+    def _moves(self, z: int) -> Array:
+        """Return by how much a treatment's lowest and highest level of S lie above the control's."""
+        return np.subtract(self._span(z), self._span(0))
+
+    def _refuse_skipped_levels(self) -> None:
+        for z, s in self.empty:
+            if self._span(z)[0] < s < self._span(z)[1]:
+                raise RefusalError(
+                    f"0 rows have {self.names.cell(z, s)}, although that arm has levels below and above it. Merge "
+                    "that level with a neighbour, and shorten s_levels."
+                )
+
+    def present(self, model: StrataModel) -> tuple[str, ...]:
+        """Return the strata whose share is not zero by assumption or by design."""
+        if self.empty or self.ordered:
+            self._require_possible(model)
+        return tuple(u for u in model.allowed(self.layout) if all(map(self.counts.get, self.layout.strata[u])))
+
+    def _require_possible(self, model: StrataModel) -> None:
+        """Refuse a model for the strata that the empty cells contradict, or that needs two levels."""
+        empty = " or with ".join(self.names.cell(*cell) for cell in self.empty)
+        moves = self._moves(self.layout.arms[1])
+        if isinstance(model, DefierRatio) and self.ordered:
+            raise RefusalError(
+                f"DefierRatio is not available with more than two s_levels. Recode {self.names.s!r} to two levels, or "
+                "use StrataOddsRatio."
+            )
+        if isinstance(model, DefierRatio) and not model.monotonicity:
+            ruled_out, left = ("a finite xi", "np.inf") if moves.min() < 0 else ("xi > 0", "0")
+            raise RefusalError(
+                f"No row has {empty}: one-sided data rule out {ruled_out}. The only admissible value is {left}."
+            )
+        if model.monotonicity and (moves * model.step).min() < 0:
+            other = f"Monotonicity({'decreasing' if model.step > 0 else 'increasing'!r})"
+            # One score holds for all comparisons, so no treatment may contradict the opposite direction.
+            if any((self._moves(z) * model.step).max() > 0 for z in range(1, self.names.n_arms)):
+                other = "StrataOddsRatio(...)"
+            raise RefusalError(
+                f"No row has {empty}, which contradicts {model!r}. Use score=PCEScore({other}), "
+                f"or check the coding of {self.names.z!r} and {self.names.s!r}."
+            )
+
+    def identified(self, model: StrataModel) -> tuple[str, ...]:
+        """Return the strata whose effects are reported."""
+        present, allowed = self.present(model), model.allowed(self.layout)
+        whose = f" with {self.names.cell(self.layout.arms[1])}" * (self.names.n_arms > 2)
+        if self.requested is None:
+            found = tuple(u for u in present if not self._obstacle(u, model, allowed))
+            if not found:
+                reasons = "; ".join(f"{u}: {self._obstacle(u, model, allowed)}" for u in self.layout.strata)
+                raise RefusalError(
+                    f"These data identify no stratum's effect{whose} ({reasons}). Check s_col and y_col."
+                )
+            return found
+        for stratum in self.requested:
+            if obstacle := self._obstacle(stratum, model, allowed):
+                remedy = "Leave it out of strata" if len(self.requested) > 1 else "Name another, or leave strata unset"
+                raise RefusalError(f"The effect for {stratum}{whose} cannot be estimated: {obstacle}. {remedy}.")
+        return self.requested
+
+    def _obstacle(self, stratum: str, model: StrataModel, allowed: tuple[str, ...]) -> str:
+        pairs = self.layout.pairs(stratum)
+        if pairs[0] not in self.layout.strata:
+            return "their cells have 0 rows"
+        if pairs[0] not in allowed:
+            return f"{model!r} rules them out"
+        # A pool can bear a thin cell, as long as some of its pairs have none.
+        for z, s in self.layout.cells_of(stratum) if len(pairs) == 1 or all(map(self.has_thin_cell, pairs)) else ():
+            if not self.counts[z, s] or self.is_thin(z, self.counts[z, s]):
+                return f"the cell {self.names.cell(z, s)} has {count(self.counts[z, s], 'row')}"
+        if self.truncated and any(s == 0 for _, s in self.layout.cells_of(stratum)):
+            return f"{self.names.y!r} is missing wherever {self.names.s}={self.names.level(0)} (truncation by death)"
+        return ""
+
+    def needed(self, model: StrataModel) -> list[Cell]:
+        """Return the cells of all strata whose effects are reported."""
+        return sorted({c for own in self.comparisons.values() for c in own.layout.cells_of(*own.identified(model))})
+
+    def strata_outside(self, cells: list[Cell], model: StrataModel) -> list[str]:
+        """Return the strata that every comparison reports, and that none sees in any of the cells."""
+        by_comparison = [
+            [u for u in design.identified(model) if not set(cells) & set(design.layout.cells_of(u))]
+            for design in self.comparisons.values()
+        ]
+        return [u for u in by_comparison[0] if all(u in strata for strata in by_comparison)]
+
+
+def _labels(names: Names) -> list[Any]:
+    return [names.level(s) for s in range(names.n_levels)]
+
+
+def _check_names(strata: Any, known: list[str]) -> tuple[str, ...] | None:
+    if strata is None:
+        return None
+    names = [strata] if isinstance(strata, str) else list(strata)
+    for name in names:
+        if name not in known:
+            raise RefusalError(f"{name!r} is not a stratum. {suggestion(name, known)}")
+    if not names or len(set(names)) < len(names):
+        raise RefusalError(f"strata must name at least one stratum, and each only once, but is {names}.")
+    return tuple(names)

@@ -1,0 +1,110 @@
+"""The refit bootstrap: resample rows or clusters, fit the nuisances again, recompute."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._filters import ignoring_warnings
+from doubleml_pce._parallel import run_jobs
+from doubleml_pce._random import Stream, derive, generator
+from doubleml_pce._types import Array
+from doubleml_pce.adapters.sklearn_api import configured
+from doubleml_pce.crossfit.bootstrap_glm import BatchedGLM
+from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.crossfit.worker import LearnerError
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.scores.residuals import Residuals
+
+#: Computes numbers, along a new last axis, from a fit, its residuals and the rows' weights.
+Statistic = Callable[[Fit, Residuals, Array | None], Array]
+#: A draw's numbers, or the reason why it has none.
+Outcome = Array | str
+
+_BATCH_CELLS = 150_000
+_NOT_FINITE = "an estimate was not finite"
+
+
+@dataclass(frozen=True, eq=False)
+class _Workload:
+    fit: Fit
+    statistic: Statistic
+    seed: int
+    batched: BatchedGLM | None
+
+
+def refit_bootstrap(
+    fit: Fit, statistic: Statistic, n_draws: int, n_jobs: int | None, batch: bool = True
+) -> tuple[list[Array], list[str]]:
+    """Return the statistic of each draw that could be fitted, and the reason for each that could not.
+
+    Draws of ``"glm"`` are solved many at a time, unless ``batch`` is off; the numbers are the same.
+    """
+    if fit.plan.external:
+        raise RefusalError(
+            f"The refit bootstrap cannot refit the external predictions {list(fit.plan.external)}. "
+            "Fit with learners, or leave n_rep_boot at 0."
+        )
+    if fit.sample.partitioned:
+        raise RefusalError(
+            "The refit bootstrap resamples the whole table, which stays on its Dask cluster. Leave n_rep_boot at 0, "
+            "or fit on a part of the rows that is small enough to collect."
+        )
+    light = replace(fit, sample=fit.sample.bare(), predictions={})
+    batched = BatchedGLM.of(light.sample, fit.plan) if batch else None
+    size = 1 if batched is None else max(_BATCH_CELLS // len(fit.sample), 1)
+    jobs = [range(start, min(start + size, n_draws)) for start in range(0, n_draws, size)]
+    workload = _Workload(light, statistic, derive(fit.plan.seed, Stream.REFITS), batched)
+    done = dict(run_jobs(_run, workload, jobs, n_jobs, "Refit bootstrap"))
+    outcomes = [outcome for job in jobs for outcome in done[job]]
+    return [o for o in outcomes if not isinstance(o, str)], [o for o in outcomes if isinstance(o, str)]
+
+
+def draw_counts(sample: Sample, seed: int, draw: int) -> Array:
+    """Return how often each row occurs in a draw. Two cluster variables are resampled independently."""
+    rng, counted = generator(seed, Stream.REFITS, draw), sample.rows()
+    counts = counted.astype(int)
+    for codes in list(sample.clusters.values()) or [np.arange(len(sample))]:
+        units = np.flatnonzero(np.bincount(codes[counted]))
+        counts *= np.bincount(units[rng.integers(len(units), size=len(units))], minlength=codes.max() + 1)[codes]
+    return counts
+
+
+def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome]:
+    fit, statistic = workload.fit, workload.statistic
+    counts = np.array([draw_counts(fit.sample, workload.seed, draw) for draw in draws])
+    outcomes: dict[int, Outcome] = {}
+    for nuisance in fit.plan.table.values():
+        for i in np.flatnonzero(counts @ nuisance.rows(fit.sample) == 0):
+            outcomes.setdefault(int(i), f"no row was drawn for {nuisance.describe(fit.sample)}")
+    usable = [i for i in range(len(draws)) if i not in outcomes]
+    # The fit itself has given the learners' warnings once.
+    with ignoring_warnings(), np.errstate(all="ignore"):
+        if workload.batched is not None and usable:
+            weights = fit.sample.weigh(counts[usable].astype(float))
+            weights /= weights.mean(axis=1, keepdims=True)
+            fitted = [workload.batched.predict(weights, rep) for rep in range(fit.n_rep)]
+            values = np.median([statistic(fit, fit.residuals_from(p, weights), weights) for p in fitted], axis=0)
+            outcomes |= {i: row for i, row in zip(usable, values, strict=True) if np.isfinite(row).all()}
+        outcomes |= {i: _refit(fit, statistic, counts[i], threads) for i in usable if i not in outcomes}
+    return [outcomes[i] for i in range(len(draws))]
+
+
+def _refit(fit: Fit, statistic: Statistic, counts: Array, threads: int | None) -> Outcome:
+    """Fit one draw with any learners."""
+    draw = fit.take(np.repeat(np.arange(len(counts)), counts))
+    sample, plan = (
+        draw.sample,
+        draw.plan.with_entries(
+            each if each.learner is None else replace(each, learner=configured(each.learner, None, None, threads))
+            for each in draw.plan.table.values()
+        ),
+    )
+    try:
+        draw = replace(draw, predictions=fit_nuisances(sample, plan).predictions)
+    except LearnerError as error:
+        return str(error)
+    values = np.median([statistic(draw, residuals, sample.weights) for residuals in draw.repetitions()], axis=0)
+    return values if np.isfinite(values).all() else _NOT_FINITE
