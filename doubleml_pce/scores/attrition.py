@@ -10,7 +10,7 @@ from doubleml_pce.scores.residuals import Residuals
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class GapResiduals(Residuals):
+class AttritionResiduals(Residuals):
     """``s`` is -1 where it was not seen. ``v[arm]`` is the chance of seeing it, and ``c[z, s]`` then that of Y."""
 
     seen: Array
@@ -30,7 +30,7 @@ class GapResiduals(Residuals):
     def residual(self, cell: Cell) -> Array:
         return super().residual(cell) + self.offsets.get(cell, 0.0)
 
-    def shifted(self, deltas: tuple[Any, ...]) -> "GapResiduals":
+    def shifted(self, deltas: tuple[Any, ...]) -> "AttritionResiduals":
         mu, offsets = {}, {}
         for cell, c in self.c.items():
             delta, v = deltas[arm_of(cell)], self.v[arm_of(cell)]
@@ -48,3 +48,6 @@ class GapResiduals(Residuals):
     def take(self, rows: Any) -> Residuals:
         c = {cell: values[rows] for cell, values in self.c.items()}
         return self._taken(rows, seen=self.seen[rows], v=tuple(values[rows] for values in self.v), c=c)
+
+
+GapResiduals = AttritionResiduals

@@ -39,7 +39,7 @@ class Layout(Stored):
     #: The levels of S that the comparison has.
     levels: tuple[int, ...] = (0, 1)
     #: With more than two levels, the pairs that make up the compliers and the defiers.
-    pools: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    unions: dict[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, labels: Sequence[Any] = (0, 1), treated: int = 1, occupied: Container[Cell] | None = None) -> "Layout":
@@ -50,12 +50,12 @@ class Layout(Stored):
 
         levels = tuple(s for s in range(len(labels)) if len(labels) == 2 or any(has((0, s), (treated, s))))
         strata = {u: ((0, b), (treated, a)) for u, (b, a) in name_pairs(labels).items() if {b, a} <= set(levels)}
-        pools = {
+        unions = {
             name: tuple(u for u, cells in strata.items() if (cells[1][1] - cells[0][1]) * step > 0 and all(has(*cells)))
             for name, step in ((COMPLIERS, 1), (DEFIERS, -1))
             if len(labels) > 2
         }
-        return cls(strata, (0, treated), levels, {name: pairs for name, pairs in pools.items() if pairs})
+        return cls(strata, (0, treated), levels, {name: pairs for name, pairs in unions.items() if pairs})
 
     @property
     def cells(self) -> list[Cell]:
@@ -64,7 +64,7 @@ class Layout(Stored):
 
     def pairs(self, stratum: str) -> tuple[str, ...]:
         """Return the strata that a name stands for: several if it is a pool."""
-        return self.pools.get(stratum, (stratum,))
+        return self.unions.get(stratum, (stratum,))
 
     def cell(self, stratum: str, arm: int) -> Cell:
         """Return the cell in which a stratum that is no pool is seen under control (0) or under treatment (1)."""
@@ -86,6 +86,10 @@ class Layout(Stored):
 
     def mirror(self, stratum: str) -> str:
         """Return the stratum whose S moves the opposite way."""
-        if stratum in self.pools:
+        if stratum in self.unions:
             return DEFIERS if stratum == COMPLIERS else COMPLIERS
         return next(u for u in self.strata if self.positions(u) == self.positions(stratum)[::-1])
+
+    @property
+    def pools(self) -> dict[str, tuple[str, ...]]:
+        return self.unions

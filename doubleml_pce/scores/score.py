@@ -90,7 +90,7 @@ class PCEScore(Stored):
             StratumScore(self, responding, u, *self.strata_model.share(residuals, u))
             for u in residuals.layout.pairs(stratum)
         ]
-        if stratum not in residuals.layout.pools:
+        if stratum not in residuals.layout.unions:
             return pairs[0]
         return PooledScore(
             self, responding, stratum, _total(own.e for own in pairs), _total(own.delta for own in pairs), pairs

@@ -41,7 +41,7 @@ def weightings(own: StratumScore) -> Weightings:
     return Weightings(own.weights(1), own.weights(0), propensity, own.e)
 
 
-def gap_variances(own: StratumScore) -> list[Array]:
+def imbalance_variances(own: StratumScore) -> list[Array]:
     """Return, for each pair of weightings, the variance of their difference given X, if the models are right."""
     terms = [
         [
@@ -51,3 +51,6 @@ def gap_variances(own: StratumScore) -> list[Array]:
         for chance, then in own.residuals.possibilities()
     ]
     return [sum(rest, first) for first, *rest in zip(*terms, strict=True)]
+
+
+gap_variances = imbalance_variances
