@@ -12,7 +12,9 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._text import count
 from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.read.columns import read_numbers
+from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
 from doubleml_pce.data.read.frame import as_pandas
+from doubleml_pce.data.storage import InMemory, storage_of
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,11 @@ class Sample(Stored):
         """Return, for each cluster variable, how many of its clusters have a row that counts."""
         counted = self.rows()
         return {name: int(np.count_nonzero(np.bincount(codes, counted))) for name, codes in self.clusters.items()}
+
+    @property
+    def storage(self) -> InMemory | PartitionedCovariates:
+        """The object that answers the questions which depend on where the covariates are kept."""
+        return storage_of(self.x)
 
     @property
     def partitioned(self) -> bool:

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._parallel import with_config
 from doubleml_pce._stored import Stored
@@ -18,6 +19,8 @@ from doubleml_pce.data.read.magnitude import require_usable_scale
 
 #: The most values that the client holds as a preview, and fetches at a time.
 _PREVIEW_VALUES, _FETCHED_VALUES = 2_000_000, 16_000_000
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +177,34 @@ class PartitionedCovariates(Stored):
     def text(self) -> list[Hashable]:
         """The columns of text. :meth:`map` and :meth:`gathered` hand them out as categories, with all levels."""
         return [name for name, summary in self.summaries.items() if summary.is_text]
+
+    @property
+    def columns_in_memory(self) -> pd.DataFrame:
+        """The whole columns that can be read at no cost. There are none."""
+        return pd.DataFrame(index=range(len(self.table)))
+
+    @property
+    def n_rows_in_memory(self) -> int:
+        """The number of rows that a learner can be given without fetching them."""
+        return 0
+
+    def map_rows(
+        self, function: Callable[[Array, pd.DataFrame], Result], rows: Array, description: str
+    ) -> list[Result]:
+        """Return ``function(positions, partition)`` for each partition, with those of ``rows`` that lie in it."""
+        return list(self.map(lambda span: partial(function, within(rows, span)), description))
+
+    def with_index(self, index: pd.Index) -> "PartitionedCovariates":
+        """Return the covariates such that fetched columns have the given row labels."""
+        return replace(self, index=index)
+
+    def require_in_memory(self, refusal: str) -> None:
+        """Refuse, with the given message, what needs all covariates in memory."""
+        raise RefusalError(refusal)
+
+    def summary_lines(self) -> list[str]:
+        """Return what a model's summary says about where the covariates are kept."""
+        return [f"Dask: the covariates stay in {len(self.table.lengths):,} partitions; inference uses all rows"]
 
     def head(self, rows: int) -> pd.DataFrame:
         """Return some rows at no cost. They are spread over the table."""
