@@ -19,15 +19,11 @@ from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.comparisons import join, join_messages
 from doubleml_pce.analysis.effects.scales import title
-from doubleml_pce.analysis.sensitivity.assumptions import (
-    admissible_range,
-    direction_warnings,
-    idle_parameters,
-    mean_check,
-    rescored,
-    strata_problem,
-)
+from doubleml_pce.analysis.sensitivity.admissible import admissible_range, mean_check, strata_problem
+from doubleml_pce.analysis.sensitivity.assumptions import direction_warnings
 from doubleml_pce.analysis.sensitivity.grid import surfaces
+from doubleml_pce.analysis.sensitivity.idle import idle_parameters
+from doubleml_pce.analysis.sensitivity.rescoring import rescored
 from doubleml_pce.analysis.sensitivity.tipping import FOUND, TippingSearch
 from doubleml_pce.data.sample import Names
 from doubleml_pce.inference.estimates import bound_names, check_level, html_table
