@@ -21,7 +21,7 @@ _FEWEST_CLIPPED = 3
 _TOLERATED_SHIFT = 0.25
 
 
-def gap_counts(sample: Sample, design: Design) -> dict[tuple[str, str], int]:
+def missing_counts(sample: Sample, design: Design) -> dict[tuple[str, str], int]:
     """Count, by (what, arm or cell), the rows that lack something."""
     names = sample.names
     counts: dict[tuple[str, str], int] = {}
@@ -96,3 +96,6 @@ def clipping_warnings(fit: Fit) -> list[Note]:
             )
             messages.append(Symptom.RARELY_SEEN(detail))
     return messages
+
+
+gap_counts = missing_counts

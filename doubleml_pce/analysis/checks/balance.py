@@ -16,7 +16,8 @@ from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.units import Units, nonzero
 from doubleml_pce.scores.weightings import Weightings, gap_variances, weightings
 
-LARGEST_GAP = "max std diff"
+LARGEST_IMBALANCE = "max std diff"
+LARGEST_GAP = LARGEST_IMBALANCE
 _MEANS = [name.replace("_", " ") for name in Weightings._fields]
 
 
@@ -32,7 +33,7 @@ def balance(fit: Fit, functions: Any = None) -> pd.DataFrame:
             [np.median([_compare(units, rows, block, *each) for each in own], axis=0) for units, own in parts]
         )
     return by_stratum(
-        strata, labels, tables, [*_MEANS, *(f"std diff {name}" for name in _MEANS[:3]), LARGEST_GAP, "max |z|"]
+        strata, labels, tables, [*_MEANS, *(f"std diff {name}" for name in _MEANS[:3]), LARGEST_IMBALANCE, "max |z|"]
     )
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.analysis.checks.attrition import gap_counts, largest_weights
+from doubleml_pce.analysis.checks.attrition import largest_weights, missing_counts
 from doubleml_pce.analysis.checks.leftover import Leftover
 from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.inference.estimates import Estimates
@@ -41,7 +41,7 @@ def diagnostics(fit: Fit, leftover: dict[Any, Leftover]) -> pd.DataFrame:
     rows: dict[tuple[str, str], Any] = {
         ("rows", names.cell(*cell)): fit.design.counts[cell] for cell in fit.design.cells
     }
-    rows |= gap_counts(sample, fit.design)
+    rows |= missing_counts(sample, fit.design)
     rows |= {
         ("largest weight for a gap", key): weight
         for key, weight in largest_weights(fit).items()
