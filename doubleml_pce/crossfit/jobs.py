@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from graphlib import TopologicalSorter
 from typing import Any
 
@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._parallel import limit_threads, run_jobs
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce._warnings import Symptom
 from doubleml_pce.adapters.sklearn_api import clusters_for, features_for, require_readable
 from doubleml_pce.crossfit.dask_jobs import RemoteFit
+from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.joint_glm import Fitted
 from doubleml_pce.crossfit.local_glm import fit_wide_regressions
-from doubleml_pce.crossfit.worker import Job, Material, Workload, fit_fold
+from doubleml_pce.crossfit.worker import Job, LearnerInput, Workload, fit_fold
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
 from doubleml_pce.learners._base import BLOCK_ROWS, BuiltInLearner
@@ -25,20 +25,9 @@ from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.plan import Plan, require_weight_support
 
 
-@dataclass(frozen=True, eq=False)
-class CrossFit:
-    """The predictions, one column a repetition; the models, by repetition and fold; and warnings to give."""
-
-    predictions: dict[str, Array]
-    models: dict[str, list[list[Any]]]
-    messages: list[Note]
-    #: On a Dask table, how many rows each nuisance's folds were made of.
-    trained: dict[str, int]
-
-
 def cross_fit(
     sample: Sample, plan: Plan, n_jobs: int | None = None, store_models: bool = False, description: str | None = None
-) -> CrossFit:
+) -> FittedNuisances:
     """Predict each nuisance out of fold. With a ``description`` the user waits for the fit, and sees its progress."""
     n_rep, n_folds = len(plan.splits), len(plan.splits[0])
     learned = {key: plan.table[key] for key in plan.estimators if key not in plan.external}
@@ -77,7 +66,7 @@ def cross_fit(
         )
         for (key, trouble), number in sorted(troubles.items())
     ]
-    return CrossFit(predictions, models, messages, remote.trained)
+    return FittedNuisances(predictions, models, messages, remote.trained)
 
 
 def _in_memory(workload: Workload, jobs: list[Job], n_jobs: int | None, description: str | None) -> Iterator[Fitted]:
@@ -94,7 +83,9 @@ def _is_light(learner: Any, sample: Sample) -> bool:
     return isinstance(learner, BuiltInLearner) and len(sample) <= BLOCK_ROWS
 
 
-def _materials(sample: Sample, learned: dict[str, Nuisance], store_models: bool, probe: bool) -> dict[str, Material]:
+def _materials(
+    sample: Sample, learned: dict[str, Nuisance], store_models: bool, probe: bool
+) -> dict[str, LearnerInput]:
     """Prepare each nuisance's input. Those with the same learner and features share one table."""
     units, materials, probed = fold_units(sample), {}, set()
     tables: dict[Any, Any] = {}
@@ -110,7 +101,7 @@ def _materials(sample: Sample, learned: dict[str, Nuisance], store_models: bool,
             x = features_for(learner, tables[kind].preview) if sample.partitioned else tables[kind]
             require_readable(learner, nuisance.role, x)
         clusters = clusters_for(learner, sample, units, nuisance.target(sample), rows)
-        materials[key] = Material(tables.get(kind), rows, clusters)
+        materials[key] = LearnerInput(tables.get(kind), rows, clusters)
     return materials
 
 

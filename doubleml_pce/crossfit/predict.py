@@ -1,13 +1,12 @@
 """Turn a plan into predictions: cross-fit each candidate, stack them, and process the propensity."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from doubleml.utils import PSProcessor
 
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note
+from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.jobs import cross_fit
 from doubleml_pce.crossfit.stacking import StackedModel, candidate_plan, combine, stacks
 from doubleml_pce.data.sample import Sample
@@ -16,23 +15,12 @@ from doubleml_pce.nuisance.losses import loss
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.shared import pooled
 
-
-@dataclass(frozen=True, eq=False)
-class Nuisances:
-    """The predictions, one column a repetition; the models, by repetition and fold; and warnings to give."""
-
-    predictions: dict[str, Array]
-    models: dict[str, list[list[Any]]]
-    messages: list[Note]
-    #: The weight and the loss of each (key, candidate) of a list, averaged over repetitions.
-    candidates: dict[tuple[str, str], tuple[float, float]]
-    #: On a Dask table, the fewest rows that the folds of any of a nuisance's learners were made of.
-    trained: dict[str, int]
+Nuisances = FittedNuisances
 
 
 def fit_nuisances(
     sample: Sample, plan: Plan, n_jobs: int | None = None, store_models: bool = False, description: str | None = None
-) -> Nuisances:
+) -> FittedNuisances:
     """Predict each nuisance out of fold. ``description`` labels the progress bar of a fit that the user waits for."""
     plan = plan.with_entries(each for each in plan.table.values() if not each.closed_form)
     listed, fits = stacks(plan), []
@@ -57,7 +45,7 @@ def fit_nuisances(
         if entry.known is None:
             _process_propensity(predictions[entry.key], sample, plan, entry)
     trained = {key: min(each.trained.get(key, rows) for each in fits) for key, rows in fits[0].trained.items()}
-    return Nuisances(predictions, models, fits[0].messages, candidates, trained)
+    return FittedNuisances(predictions, models, fits[0].messages, trained, candidates)
 
 
 def _stacked(models: dict[str, Any], weights: Array) -> StackedModel | None:

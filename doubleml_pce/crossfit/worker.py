@@ -27,7 +27,7 @@ class Job(NamedTuple):
     fold: int
 
 
-class Material(NamedTuple):
+class LearnerInput(NamedTuple):
     """What one nuisance's learner is trained from, for all rows."""
 
     features: Any
@@ -41,8 +41,12 @@ class Workload:
 
     sample: Sample
     plan: Plan
-    materials: dict[str, Material]
+    inputs: dict[str, LearnerInput]
     store_models: bool
+
+    @property
+    def materials(self) -> dict[str, LearnerInput]:
+        return self.inputs
 
 
 def fit_fold(workload: Workload, job: Job, threads: int | None) -> dict[str, tuple[Array, Any, str]]:
@@ -67,7 +71,7 @@ class FoldModels:
     def fit(self, nuisance: Nuisance) -> str:
         """Fit one nuisance, and say why it is only a constant if that is a trouble."""
         sample, plan, (_, rep, fold), key = self.workload.sample, self.workload.plan, self.job, nuisance.key
-        own = self.workload.materials[key].rows
+        own = self.workload.inputs[key].rows
         rows, self.models[key] = self.training[own[self.training]], None
         # The same fold must give the same lines again when a curve is asked for, also without a seed.
         lines = (
@@ -103,12 +107,12 @@ class FoldModels:
 
     def train(self, key: str, model: Any, lines: Lines, keywords: dict[str, Any]) -> Any:
         """Fit a configured learner."""
-        x, _, clusters = self.workload.materials[key]
+        x, _, clusters = self.workload.inputs[key]
         return train_on(model, lines, x, self.workload.sample.weights, clusters, **keywords)
 
     def predict(self, key: str, rows: Array) -> Array:
         """Return what a nuisance's model of this fold predicts for any rows."""
-        nuisance, x = self.workload.plan.table[key], self.workload.materials[key].features
+        nuisance, x = self.workload.plan.table[key], self.workload.inputs[key].features
         if self.models[key] is None:
             return np.full((len(rows), *nuisance.shape), self.constants[key])
         return predictions(nuisance, self.models[key], x.take(rows, axis=0), self.whose(key))

@@ -1,6 +1,6 @@
 """The frozen record of a fit, which is all that the analyses see."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,44 +8,37 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._correlation import intracluster_correlation
 from doubleml_pce._stored import Stored
-from doubleml_pce._text import show
 from doubleml_pce._types import Array, Cell
-from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.adapters.sklearn_api import members
-from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.design import Design
 from doubleml_pce.design.keys import key_of
-from doubleml_pce.inference.basis_units import BasisUnits
+from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.maketables import Origin
 from doubleml_pce.inference.shares import share_proportions
+from doubleml_pce.inference.unit_finder import UnitFinder, cluster_spreads, df_without_clusters
 from doubleml_pce.inference.units import Spread, Units, ratio
-from doubleml_pce.nuisance.losses import gain_over_constant, loss
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.propensity import arm_probabilities
 from doubleml_pce.nuisance.restricted_mean import reduced
-from doubleml_pce.nuisance.shared import is_auto
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import PCEScore, StratumScore
 
-#: With fewer rows, the intervals of ``"auto"`` use t quantiles. The rule for their degrees of freedom is empirical.
-SMALL_STUDY = 400
-_ROWS_PER_DF = 8
-_LEAST_DF = 10.0
-
 #: One repetition's estimates, singly or in blocks, each with its rows' influence values.
-Solver = Callable[[Residuals], Iterable[tuple[Any, Array]]]
+Solution = Iterable[tuple[float | Array, Array]]
+Solver = Callable[[Residuals], Solution]
 
 
 @dataclass(frozen=True, eq=False)
 class Fit(Stored):
-    """The checked sample, the nuisance predictions (one column a repetition) and the score."""
+    """The checked sample, the nuisance predictions (one column a repetition) and the score.
+
+    Its losses are read by ``fit_losses.py``, and ``refits.py`` makes records for other rows or outcomes.
+    """
 
     sample: Sample
     design: Design
@@ -55,8 +48,11 @@ class Fit(Stored):
     normalize_ipw: bool
     #: The parallelism of the fit, which analyses that refit the outcome models use too.
     n_jobs: int | None = None
-    #: The hazards' losses and gains, which cannot be told from the predictions that are kept of them.
-    judgements: dict[str, tuple[Array, float]] = field(default_factory=dict)
+    #: Each hazard's losses and its gain over a constant. They cannot be told from the predictions that are kept.
+    hazard_losses: dict[str, tuple[Array, float]] = field(default_factory=dict)
+    #: A record with the same predictions and strata model, which saves working out the strata and shares again.
+    #: ``replace`` leaves it behind, since it may change either.
+    _same_strata: "Fit | None" = field(default=None, init=False, repr=False)
 
     @property
     def n_rep(self) -> int:
@@ -64,67 +60,68 @@ class Fit(Stored):
         return len(self.plan.splits)
 
     @property
-    def comparisons(self) -> dict[Any, "Fit"]:
-        """The record of each treatment against the control, by its label. Strata and scores belong to one of these."""
-        return {self.sample.names.arm(self.layout.arms[1]): self} if self.layout.strata else self._parts
-
-    @cached_property
-    def _parts(self) -> dict[Any, "Fit"]:
-        return {label: replace(self, design=own) for label, own in self.design.comparisons.items()}
-
-    @cached_property
-    def strata(self) -> tuple[str, ...]:
-        """The strata whose effects are reported."""
-        return self.design.identified(self.score.strata_model)
-
-    @cached_property
-    def present(self) -> tuple[str, ...]:
-        """The strata that have a share, without pools."""
-        return self.design.present(self.score.strata_model)
-
-    @property
     def layout(self) -> Layout:
         """The design's cells and strata."""
         return self.design.layout
 
+    @property
+    def comparisons(self) -> dict[Any, "Fit"]:
+        """The record of each treatment against the control, by its label. Strata and scores belong to one of these."""
+        if self.layout.strata:
+            return {self.sample.names.arm(self.layout.arms[1]): self}
+        return self._parts
+
+    @cached_property
+    def _parts(self) -> dict[Any, "Fit"]:
+        return {label: replace(self, design=design) for label, design in self.design.comparisons.items()}
+
+    # The strata and their cells.
+
+    @cached_property
+    def strata(self) -> tuple[str, ...]:
+        """The strata whose effects are reported."""
+        if self._same_strata is not None and self._same_strata.design is self.design:
+            return self._same_strata.strata
+        return self.design.identified(self.score.strata_model)
+
+    @cached_property
+    def present(self) -> tuple[str, ...]:
+        """The strata that have a share, without unions of strata."""
+        if self._same_strata is not None:
+            return self._same_strata.present
+        return self.design.present(self.score.strata_model)
+
     @cached_property
     def cells(self) -> list[Cell]:
         """The cells of the strata whose effects are reported."""
+        if self._same_strata is not None and self._same_strata.design is self.design:
+            return self._same_strata.cells
         return self.design.needed(self.score.strata_model)
-
-    @property
-    def outcome(self) -> str:
-        """What the effects are on, in the user's terms."""
-        grid, name = self.design.grid, self.sample.names.y
-        return str(name) if grid is None else f"{name} (event-free time up to {grid.horizon:g})"
-
-    @property
-    def origin(self) -> Origin:
-        """What a table says of the data behind the estimates."""
-        rows = int(self.sample.rows().sum())
-        return Origin(self.outcome, rows, self.sample.cluster_counts(), self.sample.names, repr(self.score))
 
     def rows(self, stratum: str, arm: int) -> Array:
         """Mark the rows among which a stratum is seen under control (0) or under treatment (1)."""
-        return np.any([self.sample.rows(*cell) for cell in self.layout.cells_of(stratum, arms=[arm])], axis=0)
+        cells = self.layout.cells_of(stratum, arms=[arm])
+        return np.any([self.sample.rows(*cell) for cell in cells], axis=0)
 
-    def arm_name(self, arm: int) -> str:
-        """Describe an arm in words that suit every comparison."""
-        return "treatment" if arm and self.sample.names.n_arms > 2 else self.sample.names.cell(arm)
+    def unfitted(self, strata: Iterable[str]) -> list[Cell]:
+        """Return those of the strata's cells whose outcome model was not fitted."""
+        return [cell for cell in self.layout.cells_of(*strata) if key_of("ml_g", *cell) not in self.predictions]
 
     @cached_property
     def shares(self) -> Estimates:
         """The size of every stratum that has one."""
-        return self._sizes(self.present)
+        if self._same_strata is not None:
+            return self._same_strata.shares
+        return self._shares_of(self.present)
 
     @property
     def sizes(self) -> Estimates:
-        """The shares, followed by those of the pools that are reported."""
-        pools = tuple(u for u in self.strata if u in self.layout.pools)
-        return self._sizes(self.present + pools) if pools else self.shares
+        """The shares, followed by those of the unions of strata that are reported."""
+        unions = tuple(stratum for stratum in self.strata if stratum in self.layout.pools)
+        return self._shares_of(self.present + unions) if unions else self.shares
 
-    def _sizes(self, strata: tuple[str, ...]) -> Estimates:
-        def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
+    def _shares_of(self, strata: tuple[str, ...]) -> Estimates:
+        def solver(residuals: Residuals) -> Solution:
             for stratum in strata:
                 yield ratio(self.sample, self.score.of(residuals, stratum).delta, np.ones(len(self.sample)))
 
@@ -132,55 +129,50 @@ class Fit(Stored):
         result._proportions = share_proportions(result, self.sample, self.score.strata_model, self.repetitions())
         return result
 
+    # The fit in the user's terms.
+
+    @property
+    def outcome(self) -> str:
+        """What the effects are on."""
+        name = self.sample.names.y
+        if self.design.grid is None:
+            return str(name)
+        return f"{name} (event-free time up to {self.design.grid.horizon:g})"
+
+    @property
+    def origin(self) -> Origin:
+        """What a table says of the data behind the estimates."""
+        n_rows = int(self.sample.rows().sum())
+        return Origin(self.outcome, n_rows, self.sample.cluster_counts(), self.sample.names, repr(self.score))
+
+    @property
+    def effect_origin(self) -> Origin:
+        """The origin of estimates that are effects on the mean outcome, in the outcome's units."""
+        return replace(self.origin, mean_effect=True)
+
+    def arm_name(self, arm: int) -> str:
+        """Describe an arm in words that suit every comparison."""
+        if arm and self.sample.names.n_arms > 2:
+            return "treatment"
+        return self.sample.names.cell(arm)
+
+    # Other records of the same fit.
+
     def reduced(self) -> "Fit":
         """Return the record that can be scored, from one whose predictions still hold the hazards of every bin."""
         if self.design.grid is None:
             return self
-        predictions, judgements = reduced(self.sample, self.plan, self.predictions)
-        return replace(self, predictions=predictions, judgements=judgements)
-
-    def loss(self, key: str) -> Array:
-        """Return a nuisance's loss, one row a repetition."""
-        return (
-            self.judgements[key][0]
-            if key in self.judgements
-            else loss(self.plan.table[key], self.sample, self.predictions[key])
-        )
-
-    def gain(self, key: str) -> float:
-        """Return the part of a constant's loss that a nuisance removes."""
-        if key in self.judgements:
-            return self.judgements[key][1]
-        return gain_over_constant(self.plan.table[key], self.sample, self.plan, self.predictions[key])[0]
+        predictions, hazard_losses = reduced(self.sample, self.plan, self.predictions)
+        return replace(self, predictions=predictions, hazard_losses=hazard_losses)
 
     def rescored(self, score: PCEScore, design: Design) -> "Fit":
-        """Return the record under another score. It keeps what it knows of the strata if their model is the same."""
+        """Return the record under another score. It shares what is known of the strata if their model is the same."""
         other = replace(self, score=score, design=design)
         if score.strata_model is self.score.strata_model:
-            kept = ("shares", "present", *(("strata", "cells") if design is self.design else ()))
-            vars(other).update({name: vars(self)[name] for name in kept if name in vars(self)})
+            object.__setattr__(other, "_same_strata", self)
         return other
 
-    def take(self, rows: Array) -> "Fit":
-        """Return the record on some rows, which may repeat. Every copy of a row stays in that row's fold."""
-
-        def among(side: Array) -> Array:
-            return np.flatnonzero(np.isin(rows, side, kind="table"))
-
-        splits = [[(among(training), among(test)) for training, test in folds] for folds in self.plan.splits]
-        table = {
-            key: replace(each, known=each.known[rows]) if np.ndim(each.known) else each
-            for key, each in self.plan.table.items()
-        }
-        predictions, external = (
-            {key: values[rows] for key, values in by_key.items()} for by_key in (self.predictions, self.plan.external)
-        )
-        plan, score = replace(self.plan, table=table, splits=splits, external=external), self.score.take(rows)
-        return replace(self, sample=self.sample.take(rows), plan=plan, predictions=predictions, score=score)
-
-    def unfitted(self, strata: Iterable[str]) -> list[Cell]:
-        """Return those of the strata's cells whose outcome model was not fitted."""
-        return [cell for cell in self.layout.cells_of(*strata) if key_of("ml_g", *cell) not in self.predictions]
+    # The inputs of the score.
 
     def repetitions(self) -> Iterator[Residuals]:
         """Yield what the score needs, for one repetition at a time."""
@@ -192,128 +184,108 @@ class Fit(Stored):
 
     def residuals(self, rep: int) -> Residuals:
         """Return what the score needs for one repetition."""
-        return self.residuals_from(
-            {key: values[:, rep] for key, values in self.predictions.items()}, self.sample.weights
-        )
+        predictions = {key: values[:, rep] for key, values in self.predictions.items()}
+        return self.residuals_from(predictions, self.sample.weights)
 
     def propensities(self, predictions: dict[str, Array]) -> tuple[Array, Array]:
-        """Return the probabilities of the control and of the treatment."""
-        entries = self.plan.assignment
-        floor = self.plan.config.clipping_threshold * (entries[0].known is None)
-        return arm_probabilities([predictions[entry.key] for entry in entries], self.layout.arms[1], floor)
+        """Return the probabilities of the control and of the treatment. Known ones are not clipped."""
+        nuisances = self.plan.assignment
+        floor = self.plan.config.clipping_threshold if nuisances[0].known is None else 0.0
+        return arm_probabilities([predictions[nuisance.key] for nuisance in nuisances], self.layout.arms[1], floor)
 
     def residuals_from(self, predictions: dict[str, Array], weights: Array | None) -> Residuals:
         """Return what the score needs for other predictions and weights, whose last axis is the rows."""
         threshold = self.plan.config.clipping_threshold
         # The propensity is stored clipped, but the probabilities of S as they were predicted.
-        learned = (
-            e for e in self.plan.table.values() if e.role == "ml_r" and e.known is None and e.z in self.layout.arms
-        )
-        clipped = {entry.key: np.clip(predictions[entry.key], threshold, 1 - threshold) for entry in learned}
-        residuals = self.design.residuals(self.sample, self.propensities(predictions), predictions | clipped, threshold)
+        clipped = dict(predictions)
+        for key, nuisance in self.plan.table.items():
+            if nuisance.role == "ml_r" and nuisance.known is None and nuisance.z in self.layout.arms:
+                clipped[key] = np.clip(predictions[key], threshold, 1 - threshold)
+        residuals = self.design.residuals(self.sample, self.propensities(predictions), clipped, threshold)
         return residuals.normalized(weights) if self.normalize_ipw else residuals
+
+    # The independent units; see unit_finder.py.
 
     def units(self, stratum: str | None = None, rows: Array | None = None, arms: Sequence[int] = (0, 1)) -> Units:
         """Return the units of an estimate for a stratum or for everyone, in the marked ``rows`` or in all."""
-        if not self.sample.clusters:
-            return Units(self.sample, self.df_of_rows)
-        return self.units_in(self.sample, stratum, rows, arms)
+        return self.unit_finder.of_mean(self.sample, stratum, rows, arms)
+
+    @property
+    def unit_finder(self) -> UnitFinder:
+        """What finds the units of any estimate."""
+        return UnitFinder(self.layout, self.df_of_rows, lambda name: self._spreads[name])
 
     @cached_property
     def df_of_rows(self) -> float:
-        """The degrees of freedom without clusters. They are finite only for ``"auto"`` in a small study.
-
-        There the learners' own errors add a tenth or so to the variance, which the influence values do not show.
-        """
-        rows = int(self.sample.rows().sum())
-        learners = [learner for key, learner in self.plan.estimators.items() if key not in self.plan.external]
-        uses_auto = any(is_auto(member) for learner in learners for member in members(learner))
-        return max(rows / _ROWS_PER_DF, _LEAST_DF) if uses_auto and rows < SMALL_STUDY else np.inf
-
-    def units_in(
-        self, part: Sample, stratum: str | None, rows: Array | None = None, arms: Sequence[int] = (0, 1)
-    ) -> Units:
-        """Return the units of a clustered estimate that rests on a part of the sample."""
-        return Units.of(part, self._masses(part, stratum, rows), lambda name: self._spreads[name], arms)
-
-    def basis_units(self, stratum: str, basis: Array, back: Array) -> Units:
-        """Return the units of a stratum's coefficients; see :meth:`BasisUnits.on`."""
-        if not self.sample.clusters:
-            return Units(self.sample, np.full(len(back), self.df_of_rows))
-        masses = self._masses(self.sample, stratum, None)
-        return BasisUnits.on(self.sample, masses, lambda name: self._spreads[name], basis, back)
-
-    def _masses(self, sample: Sample, stratum: str | None, rows: Array | None) -> list[Array]:
-        """Weigh the rows that each arm's part of an estimate rests on: the stratum's cell, or failing that the arm."""
-        masses = []
-        for arm, z in enumerate(self.layout.arms):
-            own = sample.weigh((sample.z == z) * (1.0 if rows is None else 1.0 * rows))
-            cells = [] if stratum is None else self.layout.cells_of(stratum, arms=[arm])
-            inside = own * sum(sample.s == s for _, s in cells)
-            masses.append(inside if inside.any() else own)
-        return masses
+        """The degrees of freedom if there are no clusters."""
+        return df_without_clusters(self.sample, self.plan)
 
     @cached_property
-    def _spreads(self) -> dict[Any, Spread]:
-        """For each cluster variable, the larger intracluster correlation of the residuals of S and of the outcome."""
-        # The score's own weights would let the few clusters of a small arm, whose sums vanish, decide.
-        errors = [
-            (self.sample.weigh(values), self.sample.weigh(1.0 * rows)) for values, rows in self.residuals(0).errors()
-        ]
-        return {
-            name: (
-                max(intracluster_correlation(*each, codes) for each in errors),
-                int(np.count_nonzero(np.bincount(codes))),
-            )
-            for name, codes in self.sample.clusters.items()
-        }
+    def _spreads(self) -> dict[Hashable, Spread]:
+        return cluster_spreads(self.sample, self.residuals(0))
+
+    # From a solver to estimates.
 
     def solve(self, units: Sequence[Units], solver: Solver) -> tuple[Array, Influence]:
         """Run a solver on each repetition, and collect its estimates and the influence values of their units."""
         return self.collect(units, map(solver, self.repetitions()))
 
-    def collect(self, units: Sequence[Units], solved: Iterable[Iterable[tuple[Any, Array]]]) -> tuple[Array, Influence]:
-        """Gather what a solver gives for each repetition."""
-        df, count = np.hstack([[], *(each.df for each in units)]), max((each.count for each in units), default=1)
-        values, influence = np.empty((len(df), self.n_rep)), np.empty((self.n_rep, len(df), count))
-        ends = np.cumsum([np.size(each.df) for each in units])
-        for rep, results in enumerate(solved):
-            for each, end, (value, rows) in zip(units, ends, results, strict=True):
-                block = slice(end - np.size(each.df), end)
-                values[block, rep], influence[rep, block] = value, each.influence(rows, count)
+    def collect(self, units: Sequence[Units], solved: Iterable[Solution]) -> tuple[Array, Influence]:
+        """Gather the solution of each repetition. There are ``units`` for each of its estimates, or blocks of them."""
+        df = np.hstack([np.empty(0), *(block.df for block in units)])
+        n_units = max((block.count for block in units), default=1)
+        values = np.empty((len(df), self.n_rep))
+        influence = np.empty((self.n_rep, len(df), n_units))
+        for rep, solution in enumerate(solved):
+            start = 0
+            for block, (value, by_row) in zip(units, solution, strict=True):
+                stop = start + block.n_estimates
+                values[start:stop, rep] = value
+                influence[rep, start:stop] = block.influence(by_row, n_units)
+                start = stop
         return values, Influence(influence, self.plan.seed, df)
 
     def estimates(
-        self, index: pd.Index, units: Sequence[Units], solver: Solver, title: str, **options: Any
+        self,
+        index: pd.Index,
+        units: Sequence[Units],
+        solver: Solver,
+        title: str,
+        *,
+        origin: Origin | None = None,
+        **options: Any,
     ) -> Estimates:
-        """Run a solver on each repetition, and name its estimates."""
-        result = Estimates(index, *self.solve(units, solver), title, self.origin, **options)
+        """Run a solver on each repetition, and name its estimates. The ``options`` are those of ``Estimates``."""
+        values, influence = self.solve(units, solver)
+        result = Estimates(index, values, influence, title, origin or self.origin, **options)
         result.notes = tuple(dict.fromkeys([*result.notes, *dominance_warnings(index, units)]))
         return result
 
-    def with_outcome(self, sample: Sample, cells: list[Cell], description: str) -> tuple["Fit", list[str]]:
-        """Return the record with the cells' models refitted to another sample's outcome, and that fit's warnings."""
-        plan = self.plan.for_outcomes(sample, self.design, cells)
-        if self.design.grid is None:
-            # Who responds does not change with the outcome.
-            plan = plan.with_entries(
-                e for e in plan.table.values() if e.role == "ml_g" or e.key not in self.predictions
-            )
-        refit = fit_nuisances(sample, plan, self.n_jobs, description=description)
-        added = replace(self, sample=sample, plan=plan, predictions=refit.predictions).reduced().predictions
-        return replace(self, sample=sample, predictions=self.predictions | added), refit.messages
+    # Former names.
 
+    @property
+    def judgements(self) -> dict[str, tuple[Array, float]]:
+        return self.hazard_losses
 
-def dominance_warnings(index: pd.Index, units: Sequence[Units]) -> list[Note]:
-    """Say which estimates rest on too few clusters for cluster sums, and how their errors were found instead."""
-    dominated = np.array([each.row_factors is not None for each in units for _ in range(np.size(each.df))])
-    if not dominated.any():
-        return []
-    return [
-        Symptom.DOMINANT_CLUSTER(
-            f"a single cluster holds about half or more of an arm for {dominated.sum():,} of the estimates "
-            f"({show(index[dominated])}), and its sum says nothing of the error. Its rows were taken as independent, "
-            "plus, as far as it lies in one arm only, a shock as large as those of all clusters. These intervals hold "
-            "for those clusters, not for others like them. For a cluster-robust one, use more clusters at a time."
-        )
-    ]
+    def basis_units(self, stratum: str, basis: Array, back: Array) -> Units:
+        return self.unit_finder.of_coefficients(self.sample, stratum, basis, back)
+
+    def loss(self, key: str) -> Array:
+        from doubleml_pce.inference.fit_losses import loss_of
+
+        return loss_of(self, key)
+
+    def gain(self, key: str) -> float:
+        from doubleml_pce.inference.fit_losses import gain_of
+
+        return gain_of(self, key)
+
+    def take(self, rows: Array) -> "Fit":
+        from doubleml_pce.inference.refits import on_rows
+
+        return on_rows(self, rows)
+
+    def with_outcome(self, sample: Sample, cells: list[Cell], description: str) -> tuple["Fit", list[Any]]:
+        from doubleml_pce.inference.refits import refit_outcome
+
+        return refit_outcome(self, sample, cells, description)

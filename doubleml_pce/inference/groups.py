@@ -40,7 +40,7 @@ class Group:
 
     def units(self, fit: Fit, stratum: str | None = None) -> Units:
         """Return the units of its estimate for a stratum, or for everyone."""
-        return fit.units_in(self.part, stratum) if self.part.clusters else Units(self.part, fit.df_of_rows)
+        return fit.unit_finder.of_mean(self.part, stratum)
 
     def ratio(self, units: Units, numerator: Array, denominator: Array) -> tuple[float, Array]:
         """Return a ratio of its means, and what each of its units adds to the error."""

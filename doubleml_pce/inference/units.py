@@ -78,6 +78,11 @@ class Units:
         """The number of units."""
         return sum(map(len, self.factors)) + len(self.sample) * (not self.factors or self.row_factors is not None)
 
+    @property
+    def n_estimates(self) -> int:
+        """The number of estimates that share these units."""
+        return int(np.size(self.df))
+
     def influence(self, rows: Array, count: int | None = None) -> Array:
         """Turn unweighted influence values of rows into those of ``count`` units, of which the last may be empty."""
         rows, count = self.sample.weigh(rows), count or self.count

@@ -1,0 +1,54 @@
+"""The record of a fit on other rows, or with its outcome models fitted again."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from doubleml_pce._types import Array, Cell
+from doubleml_pce._warnings import Note
+from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.nuisance.plan import Plan
+
+
+def on_rows(fit: Fit, rows: Array) -> Fit:
+    """Return the record on some rows, which may repeat. Every copy of a row stays in that row's fold."""
+    return replace(
+        fit,
+        sample=fit.sample.take(rows),
+        plan=_plan_on_rows(fit.plan, rows),
+        predictions={key: values[rows] for key, values in fit.predictions.items()},
+        score=fit.score.take(rows),
+    )
+
+
+def _plan_on_rows(plan: Plan, rows: Array) -> Plan:
+    def positions_of(members: Array) -> Array:
+        return np.flatnonzero(np.isin(rows, members, kind="table"))
+
+    splits = []
+    for folds in plan.splits:
+        splits.append([(positions_of(training), positions_of(test)) for training, test in folds])
+    table = dict(plan.table)
+    for key, nuisance in plan.table.items():
+        is_known_by_row = np.ndim(nuisance.known) > 0
+        if is_known_by_row:
+            table[key] = replace(nuisance, known=np.asarray(nuisance.known)[rows])
+    external = {key: values[rows] for key, values in plan.external.items()}
+    return replace(plan, table=table, splits=splits, external=external)
+
+
+def refit_outcome(fit: Fit, sample: Sample, cells: list[Cell], description: str) -> tuple[Fit, list[Note]]:
+    """Return the record with the cells' models refitted to another sample's outcome, and that fit's warnings."""
+    plan = fit.plan.for_outcomes(sample, fit.design, cells)
+    if fit.design.grid is None:
+        # Who responds does not change with the outcome, so the response models that exist are kept.
+        plan = plan.with_entries(
+            nuisance
+            for nuisance in plan.table.values()
+            if nuisance.role == "ml_g" or nuisance.key not in fit.predictions
+        )
+    fitted = fit_nuisances(sample, plan, fit.n_jobs, description=description)
+    refitted = replace(fit, sample=sample, plan=plan, predictions=fitted.predictions).reduced()
+    return replace(fit, sample=sample, predictions=fit.predictions | refitted.predictions), fitted.messages
