@@ -117,7 +117,7 @@ class Fit(Stored):
     @property
     def sizes(self) -> Estimates:
         """The shares, followed by those of the unions of strata that are reported."""
-        unions = tuple(stratum for stratum in self.strata if stratum in self.layout.pools)
+        unions = tuple(stratum for stratum in self.strata if stratum in self.layout.unions)
         return self._shares_of(self.present + unions) if unions else self.shares
 
     def _shares_of(self, strata: tuple[str, ...]) -> Estimates:
