@@ -139,6 +139,14 @@ def _without(name: str) -> Callable[[State], None]:
     return lambda state: state.pop(name)
 
 
+def _renamed(**new_names: str) -> Callable[[State], None]:
+    def migrate(state: State) -> None:
+        for old, new in new_names.items():
+            state[new] = state.pop(old)
+
+    return migrate
+
+
 def _with(**added: Any) -> Callable[[State], None]:
     return lambda state: state.update(added)
 
@@ -168,6 +176,7 @@ _MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
         "DoubleMLPCE": _as_notes("_design_messages"),
         "DoubleMLPCEData": _as_notes("_messages"),
         "Estimates": _as_notes("notes"),
+        "Layout": _renamed(pools="unions"),
         "Results": _results,
         "Sensitivity": _as_notes("notes"),
     },

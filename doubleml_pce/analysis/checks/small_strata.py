@@ -61,7 +61,7 @@ def _level_warnings(fit: Fit, small: list[str], advice: str) -> list[Note]:
                 )
                 messages.append(Symptom.NEGATIVE_SHARE(detail))
     pools = [name for name, pairs in fit.layout.pools.items() if len(pairs) > 1 and set(pairs) & set(small)]
-    if pools and (fit._sizes(tuple(pools)).t_stat < CLEARLY_POSITIVE).any():
+    if pools and (fit.sizes(tuple(pools)).t_stat < CLEARLY_POSITIVE).any():
         # Too few move at all, so neither pooling nor merging would help.
         remedy = "Report"
     elif pools and not fit.design.survivors_only:
