@@ -3,13 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
+
+#: A parameter as the formulas see it, once a function of the covariates has been evaluated.
+NumberOrRows: TypeAlias = float | Array
 
 Self = TypeVar("Self", bound="Assumption")
 
@@ -51,16 +54,17 @@ class Assumption(Stored):
 
     def map_rows(self: Self, convert: Callable[[Any, str], Array]) -> Self:
         """Return the assumption with ``convert(value, name)`` in place of each parameter that is not a number."""
-        changes = {
-            name: convert(value, name) for name, value in self.parameters.items() if callable(value) or np.ndim(value)
-        }
+        changes = {}
+        for name, value in self.parameters.items():
+            if callable(value) or np.ndim(value) > 0:
+                changes[name] = convert(value, name)
         return replace(self, **changes) if changes else self
 
     def _shown_parameters(self) -> str:
-        return ", ".join(
-            f"{name}={f'{value:g}' if isinstance(value, Real) else '<by row>'}"
-            for name, value in self.parameters.items()
-        )
+        shown = []
+        for name, value in self.parameters.items():
+            shown.append(f"{name}={value:g}" if isinstance(value, Real) else f"{name}=<by row>")
+        return ", ".join(shown)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._shown_parameters()})"
@@ -74,15 +78,22 @@ class ArmModel(Assumption):
         return list(self.parameters.items())[1 - arm]
 
     def departs(self, *arms: int) -> bool:
-        """Say whether the model differs from the default assumption in an arm, or in either."""
-        return bool(self.parameters) and any(np.any(self.parameter(arm)[1] != self.neutral) for arm in arms or (0, 1))
+        """Say whether the model differs from the default assumption in any of the arms, by default in either."""
+        if not self.parameters:
+            return False
+        for arm in arms or (0, 1):
+            _, value = self.parameter(arm)
+            if np.any(value != self.neutral):
+                return True
+        return False
 
 
-def plackett(a: Any, b: Any, theta: Any) -> tuple[Array, Array]:
+def plackett(a: Array, b: Array, theta: NumberOrRows) -> tuple[Array, Array]:
     """Return C(a, b; theta) / a and the square root in it.
 
-    C is the probability that two events both occur, given their probabilities and their odds ratio.
+    C is Plackett's copula: the probability that two events both occur, given their probabilities and their odds ratio.
     """
     t = theta - 1
+    # The floor keeps the derivatives finite, which divide by the root.
     root = np.sqrt(np.maximum(1 + 2 * t * (a * (1 - b) + b * (1 - a)) + (t * (a - b)) ** 2, 1e-300))
     return 2 * theta * b / (1 + t * (a + b) + root), root

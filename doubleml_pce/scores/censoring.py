@@ -5,7 +5,7 @@ This is a discrete-time form of the estimator of Cheng, Guo, Liu, Wruck, Li and 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class Payoff(NamedTuple):
 
     at: Callable[[Array], Array]
     otherwise: float
-    #: If only events of one cause pay, that cause.
+    #: If only events of one cause count towards the outcome, that cause.
     cause: int | None = None
 
 
@@ -33,12 +33,14 @@ class TimeGrid(Stored):
     @classmethod
     def of(cls, times: Array, horizon: float, n_bins: int | None) -> "TimeGrid":
         """Bin the events. Without a limit, or with few distinct times, each is its own bin."""
-        times = labels = np.sort(times)
+        times = np.sort(times)
+        labels = times
         if n_bins is not None and len(np.unique(times)) > n_bins:
-            # Bins of equal counts alone would be too wide where events are rare.
-            part = np.searchsorted(times, times, side="right") / len(times)
-            labels = np.ceil(n_bins * (part + times / horizon) / 2)
-        return cls(horizon, times, np.flatnonzero(np.r_[True, labels[1:] != labels[:-1]]))
+            # Bins of equal counts alone would be too wide where events are rare, so equal widths are mixed in.
+            distribution = np.searchsorted(times, times, side="right") / len(times)
+            labels = np.ceil(n_bins * (distribution + times / horizon) / 2)
+        starts_bin = np.r_[True, labels[1:] != labels[:-1]]
+        return cls(horizon, times, np.flatnonzero(starts_bin))
 
     def ending_at(self, ends: Array) -> "TimeGrid":
         """Return the grid in which a bin also ends at each of the given times."""
@@ -54,17 +56,21 @@ class TimeGrid(Stored):
         return Payoff(np.asarray, self.horizon)
 
     def means(self, values: Array) -> Array:
-        """Average one value an event over each bin."""
+        """Return the mean in each bin of values that are given for each event."""
         return np.add.reduceat(values.astype(float), self.starts) / np.diff(self.starts, append=len(self.times))
 
     def follow(self, time: Array, event: Array) -> tuple[Array, Array]:
         """Return in how many bins each row is at risk, and whether it ends in an event by the horizon."""
-        first, last = self.times[self.starts], self.times[np.r_[self.starts[1:], 0] - 1]
+        stops = np.r_[self.starts[1:], len(self.times)]
+        first = self.times[self.starts]
+        last = self.times[stops - 1]
         # The mean of equal times can exceed them by rounding, which would break a tie the wrong way.
         middle = np.clip(self.means(self.times), first, last)
         ended = (event > 0) & (time <= self.horizon)
-        own = np.minimum(np.searchsorted(last, time) + 1, len(self))
-        return np.where(ended, own, np.searchsorted(middle, time, side="right")), ended
+        # A row with an event is at risk up to the bin of that event, and any other in the bins whose mean it reached.
+        bins_to_event = np.minimum(np.searchsorted(last, time) + 1, len(self))
+        bins_reached = np.searchsorted(middle, time, side="right")
+        return np.where(ended, bins_to_event, bins_reached), ended
 
 
 def still_followed(time: Array, censored: Array, weights: Array, points: Array) -> Array:
@@ -72,7 +78,8 @@ def still_followed(time: Array, censored: Array, weights: Array, points: Array) 
     distinct, position = np.unique(time, return_inverse=True)
     lost = np.bincount(position, weights * censored)
     leaving = np.bincount(position, weights)
-    later = np.r_[np.cumsum(leaving[:0:-1])[::-1], 0]
+    leaving_from = np.cumsum(leaving[::-1])[::-1]
+    later = np.r_[leaving_from[1:], 0]
     # At a tie the events come first, so they are not at risk of censoring.
     hazard = np.divide(lost, lost + later, out=np.zeros(len(lost)), where=lost > 0)
     return np.r_[1, np.cumprod(1 - hazard)][np.searchsorted(distinct, points)]
@@ -85,24 +92,37 @@ def staying(lost: Array) -> Array:
 
 def expected(hazard: Array, gain: Array, otherwise: float) -> Array:
     """Return Q, the mean outcome of those without an event after 0 to K bins. ``gain`` is that of an event in a bin."""
-    total, carried = np.empty((len(hazard), hazard.shape[1] + 1), order="F"), 1 - hazard
-    total[:, :-1], total[:, -1] = hazard * gain, otherwise
-    if len(hazard) >= hazard.shape[1]:
-        for k in reversed(range(hazard.shape[1])):
-            total[:, k] += carried[:, k] * total[:, k + 1]
-        return total
-    # With a bin for every time, the same recursion is solved in steps that double.
-    carried, reach = np.c_[carried, np.zeros(len(hazard))], 1
-    while reach < total.shape[1]:
-        total[:, :-reach] += carried[:, :-reach] * total[:, reach:]
-        carried[:, :-reach] *= carried[:, reach:].copy()
+    n_rows, n_bins = hazard.shape
+    surviving = 1 - hazard
+    q = np.empty((n_rows, n_bins + 1), order="F")
+    q[:, :-1] = hazard * gain
+    q[:, -1] = otherwise
+    if n_rows >= n_bins:
+        for k in reversed(range(n_bins)):
+            q[:, k] += surviving[:, k] * q[:, k + 1]
+        return q
+
+    # With a bin for every time, a loop over bins would be slow, so the recursion is solved in steps that double.
+    # Before each step, q holds the gains of the next `reach` bins, and `surviving` the chance of outliving them.
+    surviving = np.c_[surviving, np.zeros(n_rows)]
+    reach = 1
+    while reach <= n_bins:
+        q[:, :-reach] += surviving[:, :-reach] * q[:, reach:]
+        surviving[:, :-reach] *= surviving[:, reach:].copy()
         reach *= 2
-    return total
+    return q
 
 
-def residual_sums(q: Array, followed: Array, which: Any, at_risk: Array, ended: Array, paid: Array) -> Array:
-    """Return each row's outcome minus Q_0, as far as it is followed. ``which`` gives its line of the two tables."""
-    steps = np.zeros_like(q)
-    np.cumsum(np.diff(q, axis=1) / followed, axis=1, out=steps[:, 1:])
-    surprise = np.where(ended, paid - q[which, at_risk], 0.0) / followed[which, np.maximum(at_risk - 1, 0)]
-    return steps[which, at_risk] + surprise
+def residual_sums(q: Array, followed: Array, which: Array, at_risk: Array, ended: Array, paid: Array) -> Array:
+    """Return each row's sum of (N_k - Q_{k-1}) / G_k over the bins in which it is at risk.
+
+    Without censoring that is its outcome minus Q_0. ``q`` holds Q and ``followed`` holds G. Rows of the data may share
+    a line of these two tables, and ``which`` gives each row's line. ``at_risk`` and ``ended`` come from
+    :meth:`TimeGrid.follow`, and ``paid`` is the outcome of a row that ends in an event.
+    """
+    sums_without_event = np.zeros_like(q)
+    np.cumsum(np.diff(q, axis=1) / followed, axis=1, out=sums_without_event[:, 1:])
+    # In the bin of an event, N_k is the row's outcome in place of Q_k.
+    last_bin = np.maximum(at_risk - 1, 0)
+    event_term = np.where(ended, paid - q[which, at_risk], 0.0) / followed[which, last_bin]
+    return sums_without_event[which, at_risk] + event_term

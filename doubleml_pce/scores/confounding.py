@@ -16,20 +16,28 @@ def representer_squares(residuals: Residuals) -> tuple[Array, Array]:
     return 2 * weight + 2 / (1 - 1 / weight) - weight**2, weight**2
 
 
-def share_residual(own: StratumScore) -> Array:
+def share_residual(score: StratumScore) -> Array:
     """Return the residual of the variable on which Z's average effect is the stratum's share."""
-    control, treated = own.residuals.assigned
-    return (own.delta - own.e) / (treated - control)
+    control, treated = score.residuals.assigned
+    return (score.delta - score.e) / (treated - control)
 
 
-def pseudo_residual(own: StratumScore, t: float, worst_case: bool = False, richer: StratumScore | None = None) -> Array:
-    """Return the pseudo-outcome's residual. With ``richer`` it is the same pseudo-outcome's, given more covariates."""
-    residuals = own.residuals
-    total = (own.mu(1) - own.mu(0) - t) * share_residual(richer or own)
+def pseudo_residual(
+    score: StratumScore, t: float, worst_case: bool = False, richer: StratumScore | None = None
+) -> Array:
+    """Return epsilon(t), the pseudo-outcome's residual.
+
+    ``richer`` is the score of a fit with more covariates. With it, the pseudo-outcome stays that of ``score``, but its
+    residual is taken given those covariates.
+    """
+    residuals = score.residuals
+    epsilon = (score.mu(1) - score.mu(0) - t) * share_residual(richer or score)
     for arm in (0, 1):
-        z, s = cell = residuals.layout.cell(own.stratum, arm)
-        error = (residuals.s == s) * (residuals.y - own.mu(arm))
+        cell = residuals.layout.cell(score.stratum, arm)
+        z, s = cell
+        error = (residuals.s == s) * (residuals.y - score.mu(arm))
         if richer is not None:
-            error -= richer.residuals.q(cell) * (richer.mu(arm) - own.mu(arm))
-        total += (residuals.z == z) * error * (1.0 if worst_case else np.clip(own.e / residuals.q(cell), 0, 1))
-    return total
+            error -= richer.residuals.q(cell) * (richer.mu(arm) - score.mu(arm))
+        w = 1.0 if worst_case else np.clip(score.e / residuals.q(cell), 0, 1)
+        epsilon += (residuals.z == z) * error * w
+    return epsilon

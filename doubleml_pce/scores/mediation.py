@@ -4,20 +4,25 @@ from doubleml_pce._types import Array
 from doubleml_pce.scores.score import StratumScore
 
 
-def carried_weights(own: StratumScore, arm: int, chance: Array) -> Array:
+def carried_weights(score: StratumScore, arm: int, chance: Array) -> Array:
     """Return the weights under which the stratum's cell in ``arm`` has the mediators of its other cell.
 
-    ``chance`` is the probability of the first cell among the two, given the mediators and the covariates.
+    Call these cells A and B. ``chance`` is lambda, the probability of A among the two, given the mediators and the
+    covariates.
     """
-    residuals, (first, other) = own.residuals, (own.residuals.layout.cell(own.stratum, a) for a in (arm, 1 - arm))
-    sizes = residuals.pi[arm] * residuals.q(first) / (residuals.pi[1 - arm] * residuals.q(other))
-    return own.weights(arm) * (1 - chance) / chance * sizes
+    residuals = score.residuals
+    cell_a = residuals.layout.cell(score.stratum, arm)
+    cell_b = residuals.layout.cell(score.stratum, 1 - arm)
+    odds_given_x = residuals.pi[arm] * residuals.q(cell_a) / (residuals.pi[1 - arm] * residuals.q(cell_b))
+    return score.weights(arm) * (1 - chance) / chance * odds_given_x
 
 
-def crossed_phi(own: StratumScore, arm: int, outcome: Array, chance: Array, nested: Array) -> Array:
-    """Return values whose mean is the stratum's total of that outcome.
+def crossed_phi(score: StratumScore, arm: int, outcome: Array, chance: Array, nested: Array) -> Array:
+    """Return values whose mean is the stratum's total outcome in ``arm``, with the mediators of the other arm.
 
-    ``outcome`` is the mean of Y in the first cell given the mediators, and ``nested`` its mean in the other cell.
+    ``outcome`` is nu, the mean of Y in cell A given the mediators and the covariates. ``nested`` is eta, the mean of nu
+    in cell B given the covariates.
     """
-    carried = carried_weights(own, arm, chance) * (own.residuals.y - outcome)
-    return carried + own.weights(1 - arm) * (outcome - nested) + nested * own.delta
+    outcome_term = carried_weights(score, arm, chance) * (score.residuals.y - outcome)
+    mediator_term = score.weights(1 - arm) * (outcome - nested)
+    return outcome_term + mediator_term + nested * score.delta

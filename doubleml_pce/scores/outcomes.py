@@ -5,18 +5,21 @@ always-takers and never-takers.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from doubleml_pce.scores.assumption import ArmModel, plackett
+from doubleml_pce._types import Array
+from doubleml_pce.scores.assumption import ArmModel, NumberOrRows, plackett
+
+MeanAndSlopes: TypeAlias = tuple[Array, NumberOrRows, NumberOrRows]
 
 
 class OutcomeModel(ArmModel):
-    """Gives the compliers' mean in a cell."""
+    """A model for the compliers' mean outcome in a cell that they share with another stratum."""
 
     @staticmethod
-    def mean(mu: Any, w: Any, value: Any) -> tuple[Any, Any, Any]:
+    def mean(mu: Array, w: Array, value: NumberOrRows) -> MeanAndSlopes:
         """Return the compliers' mean, and its derivatives in the cell's mean ``mu`` and their part ``w`` of it."""
         raise NotImplementedError
 
@@ -48,9 +51,10 @@ class MeanRatio(OutcomeModel):
     multiplicative: ClassVar[bool] = True
 
     @staticmethod
-    def mean(mu: Any, w: Any, value: Any) -> tuple[Any, Any, Any]:
+    def mean(mu: Array, w: Array, value: NumberOrRows) -> MeanAndSlopes:
         factor = value / (1 + (value - 1) * w)
-        return factor * mu, factor, (1 - value) / value * factor**2 * mu
+        by_w = (1 - value) / value * factor**2 * mu
+        return factor * mu, factor, by_w
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +77,7 @@ class MeanDifference(OutcomeModel):
     delta0: Any = 0.0
 
     @staticmethod
-    def mean(mu: Any, w: Any, value: Any) -> tuple[Any, Any, Any]:
+    def mean(mu: Array, w: Array, value: NumberOrRows) -> MeanAndSlopes:
         return mu + (1 - w) * value, 1.0, -value
 
 
@@ -101,9 +105,10 @@ class OutcomeOddsRatio(OutcomeModel):
     multiplicative: ClassVar[bool] = True
 
     @staticmethod
-    def mean(mu: Any, w: Any, value: Any) -> tuple[Any, Any, Any]:
+    def mean(mu: Array, w: Array, value: NumberOrRows) -> MeanAndSlopes:
         # Odds do not exist for a regressor's prediction outside [0, 1]; there the two strata are taken as equal.
         inside = np.clip(mu, 0, 1)
         m, root = plackett(w, inside, value)
-        slope = np.where(mu == inside, (value * (1 - m) + m) / root, 1.0)
-        return m + (mu - inside), slope, (1 - value) * m * (1 - m) / root
+        by_mu = np.where(mu == inside, (value * (1 - m) + m) / root, 1.0)
+        by_w = (1 - value) * m * (1 - m) / root
+        return m + (mu - inside), by_mu, by_w

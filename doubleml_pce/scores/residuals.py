@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from doubleml_pce._types import Array, Cell
+from doubleml_pce.scores.assumption import Assumption, NumberOrRows
 from doubleml_pce.scores.corrected import Corrected
 from doubleml_pce.scores.layout import Layout, arm_of
+from doubleml_pce.scores.ordered import Transitions
 
 
 def arm_weights(z: Array, arm: int, probability: Array) -> Array:
@@ -21,7 +23,7 @@ def arm_weights(z: Array, arm: int, probability: Array) -> Array:
 class Residuals:
     """Complete data and their nuisances, as arrays whose last axis is the rows. Tuples are indexed by the arm.
 
-    ``pi[arm]`` is its probability given X, ``p[z, s]`` is P(S >= s | Z=z, X) for each level but the lowest, and
+    ``pi[arm]`` is its probability given X, ``p[z, s]`` is P(S >= s | Z=z, X) for each level of S but the lowest, and
     ``mu[z, s]`` is E[Y | Z=z, S=s, X]. ``y`` is 0 where it was not seen. Rows of other arms have no residuals.
     """
 
@@ -33,17 +35,20 @@ class Residuals:
     p: dict[Cell, Array]
     mu: dict[Cell, Array]
     #: What each arm's inverse probability weights are divided by.
-    totals: tuple[Any, ...] | None = None
-    #: What the last model for the strata has worked out from these residuals.
-    kept: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    totals: tuple[Array, ...] | None = None
+    #: The transitions of the last monotonicity model that was applied, which all of its strata share.
+    transitions: dict[Assumption, Transitions] = field(default_factory=dict, init=False, repr=False)
     _cell_weights: dict[Cell, Array] = field(default_factory=dict, init=False, repr=False)
 
     def normalized(self, weights: Array | None) -> "Residuals":
         """Return the residuals with each arm's weights rescaled to mean one."""
-        weighted = (values if weights is None else values * weights for values in self.assigned)
-        return replace(self, totals=tuple(np.mean(values, axis=-1, keepdims=True) for values in weighted))
+        totals = []
+        for assigned in self.assigned:
+            weighted = assigned if weights is None else assigned * weights
+            totals.append(np.mean(weighted, axis=-1, keepdims=True))
+        return replace(self, totals=tuple(totals))
 
-    def shifted(self, deltas: tuple[Any, ...]) -> "Residuals":
+    def shifted(self, deltas: tuple[NumberOrRows, ...]) -> "Residuals":
         """Return the residuals if, in each arm, the mean outcome of nonrespondents is higher by its delta."""
         return self
 
@@ -51,7 +56,9 @@ class Residuals:
     def assigned(self) -> tuple[Array, ...]:
         """For each arm, 1(Z=z) / P(Z=z | X)."""
         plain = [arm_weights(self.z, z, pi) for z, pi in zip(self.layout.arms, self.pi, strict=True)]
-        return tuple(plain if self.totals is None else map(np.divide, plain, self.totals))
+        if self.totals is None:
+            return tuple(plain)
+        return tuple(weights / total for weights, total in zip(plain, self.totals, strict=True))
 
     @cached_property
     def ipw(self) -> tuple[Array, ...]:
@@ -60,46 +67,57 @@ class Residuals:
 
     @cached_property
     def cumulative(self) -> list[list[Corrected]]:
-        """For each arm, P(S >= level | Z, X) with its weighted residual r, at each level and beyond the last."""
-        return [
-            [
-                Corrected(1.0),
-                *(Corrected(self.p[z, s], ipw * ((self.s >= s) - self.p[z, s])) for s in self.layout.levels[1:]),
-                Corrected(0.0),
-            ]
-            for z, ipw in zip(self.layout.arms, self.ipw, strict=True)
-        ]
+        """For each arm, P(S >= s | Z, X) with its weighted residual r, at each level s and beyond the last."""
+        by_arm = []
+        for z, ipw in zip(self.layout.arms, self.ipw, strict=True):
+            at_least = [Corrected(1.0)]
+            for s in self.layout.levels[1:]:
+                p = self.p[z, s]
+                r = ipw * ((self.s >= s) - p)
+                at_least.append(Corrected(p, r))
+            at_least.append(Corrected(0.0))
+            by_arm.append(at_least)
+        return by_arm
 
-    def _position(self, arm: int) -> Corrected:
-        steps = zip(np.diff(self.layout.levels), self.cumulative[arm][1:], strict=False)
-        return sum((p * step for step, p in steps), Corrected(np.full(len(self.z), float(self.layout.levels[0]))))
+    def _mean_s(self, arm: int) -> Corrected:
+        """Return E[S | Z, X] in an arm, where S counts as the position of its level."""
+        levels = self.layout.levels
+        mean = Corrected(np.full(len(self.z), float(levels[0])))
+        for k in range(1, len(levels)):
+            mean = mean + self.cumulative[arm][k] * (levels[k] - levels[k - 1])
+        return mean
 
     def margin(self, arm: int) -> Array:
         """Return values whose mean is that of the position of S in an arm, had everyone been in it."""
-        return self._position(arm).debiased
+        return self._mean_s(arm).debiased
 
     def lifted(self) -> list[Corrected]:
-        """Return, for each level but the lowest, how much treatment adds to the probability of reaching it."""
-        return [treated - control for control, treated in zip(*self.cumulative, strict=True)][1:-1]
+        """Return, for each level of S but the lowest, how much treatment adds to the probability of reaching it."""
+        control, treated = self.cumulative
+        return [treated[k] - control[k] for k in range(1, len(self.layout.levels))]
 
-    def _around(self, cell: Cell) -> list[Corrected]:
-        position = self.layout.levels.index(cell[1])
-        return self.cumulative[arm_of(cell)][position : position + 2]
+    def _reaching_and_passing(self, cell: Cell) -> tuple[Corrected, Corrected]:
+        """Return P(S >= s | Z=z, X) and P(S > s | Z=z, X)."""
+        at_least = self.cumulative[arm_of(cell)]
+        k = self.layout.levels.index(cell[1])
+        return at_least[k], at_least[k + 1]
 
     def q(self, cell: Cell) -> Array:
         """Return P(S=s | Z=z, X)."""
-        reaching, passing = self._around(cell)
+        reaching, passing = self._reaching_and_passing(cell)
         return reaching.value - passing.value
 
     def q_correction(self, cell: Cell) -> Array:
         """Return the weighted residual of being in the cell."""
-        reaching, passing = self._around(cell)
+        reaching, passing = self._reaching_and_passing(cell)
         return reaching.correction - passing.correction
 
     def cell_weight(self, cell: Cell) -> Array:
         """Return 1(Z=z, S=s) / P(Z=z, S=s | X), which is exactly 0 outside the cell."""
         if cell not in self._cell_weights:
-            outside = (self.z != cell[0]) | (self.s != cell[1])
+            z, s = cell
+            outside = (self.z != z) | (self.s != s)
+            # Outside the cell q may be 0. Adding 1 to it there avoids 0 / 0.
             self._cell_weights[cell] = self.ipw[arm_of(cell)] * ~outside / (self.q(cell) + outside)
         return self._cell_weights[cell]
 
@@ -113,24 +131,36 @@ class Residuals:
 
     def errors(self) -> Iterator[tuple[Array, Array]]:
         """Yield the unweighted residuals of S and of the outcome, each with the rows that have one."""
-        outcome = [sum(map(part, self.mu)) for part in (self.residual, self.outcome_weight)]
-        for weighted, weights in [[(self._position(0) + self._position(1)).correction, sum(self.ipw)], outcome]:
-            yield weighted / np.where(weights > 0, weights, 1), np.asarray(weights > 0)
+        weighted_s = (self._mean_s(0) + self._mean_s(1)).correction
+        yield _unweighted(weighted_s, self.ipw[0] + self.ipw[1])
+        weighted_outcome = sum(self.residual(cell) for cell in self.mu)
+        yield _unweighted(weighted_outcome, sum(self.outcome_weight(cell) for cell in self.mu))
 
     def possibilities(self) -> Iterator[tuple[Array, "Residuals"]]:
-        """Yield each thing that a row might have shown of Z and S: its probability given X, and the residuals then."""
-        for chance, (z, s) in [*self._chances(), (np.maximum(1 - self.pi[0] - self.pi[1], 0), (-1, 0))]:
-            if np.any(chance > 1e-12):
-                yield chance, replace(self, z=np.full_like(self.z, z), s=np.full_like(self.s, s))
+        """Yield each (Z, S) that a row might have shown: its probability given X, and the residuals in that case."""
+        probabilities = self._cell_probabilities()
+        # With several treatments a row may be in neither arm of the comparison, which Z = -1 stands for.
+        probabilities[-1, 0] = np.maximum(1 - self.pi[0] - self.pi[1], 0)
+        for (z, s), probability in probabilities.items():
+            if np.any(probability > 1e-12):
+                yield probability, replace(self, z=np.full_like(self.z, z), s=np.full_like(self.s, s))
 
-    def _chances(self) -> list[tuple[Array, Cell]]:
-        return [(self.pi[arm_of(cell)] * self.q(cell), cell) for cell in self.layout.cells]
+    def _cell_probabilities(self) -> dict[Cell, Array]:
+        """Return the probability, given X, of being seen in each cell."""
+        return {cell: self.pi[arm_of(cell)] * self.q(cell) for cell in self.layout.cells}
 
-    def take(self, rows: Any) -> "Residuals":
+    def take(self, rows: Array | slice) -> "Residuals":
         """Return some of the rows."""
         return self._taken(rows)
 
-    def _taken(self, rows: Any, **more: Any) -> "Residuals":
+    def _taken(self, rows: Array | slice, **subclass_fields: Any) -> "Residuals":
         pi = tuple(values[rows] for values in self.pi)
-        p, mu = ({cell: values[rows] for cell, values in by_cell.items()} for by_cell in (self.p, self.mu))
-        return replace(self, z=self.z[rows], s=self.s[rows], y=self.y[rows], pi=pi, p=p, mu=mu, **more)
+        p = {cell: values[rows] for cell, values in self.p.items()}
+        mu = {cell: values[rows] for cell, values in self.mu.items()}
+        return replace(self, z=self.z[rows], s=self.s[rows], y=self.y[rows], pi=pi, p=p, mu=mu, **subclass_fields)
+
+
+def _unweighted(weighted: NumberOrRows, weights: NumberOrRows) -> tuple[Array, Array]:
+    """Divide residuals by their weights, and mark the rows that have a weight."""
+    has_weight = np.asarray(weights > 0)
+    return weighted / np.where(has_weight, weights, 1), has_weight

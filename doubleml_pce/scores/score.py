@@ -3,22 +3,27 @@
 Each part is a plug-in value plus a correction: its derivatives in the nuisances times their residuals.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
-from doubleml_pce.scores.assumption import ArmModel, Assumption
+from doubleml_pce._types import Array, Cell
+from doubleml_pce.scores.assumption import ArmModel, Assumption, NumberOrRows
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.outcomes import OutcomeModel, PrincipalIgnorability
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.response import NonresponseShift
 from doubleml_pce.scores.strata import Monotonicity, StrataModel
+
+#: What an assumption adds to phi in each row, as a function of its parameter for one arm.
+Gain: TypeAlias = Callable[[NumberOrRows], Array]
+
+_KINDS = {StrataModel: "strata model", OutcomeModel: "outcome model", NonresponseShift: "NonresponseShift"}
 
 
 class PCEScore(Stored):
@@ -38,7 +43,7 @@ class PCEScore(Stored):
     """
 
     def __init__(self, *assumptions: Assumption) -> None:
-        given = _sorted(assumptions)
+        given = _by_kind(assumptions)
         self._strata_model = given.get(StrataModel, Monotonicity())
         self._outcome_model = given.get(OutcomeModel, PrincipalIgnorability())
         self._response_model = given.get(NonresponseShift)
@@ -68,77 +73,102 @@ class PCEScore(Stored):
 
     def replace(self, *assumptions: Assumption) -> "PCEScore":
         """Return the score with the given kinds of model replaced. A model without a direction keeps this score's."""
-        models = _sorted(self.models) | _sorted(assumptions)
-        return PCEScore(*(models | {StrataModel: models[StrataModel].following(self.strata_model)}).values())
+        models = _by_kind(self.models) | _by_kind(assumptions)
+        models[StrataModel] = models[StrataModel].following(self.strata_model)
+        return PCEScore(*models.values())
 
     def map_rows(self, convert: Callable[[Any, str], Array]) -> "PCEScore":
         """Return the score with ``convert(value, name)`` in place of each parameter that is not a number."""
         return PCEScore(*(model.map_rows(convert) for model in self.models))
 
-    def _responding(self, residuals: Residuals) -> Residuals:
+    def _with_nonresponse(self, residuals: Residuals) -> Residuals:
+        """Return the residuals under the shift for nonresponse, if there is one."""
         model = self.response_model
-        return residuals.shifted((model.delta0, model.delta1)) if model and model.departs() else residuals
+        if model is None or not model.departs():
+            return residuals
+        return residuals.shifted((model.delta0, model.delta1))
 
-    def take(self, rows: Any) -> "PCEScore":
+    def take(self, rows: Array | slice) -> "PCEScore":
         """Return the score for some of the rows."""
         return self.map_rows(lambda value, _: value[rows])
 
     def of(self, residuals: Residuals, stratum: str) -> "StratumScore":
         """Return one stratum's parts of the score."""
-        responding = self._responding(residuals)
-        pairs = [
-            StratumScore(self, responding, u, *self.strata_model.share(residuals, u))
-            for u in residuals.layout.pairs(stratum)
-        ]
+        shifted = self._with_nonresponse(residuals)
+        pairs = []
+        for pair in residuals.layout.pairs(stratum):
+            e, delta = self.strata_model.share(residuals, pair)
+            pairs.append(StratumScore(self, shifted, pair, e, delta))
         if stratum not in residuals.layout.unions:
             return pairs[0]
-        return PooledScore(
-            self, responding, stratum, _total(own.e for own in pairs), _total(own.delta for own in pairs), pairs
-        )
+        e = _total(pair.e for pair in pairs)
+        delta = _total(pair.delta for pair in pairs)
+        return UnionScore(self, shifted, stratum, e, delta, pairs)
 
     def moved_by(self, model: ArmModel, layout: Layout, stratum: str, arm: int) -> tuple[int, tuple[str, ...]]:
-        """Say how a kind of model moves a stratum's total in an arm: a sign, and the strata whose gain it is.
+        """Say how a kind of model changes a stratum's total outcome in an arm: by a sign times some strata's gain.
 
-        Under an outcome model a cell's total is fixed, so the stratum that stays in it loses what its movers gain.
+        The movers are the strata whose S treatment changes. Under an outcome model a cell's total is fixed, so the
+        stratum that stays in the cell loses what the movers in it gain. The sign is 0 if it has the cell to itself.
         """
         if isinstance(model, NonresponseShift) or layout.step(stratum) == self.strata_model.step:
             return 1, (stratum,)
-        movers = tuple(u for u in self.strata_model.movers(layout) if layout.cell(u, arm) == layout.cell(stratum, arm))
-        return -int(bool(movers)), movers
+        movers = self._movers_beside(layout, stratum, arm)
+        if not movers:
+            return 0, ()
+        return -1, movers
 
-    def gain(self, model: ArmModel, residuals: Residuals, strata: tuple[str, ...], arm: int) -> Callable[[Any], Array]:
+    def _movers_beside(self, layout: Layout, stratum: str, arm: int) -> tuple[str, ...]:
+        """Return the movers that are seen in a stratum's cell in an arm."""
+        movers = self.strata_model.movers(layout)
+        return tuple(mover for mover in movers if layout.cell(mover, arm) == layout.cell(stratum, arm))
+
+    def gain(self, model: ArmModel, residuals: Residuals, strata: tuple[str, ...], arm: int) -> Gain:
         """Return what a kind of model adds to the phi of some strata, as a function of the arm's parameter."""
         if isinstance(model, OutcomeModel):
-            score, responding, layout = self.replace(model), self._responding(residuals), residuals.layout
-            pairs = [pair for stratum in strata for pair in layout.pairs(stratum)]
-            by_cell = [
-                tuple(u for u in pairs if layout.cell(u, arm) == cell) for cell in layout.cells_of(*pairs, arms=[arm])
-            ]
-            shifts = [score._shift(responding, movers, arm) for movers in by_cell]
-            return lambda value: _total(shift(value) for shift in shifts)
+            return self.replace(model)._outcome_gain(self._with_nonresponse(residuals), strata, arm)
 
-        def phi(value: Any) -> Array:
-            return self.replace(NonresponseShift(**{f"delta{arm}": value})).of(residuals, strata[0]).phi(arm)
+        def phi(value: NumberOrRows) -> Array:
+            shift = NonresponseShift(delta1=value) if arm == 1 else NonresponseShift(delta0=value)
+            return self.replace(shift).of(residuals, strata[0]).phi(arm)
 
-        start = phi(model.neutral)
-        return lambda value: phi(value) - start
+        unshifted = phi(model.neutral)
+        return lambda value: phi(value) - unshifted
 
-    def _shift(self, residuals: Residuals, movers: tuple[str, ...], arm: int) -> Callable[[Any], Array]:
-        layout, cell = residuals.layout, residuals.layout.cell(movers[0], arm)
-        everyone = [u for u in self.strata_model.movers(layout) if layout.cell(u, arm) == cell]
-        shares = {u: np.array(self.strata_model.share(residuals, u)) for u in everyone}
-        (e, delta), (all_e, all_delta) = (np.sum([shares[u] for u in some], axis=0) for some in (movers, everyone))
-        q, mu, residual = residuals.q(cell), residuals.mu[cell], residuals.residual(cell)
-        # A fitted p1 below p0 makes w negative, where the mean ratio has a pole.
-        ratio = all_e / q
-        w = np.clip(ratio, 0, 1)
-        w_correction = (w == ratio) * (all_delta - all_e - w * residuals.q_correction(cell)) / q
+    def _outcome_gain(self, residuals: Residuals, strata: tuple[str, ...], arm: int) -> Gain:
+        """Return what the outcome model adds to the phi of some movers, summed over their cells."""
+        layout = residuals.layout
+        by_cell: dict[Cell, list[str]] = {}
+        for stratum in strata:
+            for pair in layout.pairs(stratum):
+                by_cell.setdefault(layout.cell(pair, arm), []).append(pair)
+        gains = [self._gain_in_cell(residuals, by_cell[cell], arm) for cell in sorted(by_cell)]
+        return lambda value: _total(gain(value) for gain in gains)
 
-        def at(value: Any) -> Array:
+    def _gain_in_cell(self, residuals: Residuals, movers: Sequence[str], arm: int) -> Gain:
+        """Return the debiased values of e (m - mu), for some of the movers of one cell.
+
+        The outcome model gives m, the movers' mean, from the cell's mean mu and the part w that all its movers make up.
+        """
+        cell = residuals.layout.cell(movers[0], arm)
+        all_movers = self._movers_beside(residuals.layout, movers[0], arm)
+        shares = {mover: np.array(self.strata_model.share(residuals, mover)) for mover in all_movers}
+        e, delta = np.sum([shares[mover] for mover in movers], axis=0)
+        all_e, all_delta = np.sum([shares[mover] for mover in all_movers], axis=0)
+        q = residuals.q(cell)
+        mu = residuals.mu[cell]
+        residual = residuals.residual(cell)
+
+        # A fitted p1 below p0 makes w negative, where the mean ratio has a pole. A clipped w has no derivative.
+        unclipped = all_e / q
+        w = np.clip(unclipped, 0, 1)
+        w_correction = (w == unclipped) * (all_delta - all_e - w * residuals.q_correction(cell)) / q
+
+        def gain(value: NumberOrRows) -> Array:
             m, by_mu, by_w = self.outcome_model.mean(mu, w, value)
             return delta * (m - mu) + e * ((by_mu - 1) * residual + by_w * w_correction)
 
-        return at
+        return gain
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +183,7 @@ class StratumScore:
     #: Values whose mean is the stratum's share.
     delta: Array
 
-    def _cell(self, arm: int) -> tuple[int, int]:
+    def _cell(self, arm: int) -> Cell:
         return self.residuals.layout.cell(self.stratum, arm)
 
     def mu(self, arm: int) -> Array:
@@ -162,13 +192,14 @@ class StratumScore:
 
     def phi(self, arm: int) -> Array:
         """Return values whose mean is the stratum's total outcome in an arm."""
-        phi, model = (
-            self.e * self.residuals.residual(self._cell(arm)) + self.mu(arm) * self.delta,
-            self.score.outcome_model,
-        )
+        phi = self.e * self.residuals.residual(self._cell(arm)) + self.mu(arm) * self.delta
+        model = self.score.outcome_model
         if model.departs(arm):
             sign, movers = self.score.moved_by(model, self.residuals.layout, self.stratum, arm)
-            phi += sign * self.score._shift(self.residuals, movers, arm)(model.parameter(arm)[1]) if sign else 0
+            if sign != 0:
+                _, value = model.parameter(arm)
+                gain = self.score._gain_in_cell(self.residuals, movers, arm)
+                phi += sign * gain(value)
         return phi
 
     def weights(self, arm: int) -> Array:
@@ -194,19 +225,19 @@ class StratumScore:
 
 
 @dataclass(frozen=True, eq=False)
-class PooledScore(StratumScore):
-    """The sum of several strata's parts. It has no single cell in an arm."""
+class UnionScore(StratumScore):
+    """The sum of the parts of several strata, such as all whose S rises. It has no single cell in an arm."""
 
     pairs: list[StratumScore]
 
     def phi(self, arm: int) -> Array:
-        return _total(own.phi(arm) for own in self.pairs)
+        return _total(pair.phi(arm) for pair in self.pairs)
 
     def outcome_weights(self, arm: int) -> Array:
-        return _total(own.outcome_weights(arm) for own in self.pairs)
+        return _total(pair.outcome_weights(arm) for pair in self.pairs)
 
     def augmentation(self, arm: int) -> Array:
-        return _total(own.augmentation(arm) for own in self.pairs)
+        return _total(pair.augmentation(arm) for pair in self.pairs)
 
     def error_factors(self) -> tuple[Array, Array]:
         weight_errors, outcome_errors = zip(*(pair.error_factors() for pair in self.pairs), strict=True)
@@ -217,18 +248,17 @@ def _total(parts: Iterable[Array]) -> Array:
     return reduce(np.add, parts)
 
 
-def _sorted(assumptions: Iterable[Any]) -> dict[type, Any]:
+def _by_kind(assumptions: Iterable[Assumption]) -> dict[type, Any]:
     """Return the assumptions by their kind."""
-    kinds = {StrataModel: "strata model", OutcomeModel: "outcome model", NonresponseShift: "NonresponseShift"}
     found: dict[type, Any] = {}
     for assumption in assumptions:
-        kind = next((kind for kind in kinds if isinstance(assumption, kind)), None)
+        kind = next((kind for kind in _KINDS if isinstance(assumption, kind)), None)
         if kind is None:
             raise TypeError(
                 "An assumption must be an instance such as MeanRatio(eps1=1.1) or DefierRatio(0.2), not "
                 f"{assumption!r}."
             )
         if kind in found:
-            raise RefusalError(f"Give at most one {kinds[kind]}, not both {found[kind]!r} and {assumption!r}.")
+            raise RefusalError(f"Give at most one {_KINDS[kind]}, not both {found[kind]!r} and {assumption!r}.")
         found[kind] = assumption
     return found

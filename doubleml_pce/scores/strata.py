@@ -8,20 +8,20 @@ import numpy as np
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
-from doubleml_pce.scores.assumption import Assumption, plackett
+from doubleml_pce.scores.assumption import Assumption, NumberOrRows, plackett
 from doubleml_pce.scores.corrected import Corrected
 from doubleml_pce.scores.layout import Layout
-from doubleml_pce.scores.ordered import ladder
+from doubleml_pce.scores.ordered import Transitions
 from doubleml_pce.scores.residuals import Residuals
 
 
-def _check_direction(direction: Any) -> None:
+def _check_direction(direction: object) -> None:
     if direction not in ("increasing", "decreasing"):
         raise RefusalError(f"direction must be 'increasing' or 'decreasing', but is {direction!r}.")
 
 
 class StrataModel(Assumption):
-    """Gives the joint distribution of S under control and under treatment, from its two margins."""
+    """A model for the joint distribution of S under control and under treatment, from its two margins."""
 
     #: The monotonicity that the model is, or departs from. None where the user has not said.
     direction: str | None
@@ -33,7 +33,9 @@ class StrataModel(Assumption):
 
     def __repr__(self) -> str:
         plain = super().__repr__()
-        return plain if self.direction is None else f"{plain[:-1]}, direction={self.direction!r})"
+        if self.direction is None:
+            return plain
+        return f"{plain.removesuffix(')')}, direction={self.direction!r})"
 
     @property
     def monotonicity(self) -> "Monotonicity | None":
@@ -43,7 +45,8 @@ class StrataModel(Assumption):
     @property
     def step(self) -> int:
         """Which way treatment moves the S of the movers, whom outcome models compare with the others: 1 or -1."""
-        return -1 if (self.monotonicity or self).direction == "decreasing" else 1
+        model = self.monotonicity or self
+        return -1 if model.direction == "decreasing" else 1
 
     def movers(self, layout: Layout) -> tuple[str, ...]:
         """Return the strata whose S treatment moves in the model's direction."""
@@ -52,42 +55,59 @@ class StrataModel(Assumption):
 
     def allowed(self, layout: Layout) -> tuple[str, ...]:
         """Return the strata that the model does not rule out."""
-        against = -self.step if self.monotonicity else None
-        return tuple(u for u in layout.strata if layout.step(u) != against)
+        if self.monotonicity is None:
+            return tuple(layout.strata)
+        opposite = -self.step
+        return tuple(stratum for stratum in layout.strata if layout.step(stratum) != opposite)
 
     def following(self, earlier: "StrataModel") -> "StrataModel":
         """Return the model with the direction of the one that it replaces, unless it has its own."""
         if self.direction is not None or self is earlier:
             return self
-        # Increasing monotonicity is the default, so it does not show that the user chose a direction.
-        chosen = None if isinstance(earlier, Monotonicity) else earlier.direction
-        changes: dict[str, Any] = {"direction": "decreasing" if earlier.step < 0 else chosen}
+        changes: dict[str, Any] = {"direction": earlier.direction}
+        if earlier.step < 0:
+            changes["direction"] = "decreasing"
+        elif isinstance(earlier, Monotonicity):
+            # Increasing monotonicity is the default, so it does not show that the user chose a direction.
+            changes["direction"] = None
         return replace(self, **changes)
 
     def share(self, residuals: Residuals, stratum: str) -> tuple[Array, Array]:
         """Return a stratum's probability e given X, and delta, whose mean is its share."""
-        e = (self.monotonicity or self).probability(residuals, *residuals.layout.positions(stratum))
-        # Where a comparison has a single level, no nuisance enters.
-        e = e if len(residuals.layout.levels) > 1 else e * np.ones(len(residuals.z))
+        model = self.monotonicity or self
+        before, after = residuals.layout.positions(stratum)
+        e = model.probability(residuals, before, after)
+        if len(residuals.layout.levels) == 1:
+            # No nuisance enters where S has a single level, so e is still a number and not an array.
+            e = e * np.ones(len(residuals.z))
         return e.value, e.debiased
 
     def probability(self, residuals: Residuals, before: int, after: int) -> Corrected:
-        """Return the probability of a pair of levels, given by their positions."""
+        """Return the probability of a pair of levels of S, given by their positions under control and treatment."""
 
-        def beyond(control: int, treated: int) -> Corrected:
-            p0, p1 = residuals.cumulative[0][control], residuals.cumulative[1][treated]
-            if len(residuals.layout.levels) in (control, treated):
+        def at_least(control: int, treated: int) -> Corrected:
+            """Return P(S_0 >= control, S_1 >= treated | X)."""
+            n_levels = len(residuals.layout.levels)
+            if n_levels in (control, treated):
                 return Corrected(0.0)
-            if not (control and treated):
-                return p0 if control else p1
+            p0 = residuals.cumulative[0][control]
+            p1 = residuals.cumulative[1][treated]
+            if control == 0:
+                return p1
+            if treated == 0:
+                return p0
             both, by_p1, by_p0 = self.both(p1.value, p0.value)
             return Corrected(both, by_p1 * p1.correction + by_p0 * p0.correction)
 
-        higher = beyond(before + 1, after) - beyond(before + 1, after + 1)
-        return beyond(before, after) - beyond(before, after + 1) - higher
+        from_here_or_higher = at_least(before, after) - at_least(before, after + 1)
+        from_higher = at_least(before + 1, after) - at_least(before + 1, after + 1)
+        return from_here_or_higher - from_higher
 
-    def both(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
-        """Return the probability that S reaches a level in each arm, and its derivatives in those of each alone."""
+    def both(self, p1: Array, p0: Array) -> tuple[Array, NumberOrRows, NumberOrRows]:
+        """Return the probability that S reaches given levels in both arms, and its derivatives in p1 and p0.
+
+        ``p1`` and ``p0`` are the probabilities that it does so under treatment and under control.
+        """
         raise NotImplementedError
 
 
@@ -115,23 +135,33 @@ class Monotonicity(StrataModel):
         super().__post_init__()
 
     def __repr__(self) -> str:
-        plain = isinstance(self.theta, Real) and self.theta == 1
-        return f"Monotonicity({self.direction!r}{'' if plain else ', ' + self._shown_parameters()})"
+        if isinstance(self.theta, Real) and self.theta == 1:
+            return f"Monotonicity({self.direction!r})"
+        return f"Monotonicity({self.direction!r}, {self._shown_parameters()})"
 
     @property
     def monotonicity(self) -> "Monotonicity":
         return self
 
     def probability(self, residuals: Residuals, before: int, after: int) -> Corrected:
-        size = len(residuals.layout.levels)
-        if self not in residuals.kept:
-            # The levels are numbered in the direction of the treatment's effect.
-            known = (
-                residuals.cumulative if self.step > 0 else [[1 - p for p in arm[::-1]] for arm in residuals.cumulative]
-            )
-            residuals.kept.clear()
-            residuals.kept[self] = ladder(known, self.theta)
-        return residuals.kept[self](*((before, after) if self.step > 0 else (size - 1 - before, size - 1 - after)))
+        if self not in residuals.transitions:
+            # Only one model's arrays are kept, since a sensitivity analysis goes through many.
+            residuals.transitions.clear()
+            residuals.transitions[self] = Transitions(self._at_least(residuals), self.theta)
+        transitions = residuals.transitions[self]
+        if self.step > 0:
+            return transitions.probability(before, after)
+        top = len(residuals.layout.levels) - 1
+        return transitions.probability(top - before, top - after)
+
+    def _at_least(self, residuals: Residuals) -> list[list[Corrected]]:
+        """Return each arm's P(S >= k), with the levels numbered in the direction in which treatment moves S."""
+        if self.step > 0:
+            return residuals.cumulative
+        by_arm = []
+        for at_least in residuals.cumulative:
+            by_arm.append([1 - p for p in reversed(at_least)])
+        return by_arm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,7 +195,7 @@ class DefierRatio(StrataModel):
             return Monotonicity()
         return Monotonicity("decreasing") if np.all(np.equal(self.xi, np.inf)) else None
 
-    def both(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
+    def both(self, p1: Array, p0: Array) -> tuple[Array, NumberOrRows, NumberOrRows]:
         odds = self.xi / (1 - self.xi)
         return p0 - odds * (p1 - p0), -odds, 1 + odds
 
@@ -191,7 +221,9 @@ class StrataOddsRatio(StrataModel):
     neutral: ClassVar[float] = np.inf
     multiplicative: ClassVar[bool] = True
 
-    def both(self, p1: Any, p0: Any) -> tuple[Any, Any, Any]:
+    def both(self, p1: Array, p0: Array) -> tuple[Array, NumberOrRows, NumberOrRows]:
         conditional, root = plackett(p1, p0, self.theta)
         both = p1 * conditional
-        return both, (self.theta * (p0 - both) + both) / root, (self.theta * (p1 - both) + both) / root
+        by_p1 = (self.theta * (p0 - both) + both) / root
+        by_p0 = (self.theta * (p1 - both) + both) / root
+        return both, by_p1, by_p0

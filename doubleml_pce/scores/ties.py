@@ -16,10 +16,11 @@ _TIED_PART = 0.002
 _FEW_REPEATED = 60
 #: Otherwise a tie ends a bin if one of its size in every bin could bias a curve by so many standard errors.
 _TOLERATED_BIAS = 0.2
-#: Censoring is heaped in a bin if rounding moves it by this part of the bin on average,
+#: Censoring is heaped in a bin only if rounding moves it by this part of the bin on average.
 _HEAPED_SHIFT = 0.1
-#: and moves the bin's hazard by so many of its standard errors.
+#: Rounding must also move the bin's hazard by so many of its standard errors.
 _HEAPED_BIAS = 0.5
+#: Bins with heaped censoring are split in at most so many rounds.
 _MOST_SPLITS = 4
 
 
@@ -61,5 +62,6 @@ def _heaps(grid: TimeGrid, censored: Array, cumulative_hazard: Array) -> Array:
     miscounted = np.abs(np.bincount(bins, rounding, len(grid)))
     inside = events_before > grid.starts[bins]
     most_possible = np.bincount(bins, inside, len(grid)) * np.diff(cumulative_hazard[edges])
-    heaped = (miscounted > _HEAPED_SHIFT * most_possible) & (miscounted > _HEAPED_BIAS * np.sqrt(np.diff(edges)))
+    n_events = np.diff(edges)
+    heaped = (miscounted > _HEAPED_SHIFT * most_possible) & (miscounted > _HEAPED_BIAS * np.sqrt(n_events))
     return np.array([np.median(censored[inside & (bins == k)]) for k in np.flatnonzero(heaped)])

@@ -3,7 +3,7 @@
 Y is at most t + max(Y - t, 0), so any threshold t that was learned on other rows gives a valid bound.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,8 +19,9 @@ class SharedCell:
     mu: Array
     #: The movers' part of the cell given X. It is negative where the fitted probabilities of S cross.
     part: Array
-    #: Values whose means are the movers' share, and the cell's.
+    #: Values whose mean is the movers' share.
     movers: Array
+    #: Values whose mean is the share of both strata together.
     everyone: Array
     #: The weights under which the cell's outcomes stand for all who would be in it. They are 0 elsewhere.
     weights: Array
@@ -30,22 +31,36 @@ class SharedCell:
         """Collect the parts from the movers' score."""
         residuals = movers.residuals
         q = residuals.q(cell)
-        everyone, weights = q + residuals.q_correction(cell), q * residuals.outcome_weight(cell)
-        return cls(residuals.y, residuals.mu[cell], movers.e / q, movers.delta, everyone, weights)
+        return cls(
+            y=residuals.y,
+            mu=residuals.mu[cell],
+            part=movers.e / q,
+            movers=movers.delta,
+            everyone=q + residuals.q_correction(cell),
+            weights=q * residuals.outcome_weight(cell),
+        )
 
     def negated(self) -> "SharedCell":
         """Return the cell for minus the outcome, whose upper bound is minus the lower one."""
-        return SharedCell(-self.y, -self.mu, self.part, self.movers, self.everyone, self.weights)
+        return replace(self, y=-self.y, mu=-self.mu)
 
     def take(self, rows: Array) -> "SharedCell":
         """Return some of the rows."""
-        return SharedCell(*(values[rows] for values in vars(self).values()))
+        return SharedCell(
+            y=self.y[rows],
+            mu=self.mu[rows],
+            part=self.part[rows],
+            movers=self.movers[rows],
+            everyone=self.everyone[rows],
+            weights=self.weights[rows],
+        )
 
     def total(self) -> Array:
         """Return values whose mean is the total outcome of both strata."""
         return self._total(self.y, self.mu)
 
     def _total(self, values: Array, expected: Array | float) -> Array:
+        """Return T[h], for the values of a function h of the outcome and its fitted mean in the cell."""
         return expected * self.everyone + self.weights * (values - expected)
 
     def excess(self, threshold: Array | float) -> Array:
