@@ -1,4 +1,4 @@
-"""How objects are pickled, and all that is known of older formats.
+"""How objects are pickled, and how the pickles of earlier releases are brought up to date.
 
 Format 1 named each class by its module. Since format 2 a pickle holds a class's bare name and its attributes, so a
 class may move freely. To change a stored attribute, raise ``FORMAT`` and add a step to ``_MIGRATIONS``.
@@ -8,7 +8,7 @@ import re
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 
@@ -17,7 +17,12 @@ from doubleml_pce._warnings import Note, Symptom
 
 FORMAT = 3
 
+#: The attributes of one object, by name.
 State = dict[str, Any]
+#: Changes the attributes of one object, in place, from one format to the next.
+Migration = Callable[[State], None]
+
+#: The package's subclasses of ``Stored``, by their bare names. Migrations reach them here, as they cannot import them.
 _CLASSES: dict[str, Any] = {}
 
 
@@ -26,42 +31,60 @@ class Stored:
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if cls.__module__.startswith(f"{__package__}."):
-            if _CLASSES.get(cls.__name__, cls).__module__ != cls.__module__:
-                raise TypeError(f"Two stored classes are called {cls.__name__}. Rename the new one.")
-            _CLASSES[cls.__name__] = cls
+        if not cls.__module__.startswith(f"{__package__}."):
+            return
+        namesake = _CLASSES.get(cls.__name__)
+        if namesake is not None and namesake.__module__ != cls.__module__:
+            raise TypeError(f"Two stored classes are called {cls.__name__}. Rename the new one.")
+        _CLASSES[cls.__name__] = cls
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        name = type(self).__name__
-        # A user's subclass is found by its module, as usual.
-        if _CLASSES.get(name) is not type(self):
+    def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
+        if not _is_registered(type(self)):
+            # A user's subclass is found by its module, as usual.
             return super().__reduce_ex__(protocol)
-        return restore, (name, FORMAT), self.__getstate__()
+        return restore, (type(self).__name__, FORMAT), self.__getstate__()
 
     def __getstate__(self) -> State:
         return {"format": FORMAT, "attributes": self.__dict__}
 
     def __setstate__(self, state: State) -> None:
-        # In format 1 only the model carried a number.
-        number, attributes = (state["format"], state["attributes"]) if "attributes" in state else (1, state)
-        _require_known(number)
-        attributes = dict(attributes)
-        for step in range(number, FORMAT):
-            for cls in type(self).__mro__:
-                if _CLASSES.get(cls.__name__) is cls and cls.__name__ in _MIGRATIONS[step]:
-                    _MIGRATIONS[step][cls.__name__](attributes)
+        if "attributes" in state:
+            stored_format = state["format"]
+            attributes = dict(state["attributes"])
+        else:
+            # Format 1 stored the bare attributes of everything but the model.
+            stored_format = 1
+            attributes = dict(state)
+        _require_known(stored_format)
+        _migrate(type(self), attributes, stored_format)
         self.__dict__.update(attributes)
 
 
-def restore(name: str, number: int) -> Any:
+def restore(name: str, stored_format: int) -> Stored:
     """Return an empty object of a stored class. Pickles name this function, so it can never move."""
-    _require_known(number)
+    _require_known(stored_format)
     return object.__new__(_CLASSES[name])
 
 
-def _require_known(number: int) -> None:
-    if number > FORMAT:
-        raise RefusalError(f"This object was stored in format {number}, by a later release. Upgrade doubleml-pce.")
+def _is_registered(cls: type) -> bool:
+    return _CLASSES.get(cls.__name__) is cls
+
+
+def _migrate(cls: type, attributes: State, stored_format: int) -> None:
+    """Bring an object's attributes to the present format, by the migrations of its class and of its base classes."""
+    names = [base.__name__ for base in cls.__mro__ if _is_registered(base)]
+    for old_format in range(stored_format, FORMAT):
+        migrations = _MIGRATIONS[old_format]
+        for name in names:
+            if name in migrations:
+                migrations[name](attributes)
+
+
+def _require_known(stored_format: int) -> None:
+    if stored_format > FORMAT:
+        raise RefusalError(
+            f"This object was stored in format {stored_format}, by a later release. Upgrade doubleml-pce."
+        )
 
 
 #: The classes that are no longer where format 1 looks for them.
@@ -78,15 +101,21 @@ _MOVED = {
 def keep_old_paths() -> None:
     """Let pickle find the classes of format 1 in their former modules. It is called once all are imported."""
     for name, path in _MOVED.items():
-        module = f"{__package__}.{path}"
-        setattr(sys.modules.setdefault(module, ModuleType(module)), name, _CLASSES[name])
+        module_name = f"{__package__}.{path}"
+        module = sys.modules.setdefault(module_name, ModuleType(module_name))
+        setattr(module, name, _CLASSES[name])
 
 
 def _sample(state: State) -> None:
+    """Add what came with missing and censored outcomes. In format 1 only truncation left an outcome missing."""
     state |= {"attrition": False, "event": None, "infinite": None}
-    state["seen"] = ~np.isnan(state["y"])
-    counted = state["seen"] if state["weights"] is None else state["seen"] & (state["weights"] > 0)
-    state["exists"] = np.ones(len(counted), dtype=bool) if counted[state["s"] == 0].any() else state["s"] == 1
+    seen = ~np.isnan(state["y"])
+    state["seen"] = seen
+    counted = seen if state["weights"] is None else seen & (state["weights"] > 0)
+    if counted[state["s"] == 0].any():
+        state["exists"] = np.ones(len(seen), dtype=bool)
+    else:
+        state["exists"] = state["s"] == 1
 
 
 def _design(state: State) -> None:
@@ -94,13 +123,21 @@ def _design(state: State) -> None:
 
 
 def _plan(state: State) -> None:
-    learners, known = state.pop("estimators"), state.pop("known")
-    of_s = next((each for key, each in learners.items() if key.startswith("ml_r") and each is not None), "auto")
-    state["cell_learners"] = {"ml_g": state.pop("outcome_learner"), "ml_r": of_s, "ml_c": "auto"}
-    state["table"] = {
-        key: _CLASSES["Nuisance"](key[:4], *map(int, key[4:]), learner=learners.get(key), known=known.get(key))
-        for key in sorted(learners | known)
+    """Turn the dictionaries of learners and of known values into one table of nuisance functions."""
+    learners = state.pop("estimators")
+    known = state.pop("known")
+    learners_of_s = [learner for key, learner in learners.items() if key.startswith("ml_r") and learner is not None]
+    state["cell_learners"] = {
+        "ml_g": state.pop("outcome_learner"),
+        "ml_r": learners_of_s[0] if learners_of_s else "auto",
+        "ml_c": "auto",
     }
+    state["table"] = {}
+    for key in sorted(learners | known):
+        # A key such as "ml_g10" is a role, followed by one digit for z and one for s where they apply.
+        role = key[:4]
+        cell = [int(digit) for digit in key[4:]]
+        state["table"][key] = _CLASSES["Nuisance"](role, *cell, learner=learners.get(key), known=known.get(key))
 
 
 def _influence(state: State) -> None:
@@ -109,6 +146,7 @@ def _influence(state: State) -> None:
 
 
 def _core(state: State) -> None:
+    # Format 1 stored a bound method of the influence values, not the object itself.
     state["influence"] = state.pop("_scaled_psi").__self__
 
 
@@ -122,7 +160,9 @@ def _note(text: str) -> Note:
     return Note(Symptom(heading), detail, safe_detail=safe_detail)
 
 
-def _as_notes(name: str) -> Callable[[State], None]:
+def _as_notes(name: str) -> Migration:
+    """Return the migration that turns an attribute's texts into notes."""
+
     def migrate(state: State) -> None:
         state[name] = tuple(_note(text) for text in state[name])
 
@@ -135,11 +175,14 @@ def _results(state: State) -> None:
     state["auditor"] = None if state["audit"] is None else _CLASSES["Auditor"](state["fit"], None)
 
 
-def _without(name: str) -> Callable[[State], None]:
+def _without(name: str) -> Migration:
+    """Return the migration that drops an attribute."""
     return lambda state: state.pop(name)
 
 
-def _renamed(**new_names: str) -> Callable[[State], None]:
+def _renamed(**new_names: str) -> Migration:
+    """Return the migration that renames attributes, given as ``old="new"``."""
+
     def migrate(state: State) -> None:
         for old, new in new_names.items():
             state[new] = state.pop(old)
@@ -147,12 +190,13 @@ def _renamed(**new_names: str) -> Callable[[State], None]:
     return migrate
 
 
-def _with(**added: Any) -> Callable[[State], None]:
+def _with(**added: Any) -> Migration:
+    """Return the migration that adds attributes with these values."""
     return lambda state: state.update(added)
 
 
 #: For each format, what turns a class's attributes into those of the next. An object's parts are migrated before it.
-_MIGRATIONS: dict[int, dict[str, Callable[[State], None]]] = {
+_MIGRATIONS: dict[int, dict[str, Migration]] = {
     1: {
         "DefierRatio": _with(direction=None),
         "Design": _design,
