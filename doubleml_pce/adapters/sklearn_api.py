@@ -19,9 +19,9 @@ from doubleml_pce._text import count, suggestion
 from doubleml_pce._types import Array
 from doubleml_pce.adapters.boosters import cloneable, guard_pipelines, library, parts, renamed_for, unlisted_settings
 from doubleml_pce.adapters.estimator_kinds import final_estimators, is_classifier, is_tagged_classifier
-from doubleml_pce.adapters.lines import Lines
 from doubleml_pce.adapters.routing import group_argument, set_group_folds, weight_argument
 from doubleml_pce.adapters.searches import GRID_PARAMETERS, fill_placeholder, map_estimators
+from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.keys import RANDOMIZED
 from doubleml_pce.learners._base import BuiltInLearner
@@ -193,7 +193,7 @@ def with_step(x: Any, step: Array | None) -> Any:
     return x
 
 
-def train_on(estimator: Any, lines: Lines, x: Any, weights: Array | None, groups: Array | None, **keywords: Any) -> Any:
+def train_on(estimator: Any, lines: TrainingSet, x: Any, weights: Array | None, groups: Array | None, **keywords: Any) -> Any:
     """Fit an estimator to lines, given the features, weights and clusters of all rows."""
     weights, groups = (None if each is None else each[lines.rows] for each in (weights, groups))
     keywords |= {} if lines.since is None else {"since": lines.since}

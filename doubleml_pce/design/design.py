@@ -1,7 +1,7 @@
 """Recognise the study's design from its cells, and decide which strata it identifies."""
 
 from dataclasses import dataclass, replace
-from itertools import accumulate, product
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._text import count, suggestion
 from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Names, Sample
-from doubleml_pce.design.keys import climb_key, key_of, residual_key
+from doubleml_pce.design.keys import key_of, principal_score_key
+from doubleml_pce.design.outcome import CensoredTime, OutcomeKind, PlainOutcome
 from doubleml_pce.scores.attrition import GapResiduals
 from doubleml_pce.scores.censoring import TimeGrid
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, Layout, name_pairs
@@ -58,29 +59,37 @@ class Design(Stored):
         layouts = (Layout.of(_labels(self.names), z, self.occupied) for z in range(1, self.names.n_arms))
         return {self.names.arm(layout.arms[1]): replace(self, layout=layout) for layout in layouts}
 
+    @property
+    def outcome(self) -> OutcomeKind:
+        """The kind of outcome, which answers whatever differs between a plain value and a censored time."""
+        if self.grid is None:
+            return PlainOutcome()
+        return CensoredTime(self.grid)
+
     def residuals(
         self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array], floor: float
     ) -> Residuals:
-        """Build the residuals from predictions to be scored. A chance of being seen is raised to ``floor``."""
-        p: dict[Cell, Array] = {}
-        for z in self.arms:
-            climbs = (predictions[climb_key(self.names.n_levels, z, s)] for s in range(1, self.names.n_levels))
-            p |= {(z, s): reaching for s, reaching in enumerate(accumulate(climbs, np.multiply), start=1)}
-        mu = {cell: predictions[key] for cell in self.cells if (key := key_of("ml_g", *cell)) in predictions}
-        y = np.where(sample.seen, sample.y, 0.0)
-        if self.grid is not None:
-            # A censored time acts as a complete outcome with the same mean and residual.
-            for cell in mu:
-                y = np.where(sample.rows(*cell), mu[cell] + predictions[residual_key(cell)], y)
-        complete = self.layout, sample.z, sample.s, y, pi, p, mu
-        if key_of("ml_c", 0) not in predictions:
-            return Residuals(*complete)
+        """Build the residuals from predictions to be scored. A probability of being seen is raised to ``floor``."""
+        p = self._probabilities_of_reaching(predictions)
+        modelled = [cell for cell in self.cells if key_of("ml_g", *cell) in predictions]
+        mu = {cell: predictions[key_of("ml_g", *cell)] for cell in modelled}
+        y = self.outcome.values_to_score(sample, mu, predictions)
+        has_attrition = key_of("ml_c", 0) in predictions
+        if not has_attrition:
+            return Residuals(self.layout, sample.z, sample.s, y, pi, p, mu)
         v = tuple(np.maximum(predictions[key_of("ml_c", z)], floor) for z in self.arms)
-        c = {
-            cell: np.ones(len(sample)) if self.grid else np.maximum(predictions[key_of("ml_c", *cell)], floor)
-            for cell in mu
-        }
-        return GapResiduals(*complete, seen=sample.seen, v=v, c=c)
+        c = {cell: self.outcome.response_probability(sample, cell, predictions, floor) for cell in modelled}
+        return GapResiduals(self.layout, sample.z, sample.s, y, pi, p, mu, seen=sample.seen, v=v, c=c)
+
+    def _probabilities_of_reaching(self, predictions: dict[str, Array]) -> dict[Cell, Array]:
+        """Return P(S >= s | Z = z, X), the product of the continuation probabilities up to each level s."""
+        n_levels = self.names.n_levels
+        reaching: dict[Cell, Array] = {}
+        for z in self.arms:
+            reaching[z, 1] = predictions[principal_score_key(n_levels, z, 1)]
+            for s in range(2, n_levels):
+                reaching[z, s] = reaching[z, s - 1] * predictions[principal_score_key(n_levels, z, s)]
+        return reaching
 
     @property
     def cells(self) -> list[Cell]:

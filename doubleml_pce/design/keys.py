@@ -1,10 +1,10 @@
-"""The names under which the nuisances are known."""
+"""The names under which the nuisances are known. A role is the argument of the model that gives a learner."""
 
 from doubleml_pce._types import Cell
 
+#: The role of the propensity.
 TREATMENT = "ml_m"
-
-
+#: The value of ``ml_m`` which says that everyone had the same probability of treatment.
 RANDOMIZED = "randomized"
 
 
@@ -13,9 +13,11 @@ def key_of(role: str, *levels: int) -> str:
     return role + "".join(map(str, levels))
 
 
-def climb_key(n_levels: int, z: int, s: int) -> str:
-    """Return the name of an arm's probability of reaching a level from the one below."""
-    return key_of("ml_r", *(z, s)[: 1 + (n_levels > 2)])
+def principal_score_key(n_levels: int, z: int, s: int) -> str:
+    """Return the name of an arm's probability that S reaches the level ``s``, given that it reaches the one below."""
+    if n_levels > 2:
+        return key_of("ml_r", z, s)
+    return key_of("ml_r", z)
 
 
 def residual_key(cell: Cell) -> str:

@@ -1,4 +1,4 @@
-"""The nuisances of attrition: the chance that S is seen in an arm, and that the outcome then is in a cell."""
+"""The nuisances of attrition: the probability that S is seen in an arm, and that the outcome is then seen in a cell."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -9,23 +9,31 @@ from doubleml_pce.nuisance.base import Nuisance
 
 
 @dataclass(frozen=True, eq=False)
-class Response(Nuisance):
-    """For an arm, whether S is seen. For a cell, whether the outcome is."""
+class ResponseProbability(Nuisance):
+    """For an arm, the probability that S is seen. For a cell, the probability that the outcome is."""
 
+    role: ClassVar[str] = "ml_c"
+    is_response: ClassVar[bool] = True
     may_be_constant: ClassVar[bool] = True
+    #: What a warning advises if the probability is too small to divide by.
+    remedy_if_rare: ClassVar[str] = "Consider a population that responds more often"
 
     def rows(self, sample: Sample) -> Array:
         return sample.rows(self.z, self.s)
 
     def target(self, sample: Sample) -> Array:
-        return sample.s >= 0 if self.s is None else sample.seen
+        if self.s is None:
+            return sample.s >= 0
+        return sample.seen
 
     def subject(self, sample: Sample) -> str:
-        return f"seeing {sample.names.s if self.s is None else sample.names.y}"
+        column = sample.names.s if self.s is None else sample.names.y
+        return f"seeing {column}"
 
 
-def response(sample: Sample, learner: Any, *levels: int) -> Response:
-    """Return the entry for an arm or a cell. Without gaps there, the chance is known to be 1."""
-    z, s = (*levels, None)[:2]
-    entry = Response("ml_c", z, s, learner)
-    return Response("ml_c", z, s, known=1.0) if entry.target(sample)[entry.rows(sample)].all() else entry
+def response_probability(sample: Sample, learner: Any, z: int, s: int | None = None) -> ResponseProbability:
+    """Return the nuisance for an arm or a cell. If nothing is missing there, the probability is known to be 1."""
+    learned = ResponseProbability(z, s, learner)
+    if learned.target(sample)[learned.rows(sample)].all():
+        return ResponseProbability(z, s, known=1.0)
+    return learned

@@ -1,24 +1,28 @@
-"""The entries of a table of nuisances. Each says its rows, target, features and learner, and what it builds on."""
+"""What all kinds of nuisance have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, TypeAlias
 from zlib import crc32
 
 import numpy as np
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
-from doubleml_pce.adapters.lines import Lines
+from doubleml_pce.adapters.sklearn_api import classifies
+from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.design.keys import TREATMENT, key_of
+from doubleml_pce.design.keys import key_of
 
 #: Changing these changes users' seeded results. Any other key is hashed.
 _SEED_KEYS = {"ml_g00": 0, "ml_g01": 1, "ml_g10": 2, "ml_g11": 3, "ml_m": 4, "ml_r0": 5, "ml_r1": 6}
 
+#: A function that returns a fitted model's predicted means for some features.
+Predict: TypeAlias = Callable[[Any, Any], Array]
 
-class Earlier(Protocol):
-    """What the earlier stages have fitted on one fold."""
+
+class FittedFold(Protocol):
+    """The models that have been fitted on one fold so far."""
 
     #: The fitted learners by key; None where a constant is predicted.
     models: dict[str, Any]
@@ -29,41 +33,48 @@ class Earlier(Protocol):
         """Return what a nuisance's model of this fold predicts for any rows."""
 
 
+Earlier = FittedFold  # OLD
+
+
 @dataclass(frozen=True, eq=False)
 class Nuisance(Stored):
-    """A conditional mean, learned for the argument ``role`` on the rows with the given Z and S.
+    """A conditional mean that is learned, or known, in the arm ``z`` or in the cell ``(z, s)``.
 
-    For ``ml_m`` a ``z`` is the arm that is told from the control. For ``ml_r`` an ``s`` is the level that is reached by
-    those at the one below or higher. Either is left out where it can only be 1.
-
-    Other kinds override what differs. One that lists ``needs`` is of a later stage, and is handed their fold models.
+    Each kind is a subclass. It sets ``role``, defines ``rows``, ``target`` and ``subject``, and overrides whatever else
+    differs. A kind that lists ``needs`` is fitted after those nuisances, and is handed their models of the same fold.
     """
 
-    role: str
+    role: str  # OLD
     z: int | None = None
     s: int | None = None
     #: An estimator, or None for the training rows' mean.
     learner: Any = None
     #: What the design gives in place of a fit: a number, one value a row, or ``RANDOMIZED``.
     known: Any = None
-    #: Whether its own predictions are wanted, or only its models, by a later stage.
+
+    #: Whether it models who stays in the study: the probability of being seen, or the hazard of censoring.
+    is_response: ClassVar[bool] = False
+    #: Whether it has a value for each bin of time.
+    is_hazard: ClassVar[bool] = False
+    #: Whether its predictions are wanted, or only its models, by a later nuisance.
     reported: ClassVar[bool] = True
-    #: Whether a target that has one value only is nothing to warn of.
+    #: Whether it is nothing to warn of if the target has only one value.
     may_be_constant: ClassVar[bool] = False
 
+    # OLD BEGIN
     @property
-    def shape(self) -> tuple[int, ...]:
-        """The shape of its prediction for one row."""
-        return ()
+    def is_outcome(self) -> bool:
+        """Whether it models the outcome."""
+        return self.role == "ml_g"
 
-    @property
-    def closed_form(self) -> bool:
-        """Whether it is worked out where it is used, and needs no job."""
-        return False
+    def lines(self, sample: Sample, rows: Array, earlier: FittedFold | None, seed: int) -> TrainingSet:
+        """Return the training set."""
+        return self.training_set(sample, rows, earlier, seed)
 
+    # OLD END
     @property
     def levels(self) -> tuple[int, ...]:
-        """Its cell, its arm alone, or nothing."""
+        """Those of ``z`` and ``s`` that it has: its cell, its arm alone, or nothing."""
         return tuple(level for level in (self.z, self.s) if level is not None)
 
     @property
@@ -73,73 +84,103 @@ class Nuisance(Stored):
 
     @property
     def seed_key(self) -> int:
-        """What sets its random numbers apart, whatever else is in the table."""
+        """The number that sets its random draws apart, whichever other nuisances are fitted with it."""
         return _SEED_KEYS.get(self.key, len(_SEED_KEYS) + crc32(self.key.encode()))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of its prediction for one row."""
+        return ()
+
+    @property
+    def is_probability(self) -> bool:
+        """Whether it is judged by log loss, rather than by squared error."""
+        return not self.is_outcome or self.is_hazard or classifies(self.learner)  # OLD
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether it is worked out where it is used, and needs no cross-fitting job."""
+        return False
 
     @property
     def needs(self) -> tuple[str, ...]:
         """The keys of the nuisances that must be fitted before it."""
         return ()
 
+    @property
+    def subsample(self) -> tuple[int, ...]:
+        """The arm or the cell that its rows come from."""
+        return self.levels
+
     def rows(self, sample: Sample) -> Array:
         """Mark the rows that it is trained and judged on."""
-        if self.role == TREATMENT:
-            return sample.rows(0) | sample.rows(self.z or 1)
-        if self.role == "ml_r":
-            return sample.rows(self.z) & (sample.s >= (self.s or 1) - 1)
-        return sample.rows(self.z, self.s) & sample.seen
+        return sample.rows(self.z, self.s) & sample.seen  # OLD
 
     def target(self, sample: Sample) -> Array:
-        """Return the variable that it predicts."""
-        if self.role == TREATMENT:
-            return sample.z == (self.z or 1)
-        return sample.s >= (self.s or 1) if self.role == "ml_r" else sample.y
+        """Return the variable that it predicts, for all rows."""
+        return sample.y  # OLD
 
-    def lines(self, sample: Sample, rows: Array, earlier: Earlier | None, seed: int) -> Lines:
-        """Return what its learner gets of some training rows. In tuning there is nothing ``earlier``."""
-        return Lines(rows, self.target(sample)[rows])
-
-    def judged(self, sample: Sample, predictions: Array) -> tuple[Array, Array, Array]:
-        """Return the row behind each line that it is judged on, the target, and the predictions by repetition."""
-        rows = np.flatnonzero(self.rows(sample))
-        return rows, self.target(sample)[rows], predictions[rows]
-
-    def fallback(self, sample: Sample, training: Array) -> float:
-        """Return what to predict without training rows: the mean over both arms, or else over its own rows."""
-        similar = training[(self if self.role == TREATMENT else replace(self, z=None)).rows(sample)[training]]
-        return sample.mean(self.target(sample), similar if len(similar) else self.rows(sample))
-
-    def features(self, sample: Sample) -> dict[Any, Any]:
+    def features(self, sample: Sample) -> dict[Hashable, Any]:
         """Return the columns that its learner gets after the covariates."""
         return {}
 
-    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, earlier: Earlier) -> Any:
+    def training_set(self, sample: Sample, rows: Array, fitted_fold: FittedFold | None, seed: int) -> TrainingSet:
+        """Return what its learner gets of some training rows. In tuning there is no fitted fold."""
+        return TrainingSet(rows, self.target(sample)[rows])
+
+    def classes_for_splitting(self, sample: Sample) -> Array:
+        """Return one value a row, by which a splitter may stratify the folds of tuning."""
+        return self.target(sample)
+
+    def can_learn_from(self, sample: Sample, rows: Array) -> bool:
+        """Say whether the target varies in these rows, and suits the learner."""
+        target = self.target(sample)[rows].astype(float)
+        if classifies(self.learner) and not ((target == 0) | (target == 1)).all():
+            return False
+        return bool(len(target) and np.ptp(target) > 0)
+
+    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, fitted_fold: FittedFold) -> Any:
         """Return its model on a fold. ``train`` fits its learner, and passes on any keywords."""
         return train()
 
-    def predicted(self, predict: Callable[[Any, Any], Array], model: Any, x: Any) -> Array:
+    def predicted(self, predict: Predict, model: Any, x: Any) -> Array:
         """Return its model's predictions for some features."""
         return predict(model, x)
 
+    def for_prediction(self) -> "Nuisance":
+        """Return a stand-in with the same ``predicted`` and ``shape``, which is cheap to send to another machine."""
+        return Nuisance(self.role)  # OLD
+
+    def fallback(self, sample: Sample, training: Array) -> float:
+        """Return what to predict in a fold without training rows: the mean over all arms, or else over its own rows."""
+        in_any_arm = replace(self, z=None).rows(sample)
+        return self._training_mean(sample, training[in_any_arm[training]])
+
+    def _training_mean(self, sample: Sample, training: Array) -> float:
+        return sample.mean(self.target(sample), training if len(training) else self.rows(sample))
+
     def known_value(self, sample: Sample) -> Any:
         """Return what the design gives, as a number or one value a row."""
-        return sample.mean(self.target(sample), self.rows(sample)) if isinstance(self.known, str) else self.known
+        return self.known
+
+    def judged(self, sample: Sample, predictions: Array) -> tuple[Array, Array, Array]:
+        """Return the row behind each record that it is judged on, the target, and the predictions by repetition."""
+        rows = np.flatnonzero(self.rows(sample))
+        return rows, self.target(sample)[rows], predictions[rows]
 
     def subject(self, sample: Sample) -> str:
-        """Say what it predicts, in the user's terms."""
-        names = sample.names
-        if self.role == TREATMENT:
-            return names.cell(self.z) if self.z else str(names.z)
-        return (names.at_least(self.s) if self.s else str(names.s)) if self.role == "ml_r" else str(names.y)
+        """Say what its learner predicts, in the user's terms."""
+        return str(sample.names.y)  # OLD
+
+    def chance_of(self, sample: Sample) -> str:
+        """Say what a fit's stored predictions are the probability of."""
+        return self.subject(sample)
 
     def where(self, sample: Sample) -> str:
-        """Say on which rows, as a phrase to follow its subject."""
-        names = sample.names
-        if self.z is None or self.role == TREATMENT:
-            return f" against {names.cell(0)}" * bool(self.z)
-        if self.role == "ml_r":
-            return f" where {names.cell(self.z)}" + (f", {names.at_least(self.s - 1)}" if self.s and self.s > 1 else "")
-        return f" where {names.cell(*self.levels)}"
+        """Say on which rows it is learned, as a phrase to follow its subject."""
+        if self.z is None:
+            return ""
+        return f" where {sample.names.cell(*self.levels)}"
 
     def describe(self, sample: Sample) -> str:
         """Name it in the user's terms."""

@@ -22,13 +22,16 @@ from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
 from doubleml_pce.design.design import Design
 from doubleml_pce.design.folds import unseen_level_warnings
 from doubleml_pce.design.keys import TREATMENT
+from doubleml_pce.design.outcome import CensoredTime
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners._estimators import BUILT_IN
-from doubleml_pce.nuisance.attrition import response
+from doubleml_pce.nuisance.attrition import ResponseProbability, response_probability
 from doubleml_pce.nuisance.base import Nuisance
-from doubleml_pce.nuisance.hazards import hazards
-from doubleml_pce.nuisance.propensity import assignment_entries
+from doubleml_pce.nuisance.hazards import CensoringHazard, hazards
+from doubleml_pce.nuisance.outcome_mean import OutcomeMean
+from doubleml_pce.nuisance.principal_score import PrincipalScore, principal_scores
+from doubleml_pce.nuisance.propensity import Propensity, propensities
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,31 +60,60 @@ class Plan(Stored):
         """The nuisances that the design gives."""
         return {key: nuisance.known for key, nuisance in self.table.items() if nuisance.known is not None}
 
-    def learner(self, role: str) -> Any:
-        """Return a role's estimator, a known propensity, or None if the role needs no learner."""
-        used = (each.learner for each in self.table.values() if each.role == role and each.learner is not None)
-        known = self.assignment[0].known if role == TREATMENT else None
-        return next(used, known if len(self.assignment) == 1 or not isinstance(known, float) else "known, by arm")
+    @property
+    def assignment(self) -> list[Propensity]:
+        """The probability of each treatment."""
+        return [nuisance for nuisance in self.table.values() if isinstance(nuisance, Propensity)]
 
     @property
-    def assignment(self) -> list[Nuisance]:
-        """The entries for the probability of each treatment."""
-        return [entry for entry in self.table.values() if entry.role == TREATMENT]
+    def principal_scores(self) -> list[PrincipalScore]:
+        """The models of the intermediate variable."""
+        return [nuisance for nuisance in self.table.values() if isinstance(nuisance, PrincipalScore)]
+
+    @property
+    def response_models(self) -> list[ResponseProbability | CensoringHazard]:
+        """The models of who is seen, or is followed to the horizon."""
+        kinds = (ResponseProbability, CensoringHazard)
+        return [nuisance for nuisance in self.table.values() if isinstance(nuisance, kinds)]
+
+    def all_learners(self) -> list[Any]:
+        """Return the estimator of every learned nuisance, with lists of learners taken apart."""
+        learners = []
+        for learner in self.estimators.values():
+            if learner is not None:
+                learners.extend(members(learner))
+        return learners
+
+    def learner(self, role: str) -> Any:
+        """Return a role's estimator, a known propensity, or None if the role needs no learner."""
+        for nuisance in self.table.values():
+            if nuisance.role == role and nuisance.learner is not None:
+                return nuisance.learner
+        if role != TREATMENT:
+            return None
+        known = self.assignment[0].known
+        if len(self.assignment) > 1 and isinstance(known, float):
+            return "known, by arm"
+        return known
 
     def with_entries(self, entries: Iterable[Nuisance]) -> "Plan":
         """Return the plan for another table, on the same folds."""
         table = {nuisance.key: nuisance for nuisance in entries}
-        return replace(self, table=table, external={key: self.external[key] for key in table if key in self.external})
+        external = {key: self.external[key] for key in table if key in self.external}
+        return replace(self, table=table, external=external)
 
     def for_outcomes(self, sample: Sample, design: Design, cells: list[Cell]) -> "Plan":
         """Return the plan that learns only the sample's outcome in the given cells, on the same folds."""
         self._require_covariates(sample)
-        return replace(self, external={}).with_entries(_cell_entries(sample, design, cells, self.cell_learners))
+        outcomes, responses = _cell_nuisances(sample, design, cells, self.cell_learners)
+        return replace(self, external={}).with_entries(outcomes + responses)
 
     def regressor(self, sample: Sample) -> Any:
         """Return ``ml_g`` for a target that is not binary, or None if there are no covariates."""
         self._require_covariates(sample)
-        return resolve(self.cell_learners["ml_g"], "ml_g", binary=False) if sample.x.shape[1] else None
+        if not sample.x.shape[1]:
+            return None
+        return resolve(self.cell_learners["ml_g"], "ml_g", binary=False)
 
     def _require_covariates(self, sample: Sample) -> None:
         if self.external and not sample.x.shape[1]:
@@ -89,21 +121,6 @@ class Plan(Stored):
                 "This analysis fits outcome models, but the data have 0 covariates beside the external predictions. "
                 "Name them in x_cols, or fit a new model with external predictions for the transformed outcome."
             )
-
-
-def _cell_entries(sample: Sample, design: Design, cells: list[Cell], learners: dict[str, Any]) -> list[Nuisance]:
-    """Return the cells' models of the outcome, followed by those of its being seen."""
-    timed = design.grid is not None
-    outcome = resolve(learners["ml_g"], "ml_g", timed or sample.is_binary(cells), hazard=timed)
-    seeing = resolve(learners["ml_c"], "ml_c", binary=True)
-    entries: list[Nuisance] = []
-    for cell in cells:
-        own = (outcome, seeing) if sample.x.shape[1] and cell not in design.thin else (None, None)
-        if timed:
-            entries += hazards(cell, design.grid, *own)
-        else:
-            entries += [Nuisance("ml_g", *cell, own[0]), *[response(sample, own[1], *cell)] * sample.has_gaps]
-    return sorted(entries, key=lambda entry: entry.role != "ml_g")
 
 
 def make_plan(
@@ -114,35 +131,56 @@ def make_plan(
     config: PSProcessorConfig,
     seed: int | None,
 ) -> Plan:
-    """Plan the models of Z and S, those of the outcome in the given cells, and those of any gaps."""
-    by_cell = _cell_entries(sample, design, cells, learners)
-    entries = by_cell[: len(cells)]
-    entries += assignment_entries(sample, learners["ml_m"], bool(config.calibration_method))
-    intermediate, levels = resolve(learners["ml_r"], "ml_r", binary=True), range(1, sample.names.n_levels)
-    entries += [_climb(design, z, s, intermediate) for z in design.arms for s in levels]
-    seeing = resolve(learners["ml_c"], "ml_c", binary=True)
-    entries += [response(sample, seeing, z) for z in design.arms if sample.has_gaps] + by_cell[len(cells) :]
+    """Plan the models of Z and S, those of the outcome in the given cells, and those of what is missing."""
+    outcomes, outcome_responses = _cell_nuisances(sample, design, cells, learners)
+    nuisances = list(outcomes)
+    nuisances += propensities(sample, learners["ml_m"], calibrated=bool(config.calibration_method))
+    nuisances += principal_scores(design, resolve(learners["ml_r"], "ml_r", binary=True))
+    if sample.has_gaps:
+        response_learner = resolve(learners["ml_c"], "ml_c", binary=True)
+        nuisances += [response_probability(sample, response_learner, z) for z in design.arms]
+    nuisances += outcome_responses
     if not sample.x.shape[1]:
-        entries = [replace(nuisance, learner=None) for nuisance in entries]
-    kept = {role: _as_given(learners[role]) for role in ("ml_g", "ml_r", "ml_c")}
-    return Plan({}, kept, config, seed).with_entries(entries)
+        nuisances = [replace(nuisance, learner=None) for nuisance in nuisances]
+
+    table = {nuisance.key: nuisance for nuisance in nuisances}
+    cell_learners = {role: _as_given(learners[role]) for role in ("ml_g", "ml_r", "ml_c")}
+    return Plan(table, cell_learners, config, seed)
 
 
-def _climb(design: Design, z: int, s: int, learner: Any) -> Nuisance:
-    """Return the entry for reaching a level from the one below. It is known where either side has no rows."""
-    n_levels = design.names.n_levels
-    sides = design.counts[z, s - 1], sum(design.counts[z, higher] for higher in range(s, n_levels))
-    entry = Nuisance("ml_r", z, s if n_levels > 2 else None)
-    if not all(sides):
-        return replace(entry, known=float(sides[1] > 0))
-    return replace(entry, learner=None if design.is_thin(z, min(sides)) else learner)
+def _cell_nuisances(
+    sample: Sample, design: Design, cells: list[Cell], learners: dict[str, Any]
+) -> tuple[list[Nuisance], list[Nuisance]]:
+    """Return the cells' models of the outcome, and their models of whether it is seen."""
+    kind = design.outcome
+    binary = kind.takes_classifier(sample, cells)
+    ml_g = resolve(learners["ml_g"], "ml_g", binary, hazard=kind.is_censored)
+    ml_c = resolve(learners["ml_c"], "ml_c", binary=True)
+    outcomes: list[Nuisance] = []
+    responses: list[Nuisance] = []
+    for cell in cells:
+        z, s = cell
+        is_learned = sample.x.shape[1] > 0 and cell not in design.thin
+        outcome_learner = ml_g if is_learned else None
+        response_learner = ml_c if is_learned else None
+        if isinstance(kind, CensoredTime):
+            event, censoring = hazards(cell, kind.grid, outcome_learner, response_learner)
+            outcomes.append(event)
+            responses.append(censoring)
+        else:
+            outcomes.append(OutcomeMean(z, s, outcome_learner))
+            if sample.has_gaps:
+                responses.append(response_probability(sample, response_learner, z, s))
+    return outcomes, responses
 
 
 def _as_given(given: Any) -> Any:
-    """Return the copies of the user's estimators, but names as names: another outcome may need another kind."""
+    """Copy the user's estimators. Names stay names, since another outcome may need a regressor for a classifier."""
     if isinstance(given, list | tuple):
-        return list(map(_as_given, given))
-    return given if isinstance(given, str) else cloneable(given)
+        return [_as_given(member) for member in given]
+    if isinstance(given, str):
+        return given
+    return cloneable(given)
 
 
 def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Let the cells that ``"auto"`` learns borrow from each other: one fit over all of them, then each one's view of it."""
+"""Let the cells that ``"auto"`` learns borrow strength: one model is fitted to all of them, and each gets its view."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,40 +9,55 @@ from typing import Any, ClassVar
 import numpy as np
 
 from doubleml_pce._types import Array
-from doubleml_pce.adapters.lines import Lines
-from doubleml_pce.adapters.sklearn_api import classifies
+from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.learners._shared import PooledLearner
-from doubleml_pce.nuisance.attrition import Response
-from doubleml_pce.nuisance.base import Earlier, Nuisance
-from doubleml_pce.nuisance.hazards import CensoringHazard, Hazard
+from doubleml_pce.nuisance.attrition import ResponseProbability
+from doubleml_pce.nuisance.base import FittedFold, Nuisance, Predict
+from doubleml_pce.nuisance.hazards import CensoringHazard, EventHazard
+from doubleml_pce.nuisance.outcome_mean import OutcomeMean
 from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.principal_score import PrincipalScore
 
-_SHARED_KINDS = (Nuisance, Response, Hazard, CensoringHazard)
+#: Exactly these classes are shared. Their subclasses have targets or features that other cells lack.
+_SHARED_KINDS = (OutcomeMean, PrincipalScore, ResponseProbability, EventHazard, CensoringHazard)
 
 
-@dataclass(frozen=True, eq=False)
-class Pool(Nuisance):
-    """One kind of target over several arms or cells."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _OfMembers(Nuisance):
+    """A nuisance that has the rows of all its members, and is otherwise of their kind."""
 
-    members: tuple[Nuisance, ...] = ()
-    reported: ClassVar[bool] = False
-
-    @property
-    def key(self) -> str:
-        first = self.members[0]
-        level = "".join(f" at level {s}" for s in first.levels[len(_place(first)) :])
-        return f"{self.role}{level} over all {'cells' if len(_place(first)) > 1 else 'arms'}"
+    role: ClassVar[str]  # OLD
+    members: tuple[Nuisance, ...]
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.members[0].shape
+    def role(self) -> str:  # type: ignore[override]  # noqa: F811
+        return self.members[0].role
+
+    @property
+    def is_outcome(self) -> bool:  # type: ignore[override]
+        return self.members[0].is_outcome
+
+    @property
+    def is_response(self) -> bool:  # type: ignore[override]
+        return self.members[0].is_response
+
+    @property
+    def is_hazard(self) -> bool:  # type: ignore[override]
+        return self.members[0].is_hazard
 
     @property
     def may_be_constant(self) -> bool:  # type: ignore[override]
         return self.members[0].may_be_constant
+
+    @property
+    def is_probability(self) -> bool:
+        return self.members[0].is_probability
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.members[0].shape
 
     def rows(self, sample: Sample) -> Array:
         return np.any([member.rows(sample) for member in self.members], axis=0)
@@ -50,24 +65,46 @@ class Pool(Nuisance):
     def target(self, sample: Sample) -> Array:
         return self.members[0].target(sample)
 
+    def training_set(self, sample: Sample, rows: Array, fitted_fold: FittedFold | None, seed: int) -> TrainingSet:
+        # The seed is fixed, so that SharedModel.fitted can work out the same records.
+        return self.members[0].training_set(sample, rows, fitted_fold, seed=0)
+
+    def predicted(self, predict: Predict, model: Any, x: Any) -> Array:
+        return self.members[0].predicted(predict, model, x)
+
+    def for_prediction(self) -> Nuisance:
+        return self.members[0].for_prediction()
+
     def subject(self, sample: Sample) -> str:
         return self.members[0].subject(sample)
 
-    def lines(self, sample: Sample, rows: Array, earlier: Earlier | None, seed: int) -> Lines:
-        # The seed is fixed, so that fitted() can work out the same lines.
-        return self.members[0].lines(sample, rows, earlier, seed=0)
 
-    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, earlier: Earlier) -> Any:
-        rows = self.lines(sample, rows, earlier, seed=0).rows
-        return train(cells=np.column_stack([sample.z[rows], sample.s[rows]][: len(_place(self.members[0]))]))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SharedModel(_OfMembers):
+    """One model of the same target in several arms or cells, which are its members."""
+
+    reported: ClassVar[bool] = False
+
+    @property
+    def key(self) -> str:
+        first = self.members[0]
+        at_level = "".join(f" at level {s}" for s in _target_level(first))
+        parts = "cells" if _is_by_cell(first) else "arms"
+        return f"{self.role}{at_level} over all {parts}"
+
+    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, fitted_fold: FittedFold) -> Any:
+        record_rows = self.training_set(sample, rows, fitted_fold, seed=0).rows
+        labels = [sample.z[record_rows]]
+        if _is_by_cell(self.members[0]):
+            labels.append(sample.s[record_rows])
+        return train(cells=np.column_stack(labels))
 
 
-@dataclass(frozen=True, eq=False)
-class Borrowed(Pool):
-    """The one member's view of a pool."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SharedModelView(_OfMembers):
+    """What a shared model says of one arm or cell. It takes the place of that nuisance, which is its only member."""
 
-    pool: str = ""
-    reported: ClassVar[bool] = True
+    shared_key: str
 
     @property
     def key(self) -> str:
@@ -75,16 +112,16 @@ class Borrowed(Pool):
 
     @property
     def needs(self) -> tuple[str, ...]:
-        return (self.pool,)
+        return (self.shared_key,)
+
+    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, fitted_fold: FittedFold) -> Any:
+        return fitted_fold.models[self.shared_key].by_cell_[self.members[0].subsample]
 
     def fallback(self, sample: Sample, training: Array) -> float:
         return self.members[0].fallback(sample, training)
 
-    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, earlier: Earlier) -> Any:
-        return earlier.models[self.pool].by_cell_[_place(self)]
-
-    def predicted(self, predict: Callable[[Any, Any], Array], model: Any, x: Any) -> Array:
-        return self.members[0].predicted(predict, model, x)
+    def where(self, sample: Sample) -> str:
+        return self.members[0].where(sample)
 
 
 def is_auto(learner: Any) -> bool:
@@ -92,60 +129,68 @@ def is_auto(learner: Any) -> bool:
     return type(learner) in BUILT_IN["auto"]
 
 
-def pooled(sample: Sample, plan: Plan) -> Plan:
-    """Return the plan with the pools added. A nuisance with parameters of its own is fitted by itself."""
-    families = defaultdict(list)
+def with_shared_models(sample: Sample, plan: Plan) -> Plan:
+    """Return the plan with the shared models added. A nuisance with hyperparameters of its own is fitted by itself."""
+    by_target = defaultdict(list)
     for nuisance in plan.table.values():
-        if type(nuisance) in _SHARED_KINDS and nuisance.role != TREATMENT:
-            depth = len(_place(nuisance))
-            families[nuisance.role, depth, nuisance.levels[depth:]].append(nuisance)
+        if type(nuisance) in _SHARED_KINDS:
+            by_target[nuisance.role, _is_by_cell(nuisance), _target_level(nuisance)].append(nuisance)
     table = dict(plan.table)
-    for family in families.values():
-        table |= _pool_entries(sample, plan, family)
+    for family in by_target.values():
+        table |= _shared_model_and_views(sample, plan, family)
     return replace(plan, table=table)
 
 
-def _pool_entries(sample: Sample, plan: Plan, family: list[Nuisance]) -> dict[str, Nuisance]:
-    """Return the pool of one kind of nuisance and its members' views of it, or nothing if they are not shared."""
+pooled = with_shared_models  # OLD
+
+
+def _is_by_cell(nuisance: Nuisance) -> bool:
+    return len(nuisance.subsample) > 1
+
+
+def _target_level(nuisance: Nuisance) -> tuple[int, ...]:
+    """Return the level of S that defines a nuisance's target rather than its rows, or nothing."""
+    return nuisance.levels[len(nuisance.subsample) :]
+
+
+def _shared_model_and_views(sample: Sample, plan: Plan, family: list[Nuisance]) -> dict[str, Nuisance]:
+    """Return the shared model of the nuisances with one target and their views of it, or nothing if none is shared."""
     learned = [nuisance for nuisance in family if is_auto(nuisance.learner) and nuisance.key not in plan.external]
-    # One cell's hazard is shared too, so that one arm's curve comes from the models of the whole fit.
-    if not learned or (len(family) == 1 and not family[0].shape):
+    if not learned:
+        return {}
+    # A single cell's hazard is shared too, so that one arm's curve comes from the models of the whole fit.
+    if len(family) == 1 and not family[0].is_hazard:
         return {}
     members = _members(sample, learned[0])
-    places = [member.levels for member in members]
+    member_levels = [member.levels for member in members]
     untuned = [nuisance for nuisance in learned if not any(plan.params.get(nuisance.key, ()))]
-    borrowing = [nuisance for nuisance in untuned if nuisance.levels in places]
-    if len(members) < 2 or not borrowing:
+    sharing = [nuisance for nuisance in untuned if nuisance.levels in member_levels]
+    if len(members) < 2 or not sharing:
         return {}
-    first = borrowing[0]
-    pool = Pool(first.role, learner=PooledLearner(first.learner, first.role, bool(first.shape)), members=members)
-    entries: dict[str, Nuisance] = {pool.key: pool}
-    for nuisance in borrowing:
-        entries[nuisance.key] = Borrowed(
-            nuisance.role, nuisance.z, nuisance.s, nuisance.learner, members=(nuisance,), pool=pool.key
+
+    first = sharing[0]
+    shared = SharedModel(learner=PooledLearner(first.learner, first.role, first.is_hazard), members=members)
+    table: dict[str, Nuisance] = {shared.key: shared}
+    for nuisance in sharing:
+        table[nuisance.key] = SharedModelView(
+            nuisance.z, nuisance.s, nuisance.learner, members=(nuisance,), shared_key=shared.key
         )
-    return entries
+    return table
 
 
-def _place(entry: Nuisance) -> tuple[int, ...]:
-    """Return what tells an entry's rows from those of its pool. The models of S share rows within an arm."""
-    return entry.levels[: 1 if entry.role == "ml_r" else 2]
+def _members(sample: Sample, template: Nuisance) -> tuple[Nuisance, ...]:
+    """Return a nuisance like the template for every arm or cell that can be learned from.
 
-
-def _members(sample: Sample, like: Nuisance) -> tuple[Nuisance, ...]:
-    """Return all arms or cells that have something to lend, so that the choice of strata changes no prediction."""
-    by_cell = len(_place(like)) > 1
-    levels = range(sample.names.n_levels) if by_cell else [like.s]
+    Cells that the plan does not need are among them, so that the choice of strata changes no prediction.
+    """
+    by_cell = _is_by_cell(template)
+    levels_of_s = range(sample.names.n_levels) if by_cell else [template.s]
     members = []
-    for z, s in product(range(sample.names.n_arms), levels):
-        member = replace(like, z=z, s=s)
-        rows = np.flatnonzero(member.rows(sample) & sample.exists if by_cell else member.rows(sample))
-        if isinstance(member, Hazard):
-            has_something = bool(member.spans(sample, rows)[2].any())
-        else:
-            target = member.target(sample)[rows].astype(float)
-            suits = not classifies(like.learner) or ((target == 0) | (target == 1)).all()
-            has_something = bool(len(target) and np.ptp(target) > 0 and suits)
-        if has_something:
+    for z, s in product(range(sample.names.n_arms), levels_of_s):
+        member = replace(template, z=z, s=s)
+        usable = member.rows(sample)
+        if by_cell:
+            usable = usable & sample.exists
+        if member.can_learn_from(sample, np.flatnonzero(usable)):
             members.append(member)
     return tuple(members)

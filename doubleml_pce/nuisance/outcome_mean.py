@@ -1,0 +1,30 @@
+"""The mean of the outcome in a cell."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from doubleml_pce._types import Array
+from doubleml_pce.adapters.sklearn_api import classifies
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.nuisance.base import Nuisance
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeMean(Nuisance):
+    """E[Y | Z = z, S = s, X], learned from the rows of the cell whose outcome is seen."""
+
+    role: ClassVar[str] = "ml_g"
+    is_outcome: ClassVar[bool] = True
+
+    @property
+    def is_probability(self) -> bool:
+        return classifies(self.learner)
+
+    def rows(self, sample: Sample) -> Array:
+        return sample.rows(self.z, self.s) & sample.seen
+
+    def target(self, sample: Sample) -> Array:
+        return sample.y
+
+    def subject(self, sample: Sample) -> str:
+        return str(sample.names.y)
