@@ -60,10 +60,14 @@ class Stored:
         self.__dict__.update(attributes)
 
 
+#: The classes that an older format knew by another name.
+_RENAMED = {"Response": "ResponseProbability"}
+
+
 def restore(name: str, stored_format: int) -> Stored:
     """Return an empty object of a stored class. Pickles name this function, so it can never move."""
     _require_known(stored_format)
-    return object.__new__(_CLASSES[name])
+    return object.__new__(_CLASSES[_RENAMED.get(name, name)])
 
 
 def _is_registered(cls: type) -> bool:
@@ -135,9 +139,28 @@ def _plan(state: State) -> None:
     state["table"] = {}
     for key in sorted(learners | known):
         # A key such as "ml_g10" is a role, followed by one digit for z and one for s where they apply.
-        role = key[:4]
+        kind = _CLASSES[_KIND_BY_ROLE[key[:4]]]
         cell = [int(digit) for digit in key[4:]]
-        state["table"][key] = _CLASSES["Nuisance"](role, *cell, learner=learners.get(key), known=known.get(key))
+        state["table"][key] = kind(*cell, learner=learners.get(key), known=known.get(key))
+
+
+#: Up to format 2, one class served for these three roles.
+_KIND_BY_ROLE = {"ml_g": "OutcomeMean", "ml_m": "Propensity", "ml_r": "PrincipalScore"}
+
+
+def _kinds_of_nuisance(state: State) -> None:
+    """Give each nuisance of a plan the class of its kind, in place of its role."""
+    table = {}
+    for key, nuisance in state["table"].items():
+        fields = dict(nuisance.__dict__)
+        role = fields.pop("role", None)
+        kind = type(nuisance).__name__
+        if kind == "Nuisance":
+            kind = _KIND_BY_ROLE[role]
+        elif kind == "Hazard":
+            kind = "EventHazard"
+        table[key] = _CLASSES[kind](**fields)
+    state["table"] = table
 
 
 def _influence(state: State) -> None:
@@ -220,7 +243,9 @@ _MIGRATIONS: dict[int, dict[str, Migration]] = {
         "DoubleMLPCE": _as_notes("_design_messages"),
         "DoubleMLPCEData": _as_notes("_messages"),
         "Estimates": _as_notes("notes"),
+        "Fit": _renamed(judgements="hazard_losses"),
         "Layout": _renamed(pools="unions"),
+        "Plan": _kinds_of_nuisance,
         "Results": _results,
         "Sensitivity": _as_notes("notes"),
     },

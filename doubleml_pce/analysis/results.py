@@ -19,7 +19,7 @@ from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects.scales import effects, means, score_elements
 from doubleml_pce.analysis.sensitivity.assumptions import checked_effects
 from doubleml_pce.analysis.sensitivity.confounding import Scenario
-from doubleml_pce.crossfit.predict import Nuisances
+from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.nuisance import losses as quality
@@ -28,7 +28,9 @@ from doubleml_pce.nuisance import losses as quality
 class Results(Stored):
     """Everything that depends on one fit. It is replaced as a whole, so nothing in it can go stale."""
 
-    def __init__(self, raw: Fit, fitted: Nuisances, store_predictions: bool, store_models: bool, audited: bool) -> None:
+    def __init__(
+        self, raw: Fit, fitted: FittedNuisances, store_predictions: bool, store_models: bool, audited: bool
+    ) -> None:
         self.fit = fit = raw.reduced()
         self.store_predictions = store_predictions
         self.shares = across(fit, lambda own: own.shares)

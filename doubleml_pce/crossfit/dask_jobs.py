@@ -1,9 +1,9 @@
 """Cross-fit where the covariates stay on a Dask cluster: train on workers, and predict each partition where it lies."""
 
-from collections.abc import Hashable, Iterator
-from dataclasses import replace
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,51 +13,136 @@ from doubleml_pce._parallel import limit_threads, with_config
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce.adapters.lines import Lines
 from doubleml_pce.adapters.sklearn_api import features_for, train_on
+from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.crossfit.dask_glm import coded_partitions
 from doubleml_pce.crossfit.joint_glm import fit_jointly, is_joint
-from doubleml_pce.crossfit.worker import FoldModels, Job, Workload, failure, fit_fold, predictions
+from doubleml_pce.crossfit.worker import FoldModels, FoldResults, Job, Workload, failure, fit_fold, jobs_of, predictions
 from doubleml_pce.data.read.dask_covariates import PartitionedCovariates, with_text, within
 from doubleml_pce.data.read.dask_table import quiet_graphs, size_setting
+from doubleml_pce.data.sample import Sample
 from doubleml_pce.nuisance.base import Nuisance
 
 #: A model of the outcome gets so many rows of each cell beyond its sample, so that none is left out.
 _CELL_ROWS = 200
 
 
+class OnCluster:
+    """Runs the jobs of a cross-fit whose covariates are in partitions."""
+
+    def __init__(self, description: str) -> None:
+        self.description = description
+        #: After the run, the number of rows that each nuisance's folds were made of.
+        self.trained: dict[str, int] = {}
+        self._tables: dict[tuple[Hashable, ...], PartitionedCovariates] = {}
+
+    def features(self, sample: Sample, nuisance: Nuisance) -> PartitionedCovariates:
+        """Return a learner's features. Nuisances with the same columns share one table."""
+        extra = nuisance.features(sample)
+        if tuple(extra) not in self._tables:
+            self._tables[tuple(extra)] = sample.x.join(pd.DataFrame(extra)) if extra else sample.x
+        return self._tables[tuple(extra)]
+
+    def preview(self, learner: Any, features: PartitionedCovariates) -> pd.DataFrame:
+        """Return rows of the features as the learner would get them."""
+        return features_for(learner, features.preview)
+
+    def run(self, workload: Workload, chains: list[tuple[str, ...]]) -> Iterator[tuple[Job, FoldResults]]:
+        """Yield what ``fit_fold`` would. Regressions on the same columns share their passes over the table."""
+        regressions_by_table = defaultdict(list)
+        for keys in chains:
+            if is_joint(keys, workload.plan.table):
+                [key] = keys
+                regressions_by_table[id(workload.inputs[key].features)].append(key)
+            else:
+                yield from self._on_a_sample(workload, keys)
+        for regressions in regressions_by_table.values():
+            yield from self._on_all_rows(workload, regressions)
+
+    def _on_all_rows(self, workload: Workload, keys: list[str]) -> Iterator[tuple[Job, FoldResults]]:
+        """Fit plain regressions and means, which need only sums over the partitions."""
+        self.trained |= {key: int(workload.inputs[key].rows.sum()) for key in keys}
+        jobs = jobs_of([(key,) for key in keys], workload.plan)
+        if all(workload.plan.table[key].learner is None for key in keys):
+            return ((job, fit_fold(workload, job, 1)) for job in jobs)
+        table = coded_partitions(workload.inputs[keys[0]].features, self.description)
+        return fit_jointly(workload, jobs, table, only_unique=False)
+
+    def _on_a_sample(self, workload: Workload, keys: tuple[str, ...]) -> Iterator[tuple[Job, FoldResults]]:
+        """Fit any other learners, on as many rows as one worker can hold."""
+        import dask
+
+        x = workload.inputs[keys[0]].features
+        chosen = _sample_for(workload, keys[0])
+        gathered = x.gathered(chosen)
+        folds = [_SampledFold(workload, job, chosen, gathered) for job in jobs_of([keys], workload.plan)]
+        reported = [key for key in keys if workload.plan.table[key].reported]
+        delayed_models = [{key: fold.models[key] for key in reported} for fold in folds]
+        # The models stay on the workers. Dask trains any that it loses again.
+        with quiet_graphs():
+            persisted = dask.persist(*delayed_models)
+        for fold, models in zip(folds, persisted, strict=True):
+            fold.models = models
+        self.trained |= {key: int(workload.inputs[key].rows[chosen].sum()) for key in keys}
+        return _predict_folds(workload, x, folds, self.description)
+
+
 def training_rows(width: int, eligible: Array, seed: int | None, key: int = 0) -> Array:
     """Return as many of the marked rows, at random, as the memory budget allows."""
-    rows, most = np.flatnonzero(eligible), max(size_setting("training_bytes") // (8 * width), 1)
-    return (
-        rows
-        if len(rows) <= most
-        else np.sort(generator(seed or 0, Stream.TRAINING, key).choice(rows, most, replace=False))
-    )
+    rows = np.flatnonzero(eligible)
+    most = max(size_setting("training_bytes") // (8 * width), 1)
+    if len(rows) <= most:
+        return rows
+    return np.sort(generator(seed or 0, Stream.TRAINING, key).choice(rows, most, replace=False))
 
 
-class _Sampled(FoldModels):
-    """Gives delayed models, which are trained on the ``chosen`` rows."""
+def _sample_for(workload: Workload, key: str) -> Array:
+    """Choose the rows that a nuisance's folds are made of."""
+    x, eligible, _ = workload.inputs[key]
+    nuisance = workload.plan.table[key]
+    seed = workload.plan.seed
+    # For a hazard, a row is at risk in about half of the bins.
+    records_per_row = max(int(np.prod(nuisance.shape)) // 2, 1)
+    chosen = training_rows(x.shape[1] * records_per_row, eligible, seed, nuisance.seed_key)
+    if not nuisance.is_outcome:
+        return chosen
+    rng = generator(seed or 0, Stream.TRAINING)
+    patterns = workload.sample.patterns()
+    for pattern in np.unique(patterns[eligible]):
+        in_cell = np.flatnonzero(eligible & (patterns == pattern))
+        chosen = np.union1d(chosen, rng.permutation(in_cell)[:_CELL_ROWS])
+    return chosen
 
-    chosen: Array
-    gathered: Any
 
-    def train(self, key: str, model: Any, lines: Lines, keywords: dict[str, Any]) -> Any:
+class _SampledFold(FoldModels):
+    """A fold whose models are delayed. They are trained on the ``chosen`` rows, whose features are ``gathered``."""
+
+    def __init__(self, workload: Workload, job: Job, chosen: Array, gathered: Any) -> None:
+        super().__init__(workload, job, threads=1)
+        self.chosen = chosen
+        self.gathered = gathered
+        self.troubles = {key: self.fit(workload.plan.table[key]) for key in job.keys}
+
+    def train(self, key: str, model: Any, records: TrainingSet, keywords: dict[str, Any]) -> Any:
         from dask import delayed
 
-        kept, clusters = np.isin(lines.rows, self.chosen, kind="table"), self.workload.materials[key].clusters
-        own = Lines(
-            np.searchsorted(self.chosen, lines.rows[kept]),
-            lines.target[kept],
-            *(v if v is None else v[kept] for v in lines[2:]),
+        x, _, clusters = self.workload.inputs[key]
+        kept = np.isin(records.rows, self.chosen, kind="table")
+        kept_records = TrainingSet(
+            rows=np.searchsorted(self.chosen, records.rows[kept]),
+            target=records.target[kept],
+            step=_part(records.step, kept),
+            since=_part(records.since, kept),
         )
-        weights, clusters = (
-            each if each is None else each[self.chosen] for each in (self.workload.sample.weights, clusters)
-        )
+        weights = _part(self.workload.sample.weights, self.chosen)
         keywords = {name: values[kept] for name, values in keywords.items()}
-        text = self.workload.materials[key].features.text
-        train = partial(_train, model, own, weights, clusters, keywords, self.whose(key), text)
+        whose = self.whose(key)
+        train = partial(_train, model, kept_records, weights, _part(clusters, self.chosen), keywords, whose, x.text)
         return delayed(with_config(train), name="doubleml-pce")(self.gathered)
+
+
+def _part(values: Array | None, rows: Array) -> Array | None:
+    return None if values is None else values[rows]
 
 
 def _features(model: Any, x: pd.DataFrame, text: list[Hashable]) -> pd.DataFrame:
@@ -70,7 +155,7 @@ def _features(model: Any, x: pd.DataFrame, text: list[Hashable]) -> pd.DataFrame
 
 def _train(
     model: Any,
-    lines: Lines,
+    records: TrainingSet,
     weights: Array | None,
     clusters: Array | None,
     keywords: dict[str, Any],
@@ -79,119 +164,67 @@ def _train(
     x: pd.DataFrame,
 ) -> Any:
     try:
-        if not keywords and lines.since is None and lines.target.min() == lines.target.max():
+        # A target can be constant in the sample, although it is not in the whole table.
+        if not keywords and records.since is None and records.target.min() == records.target.max():
             model = DummyRegressor()
         with limit_threads(1):
-            return train_on(model, lines, _features(model, x, text), weights, clusters, **keywords)
+            return train_on(model, records, _features(model, x, text), weights, clusters, **keywords)
     except Exception as error:
-        raise failure(whose, f"failed, with {count(len(lines.rows), 'training row')}", error) from error
+        raise failure(whose, f"failed, with {count(len(records.rows), 'training row')}", error) from error
 
 
-def _predict(
-    asked: list[tuple[Nuisance, Array, str]], text: list[Hashable], x: pd.DataFrame, models: list[Any]
+class _Request(NamedTuple):
+    """The rows of one partition that one model has to predict."""
+
+    nuisance: Nuisance
+    rows: Array
+    whose: str
+
+
+def _predict_partition(
+    requests: list[_Request], text: list[Hashable], x: pd.DataFrame, models: list[Any]
 ) -> list[Array]:
-    return [
-        predictions(nuisance, model, _features(model, x.take(rows), text), whose)
-        if len(rows)
-        else np.empty((0, *nuisance.shape))
-        for (nuisance, rows, whose), model in zip(asked, models, strict=True)
-    ]
+    predicted = []
+    for (nuisance, rows, whose), model in zip(requests, models, strict=True):
+        if len(rows):
+            predicted.append(predictions(nuisance, model, _features(model, x.take(rows), text), whose))
+        else:
+            predicted.append(np.empty((0, *nuisance.shape)))
+    return predicted
 
 
-class RemoteFit:
-    """Runs the jobs of a cross-fit. Afterwards ``trained`` says, by key, of how many rows its folds were made."""
+def _predict_folds(
+    workload: Workload, x: PartitionedCovariates, folds: list[_SampledFold], description: str
+) -> Iterator[tuple[Job, FoldResults]]:
+    """Predict the test rows of all folds, in one pass over the partitions."""
+    import dask
 
-    def __init__(self, workload: Workload, description: str) -> None:
-        self.workload, self.description = workload, description
-        self.trained: dict[str, int] = {}
+    table = workload.plan.table
+    models: dict[tuple[_SampledFold, str], Any] = {}
+    for fold in folds:
+        models |= {(fold, key): model for key, model in fold.models.items() if model is not None}
+    stand_ins = {key: nuisance.for_prediction() for key, nuisance in table.items()}
 
-    def run(self, chains: list[tuple[str, ...]]) -> Iterator[tuple[Job, dict[str, tuple[Array, Any, str]]]]:
-        """Yield what ``fit_fold`` would. Regressions on the same columns share their passes over the table."""
-        table = self.workload.plan.table
-        summed: dict[int, list[str]] = {}
-        for keys in chains:
-            if is_joint(keys, table):
-                summed.setdefault(id(self.workload.materials[keys[0]].features), []).append(keys[0])
-            else:
-                yield from self._sampled(keys)
-        for shared in summed.values():
-            yield from self._summed(tuple(shared))
+    def work(span: slice) -> Callable[..., list[Array]]:
+        tests = {fold: within(fold.test, span) for fold in folds}
+        requests = [_Request(stand_ins[key], tests[fold], fold.whose(key)) for fold, key in models]
+        return partial(_predict_partition, requests, x.text)
 
-    def _fitted(self, keys: tuple[str, ...], chosen: Array, gathered: Any) -> dict[FoldModels, dict[str, str]]:
-        """Set up the folds, and return each with its troubles."""
-        plan = self.workload.plan
-        folds: dict[FoldModels, dict[str, str]] = {}
-        for job in self._jobs(keys):
-            fold = _Sampled(self.workload, job, 1)
-            fold.chosen = chosen
-            fold.gathered = gathered
-            folds[fold] = {key: fold.fit(plan.table[key]) for key in keys}
-        return folds
+    values = {(fold, key): np.empty((len(fold.test), *table[key].shape)) for fold, key in models}
+    n_filled = dict.fromkeys(models, 0)
+    if models:
+        for of_partition in x.map(work, description, list(models.values())):
+            for place, part in zip(models, of_partition, strict=True):
+                start = n_filled[place]
+                values[place][start : start + len(part)] = part
+                n_filled[place] += len(part)
+    stored = {}
+    if workload.store_models:
+        stored = dict(zip(models, dask.compute(*models.values()), strict=True))
 
-    def _jobs(self, keys: tuple[str, ...]) -> list[Job]:
-        splits = self.workload.plan.splits
-        return [Job(keys, rep, fold) for rep, fold in np.ndindex(len(splits), len(splits[0]))]
-
-    def _summed(self, keys: tuple[str, ...]) -> Iterator[tuple[Job, Any]]:
-        workload = self.workload
-        self.trained |= {key: int(workload.materials[key].rows.sum()) for key in keys}
-        jobs = [job for key in keys for job in self._jobs((key,))]
-        if all(workload.plan.table[key].learner is None for key in keys):
-            return ((job, fit_fold(workload, job, 1)) for job in jobs)
-        table = coded_partitions(workload.materials[keys[0]].features, self.description)
-        return fit_jointly(workload, jobs, table, only_unique=False)
-
-    def _sampled(self, keys: tuple[str, ...]) -> Iterator[tuple[Job, Any]]:
-        import dask
-
-        sample, plan, (x, rows, _) = self.workload.sample, self.workload.plan, self.workload.materials[keys[0]]
-        first = plan.table[keys[0]]
-        chosen = training_rows(x.shape[1] * max(int(np.prod(first.shape)) // 2, 1), rows, plan.seed, first.seed_key)
-        if first.role == "ml_g":
-            patterns, rng = np.where(rows, sample.patterns(), -1), generator(plan.seed or 0, Stream.TRAINING)
-            cells = (np.flatnonzero(patterns == pattern) for pattern in np.unique(patterns[rows]))
-            chosen = np.union1d(chosen, np.concatenate([rng.permutation(own)[:_CELL_ROWS] for own in cells]))
-        folds = self._fitted(keys, chosen, x.gathered(chosen))
-        # The models stay on the workers. Dask trains any that it loses again.
-        with quiet_graphs():
-            kept = dask.persist(*({key: own.models[key] for key in keys if plan.table[key].reported} for own in folds))
-        for own, models in zip(folds, kept, strict=True):
-            own.models = models
-        self.trained |= {key: int(self.workload.materials[key].rows[chosen].sum()) for key in keys}
-        return self._predicted(x, folds)
-
-    def _predicted(
-        self, x: PartitionedCovariates, folds: dict[FoldModels, dict[str, str]]
-    ) -> Iterator[tuple[Job, Any]]:
-        import dask
-
-        table = self.workload.plan.table
-        fitted = [(own, key) for own in folds for key, model in own.models.items() if model is not None]
-        # Only a hazard predicts in a way of its own. The other entries may hold arrays that the workers do not need.
-        light = {key: replace(e, learner=None) if e.shape else Nuisance(e.role) for key, e in table.items()}
-
-        def work(span: slice) -> Any:
-            tests = {own: within(own.test, span) for own in folds}
-            asked = [(light[key], tests[own], own.whose(key)) for own, key in fitted]
-            return partial(_predict, asked, x.text)
-
-        models = [own.models[key] for own, key in fitted]
-        values = {(own, key): np.empty((len(own.test), *table[key].shape)) for own, key in fitted}
-        filled = dict.fromkeys(fitted, 0)
-        for found in x.map(work, self.description, models) if fitted else ():
-            for place, part in zip(fitted, found, strict=True):
-                values[place][filled[place] : filled[place] + len(part)] = part
-                filled[place] += len(part)
-        stored = dict(zip(fitted, dask.compute(*models), strict=True)) if self.workload.store_models else {}
-        for own, troubles in folds.items():
-            yield (
-                own.job,
-                {
-                    key: (
-                        own.predict(key, own.test) if model is None else values.pop((own, key)),
-                        stored.get((own, key)),
-                        troubles[key],
-                    )
-                    for key, model in own.models.items()
-                },
-            )
+    for fold in folds:
+        results = {}
+        for key, model in fold.models.items():
+            predicted = fold.predict(key, fold.test) if model is None else values.pop((fold, key))
+            results[key] = (predicted, stored.get((fold, key)), fold.troubles[key])
+        yield fold.job, results

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
 
 from doubleml_pce._types import Array
-from doubleml_pce.adapters.lines import Lines
+from doubleml_pce._warnings import Note
+from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.nuisance.base import Earlier, Nuisance
+from doubleml_pce.nuisance.base import FittedFold, Nuisance
+from doubleml_pce.nuisance.outcome_mean import OutcomeMean
 from doubleml_pce.nuisance.plan import Plan
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Derived(Nuisance):
+class Derived(OutcomeMean):
     """A regression in one cell, for one repetition."""
 
     name: str
@@ -26,7 +27,7 @@ class Derived(Nuisance):
     #: The nuisance whose hyperparameters it takes.
     like: str | None = None
 
-    may_be_constant: ClassVar[bool] = True
+    may_be_constant = True
 
     @property
     def key(self) -> str:
@@ -35,8 +36,10 @@ class Derived(Nuisance):
     def target(self, sample: Sample) -> Array:
         return self.values
 
-    def lines(self, sample: Sample, rows: Array, earlier: Earlier | None, seed: int) -> Lines:
-        return Lines(rows, self.values[rows] if self.by_fold is None or earlier is None else self.by_fold[earlier.fold])
+    def training_set(self, sample: Sample, rows: Array, fitted_fold: FittedFold | None, seed: int) -> TrainingSet:
+        if self.by_fold is None or fitted_fold is None:
+            return TrainingSet(rows, self.values[rows])
+        return TrainingSet(rows, self.by_fold[fitted_fold.fold])
 
     def fallback(self, sample: Sample, training: Array) -> float:
         return sample.mean(self.values, self.rows(sample))
@@ -47,10 +50,14 @@ class Derived(Nuisance):
 
 def fit_derived(
     sample: Sample, plan: Plan, rep: int, entries: Iterable[Derived], n_jobs: int | None, description: str
-) -> tuple[dict[str, Array], list[str]]:
+) -> tuple[dict[str, Array], list[Note]]:
     """Return each entry's predictions on the folds of one repetition, and warnings to give."""
-    table: dict[str, Any] = {entry.key: entry for entry in entries}
-    params = {key: [plan.params[entry.like][rep]] for key, entry in table.items() if entry.like in plan.params}
-    own = replace(plan, table=table, splits=[plan.splits[rep]], params=params, external={})
-    fitted = fit_nuisances(sample, own, n_jobs, description=description)
+    table: dict[str, Nuisance] = {}
+    params = {}
+    for entry in entries:
+        table[entry.key] = entry
+        if entry.like in plan.params:
+            params[entry.key] = [plan.params[entry.like][rep]]
+    plan_of_rep = replace(plan, table=table, splits=[plan.splits[rep]], params=params, external={})
+    fitted = fit_nuisances(sample, plan_of_rep, n_jobs, description=description)
     return {key: values[:, 0] for key, values in fitted.predictions.items()}, fitted.messages

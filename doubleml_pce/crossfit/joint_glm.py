@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit
 
 from doubleml_pce._types import Array
-from doubleml_pce.adapters.lines import Lines
+from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.crossfit.worker import FoldModels, Job, Workload
 from doubleml_pce.learners._encoding import Dummies
 from doubleml_pce.learners._estimators import GLMClassifier, GLMRegressor
@@ -55,7 +55,7 @@ class _Regression(FoldModels):
         self.trouble = self.fit(workload.plan.table[self.key])
         self.model = self.models[self.key]
 
-    def train(self, key: str, model: Any, lines: Lines, keywords: dict[str, Any]) -> Any:
+    def train(self, key: str, model: Any, lines: TrainingSet, keywords: dict[str, Any]) -> Any:
         order = np.argsort(lines.rows, kind="stable")
         self.rows = lines.rows[order].astype(np.min_scalar_type(len(self.workload.sample)))
         self.logistic = isinstance(model, GLMClassifier)

@@ -37,7 +37,7 @@ def fit_wide_regressions(workload: Workload, jobs: list[Job], description: str |
             by_columns.setdefault(added[job.keys], []).append(job)
     for alike in by_columns.values():
         reps = sorted({job.rep for job in alike})
-        coded = _coded(workload.materials[alike[0].keys[0]].features, len(alike) // len(reps), description)
+        coded = _coded(workload.inputs[alike[0].keys[0]].features, len(alike) // len(reps), description)
         if coded is not None:
             for rep in reps:
                 yield from fit_jointly(workload, [job for job in alike if job.rep == rep], coded, only_unique=True)

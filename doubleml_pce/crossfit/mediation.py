@@ -1,22 +1,28 @@
 """The nuisances of mediation: two that see the mediators, and a mean of the first one's predictions."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._types import Array, Cell
+from doubleml_pce._warnings import Note
 from doubleml_pce.adapters.sklearn_api import features_for, predict, resolve
 from doubleml_pce.crossfit.derived import Derived, fit_derived
-from doubleml_pce.crossfit.predict import Nuisances, fit_nuisances
+from doubleml_pce.crossfit.fitted import FittedNuisances
+from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.stacking import StackedModel
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.storage import storage_of
 from doubleml_pce.design.design import Design
 from doubleml_pce.design.keys import key_of
 from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.losses import quality_warnings
+from doubleml_pce.nuisance.outcome_mean import OutcomeMean
 from doubleml_pce.nuisance.plan import Plan
 
 #: The cell whose outcomes are used, and the cell whose mediators are.
@@ -24,7 +30,7 @@ Crossing = tuple[Cell, Cell]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MediatedOutcome(Nuisance):
+class MediatedOutcome(OutcomeMean):
     """The mean outcome in a cell, given the mediators."""
 
     mediators: pd.DataFrame
@@ -33,15 +39,18 @@ class MediatedOutcome(Nuisance):
     def key(self) -> str:
         return f"{key_of(self.role, *self.levels)}_med"
 
-    def features(self, sample: Sample) -> dict[Any, Any]:
+    def features(self, sample: Sample) -> dict[Hashable, Any]:
         return dict(self.mediators.items())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class WhichCell(MediatedOutcome):
+class WhichCell(Nuisance):
     """The probability of a cell among itself and another, given the mediators."""
 
+    mediators: pd.DataFrame
     other: Cell
+
+    role = "ml_r"
 
     @property
     def key(self) -> str:
@@ -52,6 +61,9 @@ class WhichCell(MediatedOutcome):
 
     def target(self, sample: Sample) -> Array:
         return sample.rows(*self.levels)
+
+    def features(self, sample: Sample) -> dict[Hashable, Any]:
+        return dict(self.mediators.items())
 
     def describe(self, sample: Sample) -> str:
         return f"ml_r_med ({sample.names.cell(*self.levels)} against {sample.names.cell(*self.other)})"
@@ -69,67 +81,86 @@ class Mediation:
     nested: Any
     n_jobs: int | None
 
-    def fit(self, crossings: list[Crossing]) -> tuple[dict[Crossing, tuple[Array, Array, Array]], list[str]]:
+    def fit(self, crossings: list[Crossing]) -> tuple[dict[Crossing, tuple[Array, Array, Array]], list[Note]]:
         """Return each crossing's outcome model, probability and nested mean by repetition, and warnings to give."""
-        sample, given, thin = self.sample, self.plan.cell_learners, self.design.thin
-        outcome = resolve(given["ml_g"], "ml_g", sample.is_binary([first for first, _ in crossings]))
-        classifier = resolve(given["ml_r"], "ml_r", binary=True)
-        pairs = {
-            (first, other): (
-                MediatedOutcome("ml_g", *first, None if first in thin else outcome, mediators=self.mediators),
-                WhichCell(
-                    "ml_r",
-                    *first,
-                    None if {first, other} & set(thin) else classifier,
-                    mediators=self.mediators,
-                    other=other,
-                ),
-            )
-            for first, other in crossings
-        }
+        pairs = self._given_mediators(crossings)
         tuned = {f"{key}_med": params for key, params in self.plan.params.items() if key.startswith("ml_g")}
-        plan = replace(self.plan, params=tuned).with_entries(entry for pair in pairs.values() for entry in pair)
-        fitted = fit_nuisances(sample, plan, self.n_jobs, store_models=True, description="Mediators")
-        messages, nested = fitted.messages + quality_warnings(sample, plan, fitted.predictions), []
-        for rep in range(len(plan.splits)):
-            entries = [self._nested(fitted, pair[0], other, rep) for (_, other), pair in pairs.items()]
-            means, given_now = fit_derived(sample, plan, rep, entries, self.n_jobs, "Nested means")
-            nested.append([means[entry.key] for entry in entries])
-            messages += given_now
-        by_crossing = zip(pairs.items(), np.moveaxis(np.array(nested), 0, -1), strict=True)
-        found = {
-            c: (fitted.predictions[nu.key], fitted.predictions[lam.key], eta) for (c, (nu, lam)), eta in by_crossing
-        }
-        return found, messages
+        plan = replace(self.plan, params=tuned).with_entries(chain.from_iterable(pairs.values()))
+        fitted = fit_nuisances(self.sample, plan, self.n_jobs, store_models=True, description="Mediators")
+        messages = fitted.messages + quality_warnings(self.sample, plan, fitted.predictions)
 
-    def _nested(self, fitted: Nuisances, outcome: Nuisance, other: Cell, rep: int) -> Derived:
-        """Each fold's target is its own outcome model: values from other folds would have seen its test rows."""
-        sample, values = self.sample, fitted.predictions[outcome.key][:, rep]
-        x, inside = sample.x.join(self.mediators), np.flatnonzero(sample.rows(*other))
-        folds, models = self.plan.splits[rep], fitted.models[outcome.key][rep]
-        constants = [values[test[0]] if len(test) else 0.0 for _, test in folds]
-        used = [constant if model is None else model for model, constant in zip(models, constants, strict=True)]
-        if sample.partitioned:
-            marked = sample.rows(*other)
-            by_model = np.hstack(
-                list(x.map(lambda span: partial(_predicted, used, np.flatnonzero(marked[span])), "Mediators"))
+        nested_means = {crossing: np.empty((len(self.sample), len(plan.splits)), order="F") for crossing in pairs}
+        for rep in range(len(plan.splits)):
+            nested = {}
+            for crossing, (outcome, which_cell) in pairs.items():
+                nested[crossing] = self._nested(fitted, outcome, which_cell.other, rep)
+            means, warnings = fit_derived(self.sample, plan, rep, nested.values(), self.n_jobs, "Nested means")
+            messages += warnings
+            for crossing, nuisance in nested.items():
+                nested_means[crossing][:, rep] = means[nuisance.key]
+
+        predictions = {}
+        for crossing, (outcome, which_cell) in pairs.items():
+            predictions[crossing] = (
+                fitted.predictions[outcome.key],
+                fitted.predictions[which_cell.key],
+                nested_means[crossing],
             )
-        else:
-            by_model = _predicted(used, inside, x)
-        by_fold = [
-            own[np.isin(inside, training, kind="table")] for own, (training, _) in zip(by_model, folds, strict=True)
-        ]
-        learner = self.nested if sample.x.shape[1] and other not in self.design.thin else None
+        return predictions, messages
+
+    def _given_mediators(self, crossings: list[Crossing]) -> dict[Crossing, tuple[MediatedOutcome, WhichCell]]:
+        """Return the two nuisances of each crossing that see the mediators. In a thin cell they are plain means."""
+        given = self.plan.cell_learners
+        binary = self.sample.is_binary([cell for cell, _ in crossings])
+        ml_g = resolve(given["ml_g"], "ml_g", binary)
+        ml_r = resolve(given["ml_r"], "ml_r", binary=True)
+        thin = self.design.thin
+        pairs = {}
+        for cell, other in crossings:
+            outcome_learner = None if cell in thin else ml_g
+            cell_learner = None if cell in thin or other in thin else ml_r
+            pairs[cell, other] = (
+                MediatedOutcome(*cell, outcome_learner, mediators=self.mediators),
+                WhichCell(*cell, cell_learner, mediators=self.mediators, other=other),
+            )
+        return pairs
+
+    def _nested(self, fitted: FittedNuisances, outcome: MediatedOutcome, other: Cell, rep: int) -> Derived:
+        """Return the regression of an outcome model's predictions on the covariates, in the other cell.
+
+        Each fold's target comes from that fold's outcome model, since those of other folds have seen its test rows.
+        """
+        sample = self.sample
+        values = fitted.predictions[outcome.key][:, rep]
+        folds = self.plan.splits[rep]
+        models = []
+        for model, (_, test) in zip(fitted.models[outcome.key][rep], folds, strict=True):
+            constant = values[test[0]] if len(test) else 0.0
+            models.append(constant if model is None else model)
+
+        rows = np.flatnonzero(sample.rows(*other))
+        features = storage_of(sample.x.join(self.mediators))
+        by_model = np.hstack(features.map_rows(partial(_predicted, models), rows, "Mediators"))
+        by_fold = []
+        for predicted, (training, _) in zip(by_model, folds, strict=True):
+            by_fold.append(predicted[np.isin(rows, training, kind="table")])
+
+        is_learned = sample.x.shape[1] > 0 and other not in self.design.thin
+        learner = self.nested if is_learned else None
         name = f"ml_nested {key_of('', *outcome.levels)} {key_of('', *other)}"
-        return Derived("ml_g", *other, learner, name=name, about=outcome.key, values=values, by_fold=by_fold)
+        return Derived(*other, learner, name=name, about=outcome.key, values=values, by_fold=by_fold)
 
 
 def _predicted(models: list[Any], rows: Array, x: pd.DataFrame) -> Array:
     """Return each model's predictions for some rows. A number stands for a constant model."""
-
-    def one(model: Any) -> Array:
-        if isinstance(model, float) or not len(rows):
-            return np.full(len(rows), model if len(rows) else 0.0)
-        return predict(model, (x if isinstance(model, StackedModel) else features_for(model, x)).take(rows))
-
-    return np.array(list(map(one, models)))
+    if not len(rows):
+        return np.empty((len(models), 0))
+    predictions = []
+    for model in models:
+        if isinstance(model, float):
+            predictions.append(np.full(len(rows), model))
+        else:
+            # A stack prepares the features for each of its members itself.
+            features = x if isinstance(model, StackedModel) else features_for(model, x)
+            predictions.append(predict(model, features.take(rows)))
+    return np.array(predictions)

@@ -1,6 +1,7 @@
 """One job of a cross-fit: the nuisances that build on each other, on one fold."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,11 +9,15 @@ import numpy as np
 from doubleml_pce._random import Stream, derive
 from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce.adapters.lines import Lines
 from doubleml_pce.adapters.sklearn_api import configured, predict, train_on
+from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.plan import Plan
+
+#: For each reported nuisance of a job: its predictions for the test rows, its model if models are stored, and the
+#: reason why a constant had to be predicted, or an empty string.
+FoldResults = dict[str, tuple[Array, Any, str]]
 
 
 class LearnerError(RuntimeError, ValueError):
@@ -20,7 +25,7 @@ class LearnerError(RuntimeError, ValueError):
 
 
 class Job(NamedTuple):
-    """Nuisances in the order of their stages, and a fold."""
+    """Nuisances in the order in which they must be fitted, and a fold."""
 
     keys: tuple[str, ...]
     rep: int
@@ -31,6 +36,7 @@ class LearnerInput(NamedTuple):
     """What one nuisance's learner is trained from, for all rows."""
 
     features: Any
+    #: Marks the rows that it may be trained on.
     rows: Array
     clusters: Array | None
 
@@ -44,78 +50,102 @@ class Workload:
     inputs: dict[str, LearnerInput]
     store_models: bool
 
-    @property
-    def materials(self) -> dict[str, LearnerInput]:
-        return self.inputs
+
+def jobs_of(chains: list[tuple[str, ...]], plan: Plan) -> list[Job]:
+    """Return one job for each chain of nuisances, repetition and fold."""
+    reps = range(len(plan.splits))
+    folds = range(len(plan.splits[0]))
+    return [Job(keys, rep, fold) for keys, rep, fold in product(chains, reps, folds)]
 
 
-def fit_fold(workload: Workload, job: Job, threads: int | None) -> dict[str, tuple[Array, Any, str]]:
-    """Return each nuisance's predictions for the fold, its model, and why no model could be fitted, if so."""
-    fold, results = FoldModels(workload, job, threads), {}
+def fit_fold(workload: Workload, job: Job, threads: int | None) -> FoldResults:
+    """Fit a job's nuisances on the training rows of its fold, and predict the test rows."""
+    fold = FoldModels(workload, job, threads)
+    results = {}
     for key in job.keys:
-        trouble = fold.fit(workload.plan.table[key])
-        if workload.plan.table[key].reported:
-            results[key] = fold.predict(key, fold.test), fold.models[key] if workload.store_models else None, trouble
+        nuisance = workload.plan.table[key]
+        trouble = fold.fit(nuisance)
+        if nuisance.reported:
+            model = fold.models[key] if workload.store_models else None
+            results[key] = (fold.predict(key, fold.test), model, trouble)
     return results
 
 
 class FoldModels:
-    """The models fitted so far on one fold, which later stages may ask for predictions."""
+    """The models fitted so far on one fold, which later nuisances may ask for predictions."""
 
     def __init__(self, workload: Workload, job: Job, threads: int | None) -> None:
-        self.workload, self.job, self.fold, self.threads = workload, job, job.fold, threads
+        self.workload = workload
+        self.job = job
+        self.fold = job.fold
+        self.threads = threads
         self.training, self.test = workload.plan.splits[job.rep][job.fold]
+        #: A model is None where one of the ``constants`` is predicted.
         self.models: dict[str, Any] = {}
         self.constants: dict[str, float] = {}
 
     def fit(self, nuisance: Nuisance) -> str:
-        """Fit one nuisance, and say why it is only a constant if that is a trouble."""
-        sample, plan, (_, rep, fold), key = self.workload.sample, self.workload.plan, self.job, nuisance.key
-        own = self.workload.inputs[key].rows
-        rows, self.models[key] = self.training[own[self.training]], None
-        # The same fold must give the same lines again when a curve is asked for, also without a seed.
-        lines = (
-            nuisance.lines(sample, rows, self, derive(plan.seed or 0, Stream.LINES, nuisance.seed_key, rep, fold))
-            if len(rows)
-            else None
-        )
-        if lines is None or not len(lines.rows) or not len(self.test):
+        """Fit one nuisance. If only a constant can be predicted and that deserves a warning, return the reason."""
+        sample = self.workload.sample
+        key = nuisance.key
+        self.models[key] = None
+        is_eligible = self.workload.inputs[key].rows
+        rows = self.training[is_eligible[self.training]]
+        if not len(rows):
             self.constants[key] = nuisance.fallback(sample, self.training)
-            return "has no rows" * (lines is None)
-        target = lines.target
-        if nuisance.learner is None:
-            self.constants[key] = float(
-                np.average(target, weights=None if sample.weights is None else sample.weights[lines.rows])
-            )
+            return "has no rows"
+
+        # The same fold must give the same records again when a curve is asked for, also without a seed.
+        seed = self._seed(self.workload.plan.seed or 0, Stream.LINES, nuisance)
+        records = nuisance.training_set(sample, rows, self, seed)
+        target = records.target
+        if not len(target) or not len(self.test):
+            self.constants[key] = nuisance.fallback(sample, self.training)
             return ""
-        if target.min() == target.max() and (lines.since is None or not target[0]):
+        if nuisance.learner is None:
+            weights = None if sample.weights is None else sample.weights[records.rows]
+            self.constants[key] = float(np.average(target, weights=weights))
+            return ""
+        # A record that spans several bins of time has the target 0 in all but the last.
+        has_implied_zeros = records.since is not None
+        if target.min() == target.max() and not (has_implied_zeros and target[0]):
             self.constants[key] = float(target[0])
-            return f"has only the value {float(target[0]) + 0.0:g}" * (not nuisance.may_be_constant)
-        params = plan.params.get(key, [None] * len(plan.splits))[rep]
-        seed = None if plan.seed is None else derive(plan.seed, Stream.LEARNERS, nuisance.seed_key, rep, fold)
+            # Adding zero turns -0 into 0.
+            return "" if nuisance.may_be_constant else f"has only the value {float(target[0]) + 0.0:g}"
 
-        def train_learner(**keywords: Any) -> Any:
-            return self.train(
-                key, configured(nuisance.learner, params and params[fold], seed, self.threads), lines, keywords
-            )
-
-        try:
-            self.models[key] = nuisance.fitted(train_learner, sample, rows, self)
-        except Exception as error:
-            raise failure(self.whose(key), f"failed, with {count(len(rows), 'training row')}", error) from error
+        self.models[key] = self._fit_learner(nuisance, rows, records)
         return ""
 
-    def train(self, key: str, model: Any, lines: Lines, keywords: dict[str, Any]) -> Any:
+    def _seed(self, seed: int, stream: Stream, nuisance: Nuisance) -> int:
+        return derive(seed, stream, nuisance.seed_key, self.job.rep, self.job.fold)
+
+    def _fit_learner(self, nuisance: Nuisance, rows: Array, records: TrainingSet) -> Any:
+        plan = self.workload.plan
+        key = nuisance.key
+        params_by_fold = plan.params[key][self.job.rep] if key in plan.params else None
+        params = params_by_fold[self.fold] if params_by_fold else None
+        seed = None if plan.seed is None else self._seed(plan.seed, Stream.LEARNERS, nuisance)
+
+        def train_learner(**keywords: Any) -> Any:
+            return self.train(key, configured(nuisance.learner, params, seed, self.threads), records, keywords)
+
+        try:
+            return nuisance.fitted(train_learner, self.workload.sample, rows, self)
+        except Exception as error:
+            raise failure(self.whose(key), f"failed, with {count(len(rows), 'training row')}", error) from error
+
+    def train(self, key: str, model: Any, records: TrainingSet, keywords: dict[str, Any]) -> Any:
         """Fit a configured learner."""
         x, _, clusters = self.workload.inputs[key]
-        return train_on(model, lines, x, self.workload.sample.weights, clusters, **keywords)
+        return train_on(model, records, x, self.workload.sample.weights, clusters, **keywords)
 
     def predict(self, key: str, rows: Array) -> Array:
         """Return what a nuisance's model of this fold predicts for any rows."""
-        nuisance, x = self.workload.plan.table[key], self.workload.inputs[key].features
+        nuisance = self.workload.plan.table[key]
         if self.models[key] is None:
             return np.full((len(rows), *nuisance.shape), self.constants[key])
-        return predictions(nuisance, self.models[key], x.take(rows, axis=0), self.whose(key))
+        x = self.workload.inputs[key].features.take(rows, axis=0)
+        return predictions(nuisance, self.models[key], x, self.whose(key))
 
     def whose(self, key: str) -> str:
         """Name a nuisance and this fold."""

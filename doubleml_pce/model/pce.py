@@ -35,7 +35,8 @@ from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.display import Display
 from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.nuisance.external import check_external
-from doubleml_pce.nuisance.plan import make_plan, plan_warnings, require_width
+from doubleml_pce.nuisance.plan import make_plan
+from doubleml_pce.nuisance.plan_checks import plan_warnings, require_width
 from doubleml_pce.nuisance.shared import is_auto
 from doubleml_pce.scores.score import PCEScore
 

@@ -12,9 +12,9 @@ from doubleml_pce.nuisance.base import Nuisance
 class ResponseProbability(Nuisance):
     """For an arm, the probability that S is seen. For a cell, the probability that the outcome is."""
 
-    role: ClassVar[str] = "ml_c"
-    is_response: ClassVar[bool] = True
-    may_be_constant: ClassVar[bool] = True
+    role = "ml_c"
+    is_response = True
+    may_be_constant = True
     #: What a warning advises if the probability is too small to divide by.
     remedy_if_rare: ClassVar[str] = "Consider a population that responds more often"
 

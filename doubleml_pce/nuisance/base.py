@@ -33,9 +33,6 @@ class FittedFold(Protocol):
         """Return what a nuisance's model of this fold predicts for any rows."""
 
 
-Earlier = FittedFold  # OLD
-
-
 @dataclass(frozen=True, eq=False)
 class Nuisance(Stored):
     """A conditional mean that is learned, or known, in the arm ``z`` or in the cell ``(z, s)``.
@@ -44,7 +41,6 @@ class Nuisance(Stored):
     differs. A kind that lists ``needs`` is fitted after those nuisances, and is handed their models of the same fold.
     """
 
-    role: str  # OLD
     z: int | None = None
     s: int | None = None
     #: An estimator, or None for the training rows' mean.
@@ -52,26 +48,34 @@ class Nuisance(Stored):
     #: What the design gives in place of a fit: a number, one value a row, or ``RANDOMIZED``.
     known: Any = None
 
-    #: Whether it models who stays in the study: the probability of being seen, or the hazard of censoring.
-    is_response: ClassVar[bool] = False
-    #: Whether it has a value for each bin of time.
-    is_hazard: ClassVar[bool] = False
     #: Whether its predictions are wanted, or only its models, by a later nuisance.
     reported: ClassVar[bool] = True
-    #: Whether it is nothing to warn of if the target has only one value.
-    may_be_constant: ClassVar[bool] = False
 
-    # OLD BEGIN
+    @property
+    def role(self) -> str:
+        """The argument of the model that gives its learner, such as ``"ml_g"``."""
+        raise NotImplementedError
+
     @property
     def is_outcome(self) -> bool:
         """Whether it models the outcome."""
-        return self.role == "ml_g"
+        return False
 
-    def lines(self, sample: Sample, rows: Array, earlier: FittedFold | None, seed: int) -> TrainingSet:
-        """Return the training set."""
-        return self.training_set(sample, rows, earlier, seed)
+    @property
+    def is_response(self) -> bool:
+        """Whether it models who stays in the study: the probability of being seen, or the hazard of censoring."""
+        return False
 
-    # OLD END
+    @property
+    def is_hazard(self) -> bool:
+        """Whether it has a value for each bin of time."""
+        return False
+
+    @property
+    def may_be_constant(self) -> bool:
+        """Whether it is nothing to warn of if the target has only one value."""
+        return False
+
     @property
     def levels(self) -> tuple[int, ...]:
         """Those of ``z`` and ``s`` that it has: its cell, its arm alone, or nothing."""
@@ -95,7 +99,7 @@ class Nuisance(Stored):
     @property
     def is_probability(self) -> bool:
         """Whether it is judged by log loss, rather than by squared error."""
-        return not self.is_outcome or self.is_hazard or classifies(self.learner)  # OLD
+        return True
 
     @property
     def closed_form(self) -> bool:
@@ -114,11 +118,11 @@ class Nuisance(Stored):
 
     def rows(self, sample: Sample) -> Array:
         """Mark the rows that it is trained and judged on."""
-        return sample.rows(self.z, self.s) & sample.seen  # OLD
+        raise NotImplementedError
 
     def target(self, sample: Sample) -> Array:
         """Return the variable that it predicts, for all rows."""
-        return sample.y  # OLD
+        raise NotImplementedError
 
     def features(self, sample: Sample) -> dict[Hashable, Any]:
         """Return the columns that its learner gets after the covariates."""
@@ -149,7 +153,7 @@ class Nuisance(Stored):
 
     def for_prediction(self) -> "Nuisance":
         """Return a stand-in with the same ``predicted`` and ``shape``, which is cheap to send to another machine."""
-        return Nuisance(self.role)  # OLD
+        return Nuisance()
 
     def fallback(self, sample: Sample, training: Array) -> float:
         """Return what to predict in a fold without training rows: the mean over all arms, or else over its own rows."""
@@ -170,7 +174,7 @@ class Nuisance(Stored):
 
     def subject(self, sample: Sample) -> str:
         """Say what its learner predicts, in the user's terms."""
-        return str(sample.names.y)  # OLD
+        raise NotImplementedError
 
     def chance_of(self, sample: Sample) -> str:
         """Say what a fit's stored predictions are the probability of."""

@@ -26,20 +26,13 @@ def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep
             f"external_predictions must look like {{{treatment!r}: {{'ml_m': array, ...}}}}, but has {found}."
         )
     external = {}
-    # A nuisance of a cell that is not needed may be given too.
-    keys = [
-        *(key_of("ml_g", *cell) for cell in design.counts),
-        *(key for key, e in plan.table.items() if e.role in ("ml_m", "ml_r")),
-    ]
-    keys += [
-        key_of("ml_c", *levels) for levels in [*zip(design.arms), *design.counts] if sample.attrition or design.grid
-    ]
+    keys = _admissible_keys(sample, design, plan)
     for key, values in given[treatment].items():
         if key not in keys:
             raise RefusalError(f"external_predictions has {key!r}, which is not one of the nuisances {keys}.")
         if values is None or key not in plan.table:
             continue
-        if plan.table[key].shape:
+        if plan.table[key].is_hazard:
             raise RefusalError(
                 f"{key} cannot be predicted externally: with event_col it stands for a hazard in every bin of time, "
                 "and survival() fits it again. Pass a classifier as its learner."
@@ -54,12 +47,26 @@ def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep
     return external
 
 
+def _admissible_keys(sample: Sample, design: Design, plan: Plan) -> list[str]:
+    """Return the keys that may be given. Those of cells that no requested stratum needs are among them."""
+    keys = [key_of("ml_g", *cell) for cell in design.counts]
+    keys += [nuisance.key for nuisance in (*plan.assignment, *plan.principal_scores)]
+    if sample.attrition or design.outcome.is_censored:
+        keys += [key_of("ml_c", z) for z in design.arms]
+        keys += [key_of("ml_c", *cell) for cell in design.counts]
+    return keys
+
+
 def _check_predictions(values: Any, nuisance: Nuisance, sample: Sample, n_rep: int) -> Array:
-    what, n = f"The external prediction {nuisance.key}", len(sample)
-    array = np.array(
-        sample.align(values, what) if isinstance(values, pd.Series | pd.DataFrame) else values, dtype=float
-    )
-    if array.shape not in [(n, n_rep), (n, n_rep, 1)] + [(n,)] * (n_rep == 1):
+    what = f"The external prediction {nuisance.key}"
+    n = len(sample)
+    if isinstance(values, pd.Series | pd.DataFrame):
+        values = sample.align(values, what)
+    array = np.array(values, dtype=float)
+    shapes: list[tuple[int, ...]] = [(n, n_rep), (n, n_rep, 1)]
+    if n_rep == 1:
+        shapes.append((n,))
+    if array.shape not in shapes:
         raise RefusalError(f"{what} must have shape (n_obs, n_rep) = {(n, n_rep)}, but has shape {array.shape}.")
     array = array.reshape(n, n_rep)
     # A row of weight 0 may lack its predictions. One half is admissible for every nuisance.
@@ -70,7 +77,7 @@ def _check_predictions(values: Any, nuisance: Nuisance, sample: Sample, n_rep: i
             f"{what} is missing or infinite in {count(bad, 'row')}. Predict for all rows, also outside its cell."
         )
     outside = int(((array < 0) | (array > 1)).any(axis=1).sum())
-    if outside and nuisance.role != "ml_g":
+    if outside and not nuisance.is_outcome:
         raise RefusalError(
             f"{what} is a probability, but lies outside [0, 1] in {count(outside, 'row')}. Use predict_proba."
         )

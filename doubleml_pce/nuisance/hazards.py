@@ -40,7 +40,7 @@ class Hazard(Nuisance):
 
     grid: TimeGrid = field(kw_only=True)
 
-    is_hazard: ClassVar[bool] = True
+    is_hazard = True
     #: The number by which the learner knows the first bin.
     first_step: ClassVar[int] = 1
 
@@ -139,8 +139,8 @@ class Hazard(Nuisance):
 class EventHazard(Hazard):
     """The probability of an event of any cause in each bin."""
 
-    role: ClassVar[str] = "ml_g"
-    is_outcome: ClassVar[bool] = True
+    role = "ml_g"
+    is_outcome = True
 
     def spans(self, sample: Sample, rows: Array) -> Spans:
         n_bins_at_risk, has_event = self.follow(sample, rows)
@@ -154,9 +154,9 @@ class EventHazard(Hazard):
 class CensoringHazard(Hazard):
     """The probability of being censored after 0, 1, ... K - 1 of the K bins."""
 
-    role: ClassVar[str] = "ml_c"
-    is_response: ClassVar[bool] = True
-    may_be_constant: ClassVar[bool] = True
+    role = "ml_c"
+    is_response = True
+    may_be_constant = True
     first_step: ClassVar[int] = 0
     remedy_if_rare: ClassVar[str] = "Choose a smaller horizon"
 
@@ -180,11 +180,11 @@ class CensoringHazard(Hazard):
 class CauseShare(Hazard):
     """The probability that an event in each bin is of one cause."""
 
-    role: str = "ml_g"  # OLD
-    cause: int = 1
+    cause: int = field(kw_only=True)
 
-    is_outcome: ClassVar[bool] = True
-    may_be_constant: ClassVar[bool] = True
+    role = "ml_g"
+    is_outcome = True
+    may_be_constant = True
 
     @property
     def key(self) -> str:

@@ -1,13 +1,14 @@
-"""How well each nuisance is predicted, on its own rows."""
+"""How well each nuisance is predicted, on the rows that it is learned from."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.adapters.sklearn_api import Stack, classifies, members
+from doubleml_pce.adapters.sklearn_api import Stack, members
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.learners._estimators import BUILT_IN
@@ -20,39 +21,49 @@ EDGE = 1e-4
 _LEAST_EXCESS = 10.0
 
 
-def is_probability(nuisance: Nuisance) -> bool:
-    """Say whether a nuisance is judged by log loss, rather than by squared error."""
-    return nuisance.role != "ml_g" or bool(nuisance.shape) or classifies(nuisance.learner)
-
-
 def _row_losses(target: Array, prediction: Array, probability: bool, clip: float) -> Array:
     if not probability:
         return (target - prediction) ** 2
     return -np.log(np.clip(np.where(target == 1, prediction, 1 - prediction), clip, None))
 
 
-def own_rows(nuisance: Nuisance, sample: Sample, predictions: Array) -> tuple[Array, Array, Array | None]:
-    """Return the target, the predictions (one row a repetition) and the weights, on a nuisance's own rows."""
-    rows, target, predicted = nuisance.judged(sample, predictions)
-    return target, predicted.T, None if sample.weights is None else sample.weights[rows]
+class Judged(NamedTuple):
+    """The records that a nuisance is judged on: those of the rows that it is learned from."""
+
+    target: Array
+    #: One row a repetition.
+    predicted: Array
+    weights: Array | None
+
+    @classmethod
+    def of(cls, nuisance: Nuisance, sample: Sample, predictions: Array) -> "Judged":
+        """Pick a nuisance's records out of its predictions for all rows."""
+        rows, target, predicted = nuisance.judged(sample, predictions)
+        return cls(target, predicted.T, None if sample.weights is None else sample.weights[rows])
+
+    @property
+    def shares(self) -> Array:
+        """The weights, scaled to sum to 1."""
+        if self.weights is None:
+            return np.full(len(self.target), 1 / len(self.target))
+        return self.weights / self.weights.sum()
 
 
 def loss(nuisance: Nuisance, sample: Sample, predictions: Array) -> Array:
     """Return the weighted log loss or root mean squared error, one row a repetition."""
-    target, predicted, weights = own_rows(nuisance, sample, predictions)
+    target, predicted, weights = Judged.of(nuisance, sample, predictions)
     if not len(target):
         # With one-sided doses no control is at the level below, so no row is predicted wrongly.
         return np.zeros((len(predicted), 1))
-    probability = is_probability(nuisance)
-    mean = np.average(
-        _row_losses(target, predicted, probability, EDGE if nuisance.shape else 1e-15), axis=1, weights=weights
-    )
-    return (mean if probability else np.sqrt(mean))[:, None]
+    clip = EDGE if nuisance.is_hazard else 1e-15
+    row_losses = _row_losses(target, predicted, nuisance.is_probability, clip)
+    mean = np.average(row_losses, axis=1, weights=weights)[:, None]
+    return mean if nuisance.is_probability else np.sqrt(mean)
 
 
 def evaluate(nuisance: Nuisance, sample: Sample, predictions: Array, metric: Callable[..., float]) -> Array:
     """Return the user's metric, one row a repetition."""
-    target, predicted, weights = own_rows(nuisance, sample, predictions)
+    target, predicted, weights = Judged.of(nuisance, sample, predictions)
     if not len(target):
         raise RefusalError(f"{nuisance.describe(sample)} has 0 rows to be judged on. Leave it out of learners.")
     weighted = {} if weights is None else {"sample_weight": weights}
@@ -64,22 +75,29 @@ def evaluate(nuisance: Nuisance, sample: Sample, predictions: Array, metric: Cal
 
 def gain_over_constant(nuisance: Nuisance, sample: Sample, plan: Plan, predictions: Array) -> tuple[float, float]:
     """Return the part of a constant's loss that the predictions remove, and its standard error."""
-    target, predicted, weights = own_rows(nuisance, sample, predictions)
-    probability, clip = is_probability(nuisance), plan.config.clipping_threshold
-    constant = _row_losses(target, np.average(target, weights=weights), probability, clip)
+    judged = Judged.of(nuisance, sample, predictions)
+    target, predicted, weights = judged
     if target.min() == target.max():
         return 0.0, 0.0
-    saved = constant - _row_losses(target, predicted, probability, clip).mean(axis=0)
-    share = np.full(len(target), 1 / len(target)) if weights is None else weights / weights.sum()
-    base, gain = float(share @ constant), float(share @ saved)
-    return gain / base, float(np.linalg.norm(share * (saved - gain) / base))
+    clip = plan.config.clipping_threshold
+    constant_losses = _row_losses(target, np.average(target, weights=weights), nuisance.is_probability, clip)
+    saved = constant_losses - _row_losses(target, predicted, nuisance.is_probability, clip).mean(axis=0)
+    shares = judged.shares
+    constant_loss = float(shares @ constant_losses)
+    mean_saved = float(shares @ saved)
+    return mean_saved / constant_loss, float(np.linalg.norm(shares * (saved - mean_saved) / constant_loss))
 
 
 def clipped(key: str, sample: Sample, plan: Plan, predictions: Array) -> float:
     """Return how many rows' probabilities are at or beyond the clipping threshold, on average over repetitions."""
+    if key in plan.known:
+        return 0.0
     threshold = plan.config.clipping_threshold
-    extreme = (predictions <= threshold) | ((predictions >= 1 - threshold) & (plan.table[key].role != "ml_c"))
-    return 0.0 if key in plan.known else float(extreme[sample.rows()].sum() / predictions.shape[1])
+    extreme = predictions <= threshold
+    # The score divides by the probability of being seen, but never by its complement.
+    if not plan.table[key].is_response:
+        extreme |= predictions >= 1 - threshold
+    return float(extreme[sample.rows()].sum() / predictions.shape[1])
 
 
 def quality_warnings(sample: Sample, plan: Plan, predictions: dict[str, Array]) -> list[Note]:
@@ -88,10 +106,10 @@ def quality_warnings(sample: Sample, plan: Plan, predictions: dict[str, Array]) 
     for key, nuisance in plan.table.items():
         learned = nuisance.learner is not None or key in plan.external
         # The noise of single bins averages out of a hazard's sums, so their loss is no cause for alarm.
-        if not learned or not is_probability(nuisance) or nuisance.shape:
+        if not learned or not nuisance.is_probability or nuisance.is_hazard:
             continue
         # Against confounding, "auto" fits an outcome more closely than is best for prediction.
-        if nuisance.role == "ml_g" and _uses_auto(nuisance, plan):
+        if nuisance.is_outcome and _uses_auto(nuisance, plan):
             continue
         gain, error = gain_over_constant(nuisance, sample, plan, predictions[key])
         if gain < -max(0.05, 3 * error) and _total_excess(nuisance, sample, plan, predictions[key]) > _LEAST_EXCESS:
@@ -116,8 +134,8 @@ def _total_excess(nuisance: Nuisance, sample: Sample, plan: Plan, predictions: A
             if counted[training].any():
                 constants[test, rep] = sample.mean(target, training[counted[training]])
     clip = plan.config.clipping_threshold
-    observed, predicted, weights = own_rows(nuisance, sample, predictions)
-    constant = own_rows(nuisance, sample, constants)[1]
+    observed, predicted, weights = Judged.of(nuisance, sample, predictions)
+    constant = Judged.of(nuisance, sample, constants).predicted
     excess = _row_losses(observed, predicted, True, clip) - _row_losses(observed, constant, True, clip)
     effective_rows = len(observed) if weights is None else weights.sum() ** 2 / (weights @ weights)
     return float(effective_rows * np.average(excess.mean(axis=0), weights=weights))

@@ -1,7 +1,6 @@
 """The mean of the outcome in a cell."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 from doubleml_pce._types import Array
 from doubleml_pce.adapters.sklearn_api import classifies
@@ -13,8 +12,8 @@ from doubleml_pce.nuisance.base import Nuisance
 class OutcomeMean(Nuisance):
     """E[Y | Z = z, S = s, X], learned from the rows of the cell whose outcome is seen."""
 
-    role: ClassVar[str] = "ml_g"
-    is_outcome: ClassVar[bool] = True
+    role = "ml_g"
+    is_outcome = True
 
     @property
     def is_probability(self) -> bool:

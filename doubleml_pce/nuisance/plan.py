@@ -4,28 +4,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 from doubleml.utils import PSProcessorConfig
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce._limits import Limit
 from doubleml_pce._stored import Stored
-from doubleml_pce._text import count
 from doubleml_pce._types import Array, Cell, Splits
-from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.adapters.boosters import cloneable
-from doubleml_pce.adapters.estimator_kinds import final_estimators
-from doubleml_pce.adapters.routing import weight_argument
-from doubleml_pce.adapters.sklearn_api import is_parametric, members, resolve
+from doubleml_pce.adapters.sklearn_api import members, resolve
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
 from doubleml_pce.design.design import Design
-from doubleml_pce.design.folds import unseen_level_warnings
 from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.design.outcome import CensoredTime
-from doubleml_pce.learners._base import BuiltInLearner
-from doubleml_pce.learners._encoding import categorical_positions
-from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.nuisance.attrition import ResponseProbability, response_probability
 from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.hazards import CensoringHazard, hazards
@@ -75,6 +64,11 @@ class Plan(Stored):
         """The models of who is seen, or is followed to the horizon."""
         kinds = (ResponseProbability, CensoringHazard)
         return [nuisance for nuisance in self.table.values() if isinstance(nuisance, kinds)]
+
+    def is_learned(self, key: str) -> bool:
+        """Say whether a learner is trained for a nuisance: it is not known, a plain mean or predicted externally."""
+        nuisance = self.table[key]
+        return nuisance.known is None and nuisance.learner is not None and key not in self.external
 
     def all_learners(self) -> list[Any]:
         """Return the estimator of every learned nuisance, with lists of learners taken apart."""
@@ -181,86 +175,3 @@ def _as_given(given: Any) -> Any:
     if isinstance(given, str):
         return given
     return cloneable(given)
-
-
-def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:
-    """Refuse a learner that would have to ignore the sampling weights."""
-    if sample.weights is None or np.ptp(sample.weights[sample.rows()]) == 0:
-        return
-    for key, estimator in ((key, each) for key, learner in estimators.items() for each in members(learner)):
-        if estimator is not None and weight_argument(estimator) is None:
-            raise TypeError(
-                f"The data have sampling weights, but {_without_weights(estimator)}, the learner of {key}, takes no "
-                "sample_weight. Use one that does, such as 'auto', or pass external predictions."
-            )
-
-
-def _without_weights(estimator: Any) -> str:
-    """Name an estimator, or the step or candidate inside it that takes no weights."""
-    name = type(estimator).__name__
-    for final in final_estimators(estimator):
-        if final is not estimator and weight_argument(final) is None:
-            return f"{type(final).__name__} in {name}"
-    return name
-
-
-def require_width(sample: Sample, plan: Plan) -> None:
-    """Refuse more columns than ``"glm"`` or ``"gam"`` can hold a square matrix of."""
-    learners = {type(each): each for learner in plan.estimators.values() for each in members(learner)}
-    linear = [each for each in learners.values() if isinstance(each, BUILT_IN["glm"] + BUILT_IN["gam"])]
-    if not linear or sample.partitioned:
-        return
-    sizes = sorted(sample.x.iloc[:, j].nunique() for j in categorical_positions(sample.x))
-    for learner in linear:
-        absorbs = type(learner) in BUILT_IN["glm"]
-        Limit.LEVELS.require(max(sizes, default=0) * absorbs, "The largest factor")
-        dummies = sum(min(size, learner._most_levels or size) for size in sizes[: len(sizes) - absorbs])
-        Limit.COLUMNS.require(sample.x.shape[1] - len(sizes) + dummies, "The table")
-
-
-def _level_warnings(sample: Sample, estimators: list[Any]) -> list[Note]:
-    """Warn of factors with more levels than a built-in learner gives coefficients to."""
-    limited = [learner for learner in estimators if isinstance(learner, BuiltInLearner) and learner._most_levels]
-    if not limited:
-        return []
-    most = min(learner._most_levels or 0 for learner in limited)
-    codes = dict(factors(sample.x))
-    if codes and all(isinstance(learner, BUILT_IN["auto"]) for learner in limited):
-        # "auto" adjusts for every level of the largest factor.
-        del codes[max(codes, key=lambda name: codes[name].max())]
-    messages = []
-    for name, levels in codes.items():
-        sizes = np.sort(np.bincount(levels, sample.rows()))[::-1]
-        # Levels of a few rows are mostly unseen in training, which has a warning of its own.
-        beyond = int(sizes[most:][sizes[most:] >= LEAST_ROWS / 4].sum())
-        if beyond > TOLERATED * sizes.sum():
-            messages.append(
-                Symptom.UNSEEN_LEVELS(
-                    f"{name!r} has {np.count_nonzero(sizes):,} levels, and the learner adjusts for the {most} most "
-                    f"common, which leaves out {count(beyond, 'row')}. Merge levels, or use 'glm'."
-                )
-            )
-    return messages
-
-
-def plan_warnings(sample: Sample, plan: Plan) -> list[Note]:
-    """Warn of settings under which the intervals would not hold."""
-    learned = [key for key, estimator in plan.estimators.items() if key not in plan.external and estimator is not None]
-    messages = unseen_level_warnings(sample, plan.splits) if learned else []
-    messages += _level_warnings(sample, [each for key in learned for each in members(plan.estimators[key])])
-    flexible = [key for key in learned if not all(map(is_parametric, members(plan.estimators[key])))]
-    if flexible and len(plan.splits[0]) == 1:
-        messages.append(
-            Symptom.NO_CROSS_FITTING(
-                f"with one fold, {', '.join(flexible)} predict the rows that they were trained on, so the intervals "
-                "may be too narrow. Use n_folds=5, or 'glm'."
-            )
-        )
-    if plan.config.calibration_method and sample.weights is not None and TREATMENT in plan.estimators:
-        messages.append(
-            Symptom.IGNORED(
-                "DoubleML's calibration of the propensity takes no sampling weights. If the weights depend on the "
-                "treatment, leave calibration_method out."
-            )
-        )
-    return messages

@@ -1,7 +1,7 @@
 """The distribution of the intermediate variable in an arm."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Sample
@@ -16,7 +16,7 @@ class PrincipalScore(Nuisance):
     If S has two levels, ``s`` is left out, and this is P(S = 1 | Z = z, X).
     """
 
-    role: ClassVar[str] = "ml_r"
+    role = "ml_r"
 
     @property
     def _level_reached(self) -> int:

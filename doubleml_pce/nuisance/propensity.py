@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ _ROUNDING = 0.0005
 class Propensity(Nuisance):
     """P(Z = z | Z is 0 or z, X). With two arms, ``z`` is left out, and this is P(Z = 1 | X)."""
 
-    role: ClassVar[str] = TREATMENT
+    role = TREATMENT
 
     @property
     def _treatment(self) -> int:

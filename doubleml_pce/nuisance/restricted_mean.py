@@ -1,6 +1,6 @@
 """Reduce fitted hazards to what the score needs: one mean, one chance of being followed and one residual a row."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import entr
@@ -8,68 +8,106 @@ from scipy.special import entr
 from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.keys import key_of, residual_key
-from doubleml_pce.nuisance.hazards import Hazard
+from doubleml_pce.nuisance.hazards import EventHazard, Hazard, cause_key
 from doubleml_pce.nuisance.losses import EDGE
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.scores.censoring import Payoff, expected, residual_sums, staying
 
 
-def _hazard(entry: Any, sample: Sample, plan: Plan, raw: dict[str, Array], rep: int) -> tuple[Array, Array]:
-    """Return a table of hazards by bin, and each row's line in it. Without covariates a fold needs only one line."""
-    if not entry.closed_form:
-        return raw[entry.key][:, rep], np.arange(len(sample))
-    which = np.empty(len(sample), dtype=int)
-    for number, (_, test) in enumerate(plan.splits[rep]):
-        which[test] = number
-    return np.array([entry.frequencies(sample, training) for training, _ in plan.splits[rep]]), which
+class _HazardTable(NamedTuple):
+    """Hazards with one column a bin. Without covariates, all rows of a fold share one line of the table."""
+
+    values: Array
+    line_of_row: Array
+
+
+def _hazard(plan: Plan, key: str) -> Hazard:
+    hazard = plan.table[key]
+    assert isinstance(hazard, Hazard)
+    return hazard
+
+
+def _table(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Array], rep: int) -> _HazardTable:
+    if not hazard.closed_form:
+        return _HazardTable(raw[hazard.key][:, rep], np.arange(len(sample)))
+    fold_of_row = np.empty(len(sample), dtype=int)
+    by_fold = []
+    for fold, (training, test) in enumerate(plan.splits[rep]):
+        fold_of_row[test] = fold
+        by_fold.append(hazard.frequencies(sample, training))
+    return _HazardTable(np.array(by_fold), fold_of_row)
 
 
 def reduce_cell(
     sample: Sample, plan: Plan, raw: dict[str, Array], cell: Cell, payoffs: list[Payoff]
 ) -> list[dict[str, Array]]:
-    """Return a cell's predictions for each outcome: Q_0, G_K and the sum in the residual, one column a repetition."""
-    keys = key_of("ml_g", *cell), key_of("ml_c", *cell), residual_key(cell)
-    event: Any = plan.table[keys[0]]
-    grid, rows, codes = event.grid, np.flatnonzero(event.rows(sample)), np.asarray(sample.event)
-    at_risk, ended = grid.follow(sample.y[rows], codes[rows])
-    reduced = [{key: np.zeros((len(sample), len(plan.splits)), order="F") for key in keys} for _ in payoffs]
-    for rep in range(len(plan.splits)):
-        (hazard, which), (lost, _) = (_hazard(plan.table[key], sample, plan, raw, rep) for key in keys[:2])
-        cause = plan.table.get(f"{keys[0]} cause")
-        share = 1.0 if cause is None else _hazard(cause, sample, plan, raw, rep)[0]
-        followed, (lines, own) = staying(lost), np.unique(which[rows], return_inverse=True)
+    """Return a cell's predictions for each outcome: Q_0, G_K and the sum in the residual, one column a repetition.
+
+    ``raw`` holds the predicted hazards of every bin.
+    """
+    event = _hazard(plan, key_of("ml_g", *cell))
+    censoring = _hazard(plan, key_of("ml_c", *cell))
+    grid = event.grid
+    rows = np.flatnonzero(event.rows(sample))
+    n_bins_at_risk, has_event = event.follow(sample, rows)
+    n_rep = len(plan.splits)
+    keys = (event.key, censoring.key, residual_key(cell))
+    by_payoff = [{key: np.zeros((len(sample), n_rep), order="F") for key in keys} for _ in payoffs]
+
+    for rep in range(n_rep):
+        hazards, line_of_row = _table(event, sample, plan, raw, rep)
+        followed = staying(_table(censoring, sample, plan, raw, rep).values)
+        cause_shares: float | Array = 1.0
+        if cause_key(*cell) in plan.table:
+            cause_shares = _table(_hazard(plan, cause_key(*cell)), sample, plan, raw, rep).values
+        # Only the cell's rows have a residual, so only their lines are summed.
+        lines, position = np.unique(line_of_row[rows], return_inverse=True)
         clipped = np.maximum(followed[lines], plan.config.clipping_threshold)
-        for payoff, found in zip(payoffs, reduced, strict=True):
-            q = expected(hazard, share * grid.means(payoff.at(grid.times)), payoff.otherwise)
-            paid = payoff.at(sample.y[rows]) * (payoff.cause is None or codes[rows] == payoff.cause)
-            found[keys[0]][:, rep], found[keys[1]][:, rep] = q[which, 0], followed[which, -1]
-            found[keys[2]][rows, rep] = residual_sums(q[lines], clipped, own, at_risk, ended, paid)
-    return reduced
+
+        for payoff, predictions in zip(payoffs, by_payoff, strict=True):
+            q = expected(hazards, cause_shares * grid.means(payoff.at(grid.times)), payoff.otherwise)
+            paid = payoff.at(sample.y[rows])
+            if payoff.cause is not None:
+                paid = paid * (np.asarray(sample.event)[rows] == payoff.cause)
+            residuals = residual_sums(q[lines], clipped, position, n_bins_at_risk, has_event, paid)
+            predictions[event.key][:, rep] = q[line_of_row, 0]
+            predictions[censoring.key][:, rep] = followed[line_of_row, -1]
+            predictions[residual_key(cell)][rows, rep] = residuals
+    return by_payoff
 
 
 def reduced(
     sample: Sample, plan: Plan, raw: dict[str, Array]
 ) -> tuple[dict[str, Array], dict[str, tuple[Array, float]]]:
     """Return the predictions for the restricted mean time in place of any hazards, and their losses and gains."""
-    entries = [entry for entry in plan.table.values() if isinstance(entry, Hazard)]
+    hazards = [nuisance for nuisance in plan.table.values() if isinstance(nuisance, Hazard)]
+    # A hazard in closed form has no predictions yet, but keeps its place in the order of the table.
     predictions = {key: raw.get(key, np.empty(0)) for key in plan.table}
-    for entry in entries:
-        if entry.role == "ml_g":
-            cell = entry.levels[0], entry.levels[1]
-            predictions |= reduce_cell(sample, plan, raw, cell, [entry.grid.restricted_time])[0]
-    return raw | predictions, {entry.key: _judge(entry, sample, plan, raw) for entry in entries}
+    for hazard in hazards:
+        if isinstance(hazard, EventHazard):
+            z, s = hazard.levels
+            [of_cell] = reduce_cell(sample, plan, raw, (z, s), [hazard.grid.restricted_time])
+            predictions |= of_cell
+    losses = {hazard.key: _loss_and_gain(hazard, sample, plan, raw) for hazard in hazards}
+    return raw | predictions, losses
 
 
-def _judge(entry: Hazard, sample: Sample, plan: Plan, raw: dict[str, Array]) -> tuple[Array, float]:
-    """Return the log loss over all lines and the gain over a constant, without writing the lines out."""
-    rows = np.flatnonzero(entry.rows(sample))
-    (_, stop, hit), weights = entry.spans(sample, rows), sample.weigh(np.ones(len(sample)))[rows]
-    lines, losses = max(float(weights @ stop), 1e-300), np.empty((len(plan.splits), 1))
+def _loss_and_gain(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Array]) -> tuple[Array, float]:
+    """Return the log loss over all records and the gain over a constant, without writing the records out."""
+    rows = np.flatnonzero(hazard.rows(sample))
+    _, stop, hit = hazard.spans(sample, rows)
+    weights = sample.weigh(np.ones(len(sample)))[rows]
+    n_records = max(float(weights @ stop), 1e-300)
+    losses = np.empty((len(plan.splits), 1))
     for rep in range(len(plan.splits)):
-        hazard, which = _hazard(entry, sample, plan, raw, rep)
-        used, own = np.unique(which[rows], return_inverse=True)
-        hazard = np.clip(hazard[used], EDGE, 1 - EDGE)
-        quiet = np.c_[np.zeros(len(used)), np.cumsum(np.log1p(-hazard), axis=1)]
-        losses[rep] = -weights @ (quiet[own, stop - hit] + hit * np.log(hazard[own, stop - 1])) / lines
-    rate = weights @ hit / lines
-    return losses, float(1 - losses.mean() / (entr(rate) + entr(1 - rate))) if 0 < rate < 1 else 0.0
+        values, line_of_row = _table(hazard, sample, plan, raw, rep)
+        lines, position = np.unique(line_of_row[rows], return_inverse=True)
+        values = np.clip(values[lines], EDGE, 1 - EDGE)
+        log_no_hit_before = np.c_[np.zeros(len(lines)), np.cumsum(np.log1p(-values), axis=1)]
+        log_likelihoods = log_no_hit_before[position, stop - hit] + hit * np.log(values[position, stop - 1])
+        losses[rep] = -weights @ log_likelihoods / n_records
+    rate = weights @ hit / n_records
+    if not 0 < rate < 1:
+        return losses, 0.0
+    constant_loss = entr(rate) + entr(1 - rate)
+    return losses, float(1 - losses.mean() / constant_loss)

@@ -28,27 +28,26 @@ _SHARED_KINDS = (OutcomeMean, PrincipalScore, ResponseProbability, EventHazard, 
 class _OfMembers(Nuisance):
     """A nuisance that has the rows of all its members, and is otherwise of their kind."""
 
-    role: ClassVar[str]  # OLD
     members: tuple[Nuisance, ...]
 
     @property
-    def role(self) -> str:  # type: ignore[override]  # noqa: F811
+    def role(self) -> str:
         return self.members[0].role
 
     @property
-    def is_outcome(self) -> bool:  # type: ignore[override]
+    def is_outcome(self) -> bool:
         return self.members[0].is_outcome
 
     @property
-    def is_response(self) -> bool:  # type: ignore[override]
+    def is_response(self) -> bool:
         return self.members[0].is_response
 
     @property
-    def is_hazard(self) -> bool:  # type: ignore[override]
+    def is_hazard(self) -> bool:
         return self.members[0].is_hazard
 
     @property
-    def may_be_constant(self) -> bool:  # type: ignore[override]
+    def may_be_constant(self) -> bool:
         return self.members[0].may_be_constant
 
     @property
@@ -139,9 +138,6 @@ def with_shared_models(sample: Sample, plan: Plan) -> Plan:
     for family in by_target.values():
         table |= _shared_model_and_views(sample, plan, family)
     return replace(plan, table=table)
-
-
-pooled = with_shared_models  # OLD
 
 
 def _is_by_cell(nuisance: Nuisance) -> bool:

@@ -18,7 +18,6 @@ from doubleml_pce.data.read.covariates import columns_like
 from doubleml_pce.design.design import MIN_CELL
 from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.inference.fit import Fit
-from doubleml_pce.nuisance.losses import is_probability
 from doubleml_pce.plots.checks import plot_balance
 from doubleml_pce.plots.style import pretty
 from doubleml_pce.report.blocks import Block, Figure, Items, Table, number
@@ -126,7 +125,7 @@ def learners(results: Results) -> Iterator[Block]:
     fit = results.fit
     rows = {
         entry.describe(fit.sample): [
-            "log loss" if is_probability(entry) else "RMSE",
+            "log loss" if entry.is_probability else "RMSE",
             np.median(results.loss[key]),
             f"{round(100 * fit.gain(key), 1) + 0:.1f} %",
         ]

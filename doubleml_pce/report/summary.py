@@ -17,7 +17,6 @@ from doubleml_pce.data.sites import find_sites
 from doubleml_pce.design.design import Design
 from doubleml_pce.inference.estimates import html_table
 from doubleml_pce.inference.robust import format_set
-from doubleml_pce.nuisance.losses import is_probability
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 from doubleml_pce.scores.score import PCEScore
@@ -114,7 +113,7 @@ def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str
         for key in plan.estimators:
             stacked = [f"{name} {weight:.2f}" for (of, name), (weight, _) in results.candidates.items() if of == key]
             remark = " (external)" if key in plan.external else f" (weights: {', '.join(stacked)})" * bool(stacked)
-            measure = "Log Loss" if is_probability(plan.table[key]) else "RMSE"
+            measure = "Log Loss" if plan.table[key].is_probability else "RMSE"
             if key in results.trained:
                 own = int(plan.table[key].rows(results.fit.sample).sum())
                 remark += f" (trained on folds of {results.trained[key]:,} of its {own:,} rows)"

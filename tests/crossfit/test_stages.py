@@ -9,13 +9,13 @@ from simulation import fit
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
-from doubleml_pce.adapters.lines import Lines
+from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.crossfit.jobs import cross_fit
-from doubleml_pce.nuisance.base import Nuisance
+from doubleml_pce.nuisance.outcome_mean import OutcomeMean
 
 
 @dataclass(frozen=True, eq=False)
-class GivenMediator(Nuisance):
+class GivenMediator(OutcomeMean):
     key = "given m"
 
     def features(self, sample):
@@ -23,11 +23,11 @@ class GivenMediator(Nuisance):
 
 
 @dataclass(frozen=True, eq=False)
-class NestedMean(Nuisance):
+class NestedMean(OutcomeMean):
     key, needs = "nested", ("given m",)
 
-    def lines(self, sample, rows, earlier, seed):
-        return Lines(rows, earlier.predict("given m", rows))
+    def training_set(self, sample, rows, fitted_fold, seed):
+        return TrainingSet(rows, fitted_fold.predict("given m", rows))
 
 
 @pytest.mark.xdist_group("dask")
@@ -35,7 +35,7 @@ class NestedMean(Nuisance):
 def test_a_later_stage_learns_from_the_same_folds_earlier_model(df, backend, request):
     pce, frame = fit(df, n_rep=2), df.assign(m=df["a"] * df["b"])
     record = pce._results.fit
-    table = [NestedMean("ml_g", 0, 0, LinearRegression()), GivenMediator("ml_g", 1, 1, LinearRegression())]
+    table = [NestedMean(0, 0, LinearRegression()), GivenMediator(1, 1, LinearRegression())]
     if backend == "dask":
         request.getfixturevalue("client")
     with joblib.parallel_config(backend=backend):
@@ -50,7 +50,7 @@ def test_a_later_stage_learns_from_the_same_folds_earlier_model(df, backend, req
 
 def test_a_seed_follows_the_key_and_not_the_table(df):
     record, forest = fit(df)._results.fit, RandomForestRegressor(3)
-    entries = [GivenMediator("ml_g", 1, 1, forest), Nuisance("ml_g", 1, 1, forest), Nuisance("ml_g", 0, 0, forest)]
+    entries = [GivenMediator(1, 1, forest), OutcomeMean(1, 1, forest), OutcomeMean(0, 0, forest)]
     whole = cross_fit(record.sample, record.plan.with_entries(entries)).predictions
     for entry in entries:
         alone = cross_fit(record.sample, record.plan.with_entries([entry])).predictions

@@ -110,9 +110,7 @@ class _Curves:
         entries = [fit.plan.table[key_of(role, *cell)] for role in ("ml_g", "ml_c") for cell in cells]
         if self.cause is not None:
             entries += [
-                CauseShare(
-                    "ml_g", *cell, fit.plan.table[key_of("ml_g", *cell)].learner, grid=fit.design.grid, cause=self.cause
-                )
+                CauseShare(*cell, fit.plan.table[key_of("ml_g", *cell)].learner, grid=fit.design.grid, cause=self.cause)
                 for cell in cells
             ]
         plan = fit.plan.with_entries(entries)

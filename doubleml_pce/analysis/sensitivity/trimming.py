@@ -123,7 +123,7 @@ def _entry(fit: Fit, cell: Cell, kind: str, values: Array) -> Derived:
     key, y = key_of("ml_g", *cell), fit.sample.names.y
     about = f"the spread of {y}" if kind == "spread" else f"{y} {kind} a threshold"
     learner = None if cell in fit.design.thin else fit.plan.regressor(fit.sample)
-    return Derived("ml_g", *cell, learner, name=f"{key}_{kind}", about=about, values=values, like=key)
+    return Derived(*cell, learner, name=f"{key}_{kind}", about=about, values=values, like=key)
 
 
 def _spreads(fit: Fit, rep: int, shared: dict[Cell, SharedCell]) -> dict[Cell, Array]:
