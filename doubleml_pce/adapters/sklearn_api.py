@@ -193,7 +193,9 @@ def with_step(x: Any, step: Array | None) -> Any:
     return x
 
 
-def train_on(estimator: Any, lines: TrainingSet, x: Any, weights: Array | None, groups: Array | None, **keywords: Any) -> Any:
+def train_on(
+    estimator: Any, lines: TrainingSet, x: Any, weights: Array | None, groups: Array | None, **keywords: Any
+) -> Any:
     """Fit an estimator to lines, given the features, weights and clusters of all rows."""
     weights, groups = (None if each is None else each[lines.rows] for each in (weights, groups))
     keywords |= {} if lines.since is None else {"since": lines.since}

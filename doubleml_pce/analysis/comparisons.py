@@ -3,8 +3,9 @@
 All comparisons have influence values for the same rows, so joined estimates allow for the shared control.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import singledispatch
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -22,51 +23,75 @@ def across(fit: Fit, analysis: Callable[..., Result], *args: Any) -> Result:
     """Return the analysis of a single comparison as it is, and those of several joined by :func:`join`."""
     if len(fit.comparisons) == 1:
         return analysis(fit, *args)
-    results, given = {}, {}
-    for label, own in fit.comparisons.items():
-        with holding() as given[label]:
-            results[label] = analysis(own, *args)
-    warn(join_messages(given, fit.sample.names))
-    return join(next(iter(results.values())), results, fit.sample.names)
+    results = {}
+    messages = {}
+    for label, comparison in fit.comparisons.items():
+        with holding() as held:
+            results[label] = analysis(comparison, *args)
+        messages[label] = held
+    warn(join_messages(messages, fit.sample.names))
+    first = next(iter(results.values()))
+    return join(first, results, fit.sample.names)
 
 
-def labelled_strata(fit: Fit, of: Callable[[Fit], Iterable[str]] = lambda own: own.strata) -> list[Any]:
-    """Return the strata as the results' index has them: with several arms, each with its comparison."""
-    several = len(fit.comparisons) > 1
-    return [(label, u) if several else u for label, own in fit.comparisons.items() for u in of(own)]
+def labelled_strata(fit: Fit, of: Callable[[Fit], Iterable[str]] = attrgetter("strata")) -> list[Hashable]:
+    """Return the strata as the results' index has them: with several arms, as pairs (comparison, stratum).
+
+    ``of`` picks the strata of one comparison. By default they are those whose effects are reported.
+    """
+    has_several = len(fit.comparisons) > 1
+    labels: list[Hashable] = []
+    for label, comparison in fit.comparisons.items():
+        for stratum in of(comparison):
+            labels.append((label, stratum) if has_several else stratum)
+    return labels
 
 
 def join_messages(by_comparison: Mapping[Any, Iterable[Note]], names: Names) -> list[Note]:
-    """Give a note that all comparisons share once, and say of any other which it is about."""
+    """Give a note that all comparisons share once, and say of any other which comparison it is about."""
     listed = {label: list(notes) for label, notes in by_comparison.items()}
     joined_notes = []
     for label, notes in listed.items():
         for note in notes:
-            is_shared = all(note in others for others in listed.values())
-            joined_notes.append(note if is_shared else note.for_comparison(f"{names.z}={label}", label))
+            if all(note in others for others in listed.values()):
+                joined_notes.append(_for_all_comparisons(note, listed))
+            else:
+                joined_notes.append(note.for_comparison(f"{names.z}={label}", label))
     return list(dict.fromkeys(joined_notes))
+
+
+def _for_all_comparisons(note: Note, by_comparison: Mapping[Any, list[Note]]) -> Note:
+    """Return a shared note with the same text, whose ``concerns`` are labels of the joined result."""
+    concerns: list[Hashable] = []
+    for label, notes in by_comparison.items():
+        twin = notes[notes.index(note)]
+        concerns += twin.for_comparison(str(label), label).concerns
+    return Note(note.symptom, note.detail, concerns=concerns, safe_detail=note.safe_detail)
 
 
 @singledispatch
 def join(first: Any, results: dict[Any, Any], names: Names) -> Any:
-    """Put together results like the first. By default they stay a dict by comparison."""
+    """Join the comparisons' results in the way that suits the type of the first. By default they stay a dict."""
     return results
 
 
 @join.register
-def _messages(first: list, results: dict[Any, list[Note]], names: Names) -> list[Note]:
+def _join_lists_of_notes(first: list, results: dict[Any, list[Note]], names: Names) -> list[Note]:
     return join_messages(results, names)
 
 
 @join.register
 def join_estimates(first: Estimates, results: dict[Any, Estimates], names: Names) -> Estimates:
-    """Put estimates under a first index level."""
-    return joined(results, tuple(join_messages({label: own.notes for label, own in results.items()}, names)))
+    """Stack the estimates, with the comparison as the first level of the index."""
+    notes = join_messages({label: result.notes for label, result in results.items()}, names)
+    return joined(results, tuple(notes))
 
 
 @join.register
 def join_tables(first: pd.DataFrame, results: dict[Any, pd.DataFrame], names: Names) -> pd.DataFrame:
-    """Put tables under a first index level."""
-    table = pd.concat(results.values()).set_axis(joined_index({label: own.index for label, own in results.items()}))
-    table.attrs = {name: max(own.attrs[name] for own in results.values()) for name in first.attrs}
+    """Stack the tables, with the comparison as the first level of the index."""
+    index = joined_index({label: result.index for label, result in results.items()})
+    table = pd.concat(results.values()).set_axis(index)
+    # The attributes count bootstrap draws, and the largest number of failures is the one to know.
+    table.attrs = {name: max(result.attrs[name] for result in results.values()) for name in first.attrs}
     return table

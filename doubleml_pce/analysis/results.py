@@ -1,6 +1,6 @@
-"""What a fit leaves behind."""
+"""The results of one fit: its estimates, its warnings, and what is worked out from them on request."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
+from doubleml_pce._warnings import Note
 from doubleml_pce.adapters.sklearn_api import built_in_name
 from doubleml_pce.analysis.checks.attrition import clipping_warnings
 from doubleml_pce.analysis.checks.audit import audit, failure_message
@@ -22,7 +23,8 @@ from doubleml_pce.analysis.sensitivity.confounding import Scenario
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
-from doubleml_pce.nuisance import losses as quality
+from doubleml_pce.inference.fit_losses import loss_of
+from doubleml_pce.nuisance.losses import quality_warnings
 
 
 class Results(Stored):
@@ -31,18 +33,21 @@ class Results(Stored):
     def __init__(
         self, raw: Fit, fitted: FittedNuisances, store_predictions: bool, store_models: bool, audited: bool
     ) -> None:
-        self.fit = fit = raw.reduced()
+        """Estimate and check the effects. With censored times, ``raw`` still holds the hazards of every time bin."""
+        fit = raw.reduced()
+        self.fit = fit
         self.store_predictions = store_predictions
-        self.shares = across(fit, lambda own: own.shares)
+        self.shares = across(fit, lambda comparison: comparison.shares)
         self.effects = across(fit, checked_effects)
-        self.candidates, self.trained = fitted.candidates, fitted.trained
+        self.candidates = fitted.candidates
+        self.trained = fitted.trained
         self.audit: pd.DataFrame | None = None
         self.auditor: Auditor | None = None
-        self.leftover: dict[Any, Leftover] = {}
+        self.leftover: dict[Hashable, Leftover] = {}
         learner_warnings = self._check_learners(raw) if audited else []
         self.messages = [
             *fitted.messages,
-            *quality.quality_warnings(fit.sample, fit.plan, fit.predictions),
+            *quality_warnings(fit.sample, fit.plan, fit.predictions),
             *clipping_warnings(fit),
             *learner_warnings,
             *across(fit, overlap_warnings),
@@ -50,21 +55,20 @@ class Results(Stored):
             *self.effects.notes,
         ]
         self.scenario: Scenario | None = None
-        self.models = None
-        if store_models:
-            self.models = {
-                key: {fit.sample.names.z: fitted.models.get(key, [None] * fit.n_rep)} for key in fit.plan.table
-            }
+        self.models = _models_by_treatment(fit, fitted) if store_models else None
 
-    def _check_learners(self, raw: Fit) -> list[str]:
+    def _check_learners(self, raw: Fit) -> list[Note]:
         """Audit the learners, estimate the bias that they leave, and return the warnings of both."""
         found = audit(raw, self.effects)
         self.audit = found.table
-        if len(raw.plan.splits[0]) > 1 and raw.sample.x.shape[1]:
+        is_cross_fitted = len(raw.plan.splits[0]) > 1
+        has_covariates = raw.sample.x.shape[1] > 0
+        if is_cross_fitted and has_covariates:
             self.auditor = Auditor(self.fit, found.stacked)
         try:
             self.leftover = leftover_bias(self.fit)
         except Exception as error:
+            # A check that fails must not cost the user the fit.
             return [*found.messages, failure_message(error)]
         return [*found.messages, *leftover_warnings(self.fit, self.leftover, self.effects)]
 
@@ -95,17 +99,24 @@ class Results(Stored):
         plan = self.fit.plan
         rows: dict[tuple[str, str], tuple[float, float]] = {}
         for key, learner in plan.estimators.items():
-            if learner is not None and key not in plan.external:
-                alone = {(key, built_in_name(learner) or type(learner).__name__): (1.0, self.loss[key].mean())}
-                rows |= {label: row for label, row in self.candidates.items() if label[0] == key} or alone
+            if learner is None or key in plan.external:
+                continue
+            stacked = {label: row for label, row in self.candidates.items() if label[0] == key}
+            if stacked:
+                rows |= stacked
+            else:
+                name = built_in_name(learner) or type(learner).__name__
+                rows[key, name] = (1.0, self.loss[key].mean())
         index = pd.MultiIndex.from_tuples(list(rows), names=["nuisance", "learner"])
         return pd.DataFrame(list(rows.values()), index=index, columns=["weight", "loss"], dtype=float)
 
     @cached_property
     def psi_elements(self) -> dict[str, Array]:
         """The two parts of the linear score."""
-        parts = [score_elements(own) for own in self.fit.comparisons.values()]
-        return {name: np.concatenate([own[name] for own in parts], axis=2) for name in parts[0]}
+        by_comparison = [score_elements(comparison) for comparison in self.fit.comparisons.values()]
+        return {
+            name: np.concatenate([elements[name] for elements in by_comparison], axis=2) for name in ("psi_a", "psi_b")
+        }
 
     @cached_property
     def predictions(self) -> dict[str, Array]:
@@ -116,13 +127,19 @@ class Results(Stored):
     def targets(self) -> dict[str, Array]:
         """Each nuisance's target, NaN outside its own rows."""
         sample = self.fit.sample
-        own = {
-            key: np.where(nuisance.rows(sample), nuisance.target(sample), np.nan)
-            for key, nuisance in self.fit.plan.table.items()
-        }
-        return {key: np.tile(values[:, None, None], (1, self.fit.n_rep, 1)) for key, values in own.items()}
+        targets = {}
+        for key, nuisance in self.fit.plan.table.items():
+            values = np.where(nuisance.rows(sample), nuisance.target(sample), np.nan)
+            targets[key] = np.tile(values[:, None, None], (1, self.fit.n_rep, 1))
+        return targets
 
     @cached_property
     def loss(self) -> dict[str, Array]:
         """Each nuisance's loss on its own rows."""
-        return {key: self.fit.loss(key) for key in self.fit.plan.table}
+        return {key: loss_of(self.fit, key) for key in self.fit.plan.table}
+
+
+def _models_by_treatment(fit: Fit, fitted: FittedNuisances) -> dict[str, dict[Hashable, list[Any]]]:
+    """Arrange the fitted learners as DoubleML does: by nuisance, by treatment column, and by repetition."""
+    treatment = fit.sample.names.z
+    return {key: {treatment: fitted.models.get(key, [None] * fit.n_rep)} for key in fit.plan.table}

@@ -10,17 +10,21 @@ from doubleml_pce.scores.strata import Monotonicity
 DESIGNS: dict[str, tuple[Callable[[Fit], bool], str]] = {
     "truncation": (lambda fit: fit.design.survivors_only, "under truncation by death"),
     "attrition": (lambda fit: fit.sample.has_gaps, "with attrition"),
-    "censoring": (lambda fit: fit.design.grid is not None, "with censored times (event_col)"),
+    "censoring": (lambda fit: fit.design.outcome.is_censored, "with censored times (event_col)"),
     "levels": (lambda fit: fit.design.ordered, "with more than two s_levels"),
     "arms": (lambda fit: fit.sample.names.n_arms > 2, "with more than two arms"),
     "clusters": (lambda fit: bool(fit.sample.clusters), "with clusters"),
     "weights": (lambda fit: fit.sample.weights is not None, "with weights"),
 }
 
-_EACH_OUTCOME = {"censoring": "It needs each row's outcome. Use survival() or incidence()."}
-_TWO_LEVELS = {"levels": "Recode S to two levels."}
-_CONFOUNDING = _TWO_LEVELS | {
-    **dict.fromkeys(["attrition", "censoring"], "A confounder could also decide who is seen, which its bound ignores."),
+_USE_CURVES = "It needs each row's outcome. Use survival() or incidence()."
+_CONFOUNDED_RESPONSE = "A confounder could also decide who is seen, which its bound ignores."
+
+_NEEDS_EVERY_OUTCOME = {"censoring": _USE_CURVES}
+_NEEDS_BINARY_S = {"levels": "Recode S to two levels."}
+_REFUSED_FOR_CONFOUNDING = _NEEDS_BINARY_S | {
+    "attrition": _CONFOUNDED_RESPONSE,
+    "censoring": _CONFOUNDED_RESPONSE,
     "arms": "Fit the control and one treatment.",
 }
 
@@ -33,26 +37,25 @@ REFUSED: dict[str, dict[str, str]] = {
         "truncation": "The LATE does not exist under truncation: it needs the outcome at every value of S. Report the "
         "survivors' effect, or fit without strata= if the outcome is defined for everyone."
     },
-    "compare_estimators": _EACH_OUTCOME | _TWO_LEVELS,
+    "compare_estimators": _NEEDS_EVERY_OUTCOME | _NEEDS_BINARY_S,
     "principal_scores": {},
     "profile": {},
-    "balance": _TWO_LEVELS,
+    "balance": _NEEDS_BINARY_S,
     "diagnostics": {},
     "under": {},
     "sensitivity": {},
-    "bounds": _TWO_LEVELS
-    | {"censoring": f"{_EACH_OUTCOME['censoring']} To relax principal ignorability, call sensitivity()."},
-    "sensitivity_analysis": _CONFOUNDING,
-    "sensitivity_benchmark": _CONFOUNDING,
+    "bounds": _NEEDS_BINARY_S | {"censoring": f"{_USE_CURVES} To relax principal ignorability, call sensitivity()."},
+    "sensitivity_analysis": _REFUSED_FOR_CONFOUNDING,
+    "sensitivity_benchmark": _REFUSED_FOR_CONFOUNDING,
     "mediation": {
         "attrition": "The mediators may decide who is seen. Impute the gaps, and combine the results with pool().",
         "censoring": "The mediators may decide who is censored, and the hazards do not see them.",
     },
     "gate": {},
     "cate": {},
-    "transformed": _EACH_OUTCOME,
-    "distribution": _EACH_OUTCOME,
-    "quantiles": _EACH_OUTCOME,
+    "transformed": _NEEDS_EVERY_OUTCOME,
+    "distribution": _NEEDS_EVERY_OUTCOME,
+    "quantiles": _NEEDS_EVERY_OUTCOME,
     "survival": {},
     "incidence": {},
 }
@@ -67,7 +70,7 @@ def require_support(fit: Fit, analysis: str) -> None:
 
 
 def require_ignorability(fit: Fit, what: str) -> None:
-    """Refuse an analysis that is not defined under a model for the outcome."""
+    """Refuse an analysis that is only defined under principal ignorability."""
     model = fit.score.outcome_model
     if model.departs():
         raise RefusalError(
@@ -77,22 +80,22 @@ def require_ignorability(fit: Fit, what: str) -> None:
 
 
 def require_respondents(fit: Fit, what: str) -> None:
-    """Refuse an analysis that needs those who were seen to stand for those who were not, in more than their mean."""
+    """Refuse an analysis that needs the distribution of the missing outcomes, if only their mean is assumed."""
     if fit.score.response_model and fit.score.response_model.departs():
         raise RefusalError(
-            f"{what} is not defined under {fit.score.response_model!r}, which only speaks of means. Fit without it, "
-            "and apply it to the effects with under()."
+            f"{what} is not defined under {fit.score.response_model!r}, which says how the mean changes, not the "
+            "distribution. Fit without it, and apply it to the effects with under()."
         )
 
 
 def require_plain_outcome(fit: Fit, what: str) -> None:
-    """Refuse an analysis that needs the outcomes seen in a cell to be like those of each stratum in it."""
+    """Refuse an analysis that takes the observed outcomes of a cell to be distributed as in each stratum in it."""
     require_respondents(fit, what)
     require_ignorability(fit, what)
 
 
 def require_monotonicity(fit: Fit, what: str) -> None:
-    """Refuse an analysis that is not defined under another model for the strata."""
+    """Refuse an analysis that is only defined under monotonicity."""
     if not isinstance(fit.score.strata_model, Monotonicity):
         raise RefusalError(
             f"{what} is only defined under monotonicity, not under {fit.score.strata_model!r}. Fit with the "

@@ -1,5 +1,6 @@
 """Recognise the study's design from its cells, and decide which strata it identifies."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
@@ -13,7 +14,7 @@ from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.design.keys import key_of, principal_score_key
 from doubleml_pce.design.outcome import CensoredTime, OutcomeKind, PlainOutcome
-from doubleml_pce.scores.attrition import GapResiduals
+from doubleml_pce.scores.attrition import AttritionResiduals
 from doubleml_pce.scores.censoring import TimeGrid
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, Layout, name_pairs
 from doubleml_pce.scores.residuals import Residuals
@@ -40,15 +41,17 @@ class Design(Stored):
     grid: TimeGrid | None = None
 
     @classmethod
-    def of(cls, sample: Sample, strata: Any) -> "Design":
+    def of(cls, sample: Sample, strata: str | Iterable[str] | None) -> "Design":
         """Read the design off a sample."""
         names = sample.names
-        counts = {cell: int(sample.rows(*cell).sum()) for cell in product(range(names.n_arms), range(names.n_levels))}
-        known = list(dict.fromkeys([*name_pairs(_labels(names)), COMPLIERS, DEFIERS]))
-        whole = cls(names, Layout({}), counts, not sample.exists.all(), _check_names(strata, known))
+        cells = product(range(names.n_arms), range(names.n_levels))
+        counts = {cell: int(sample.rows(*cell).sum()) for cell in cells}
+        known_strata = list(dict.fromkeys([*name_pairs(_labels(names)), COMPLIERS, DEFIERS]))
+        requested = _check_names(strata, known_strata)
+        whole = cls(names, Layout({}), counts, truncated=not sample.exists.all(), requested=requested)
         comparisons = list(whole.comparisons.values())
-        for own in comparisons:
-            own._refuse_skipped_levels()
+        for comparison in comparisons:
+            comparison._refuse_skipped_levels()
         return whole if len(comparisons) > 1 else comparisons[0]
 
     @property
@@ -79,7 +82,7 @@ class Design(Stored):
             return Residuals(self.layout, sample.z, sample.s, y, pi, p, mu)
         v = tuple(np.maximum(predictions[key_of("ml_c", z)], floor) for z in self.arms)
         c = {cell: self.outcome.response_probability(sample, cell, predictions, floor) for cell in modelled}
-        return GapResiduals(self.layout, sample.z, sample.s, y, pi, p, mu, seen=sample.seen, v=v, c=c)
+        return AttritionResiduals(self.layout, sample.z, sample.s, y, pi, p, mu, seen=sample.seen, v=v, c=c)
 
     def _probabilities_of_reaching(self, predictions: dict[str, Array]) -> dict[Cell, Array]:
         """Return P(S >= s | Z = z, X), the product of the continuation probabilities up to each level s."""
@@ -109,8 +112,10 @@ class Design(Stored):
     @property
     def survivors_only(self) -> bool:
         """Whether the outcome is not to be looked at where S is lowest."""
-        if self.truncated or self.requested is None:
-            return self.truncated
+        if self.truncated:
+            return True
+        if self.requested is None:
+            return False
         pairs = name_pairs(_labels(self.names))
         return all(min(pairs.get(stratum, (0,))) > 0 for stratum in self.requested)
 
@@ -121,7 +126,8 @@ class Design(Stored):
 
     def is_thin(self, z: int, rows: int) -> bool:
         """Say whether so many rows of an arm are a handful, and under a tenth of it."""
-        return rows < min(MIN_CELL, (sum(self.counts[z, s] for s in range(self.names.n_levels)) - rows) / 9)
+        rest_of_arm = sum(self.counts[z, s] for s in range(self.names.n_levels)) - rows
+        return rows < min(MIN_CELL, rest_of_arm / 9)
 
     @property
     def thin(self) -> list[Cell]:
@@ -135,9 +141,11 @@ class Design(Stored):
 
     def has_thin_cell(self, stratum: str) -> bool:
         """Say whether a stratum is seen in a thin cell."""
-        return any(self.is_thin(z, self.counts[z, s]) for z, s in self.layout.cells_of(stratum) if self.counts[z, s])
+        thin = self.thin
+        return any(cell in thin for cell in self.layout.cells_of(stratum))
 
     def _span(self, z: int) -> tuple[int, int]:
+        """Return the lowest and the highest level of S in an arm."""
         shown = [s for s in range(self.names.n_levels) if self.counts[z, s]]
         return shown[0], shown[-1]
 
@@ -147,7 +155,8 @@ class Design(Stored):
 
     def _refuse_skipped_levels(self) -> None:
         for z, s in self.empty:
-            if self._span(z)[0] < s < self._span(z)[1]:
+            lowest, highest = self._span(z)
+            if lowest < s < highest:
                 raise RefusalError(
                     f"0 rows have {self.names.cell(z, s)}, although that arm has levels below and above it. Merge "
                     "that level with a neighbour, and shorten s_levels."
@@ -157,7 +166,10 @@ class Design(Stored):
         """Return the strata whose share is not zero by assumption or by design."""
         if self.empty or self.ordered:
             self._require_possible(model)
-        return tuple(u for u in model.allowed(self.layout) if all(map(self.counts.get, self.layout.strata[u])))
+        return tuple(stratum for stratum in model.allowed(self.layout) if self._has_rows_in_both_arms(stratum))
+
+    def _has_rows_in_both_arms(self, stratum: str) -> bool:
+        return all(self.counts.get(cell) for cell in self.layout.strata[stratum])
 
     def _require_possible(self, model: StrataModel) -> None:
         """Refuse a model for the strata that the empty cells contradict, or that needs two levels."""
@@ -169,7 +181,9 @@ class Design(Stored):
                 "use StrataOddsRatio."
             )
         if isinstance(model, DefierRatio) and not model.monotonicity:
-            ruled_out, left = ("a finite xi", "np.inf") if moves.min() < 0 else ("xi > 0", "0")
+            is_decreasing = moves.min() < 0
+            ruled_out = "a finite xi" if is_decreasing else "xi > 0"
+            left = "np.inf" if is_decreasing else "0"
             raise RefusalError(
                 f"No row has {empty}: one-sided data rule out {ruled_out}. The only admissible value is {left}."
             )
@@ -185,54 +199,68 @@ class Design(Stored):
 
     def identified(self, model: StrataModel) -> tuple[str, ...]:
         """Return the strata whose effects are reported."""
-        present, allowed = self.present(model), model.allowed(self.layout)
-        whose = f" with {self.names.cell(self.layout.arms[1])}" * (self.names.n_arms > 2)
+        present = self.present(model)
+        in_arm = ""
+        if self.names.n_arms > 2:
+            in_arm = f" with {self.names.cell(self.layout.arms[1])}"
+        allowed = model.allowed(self.layout)
+
+        def obstacle(stratum: str) -> str:
+            return self._obstacle(stratum, model, allowed)
+
         if self.requested is None:
-            found = tuple(u for u in present if not self._obstacle(u, model, allowed))
+            found = tuple(stratum for stratum in present if not obstacle(stratum))
             if not found:
-                reasons = "; ".join(f"{u}: {self._obstacle(u, model, allowed)}" for u in self.layout.strata)
+                reasons = "; ".join(f"{stratum}: {obstacle(stratum)}" for stratum in self.layout.strata)
                 raise RefusalError(
-                    f"These data identify no stratum's effect{whose} ({reasons}). Check s_col and y_col."
+                    f"These data identify no stratum's effect{in_arm} ({reasons}). Check s_col and y_col."
                 )
             return found
         for stratum in self.requested:
-            if obstacle := self._obstacle(stratum, model, allowed):
+            if reason := obstacle(stratum):
                 remedy = "Leave it out of strata" if len(self.requested) > 1 else "Name another, or leave strata unset"
-                raise RefusalError(f"The effect for {stratum}{whose} cannot be estimated: {obstacle}. {remedy}.")
+                raise RefusalError(f"The effect for {stratum}{in_arm} cannot be estimated: {reason}. {remedy}.")
         return self.requested
 
     def _obstacle(self, stratum: str, model: StrataModel, allowed: tuple[str, ...]) -> str:
+        """Say why a stratum's effect cannot be estimated. The text is empty if it can be."""
         pairs = self.layout.pairs(stratum)
         if pairs[0] not in self.layout.strata:
             return "their cells have 0 rows"
         if pairs[0] not in allowed:
             return f"{model!r} rules them out"
-        # A pool can bear a thin cell, as long as some of its pairs have none.
-        for z, s in self.layout.cells_of(stratum) if len(pairs) == 1 or all(map(self.has_thin_cell, pairs)) else ():
-            if not self.counts[z, s] or self.is_thin(z, self.counts[z, s]):
-                return f"the cell {self.names.cell(z, s)} has {count(self.counts[z, s], 'row')}"
-        if self.truncated and any(s == 0 for _, s in self.layout.cells_of(stratum)):
+        cells = self.layout.cells_of(stratum)
+        # A union of strata can bear a thin cell, as long as some of its pairs have none.
+        if len(pairs) == 1 or all(map(self.has_thin_cell, pairs)):
+            for z, s in cells:
+                n_rows = self.counts[z, s]
+                if not n_rows or self.is_thin(z, n_rows):
+                    return f"the cell {self.names.cell(z, s)} has {count(n_rows, 'row')}"
+        if self.truncated and any(s == 0 for _, s in cells):
             return f"{self.names.y!r} is missing wherever {self.names.s}={self.names.level(0)} (truncation by death)"
         return ""
 
     def needed(self, model: StrataModel) -> list[Cell]:
         """Return the cells of all strata whose effects are reported."""
-        return sorted({c for own in self.comparisons.values() for c in own.layout.cells_of(*own.identified(model))})
+        cells: set[Cell] = set()
+        for comparison in self.comparisons.values():
+            cells.update(comparison.layout.cells_of(*comparison.identified(model)))
+        return sorted(cells)
 
     def strata_outside(self, cells: list[Cell], model: StrataModel) -> list[str]:
         """Return the strata that every comparison reports, and that none sees in any of the cells."""
-        by_comparison = [
-            [u for u in design.identified(model) if not set(cells) & set(design.layout.cells_of(u))]
-            for design in self.comparisons.values()
-        ]
-        return [u for u in by_comparison[0] if all(u in strata for strata in by_comparison)]
+        first, *others = (comparison._strata_outside(set(cells), model) for comparison in self.comparisons.values())
+        return [stratum for stratum in first if all(stratum in strata for strata in others)]
+
+    def _strata_outside(self, cells: set[Cell], model: StrataModel) -> list[str]:
+        return [stratum for stratum in self.identified(model) if cells.isdisjoint(self.layout.cells_of(stratum))]
 
 
 def _labels(names: Names) -> list[Any]:
     return [names.level(s) for s in range(names.n_levels)]
 
 
-def _check_names(strata: Any, known: list[str]) -> tuple[str, ...] | None:
+def _check_names(strata: str | Iterable[str] | None, known: list[str]) -> tuple[str, ...] | None:
     if strata is None:
         return None
     names = [strata] if isinstance(strata, str) else list(strata)

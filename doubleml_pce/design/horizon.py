@@ -28,24 +28,28 @@ def time_grid(sample: Sample, horizon: Any, n_bins: Any) -> TimeGrid | None:
                 "horizon is for censored times, but the data have no event_col. Name it, or leave horizon out."
             )
         return None
-    names, rows = sample.names, sample.rows() & sample.seen
+    rows = sample.rows() & sample.seen
+    last_time = sample.y[rows].max()
     horizon = in_days(horizon)
     if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < np.inf:
         raise RefusalError(
             f"With event_col, horizon must be a positive time up to which effects are estimated, but is {horizon!r}. "
-            f"The largest time in {names.y!r} is {sample.y[rows].max():g}."
+            f"The largest time in {sample.names.y!r} is {last_time:g}."
         )
-    times = sample.y[rows & (sample.event > 0)]
-    if not (times <= horizon).any():
-        first = (
-            f"The first is at {times.min():g}, and the last time is {sample.y[rows].max():g}."
-            if len(times)
-            else f"Check the codes in {names.event!r}."
+    event_times = sample.y[rows & (sample.event > 0)]
+    if not len(event_times):
+        raise RefusalError(f"No event occurs by horizon={horizon:g}. Check the codes in {sample.names.event!r}.")
+    if event_times.min() > horizon:
+        raise RefusalError(
+            f"No event occurs by horizon={horizon:g}. The first is at {event_times.min():g}, and the last time is "
+            f"{last_time:g}."
         )
-        raise RefusalError(f"No event occurs by horizon={horizon:g}. {first}")
+
+    in_time = event_times[event_times <= horizon]
     if not sample.x.shape[1]:
-        return TimeGrid.of(times[times <= horizon], float(horizon), None)
-    grid = TimeGrid.of(times[times <= horizon], float(horizon), int(n_bins))
+        # Without covariates every time gets a bin of its own, which gives the Kaplan-Meier estimator.
+        return TimeGrid.of(in_time, float(horizon), None)
+    grid = TimeGrid.of(in_time, float(horizon), int(n_bins))
     grid = fitted_to_censoring(grid, sample.y[rows], sample.event[rows])
     size = f"{len(sample):,} rows times {len(grid):,} bins"
     Limit.ROWS_TIMES_BINS.require(len(sample) * len(grid), f"A table of {size}")

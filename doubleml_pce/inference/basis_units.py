@@ -28,23 +28,16 @@ class BasisUnits(Units):
     ) -> "BasisUnits":
         """Find the units for an orthonormal ``basis``, whose coefficients ``back`` turns into the reported ones."""
         whitened = [basis @ _power(basis.T * mass @ basis, -0.5) * np.sqrt(mass)[:, None] for mass in masses]
-        forth, by_variable, matrices, df = np.linalg.inv(back), [], [], []
+        by_variable = []
+        matrices = []
+        df = []
         for name, codes in sample.clusters.items():
-            traces = np.array([np.bincount(codes, (rows**2).sum(axis=1)) for rows in whitened])
-            shares, own = traces / len(back), {}
-            for cluster in np.flatnonzero(traces.max(axis=0) > _SLIGHT):
-                control, treated = (rows.T @ rows for rows in (rows[codes == cluster] for rows in whitened))
-                shares[:, cluster] = [np.linalg.eigvalsh(hat)[-1] for hat in (control, treated)]
-                if shares[:, cluster].max() <= DOMINANT:
-                    larger = (control + treated + _power((control - treated) @ (control - treated), 0.5)) / 2
-                    own[int(cluster)] = back @ _power(np.eye(len(back)) - larger, -0.5) @ forth
+            shares, corrections = _leverages(codes, whitened, back)
             leverage = Leverage.of(codes, masses, partial(spread, name), shares)
-            # A coefficient's variance comes from the rows in proportion to its squared partial regressor.
-            spreads = ([np.bincount(codes, mass * (basis @ row) ** 2) for mass in masses] for row in back)
-            df.append([leverage.df(parts(np.array(own))) for own in spreads])
             by_variable.append(leverage)
-            matrices.append(own)
-        factors = tuple(each.factors for each in by_variable)
+            matrices.append(corrections)
+            df.append([leverage.df(_variance_shares(codes, masses, basis @ row)) for row in back])
+        factors = tuple(leverage.factors for leverage in by_variable)
         return cls(sample, np.min(df, axis=0), factors, row_factors(by_variable), tuple(matrices))
 
     def _cluster_sums(self, rows: Array) -> list[Array]:
@@ -55,6 +48,30 @@ class BasisUnits(Units):
             for cluster, matrix in matrices.items():
                 corrected[-1][:, cluster] = matrix @ sums[:, cluster]
         return corrected
+
+
+def _leverages(codes: Array, whitened: list[Array], back: Array) -> tuple[Array, dict[int, Array]]:
+    """Return each cluster's largest leverage in each arm, and the matrices that correct the notable clusters' sums."""
+    n_columns = len(back)
+    forth = np.linalg.inv(back)
+    traces = np.array([np.bincount(codes, (rows**2).sum(axis=1)) for rows in whitened])
+    shares = traces / n_columns
+    corrections = {}
+    for cluster in np.flatnonzero(traces.max(axis=0) > _SLIGHT):
+        in_cluster = [rows[codes == cluster] for rows in whitened]
+        control, treated = (rows.T @ rows for rows in in_cluster)
+        shares[:, cluster] = [np.linalg.eigvalsh(hat)[-1] for hat in (control, treated)]
+        if shares[:, cluster].max() <= DOMINANT:
+            # This is max(a, b) = (a + b + |a - b|) / 2, for matrices.
+            difference = control - treated
+            larger = (control + treated + _power(difference @ difference, 0.5)) / 2
+            corrections[int(cluster)] = back @ _power(np.eye(n_columns) - larger, -0.5) @ forth
+    return shares, corrections
+
+
+def _variance_shares(codes: Array, masses: Sequence[Array], partial_regressor: Array) -> Array:
+    """Return each cluster's share of a coefficient's variance, by arm. A row adds its squared partial regressor."""
+    return parts(np.array([np.bincount(codes, mass * partial_regressor**2) for mass in masses]))
 
 
 def _power(matrix: Array, exponent: float) -> Array:

@@ -1,6 +1,6 @@
 """The one result type."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from html import escape
 from typing import Any
 
@@ -21,7 +21,7 @@ from doubleml_pce.inference.maketables import Origin, Publishable
 from doubleml_pce.inference.proportions import Normal, Proportions
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_estimates
-from doubleml_pce.plots.style import Plot
+from doubleml_pce.plots.style import Panels, Plot
 
 _DEFAULT_DRAWS = 2000
 _RARE_REMARK = (
@@ -42,7 +42,7 @@ def bound_names(level: float = 0.95) -> list[str]:
     return [f"{100 * tail:.1f} %" for tail in ((1 - level) / 2, 1 - (1 - level) / 2)]
 
 
-def html_table(table: pd.DataFrame, title: str, notes: tuple[Note, ...] = ()) -> str:
+def html_table(table: pd.DataFrame, title: str, notes: Sequence[str] = ()) -> str:
     """Render a table for a notebook. Labels stay text: neither markup nor formulas."""
     body = table.to_html(float_format="{:.4g}".format, max_rows=60, border=0)
     lines = f"<p><small>{'<br>'.join(map(escape, notes))}</small></p>" if notes else ""
@@ -94,12 +94,22 @@ class Estimates(Stored, Publishable):
         notes: tuple[Note, ...] = (),
         proportions: Proportions | None = None,
     ) -> None:
+        self.index = index
+        self.title = title
+        self.notes = notes
+        self._influence = influence
+        self._made_from = origin
+        # Whether the values are logarithms of ratios, and whether a plot should mark "no effect".
+        self._log = log
+        self._effect = effect
         self._proportions = proportions
-        self.index, self.title, self.notes = index, title, notes
-        self._influence, self._made_from, self._log, self._effect = influence, origin, log, effect
-        names = [_label(label) for label in index]
         core = LazyCore(values, influence.standard_errors(), influence)
-        self._framework = Framework(core, [f"log {name}" for name in names] if log else names)
+        self._framework = Framework(core, [self._name_of(label) for label in index])
+
+    def _name_of(self, label: Hashable) -> str:
+        """Write a label of the index as text, on the scale of the tests."""
+        name = f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
+        return f"log {name}" if self._log else name
 
     @property
     def framework(self) -> DoubleMLFramework:
@@ -117,7 +127,8 @@ class Estimates(Stored, Publishable):
     def _origin(self) -> Origin | None:
         return self._made_from
 
-    def _shown(self, values: Any) -> Any:
+    def _shown(self, values: Array) -> Array:
+        """Turn values on the scale of the tests into those that are reported."""
         return np.exp(values) if self._log else values.copy()
 
     @property
@@ -228,7 +239,8 @@ class Estimates(Stored, Publishable):
         """Return p-values adjusted for multiple testing, by Romano and Wolf's method or any of statsmodels'."""
         if str(method).lower() in ("rw", "romano-wolf"):
             self._bootstrapped()
-        return self._as_normal().p_adjust(method)[0].set_axis(self.index).assign(thetas=self.coef)
+        table, _ = self._as_normal().p_adjust(method)
+        return table.set_axis(self.index).assign(thetas=self.coef)
 
     def contrast(self, weights: Mapping[Any, Any]) -> "Estimates":
         """Return a linear combination, given as ``{label: weight}``, or several, as ``{name: {label: weight}}``.
@@ -237,24 +249,32 @@ class Estimates(Stored, Publishable):
         """
         if not isinstance(weights, Mapping) or not weights:
             raise TypeError(f"weights must be a dict such as {{{self.index[0]!r}: 1, ...}}, but is {weights!r}.")
-        named = weights if all(isinstance(w, Mapping) for w in weights.values()) else {self._name(weights): weights}
-        labels, matrix = list(self.index), np.zeros((len(named), len(self.index)))
-        for row, combination in zip(matrix, named.values(), strict=True):
-            for label, weight in combination.items():
-                if labels.count(label) != 1:
-                    raise RefusalError(f"{label!r} does not name one of these estimates. {suggestion(label, labels)}")
-                if not np.isfinite(weight):
-                    raise RefusalError(f"The weight of {label!r} must be a finite number, but is {weight}.")
-                row[labels.index(label)] = weight
-        title = f"Contrast{' on the log scale' * self._log}: {self.title}"
-        return self._combine(matrix, pd.Index(list(named)), title)
+        is_several = all(isinstance(entry, Mapping) for entry in weights.values())
+        by_name = weights if is_several else {self._formula(weights): weights}
+        matrix = np.array([self._row_of_weights(combination) for combination in by_name.values()])
+        heading = "Contrast on the log scale" if self._log else "Contrast"
+        return self._combine(matrix, pd.Index(list(by_name)), f"{heading}: {self.title}")
 
-    def _name(self, weights: Mapping[Any, Any]) -> str:
-        name = ""
-        for label, weight in weights.items():
+    def _row_of_weights(self, combination: Mapping[Any, float]) -> Array:
+        """Return the weight of every estimate in one linear combination."""
+        labels = list(self.index)
+        row = np.zeros(len(labels))
+        for label, weight in combination.items():
+            if labels.count(label) != 1:
+                raise RefusalError(f"{label!r} does not name one of these estimates. {suggestion(label, labels)}")
+            if not np.isfinite(weight):
+                raise RefusalError(f"The weight of {label!r} must be a finite number, but is {weight}.")
+            row[labels.index(label)] = weight
+        return row
+
+    def _formula(self, combination: Mapping[Any, float]) -> str:
+        """Write a linear combination out, to serve as its label."""
+        formula = ""
+        for label, weight in combination.items():
+            sign = "-" if weight < 0 else "+"
             size = "" if abs(weight) == 1 else f"{abs(weight):g} * "
-            name += f" {'-' if weight < 0 else '+'} {size}{'log ' * self._log}{_label(label)}"
-        return name.removeprefix(" + ").strip()
+            formula += f" {sign} {size}{self._name_of(label)}"
+        return formula.removeprefix(" + ").strip()
 
     def _combine(self, matrix: Array, index: pd.Index, title: str) -> "Estimates":
         values = matrix @ self._framework.all_thetas
@@ -262,10 +282,11 @@ class Estimates(Stored, Publishable):
         proportions = None if self._proportions is None else self._proportions.combine(matrix)
         return Estimates(index, values, influence, title, self._made_from, notes=self.notes, proportions=proportions)
 
-    def plot(self, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
+    def plot(self, level: float = 0.95, joint: bool = False, ax: Panels = None) -> Plot:
         """Draw the estimates with their intervals, and return matplotlib's ``(fig, ax)``."""
         bounds = self.confint(joint, level).to_numpy()
-        label = f"{self.title}\n({100 * level:g} % {'joint ' * joint}intervals)"
+        kind = "joint intervals" if joint else "intervals"
+        label = f"{self.title}\n({100 * level:g} % {kind})"
         return plot_estimates(self.index, self.coef, bounds, label, ax, log=self._log, effect=self._effect)
 
     def __len__(self) -> int:
@@ -294,9 +315,11 @@ class Estimates(Stored, Publishable):
 
 def joined(parts: Mapping[Any, Estimates], notes: tuple[Note, ...]) -> Estimates:
     """Put the comparisons' estimates one after the other."""
-    listed, index = list(parts.values()), joined_index({key: own.index for key, own in parts.items()})
-    values, first = np.vstack([own.framework.all_thetas for own in listed]), listed[0]
-    influence = Influence.joined([own._influence for own in listed])
+    listed = list(parts.values())
+    first = listed[0]
+    index = joined_index({label: part.index for label, part in parts.items()})
+    values = np.vstack([part.framework.all_thetas for part in listed])
+    influence = Influence.joined([part._influence for part in listed])
     result = Estimates(
         index, values, influence, first.title, first._made_from, log=first._log, effect=first._effect, notes=notes
     )
@@ -304,7 +327,3 @@ def joined(parts: Mapping[Any, Estimates], notes: tuple[Note, ...]) -> Estimates
     if len(described) == len(listed):
         result._proportions = Proportions.joined(described)
     return result
-
-
-def _label(label: Any) -> str:
-    return f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)

@@ -112,15 +112,17 @@ class Fit(Stored):
         """The size of every stratum that has one."""
         if self._same_strata is not None:
             return self._same_strata.shares
-        return self._shares_of(self.present)
+        return self.shares_of(self.present)
 
     @property
     def sizes(self) -> Estimates:
         """The shares, followed by those of the unions of strata that are reported."""
         unions = tuple(stratum for stratum in self.strata if stratum in self.layout.unions)
-        return self._shares_of(self.present + unions) if unions else self.shares
+        return self.shares_of(self.present + unions) if unions else self.shares
 
-    def _shares_of(self, strata: tuple[str, ...]) -> Estimates:
+    def shares_of(self, strata: tuple[str, ...]) -> Estimates:
+        """Estimate the sizes of some strata, or of unions of strata."""
+
         def solver(residuals: Residuals) -> Solution:
             for stratum in strata:
                 yield ratio(self.sample, self.score.of(residuals, stratum).delta, np.ones(len(self.sample)))
@@ -134,10 +136,7 @@ class Fit(Stored):
     @property
     def outcome(self) -> str:
         """What the effects are on."""
-        name = self.sample.names.y
-        if self.design.grid is None:
-            return str(name)
-        return f"{name} (event-free time up to {self.design.grid.horizon:g})"
+        return self.design.outcome.describe(self.sample.names.y)
 
     @property
     def origin(self) -> Origin:
@@ -160,7 +159,7 @@ class Fit(Stored):
 
     def reduced(self) -> "Fit":
         """Return the record that can be scored, from one whose predictions still hold the hazards of every bin."""
-        if self.design.grid is None:
+        if not self.design.outcome.is_censored:
             return self
         predictions, hazard_losses = reduced(self.sample, self.plan, self.predictions)
         return replace(self, predictions=predictions, hazard_losses=hazard_losses)
@@ -198,9 +197,9 @@ class Fit(Stored):
         threshold = self.plan.config.clipping_threshold
         # The propensity is stored clipped, but the probabilities of S as they were predicted.
         clipped = dict(predictions)
-        for key, nuisance in self.plan.table.items():
-            if nuisance.role == "ml_r" and nuisance.known is None and nuisance.z in self.layout.arms:
-                clipped[key] = np.clip(predictions[key], threshold, 1 - threshold)
+        for nuisance in self.plan.principal_scores:
+            if nuisance.known is None and nuisance.z in self.layout.arms:
+                clipped[nuisance.key] = np.clip(predictions[nuisance.key], threshold, 1 - threshold)
         residuals = self.design.residuals(self.sample, self.propensities(predictions), clipped, threshold)
         return residuals.normalized(weights) if self.normalize_ipw else residuals
 
@@ -260,32 +259,3 @@ class Fit(Stored):
         result = Estimates(index, values, influence, title, origin or self.origin, **options)
         result.notes = tuple(dict.fromkeys([*result.notes, *dominance_warnings(index, units)]))
         return result
-
-    # Former names.
-
-    @property
-    def judgements(self) -> dict[str, tuple[Array, float]]:
-        return self.hazard_losses
-
-    def basis_units(self, stratum: str, basis: Array, back: Array) -> Units:
-        return self.unit_finder.of_coefficients(self.sample, stratum, basis, back)
-
-    def loss(self, key: str) -> Array:
-        from doubleml_pce.inference.fit_losses import loss_of
-
-        return loss_of(self, key)
-
-    def gain(self, key: str) -> float:
-        from doubleml_pce.inference.fit_losses import gain_of
-
-        return gain_of(self, key)
-
-    def take(self, rows: Array) -> "Fit":
-        from doubleml_pce.inference.refits import on_rows
-
-        return on_rows(self, rows)
-
-    def with_outcome(self, sample: Sample, cells: list[Cell], description: str) -> tuple["Fit", list[Any]]:
-        from doubleml_pce.inference.refits import refit_outcome
-
-        return refit_outcome(self, sample, cells, description)

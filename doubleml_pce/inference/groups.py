@@ -28,14 +28,19 @@ class Group:
     @classmethod
     def all_of(cls, sample: Sample, members: Sequence[Array]) -> list["Group"]:
         """Return a group for each array of row positions."""
-        starts, groups = np.cumsum([0, *(codes.max() + 1 for codes in sample.clusters.values())]), []
+        # The units of the whole sample are the clusters of each variable in turn, and then the rows.
+        *cluster_starts, row_start = np.cumsum([0, *_numbers_of_clusters(sample)])
+        groups = []
         for rows in members:
-            found = {name: np.unique(codes[rows], return_inverse=True) for name, codes in sample.clusters.items()}
+            clusters = {}
+            places = []
+            for (name, codes), start in zip(sample.clusters.items(), cluster_starts, strict=True):
+                present, clusters[name] = np.unique(codes[rows], return_inverse=True)
+                places.append(present + start)
+            places.append(rows + row_start)
             weights = None if sample.weights is None else sample.weights[rows] / sample.weights[rows].mean()
-            clusters = {name: codes for name, (_, codes) in found.items()}
             part = replace(sample, z=sample.z[rows], s=sample.s[rows], weights=weights, clusters=clusters)
-            places = zip([*(labels for labels, _ in found.values()), rows], starts, strict=True)
-            groups.append(cls(rows, part, np.concatenate([own + start for own, start in places])))
+            groups.append(cls(rows, part, np.concatenate(places)))
         return groups
 
     def units(self, fit: Fit, stratum: str | None = None) -> Units:
@@ -50,10 +55,22 @@ class Group:
 
 def gathered(fit: Fit, groups: Sequence[Group], units: Sequence[Units], errors: list[list[Array]]) -> Influence:
     """Return the influence of estimates that each have a group and units, from their errors by repetition."""
-    clusters = sum(int(codes.max()) + 1 for codes in fit.sample.clusters.values())
-    count = clusters + len(fit.sample) * (not clusters or any(own.row_factors is not None for own in units))
-    places = np.concatenate([group.places[: own.count] for group, own in zip(groups, units, strict=True)])
-    starts, df = np.cumsum([0, *(own.count for own in units)]), np.array([own.df for own in units], dtype=float)
-    matrices = [sparse.csr_array((np.concatenate(own) * count, places, starts), (len(units), count)) for own in errors]
+    n_units = sum(_numbers_of_clusters(fit.sample))
+    if any(of_estimate.has_rows for of_estimate in units):
+        n_units += len(fit.sample)
+    counts = [of_estimate.count for of_estimate in units]
+    places = np.concatenate([group.places[:count] for group, count in zip(groups, counts, strict=True)])
+    starts = np.cumsum([0, *counts])
+    matrices = []
+    for by_estimate in errors:
+        values = np.concatenate(by_estimate) * n_units
+        matrices.append(sparse.csr_array((values, places, starts), shape=(len(units), n_units)))
+    df = np.array([of_estimate.df for of_estimate in units], dtype=float)
     influence = SparseInfluence(matrices, fit.plan.seed, df)
-    return influence if len(set(groups)) > _FEW else Influence(influence.dense(), fit.plan.seed, df)
+    if len(set(groups)) > _FEW:
+        return influence
+    return Influence(influence.dense(), fit.plan.seed, df)
+
+
+def _numbers_of_clusters(sample: Sample) -> list[int]:
+    return [int(codes.max()) + 1 for codes in sample.clusters.values()]

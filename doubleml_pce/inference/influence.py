@@ -40,19 +40,25 @@ class Influence(Stored):
     @classmethod
     def joined(cls, parts: list["Influence"]) -> "Influence":
         """Put estimates from the same rows one after the other. Some may have single rows as further units."""
-        count = max(part.n_units for part in parts)
+        n_units = max(part.n_units for part in parts)
+        seed = parts[0].seed
         df = np.concatenate([part.degrees_of_freedom() for part in parts])
         if not any(isinstance(part, SparseInfluence) for part in parts):
-            padded = [np.pad(p.dense() * (count / p.n_units), [(0, 0), (0, 0), (0, count - p.n_units)]) for p in parts]
-            return cls(np.concatenate(padded, axis=1), parts[0].seed, df)
-        widened = [
-            [own @ sparse.eye_array(p.n_units, count) * (count / p.n_units) for own in p.matrices()] for p in parts
-        ]
-        return SparseInfluence(
-            [sparse.vstack(own, format="csr") for own in zip(*widened, strict=True)], parts[0].seed, df
-        )
+            return cls(np.concatenate([part._padded(n_units) for part in parts], axis=1), seed, df)
+        by_repetition = zip(*(part._padded_matrices(n_units) for part in parts), strict=True)
+        return SparseInfluence([sparse.vstack(matrices, format="csr") for matrices in by_repetition], seed, df)
 
-    def matrices(self) -> list[Any]:
+    def _padded(self, n_units: int) -> Array:
+        """Return the values with empty units added. They are rescaled, since a mean is taken over all units."""
+        rescaled = self.dense() * (n_units / self.n_units)
+        return np.pad(rescaled, [(0, 0), (0, 0), (0, n_units - self.n_units)])
+
+    def _padded_matrices(self, n_units: int) -> list[sparse.csr_array]:
+        """Return the same as :meth:`_padded`, as a sparse matrix for each repetition."""
+        widening = sparse.eye_array(self.n_units, n_units)
+        return [matrix @ widening * (n_units / self.n_units) for matrix in self.matrices()]
+
+    def matrices(self) -> list[sparse.csr_array]:
         """Return the values of every estimate, as a sparse matrix for each repetition."""
         return list(map(sparse.csr_array, self.dense()))
 
@@ -98,21 +104,26 @@ class Influence(Stored):
 
     def draw(self, method: str, n_draws: int) -> Array:
         """Return multiplier-bootstrap draws of the estimation error, of shape (draw, estimate, repetition)."""
-        n_rep, k, _ = self.values.shape
+        n_rep, n_estimates, _ = self.values.shape
         if method == "normal":
             # A sum with normal multipliers is exactly normal, so the units need not be visited.
             rng = generator(self.seed, Stream.MULTIPLIERS)
-            return (self.root() @ rng.standard_normal((n_rep, k, n_draws))).transpose(2, 1, 0)
+            return (self.root() @ rng.standard_normal((n_rep, n_estimates, n_draws))).transpose(2, 1, 0)
         sums = self._sums(self.values, method, n_draws)
-        return (sums if self.loadings is None else self.loadings @ sums).transpose(2, 1, 0) / self.n_units
+        if self.loadings is not None:
+            sums = self.loadings @ sums
+        return sums.transpose(2, 1, 0) / self.n_units
 
     def _sums(self, matrices: Any, method: str, n_draws: int) -> Array:
-        rng, step = generator(self.seed, Stream.MULTIPLIERS), max(_BLOCK // n_draws, 1)
-        sums, starts = np.zeros((len(matrices), matrices[0].shape[0], n_draws)), range(0, self.n_units, step)
+        """Add the units' values up with random multipliers, in blocks. ``matrices`` has one entry a repetition."""
+        rng = generator(self.seed, Stream.MULTIPLIERS)
+        step = max(_BLOCK // n_draws, 1)
+        starts = range(0, self.n_units, step)
+        sums = np.zeros((len(matrices), matrices[0].shape[0], n_draws))
         for start in tracked(starts, len(starts), "Bootstrap"):
             multipliers = _multipliers(method, rng, (min(step, self.n_units - start), n_draws))
-            for total, own in zip(sums, matrices, strict=True):
-                total += own[:, start : start + step] @ multipliers
+            for total, matrix in zip(sums, matrices, strict=True):
+                total += matrix[:, start : start + step] @ multipliers
         return sums
 
 
@@ -121,6 +132,7 @@ def _multipliers(method: str, rng: np.random.Generator, shape: tuple[int, int]) 
         return rng.standard_normal(shape)
     if method == "Bayes":
         return rng.standard_exponential(shape) - 1
+    # Mammen's wild multipliers, which have a third moment of one.
     return rng.standard_normal(shape) / np.sqrt(2) + (rng.standard_normal(shape) ** 2 - 1) / 2
 
 
@@ -134,15 +146,18 @@ class SparseInfluence(Influence):
     def n_units(self) -> int:
         return int(self.values[0].shape[1])
 
-    def matrices(self) -> list[Any]:
-        return [own if self.loadings is None else sparse.csr_array(self.loadings) @ own for own in self.values]
+    def matrices(self) -> list[sparse.csr_array]:
+        if self.loadings is None:
+            return list(self.values)
+        return [sparse.csr_array(self.loadings) @ matrix for matrix in self.values]
 
     def dense(self) -> Array:
-        return np.array([own.toarray() for own in self.matrices()])
+        return np.array([matrix.toarray() for matrix in self.matrices()])
 
     def standard_errors(self) -> Array:
-        return np.column_stack([np.sqrt((own * own).sum(axis=1)) for own in self.matrices()]) / self.n_units
+        norms = [np.sqrt((matrix * matrix).sum(axis=1)) for matrix in self.matrices()]
+        return np.column_stack(norms) / self.n_units
 
     def draw(self, method: str, n_draws: int) -> Array:
-        by_unit = [own.tocsc() for own in self.matrices()]
+        by_unit = [matrix.tocsc() for matrix in self.matrices()]
         return self._sums(by_unit, method, n_draws).transpose(2, 1, 0) / self.n_units

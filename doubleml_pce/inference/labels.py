@@ -1,6 +1,6 @@
 """The indexes of results."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,26 +11,43 @@ COMPARISON = "comparison"
 
 def index_of(labels: Sequence[tuple[Any, ...]], names: Sequence[Any]) -> pd.MultiIndex:
     """Return an index whose levels are in their order of appearance, so that ``.loc`` finds it sorted."""
-    columns = [pd.Index([label[i] for label in labels], tupleize_cols=False).factorize() for i in range(len(names))]
-    return pd.MultiIndex([levels for _, levels in columns], [codes for codes, _ in columns], names=list(names))
+    levels = []
+    codes = []
+    for position in range(len(names)):
+        column = pd.Index([label[position] for label in labels], tupleize_cols=False)
+        codes_of_column, distinct = column.factorize()
+        codes.append(codes_of_column)
+        levels.append(distinct)
+    return pd.MultiIndex(levels, codes, names=list(names))
 
 
-def stratum_index(strata: Sequence[Any], labels: Any = None, name: Any = None) -> pd.Index:
+def stratum_index(strata: Sequence[Any], labels: Iterable[Any] | None = None, name: Hashable = None) -> pd.Index:
     """Return an index of strata, or of (stratum, label). With several arms a stratum is (comparison, stratum)."""
-    nested = bool(len(strata)) and isinstance(strata[0], tuple)
+    has_comparisons = len(strata) > 0 and isinstance(strata[0], tuple)
+    if has_comparisons:
+        outer = index_of(strata, [COMPARISON, "stratum"])
+    elif labels is None:
+        outer = pd.Index(list(strata), name="stratum")
+    else:
+        outer = index_of([(stratum,) for stratum in strata], ["stratum"])
     if labels is None:
-        return index_of(strata, [COMPARISON, "stratum"]) if nested else pd.Index(list(strata), name="stratum")
-    outer = index_of(strata, [COMPARISON, "stratum"]) if nested else index_of([(u,) for u in strata], ["stratum"])
+        return outer
+
     inner = labels if isinstance(labels, pd.Index) else pd.Index(list(labels), tupleize_cols=False)
-    codes, levels = inner.to_flat_index().factorize()
+    inner_codes, inner_levels = inner.to_flat_index().factorize()
+    outer_codes = [np.repeat(codes, len(inner)) for codes in outer.codes]
     return pd.MultiIndex(
-        levels=[*outer.levels, levels],
-        codes=[*(np.repeat(own, len(inner)) for own in outer.codes), np.tile(codes, len(strata))],
+        levels=[*outer.levels, inner_levels],
+        codes=[*outer_codes, np.tile(inner_codes, len(strata))],
         names=[*outer.names, name],
     )
 
 
 def joined_index(indexes: Mapping[Any, pd.Index]) -> pd.MultiIndex:
     """Put several indexes one after the other, under a first level for the comparison."""
-    labels = [(key, *(label if own.nlevels > 1 else (label,))) for key, own in indexes.items() for label in own]
-    return index_of(labels, [COMPARISON, *next(iter(indexes.values())).names])
+    labels = []
+    for comparison, index in indexes.items():
+        for label in index:
+            labels.append((comparison, *label) if index.nlevels > 1 else (comparison, label))
+    first = next(iter(indexes.values()))
+    return index_of(labels, [COMPARISON, *first.names])

@@ -11,14 +11,36 @@ from doubleml_pce.data.sample import Names
 from doubleml_pce.plots.style import pretty
 
 #: maketables puts the same text into LaTeX, HTML and Word, and does not escape it for LaTeX. So marks are spelt out.
-_SPELT = {"->": " to ", "<=": " at most ", ">=": " at least ", "<": " below ", ">": " above ", "&": " and "}
-_SPELT |= {"%": " percent ", "$": " dollar ", "#": " no. ", "^": " to the ", "_": " ", "~": " ", "\\": "/", "|": "/"}
-_SPELT |= {"{": "(", "}": ")", "[": "(", "]": ")", ":": ","}
+_SPELT = {
+    "->": " to ",
+    "<=": " at most ",
+    ">=": " at least ",
+    "<": " below ",
+    ">": " above ",
+    "&": " and ",
+    "%": " percent ",
+    "$": " dollar ",
+    "#": " no. ",
+    "^": " to the ",
+    "_": " ",
+    "~": " ",
+    "\\": "/",
+    "|": "/",
+    "{": "(",
+    "}": ")",
+    "[": "(",
+    "]": ")",
+    ":": ",",
+}
+_MARK = re.compile("|".join(map(re.escape, _SPELT)))
+#: The levels of an index whose values are bare numbers, which need the level's name before them.
+_NUMERIC_LEVELS = ("arm", "level", "threshold", "time")
 
 
 def as_words(text: str) -> str:
     """Return text that means the same, and is markup in none of the formats."""
-    return " ".join(re.sub("|".join(map(re.escape, _SPELT)), lambda mark: _SPELT[mark[0]], text).split())
+    spelt_out = _MARK.sub(lambda mark: _SPELT[mark[0]], text)
+    return " ".join(spelt_out.split())
 
 
 @dataclass(frozen=True)
@@ -59,32 +81,40 @@ class Publishable:
 
     def _row_names(self) -> list[str]:
         index = self._published.index
-        names: dict[str, Any] = {}
+        names: dict[str, None] = {}
         for label in index:
-            parts = zip(index.names, label if index.nlevels > 1 else [label], strict=True)
-            words = (
-                f"{name} {part}" if name in ("arm", "level", "threshold", "time") else part for name, part in parts
-            )
-            name = as_words(", ".join(map(pretty, words)))
-            names[name if name not in names else f"{name} ({len(names) + 1})"] = label
+            values = label if index.nlevels > 1 else [label]
+            words = []
+            for level, value in zip(index.names, values, strict=True):
+                words.append(pretty(f"{level} {value}" if level in _NUMERIC_LEVELS else value))
+            name = as_words(", ".join(words))
+            if name in names:
+                name = f"{name} ({len(names) + 1})"
+            names[name] = None
         return list(names)
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        own = self._published
-        table = own.summary.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1).set_axis(self._row_names())
+        result = self._published
+        table = result.summary.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1).set_axis(self._row_names())
         # Beside a ratio, a reader expects the standard error of the ratio, and not that of its logarithm.
-        return table.assign(se=table["se"] * table["b"]) if own._log else table
+        return table.assign(se=table["se"] * table["b"]) if result._log else table
 
     @property
     def __maketables_depvar__(self) -> str:
-        own, outcome = self._published, self._origin and self._origin.outcome
-        plain = outcome and own.title.startswith("Effect") and f" on {outcome}" in own.title and not own._log
-        return as_words(str(outcome if plain else own.title))
+        """The outcome if the estimates are plain effects on it, and otherwise their title."""
+        result = self._published
+        if self._origin is not None and not result._log:
+            outcome = self._origin.outcome
+            if outcome and result.title.startswith("Effect") and f" on {outcome}" in result.title:
+                return as_words(outcome)
+        return as_words(result.title)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", *["n_clusters"] * bool(self._origin and self._origin.clusters)]
+        if self._origin is not None and self._origin.clusters:
+            return ["N", "n_clusters"]
+        return ["N"]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -94,4 +124,6 @@ class Publishable:
         if (origin := self._origin) is None:
             return None
         errors = f"by {as_words(' and '.join(map(str, origin.clusters)))}" if origin.clusters else "robust"
-        return {"N": origin.rows, "n_clusters": min(origin.clusters.values(), default=None), "se_type": errors}.get(key)
+        n_clusters = min(origin.clusters.values(), default=None)
+        statistics = {"N": origin.rows, "n_clusters": n_clusters, "se_type": errors}
+        return statistics.get(key)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.worker import LearnerError
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.refits import on_rows
 from doubleml_pce.scores.residuals import Residuals
 
 #: Computes numbers, along a new last axis, from a fit, its residuals and the rows' weights.
@@ -23,6 +25,7 @@ Statistic = Callable[[Fit, Residuals, Array | None], Array]
 #: A draw's numbers, or the reason why it has none.
 Outcome = Array | str
 
+#: Draws that are solved together have at most about so many weights in all.
 _BATCH_CELLS = 150_000
 _NOT_FINITE = "an estimate was not finite"
 
@@ -58,53 +61,70 @@ def refit_bootstrap(
     jobs = [range(start, min(start + size, n_draws)) for start in range(0, n_draws, size)]
     workload = _Workload(light, statistic, derive(fit.plan.seed, Stream.REFITS), batched)
     done = dict(run_jobs(_run, workload, jobs, n_jobs, "Refit bootstrap"))
-    outcomes = [outcome for job in jobs for outcome in done[job]]
-    return [o for o in outcomes if not isinstance(o, str)], [o for o in outcomes if isinstance(o, str)]
+    outcomes = list(chain.from_iterable(done[job] for job in jobs))
+    statistics = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
+    return statistics, failures
 
 
 def draw_counts(sample: Sample, seed: int, draw: int) -> Array:
     """Return how often each row occurs in a draw. Two cluster variables are resampled independently."""
-    rng, counted = generator(seed, Stream.REFITS, draw), sample.rows()
+    rng = generator(seed, Stream.REFITS, draw)
+    counted = sample.rows()
     counts = counted.astype(int)
-    for codes in list(sample.clusters.values()) or [np.arange(len(sample))]:
+    unit_codes = list(sample.clusters.values()) or [np.arange(len(sample))]
+    for codes in unit_codes:
         units = np.flatnonzero(np.bincount(codes[counted]))
-        counts *= np.bincount(units[rng.integers(len(units), size=len(units))], minlength=codes.max() + 1)[codes]
+        drawn = units[rng.integers(len(units), size=len(units))]
+        counts *= np.bincount(drawn, minlength=codes.max() + 1)[codes]
     return counts
 
 
 def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome]:
-    fit, statistic = workload.fit, workload.statistic
+    """Fit some draws: together where that works, and otherwise one by one."""
+    fit = workload.fit
     counts = np.array([draw_counts(fit.sample, workload.seed, draw) for draw in draws])
     outcomes: dict[int, Outcome] = {}
     for nuisance in fit.plan.table.values():
-        for i in np.flatnonzero(counts @ nuisance.rows(fit.sample) == 0):
-            outcomes.setdefault(int(i), f"no row was drawn for {nuisance.describe(fit.sample)}")
-    usable = [i for i in range(len(draws)) if i not in outcomes]
+        for position in np.flatnonzero(counts @ nuisance.rows(fit.sample) == 0):
+            outcomes.setdefault(int(position), f"no row was drawn for {nuisance.describe(fit.sample)}")
+    usable = [position for position in range(len(draws)) if position not in outcomes]
     # The fit itself has given the learners' warnings once.
     with ignoring_warnings(), np.errstate(all="ignore"):
         if workload.batched is not None and usable:
-            weights = fit.sample.weigh(counts[usable].astype(float))
-            weights /= weights.mean(axis=1, keepdims=True)
-            fitted = [workload.batched.predict(weights, rep) for rep in range(fit.n_rep)]
-            values = np.median([statistic(fit, fit.residuals_from(p, weights), weights) for p in fitted], axis=0)
-            outcomes |= {i: row for i, row in zip(usable, values, strict=True) if np.isfinite(row).all()}
-        outcomes |= {i: _refit(fit, statistic, counts[i], threads) for i in usable if i not in outcomes}
-    return [outcomes[i] for i in range(len(draws))]
+            together = _refit_together(fit, workload.statistic, workload.batched, counts[usable])
+            for position, values in zip(usable, together, strict=True):
+                if np.isfinite(values).all():
+                    outcomes[position] = values
+        for position in usable:
+            if position not in outcomes:
+                outcomes[position] = _refit(fit, workload.statistic, counts[position], threads)
+    return [outcomes[position] for position in range(len(draws))]
+
+
+def _refit_together(fit: Fit, statistic: Statistic, batched: BatchedGLM, counts: Array) -> Array:
+    """Fit many draws of ``"glm"`` at once, with their counts as weights."""
+    weights = fit.sample.weigh(counts.astype(float))
+    weights /= weights.mean(axis=1, keepdims=True)
+    by_repetition = []
+    for rep in range(fit.n_rep):
+        residuals = fit.residuals_from(batched.predict(weights, rep), weights)
+        by_repetition.append(statistic(fit, residuals, weights))
+    return np.median(by_repetition, axis=0)
 
 
 def _refit(fit: Fit, statistic: Statistic, counts: Array, threads: int | None) -> Outcome:
     """Fit one draw with any learners."""
-    draw = fit.take(np.repeat(np.arange(len(counts)), counts))
-    sample, plan = (
-        draw.sample,
-        draw.plan.with_entries(
-            each if each.learner is None else replace(each, learner=configured(each.learner, None, None, threads))
-            for each in draw.plan.table.values()
-        ),
-    )
+    draw = on_rows(fit, np.repeat(np.arange(len(counts)), counts))
+    nuisances = []
+    for nuisance in draw.plan.table.values():
+        if nuisance.learner is not None:
+            nuisance = replace(nuisance, learner=configured(nuisance.learner, None, None, threads))
+        nuisances.append(nuisance)
     try:
-        draw = replace(draw, predictions=fit_nuisances(sample, plan).predictions)
+        fitted = fit_nuisances(draw.sample, draw.plan.with_entries(nuisances))
     except LearnerError as error:
         return str(error)
-    values = np.median([statistic(draw, residuals, sample.weights) for residuals in draw.repetitions()], axis=0)
+    draw = replace(draw, predictions=fitted.predictions)
+    values = np.median([statistic(draw, residuals, draw.sample.weights) for residuals in draw.repetitions()], axis=0)
     return values if np.isfinite(values).all() else _NOT_FINITE

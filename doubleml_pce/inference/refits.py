@@ -42,12 +42,10 @@ def _plan_on_rows(plan: Plan, rows: Array) -> Plan:
 def refit_outcome(fit: Fit, sample: Sample, cells: list[Cell], description: str) -> tuple[Fit, list[Note]]:
     """Return the record with the cells' models refitted to another sample's outcome, and that fit's warnings."""
     plan = fit.plan.for_outcomes(sample, fit.design, cells)
-    if fit.design.grid is None:
+    if not fit.design.outcome.is_censored:
         # Who responds does not change with the outcome, so the response models that exist are kept.
         plan = plan.with_entries(
-            nuisance
-            for nuisance in plan.table.values()
-            if nuisance.role == "ml_g" or nuisance.key not in fit.predictions
+            nuisance for nuisance in plan.table.values() if nuisance.is_outcome or nuisance.key not in fit.predictions
         )
     fitted = fit_nuisances(sample, plan, fit.n_jobs, description=description)
     refitted = replace(fit, sample=sample, plan=plan, predictions=fitted.predictions).reduced()

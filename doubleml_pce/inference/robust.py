@@ -1,6 +1,6 @@
 """Confidence sets for a ratio whose denominator may be near zero."""
 
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -12,9 +12,8 @@ Intervals = list[tuple[float, float]]
 
 def ratio_set(units: Units, numerator: Array, denominator: Array, level: float) -> Intervals:
     """Return every t for which the mean of ``numerator - t * denominator`` is not significant."""
-    sample, ones = units.sample, np.ones(len(units.sample))
-    (top, top_rows), (bottom, bottom_rows) = (ratio(sample, part, ones) for part in (numerator, denominator))
-    top_influence, bottom_influence = units.influence(top_rows), units.influence(bottom_rows)
+    top, top_influence = _mean(units, numerator)
+    bottom, bottom_influence = _mean(units, denominator)
     critical = (float(quantile((1 + level) / 2, units.df)) / units.count) ** 2
     # The set is where a t^2 - 2 b t + c is at most zero.
     a = bottom**2 - critical * float(bottom_influence @ bottom_influence)
@@ -29,15 +28,27 @@ def ratio_set(units: Units, numerator: Array, denominator: Array, level: float) 
     return [(low, high)] if a > 0 else [(-np.inf, low), (high, np.inf)]
 
 
+def _mean(units: Units, values: Array) -> tuple[float, Array]:
+    """Return a mean, and the influence values of its units."""
+    mean, by_row = ratio(units.sample, values, np.ones(len(values)))
+    return mean, units.influence(by_row)
+
+
 def majority(sets: list[Intervals]) -> Intervals:
     """Return the points that at least half of the sets hold."""
     if len(sets) == 1:
         return sets[0]
-    pieces = [piece for intervals in sets for piece in intervals]
+    pieces = list(chain.from_iterable(sets))
+    ends = sorted(set(chain.from_iterable(pieces)))
     kept: Intervals = []
-    for low, high in pairwise(sorted({end for piece in pieces for end in piece})):
-        if 2 * sum(start <= low and high <= end for start, end in pieces) >= len(sets):
-            kept.append((kept.pop()[0] if kept and kept[-1][1] == low else low, high))
+    for low, high in pairwise(ends):
+        votes = sum(start <= low and high <= end for start, end in pieces)
+        if 2 * votes < len(sets):
+            continue
+        continues_last = bool(kept) and kept[-1][1] == low
+        if continues_last:
+            low, _ = kept.pop()
+        kept.append((low, high))
     return kept
 
 
@@ -45,8 +56,12 @@ def format_set(intervals: Intervals) -> str:
     """Write a set for people."""
     if intervals == [(-np.inf, np.inf)]:
         return "the whole line (the data do not bound this effect)"
-    pieces = (
-        f"{'(' if np.isinf(low) else '['}{low:.4g}, {high:.4g}{')' if np.isinf(high) else ']'}"
-        for low, high in intervals
-    )
-    return " and ".join(pieces) or "empty (the repeated splits disagree)"
+    if not intervals:
+        return "empty (the repeated splits disagree)"
+    return " and ".join(_format_interval(low, high) for low, high in intervals)
+
+
+def _format_interval(low: float, high: float) -> str:
+    opening = "(" if np.isinf(low) else "["
+    closing = ")" if np.isinf(high) else "]"
+    return f"{opening}{low:.4g}, {high:.4g}{closing}"

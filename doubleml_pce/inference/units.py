@@ -18,7 +18,6 @@ from doubleml_pce.data.sample import Sample
 
 #: A cluster with more than this part of an arm has a sum that the estimate itself pulls to zero.
 DOMINANT = 0.45
-_BLOCK_ROWS = 4096
 
 #: A cluster variable's intracluster correlation, and its number of clusters.
 Spread = tuple[float, int]
@@ -55,6 +54,7 @@ class Units:
     """
 
     sample: Sample
+    #: The degrees of freedom, or one value for each of several estimates.
     df: Any = np.inf
     #: For each cluster variable, the factor on each cluster's sum: 0 for a dominant one.
     factors: tuple[Array, ...] = ()
@@ -70,13 +70,20 @@ class Units:
         ``spread`` describes a cluster variable in the whole sample. The variance comes from the ``arms``.
         """
         by_variable = [Leverage.of(codes, masses, partial(spread, name)) for name, codes in sample.clusters.items()]
-        df = min(each.df(each.shares[list(arms)]) for each in by_variable)
-        return cls(sample, df, tuple(each.factors for each in by_variable), row_factors(by_variable))
+        df = min(leverage.df(leverage.shares[list(arms)]) for leverage in by_variable)
+        factors = tuple(leverage.factors for leverage in by_variable)
+        return cls(sample, df, factors, row_factors(by_variable))
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether single rows are among the units. They come after any clusters."""
+        return not self.factors or self.row_factors is not None
 
     @property
     def count(self) -> int:
         """The number of units."""
-        return sum(map(len, self.factors)) + len(self.sample) * (not self.factors or self.row_factors is not None)
+        n_clusters = sum(map(len, self.factors))
+        return n_clusters + len(self.sample) if self.has_rows else n_clusters
 
     @property
     def n_estimates(self) -> int:
@@ -85,12 +92,15 @@ class Units:
 
     def influence(self, rows: Array, count: int | None = None) -> Array:
         """Turn unweighted influence values of rows into those of ``count`` units, of which the last may be empty."""
-        rows, count = self.sample.weigh(rows), count or self.count
+        weighted = self.sample.weigh(rows)
         if not self.factors:
-            return rows
-        parts = self._cluster_sums(rows) + ([] if self.row_factors is None else [rows * self.row_factors])
-        values = np.zeros((*rows.shape[:-1], count))
-        values[..., : self.count] = np.concatenate(parts, axis=-1) * (count / len(self.sample))
+            return weighted
+        count = count or self.count
+        blocks = self._cluster_sums(weighted)
+        if self.row_factors is not None:
+            blocks.append(weighted * self.row_factors)
+        values = np.zeros((*weighted.shape[:-1], count))
+        values[..., : self.count] = np.concatenate(blocks, axis=-1) * (count / len(self.sample))
         return values
 
     def _cluster_sums(self, rows: Array) -> list[Array]:
@@ -98,25 +108,31 @@ class Units:
         return [np.bincount(codes, rows) * factors for codes, factors in pairs]
 
     @cached_property
-    def _adding(self) -> Any:
-        """The sparse matrix that adds rows up to units, so that the norm of its product is the standard error."""
-        n, weights = len(self.sample), self.sample.weigh(np.ones(len(self.sample))) / len(self.sample)
-        pairs = zip(self.sample.clusters.values(), self.factors, strict=False)
-        parts = [sparse.csc_array((weights * own[codes], codes, np.arange(n + 1))) for codes, own in pairs]
-        if not parts or self.row_factors is not None:
-            parts.append(sparse.diags_array(weights * (self.row_factors if parts else 1)))
-        return sparse.vstack(parts, format="csr")
+    def _summation(self) -> sparse.csr_array:
+        """The matrix that adds rows up to units, so that the norm of its product is the standard error."""
+        n = len(self.sample)
+        weights = self.sample.weigh(np.ones(n)) / n
+        if not self.factors:
+            return sparse.diags_array(weights, format="csr")
+        blocks = []
+        for codes, factors in zip(self.sample.clusters.values(), self.factors, strict=True):
+            # Each row is a column with a single entry, at its cluster.
+            blocks.append(sparse.csc_array((weights * factors[codes], codes, np.arange(n + 1))))
+        if self.row_factors is not None:
+            blocks.append(sparse.diags_array(weights * self.row_factors))
+        return sparse.vstack(blocks, format="csr")
 
     def standard_errors(self, factor: Array, columns: Any, centres: Array) -> Array:
         """Return a standard error for each column, whose rows' influence values are ``factor * (column - centre)``."""
         if not sparse.issparse(columns):
-            return np.array(
-                [self.standard_error(factor * (own - c)) for own, c in zip(columns.T, centres, strict=True)]
-            )
-        own, common = self._adding @ (columns * factor[:, None]), self._adding @ factor
-        return np.sqrt(
-            np.maximum((own * own).sum(axis=0) - 2 * centres * (common @ own) + centres**2 * (common @ common), 0)
-        )
+            pairs = zip(columns.T, centres, strict=True)
+            return np.array([self.standard_error(factor * (column - centre)) for column, centre in pairs])
+        # Centring would fill a sparse matrix, so the square is expanded instead.
+        of_columns = self._summation @ (columns * factor[:, None])
+        of_ones = self._summation @ factor
+        squares = (of_columns * of_columns).sum(axis=0)
+        variances = squares - 2 * centres * (of_ones @ of_columns) + centres**2 * (of_ones @ of_ones)
+        return np.sqrt(np.maximum(variances, 0))
 
     def standard_error(self, rows: Array) -> float:
         """Return the standard error of an estimate, from its rows' influence values."""
@@ -130,7 +146,7 @@ class Leverage:
     codes: Array
     #: Each cluster's part of each arm, of shape (arm, cluster).
     shares: Array
-    #: How much a dominant cluster's own shock adds to the variance of its rows, and 0 for the other clusters.
+    #: By what factor a dominant cluster's random effect raises the variance of its rows, and 0 for the other clusters.
     inflation: Array
     #: The degrees of freedom of each cluster's part of the variance.
     freedom: Array
@@ -143,22 +159,26 @@ class Leverage:
         totals = np.array([np.bincount(codes, mass) for mass in masses])
         shares = parts(totals) if shares is None else shares
         dominant = shares.max(axis=0) > DOMINANT
-        inflation, freedom = np.zeros(len(dominant)), np.ones(len(dominant))
+        inflation = np.zeros(len(dominant))
+        freedom = np.ones(len(dominant))
         if dominant.any():
             squares = np.array([np.bincount(codes, mass**2)[dominant] for mass in masses])
-            rows = np.maximum(totals[:, dominant] ** 2 / np.maximum(squares, 1e-300), 1)
-            # A shock to the whole cluster cancels as far as the cluster has the same part of both arms.
-            own, (correlation, clusters) = shares[:, dominant], spread()
+            effective_rows = np.maximum(totals[:, dominant] ** 2 / np.maximum(squares, 1e-300), 1)
+            correlation, n_clusters = spread()
             rho = min(correlation, 0.95)
-            shock = rho / (1 - rho) * (own[1] - own[0]) ** 2 / (own**2 / rows).sum(axis=0)
-            inflation[dominant] = 1 + shock
-            freedom[dominant] = np.where(shock > 1, clusters - 1, rows.sum(axis=0) - 1)
+            # The cluster's random effect cannot be estimated from its own rows, so the variance between the other
+            # clusters is added. The effect cancels as far as the cluster has the same share of both arms.
+            large = shares[:, dominant]
+            added = rho / (1 - rho) * (large[1] - large[0]) ** 2 / (large**2 / effective_rows).sum(axis=0)
+            inflation[dominant] = 1 + added
+            freedom[dominant] = np.where(added > 1, n_clusters - 1, effective_rows.sum(axis=0) - 1)
         return cls(codes, shares, inflation, np.maximum(freedom, 1))
 
     @property
     def factors(self) -> Array:
         """What each cluster's sum is multiplied by."""
-        return (self.inflation == 0) / np.sqrt(1 - np.minimum(self.shares.max(axis=0), DOMINANT))
+        leverage = np.minimum(self.shares.max(axis=0), DOMINANT)
+        return np.where(self.inflation == 0, 1 / np.sqrt(1 - leverage), 0.0)
 
     def df(self, shares: Array) -> float:
         """Return Satterthwaite's degrees of freedom, for a variance that is spread over the clusters as given.
@@ -179,40 +199,5 @@ def parts(totals: Array) -> Array:
 
 def row_factors(by_variable: Iterable[Leverage]) -> Array | None:
     """Return the factor on each row of a dominant cluster, or None if there is none."""
-    inflations = [each.inflation[each.codes] for each in by_variable if each.inflation.any()]
+    inflations = [leverage.inflation[leverage.codes] for leverage in by_variable if leverage.inflation.any()]
     return np.sqrt(np.max(inflations, axis=0)) if inflations else None
-
-
-def cross_products(units: Sequence[Units], columns: Callable[[Any], Array]) -> tuple[Array, Array]:
-    """Return the weighted sums of some columns and, for each kind of units, the cross products of their units' sums.
-
-    ``columns(rows)`` gives a block of shape (column, row). The sample is visited in blocks to save memory.
-    """
-    sample, starts = units[0].sample, range(0, len(units[0].sample), _BLOCK_ROWS)
-
-    def weighted(rows: Any) -> Array:
-        return columns(rows) if sample.weights is None else columns(rows) * sample.weights[rows]
-
-    sums: Any = 0.0
-    grams: list[Any] = [0.0] * len(units)
-    if not sample.clusters:
-        for block in (weighted(slice(start, start + _BLOCK_ROWS)) for start in starts):
-            sums, grams[0] = sums + block.sum(axis=1), grams[0] + block @ block.T
-        return sums, np.array(grams[:1] * len(units))
-    for variable, codes in enumerate(sample.clusters.values()):
-        order, carried = np.argsort(codes, kind="stable"), np.zeros(1)
-        for start in starts:
-            rows, end = order[start : start + _BLOCK_ROWS], start + _BLOCK_ROWS
-            block, firsts = weighted(rows), np.flatnonzero(np.diff(codes[rows], prepend=-1))
-            sums = sums + block.sum(axis=1) * (variable == 0)
-            totals = np.add.reduceat(block, firsts, axis=1)
-            totals[:, 0] += carried
-            # The last cluster may go on in the next block.
-            carried = totals[:, -1] * (end < len(order) and codes[order[end]] == codes[rows[-1]])
-            totals[:, -1] -= carried
-            for position, each in enumerate(units):
-                scaled = totals * each.factors[variable][codes[rows[firsts]]]
-                if variable == 0 and each.row_factors is not None:
-                    scaled = np.hstack([scaled, block * each.row_factors[rows]])
-                grams[position] = grams[position] + scaled @ scaled.T
-    return sums, np.array(grams)

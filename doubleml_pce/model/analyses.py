@@ -1,10 +1,12 @@
 """The questions that a fitted model answers."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, holding, warn
@@ -23,18 +25,18 @@ from doubleml_pce.analysis.sensitivity.result import Sensitivity, sensitivity
 from doubleml_pce.analysis.subgroups.groups import gate
 from doubleml_pce.analysis.subgroups.projection import Projection
 from doubleml_pce.data.mediators import read_mediators
+from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.plots import checks
-from doubleml_pce.plots.style import Plot
+from doubleml_pce.plots.style import Panels, Plot
 from doubleml_pce.scores.assumption import Assumption
-from doubleml_pce.scores.censoring import TimeGrid
 
 
 class Analyses(ResultAttributes):
     """Each method hands the record of the fit to one module of ``analysis``."""
 
-    _dml_data: Any
+    _dml_data: DoubleMLPCEData
 
     def _learners_of(self, *roles: str) -> dict[str, Any]:
         return {role: self._fitted.fit.plan.cell_learners[role] for role in roles}
@@ -179,27 +181,29 @@ class Analyses(ResultAttributes):
         result = across(self._record("transformed"), distribution.transformed, h)
         return self._audited_refit(result, distribution.transformed, h)
 
-    def distribution(self, thresholds: Any, arm: int | None = None) -> Estimates:
+    def distribution(self, thresholds: ArrayLike, arm: int | None = None) -> Estimates:
         """Return P(Y <= threshold) by (stratum, threshold): in arm 0 or 1, or by default treated minus control."""
         result = across(self._record("distribution"), distribution.distribution, thresholds, arm)
         return self._audited_refit(result, distribution.distribution, some_points(result), arm)
 
-    def quantiles(self, levels: Any, arm: int | None = None) -> Estimates:
+    def quantiles(self, levels: ArrayLike, arm: int | None = None) -> Estimates:
         """Return quantiles by (stratum, level): in arm 0 or 1, or by default treated minus control."""
         result = across(self._record("quantiles"), quantiles.quantiles, levels, arm)
         return self._audited_refit(result, quantiles.quantiles, some_points(result), arm)
 
-    def survival(self, times: Any, arm: int | None = None) -> Estimates:
+    def survival(self, times: ArrayLike, arm: int | None = None) -> Estimates:
         """Return the chance of no event by (stratum, time): in arm 0 or 1, or by default treated minus control."""
         result = across(self._record("survival"), survival.survival, times, arm)
         return self._fitted.audited(result, lambda rival: across(rival, survival.survival, times, arm))
 
-    def incidence(self, times: Any, cause: int, arm: int | None = None) -> Estimates:
+    def incidence(self, times: ArrayLike, cause: int, arm: int | None = None) -> Estimates:
         """Return the chance of an event of one cause by (stratum, time), with the other causes competing."""
         result = across(self._record("incidence"), survival.incidence, times, cause, arm)
         return self._audited_refit(result, survival.incidence, times, cause, arm)
 
-    def plot_survival(self, times: Any = None, cause: int | None = None, level: float = 0.95, ax: Any = None) -> Plot:
+    def plot_survival(
+        self, times: ArrayLike | None = None, cause: int | None = None, level: float = 0.95, ax: Panels = None
+    ) -> Plot:
         """Draw both arms' survival, or a cause's incidence, with joint bands and one panel a stratum.
 
         Returns matplotlib's ``(fig, ax)``. For the arms' difference, call ``survival(times).plot(joint=True)``.
@@ -210,10 +214,10 @@ class Analyses(ResultAttributes):
             self._audit_curves(times, cause)
         return plot
 
-    def _audit_curves(self, times: Any, cause: int | None) -> None:
+    def _audit_curves(self, times: ArrayLike | None, cause: int | None) -> None:
         """Give the audit's warnings about the difference between the two curves of a plot."""
         if times is None:
-            times = np.linspace(0, cast(TimeGrid, self._fitted.fit.design.grid).horizon, 6)[1:]
+            times = np.linspace(0, self._fitted.fit.design.outcome.horizon, 6)[1:]
         with holding() as messages:
             if cause is None:
                 self.survival(times)
@@ -221,18 +225,18 @@ class Analyses(ResultAttributes):
                 self.incidence(times, cause)
         warn(message for message in messages if message.symptom is Symptom.AUDIT)
 
-    def plot_effects(self, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
+    def plot_effects(self, level: float = 0.95, joint: bool = False, ax: Axes | None = None) -> Plot:
         """Draw the effects with their intervals, and return matplotlib's ``(fig, ax)``."""
         return self._fitted.effects.plot(level, joint, ax)
 
-    def plot_overlap(self, nuisance: str = "ml_m", ax: Any = None) -> Plot:
+    def plot_overlap(self, nuisance: str = "ml_m", ax: Panels = None) -> Plot:
         """Draw the fitted probabilities of a nuisance such as ``"ml_m"`` or ``"ml_r0"``, and return ``(fig, ax)``."""
         return diagnostics.plot_overlap(self._record("diagnostics"), nuisance, ax)
 
-    def plot_balance(self, functions: Any = None, ax: Any = None) -> Plot:
+    def plot_balance(self, functions: Any = None, ax: Axes | None = None) -> Plot:
         """Draw the largest standardised differences of :meth:`balance`, and return ``(fig, ax)``."""
-        return checks.plot_balance(self.balance(functions)[balance.LARGEST_GAP], ax)
+        return checks.plot_balance(self.balance(functions)[balance.LARGEST_IMBALANCE], ax)
 
-    def plot_estimators(self, table: pd.DataFrame | None = None, ax: Any = None) -> Plot:
+    def plot_estimators(self, table: pd.DataFrame | None = None, ax: Axes | None = None) -> Plot:
         """Draw a table of :meth:`compare_estimators`, by default the estimates alone, and return ``(fig, ax)``."""
         return estimators.plot_estimators(self._record("compare_estimators"), table, ax)

@@ -15,7 +15,7 @@ from doubleml_pce.analysis.support import require_support
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.maketables import Origin, Publishable
-from doubleml_pce.nuisance import losses as quality
+from doubleml_pce.nuisance.losses import evaluate
 
 
 class ResultAttributes(Publishable):
@@ -46,7 +46,7 @@ class ResultAttributes(Publishable):
 
     @property
     def _framework(self) -> DoubleMLFramework | None:
-        return self._results and self._results.effects.framework
+        return None if self._results is None else self._results.effects.framework
 
     @_framework.setter
     def _framework(self, value: None) -> None:
@@ -176,13 +176,16 @@ class ResultAttributes(Publishable):
     ) -> dict[str, Array]:
         """Judge nuisances on their own rows by ``metric(y_true=, y_pred=)``, plus ``sample_weight=`` if weighted."""
         fit = self._fitted.fit
-        known = [key for key, nuisance in fit.plan.table.items() if not nuisance.shape]
+        table = fit.plan.table
+        known = [key for key, nuisance in table.items() if not nuisance.is_hazard]
         if learners is None:
-            learners = [key for key in known if fit.plan.table[key].rows(fit.sample).any()]
+            learners = [key for key in known if table[key].rows(fit.sample).any()]
         keys = [learners] if isinstance(learners, str) else learners
         if not set(keys) <= set(known):
-            hazards = " For hazards, see nuisance_loss." * bool(fit.judgements)
-            raise RefusalError(f"learners must be among {known}, but is {learners}.{hazards}")
+            message = f"learners must be among {known}, but is {learners}."
+            if fit.hazard_losses:
+                message += " For hazards, see nuisance_loss."
+            raise RefusalError(message)
         if not callable(metric):
             raise TypeError(f"metric must be a function such as sklearn.metrics.mean_absolute_error, not {metric!r}.")
-        return {key: quality.evaluate(fit.plan.table[key], fit.sample, fit.predictions[key], metric) for key in keys}
+        return {key: evaluate(table[key], fit.sample, fit.predictions[key], metric) for key in keys}

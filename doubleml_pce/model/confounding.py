@@ -9,6 +9,7 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._upstream import sensitivity_text
 from doubleml_pce.analysis.sensitivity.benchmark import benchmark
 from doubleml_pce.analysis.sensitivity.confounding import Scenario
+from doubleml_pce.analysis.sensitivity.contours import plot_contours
 from doubleml_pce.model.attributes import ResultAttributes
 
 
@@ -49,8 +50,9 @@ class Confounding(ResultAttributes):
     @property
     def sensitivity_params(self) -> dict[str, Any] | None:
         """The last scenario's ``theta``, ``se``, ``ci``, ``rv``, ``rva`` and ``input``. None after a new fit."""
-        scenario = self._results and self._results.scenario
-        return deepcopy(scenario.params) if scenario else None
+        if self._results is None or self._results.scenario is None:
+            return None
+        return deepcopy(self._results.scenario.params)
 
     @property
     def sensitivity_summary(self) -> str:
@@ -77,11 +79,12 @@ class Confounding(ResultAttributes):
         of the last scenario. ``benchmarks`` is a dict of lists under the keys ``cf_y``, ``cf_d`` and ``name``.
         """
         self._record("sensitivity_analysis")
-        if self._fitted.scenario is None:
+        scenario = self._fitted.scenario
+        if scenario is None:
             raise RefusalError("Apply sensitivity_analysis() before sensitivity_plot().")
         changes = {"rho": rho, "level": level, "null_hypothesis": null_hypothesis}
         look = {"include_scenario": include_scenario, "fill": fill}
-        return self._fitted.scenario.plot(idx_treatment, value, changes, benchmarks, grid_bounds, grid_size, **look)
+        return plot_contours(scenario, idx_treatment, value, changes, benchmarks, grid_bounds, grid_size, **look)
 
     def sensitivity_benchmark(
         self, benchmarking_set: list[Any], fit_args: dict[str, Any] | None = None

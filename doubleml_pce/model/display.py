@@ -6,8 +6,10 @@ from pathlib import Path
 
 from doubleml.double_ml import DoubleML
 
+from doubleml_pce._warnings import Note
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.report import summary
+from doubleml_pce.report.design_lines import design_lines
 from doubleml_pce.report.page import report
 
 
@@ -20,22 +22,24 @@ class Display(ResultAttributes, DoubleML):
         It has the design, the assumptions, the effects, the checks, default sensitivity analyses, the bounds, every
         warning, and what it left out. It holds no row of the data, and leaves the model as it is.
         """
-        results, data = self._fitted, self._dml_data._data_summary_str().splitlines()
+        results = self._fitted
         if path is not None and not Path(path).expanduser().parent.is_dir():
             raise FileNotFoundError(f"The folder of path={str(path)!r} does not exist. Create it first.")
-        page = report(
-            results, title, data, self._design_lines(), summary.learner_lines(self._learner, None), self._messages()
-        )
+        data_lines = self._dml_data._data_summary_str().splitlines()
+        learner_lines = summary.learner_lines(self._learner, None)
+        page = report(results, title, data_lines, self._design_lines(), learner_lines, self._messages())
         if path is not None:
             Path(path).expanduser().write_text(page, encoding="utf-8")
         return page
 
-    def _messages(self) -> tuple[str, ...]:
-        return (*self._dml_data._messages, *self._design_messages, *(self._results.messages if self._results else ()))
+    def _messages(self) -> tuple[Note, ...]:
+        """Return the warnings about the data, the design and the fit."""
+        of_fit = self._results.messages if self._results else []
+        return (*self._dml_data._messages, *self._design_messages, *of_fit)
 
     def _design_lines(self) -> list[str]:
         plan = replace(self._plan, splits=self._smpls or [])
-        return summary.design_lines(self._sample, self._design, plan, self.score)
+        return design_lines(self._sample, self._design, plan, self.score)
 
     def __str__(self) -> str:
         sections = {
@@ -48,7 +52,9 @@ class Display(ResultAttributes, DoubleML):
         return summary.as_text(self._format_header_str(), sections, self._results, self._messages())
 
     def __repr__(self) -> str:
-        return f"<DoubleMLPCE: {', '.join(map(str, self.strata))}; {'fitted' if self._results else 'not fitted'}>"
+        strata = ", ".join(map(str, self.strata))
+        state = "fitted" if self._results else "not fitted"
+        return f"<DoubleMLPCE: {strata}; {state}>"
 
     def _repr_html_(self) -> str:
         facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self.score!r}"

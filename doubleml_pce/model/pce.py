@@ -1,10 +1,10 @@
 """Set up, split, tune and fit."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
+from doubleml import DoubleMLData
 from doubleml.double_ml import DoubleML
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils import PSProcessor, PSProcessorConfig
@@ -14,30 +14,23 @@ from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Splits
 from doubleml_pce._warnings import warn
-from doubleml_pce.analysis.checks.attrition import thin_response_warnings
-from doubleml_pce.analysis.checks.design import design_warnings
 from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.analysis.results import Results
-from doubleml_pce.analysis.sensitivity.assumptions import require_suitable_outcome
+from doubleml_pce.analysis.sensitivity.rescoring import require_suitable_outcome
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.tuning import resolve_cv, tune
 from doubleml_pce.data.from_doubleml import as_pce_data
-from doubleml_pce.data.outcome import require_outcome
-from doubleml_pce.data.read.zero_weights import with_stand_ins
-from doubleml_pce.data.sites import site_warnings
-from doubleml_pce.design.design import Design
+from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.design.folds import carried_over, check_splits, cluster_folds, draw_folds
-from doubleml_pce.design.horizon import require_follow_up, time_grid
 from doubleml_pce.inference.fit import Fit
-from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.model.analyses import Analyses
+from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags
 from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.display import Display
+from doubleml_pce.model.study import Study, setup_warnings
 from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.nuisance.external import check_external
-from doubleml_pce.nuisance.plan import make_plan
-from doubleml_pce.nuisance.plan_checks import plan_warnings, require_width
-from doubleml_pce.nuisance.shared import is_auto
+from doubleml_pce.nuisance.plan_checks import plan_warnings
 from doubleml_pce.scores.score import PCEScore
 
 
@@ -93,7 +86,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
 
     def __init__(
         self,
-        obj_dml_data: Any,
+        obj_dml_data: DoubleMLPCEData | DoubleMLData,
         ml_g: Any = "auto",
         ml_m: Any = "auto",
         ml_r: Any = "auto",
@@ -104,62 +97,45 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         n_folds: int = 5,
         n_rep: int = 1,
         score: PCEScore = PCEScore(),  # noqa: B008 (it is immutable)
-        strata: Any = None,
+        strata: str | Sequence[str] | None = None,
         normalize_ipw: bool = False,
         ps_processor_config: PSProcessorConfig | None = None,
         draw_sample_splitting: bool = True,
         random_state: int | None = None,
     ) -> None:
-        _require(isinstance(score, PCEScore), "score", "a PCEScore, such as PCEScore(DefierRatio(0.1))", score)
-        config = PSProcessorConfig() if ps_processor_config is None else ps_processor_config
-        _require(isinstance(config, PSProcessorConfig), "ps_processor_config", "a PSProcessorConfig", config)
-        seed = _plain(random_state)
-        _require(seed is None or (isinstance(seed, int) and seed >= 0), "random_state", "None or an integer >= 0", seed)
-        _require_flags(normalize_ipw=normalize_ipw, draw_sample_splitting=draw_sample_splitting)
+        require(isinstance(score, PCEScore), "score", "a PCEScore, such as PCEScore(DefierRatio(0.1))", score)
+        config = checked_config(ps_processor_config)
+        seed = checked_seed(random_state)
+        require_flags(normalize_ipw=normalize_ipw, draw_sample_splitting=draw_sample_splitting)
         data = as_pce_data(obj_dml_data)
-        sample = data._sample
-        design = Design.of(sample, strata)
-        if design.survivors_only:
-            sample = sample.for_survivors()
-        score = score.map_rows(sample.per_row)
-        cells = design.needed(score.strata_model)
-        require_outcome(sample, cells, partial(design.strata_outside, model=score.strata_model))
-        self._design = design = replace(design, grid=time_grid(sample, horizon, n_bins))
-        if design.grid:
-            require_follow_up(sample, design.grid, cells)
+        if data._propensity is not None:
+            ml_m = data._propensity
+        learners = {"ml_g": ml_g, "ml_m": ml_m, "ml_r": ml_r, "ml_c": ml_c}
+
+        study = Study.of(data._sample, strata, score, horizon, n_bins)
+        self._design = study.design
+        self._plan = study.plan(learners, config, seed)
+        self._sample = study.sample_for(self._plan)
         self._ps_processor = PSProcessor.from_config(config)
-        learners = {
-            "ml_g": ml_g,
-            "ml_m": ml_m if data._propensity is None else data._propensity,
-            "ml_r": ml_r,
-            "ml_c": ml_c,
-        }
-        self._plan = make_plan(sample, design, cells, learners, replace(config), seed)
-        require_width(sample, self._plan)
-        if all(is_auto(learner) for learner in self._plan.estimators.values() if learner is not None):
-            sample = replace(sample, adjusts_small_sites=True)
-        if not all(isinstance(learner, BuiltInLearner | None) for learner in self._plan.estimators.values()):
-            sample = with_stand_ins(sample)
-        self._sample, self._normalize_ipw, self._draws = sample, normalize_ipw, 0
-        super().__init__(data, _plain(n_folds), _plain(n_rep), score, draw_sample_splitting=False)
-        self._folds_per_variable = int(n_folds)
-        # DoubleML's name for what the folds are stratified by.
-        self._strata = sample.patterns()
-        self._learner = {
-            role: self._plan.learner(role) for role in learners if role in {e.role for e in self._plan.table.values()}
-        }
-        self._external_predictions_implemented = True
-        self._initialize_ml_nuisance_params()
+        self._normalize_ipw = normalize_ipw
+        # How often folds have been drawn. Each draw has a random stream of its own.
+        self._draws = 0
+        self._set_up_doubleml(data, n_folds, n_rep, study.score)
+
         require_suitable_outcome(self._unfitted())
         if draw_sample_splitting:
             self.draw_sample_splitting()
-        self._design_messages = warn(
-            [
-                *design_warnings(sample, design, score.strata_model),
-                *thin_response_warnings(sample, design, self._plan),
-                *site_warnings(sample),
-            ]
-        )
+        self._design_messages = warn(setup_warnings(self._unfitted()))
+
+    def _set_up_doubleml(self, data: DoubleMLPCEData, n_folds: int, n_rep: int, score: PCEScore) -> None:
+        """Run DoubleML's constructor, and set the attributes that its methods expect of a model."""
+        super().__init__(data, plain_int(n_folds), plain_int(n_rep), score, draw_sample_splitting=False)
+        self._folds_per_variable = int(n_folds)
+        # DoubleML's name for what the folds are stratified by.
+        self._strata = self._sample.patterns()
+        self._learner = {role: self._plan.learner(role) for role in self._plan.roles}
+        self._external_predictions_implemented = True
+        self._initialize_ml_nuisance_params()
 
     @property
     def strata(self) -> list[Any]:
@@ -215,25 +191,26 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
             Whether learners other than ``"auto"`` are checked against it; see ``learner_audit``. The results are those
             of your learners either way.
         """
-        _require_flags(store_predictions=store_predictions, store_models=store_models, audit=audit)
+        require_flags(store_predictions=store_predictions, store_models=store_models, audit=audit)
         sample = self._sample
         external = check_external(external_predictions, sample, self._design, self._plan, self.n_rep)
         plan = replace(self._plan, splits=self.smpls, params=self._fold_params(), external=external)
-        early = warn(plan_warnings(sample, plan))
+        before_fitting = warn(plan_warnings(sample, plan))
         fitted = fit_nuisances(sample, plan, n_jobs_cv, store_models, "Cross-fitting")
         record = Fit(sample, self._design, plan, fitted.predictions, self.score, self._normalize_ipw, n_jobs_cv)
         results = Results(record, fitted, store_predictions, store_models, audit)
-        results.messages = [*early, *warn(results.messages)]
+        results.messages = [*before_fitting, *warn(results.messages)]
         self._results = results
         return self
 
     def draw_sample_splitting(self) -> "DoubleMLPCE":
         """Draw new folds, stratified by the (Z, S) cell. Results are cleared.
 
-        Clusters are kept whole, unless the covariates name groups inside them: those are dealt by row.
+        Clusters are kept whole. But if the covariates name groups inside them, such as sites, the rows of each such
+        group are split across the folds.
         """
         rng = generator(self.random_state, Stream.SPLITS, self._draws)
-        self._use([draw_folds(self._sample, self._folds_per_variable, rng) for _ in range(self.n_rep)])
+        self._adopt_splits([draw_folds(self._sample, self._folds_per_variable, rng) for _ in range(self.n_rep)])
         self._draws += 1
         return self
 
@@ -243,21 +220,28 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         ``all_smpls_cluster`` is accepted as in DoubleML, but not needed: the clusters follow from the rows.
         """
         splits = check_splits(all_smpls, self._sample)
-        self._use(splits)
-        self._folds_per_variable = round(len(splits[0]) ** (1 / max(len(self._sample.clusters), 1)))
+        self._adopt_splits(splits)
+        # With two cluster variables, the number of folds is the square of that for each.
+        n_variables = max(len(self._sample.clusters), 1)
+        self._folds_per_variable = round(len(splits[0]) ** (1 / n_variables))
         return self
 
-    def _use(self, splits: Splits) -> None:
+    def _adopt_splits(self, splits: Splits) -> None:
         treatment = self._sample.names.z
         self._params = {
-            key: {treatment: carried_over(old[treatment], splits, key)} for key, old in self._params.items()
+            key: {treatment: carried_over(params, splits, key)} for key, params in self._fold_params().items()
         }
-        self._smpls, self._n_rep, self._n_folds, self._results = splits, len(splits), len(splits[0]), None
+        self._smpls = splits
+        self._n_rep = len(splits)
+        self._n_folds = len(splits[0])
+        self._results = None
 
     @property
     def smpls_cluster(self) -> list[Any] | None:
         """For clustered data, the cluster labels on each side of each fold."""
-        return cluster_folds(self._sample, self._smpls) if self._sample.clusters and self._smpls else None
+        if not self._sample.clusters or not self._smpls:
+            return None
+        return cluster_folds(self._sample, self._smpls)
 
     def tune_ml_models(
         self,
@@ -273,24 +257,24 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         Fits and scores are weighted. An integer ``cv`` gives stratified folds that keep clusters whole; explicit
         (train, test) pairs refer to the rows of the whole table. Nuisances without a space are left as they are.
         """
-        _require_flags(set_as_params=set_as_params, return_tune_res=return_tune_res)
-        spaces, scoring = self._validate_optuna_param_space(ml_param_space), scoring_methods or {}
+        require_flags(set_as_params=set_as_params, return_tune_res=return_tune_res)
+        spaces = self._validate_optuna_param_space(ml_param_space)
         self._validate_optuna_setting_keys(optuna_settings)
-        _require(
-            set(scoring) <= {*self.params_names, *self.learner_names},
-            "scoring_methods",
-            "keyed by learner or nuisance",
-            scoring,
-        )
+        scoring = scoring_methods or {}
+        known_names = {*self.params_names, *self.learner_names}
+        require(set(scoring) <= known_names, "scoring_methods", "keyed by learner or nuisance", scoring)
         tunable = [key for key, space in spaces.items() if space and self._plan.estimators.get(key) is not None]
         if not tunable:
             raise RefusalError(
                 f"The design fixes {list(ml_param_space)}, so there is nothing to tune. Name another learner."
             )
-        cv, plan, found = resolve_cv(cv), replace(self._plan, params=self._fold_params()), {}
+
+        splitter = resolve_cv(cv)
+        plan = replace(self._plan, params=self._fold_params())
+        found = {}
         for key in tunable:
             method = scoring.get(key, scoring.get(plan.table[key].role))
-            found[key] = tune(key, self._sample, plan, spaces[key], method, cv, optuna_settings)
+            found[key] = tune(key, self._sample, plan, spaces[key], method, splitter, optuna_settings)
         if set_as_params:
             for key, result in found.items():
                 self.set_ml_nuisance_params(key, self._sample.names.z, result.best_params)
@@ -304,17 +288,3 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
 
     def _initialize_dml_model(self) -> None:
         """Allocate nothing: a fit builds its results whole."""
-
-
-def _plain(number: Any) -> Any:
-    return int(number) if isinstance(number, np.integer) else number
-
-
-def _require(valid: bool, name: str, expected: str, value: Any) -> None:
-    if not valid:
-        raise TypeError(f"{name} must be {expected}, but is {value!r}.")
-
-
-def _require_flags(**flags: Any) -> None:
-    for name, value in flags.items():
-        _require(isinstance(value, bool), name, "True or False", value)

@@ -1,7 +1,6 @@
 """Combine the results of several imputed tables."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,16 +97,23 @@ def _common_origin(results: list[Estimates]) -> Origin | None:
     return min(origins, key=lambda origin: origin.rows, default=None)
 
 
-def _checked(results: Any) -> list[Estimates]:
+def _checked(results: Iterable[DoubleMLPCE | Estimates]) -> list[Estimates]:
+    """Return the estimates of each result, after checking that all are of the same quantity."""
     given = [results] if isinstance(results, DoubleMLPCE | Estimates) else list(results)
-    listed = [each._fitted.effects if isinstance(each, DoubleMLPCE) else each for each in given]
-    for each in listed:
-        if not isinstance(each, Estimates):
-            raise TypeError(f"results must hold fitted models or Estimates, not a {type(each).__name__}.")
+    listed = [_estimates_of(result) for result in given]
     if len(listed) < 2:
         raise RefusalError(f"Pooling needs at least 2 results, one for each imputed table, but got {len(listed)}.")
-    grids = [each._design.grid for each in given if isinstance(each, DoubleMLPCE)]
-    if len(horizons := sorted({grid.horizon for grid in grids if grid is not None})) > 1:
+    outcomes = [result._design.outcome for result in given if isinstance(result, DoubleMLPCE)]
+    horizons = sorted({outcome.horizon for outcome in outcomes if outcome.is_censored})
+    if len(horizons) > 1:
         raise RefusalError(f"All models must have the same horizon, but they have {horizons}. Fit them with one.")
     require_alike(listed, [result._origin for result in given])
     return listed
+
+
+def _estimates_of(result: object) -> Estimates:
+    if isinstance(result, DoubleMLPCE):
+        return result._fitted.effects
+    if isinstance(result, Estimates):
+        return result
+    raise TypeError(f"results must hold fitted models or Estimates, not a {type(result).__name__}.")

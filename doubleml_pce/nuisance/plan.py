@@ -50,6 +50,12 @@ class Plan(Stored):
         return {key: nuisance.known for key, nuisance in self.table.items() if nuisance.known is not None}
 
     @property
+    def roles(self) -> list[str]:
+        """The learner arguments that have a nuisance here, in the order of the model's signature."""
+        used = {nuisance.role for nuisance in self.table.values()}
+        return [role for role in ("ml_g", "ml_m", "ml_r", "ml_c") if role in used]
+
+    @property
     def assignment(self) -> list[Propensity]:
         """The probability of each treatment."""
         return [nuisance for nuisance in self.table.values() if isinstance(nuisance, Propensity)]

@@ -1,16 +1,15 @@
 """Bounds beside the point estimates."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from doubleml_pce._types import Array
 from doubleml_pce.plots.style import INK, Plot, canvas, label_axes, label_rows, legend, looks, pretty, reference_line
 
 
 def plot_bounds(
-    index: pd.Index, ranges: Array, intervals: Array, coef: Array, label: str, level: float, ax: Any
+    index: pd.Index, ranges: Array, intervals: Array, coef: Array, label: str, level: float, ax: Axes | None
 ) -> Plot:
     """Draw one row a stratum: a bar for the range, a line for the interval, and a dot for the estimate."""
     fig, [ax] = canvas(ax, width=6.6, height=1.6 + 0.45 * len(index))

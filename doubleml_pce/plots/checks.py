@@ -4,10 +4,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from doubleml_pce._types import Array
 from doubleml_pce.plots.style import (
     INK,
+    Panels,
     Plot,
     canvas,
     drawn,
@@ -22,7 +24,7 @@ from doubleml_pce.plots.style import (
 _MOST_ROWS = 30
 
 
-def plot_overlap(panels: dict[str, dict[str, tuple[Array, Array]]], threshold: float, ax: Any) -> Plot:
+def plot_overlap(panels: dict[str, dict[str, tuple[Array, Array]]], threshold: float, ax: Panels) -> Plot:
     """Draw, for each labelled probability, its weighted histograms in two groups, and mark where it is clipped."""
     fig, axes = canvas(ax, 6.0 if len(panels) == 1 else 4.6, 3.4, len(panels))
     for panel, (label, groups) in zip(axes, panels.items(), strict=True):
@@ -30,14 +32,14 @@ def plot_overlap(panels: dict[str, dict[str, tuple[Array, Array]]], threshold: f
     return drawn(fig, axes)
 
 
-def _histograms(ax: Any, groups: dict[str, tuple[Array, Array]], label: str, threshold: float) -> None:
+def _histograms(ax: Axes, groups: dict[str, tuple[Array, Array]], label: str, threshold: float) -> None:
     styles: list[dict[str, Any]] = [
         {"histtype": "stepfilled", "color": "0.75"},
         {"histtype": "step", "color": "#D55E00", "linewidth": 1.6},
     ]
     for (name, (values, weights)), style in zip(groups.items(), styles, strict=True):
         if len(values):
-            ax.hist(values, np.linspace(0, 1, 41), weights=weights / weights.sum(), label=name, **style)
+            ax.hist(values, np.linspace(0, 1, 41).tolist(), weights=weights / weights.sum(), label=name, **style)
     ax.axvline(threshold, color=INK, linestyle=":", linewidth=1, label="clipping threshold")
     ax.axvline(1 - threshold, color=INK, linestyle=":", linewidth=1)
     ax.set_xlim(-0.01, 1.01)
@@ -45,9 +47,9 @@ def _histograms(ax: Any, groups: dict[str, tuple[Array, Array]], label: str, thr
     legend(ax)
 
 
-def plot_balance(gaps: pd.Series, ax: Any) -> Plot:
+def plot_balance(imbalances: pd.Series, ax: Axes | None) -> Plot:
     """Draw each stratum's largest standardised difference in any comparison, for the worst covariates."""
-    wide = gaps.groupby(["stratum", "covariate"], sort=False).max().unstack("stratum", sort=False)
+    wide = imbalances.groupby(["stratum", "covariate"], sort=False).max().unstack("stratum", sort=False)
     worst = wide.loc[wide.max(axis=1).sort_values(ascending=False, kind="stable").index[:_MOST_ROWS]]
     fig, [ax] = canvas(ax, height=1.4 + 0.24 * len(worst))
     for stratum, look in looks(worst.columns).items():

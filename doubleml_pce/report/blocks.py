@@ -4,7 +4,6 @@ from base64 import b64encode
 from dataclasses import dataclass, field
 from io import BytesIO
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,9 +23,9 @@ class Table:
         """Write out a DataFrame."""
         index = frame.index.to_frame(index=False)
         heads = [*(str(name or "") for name in frame.index.names), *map(pretty, frame.columns)]
-        labels = [
-            [pretty(v) if name == "stratum" else str(v) for name, v in row.items()] for _, row in index.iterrows()
-        ]
+        labels = []
+        for _, row in index.iterrows():
+            labels.append([pretty(label) if level == "stratum" else str(label) for level, label in row.items()])
         cells = [list(map(number, row)) for row in frame.itertuples(index=False)]
         return cls(heads, list(zip(labels, cells, strict=True)))
 
@@ -43,10 +42,11 @@ class Figure:
         """Save a figure, and close it."""
         import matplotlib.pyplot as plt
 
+        figure, _ = plot
         buffer = BytesIO()
         with plt.rc_context({"svg.hashsalt": "report", "svg.fonttype": "path"}):
-            plot[0].savefig(buffer, format="svg", metadata={"Date": None})
-        plt.close(plot[0])
+            figure.savefig(buffer, format="svg", metadata={"Date": None})
+        plt.close(figure)
         return cls(f"data:image/svg+xml;base64,{b64encode(buffer.getvalue()).decode()}", description)
 
 
@@ -68,13 +68,19 @@ class Section:
     blocks: list[Block] = field(default_factory=list)
 
 
-def number(value: Any) -> str:
+def number(value: object) -> str:
     """Write a cell, with three significant digits or all whole ones."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if not isinstance(value, Real):
         return str(value)
     size = abs(float(value))
-    if not np.isfinite(size):
-        return "" if np.isnan(size) else "-∞" if value < 0 else "∞"
-    return f"{value:,.0f}" if 100 <= size < 1e12 else f"{value:#.3g}".rstrip(".") if size else "0"
+    if np.isnan(size):
+        return ""
+    if np.isinf(size):
+        return "-∞" if value < 0 else "∞"
+    if size == 0:
+        return "0"
+    if 100 <= size < 1e12:
+        return f"{value:,.0f}"
+    return f"{value:#.3g}".rstrip(".")

@@ -1,12 +1,13 @@
 """The report's sections on the effects, on who is in each stratum, and on the fit's checks."""
 
 from collections.abc import Iterator
+from operator import attrgetter
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce.analysis.checks.balance import LARGEST_GAP, balance
+from doubleml_pce.analysis.checks.balance import LARGEST_IMBALANCE, balance
 from doubleml_pce.analysis.checks.diagnostics import plot_overlap
 from doubleml_pce.analysis.checks.profile import profile
 from doubleml_pce.analysis.checks.small_strata import small_strata
@@ -18,6 +19,7 @@ from doubleml_pce.data.read.covariates import columns_like
 from doubleml_pce.design.design import MIN_CELL
 from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.fit_losses import gain_of
 from doubleml_pce.plots.checks import plot_balance
 from doubleml_pce.plots.style import pretty
 from doubleml_pce.report.blocks import Block, Figure, Items, Table, number
@@ -33,35 +35,40 @@ def listed(labels: pd.Index) -> str:
 
 def effects(results: Results) -> Iterator[Block]:
     """The estimates, and no more of a reading than their intervals allow."""
-    table, (low, high) = results.effects._table(), results.effects.confint().to_numpy().T
-    small = table.index.isin(labelled_strata(results.fit, small_strata))
-    clear = ~small & ((low > 0) | (high < 0))
-    yield f"{results.effects.title}, in each stratum."
+    table = results.effects._table()
     p_values = [f"{p:.3f}" if p >= 0.001 else "< 0.001" for p in table["P>|t|"]]
-    yield Table.of(
-        table.drop(columns="t").assign(**{"P>|t|": p_values}).rename(columns={"coef": "effect", "P>|t|": "p"})
-    )
-    readings = {
-        "If the assumptions hold, the 95 % interval excludes zero for: {}.": clear,
-        "It includes zero, which does not show that there is no effect, for: {}.": ~small & ~clear,
-        "The share is too small for the usual interval to be trusted, for: {}.": small,
-    }
-    lines = [text.format(listed(table.index[marked])) for text, marked in readings.items() if marked.any()]
-    lines[0] = lines[0].replace("It includes", "The 95 % interval includes")
-    yield Items(
-        lines
-        + interval_lines(results)
-        + ["The intervals are not adjusted for testing several strata."] * (len(table) > 1)
-    )
+    table = table.drop(columns="t").assign(**{"P>|t|": p_values}).rename(columns={"coef": "effect", "P>|t|": "p"})
+    yield f"{results.effects.title}, in each stratum."
+    yield Table.of(table)
+    yield Items(_readings(results))
     yield Figure.of(results.effects.plot(), "The effects with their intervals")
+
+    shares = across(results.fit, attrgetter("sizes"))._table()
     yield "The size of each stratum, as a part of the population:"
-    yield Table.of(
-        across(results.fit, lambda own: own.sizes)
-        ._table()
-        .drop(columns=["t", "P>|t|"])
-        .rename(columns={"coef": "share"})
-    )
+    yield Table.of(shares.drop(columns=["t", "P>|t|"]).rename(columns={"coef": "share"}))
     yield from results.shares._remarks_on_rare_events()
+
+
+def _readings(results: Results) -> list[str]:
+    """Say for which strata the interval excludes zero, includes it, or cannot be trusted."""
+    index = results.effects.index
+    low, high = results.effects.confint().to_numpy().T
+    is_small = index.isin(labelled_strata(results.fit, small_strata))
+    is_clear = ~is_small & ((low > 0) | (high < 0))
+    is_unclear = ~is_small & ~is_clear
+    lines = []
+    if is_clear.any():
+        lines.append(f"If the assumptions hold, the 95 % interval excludes zero for: {listed(index[is_clear])}.")
+    if is_unclear.any():
+        subject = "It" if lines else "The 95 % interval"
+        strata = listed(index[is_unclear])
+        lines.append(f"{subject} includes zero, which does not show that there is no effect, for: {strata}.")
+    if is_small.any():
+        lines.append(f"The share is too small for the usual interval to be trusted, for: {listed(index[is_small])}.")
+    lines += interval_lines(results)
+    if len(index) > 1:
+        lines.append("The intervals are not adjusted for testing several strata.")
+    return lines
 
 
 def curves(results: Results) -> Iterator[Block]:
@@ -83,20 +90,23 @@ def _common(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
 def members(results: Results) -> Iterator[Block]:
     """The covariates' means in each stratum."""
     table = _common(results.fit, across(results.fit, profile))
-    distances = ((table["coef"] - table["overall"]).abs() / table["std err"]).groupby("covariate", sort=False).max()
-    shown = distances.index[distances.index.isin(distances.fillna(0).nlargest(_MOST_COVARIATES).index)]
+    distances = (table["coef"] - table["overall"]).abs() / table["std err"]
+    largest = distances.groupby("covariate", sort=False).max()
+    clearest = largest.fillna(0).nlargest(_MOST_COVARIATES).index
+    shown = largest.index[largest.index.isin(clearest)]
+
     cells = table["coef"].map(number) + " (" + table["std err"].map(number) + ")"
-    strata = [name for name in table.index.names if name != "covariate"]
-    wide = pd.DataFrame(
-        {pretty(u if len(u) > 1 else u[0]): own.droplevel(strata) for u, own in cells.groupby(strata, sort=False)}
-    )
-    cut = f" Of {len(distances):,}, these are the {len(shown)} that differ most clearly." * (
-        len(shown) < len(distances)
-    )
-    yield f"The mean of each covariate, with its standard error. Levels with under {MIN_CELL} rows are not shown.{cut}"
-    yield Table.of(
-        wide.assign(everyone=table["overall"].groupby("covariate").first()).loc[shown].rename_axis("covariate")
-    )
+    stratum_levels = [name for name in table.index.names if name != "covariate"]
+    columns = {}
+    for label, of_stratum in cells.groupby(stratum_levels, sort=False):
+        columns[pretty(label)] = of_stratum.droplevel(stratum_levels)
+    wide = pd.DataFrame(columns).assign(everyone=table["overall"].groupby("covariate").first())
+
+    caption = f"The mean of each covariate, with its standard error. Levels with under {MIN_CELL} rows are not shown."
+    if len(shown) < len(largest):
+        caption += f" Of {len(largest):,}, these are the {len(shown)} that differ most clearly."
+    yield caption
+    yield Table.of(wide.loc[shown].rename_axis("covariate"))
 
 
 def overlap(results: Results) -> Iterator[Block]:
@@ -109,35 +119,31 @@ def overlap(results: Results) -> Iterator[Block]:
 
 
 def balanced(results: Results) -> Iterator[Block]:
-    """The gaps between the four weightings."""
+    """The imbalances between the four weightings."""
     require_support(results.fit, "balance")
     table = _common(results.fit, across(results.fit, balance))
     yield (
         "If the fitted probabilities are right, four ways of weighting the sample to a stratum agree on every "
-        f"covariate. The largest z statistic of a gap is {table['max |z|'].max():.1f}, among {len(table):,} pairs of a "
-        "stratum and a covariate. Chance alone can give about 3, and large differences in a small stratum."
+        f"covariate. The largest z statistic of an imbalance is {table['max |z|'].max():.1f}, among {len(table):,} "
+        "pairs of a stratum and a covariate. Chance alone can give about 3, and large differences in a small stratum."
     )
-    yield Figure.of(plot_balance(table[LARGEST_GAP], None), "The largest standardised differences")
+    yield Figure.of(plot_balance(table[LARGEST_IMBALANCE], None), "The largest standardised differences")
 
 
 def learners(results: Results) -> Iterator[Block]:
     """Each nuisance's loss."""
     fit = results.fit
-    rows = {
-        entry.describe(fit.sample): [
-            "log loss" if entry.is_probability else "RMSE",
-            np.median(results.loss[key]),
-            f"{round(100 * fit.gain(key), 1) + 0:.1f} %",
-        ]
-        for key, entry in fit.plan.table.items()
-        if entry.known is None
-    }
-    yield f"How well each nuisance is predicted, {'in' if len(fit.plan.splits[0]) == 1 else 'out of'} sample."
-    yield Table.of(
-        pd.DataFrame.from_dict(rows, orient="index", columns=["measure", "loss", "gain over a constant"]).rename_axis(
-            "nuisance"
-        )
-    )
+    rows = {}
+    for key, nuisance in fit.plan.table.items():
+        if nuisance.known is None:
+            measure = "log loss" if nuisance.is_probability else "RMSE"
+            # Adding zero turns a rounded -0.0 into 0.0.
+            gain = round(100 * gain_of(fit, key), 1) + 0
+            rows[nuisance.describe(fit.sample)] = [measure, np.median(results.loss[key]), f"{gain:.1f} %"]
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["measure", "loss", "gain over a constant"])
+    where = "in sample" if len(fit.plan.splits[0]) == 1 else "out of sample"
+    yield f"How well each nuisance is predicted, {where}."
+    yield Table.of(table.rename_axis("nuisance"))
 
 
 def audit(results: Results) -> Iterator[Block]:

@@ -59,6 +59,3 @@ class AttritionResiduals(Residuals):
         v = tuple(values[rows] for values in self.v)
         c = {cell: values[rows] for cell, values in self.c.items()}
         return self._taken(rows, seen=self.seen[rows], v=v, c=c)
-
-
-GapResiduals = AttritionResiduals

@@ -106,7 +106,3 @@ class Layout(Stored):
             return DEFIERS if stratum == COMPLIERS else COMPLIERS
         before, after = self.positions(stratum)
         return next(other for other in self.strata if self.positions(other) == (after, before))
-
-    @property
-    def pools(self) -> dict[str, tuple[str, ...]]:
-        return self.unions

@@ -61,6 +61,3 @@ def imbalance_variances(parts: StratumScore) -> list[Array]:
         weights = weightings(parts.score.of(residuals, parts.stratum))
         by_cell.append([probability * (first - second) ** 2 for first, second in combinations(weights, 2)])
     return [reduce(np.add, terms) for terms in zip(*by_cell, strict=True)]
-
-
-gap_variances = imbalance_variances

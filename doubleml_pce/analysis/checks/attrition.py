@@ -8,10 +8,10 @@ from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.design import MIN_CELL, Design
 from doubleml_pce.inference.fit import Fit
+from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.scores.censoring import still_followed
 
-_FOLLOWED = "followed to the horizon"
 #: Censoring has thinned a cell if it leaves under this part of the rows, and under this number.
 _THINNED_PART = 0.5
 _THINNED_ROWS = 50
@@ -27,39 +27,43 @@ def missing_counts(sample: Sample, design: Design) -> dict[tuple[str, str], int]
     counts: dict[tuple[str, str], int] = {}
     if sample.rows(s=-1).any():
         counts |= {(f"missing {names.s}", names.cell(z)): int(sample.rows(z, -1).sum()) for z in design.arms}
-    kinds = {f"missing {names.y}": ~sample.seen} if sample.attrition else {}
-    if design.grid is not None:
-        early = sample.y < design.grid.horizon
-        kinds = {"censored before the horizon": early & (sample.event == 0), _FOLLOWED: ~early}
     cells = [cell for cell in design.occupied if sample.exists[sample.rows(*cell)].any()]
-    for kind, marked in kinds.items():
+    for kind, marked in design.outcome.rows_to_count(sample).items():
         counts |= {(kind, names.cell(*cell)): int((marked & sample.rows(*cell)).sum()) for cell in cells}
     return counts
 
 
+def _responding_rows(sample: Sample, response: Nuisance) -> Array:
+    return response.rows(sample) & (response.target(sample) == 1)
+
+
 def largest_weights(fit: Fit) -> dict[str, float]:
     """Return, for each chance of being seen or followed, the largest factor on a row that was, in any repetition."""
-    sample, largest = fit.sample, {}
-    for key, entry in fit.plan.table.items():
-        if entry.role == "ml_c" and entry.known is None:
-            chances = fit.predictions[key][entry.rows(sample) & (entry.target(sample) == 1)]
-            largest[key] = 1 / max(chances.min(initial=1.0), fit.plan.config.clipping_threshold)
+    largest = {}
+    for response in fit.plan.response_models:
+        if response.known is None:
+            chances = fit.predictions[response.key][_responding_rows(fit.sample, response)]
+            largest[response.key] = 1 / max(chances.min(initial=1.0), fit.plan.config.clipping_threshold)
     return largest
 
 
 def thin_response_warnings(sample: Sample, design: Design, plan: Plan) -> list[Note]:
     """Warn of needed cells with hardly a respondent, or hardly a row that is followed to the horizon."""
+    outcome = design.outcome
     messages = []
-    for entry in plan.table.values():
-        if entry.role == "ml_c" and entry.s is not None and entry.known is None:
-            number = int((entry.rows(sample) & (entry.target(sample) == 1)).sum())
-            what, remedy = ("with an outcome", "") if design.grid is None else (_FOLLOWED, " Choose a smaller horizon.")
-            if number < MIN_CELL and (design.grid is None or _thinned(sample, entry.rows(sample), design.grid.horizon)):
-                detail = (
-                    f"{sample.names.cell(*entry.levels)} has only {count(number, 'row')} {what}. Do not trust the "
-                    f"intervals of the strata seen in it.{remedy}"
-                )
-                messages.append(Symptom.THIN_CELL(detail))
+    for response in plan.response_models:
+        if response.s is None or response.known is not None:
+            continue
+        number = int(_responding_rows(sample, response).sum())
+        if number >= MIN_CELL:
+            continue
+        if outcome.is_censored and not _thinned(sample, response.rows(sample), outcome.horizon):
+            continue
+        detail = (
+            f"{sample.names.cell(*response.levels)} has only {count(number, 'row')} {outcome.complete_rows}. Do not "
+            f"trust the intervals of the strata seen in it.{outcome.remedy_if_few}"
+        )
+        messages.append(Symptom.THIN_CELL(detail))
     return messages
 
 
@@ -83,19 +87,16 @@ def _clipped_rows(sample: Sample, chances: Array, rows: Array, threshold: float)
 
 def clipping_warnings(fit: Fit) -> list[Note]:
     """Warn where a chance of being seen or followed is too small to divide by, for more than a few rows."""
-    sample, threshold, messages = fit.sample, fit.plan.config.clipping_threshold, []
-    for key, entry in fit.plan.table.items():
-        if entry.role == "ml_c" and (
-            rows := _clipped_rows(sample, fit.predictions[key], entry.rows(sample), threshold)
-        ):
-            what = "being followed to the horizon" if entry.shape else entry.subject(sample)
-            remedy = "Choose a smaller horizon" if entry.shape else "Consider a population that responds more often"
+    sample = fit.sample
+    threshold = fit.plan.config.clipping_threshold
+    messages = []
+    for response in fit.plan.response_models:
+        n_clipped = _clipped_rows(sample, fit.predictions[response.key], response.rows(sample), threshold)
+        if n_clipped:
             detail = (
-                f"the chance of {what} where {sample.names.cell(*entry.levels)} is below {threshold:g} for "
-                f"{count(rows, 'row')}, and was clipped, so the result leans on extrapolation. {remedy}."
+                f"the chance of {response.chance_of(sample)} where {sample.names.cell(*response.levels)} is below "
+                f"{threshold:g} for {count(n_clipped, 'row')}, and was clipped, so the result leans on extrapolation. "
+                f"{response.remedy_if_rare}."
             )
             messages.append(Symptom.RARELY_SEEN(detail))
     return messages
-
-
-gap_counts = missing_counts

@@ -13,6 +13,7 @@ from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import effect_parts, effects
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.refits import on_rows
 from doubleml_pce.inference.units import ratio
 
 #: On some of the rows, a move must exceed the limit by this many of its own standard errors.
@@ -43,7 +44,7 @@ def audit(fit: Fit, reported: Estimates) -> Audit:
         return Audit(messages=[failure_message(error)])
 
 
-def failure_message(error: Exception) -> str:
+def failure_message(error: Exception) -> Note:
     """Say that an audit could not be made."""
     return Symptom.AUDIT_FAILED(
         f"the learners could not be checked ({type(error).__name__}: {error}). The results are complete, but "
@@ -54,7 +55,7 @@ def failure_message(error: Exception) -> str:
 def _audit(fit: Fit, reported: Estimates, keys: list[str]) -> Audit:
     rows = audited_rows(fit)
     is_partial = rows is not None
-    part = fit if rows is None else fit.take(rows)
+    part = fit if rows is None else on_rows(fit, rows)
     predictions = stacked_with_auto(part, keys)
     stacked = replace(part, predictions=part.predictions | predictions)
     before = _effects(part) if is_partial else reported
@@ -102,7 +103,7 @@ def _most_at_fault(fit: Fit, stacked: Fit, keys: list[str], flagged: pd.Index) -
     return min(keys, key=distance)
 
 
-def _message(fit: Fit, stacked: Fit, keys: list[str], flagged: pd.DataFrame, is_partial: bool) -> str:
+def _message(fit: Fit, stacked: Fit, keys: list[str], flagged: pd.DataFrame, is_partial: bool) -> Note:
     culprit = fit.plan.table[_most_at_fault(fit, stacked, keys, flagged.index)].describe(fit.sample)
     changes = "; ".join(
         f"for {stratum} from {coef:.3g} (standard error {error:.2g}) to {new:.3g} ({new_error:.2g})"
@@ -112,5 +113,6 @@ def _message(fit: Fit, stacked: Fit, keys: list[str], flagged: pd.DataFrame, is_
     return Symptom.AUDIT(
         f"stacking each learner with 'auto'{where} changes the effect {changes}. Most at fault is the learner of "
         f"{culprit}. The results shown are those of your learners. To use the stacks, pass "
-        f"{stack_arguments(fit.plan, keys)}"
+        f"{stack_arguments(fit.plan, keys)}",
+        concerns=flagged.index,
     )

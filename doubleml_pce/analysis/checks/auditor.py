@@ -87,7 +87,7 @@ class Auditor(Stored):
         return replace(unreduced, plan=plan).reduced()
 
     def _hazard_keys(self) -> list[str]:
-        return [key for key, nuisance in self.fit.plan.table.items() if nuisance.shape and not nuisance.closed_form]
+        return [key for key, nuisance in self.fit.plan.table.items() if nuisance.is_hazard and not nuisance.closed_form]
 
     def _with_hazards(self, known: dict[str, Array]) -> Fit:
         """Return the record with some predictions replaced, and the other hazards, which it does not keep, refitted."""
@@ -113,7 +113,9 @@ def _warnings(reported: Estimates, rival: Estimates, learners: dict[str, list[An
     coef = reported.coef[rows]
     error = reported.se[rows]
     noise = noise_factor * _error_of_difference(reported, rows, rival)
-    limit = np.maximum(error, -ndtri(_FALSE_ALARMS / 2 / len(rows)) * noise) + 1e-9 * (np.abs(coef) + error.max())
+    critical_value = -ndtri(_FALSE_ALARMS / 2 / len(rows))
+    rounding = 1e-9 * (np.abs(coef) + error.max())
+    limit = np.maximum(error, critical_value * noise) + rounding
     excess = np.abs(rival.coef - coef) / np.maximum(limit, 1e-300)
     # A probability that is estimated as exactly 0 or 1 has no error to compare with.
     flagged = (excess > 1) & (error > 0)
@@ -135,7 +137,8 @@ def _warnings(reported: Estimates, rival: Estimates, learners: dict[str, list[An
     return [
         Symptom.AUDIT(
             f"stacking each learner with 'auto' changes this result {changes}. The results shown are those of your "
-            f"learners. To use the stacks, pass {arguments}"
+            f"learners. To use the stacks, pass {arguments}",
+            concerns=[labels[row] for row in np.flatnonzero(flagged)],
         )
     ]
 

@@ -1,6 +1,6 @@
 """The covariates as numbers to describe. All levels of a factor are handled at once."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,7 +29,7 @@ class Block:
 
     @classmethod
     def of(cls, sample: Sample, label: str, numbers: Array) -> "Block":
-        """Hold one column, which has NaN for gaps."""
+        """Hold one column, which has NaN where it is missing."""
         seen = ~np.isnan(numbers)
         offset = float(numbers[(seen & sample.rows()).argmax()])
         return cls([label], np.where(seen, numbers - offset, 0.0)[:, None], seen, offset)
@@ -51,25 +51,33 @@ class Block:
 
 
 def covariate_blocks(sample: Sample) -> Iterator[Block]:
-    """Yield each covariate: as it is or with one indicator a level, and then one indicator for any gaps."""
+    """Yield each covariate: as it is or with one indicator a level, and then one indicator for any missing values."""
     counted = sample.rows()
     for name, column in tracked(sample.x.items(), sample.x.shape[1], "Covariates"):
         missing = column.isna().to_numpy()
         if not pd.api.types.is_numeric_dtype(column):
-            Limit.LEVELS.require(column.nunique(), repr(name))
-            levels = column.where(counted).astype("category").cat.remove_unused_categories().cat
-            rows, labels = np.flatnonzero(counted & ~missing), [f"{name} = {level}" for level in levels.categories]
-            matrix = sparse.csr_array(
-                (np.ones(len(rows)), (rows, levels.codes.to_numpy()[rows])), (len(sample), len(labels))
-            )
-            yield from [Block(labels, matrix, np.ones(len(sample), dtype=bool))] * bool(labels)
+            yield from _indicator_blocks(name, column, counted)
         elif not missing[counted].all():
             yield Block.of(sample, str(name), column.to_numpy(dtype=float))
         if missing[counted].any():
             yield Block.of(sample, f"{name} is missing", missing.astype(float))
 
 
-def by_stratum(strata: tuple[str, ...], labels: list[str], tables: list[Any], columns: list[str]) -> pd.DataFrame:
+def _indicator_blocks(name: Hashable, factor: pd.Series, counted: Array) -> Iterator[Block]:
+    """Yield the indicators of a factor's levels as one block, or nothing if it has no level in the rows that count."""
+    Limit.LEVELS.require(factor.nunique(), repr(name))
+    levels = factor.where(counted).astype("category").cat.remove_unused_categories().cat
+    labels = [f"{name} = {level}" for level in levels.categories]
+    if labels:
+        rows = np.flatnonzero(counted & factor.notna().to_numpy())
+        columns = levels.codes.to_numpy()[rows]
+        matrix = sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=(len(factor), len(labels)))
+        yield Block(labels, matrix, np.ones(len(factor), dtype=bool))
+
+
+def by_stratum(
+    strata: tuple[str, ...], labels: list[str], tables: list[list[Array]], columns: list[str]
+) -> pd.DataFrame:
     """Join the blocks' tables, each of shape (stratum, label, column)."""
     if not labels:
         raise RefusalError("The data have 0 covariates, so there is nothing to describe. Name some in x_cols.")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from doubleml_pce._text import count
+from doubleml_pce._types import Cell
 from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.design import MIN_CELL, Design
@@ -13,38 +14,61 @@ _FEW_CLUSTERS = 20
 
 def design_warnings(sample: Sample, design: Design, model: StrataModel) -> list[Note]:
     """Warn of thin cells, of an outcome that looks truncated, and of few clusters."""
-    names, messages, needed = sample.names, [], design.needed(model)
+    return _thin_cell_warnings(design, model) + _constant_outcome_warnings(sample, design) + _cluster_warnings(sample)
+
+
+def _thin_cell_warnings(design: Design, model: StrataModel) -> list[Note]:
+    names = design.names
+    needed = design.needed(model)
+    messages = []
     for cell in design.occupied:
         size = f"{names.cell(*cell)} has only {count(design.counts[cell], 'row')}"
         if cell in design.thin:
-            lost = (
-                u for own in design.comparisons.values() for u in own.present(model) if cell in own.layout.strata[u]
+            lost = " and ".join(_strata_seen_in(cell, design, model))
+            event = "that level" if design.ordered else names.s
+            detail = (
+                f"{size}, so the effect for {lost} is left out, and the probability of {event} in that arm is fitted "
+                "as a constant. If those rows are recording errors, correct them."
             )
-            messages.append(
-                Symptom.THIN_CELL(
-                    f"{size}, so the effect for {' and '.join(dict.fromkeys(lost))} is left out, and the probability "
-                    f"of {'that level' if design.ordered else names.s} in that arm is fitted as a constant. If those "
-                    f"rows are recording errors, correct them.{' Otherwise merge levels.' * design.ordered}"
-                )
-            )
+            if design.ordered:
+                detail += " Otherwise merge levels."
+            messages.append(Symptom.THIN_CELL(detail))
         elif cell in needed and design.counts[cell] < MIN_CELL:
             messages.append(Symptom.THIN_CELL(f"{size}. Do not trust the intervals of the strata seen in it."))
-    unseen = sample.y[sample.rows(s=0) & sample.seen]
-    if not design.survivors_only and design.grid is None and np.ptp(unseen) == 0:
-        messages.append(
-            Symptom.CONSTANT_OUTCOME(
-                f"{names.y!r} is {unseen[0]:g} in all {count(len(unseen), 'row')} with {names.s}={names.level(0)}. If "
-                f'that stands for "undefined", {_if_undefined(design)}.'
+    return messages
+
+
+def _strata_seen_in(cell: Cell, design: Design, model: StrataModel) -> list[str]:
+    strata = []
+    for comparison in design.comparisons.values():
+        strata += [stratum for stratum in comparison.present(model) if cell in comparison.layout.strata[stratum]]
+    return list(dict.fromkeys(strata))
+
+
+def _constant_outcome_warnings(sample: Sample, design: Design) -> list[Note]:
+    """Warn if the outcome has a single value at the lowest level of S, which may be a code for "undefined"."""
+    if design.survivors_only or design.outcome.is_censored:
+        return []
+    values = sample.y[sample.rows(s=0) & sample.seen]
+    if np.ptp(values) > 0:
+        return []
+    names = sample.names
+    detail = (
+        f"{names.y!r} is {values[0]:g} in all {count(len(values), 'row')} with {names.s}={names.level(0)}. If "
+        f'that stands for "undefined", {_if_undefined(design)}.'
+    )
+    return [Symptom.CONSTANT_OUTCOME(detail)]
+
+
+def _cluster_warnings(sample: Sample) -> list[Note]:
+    messages = []
+    for name, n_clusters in sample.cluster_counts().items():
+        if n_clusters < _FEW_CLUSTERS:
+            detail = (
+                f"{name!r} has {n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, the intervals lean on the "
+                "clusters' effects being about normal, and on their degrees of freedom: see the column df."
             )
-        )
-    for name, clusters in sample.cluster_counts().items():
-        if clusters < _FEW_CLUSTERS:
-            messages.append(
-                Symptom.FEW_CLUSTERS(
-                    f"{name!r} has {clusters} clusters. With fewer than {_FEW_CLUSTERS}, the intervals lean on the "
-                    "clusters' effects being about normal, and on their degrees of freedom: see the column df."
-                )
-            )
+            messages.append(Symptom.FEW_CLUSTERS(detail))
     return messages
 
 

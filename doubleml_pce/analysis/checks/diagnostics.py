@@ -10,16 +10,18 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.checks.attrition import largest_weights, missing_counts
 from doubleml_pce.analysis.checks.leftover import Leftover
+from doubleml_pce.data.sample import Names
 from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.fit_losses import gain_of
 from doubleml_pce.inference.labels import index_of
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.losses import clipped
 from doubleml_pce.plots import checks
-from doubleml_pce.plots.style import Plot
-from doubleml_pce.scores.residuals import arm_weights
+from doubleml_pce.plots.style import Panels, Plot
+from doubleml_pce.scores.residuals import Residuals, arm_weights
 
 #: From this many rows on, no single one should matter.
 _MANY_ROWS = 200
@@ -27,46 +29,61 @@ _MANY_ROWS = 200
 _CLIPPED_LIMIT = 0.05
 
 
-def _probabilities(fit: Fit) -> list[str]:
-    return [key for key in _own_nuisances(fit) if fit.plan.table[key].role != "ml_g"]
+#: Values by (check, item).
+Rows = dict[tuple[str, str], float]
 
 
-def _own_nuisances(fit: Fit) -> list[str]:
+def _nuisance_keys(fit: Fit) -> list[str]:
+    """Return the nuisances of the fit's arms. With several treatments, the plan holds those of the others too."""
     return [key for key, nuisance in fit.plan.table.items() if nuisance.z in (None, *fit.design.arms)]
+
+
+def _probability_keys(fit: Fit) -> list[str]:
+    return [key for key in _nuisance_keys(fit) if not fit.plan.table[key].is_outcome]
 
 
 def diagnostics(fit: Fit, leftover: dict[Any, Leftover]) -> pd.DataFrame:
     """Return one value for each (check, item), averaged over repetitions."""
-    sample, plan, names = fit.sample, fit.plan, fit.sample.names
-    rows: dict[tuple[str, str], Any] = {
-        ("rows", names.cell(*cell)): fit.design.counts[cell] for cell in fit.design.cells
-    }
-    rows |= missing_counts(sample, fit.design)
-    rows |= {
-        ("largest weight for a gap", key): weight
-        for key, weight in largest_weights(fit).items()
-        if key in _own_nuisances(fit)
-    }
-    rows |= {("clipped rows", key): clipped(key, sample, plan, fit.predictions[key]) for key in _probabilities(fit)}
-    for residuals in fit.repetitions():
-        for stratum in fit.strata:
-            own = fit.score.of(residuals, stratum)
-            for arm in (1, 0):
-                weights = sample.weigh(own.outcome_weights(arm))
-                size = weights.sum() ** 2 / max(weights @ weights, 1e-300)
-                rows.setdefault(("effective sample size", f"{stratum}, {names.cell(fit.layout.arms[arm])}"), []).append(
-                    size
-                )
-        crossing = np.any([np.zeros(len(sample)), *(each.value < 0 for each in residuals.lifted())], axis=0)
-        rows.setdefault(("part of rows", "p1 < p0"), []).append(sample.mean(crossing))
-    for key in (key for key in _own_nuisances(fit) if key in plan.estimators):
-        rows["gain over a constant", key] = fit.gain(key)
-    rows |= _leftover_rows(fit, leftover)
+    sample = fit.sample
+    keys = _nuisance_keys(fit)
+    rows: Rows = {}
+    for cell in fit.design.cells:
+        rows["rows", sample.names.cell(*cell)] = fit.design.counts[cell]
+    rows.update(missing_counts(sample, fit.design))
+    for key, weight in largest_weights(fit).items():
+        if key in keys:
+            rows["largest weight for a gap", key] = weight
+    for key in _probability_keys(fit):
+        rows["clipped rows", key] = clipped(key, sample, fit.plan, fit.predictions[key])
+    by_repetition = [_weighting_rows(fit, residuals) for residuals in fit.repetitions()]
+    for label in by_repetition[0]:
+        rows[label] = float(np.mean([found[label] for found in by_repetition]))
+    for key in keys:
+        if key in fit.plan.estimators:
+            rows["gain over a constant", key] = gain_of(fit, key)
+    rows.update(_leftover_rows(fit, leftover))
     index = index_of(list(rows), ["check", "item"])
-    return pd.DataFrame({"value": [float(np.mean(value)) for value in rows.values()]}, index=index)
+    return pd.DataFrame({"value": [float(value) for value in rows.values()]}, index=index)
 
 
-def _leftover_rows(fit: Fit, leftover: dict[Any, Leftover]) -> dict[tuple[str, str], float]:
+def _weighting_rows(fit: Fit, residuals: Residuals) -> Rows:
+    """Return one repetition's effective sample sizes, and the part of the rows where treatment seems to lower S."""
+    sample = fit.sample
+    rows: Rows = {}
+    for stratum in fit.strata:
+        score = fit.score.of(residuals, stratum)
+        for arm in (1, 0):
+            weights = sample.weigh(score.outcome_weights(arm))
+            item = f"{stratum}, {sample.names.cell(fit.layout.arms[arm])}"
+            rows["effective sample size", item] = weights.sum() ** 2 / max(weights @ weights, 1e-300)
+    is_crossing = np.zeros(len(sample), dtype=bool)
+    for lift in residuals.lifted():
+        is_crossing |= lift.value < 0
+    rows["part of rows", "p1 < p0"] = sample.mean(is_crossing)
+    return rows
+
+
+def _leftover_rows(fit: Fit, leftover: dict[Any, Leftover]) -> Rows:
     """Return the bias of one comparison's effects, and its standard error."""
     if not leftover:
         return {}
@@ -82,8 +99,10 @@ def overlap_warnings(fit: Fit) -> list[Note]:
 
     The weights show a lack of overlap even when the learner keeps its probabilities away from the threshold.
     """
-    sample, key = fit.sample, fit.plan.assignment[fit.layout.arms[1] - 1].key
-    extreme, rows = clipped(key, sample, fit.plan, fit.predictions[key]), int(sample.rows().sum())
+    sample = fit.sample
+    key = fit.plan.assignment[fit.layout.arms[1] - 1].key
+    extreme = clipped(key, sample, fit.plan, fit.predictions[key])
+    rows = int(sample.rows().sum())
     if extreme > _CLIPPED_LIMIT * rows:
         return [
             Symptom.OVERLAP(
@@ -91,7 +110,8 @@ def overlap_warnings(fit: Fit) -> list[Note]:
                 "leans on extrapolation. See plot_overlap(), and consider a population in which both arms occur."
             )
         ]
-    messages, means = [], {entry.key: fit.predictions[entry.key].mean(axis=1) for entry in fit.plan.assignment}
+    means = {nuisance.key: fit.predictions[nuisance.key].mean(axis=1) for nuisance in fit.plan.assignment}
+    messages = []
     for arm, probability in zip(fit.layout.arms, fit.propensities(means), strict=True):
         reach, influence = ratio(sample, arm_weights(sample.z, arm, probability), np.ones(len(sample)))
         if reach <= 0.9 and 1 - reach > 4 * fit.units().standard_error(influence):
@@ -127,28 +147,33 @@ def influence_warnings(fit: Fit, effects: Estimates) -> list[Note]:
     return messages
 
 
-def plot_overlap(fit: Fit, key: str, ax: Any) -> Plot:
+def plot_overlap(fit: Fit, key: str, ax: Panels) -> Plot:
     """Draw a fitted probability among the rows where its event did and did not occur. ``"ml_m"`` draws every arm's."""
-    if key not in [TREATMENT, *_probabilities(fit)]:
-        raise RefusalError(f"nuisance must be one of {_probabilities(fit)}, but is {key!r}.")
-    entries = fit.plan.assignment if key == TREATMENT else [fit.plan.table[key]]
-    return checks.plot_overlap(
-        dict(_histograms(fit, entry) for entry in entries), fit.plan.config.clipping_threshold, ax
-    )
+    if key not in [TREATMENT, *_probability_keys(fit)]:
+        raise RefusalError(f"nuisance must be one of {_probability_keys(fit)}, but is {key!r}.")
+    nuisances = fit.plan.assignment if key == TREATMENT else [fit.plan.table[key]]
+    panels = dict(_histograms(fit, nuisance) for nuisance in nuisances)
+    return checks.plot_overlap(panels, fit.plan.config.clipping_threshold, ax)
 
 
 def _histograms(fit: Fit, nuisance: Nuisance) -> tuple[str, dict[str, tuple[Array, Array]]]:
+    """Return a panel's label and, for the rows without and with the event, their probabilities and weights."""
     sample = fit.sample
-    values, weights = fit.predictions[nuisance.key].mean(axis=1), sample.weigh(np.ones(len(sample)))
-    event = nuisance.subject(sample) if not nuisance.shape else "being followed to the horizon"
-    names = sample.names
+    values = fit.predictions[nuisance.key].mean(axis=1)
+    weights = sample.weigh(np.ones(len(sample)))
+    without_event, with_event = _event_names(nuisance.chance_of(sample), sample.names)
+    histograms = {}
+    for target, name in enumerate((without_event, with_event)):
+        rows = nuisance.rows(sample) & (nuisance.target(sample) == target)
+        histograms[name] = (values[rows], weights[rows])
+    source = "Fitted" if nuisance.known is None else "Known"
+    return f"{source} probability of {with_event}{nuisance.where(sample)}", histograms
+
+
+def _event_names(event: str, names: Names) -> tuple[str, str]:
+    """Name the rows without and with an event. For the treatment and for S, those are the user's values."""
     if event == str(names.z):
-        no, yes = (names.cell(z) for z in (0, 1))
-    elif event == str(names.s):
-        no, yes = (f"{names.s}={names.level(s)}" for s in (0, 1))
-    else:
-        no = f"not {event}"
-        yes = event
-    masks = {name: nuisance.rows(sample) & (nuisance.target(sample) == v) for v, name in enumerate((no, yes))}
-    label = f"{'Fitted' if nuisance.known is None else 'Known'} probability of {yes}{nuisance.where(sample)}"
-    return label, {name: (values[mask], weights[mask]) for name, mask in masks.items()}
+        return names.cell(0), names.cell(1)
+    if event == str(names.s):
+        return f"{names.s}={names.level(0)}", f"{names.s}={names.level(1)}"
+    return f"not {event}", event

@@ -7,6 +7,7 @@ spirit of Liu, Mukherjee and Robins (2020).
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.data.sites import fold_units
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.refits import on_rows
 
 #: A longer table is checked on a seeded part: of at most so many values, within these limits on its rows.
 MOST_VALUES = 8_000_000
@@ -83,7 +85,7 @@ def _checked_part(fit: Fit) -> tuple[Fit, list[Array]]:
         rows = np.sort(generator(fit.plan.seed or 0, Stream.AUDIT, 1).choice(rows, most, replace=False))
     units = [codes[rows] for codes in fold_units(sample).values()]
     if len(rows) < len(sample) or sample.partitioned:
-        fit = fit.take(rows)
+        fit = on_rows(fit, rows)
     return fit, units
 
 
@@ -119,7 +121,7 @@ class _Pairs:
         count = int(codes.max()) + 1
         # Neighbouring rows may be alike, so the batches are drawn at random.
         position = np.random.default_rng(0).permutation(count)[codes]
-        n_batches = -(-count // _BATCH_SIZE)
+        n_batches = ceil(count / _BATCH_SIZE)
         squares = 0.0
         n_pairs = 0
         for batch in range(min(n_batches, _MOST_BATCHES)):
@@ -172,7 +174,9 @@ def _estimate(
 def _averaged(basis: Basis, repetitions: tuple[tuple[Array, float], ...]) -> Leftover:
     by_column = np.mean([bias for bias, _ in repetitions], axis=0)
     bias = float(by_column.sum())
-    parts = np.bincount(basis.sources, by_column, len(basis.covariates))[: len(basis.covariates)] / (bias or 1.0)
+    n_covariates = len(basis.covariates)
+    # The slice leaves out the intercept.
+    parts = np.bincount(basis.sources, by_column, n_covariates)[:n_covariates] / (bias or 1.0)
     leading = [j for j in np.argsort(-parts)[:_MOST_NAMED] if parts[j] > 0]
     # The repetitions share their rows, so averaging is not taken to reduce the error.
     error = float(np.mean([error for _, error in repetitions]))
@@ -184,11 +188,12 @@ def leftover_warnings(fit: Fit, found: dict[Any, Leftover], effects: Estimates) 
     if not found:
         return []
     bar = max(_CLEAR, -ndtri(0.005 / len(found)))
-    flagged = {
-        label: abs(leftover.bias) / error
-        for (label, leftover), error, coef in zip(found.items(), effects.se, effects.coef, strict=True)
-        if error > 1e-9 * abs(coef) and abs(leftover.bias) > max(bar * leftover.error, error)
-    }
+    # The biases that are warned of, in standard errors of their effects.
+    flagged = {}
+    for (label, leftover), error, coef in zip(found.items(), effects.se, effects.coef, strict=True):
+        is_exact = error <= 1e-9 * abs(coef)
+        if not is_exact and abs(leftover.bias) > max(bar * leftover.error, error):
+            flagged[label] = abs(leftover.bias) / error
     if not flagged:
         return []
     sizes = "; ".join(
@@ -196,9 +201,8 @@ def leftover_warnings(fit: Fit, found: dict[Any, Leftover], effects: Estimates) 
         for label, errors in flagged.items()
     )
     worst = found[max(flagged, key=flagged.__getitem__)]
-    return [
-        Symptom.LEFTOVER(f"the residuals show that the effect is biased {sizes}. {_carriers(worst)} {_remedy(fit)}")
-    ]
+    detail = f"the residuals show that the effect is biased {sizes}. {_carriers(worst)} {_remedy(fit)}"
+    return [Symptom.LEFTOVER(detail, concerns=flagged)]
 
 
 def _carriers(leftover: Leftover) -> str:

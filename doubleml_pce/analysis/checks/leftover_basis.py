@@ -36,9 +36,9 @@ class Basis:
         largest = max(sizes, key=sizes.__getitem__, default=None)
         if largest is not None and sizes[largest] <= _FEW_LEVELS:
             largest = None
-        columns, sources = _encoded(
-            x, [j for j in sizes if j != largest], numeric=[j for j in range(x.shape[1]) if j not in sizes]
-        )
+        small_factors = [position for position in sizes if position != largest]
+        numeric = [position for position in range(x.shape[1]) if position not in sizes]
+        columns, sources = _encoded(x, small_factors, numeric)
         # Without a large factor all rows have one level, whose indicator is the intercept.
         if largest is None:
             levels = np.zeros(len(x), dtype=int)

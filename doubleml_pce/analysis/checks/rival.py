@@ -35,15 +35,13 @@ def with_auto(learner: Any) -> Any:
 
 def audited_keys(plan: Plan) -> list[str]:
     """Return the nuisances that are learned without ``"auto"``."""
-    learned = {key: learner for key, learner in plan.estimators.items() if learner is not None}
-    return [key for key, learner in learned.items() if key not in plan.external and not includes_auto(learner)]
+    return [key for key, nuisance in plan.table.items() if plan.is_learned(key) and not includes_auto(nuisance.learner)]
 
 
 def audited_rows(fit: Fit) -> Array | None:
     """Return the seeded rows to audit, or None for all."""
     counted = np.flatnonzero(fit.sample.rows())
-    # A hazard is learned from several lines a row.
-    most = MOST_ROWS if fit.design.grid is None else MOST_ROWS // 4
+    most = MOST_ROWS // fit.design.outcome.training_cost
     if len(counted) <= most:
         return None
     # Without a seed, NumPy's global state is left alone: it must reach later fits as it would without an audit.
@@ -54,7 +52,9 @@ def trained_on(plan: Plan, rows: Array | None) -> Plan:
     """Return the plan that trains on the given rows only, and still predicts all."""
     if rows is None:
         return plan
-    splits = [[(np.intersect1d(training, rows, True), test) for training, test in folds] for folds in plan.splits]
+    splits = []
+    for folds in plan.splits:
+        splits.append([(np.intersect1d(training, rows, assume_unique=True), test) for training, test in folds])
     return replace(plan, splits=splits)
 
 
@@ -62,9 +62,14 @@ def stacked_with_auto(fit: Fit, keys: list[str], training_rows: Array | None = N
     """Return the best mixture of some nuisances' predictions with those of ``"auto"``. Hazards must not be reduced."""
     sample = fit.sample
     table = fit.plan.table
-    binary_outcome = fit.design.grid is not None or sample.is_binary(fit.cells)
-    auto = {role: resolve("auto", role, role != "ml_g" or binary_outcome) for role in {table[key].role for key in keys}}
-    entries = [replace(table[key], learner=auto[table[key].role]) for key in keys]
+    outcome_is_binary = fit.design.outcome.takes_classifier(sample, fit.cells)
+    # The nuisances of one role get the same object, so that they can share a model.
+    auto_by_role: dict[str, Any] = {}
+    entries = []
+    for key in keys:
+        nuisance = table[key]
+        auto = resolve("auto", nuisance.role, binary=outcome_is_binary or not nuisance.is_outcome)
+        entries.append(replace(nuisance, learner=auto_by_role.setdefault(nuisance.role, auto)))
     plan = trained_on(replace(fit.plan, params={}).with_entries(entries), training_rows)
     rival = fit_nuisances(sample, plan, fit.n_jobs, description="Auditing the learners").predictions
     return {key: combine(table[key], sample, [fit.predictions[key], rival[key]])[0] for key in keys}
@@ -85,8 +90,9 @@ def stack_argument(role: str, learners: list[Any]) -> str:
 
 def _as_code(learner: Any, role: str) -> str:
     """Write a learner as code, or as a placeholder where its description would not rebuild it."""
-    if name := learner if isinstance(learner, str) else built_in_name(learner):
+    name = learner if isinstance(learner, str) else built_in_name(learner)
+    if name:
         return repr(name)
     code = " ".join(repr(learner).split())
-    whole = isinstance(learner, BaseEstimator) and len(code) < 200 and "..." not in code and "<" not in code
-    return code if whole else f"your_{role}"
+    is_complete = isinstance(learner, BaseEstimator) and len(code) < 200 and "..." not in code and "<" not in code
+    return code if is_complete else f"your_{role}"

@@ -1,14 +1,18 @@
 """Strata whose share is near or below zero: warnings, and confidence sets that stay valid."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.effects.scales import effect_parts
 from doubleml_pce.inference.estimates import check_level
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.robust import Intervals, majority, ratio_set
 from doubleml_pce.inference.units import quantile, ratio
+from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.strata import DefierRatio, Monotonicity
 
 #: A share is clearly above zero from this many standard errors on: about the first-stage F of 10 asked of instruments.
@@ -29,76 +33,102 @@ def robust_confset(fit: Fit, level: float = 0.95) -> dict[str, Intervals]:
 def small_strata(fit: Fit) -> list[str]:
     """Return the reported strata whose share is not clearly above zero."""
     sizes = fit.sizes
-    return [u for u, t in zip(sizes.index, sizes.t_stat, strict=True) if t < CLEARLY_POSITIVE and u in fit.strata]
+    return [stratum for stratum in sizes.index[sizes.t_stat < CLEARLY_POSITIVE] if stratum in fit.strata]
 
 
-def _reversed(fit: Fit, direction: str) -> str:
+def share_warnings(fit: Fit) -> list[Note]:
+    """Warn of shares that contradict monotonicity, and of shares too small for the usual interval."""
+    if fit.design.ordered:
+        return _falling_level_warnings(fit) + _small_pair_warnings(fit)
+    model = fit.score.strata_model
+    names = fit.sample.names
+    small = small_strata(fit)
+    shares = fit.shares
+    messages = []
+    for stratum, share, error, df in zip(shares.index, shares.coef, shares.se, shares.df, strict=True):
+        size = f"the share of {stratum} is {share:.3f} (standard error {error:.3f})"
+        is_clearly_negative = share < quantile(0.025, df) * error
+        # A ratio of defiers that makes a share negative has a warning of its own, with the admissible range.
+        is_inadmissible = isinstance(model, DefierRatio) and share < 0
+        if isinstance(model, Monotonicity) and fit.layout.step(stratum) and is_clearly_negative:
+            detail = (
+                f"{size}, so the data contradict the direction of monotonicity: {names.z} {_contrary_verb(fit)} "
+                f"{names.s}. Use {_reversed_arguments(fit)}, or StrataOddsRatio if it works both ways."
+            )
+            messages.append(Symptom.NEGATIVE_SHARE(detail))
+        elif stratum in small and not is_inadmissible:
+            detail = (
+                f"{size}, not clearly above zero, so their estimate and its interval are unreliable. "
+                f"Report {_robust_advice(fit)}"
+            )
+            messages.append(Symptom.SMALL_STRATUM(detail, concerns=[stratum]))
+    return messages
+
+
+def _robust_advice(fit: Fit) -> str:
+    if len(fit.plan.splits[0]) == 2:
+        # With two folds the halves' errors are correlated, and the robust set covers too rarely.
+        return "robust_confset() instead, from a fit with n_folds=5."
+    return "robust_confset() instead."
+
+
+def _contrary_verb(fit: Fit) -> str:
+    """Say what treatment does to S if monotonicity has the wrong direction."""
+    return "lowers" if fit.score.strata_model.step > 0 else "raises"
+
+
+def _reversed_arguments(fit: Fit) -> str:
     """Return the arguments for a fit under the opposite monotonicity, which rules out the movers that were named."""
+    direction = "decreasing" if fit.score.strata_model.step > 0 else "increasing"
     score = f'score=PCEScore(Monotonicity("{direction}"))'
     if any(fit.layout.step(stratum) for stratum in fit.design.requested or ()):
         return f"{score} with strata=None"
     return score
 
 
-def _level_warnings(fit: Fit, small: list[str], advice: str) -> list[Note]:
-    """With several levels: warn of each that treatment makes clearly rarer to pass, and once of all small pairs."""
-    model, names, levels, messages = fit.score.strata_model, fit.sample.names, fit.layout.levels[1:], []
-    if isinstance(model, Monotonicity) and levels:
-        ones = np.ones(len(fit.sample))
-        lifts = fit.estimates(
-            pd.Index(levels),
-            [fit.units()] * len(levels),
-            lambda residuals: (ratio(fit.sample, each.debiased, ones) for each in residuals.lifted()),
-            "",
-        )
-        verb, other = ("lowers", "decreasing") if model.step > 0 else ("raises", "increasing")
-        for level, lift, error, df in zip(levels, lifts.coef, lifts.se, lifts.df, strict=True):
-            if model.step * lift < quantile(0.025 / len(levels), df) * error:
-                detail = (
-                    f"{names.z} {verb} the probability of {names.at_least(level)} by {abs(lift):.3f} (standard error "
-                    f"{error:.3f}), which contradicts monotonicity. Check the order of s_levels. Use "
-                    f"{_reversed(fit, other)} if that holds at all levels, or else StrataOddsRatio."
-                )
-                messages.append(Symptom.NEGATIVE_SHARE(detail))
-    pools = [name for name, pairs in fit.layout.pools.items() if len(pairs) > 1 and set(pairs) & set(small)]
-    if pools and (fit.sizes(tuple(pools)).t_stat < CLEARLY_POSITIVE).any():
-        # Too few move at all, so neither pooling nor merging would help.
+def _falling_level_warnings(fit: Fit) -> list[Note]:
+    """Warn of each of several levels of S whose probability of being reached moves against monotonicity."""
+    model = fit.score.strata_model
+    names = fit.sample.names
+    levels = fit.layout.levels[1:]
+    if not isinstance(model, Monotonicity) or not levels:
+        return []
+
+    def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
+        for lift in residuals.lifted():
+            yield ratio(fit.sample, lift.debiased, np.ones(len(fit.sample)))
+
+    lifts = fit.estimates(pd.Index(levels), [fit.units()] * len(levels), solver, "")
+    messages = []
+    for level, lift, error, df in zip(levels, lifts.coef, lifts.se, lifts.df, strict=True):
+        if model.step * lift < quantile(0.025 / len(levels), df) * error:
+            detail = (
+                f"{names.z} {_contrary_verb(fit)} the probability of {names.at_least(level)} by {abs(lift):.3f} "
+                f"(standard error {error:.3f}), which contradicts monotonicity. Check the order of s_levels. Use "
+                f"{_reversed_arguments(fit)} if that holds at all levels, or else StrataOddsRatio."
+            )
+            messages.append(Symptom.NEGATIVE_SHARE(detail))
+    return messages
+
+
+def _small_pair_warnings(fit: Fit) -> list[Note]:
+    """Warn once of all the small strata of a design with several levels of S."""
+    small = small_strata(fit)
+    if not small:
+        return []
+    all_unions = fit.layout.unions
+    unions = [name for name, pairs in all_unions.items() if len(pairs) > 1 and set(pairs) & set(small)]
+    if unions and (fit.shares_of(tuple(unions)).t_stat < CLEARLY_POSITIVE).any():
+        # Too few move at all, so neither a union of strata nor merged levels would help.
         remedy = "Report"
-    elif pools and not fit.design.survivors_only:
-        remedy = f"Pool the pairs with strata={pools}, merge levels, or report"
+    elif unions and not fit.design.survivors_only:
+        remedy = f"Pool the pairs with strata={unions}, merge levels, or report"
+    elif set(small) <= set(all_unions):
+        remedy = "Report"
     else:
-        remedy = "Report" if set(small) <= set(fit.layout.pools) else "Merge levels, or report"
+        remedy = "Merge levels, or report"
     detail = (
         f"the share of {', '.join(small)} is not clearly above zero, so their estimates and intervals are unreliable. "
-        f"{remedy} {advice}"
+        f"{remedy} {_robust_advice(fit)}"
     )
-    return messages + [Symptom.SMALL_STRATUM(detail)] * bool(small)
-
-
-def share_warnings(fit: Fit) -> list[Note]:
-    """Warn of shares that contradict monotonicity, and of shares too small for the usual interval."""
-    model, names, small, messages = fit.score.strata_model, fit.sample.names, small_strata(fit), []
-    shares = fit.shares
-    # With two folds the halves' errors are correlated, and the robust set covers too rarely.
-    advice = f"robust_confset() instead{', from a fit with n_folds=5' * (len(fit.plan.splits[0]) == 2)}."
-    if fit.design.ordered:
-        return _level_warnings(fit, small, advice)
-    for stratum, share, error, df in zip(shares.index, shares.coef, shares.se, shares.df, strict=True):
-        size = f"the share of {stratum} is {share:.3f} (standard error {error:.3f})"
-        if isinstance(model, Monotonicity) and fit.layout.step(stratum) and share < quantile(0.025, df) * error:
-            verb, other = ("lowers", "decreasing") if model.step > 0 else ("raises", "increasing")
-            messages.append(
-                Symptom.NEGATIVE_SHARE(
-                    f"{size}, so the data contradict the direction of monotonicity: {names.z} {verb} {names.s}. Use "
-                    f"{_reversed(fit, other)}, or StrataOddsRatio if it works both ways."
-                )
-            )
-        # A ratio of defiers that makes a share negative has a warning of its own, with the admissible range.
-        elif stratum in small and not (isinstance(model, DefierRatio) and share < 0):
-            messages.append(
-                Symptom.SMALL_STRATUM(
-                    f"{size}, not clearly above zero, so their estimate and its interval are unreliable. "
-                    f"Report {advice}"
-                )
-            )
-    return messages
+    return [Symptom.SMALL_STRATUM(detail, concerns=small)]

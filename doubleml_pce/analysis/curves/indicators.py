@@ -7,8 +7,10 @@ import numpy as np
 
 from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array, Cell
+from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.keys import key_of
 from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.refits import refit_outcome
 
 #: The quantiles of the outcome at which the shared models are fitted.
 _ANCHORS = np.array([0.02, 0.1, 0.22, 0.36, 0.5, 0.64, 0.78, 0.9, 0.98])
@@ -22,51 +24,63 @@ class Indicators:
     """
 
     def __init__(self, fit: Fit, cells: list[Cell], fits_of_a_cell: float) -> None:
-        self._fit, self._cells, learner = fit, cells, fit.plan.cell_learners["ml_g"]
-        self._shared = isinstance(learner, str) and learner == "auto" and fit.sample.x.shape[1] > 0
-        self._shared &= fits_of_a_cell > len(_ANCHORS) + 1
+        self._fit = fit
+        self._cells = cells
+        learner = fit.plan.cell_learners["ml_g"]
+        learns_by_auto = isinstance(learner, str) and learner == "auto" and fit.sample.x.shape[1] > 0
+        self._interpolates = learns_by_auto and fits_of_a_cell > len(_ANCHORS) + 1
 
     def at(self, threshold: float, cells: list[Cell]) -> Fit:
         """Return the record with the given cells' models."""
-        if not self._shared:
+        if not self._interpolates:
             return self._fitted(threshold, cells)
-        fit, predictions = self._fit, {}
-        for cell in cells:
-            reached, fitted = self._anchored[cell]
-            position = np.interp(self._reached(cell, threshold), reached, np.arange(len(reached)))
-            below = min(int(position), len(fitted) - 2)
-            predictions[key_of("ml_g", *cell)] = fitted[below] + (position - below) * (
-                fitted[below + 1] - fitted[below]
-            )
-        return replace(
-            fit, sample=fit.sample.with_outcome(fit.sample.y <= threshold), predictions=fit.predictions | predictions
-        )
+        predictions = {key_of("ml_g", *cell): self._interpolated(cell, threshold) for cell in cells}
+        return replace(self._fit, sample=self._sample_at(threshold), predictions=self._fit.predictions | predictions)
+
+    def _sample_at(self, threshold: float) -> Sample:
+        sample = self._fit.sample
+        return sample.with_outcome(sample.y <= threshold)
 
     def _fitted(self, threshold: float, cells: list[Cell]) -> Fit:
-        sample = self._fit.sample
-        return self._fit.with_outcome(sample.with_outcome(sample.y <= threshold), cells, "Outcome models")[0]
+        refit, _ = refit_outcome(self._fit, self._sample_at(threshold), cells, "Outcome models")
+        return refit
+
+    def _interpolated(self, cell: Cell, threshold: float) -> Array:
+        """Interpolate between two anchors, in proportion to the part of the cell's outcomes below the threshold."""
+        parts, predictions = self._anchored[cell]
+        position = np.interp(self._part_below(cell, threshold), parts, np.arange(len(parts)))
+        lower = min(int(position), len(predictions) - 2)
+        step = predictions[lower + 1] - predictions[lower]
+        return predictions[lower] + (position - lower) * step
 
     @cached_property
-    def _outcomes(self) -> dict[Cell, Array]:
+    def _sorted_outcomes(self) -> dict[Cell, Array]:
         sample = self._fit.sample
         return {cell: np.sort(sample.y[sample.rows(*cell) & sample.seen]) for cell in self._cells}
 
-    def _reached(self, cell: Cell, threshold: Array | float) -> Array:
-        return np.searchsorted(self._outcomes[cell], threshold, side="right") / len(self._outcomes[cell])
+    def _part_below(self, cell: Cell, threshold: Array | float) -> Array:
+        outcomes = self._sorted_outcomes[cell]
+        return np.searchsorted(outcomes, threshold, side="right") / len(outcomes)
+
+    def _anchors(self) -> Array:
+        """Return the thresholds to fit at. All cells count equally, so a small one that lies apart gets some too."""
+        by_cell = list(self._sorted_outcomes.values())
+        weights = np.concatenate([np.full(len(outcomes), 1 / len(outcomes)) for outcomes in by_cell])
+        return np.unique(np.quantile(np.concatenate(by_cell), _ANCHORS, weights=weights, method="inverted_cdf"))
 
     @cached_property
     def _anchored(self) -> dict[Cell, tuple[Array, list[Array]]]:
         """For each cell, the parts of its outcomes up to the anchors, from 0 to 1, and the predictions there."""
-        fit, outcomes = self._fit, list(self._outcomes.values())
-        # Every cell counts equally, so that a small one that lies apart gets anchors too.
-        weights = np.concatenate([np.full(len(own), 1 / len(own)) for own in outcomes])
-        anchors = np.unique(np.quantile(np.concatenate(outcomes), _ANCHORS, weights=weights, method="inverted_cdf"))
-        fits = [self._fitted(anchor, self._cells).predictions for anchor in tracked(anchors, len(anchors), "Anchors")]
-        zeros, found = np.zeros((len(fit.sample), fit.n_rep)), {}
+        anchors = self._anchors()
+        fitted = [self._fitted(anchor, self._cells).predictions for anchor in tracked(anchors, len(anchors), "Anchors")]
+        zeros = np.zeros((len(self._fit.sample), self._fit.n_rep))
+        anchored = {}
         for cell in self._cells:
-            inner = {
-                part: own[key_of("ml_g", *cell)] for part, own in zip(self._reached(cell, anchors), fits, strict=True)
-            }
-            known = dict(sorted((inner | {0.0: zeros, 1.0: zeros + 1}).items()))
-            found[cell] = np.array(list(known)), list(known.values())
-        return found
+            by_part = {}
+            for part, predictions in zip(self._part_below(cell, anchors), fitted, strict=True):
+                by_part[part] = predictions[key_of("ml_g", *cell)]
+            by_part[0.0] = zeros
+            by_part[1.0] = zeros + 1
+            parts = sorted(by_part)
+            anchored[cell] = (np.array(parts), [by_part[part] for part in parts])
+        return anchored

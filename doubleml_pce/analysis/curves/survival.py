@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import product
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._progress import tracked
 from doubleml_pce._text import show
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Cell
 from doubleml_pce.analysis.comparisons import across, labelled_strata
-from doubleml_pce.analysis.curves.distribution import arms_of, check_points, curves
+from doubleml_pce.analysis.curves.assembly import arms_of, check_points, curves
 from doubleml_pce.analysis.effects.probabilities import outcome_sizes
 from doubleml_pce.analysis.support import require_ignorability
 from doubleml_pce.crossfit.predict import fit_nuisances
@@ -23,49 +24,53 @@ from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.sizes import Sizes
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.nuisance.hazards import CauseShare
+from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.restricted_mean import reduce_cell
 from doubleml_pce.plots.estimates import plot_arms
-from doubleml_pce.plots.style import Plot
-from doubleml_pce.scores.censoring import Payoff, TimeGrid, still_followed
+from doubleml_pce.plots.style import Panels, Plot
+from doubleml_pce.scores.censoring import Payoff, still_followed
 from doubleml_pce.scores.residuals import Residuals
 
 #: So many times are worked out together, which bounds the memory.
 _TIMES_AT_ONCE = 16
 
 
-def survival(fit: Fit, times: Any, arm: int | None) -> Estimates:
+def survival(fit: Fit, times: ArrayLike, arm: int | None) -> Estimates:
     """Estimate the chance of no event by each time, in one arm of each stratum, or the difference between the arms."""
     return _Curves(fit, times, None, arms_of(arm)).of(arm)
 
 
-def incidence(fit: Fit, times: Any, cause: Any, arm: int | None) -> Estimates:
+def incidence(fit: Fit, times: ArrayLike, cause: int, arm: int | None) -> Estimates:
     """Estimate the chance of an event of one cause by each time."""
     return _Curves(fit, times, _check_cause(fit, cause), arms_of(arm)).of(arm)
 
 
-def plot_survival(fit: Fit, times: Any, cause: Any, level: float, ax: Any) -> Plot:
+def plot_survival(fit: Fit, times: ArrayLike | None, cause: int | None, level: float, ax: Panels) -> Plot:
     """Draw both arms' curves with joint bands, one panel a stratum."""
-    times = np.linspace(0, _grid(fit).horizon, 41) if times is None else times
-    cause = None if cause is None else _check_cause(fit, cause)
-    curves_of = {own: _Curves(own, times, cause, (0, 1)) for own in fit.comparisons.values()}
-    both = next(iter(curves_of.values()))
-    arms = {fit.arm_name(a): across(fit, lambda own, arm: curves_of[own].of(arm, quiet=bool(arm)), a) for a in (0, 1)}
-    shown = {name: (each.coef, np.clip(each.confint(True, level).to_numpy(), 0, 1)) for name, each in arms.items()}
-    label = f"{both.quantity}\n({100 * level:g} % joint bands)"
-    return plot_arms(labelled_strata(fit), both.points, shown, fit.sample.names.y, label, ax)
+    horizon = fit.design.outcome.require_grid().horizon
+    if times is None:
+        times = np.linspace(0, horizon, 41)
+    if cause is not None:
+        cause = _check_cause(fit, cause)
+    curves_of = {comparison: _Curves(comparison, times, cause, (0, 1)) for comparison in fit.comparisons.values()}
+
+    def in_arm(comparison: Fit, arm: int) -> Estimates:
+        # Both arms have the same warnings, which are given once.
+        return curves_of[comparison].of(arm, quiet=arm == 1)
+
+    shown = {}
+    for arm in (0, 1):
+        curve = across(fit, in_arm, arm)
+        band = np.clip(curve.confint(joint=True, level=level).to_numpy(), 0, 1)
+        shown[fit.arm_name(arm)] = (curve.coef, band)
+    first = next(iter(curves_of.values()))
+    label = f"{first.quantity}\n({100 * level:g} % joint bands)"
+    return plot_arms(labelled_strata(fit), first.points, shown, fit.sample.names.y, label, ax)
 
 
-def _grid(fit: Fit) -> TimeGrid:
-    if fit.design.grid is None:
-        raise RefusalError(
-            "Survival and incidence are for censored times, but the data have no event_col. Name it, and give a "
-            "horizon. For an outcome that is always seen, use distribution()."
-        )
-    return fit.design.grid
-
-
-def _check_cause(fit: Fit, cause: Any) -> int:
-    sample, horizon = fit.sample, _grid(fit).horizon
+def _check_cause(fit: Fit, cause: int) -> int:
+    sample = fit.sample
+    horizon = fit.design.outcome.require_grid().horizon
     codes = np.asarray(sample.event)[sample.rows() & sample.seen & (sample.y <= horizon)]
     present = np.unique(codes[codes > 0]).tolist()
     if np.ndim(cause) or cause not in present:
@@ -75,66 +80,91 @@ def _check_cause(fit: Fit, cause: Any) -> int:
     return int(cause)
 
 
+def _check_times(fit: Fit, times: ArrayLike, horizon: float) -> Array:
+    points = check_points(fit, in_days(times), "times")
+    if points.min() < 0 or points.max() > horizon:
+        raise RefusalError(
+            f"times must lie between 0 and the horizon, so the largest possible is {horizon:g}, but they run from "
+            f"{points.min():g} to {points.max():g}. For later times, fit with a larger horizon."
+        )
+    return points
+
+
 class _Curves:
     """The estimates in some arms at each time, from which one arm's curves or their difference are put together."""
 
-    def __init__(self, fit: Fit, times: Any, cause: int | None, arms: tuple[int, ...]) -> None:
-        horizon, names = _grid(fit).horizon, fit.sample.names
+    def __init__(self, fit: Fit, times: ArrayLike, cause: int | None, arms: tuple[int, ...]) -> None:
+        self.grid = fit.design.outcome.require_grid()
         require_ignorability(fit, "survival()" if cause is None else "incidence()")
-        self.fit, self.cause, self.arms, self.points = fit, cause, arms, check_points(fit, in_days(times), "times")
-        if self.points.min() < 0 or self.points.max() > horizon:
-            raise RefusalError(
-                f"times must lie between 0 and the horizon, so the largest possible is {horizon:g}, but they run from "
-                f"{self.points.min():g} to {self.points.max():g}. For later times, fit with a larger horizon."
-            )
-        self.quantity = "Survival" if cause is None else f"Incidence of {names.event}={cause}"
-        self.units = [fit.units(stratum) for stratum in fit.strata]
-        self.solved = [
-            each.solve(self.units * len(arms), self._solver)
-            for each in tracked(self._fits(), len(self.points), "Times")
-        ]
+        self.fit = fit
+        self.cause = cause
+        self.arms = arms
+        self.points = _check_times(fit, times, self.grid.horizon)
+        self.quantity = "Survival" if cause is None else f"Incidence of {fit.sample.names.event}={cause}"
+        units = [fit.units(stratum) for stratum in fit.strata] * len(arms)
+        fits = tracked(self._fits(), len(self.points), "Times")
+        self.solved = [at_time.solve(units, self._solver) for at_time in fits]
 
     def _solver(self, residuals: Residuals) -> Iterator[tuple[float, Array]]:
-        for arm in self.arms:
-            for own in (self.fit.score.of(residuals, stratum) for stratum in self.fit.strata):
-                value, influence = ratio(self.fit.sample, own.phi(arm), own.delta)
-                yield float(np.clip(value, 0, 1)), influence
+        for arm, stratum in product(self.arms, self.fit.strata):
+            score = self.fit.score.of(residuals, stratum)
+            value, influence = ratio(self.fit.sample, score.phi(arm), score.delta)
+            yield float(np.clip(value, 0, 1)), influence
 
     def _payoff(self, time: float) -> Payoff:
-        return Payoff(lambda u: u > time, 1.0) if self.cause is None else Payoff(lambda u: u <= time, 0.0, self.cause)
+        if self.cause is None:
+            return Payoff(lambda event_time: event_time > time, 1.0)
+        return Payoff(lambda event_time: event_time <= time, 0.0, self.cause)
+
+    def _hazard_plan(self, cells: list[Cell]) -> Plan:
+        """Plan the cells' hazards of an event and of censoring and, for an incidence, the cause's share of events."""
+        table = self.fit.plan.table
+        nuisances = [table[key_of(role, *cell)] for role, cell in product(("ml_g", "ml_c"), cells)]
+        if self.cause is not None:
+            for cell in cells:
+                learner = table[key_of("ml_g", *cell)].learner
+                nuisances.append(CauseShare(*cell, learner, grid=self.grid, cause=self.cause))
+        return self.fit.plan.with_entries(nuisances)
 
     def _fits(self) -> Iterator[Fit]:
         """Yield the record for the outcome at each time."""
-        fit, sample = self.fit, self.fit.sample
+        fit = self.fit
         cells = fit.layout.cells_of(*fit.strata, arms=self.arms)
-        entries = [fit.plan.table[key_of(role, *cell)] for role in ("ml_g", "ml_c") for cell in cells]
-        if self.cause is not None:
-            entries += [
-                CauseShare(*cell, fit.plan.table[key_of("ml_g", *cell)].learner, grid=fit.design.grid, cause=self.cause)
-                for cell in cells
-            ]
-        plan = fit.plan.with_entries(entries)
-        raw = fit_nuisances(sample, plan, fit.n_jobs, description="Hazards").predictions
+        plan = self._hazard_plan(cells)
+        hazards = fit_nuisances(fit.sample, plan, fit.n_jobs, description="Hazards").predictions
         for start in range(0, len(self.points), _TIMES_AT_ONCE):
             payoffs = [self._payoff(time) for time in self.points[start : start + _TIMES_AT_ONCE]]
-            for by_cell in zip(*(reduce_cell(sample, plan, raw, cell, payoffs) for cell in cells), strict=True):
-                yield replace(fit, predictions=fit.predictions | {key: each[key] for each in by_cell for key in each})
+            by_cell = [reduce_cell(fit.sample, plan, hazards, cell, payoffs) for cell in cells]
+            for at_time in zip(*by_cell, strict=True):
+                predictions = dict(fit.predictions)
+                for of_cell in at_time:
+                    predictions.update(of_cell)
+                yield replace(fit, predictions=predictions)
 
     def of(self, arm: int | None, quiet: bool = False) -> Estimates:
         """Return one arm's curves, or with None their difference."""
-        fit, names, size = self.fit, self.fit.sample.names, len(self.fit.strata)
-        own = slice(None) if arm is None else slice(size * self.arms.index(arm), size * (self.arms.index(arm) + 1))
-        solved = [(values[own], replace(each, values=each.values[:, own])) for values, each in self.solved]
+        fit = self.fit
+        n_strata = len(fit.strata)
+        quantity = self.quantity
+        if arm is None:
+            wanted = slice(None)
+            title = f"Effect of {fit.sample.names.z} on {quantity[0].lower()}{quantity[1:]}"
+        else:
+            start = n_strata * self.arms.index(arm)
+            wanted = slice(start, start + n_strata)
+            title = f"{quantity} under {fit.arm_name(arm)}"
+        solved = []
+        for values, influence in self.solved:
+            solved.append((values[wanted], replace(influence, values=influence.values[:, wanted])))
         units = [fit.units(stratum, arms=arms_of(arm)) for stratum in fit.strata]
-        quantity = self.quantity[0].lower() + self.quantity[1:]
-        label = f"Effect of {names.z} on {quantity}" if arm is None else f"{self.quantity} under {fit.arm_name(arm)}"
         falling = self.cause is None
         sizes = self._sizes(arms_of(arm))
-        result = curves(fit, units, solved, self.points, "time", label, [], falling=falling, quiet=quiet, sizes=sizes)
+        result = curves(fit, units, solved, self.points, "time", title, falling=falling, quiet=quiet, sizes=sizes)
         if result._proportions is not None:
             # At time 0 the chance is known, unless events can happen at once.
-            unknown = (self.points > 0) | (_grid(fit).times[0] == 0)
-            result._proportions = result._proportions.combine(sparse.diags_array(np.tile(1.0 * unknown, size)))
+            is_unknown = (self.points > 0) | (self.grid.times[0] == 0)
+            keep_unknown = sparse.diags_array(np.tile(is_unknown.astype(float), n_strata))
+            result._proportions = result._proportions.combine(keep_unknown)
         return result
 
     def _sizes(self, arms: tuple[int, ...]) -> Sizes:

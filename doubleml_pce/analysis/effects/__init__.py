@@ -1,1 +1,1 @@
-"""How large the effects are: on each scale, by the paper's other estimators, and seen as an instrument's."""
+"""The size of the effects: on each scale, by other estimators, through mediators, and with Z as an instrument."""

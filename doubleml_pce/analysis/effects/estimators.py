@@ -1,10 +1,10 @@
 """The six estimators of Jiang, Yang and Ding, side by side."""
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy.stats import norm
 
 from doubleml_pce._errors import RefusalError
@@ -22,33 +22,49 @@ from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.estimates import plot_grouped
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.score import StratumScore
 from doubleml_pce.scores.weightings import propensity_weights
 
+#: Each is named for the models that it needs: treatment probability (tp), principal score (ps) or outcome mean (om).
 ESTIMATORS = ("tp-ps", "tp-ps-stabilized", "tp-om", "tp-om-stabilized", "ps-om", "triply-robust")
+#: Bootstrap draws are capped at this many robust standard deviations from their median.
+_CAP = 5
 
 
 def all_estimators(fit: Fit, residuals: Residuals, weights: Array | None) -> Array:
     """Return every estimator for every stratum along a last axis, the strata varying fastest."""
-    weights = np.ones(len(residuals.z)) if weights is None else weights
-    weighted_y, columns = weights * residuals.y, []
-    for stratum in fit.strata:
-        own = fit.score.of(residuals, stratum)
-        e, delta, a1, a0, b = own.e, own.delta, own.outcome_weights(1), own.outcome_weights(0), propensity_weights(own)
-        mu1, mu0 = weights * own.mu(1), weights * own.mu(0)
-        gap, size = mu1 - mu0, np.vecdot(weights, delta)
-        y1, y0, by_b = np.vecdot(a1, weighted_y), np.vecdot(a0, weighted_y), np.vecdot(b, gap)
-        augmentation = np.vecdot(delta, gap) - np.vecdot(a1, mu1) + np.vecdot(a0, mu0)
-        columns.append(
-            [
-                (y1 - y0) / size,
-                y1 / np.vecdot(a1, weights) - y0 / np.vecdot(a0, weights),
-                by_b / size,
-                by_b / np.vecdot(b, weights),
-                np.vecdot(e, gap) / size,
-                (y1 - y0 + augmentation) / size,
-            ]
-        )
-    return np.stack([value for row in zip(*columns, strict=True) for value in row], axis=-1)
+    if weights is None:
+        weights = np.ones(len(residuals.z))
+    weighted_y = weights * residuals.y
+    by_stratum = [_stratum_estimators(fit.score.of(residuals, stratum), weights, weighted_y) for stratum in fit.strata]
+    estimates: list[Array] = []
+    for of_one_estimator in zip(*by_stratum, strict=True):
+        estimates += of_one_estimator
+    return np.stack(estimates, axis=-1)
+
+
+def _stratum_estimators(score: StratumScore, weights: Array, weighted_y: Array) -> list[Array]:
+    """Return one stratum's estimates, in the order of ``ESTIMATORS``. The last axis of every array is the rows."""
+    a1 = score.outcome_weights(1)
+    a0 = score.outcome_weights(0)
+    b = propensity_weights(score)
+    mu1 = weights * score.mu(1)
+    mu0 = weights * score.mu(0)
+    fitted_effect = mu1 - mu0
+
+    size = np.vecdot(weights, score.delta)
+    treated_total = np.vecdot(a1, weighted_y)
+    control_total = np.vecdot(a0, weighted_y)
+    fitted_total = np.vecdot(b, fitted_effect)
+    augmentation = np.vecdot(score.delta, fitted_effect) - np.vecdot(a1, mu1) + np.vecdot(a0, mu0)
+
+    tp_ps = (treated_total - control_total) / size
+    tp_ps_stabilized = treated_total / np.vecdot(a1, weights) - control_total / np.vecdot(a0, weights)
+    tp_om = fitted_total / size
+    tp_om_stabilized = fitted_total / np.vecdot(b, weights)
+    ps_om = np.vecdot(score.e, fitted_effect) / size
+    triply_robust = (treated_total - control_total + augmentation) / size
+    return [tp_ps, tp_ps_stabilized, tp_om, tp_om_stabilized, ps_om, triply_robust]
 
 
 def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.DataFrame:
@@ -57,44 +73,58 @@ def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.Data
     require_default_assumptions(fit, "compare_estimators()")
     if not isinstance(n_rep_boot, int | np.integer) or n_rep_boot < 0 or n_rep_boot == 1:
         raise RefusalError(f"n_rep_boot must be 0, or a whole number of at least 2, but is {n_rep_boot!r}.")
-    Limit.REFIT_DRAWS.require(int(n_rep_boot), "n_rep_boot")
-    coef = np.median([all_estimators(fit, residuals, fit.sample.weights) for residuals in fit.repetitions()], axis=0)
-    table = pd.DataFrame(
-        {"coef": coef}, index=stratum_index(ESTIMATORS, fit.strata).set_names(["estimator", "stratum"])
-    )
-    if not n_rep_boot:
+    n_rep_boot = int(n_rep_boot)
+    Limit.REFIT_DRAWS.require(n_rep_boot, "n_rep_boot")
+
+    by_repetition = [all_estimators(fit, residuals, fit.sample.weights) for residuals in fit.repetitions()]
+    coef = np.median(by_repetition, axis=0)
+    index = stratum_index(ESTIMATORS, fit.strata).set_names(["estimator", "stratum"])
+    table = pd.DataFrame({"coef": coef}, index=index)
+    if n_rep_boot == 0:
         return table
-    draws, failures = refit_bootstrap(fit, all_estimators, int(n_rep_boot), n_jobs)
+
+    draws, failures = refit_bootstrap(fit, all_estimators, n_rep_boot, n_jobs)
     if failures:
-        detail = (
-            f"{len(failures):,} of {n_rep_boot:,} draws could not be fitted, most often because "
-            f"{Counter(failures).most_common(1)[0][0].rstrip('.')}."
-        )
-        if len(draws) < 2:
-            raise RuntimeError(f"{detail} Too few remain for a standard error.")
-        warn([Symptom.FAILED_DRAWS(f"{detail} The standard errors use the rest, and may be too small.")])
+        _report_failures(failures, len(draws), n_rep_boot)
     df = np.tile([fit.units(stratum).df for stratum in fit.strata], len(ESTIMATORS))
     # Resampling G clusters gives (G - 1) / G of the variance.
-    table["std err"] = error = _spread(np.array(draws)) * np.sqrt(1 + 1 / df)
+    error = _capped_deviation(np.array(draws)) * np.sqrt(1 + 1 / df)
+    table["std err"] = error
     table[bound_names()] = coef[:, None] + error[:, None] * quantile(np.array([0.025, 0.975]), df[:, None])
-    table.attrs.update(n_rep_boot=int(n_rep_boot), failed_draws=len(failures))
+    table.attrs.update(n_rep_boot=n_rep_boot, failed_draws=len(failures))
     return table
 
 
-def _spread(draws: Array) -> Array:
-    """Return the standard deviation of draws that are capped at five robust deviations from their median.
+def _report_failures(failures: list[str], n_fitted: int, n_rep_boot: int) -> None:
+    """Warn of the draws that could not be fitted, or raise an error if too few others remain."""
+    [(commonest, _)] = Counter(failures).most_common(1)
+    detail = (
+        f"{len(failures):,} of {n_rep_boot:,} draws could not be fitted, most often because {commonest.rstrip('.')}."
+    )
+    if n_fitted < 2:
+        raise RuntimeError(f"{detail} Too few remain for a standard error.")
+    warn([Symptom.FAILED_DRAWS(f"{detail} The standard errors use the rest, and may be too small.")])
+
+
+def _capped_deviation(draws: Array) -> Array:
+    """Return the standard deviation of the draws, after capping those that lie far from the median.
 
     Every estimator divides by a share, so one draw with a share near zero would otherwise decide the result.
     """
     low, centre, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
-    reach = np.where(high > low, 5 * (high - low) / (2 * norm.ppf(0.75)), np.inf)
+    reach = np.where(high > low, _CAP * (high - low) / (2 * norm.ppf(0.75)), np.inf)
     return np.clip(draws, centre - reach, centre + reach).std(axis=0, ddof=1)
 
 
-def plot_estimators(fit: Fit, table: pd.DataFrame | None, ax: Any) -> Plot:
+def plot_estimators(fit: Fit, table: pd.DataFrame | None, ax: Axes | None) -> Plot:
     """Draw a table of :func:`compare_estimators`."""
-    table = across(fit, compare_estimators, 0, None) if table is None else table
-    bounds = table[bound_names()].to_numpy() if "std err" in table else None
-    label = title(fit) + ("" if bounds is None else "\n(95 % refit-bootstrap intervals)")
-    strata, estimators = table.index.droplevel("estimator").to_flat_index(), table.index.get_level_values("estimator")
+    if table is None:
+        table = across(fit, compare_estimators, 0, None)
+    label = title(fit)
+    bounds = None
+    if "std err" in table:
+        bounds = table[bound_names()].to_numpy()
+        label += "\n(95 % refit-bootstrap intervals)"
+    strata = table.index.droplevel("estimator").to_flat_index()
+    estimators = table.index.get_level_values("estimator")
     return plot_grouped(strata, estimators, table["coef"].to_numpy(), bounds, label, ax, None)

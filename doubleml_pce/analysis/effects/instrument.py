@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,19 @@ from scipy.stats import chi2, f
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE
 from doubleml_pce.analysis.effects.scales import effect_parts, title
 from doubleml_pce.data.outcome import require_outcome
-from doubleml_pce.design.horizon import require_follow_up
+from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.fit import Fit, dominance_warnings
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.refits import refit_outcome
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.layout import COMPLIERS
 from doubleml_pce.scores.residuals import Residuals
+
+_Statistic = TypeVar("_Statistic", float, Array)
 
 
 @dataclass(frozen=True)
@@ -57,89 +60,100 @@ class ExclusionTest(Stored):
         )
 
 
-def _hotelling(statistic: Any, df: int, df_denom: float) -> Any:
+def _hotelling(statistic: _Statistic, df: int, df_denom: float) -> _Statistic:
+    """Turn a Wald statistic into Hotelling's F statistic."""
     return statistic * df_denom / (df_denom + df - 1) / df
 
 
-def _covering(fit: Fit, strata: tuple[str, ...]) -> Fit:
+def _with_outcome_models(fit: Fit, strata: tuple[str, ...]) -> Fit:
     """Fit the outcome models that the strata need, where the user's choice of strata left them out."""
-    missing = fit.unfitted(strata)
-    if not missing:
+    cells = fit.unfitted(strata)
+    if not cells:
         return fit
-    require_outcome(fit.sample, missing)
-    if fit.design.grid:
-        require_follow_up(fit.sample, fit.design.grid, missing)
-    covered, messages = fit.with_outcome(fit.sample, missing, "Remaining outcome models")
+    require_outcome(fit.sample, cells)
+    fit.design.outcome.require_follow_up(fit.sample, cells)
+    completed, messages = refit_outcome(fit, fit.sample, cells, "Remaining outcome models")
     warn(messages)
-    return covered
+    return completed
+
+
+def _unmoved_strata(fit: Fit) -> tuple[str, ...]:
+    """Return the strata whose S treatment does not change and whose effects are identified, asked for or not."""
+    design = fit.design if fit.design.survivors_only else replace(fit.design, requested=None)
+    return tuple(stratum for stratum in design.identified(fit.score.strata_model) if not fit.layout.step(stratum))
 
 
 def exclusion_test(fit: Fit) -> ExclusionTest:
     """Test that the effects of never-takers and always-takers, whichever exist, are zero."""
-    design = fit.design if fit.design.survivors_only else replace(fit.design, requested=None)
-    strata = tuple(u for u in design.identified(fit.score.strata_model) if not fit.layout.step(u))
+    strata = _unmoved_strata(fit)
     if not strata:
         raise RefusalError(
             "These data identify no effect for never-takers or always-takers, so there is nothing to test."
         )
-    fit = _covering(fit, strata)
+    fit = _with_outcome_models(fit, strata)
     units = [fit.units(stratum) for stratum in strata]
     warn(dominance_warnings(pd.Index(strata), units))
-    values, influence = fit.solve(
-        units, lambda residuals: (ratio(fit.sample, *effect_parts(fit, residuals, u)) for u in strata)
-    )
+
+    def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
+        for stratum in strata:
+            yield ratio(fit.sample, *effect_parts(fit, residuals, stratum))
+
+    values, influence = fit.solve(units, solver)
+    # An effect that is exactly zero and has no error is left out of the test. Any other without an error defeats it.
     varies = influence.standard_errors().min(axis=1) > 0
     if values[~varies].any() or not varies.any():
-        raise RefusalError(
-            f"{fit.sample.names.y!r} is constant in the cells of {' and '.join(np.array(strata)[~varies])}, so no "
-            "test applies."
-        )
-    roots = influence.root()[:, varies]
-    statistics = [t @ np.linalg.solve(root @ root.T, t) for t, root in zip(values[varies].T, roots, strict=True)]
+        constant = " and ".join(np.array(strata)[~varies])
+        raise RefusalError(f"{fit.sample.names.y!r} is constant in the cells of {constant}, so no test applies.")
+
+    statistics = []
+    for coef, root in zip(values[varies].T, influence.root()[:, varies], strict=True):
+        covariance = root @ root.T
+        statistics.append(coef @ np.linalg.solve(covariance, coef))
     df = int(varies.sum())
-    tested = tuple(u for u, kept in zip(strata, varies, strict=True) if kept)
     df_denom = max(float(influence.df[varies].min()) - df + 1, 0.5)
-    pvalues = (
-        chi2.sf(statistics, df)
-        if np.isinf(df_denom)
-        else f.sf(_hotelling(np.array(statistics), df, df_denom), df, df_denom)
-    )
+    if np.isinf(df_denom):
+        pvalues = chi2.sf(statistics, df)
+    else:
+        pvalues = f.sf(_hotelling(np.array(statistics), df, df_denom), df, df_denom)
+    tested = tuple(stratum for stratum, is_tested in zip(strata, varies, strict=True) if is_tested)
     return ExclusionTest(float(np.median(statistics)), df, float(np.median(pvalues)), tested, df_denom)
 
 
 def late(fit: Fit) -> Estimates:
-    """Estimate the Wald ratio, its numerator, and its gap to the principal effect that it should equal."""
-    sample, names = fit.sample, fit.sample.names
-    fit = _covering(fit, fit.present)
-    movers = [u for u in fit.present if fit.layout.step(u)]
-    gap = (
-        []
-        if len(movers) != 1 or fit.design.ordered
-        else ["late - compliers" if movers == [COMPLIERS] else "late + defiers"]
-    )
-    ones, units, strengths = np.ones(len(sample)), fit.units(), []
+    """Estimate the Wald ratio, its numerator, and its contrast with the principal effect that it should equal."""
+    sample = fit.sample
+    names = sample.names
+    fit = _with_outcome_models(fit, fit.present)
+    movers = [stratum for stratum in fit.present if fit.layout.step(stratum)]
+    labels = ["late", "ate"]
+    has_contrast = len(movers) == 1 and not fit.design.ordered
+    if has_contrast:
+        labels.append("late - compliers" if movers == [COMPLIERS] else "late + defiers")
+    ones = np.ones(len(sample))
+    zeros = np.zeros(len(sample))
+    units = fit.units()
+    first_stage_is_clear = []
 
     def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
-        totals = {u: effect_parts(fit, residuals, u)[0] for u in fit.present}
+        numerators = {stratum: effect_parts(fit, residuals, stratum)[0] for stratum in fit.present}
         first_stage = residuals.margin(1) - residuals.margin(0)
-        size, influence = ratio(sample, first_stage, ones)
-        strengths.append(abs(size) >= CLEARLY_POSITIVE * units.standard_error(influence))
-        yield ratio(sample, sum(totals.values(), 0 * ones), first_stage)
-        yield ratio(sample, sum(totals.values(), 0 * ones), ones)
-        if gap:
-            yield ratio(sample, sum((totals[u] for u in totals if u not in movers), 0 * ones), first_stage)
+        strength, influence = ratio(sample, first_stage, ones)
+        first_stage_is_clear.append(abs(strength) >= CLEARLY_POSITIVE * units.standard_error(influence))
+        of_everyone = sum(numerators.values(), zeros)
+        yield ratio(sample, of_everyone, first_stage)
+        yield ratio(sample, of_everyone, ones)
+        if has_contrast:
+            of_unmoved = sum((numerators[stratum] for stratum in fit.present if stratum not in movers), zeros)
+            yield ratio(sample, of_unmoved, first_stage)
 
-    index = pd.Index(["late", "ate", *gap])
-    result = fit.estimates(
-        index,
-        [units] * len(index),
-        solver,
-        f"{title(fit)} (ate), and per {'level' if fit.design.ordered else 'unit'} of {names.s} (late)",
-    )
-    if np.mean(strengths) < 0.5:
+    step = "level" if fit.design.ordered else "unit"
+    name = f"{title(fit)} (ate), and per {step} of {names.s} (late)"
+    result = fit.estimates(pd.Index(labels), [units] * len(labels), solver, name)
+    if np.mean(first_stage_is_clear) < 0.5:
         detail = f"{names.z} does not clearly change {names.s}, so the LATE and its interval are unreliable."
-        result.notes += (Symptom.SMALL_STRATUM(detail),)
+        result.notes += (Symptom.SMALL_STRATUM(detail, concerns=[label for label in labels if label != "ate"]),)
     warn(result.notes)
     if len(movers) > 1 and not fit.design.ordered:
-        result.notes += ("With both compliers and defiers, the LATE equals no principal effect, so no gap is shown.",)
+        remark = "With both compliers and defiers, the LATE equals no principal effect, so no gap is shown."
+        result.notes += (Note(None, remark, concerns=["late"]),)
     return result

@@ -1,7 +1,7 @@
 """How much of each stratum's effect runs through mediators: natural direct and indirect effects."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,59 +16,100 @@ from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.support import require_ignorability
 from doubleml_pce.crossfit.mediation import Crossing, Mediation
 from doubleml_pce.data.advice.snippets import DROPPING
+from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.fit import Fit, dominance_warnings
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.mediation import carried_weights, crossed_phi
 
 _EFFECTS = ("direct", "indirect", "total")
-#: The part of two cells' rows whose probability may be clipped before their mediators count as apart.
+#: The mediators of two cells overlap poorly if the probability of the cell is clipped in over this part of their rows.
 _CLIPPED_LIMIT = 0.1
 
 
+class _Predictions(NamedTuple):
+    """The nuisances for one pair of cells, with a column for each repetition."""
+
+    #: The mean outcome in the first cell, given the mediators and the covariates.
+    outcome: Array
+    #: The probability of the first cell among the two, given the same.
+    probability: Array
+    #: The mean of ``outcome`` in the second cell, given the covariates.
+    nested: Array
+
+
 def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: Any) -> Estimates:
-    """Split each effect at the outcome of ``arm`` with the other arm's mediators."""
+    """Split each effect at the mean outcome under ``arm``, with the mediators as under the other arm."""
     require_ignorability(fit, "mediation()")
     if arm not in (0, 1):
         raise RefusalError(f"arm must be 0 or 1, but is {arm!r}.")
-    layout, arm, threshold = fit.layout, int(arm), fit.plan.config.clipping_threshold
-    crossings = {u: (layout.cell(u, arm), layout.cell(u, 1 - arm)) for v in fit.strata for u in layout.pairs(v)}
-    work = Mediation(fit.sample, fit.design, fit.plan, _complete(fit, mediators), _nested(fit, ml_nested), fit.n_jobs)
-    fitted, messages = work.fit(list(crossings.values()))
-    for pair, crossing in crossings.items():
-        outcome, chance, nested = fitted[crossing]
-        fitted[crossing] = outcome, np.clip(chance, threshold, 1 - threshold), nested
-        messages += _overlap_warnings(fit, pair, arm, crossing, fitted[crossing][1])
+    arm = int(arm)
+    predictions, messages = _fit_nuisances(fit, mediators, arm, ml_nested)
 
-    def solved(rep: int) -> Iterator[tuple[float, Array]]:
-        residuals = fit.residuals(rep)
-        for stratum in fit.strata:
-            own = fit.score.of(residuals, stratum)
-            crossed = sum(
-                crossed_phi(fit.score.of(residuals, u), arm, *(values[:, rep] for values in fitted[crossings[u]]))
-                for u in layout.pairs(stratum)
-            )
-            control, treated = own.phi(0), own.phi(1)
-            steps = [crossed - control, treated - crossed]
-            yield from (ratio(fit.sample, each, own.delta) for each in (*steps[:: 1 if arm else -1], treated - control))
-
-    index, units = (
-        stratum_index(fit.strata, _EFFECTS, "effect"),
-        [own for u in fit.strata for own in [fit.units(u)] * 3],
-    )
+    index = stratum_index(fit.strata, _EFFECTS, "effect")
+    units = []
+    for stratum in fit.strata:
+        units += [fit.units(stratum)] * len(_EFFECTS)
     notes = warn(dict.fromkeys([*messages, *share_warnings(fit), *dominance_warnings(index, units)]))
     label = f"{title(fit)}, direct and through {', '.join(map(str, mediators.columns))}"
     if arm == 0:
         label += f" under {fit.arm_name(0)}"
-    return Estimates(index, *fit.collect(units, map(solved, range(fit.n_rep))), label, fit.origin, notes=notes)
+    by_repetition = (_effects(fit, predictions, arm, rep) for rep in range(fit.n_rep))
+    values, influence = fit.collect(units, by_repetition)
+    return Estimates(index, values, influence, label, fit.origin, notes=notes)
 
 
-def _nested(fit: Fit, ml_nested: Any) -> Any:
+def _effects(fit: Fit, predictions: dict[str, _Predictions], arm: int, rep: int) -> Iterator[tuple[float, Array]]:
+    """Yield each stratum's direct, indirect and total effect in one repetition, with their influence values."""
+    residuals = fit.residuals(rep)
+    for stratum in fit.strata:
+        score = fit.score.of(residuals, stratum)
+        crossed = np.zeros(len(fit.sample))
+        for pair in fit.layout.pairs(stratum):
+            outcome, probability, nested = (values[:, rep] for values in predictions[pair])
+            crossed += crossed_phi(fit.score.of(residuals, pair), arm, outcome, probability, nested)
+        control = score.phi(0)
+        treated = score.phi(1)
+        if arm == 1:
+            direct = crossed - control
+            indirect = treated - crossed
+        else:
+            direct = treated - crossed
+            indirect = crossed - control
+        for numerator in (direct, indirect, treated - control):
+            yield ratio(fit.sample, numerator, score.delta)
+
+
+def _fit_nuisances(
+    fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: Any
+) -> tuple[dict[str, _Predictions], list[Note]]:
+    """Return the predictions for each pair (S under control, S under treatment) in the strata, and the warnings."""
+    crossings = {}
+    for stratum in fit.strata:
+        for pair in fit.layout.pairs(stratum):
+            crossings[pair] = (fit.layout.cell(pair, arm), fit.layout.cell(pair, 1 - arm))
+    complete = _without_missing(fit, mediators)
+    models = Mediation(fit.sample, fit.design, fit.plan, complete, _nested_learner(fit, ml_nested), fit.n_jobs)
+    fitted, messages = models.fit(list(crossings.values()))
+
+    threshold = fit.plan.config.clipping_threshold
+    predictions = {}
+    for pair, crossing in crossings.items():
+        outcome, probability, nested = fitted[crossing]
+        probability = np.clip(probability, threshold, 1 - threshold)
+        predictions[pair] = _Predictions(outcome, probability, nested)
+        messages += _overlap_warnings(fit, pair, arm, crossing, probability)
+    return predictions, messages
+
+
+def _nested_learner(fit: Fit, ml_nested: Any) -> Any:
+    """Return the regressor for the nested means. By default it is the outcome's."""
     if ml_nested is not None:
         return resolve(ml_nested, "ml_nested", binary=False)
     given = fit.plan.cell_learners["ml_g"]
-    if any(not isinstance(each, str) and classifies(each) for each in (given if isinstance(given, list) else [given])):
+    candidates = given if isinstance(given, list) else [given]
+    if any(not isinstance(learner, str) and classifies(learner) for learner in candidates):
         raise RefusalError(
             "ml_g is a classifier, but mediation() also has to predict a mean of its probabilities. Pass a regressor "
             "as ml_nested, such as ml_nested='auto'."
@@ -76,35 +117,52 @@ def _nested(fit: Fit, ml_nested: Any) -> Any:
     return fit.plan.regressor(fit.sample)
 
 
-def _complete(fit: Fit, mediators: pd.DataFrame) -> pd.DataFrame:
-    """Refuse gaps in the cells that are needed. The other rows have no weight, and get the values of a needed one."""
+def _without_missing(fit: Fit, mediators: pd.DataFrame) -> pd.DataFrame:
+    """Refuse missing mediators in the cells that are needed, and fill in the other rows."""
     needed = np.any([fit.sample.rows(*cell) for cell in fit.cells], axis=0)
     for name, column in mediators.items():
-        if gaps := int(column[needed].isna().sum()):
+        n_missing = int(column[needed].isna().sum())
+        if n_missing:
             raise RefusalError(
-                f"The mediator {name!r} is missing in {count(gaps, 'row')} of the cells that are needed. Impute it, "
-                f"and combine the results with pool(). {DROPPING}."
+                f"The mediator {name!r} is missing in {count(n_missing, 'row')} of the cells that are needed. Impute "
+                f"it, and combine the results with pool(). {DROPPING}."
             )
-    return mediators.take(np.where(needed, np.arange(len(needed)), needed.argmax())).reset_index(drop=True)
+    # The other rows have no weight, so any values will do. They get those of the first row that is needed.
+    sources = np.where(needed, np.arange(len(needed)), needed.argmax())
+    return mediators.take(sources).reset_index(drop=True)
 
 
-def _overlap_warnings(fit: Fit, pair: str, arm: int, crossing: Crossing, chance: Array) -> list[Note]:
-    """Warn if the mediators tell two cells apart. A learner that stays clear of 0 and 1 shows it in the weights."""
-    sample, threshold, own = fit.sample, fit.plan.config.clipping_threshold, next(fit.scores(pair))
-    rows = sample.rows(*crossing[0]) | sample.rows(*crossing[1])
-    clipped = np.mean((chance[rows] <= threshold) | (chance[rows] >= 1 - threshold))
+def _overlap_warnings(fit: Fit, pair: str, arm: int, crossing: Crossing, probability: Array) -> list[Note]:
+    """Warn if the mediators tell two cells apart.
+
+    If the learner keeps its probabilities away from 0 and 1, nothing is clipped, but the weights add up to too little.
+    """
+    sample = fit.sample
+    names = sample.names
+    threshold = fit.plan.config.clipping_threshold
+    first, second = crossing
+    rows = sample.rows(*first) | sample.rows(*second)
+    clipped = np.mean((probability[rows] <= threshold) | (probability[rows] >= 1 - threshold))
+
+    score = next(fit.scores(pair))
     # Fitted probabilities of a stratum may be negative, and must not cancel here.
-    carried, reference = carried_weights(own, arm, chance[:, 0]) * np.sign(own.e), np.abs(own.weights(1 - arm))
-    reach, influence = ratio(sample, carried, reference)
+    carried = carried_weights(score, arm, probability[:, 0]) * np.sign(score.e)
+    reference = np.abs(score.weights(1 - arm))
+    represented, influence = ratio(sample, carried, reference)
+
     if clipped > _CLIPPED_LIMIT:
-        found = f"the probability ml_r_med was clipped in {clipped:.0%} of those rows"
-    elif reach < 0.5 and 1 - reach > 4 * fit.units().standard_error(influence):
-        found = f"weighted, the first stand for only {reach:.0%} of the second"
+        finding = f"the probability ml_r_med was clipped in {clipped:.0%} of those rows"
+    elif represented < 0.5 and 1 - represented > 4 * fit.units().standard_error(influence):
+        finding = f"weighted, the first stand for only {represented:.0%} of the second"
     else:
         return []
     detail = (
-        f"the mediators and covariates all but tell {' from '.join(sample.names.cell(*cell) for cell in crossing)}: "
-        f"{found}. The direct and indirect effects for {pair} are extrapolations, however narrow their intervals. "
-        f"Check that no mediator is computed from {sample.names.s} or {sample.names.z}."
+        f"the mediators and covariates all but tell {names.cell(*first)} from {names.cell(*second)}: {finding}. The "
+        f"direct and indirect effects for {pair} are extrapolations, however narrow their intervals. Check that no "
+        f"mediator is computed from {names.s} or {names.z}."
     )
-    return [Symptom.OVERLAP(detail)]
+    concerns = []
+    for stratum in fit.strata:
+        if pair in fit.layout.pairs(stratum):
+            concerns += [(stratum, "direct"), (stratum, "indirect")]
+    return [Symptom.OVERLAP(detail, concerns=concerns)]

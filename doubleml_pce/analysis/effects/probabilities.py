@@ -13,14 +13,16 @@ from doubleml_pce.inference.units import Units, ratio
 
 def estimates_probabilities(fit: Fit) -> bool:
     """Say whether the strata's means are weighted frequencies of a binary outcome, without an added shift."""
-    if fit.design.grid is not None or not fit.sample.is_binary(fit.cells):
+    if not fit.design.outcome.is_binary(fit.sample, fit.cells):
         return False
-    models = [fit.score.outcome_model, fit.score.response_model]
-    return not any(model is not None and model.departs() and not model.multiplicative for model in models)
+    for model in (fit.score.outcome_model, fit.score.response_model):
+        if model is not None and model.departs() and not model.multiplicative:
+            return False
+    return True
 
 
 def outcome_sizes(fit: Fit, arms: tuple[int, ...]) -> Sizes:
-    """Return the sizes behind the mean outcomes, of shape (arm, stratum, 1, repetition)."""
+    """Return the effective sample sizes behind the mean outcomes, of shape (arm, stratum, 1, repetition)."""
     correlations = _outcome_correlations(fit)
     sizes = np.empty((2, len(arms), len(fit.strata), 1, fit.n_rep))
     for rep, residuals in enumerate(fit.repetitions()):
@@ -51,8 +53,8 @@ def group_proportions(fit: Fit, groups: Sequence[Group], units: Sequence[Sequenc
 
 
 def _outcome_correlations(fit: Fit) -> list[float]:
-    """Take the correlations from the fit's outcome in all cells, since a cell without events does not show them."""
+    """Return the outcome's intracluster correlations. They come from all cells, since one without events shows none."""
     if not fit.sample.clusters:
         return []
-    _, of_outcome = fit.residuals(0).errors()
-    return cluster_correlations(fit.sample, *of_outcome)
+    _, (outcome_errors, rows) = fit.residuals(0).errors()
+    return cluster_correlations(fit.sample, outcome_errors, rows)

@@ -18,6 +18,8 @@ from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.residuals import Residuals
 
 _SCALES = {"difference": "Effect", "ratio": "Ratio of means", "odds_ratio": "Odds ratio"}
+#: A share below this is zero but for rounding.
+_ZERO_SHARE = 1e-13
 
 
 def title(fit: Fit, quantity: str = "Effect") -> str:
@@ -27,17 +29,18 @@ def title(fit: Fit, quantity: str = "Effect") -> str:
 
 def effect_parts(fit: Fit, residuals: Residuals, stratum: str) -> tuple[Array, Array]:
     """Return the per-row numerator and denominator of a stratum's effect."""
-    own = fit.score.of(residuals, stratum)
-    if abs(fit.sample.mean(own.delta)) < 1e-13:
+    score = fit.score.of(residuals, stratum)
+    if abs(fit.sample.mean(score.delta)) < _ZERO_SHARE:
         raise RefusalError(
             f"The estimated share of {stratum} is 0, so their effect is undefined. Leave them out of strata."
         )
-    return own.phi(1) - own.phi(0), own.delta
+    return score.phi(1) - score.phi(0), score.delta
 
 
 def _arm_means(fit: Fit, residuals: Residuals, stratum: str) -> list[tuple[float, Array]]:
-    own = fit.score.of(residuals, stratum)
-    return [ratio(fit.sample, own.phi(arm), own.delta) for arm in (0, 1)]
+    """Return a stratum's mean outcome under control and under treatment, each with its influence values."""
+    score = fit.score.of(residuals, stratum)
+    return [ratio(fit.sample, score.phi(arm), score.delta) for arm in (0, 1)]
 
 
 def means(fit: Fit) -> Estimates:
@@ -47,11 +50,13 @@ def means(fit: Fit) -> Estimates:
         for stratum in fit.strata:
             yield from _arm_means(fit, residuals, stratum)
 
-    index, name = stratum_index(fit.strata, [0, 1], "arm"), f"Mean of {fit.outcome}"
+    index = stratum_index(fit.strata, [0, 1], "arm")
     units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
-    result = fit.estimates(index, units, solver, name, effect=False)
+    result = fit.estimates(index, units, solver, f"Mean of {fit.outcome}", effect=False)
     if estimates_probabilities(fit):
-        sizes = Sizes(*(size.swapaxes(0, 1).reshape(len(index), -1) for size in outcome_sizes(fit, (0, 1))))
+        # The sizes come by (arm, stratum), and the index is by (stratum, arm).
+        in_rows, in_clusters = (size.swapaxes(0, 1).reshape(len(index), -1) for size in outcome_sizes(fit, (0, 1)))
+        sizes = Sizes(in_rows, in_clusters)
         result._proportions = Proportions.of(result.all_coef, result.all_se, sizes)
     return result
 
@@ -69,29 +74,42 @@ def effects(fit: Fit, scale: str = "difference", notes: tuple[Note, ...] = ()) -
             if scale == "difference":
                 yield ratio(fit.sample, *effect_parts(fit, residuals, stratum))
             else:
-                arms = _arm_means(fit, residuals, stratum)
-                whose = [f"{stratum} in arm {fit.sample.names.arm(z)}" for z in fit.layout.arms]
-                control, treated = (_logged(*arms[arm], scale, whose[arm]) for arm in (0, 1))
-                yield treated[0] - control[0], treated[1] - control[1]
+                yield _log_ratio(fit, residuals, stratum, scale)
 
     name = title(fit) if scale == "difference" else f"{title(fit)}: {_SCALES[scale].lower()}"
     units = [fit.units(stratum) for stratum in fit.strata]
     result = fit.estimates(stratum_index(fit.strata), units, solver, name, log=scale != "difference", notes=notes)
-    by_arm = means(fit)._proportions if scale == "difference" and estimates_probabilities(fit) else None
+    if scale != "difference" or not estimates_probabilities(fit):
+        return result
+    # With few events, the interval of a difference of probabilities is built from the intervals of the two arms.
+    by_arm = means(fit)._proportions
     if by_arm is not None:
-        result._proportions = by_arm.combine(np.kron(np.eye(len(fit.strata)), [-1, 1]))
+        treated_minus_control = np.kron(np.eye(len(fit.strata)), [-1, 1])
+        result._proportions = by_arm.combine(treated_minus_control)
     return result
+
+
+def _log_ratio(fit: Fit, residuals: Residuals, stratum: str, scale: str) -> tuple[float, Array]:
+    """Return the logarithm of a stratum's ratio of means or odds ratio, with its influence values."""
+    logged = []
+    for z, (mean, influence) in zip(fit.layout.arms, _arm_means(fit, residuals, stratum), strict=True):
+        logged.append(_logged(mean, influence, scale, f"{stratum} in arm {fit.sample.names.arm(z)}"))
+    (control, control_influence), (treated, treated_influence) = logged
+    return treated - control, treated_influence - control_influence
 
 
 def _logged(mean: float, influence: Array, scale: str, whose: str) -> tuple[float, Array]:
     """Take the logarithm of a mean or of its odds, by the delta method."""
-    odds = scale == "odds_ratio"
-    if mean <= 0 or (odds and mean >= 1):
+    of_odds = scale == "odds_ratio"
+    if mean <= 0 or (of_odds and mean >= 1):
+        allowed = "strictly between 0 and 1" if of_odds else "above 0"
         raise RefusalError(
-            f"scale={scale!r} needs means {'strictly between 0 and 1' if odds else 'above 0'}, but that of {whose} is "
-            f"{mean:.4g}. Use scale='difference', or leave that stratum out of strata."
+            f"scale={scale!r} needs means {allowed}, but that of {whose} is {mean:.4g}. Use scale='difference', or "
+            "leave that stratum out of strata."
         )
-    return (np.log(mean / (1 - mean)), influence / (mean * (1 - mean))) if odds else (np.log(mean), influence / mean)
+    if of_odds:
+        return np.log(mean / (1 - mean)), influence / (mean * (1 - mean))
+    return np.log(mean), influence / mean
 
 
 def used_outcome(fit: Fit) -> Array:
@@ -100,25 +118,26 @@ def used_outcome(fit: Fit) -> Array:
 
 
 def require_unit_interval(fit: Fit, what: str, remedy: str) -> None:
-    """Refuse an outcome that has no odds."""
-    if fit.design.grid is not None:
+    """Refuse an outcome that can lie outside [0, 1], so that its mean has no odds."""
+    if fit.design.outcome.is_censored:
         raise RefusalError(
             f"{what} needs an outcome in [0, 1], but with event_col it is a time. {remedy} For risks, use survival()."
         )
     y = used_outcome(fit)
-    outside = int(((y < 0) | (y > 1)).sum())
-    if outside:
+    n_outside = int(((y < 0) | (y > 1)).sum())
+    if n_outside:
         raise RefusalError(
             f"{what} needs an outcome in [0, 1], but {fit.sample.names.y!r} is outside it in "
-            f"{count(outside, 'row')}. {remedy}"
+            f"{count(n_outside, 'row')}. {remedy}"
         )
 
 
 def score_elements(fit: Fit) -> dict[str, Array]:
     """Return DoubleML's ``psi_a`` and ``psi_b``, weighted, of shape (row, repetition, stratum)."""
-    elements = np.empty((2, len(fit.sample), fit.n_rep, len(fit.strata)))
+    psi_a, psi_b = np.empty((2, len(fit.sample), fit.n_rep, len(fit.strata)))
     for rep, residuals in enumerate(fit.repetitions()):
         for position, stratum in enumerate(fit.strata):
             numerator, delta = effect_parts(fit, residuals, stratum)
-            elements[:, :, rep, position] = fit.sample.weigh(-delta), fit.sample.weigh(numerator)
-    return {"psi_a": elements[0], "psi_b": elements[1]}
+            psi_a[:, rep, position] = fit.sample.weigh(-delta)
+            psi_b[:, rep, position] = fit.sample.weigh(numerator)
+    return {"psi_a": psi_a, "psi_b": psi_b}

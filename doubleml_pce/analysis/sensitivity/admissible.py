@@ -4,11 +4,14 @@ A value is inadmissible if it makes a share negative, or moves the mean of an ou
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
+from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.effects.scales import used_outcome
+from doubleml_pce.analysis.sensitivity.rescoring import rescored
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.layout import ALWAYS_TAKERS, NEVER_TAKERS
@@ -23,6 +26,31 @@ _TOLERATED = 0.05
 #: A parameter that is admissible at this distance from its neutral value (in logarithms for ratios) has no limit.
 _FARTHEST = 20.0
 _BISECTIONS = 20
+
+
+def admissible_strata(fit: Fit, model: Assumption, axes: dict[str, Array]) -> tuple[Array, list[str]]:
+    """Return which values of a strata model's parameter the data allow, and the first reason against another."""
+    [(name, values)] = axes.items()
+    problems = []
+    for value in tracked(values, len(values), "Admissible values"):
+        problems.append(strata_problem(rescored(fit, replace(model, **{name: value}))))
+    reasons = [problem for problem in problems if problem]
+    return np.array([not problem for problem in problems]), reasons[:1]
+
+
+def admissible_means(fit: Fit, model: ArmModel, axes: dict[str, Array]) -> tuple[Array, list[str]]:
+    """Return which points of a grid over the arms' parameters the data allow, and the reasons against the others."""
+    of_strata = strata_problem(fit)
+    reasons = [of_strata] if of_strata else []
+    admissible = np.array(not of_strata)
+    for arm in (1, 0):
+        name, held_value = model.parameter(arm)
+        check = mean_check(rescored(fit, model), model, arm)
+        allowed = np.array([check is None or check(value) for value in axes.get(name, [held_value])])
+        admissible = np.logical_and.outer(admissible, allowed)
+        if check is not None and not allowed.all():
+            reasons.append(f"A stratum's mean leaves [0, 1]. {admissible_range(model, name, check)}")
+    return admissible.reshape([len(values) for values in axes.values()]), reasons
 
 
 def strata_problem(fit: Fit) -> str:
@@ -88,7 +116,7 @@ def mean_problem(fit: Fit, model: ArmModel, arm: int) -> str:
 def mean_check(fit: Fit, model: ArmModel, arm: int) -> ValueCheck | None:
     """Return a test of whether an arm's parameter keeps the strata's means in [0, 1], or None if none is needed."""
     y = used_outcome(fit)
-    if y.min() < 0 or y.max() > 1 or fit.design.grid is not None or isinstance(model, OutcomeOddsRatio):
+    if y.min() < 0 or y.max() > 1 or fit.design.outcome.is_censored or isinstance(model, OutcomeOddsRatio):
         return None
     moved = _moved_strata(fit, model, arm)
     if not moved:

@@ -4,8 +4,7 @@ from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.analysis.effects.scales import effects
 from doubleml_pce.analysis.sensitivity.admissible import mean_problem, strata_problem
-from doubleml_pce.analysis.sensitivity.idle import idle_parameters  # noqa: F401
-from doubleml_pce.analysis.sensitivity.rescoring import require_suitable_outcome, rescored  # noqa: F401
+from doubleml_pce.analysis.sensitivity.rescoring import rescored
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.scores.assumption import ArmModel, Assumption

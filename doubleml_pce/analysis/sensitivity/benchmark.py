@@ -8,7 +8,7 @@ import pandas as pd
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import suggestion
-from doubleml_pce._warnings import warn
+from doubleml_pce._warnings import Note, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.sensitivity.confounding import known_assignment_warnings, representer
 from doubleml_pce.analysis.support import require_default_assumptions
@@ -27,15 +27,16 @@ def benchmark(fit: Fit, names: Any, fit_args: dict[str, Any] | None) -> pd.DataF
     require_default_assumptions(fit, "sensitivity_benchmark()")
     short, messages = _without(fit, _check_names(fit, names), _check_arguments(fit_args))
     warn(known_assignment_warnings(fit) + messages + share_warnings(fit))
-    rows = [
-        np.median([_gains(fit, *pair) for pair in zip(fit.scores(u), short.scores(u), strict=True)], axis=0)
-        for u in fit.strata
-    ]
+    rows = []
+    for stratum in fit.strata:
+        pairs = zip(fit.scores(stratum), short.scores(stratum), strict=True)
+        rows.append(np.median([_gains(fit, *pair) for pair in pairs], axis=0))
     return pd.DataFrame(rows, index=stratum_index(fit.strata), columns=["cf_y", "cf_d", "rho", "delta_theta"])
 
 
 def _check_names(fit: Fit, names: Any) -> list[Any]:
-    listed, known = list(names) if pd.api.types.is_list_like(names) else [names], list(fit.sample.x.columns)
+    listed = list(names) if pd.api.types.is_list_like(names) else [names]
+    known = list(fit.sample.x.columns)
     if not listed:
         raise RefusalError("benchmarking_set is empty. Name at least one covariate.")
     for name in listed:
@@ -50,7 +51,7 @@ def _check_arguments(given: Any) -> dict[str, Any]:
     return given or {}
 
 
-def _without(fit: Fit, names: list[Any], arguments: dict[str, Any]) -> tuple[Fit, list[str]]:
+def _without(fit: Fit, names: list[Any], arguments: dict[str, Any]) -> tuple[Fit, list[Note]]:
     sample = replace(fit.sample, x=fit.sample.x.drop(columns=names))
     external = check_external(arguments.get("external_predictions"), sample, fit.design, fit.plan, fit.n_rep)
     if stale := [key for key in fit.plan.external if key not in external]:
@@ -66,11 +67,18 @@ def _without(fit: Fit, names: list[Any], arguments: dict[str, Any]) -> tuple[Fit
 
 
 def _gains(fit: Fit, long: StratumScore, short: StratumScore) -> list[float]:
+    """Return cf_y, cf_d, rho and the change of the effect, from the scores with (long) and without the covariates."""
     mean = fit.sample.mean
-    coef, short_coef = (mean(own.phi(1) - own.phi(0)) / mean(own.delta) for own in (long, short))
+    coef, short_coef = (mean(score.phi(1) - score.phi(0)) / mean(score.delta) for score in (long, short))
+    change = short_coef - coef
     # Both variances are of one pseudo-outcome, the short fit's.
-    sigma2, short_sigma2 = (mean(pseudo_residual(short, coef, richer=richer) ** 2) for richer in (long, None))
-    nu2, short_nu2 = (mean(representer(fit, own.residuals)) for own in (long, short))
-    change, gaps = short_coef - coef, np.array([short_sigma2 - sigma2, nu2 - short_nu2])
-    rho = mean(short.delta) * change / np.sqrt(gaps.prod()) if gaps.min() > 0 else np.sign(change)
-    return [*np.clip(gaps / [max(sigma2, 1e-300), short_nu2], 0, 1), np.clip(rho, -1, 1), change]
+    sigma2 = mean(pseudo_residual(short, coef, richer=long) ** 2)
+    short_sigma2 = mean(pseudo_residual(short, coef) ** 2)
+    nu2, short_nu2 = (mean(representer(fit, score.residuals)) for score in (long, short))
+    gain_in_y = short_sigma2 - sigma2
+    gain_in_d = nu2 - short_nu2
+    both_gain = gain_in_y > 0 and gain_in_d > 0
+    rho = mean(short.delta) * change / np.sqrt(gain_in_y * gain_in_d) if both_gain else np.sign(change)
+    cf_y = np.clip(gain_in_y / max(sigma2, 1e-300), 0, 1)
+    cf_d = np.clip(gain_in_d / short_nu2, 0, 1)
+    return [cf_y, cf_d, np.clip(rho, -1, 1), change]

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy.optimize import brentq
 from scipy.special import stdtr
 
@@ -30,14 +31,17 @@ class Bounds(Stored):
     """
 
     def __init__(self, ends: Estimates, effects: pd.Series, title: str) -> None:
-        self.ends, self._effects, self._index, self._title = ends, effects, effects.index, title
+        self.ends = ends
+        self._effects = effects
+        self._index = effects.index
+        self._title = title
 
     @property
     def notes(self) -> tuple[str, ...]:
         """The warnings that apply."""
         return self.ends.notes
 
-    def _by_stratum(self, values: Array, otherwise: Any) -> Array:
+    def _by_stratum(self, values: Array, otherwise: float | list[float]) -> Array:
         """Lay out one value an end as one row a stratum."""
         table = np.full((len(self._index), 2), otherwise)
         table[self._index.isin(self.ends.index.droplevel(-1))] = values.reshape(-1, 2)
@@ -46,27 +50,30 @@ class Bounds(Stored):
     @property
     def summary(self) -> pd.DataFrame:
         """The ends, their standard errors, and the 95 % interval for the effect."""
-        values = np.hstack(
-            [self._by_stratum(self.ends.coef, [-np.inf, np.inf]), self._by_stratum(self.ends.se, np.nan)]
-        )
+        ends = self._by_stratum(self.ends.coef, [-np.inf, np.inf])
+        errors = self._by_stratum(self.ends.se, np.nan)
+        values = np.hstack([ends, errors])
         table = pd.DataFrame(values, index=self._index, columns=[*ENDS, *(f"std err {end}" for end in ENDS)])
         return table.join(self.confint())
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
         """Return the interval of Imbens and Manski (2004), which covers the effect and not the whole range."""
-        level, ends, errors = check_level(level), self.ends.all_coef, self.ends.all_se
-        found = [
-            np.median(
-                [_interval(*own, df, level) for own in zip(ends[i : i + 2].T, errors[i : i + 2].T, strict=True)], 0
-            )
-            for i, df in zip(range(0, len(ends), 2), self.ends.df[::2], strict=True)
-        ]
+        level = check_level(level)
+        # These have the shape (stratum, end, repetition).
+        n_rep = self.ends.all_coef.shape[1]
+        all_ends = self.ends.all_coef.reshape(-1, 2, n_rep)
+        all_errors = self.ends.all_se.reshape(-1, 2, n_rep)
+        found = []
+        for ends, errors, df in zip(all_ends, all_errors, self.ends.df[::2], strict=True):
+            by_repetition = [_interval(ends[:, rep], errors[:, rep], df, level) for rep in range(n_rep)]
+            found.append(np.median(by_repetition, axis=0))
         values = self._by_stratum(np.array(found), [-np.inf, np.inf])
         return pd.DataFrame(values, index=self._index, columns=bound_names(level))
 
-    def plot(self, level: float = 0.95, ax: Any = None) -> Plot:
+    def plot(self, level: float = 0.95, ax: Axes | None = None) -> Plot:
         """Draw each range and interval beside the fit's estimate, and return matplotlib's ``(fig, ax)``."""
-        ranges, intervals = self.summary[list(ENDS)].to_numpy(), self.confint(level).to_numpy()
+        ranges = self.summary[list(ENDS)].to_numpy()
+        intervals = self.confint(level).to_numpy()
         return plot_bounds(self._index, ranges, intervals, self._effects.to_numpy(), self._title, level, ax)
 
     def __repr__(self) -> str:
@@ -78,8 +85,9 @@ class Bounds(Stored):
 
 @join.register
 def _join(first: Bounds, results: dict[Any, Bounds], names: Names) -> Bounds:
-    ends = join(first.ends, {label: own.ends for label, own in results.items()}, names)
-    effects = join(first._effects.to_frame(), {label: own._effects.to_frame() for label, own in results.items()}, names)
+    ends = join(first.ends, {label: result.ends for label, result in results.items()}, names)
+    tables = {label: result._effects.to_frame() for label, result in results.items()}
+    effects = join(first._effects.to_frame(), tables, names)
     return Bounds(ends, effects.iloc[:, 0], first._title)
 
 

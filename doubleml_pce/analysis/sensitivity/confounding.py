@@ -1,8 +1,8 @@
 """Bounds for an omitted confounder of Z, in the terms of DoubleML's sensitivity analysis."""
 
 from dataclasses import dataclass
-from html import escape
-from numbers import Integral, Real
+from itertools import compress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,20 @@ import numpy as np
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
-from doubleml_pce._upstream import aggregate, check_benchmarks, contour_plot, sensitivity_text
+from doubleml_pce._upstream import aggregate, sensitivity_text
 from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.support import require_default_assumptions
+from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import check_level
-from doubleml_pce.inference.fit import Fit, dominance_warnings
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.scores.confounding import pseudo_residual, representer_squares, share_residual
 from doubleml_pce.scores.residuals import Residuals
 
 _SIDES = {"lower": -1, "upper": 1}
-_MOST_GRID_SIZE = 2000
+_BISECTIONS = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,20 +42,24 @@ class BiasMoments(Stored):
     @classmethod
     def of(cls, fit: Fit, stratum: str, worst_case: bool) -> "BiasMoments":
         """Reduce the rows."""
-        sample, units, found = fit.sample, fit.units(stratum), []
-        for own in fit.scores(stratum):
-            numerator = own.phi(1) - own.phi(0)
-            coef = sample.mean(numerator) / sample.mean(own.delta)
-            pseudo, share = pseudo_residual(own, coef, worst_case), share_residual(own)
-            squares = representer(fit, own.residuals)
-            columns = [numerator - coef * own.delta, own.delta, squares, pseudo**2, pseudo * share, share**2]
+        sample = fit.sample
+        units = fit.units(stratum)
+        found = []
+        for score in fit.scores(stratum):
+            numerator = score.phi(1) - score.phi(0)
+            coef = sample.mean(numerator) / sample.mean(score.delta)
+            pseudo = pseudo_residual(score, coef, worst_case)
+            share = share_residual(score)
+            squares = representer(fit, score.residuals)
+            columns = [numerator - coef * score.delta, score.delta, squares, pseudo**2, pseudo * share, share**2]
             means = [sample.mean(column) for column in columns]
-            influence = np.array([units.influence(c - mean) for c, mean in zip(columns, means, strict=True)])
+            centred = [column - mean for column, mean in zip(columns, means, strict=True)]
+            influence = np.array([units.influence(column) for column in centred])
             found.append((coef, means, influence @ influence.T / units.count**2))
         coefs, all_means, covariances = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
         return cls(coefs, all_means, covariances, float(units.df))
 
-    def bound(self, side: int, strength: Any) -> tuple[Array, Array]:
+    def bound(self, side: int, strength: Array) -> tuple[Array, Array]:
         """Return a bound and its standard error at each strength. The latter is 0 where the former is infinite."""
         _, share, nu2, a, b, c = self.means
         k = np.asarray(strength, dtype=float)[..., None] * np.sqrt(nu2)
@@ -70,7 +75,7 @@ class BiasMoments(Stored):
             error = np.sqrt(np.maximum(np.einsum("i...k,ijk,j...k->...k", loadings, self.covariance, loadings), 0))
         return np.where(bounded, self.coef + h, side * np.inf), np.where(bounded, error, 0.0)
 
-    def reach(self, side: int, strength: Any, level: float | None) -> Array:
+    def reach(self, side: int, strength: Array, level: float | None) -> Array:
         """Return the median bound or, with a level, the one-sided confidence bound beyond it."""
         bound, error = self.bound(side, strength)
         return np.median(bound if level is None else bound + side * quantile(level, self.df) * error, axis=-1)
@@ -81,16 +86,21 @@ class BiasMoments(Stored):
 
     def robustness(self, null: float, rho: float, level: float | None) -> float:
         """Return the least cf_y = cf_d at which the bounds, or the confidence bounds, hold the null."""
-        side, low, high = self.side_of(null), 0.0, 1.0
+        side = self.side_of(null)
 
         def holds(cf: float) -> bool:
-            return bool(side * (self.reach(side, _strength(cf, cf, rho), level) - null) >= 0)
+            return bool(side * (self.reach(side, strength_of(cf, cf, rho), level) - null) >= 0)
 
         if holds(0.0):
             return 0.0
-        for _ in range(40):
+        low = 0.0
+        high = 1.0
+        for _ in range(_BISECTIONS):
             middle = (low + high) / 2
-            low, high = (low, middle) if holds(middle) else (middle, high)
+            if holds(middle):
+                high = middle
+            else:
+                low = middle
         return high
 
 
@@ -100,17 +110,20 @@ def representer(fit: Fit, residuals: Residuals) -> Array:
     return debiased if fit.sample.mean(debiased) > 0 else plain
 
 
-def _strength(cf_y: Any, cf_d: Any, rho: float) -> Array:
+def strength_of(cf_y: Any, cf_d: Any, rho: float) -> Array:
+    """Return the one number through which a scenario enters the bounds."""
     return abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
 
 
 def known_assignment_warnings(fit: Fit) -> list[Note]:
     """Warn that a confounder of Z is no threat where the design fixes its probability."""
+    if fit.plan.assignment[0].known is None:
+        return []
     detail = (
         f"the probability of {fit.sample.names.z} is known by design, so nothing confounds it. What remains in doubt "
         "is principal ignorability: see bounds() and sensitivity()."
     )
-    return [Symptom.KNOWN_ASSIGNMENT(detail)] * (fit.plan.assignment[0].known is not None)
+    return [Symptom.KNOWN_ASSIGNMENT(detail)]
 
 
 class Scenario(Stored):
@@ -120,80 +133,67 @@ class Scenario(Stored):
         self, fit: Fit, cf_y: float, cf_d: float, rho: float, level: float, null: Any, worst_case: bool
     ) -> None:
         require_default_assumptions(fit, "sensitivity_analysis()")
-        cf_y, cf_d = _check_part(cf_y, "cf_y"), _check_part(cf_d, "cf_d")
-        rho, level, nulls = _check_rho(rho), check_level(level), _check_nulls(null, len(fit.strata))
+        cf_y = _check_part(cf_y, "cf_y")
+        cf_d = _check_part(cf_d, "cf_d")
+        rho = check_rho(rho)
+        level = check_level(level)
+        nulls = check_nulls(null, len(fit.strata))
         if not isinstance(worst_case, bool):
             raise TypeError(f"worst_case must be True or False, but is {worst_case!r}.")
-        self.strata, self.moments = list(fit.strata), [BiasMoments.of(fit, u, worst_case) for u in fit.strata]
-        strength = _strength(cf_y, cf_d, rho)
-        self.params: dict[str, Any] = {"theta": {}, "se": {}, "ci": {}}
-        for end, side in _SIDES.items():
-            with np.errstate(invalid="ignore"):
-                theta, error = aggregate(*np.stack([own.bound(side, strength) for own in self.moments], axis=1))
-            self.params["theta"][end], self.params["se"][end] = theta, np.where(np.isfinite(error), error, np.nan)
-            self.params["ci"][end] = np.array([own.reach(side, strength, level) for own in self.moments])
-        for name, each in (("rv", None), ("rva", level)):
-            self.params[name] = np.array(
-                [own.robustness(t, rho, each) for own, t in zip(self.moments, nulls, strict=True)]
-            )
-        given = {"cf_y": cf_y, "cf_d": cf_d, "rho": rho, "level": level, "null_hypothesis": nulls}
-        self.params["input"] = given | {"worst_case": worst_case}
-        erased = [u for u, end in zip(self.strata, self.params["theta"]["upper"], strict=True) if np.isinf(end)]
-        detail = (
-            f"a confounder of this strength could account for the whole share of {' and '.join(erased)}, so nothing "
-            "bounds their effect. Report the robustness value."
-        )
-        units = [fit.units(u) for u in fit.strata]
+        self.strata = list(fit.strata)
+        self.moments = [BiasMoments.of(fit, stratum, worst_case) for stratum in fit.strata]
+        self.params = self._bounds(strength_of(cf_y, cf_d, rho), level)
+        self.params["rv"] = self._robustness_values(nulls, rho, None)
+        self.params["rva"] = self._robustness_values(nulls, rho, level)
+        self.params["input"] = {
+            "cf_y": cf_y,
+            "cf_d": cf_d,
+            "rho": rho,
+            "level": level,
+            "null_hypothesis": nulls,
+            "worst_case": worst_case,
+        }
+        units = [fit.units(stratum) for stratum in fit.strata]
         self.notes = warn(
             known_assignment_warnings(fit)
-            + [Symptom.SMALL_STRATUM(detail)] * bool(erased)
+            + self._unbounded_warnings()
             + share_warnings(fit)
             + dominance_warnings(stratum_index(fit.strata), units)
         )
 
+    def _bounds(self, strength: Array, level: float) -> dict[str, Any]:
+        """Return the bounds, their standard errors and the confidence bounds, each by side."""
+        params: dict[str, Any] = {"theta": {}, "se": {}, "ci": {}}
+        for end, side in _SIDES.items():
+            with np.errstate(invalid="ignore"):
+                bounds, errors = np.stack([moments.bound(side, strength) for moments in self.moments], axis=1)
+                theta, error = aggregate(bounds, errors)
+            params["theta"][end] = theta
+            params["se"][end] = np.where(np.isfinite(error), error, np.nan)
+            params["ci"][end] = np.array([moments.reach(side, strength, level) for moments in self.moments])
+        return params
+
+    def _robustness_values(self, nulls: Array, rho: float, level: float | None) -> Array:
+        pairs = zip(self.moments, nulls, strict=True)
+        return np.array([moments.robustness(null, rho, level) for moments, null in pairs])
+
+    def _unbounded_warnings(self) -> list[Note]:
+        unbounded = list(compress(self.strata, np.isinf(self.params["theta"]["upper"])))
+        if not unbounded:
+            return []
+        detail = (
+            f"a confounder of this strength could account for the whole share of {' and '.join(unbounded)}, so nothing "
+            "bounds their effect. Report the robustness value."
+        )
+        return [Symptom.SMALL_STRATUM(detail, concerns=unbounded)]
+
     def summary(self) -> str:
         """Return DoubleML's text, followed by what it has no place for."""
-        coef = np.array([np.median(own.coef) for own in self.moments])
-        worst = ["Worst case: the confounder may also move each stratum's part of its cells."]
-        remarks = worst * self.params["input"]["worst_case"] + list(self.notes)
-        return "\n\n".join([sensitivity_text(self.params, coef, self.strata), *remarks])
-
-    def plot(
-        self, position: int, value: str, changes: dict[str, Any], benchmarks: Any, ends: Any, size: int, **look: bool
-    ) -> Any:
-        """Draw DoubleML's contours for one stratum. ``changes`` may replace the scenario's rho, level and null."""
-        if not isinstance(position, Integral) or not 0 <= position < len(self.strata):
-            raise RefusalError(f"idx_treatment must be a position in {self.strata}, but is {position!r}.")
-        if value not in ("theta", "ci"):
-            raise RefusalError(f"value must be 'theta' or 'ci', but is {value!r}.")
-        if not isinstance(size, Integral) or not 10 <= size <= _MOST_GRID_SIZE:
-            raise RefusalError(f"grid_size must be a whole number from 10 to {_MOST_GRID_SIZE:,}, but is {size!r}.")
-        if np.shape(ends) != (2,) or not all(0 < end < 1 for end in ends):
-            raise RefusalError(f"grid_bounds must be the largest cf_d and cf_y, each between 0 and 1, but is {ends!r}.")
-        check_benchmarks(benchmarks)
-        given = self.params["input"] | {name: each for name, each in changes.items() if each is not None}
-        own, rho, level = self.moments[position], _check_rho(given["rho"]), check_level(given["level"])
-        side = own.side_of(_check_nulls(given["null_hypothesis"], len(self.strata))[position])
-
-        def at(cf_y: Any, cf_d: Any) -> Any:
-            return own.reach(
-                side, _strength(np.asarray(cf_y), np.asarray(cf_d), rho), None if value == "theta" else level
-            )
-
-        cf_d, cf_y = (np.linspace(0, end, size) for end in ends)
-        values = np.array([at(row, cf_d) for row in cf_y])
-        if benchmarks is not None:
-            names = [escape(name).replace("$", "&#36;") for name in benchmarks["name"]]
-            benchmarks = benchmarks | {"name": names, "value": at(benchmarks["cf_y"], benchmarks["cf_d"])}
-        scenario = given["cf_d"], given["cf_y"], float(at(given["cf_y"], given["cf_d"]))
-        finite = np.where(np.isfinite(values), values, np.nan)
-        figure = contour_plot(cf_d, cf_y, finite, float(at(0, 0)), *scenario, benchmarks=benchmarks, **look)
-        what = f"{'Upper' if side > 0 else 'Lower'} {'confidence ' * (value == 'ci')}bound for {self.strata[position]}"
-        if np.isinf(values).any() and np.isfinite(values).any():
-            # A bound runs off to infinity at that edge, and would leave a single colour for all the rest.
-            low, high = np.nanquantile(finite, [0.2, 1] if side < 0 else [0, 0.8])
-            figure.update_traces(zmin=low, zmax=high, selector={"type": "contour"})
-        return figure.update_layout(title=what + " (blank where unbounded)" * bool(np.isinf(values).any()))
+        coef = np.array([np.median(moments.coef) for moments in self.moments])
+        paragraphs = [sensitivity_text(self.params, coef, self.strata)]
+        if self.params["input"]["worst_case"]:
+            paragraphs.append("Worst case: the confounder may also move each stratum's part of its cells.")
+        return "\n\n".join([*paragraphs, *self.notes])
 
 
 def _check_part(value: Any, name: str) -> float:
@@ -202,13 +202,15 @@ def _check_part(value: Any, name: str) -> float:
     return float(value)
 
 
-def _check_rho(rho: Any) -> float:
+def check_rho(rho: Any) -> float:
+    """Return rho, after checking it."""
     if not isinstance(rho, Real) or not abs(float(rho)) <= 1:
         raise RefusalError(f"rho must be a number from -1 to 1, but is {rho!r}.")
     return float(rho)
 
 
-def _check_nulls(null: Any, count: int) -> Array:
+def check_nulls(null: Any, count: int) -> Array:
+    """Return one null hypothesis for each stratum."""
     values = np.asarray(null)
     if values.dtype.kind not in "iuf" or values.shape not in ((), (count,)) or not np.isfinite(values).all():
         raise RefusalError(f"null_hypothesis must be a number, or one for each of the {count} strata, but is {null!r}.")

@@ -64,7 +64,7 @@ def require_suitable_outcome(fit: Fit) -> None:
             f"With more than two s_levels, {type(model).__name__} is only available under Monotonicity, not under "
             f"{fit.score.strata_model!r}. Relax one assumption at a time."
         )
-    is_odds_ratio_of_times = fit.design.grid is not None and isinstance(model, OutcomeOddsRatio)
+    is_odds_ratio_of_times = fit.design.outcome.is_censored and isinstance(model, OutcomeOddsRatio)
     if model.departs() or is_odds_ratio_of_times:
         _require_suitable_range(fit)
 
@@ -72,7 +72,7 @@ def require_suitable_outcome(fit: Fit) -> None:
 def _require_attrition(fit: Fit) -> None:
     """Refuse ``NonresponseShift`` for data that do not declare attrition."""
     sample = fit.sample
-    if fit.design.grid is not None:
+    if fit.design.outcome.is_censored:
         raise RefusalError(
             "NonresponseShift does not apply with event_col: censoring is taken to be independent of the time, given "
             "Z, S and the covariates, and a shift of the mean says nothing of when. See survival() for the curves."

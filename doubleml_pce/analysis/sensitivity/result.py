@@ -1,7 +1,6 @@
 """Sensitivity of the effects to an assumption that cannot be tested."""
 
 from dataclasses import fields, replace
-from functools import reduce
 from math import prod
 from typing import Any
 
@@ -19,7 +18,7 @@ from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.comparisons import join, join_messages
 from doubleml_pce.analysis.effects.scales import title
-from doubleml_pce.analysis.sensitivity.admissible import admissible_range, mean_check, strata_problem
+from doubleml_pce.analysis.sensitivity.admissible import admissible_means, admissible_strata
 from doubleml_pce.analysis.sensitivity.assumptions import direction_warnings
 from doubleml_pce.analysis.sensitivity.grid import surfaces
 from doubleml_pce.analysis.sensitivity.idle import idle_parameters
@@ -30,7 +29,7 @@ from doubleml_pce.inference.estimates import bound_names, check_level, html_tabl
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import COMPARISON, stratum_index
 from doubleml_pce.plots.sensitivity import plot_one_parameter, plot_two_parameters
-from doubleml_pce.plots.style import Plot
+from doubleml_pce.plots.style import Panels, Plot
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity
@@ -49,29 +48,36 @@ class Sensitivity(Stored):
     """
 
     def __init__(self, fit: Fit, model: Assumption, axes: dict[str, Array]) -> None:
-        self._fit, self._model, self._axes = fit, model, axes
+        self._fit = fit
+        self._model = model
+        self._axes = axes
         self._title = f"{title(fit)} under {type(model).__name__}"
         # This also refuses an outcome that the model does not suit.
         farthest = self._farthest()
         admissible, problems = self._admissible(axes)
-        points = {
-            name: grid.ravel() for name, grid in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True)
-        }
-        tables = []
-        for stratum, surface in surfaces(fit, model, axes).items():
-            coef, error = aggregate(surface.all_coef.reshape(-1, fit.n_rep), surface.all_se.reshape(-1, fit.n_rep))
-            bounds = {name: surface.bound(side).ravel() for name, side in zip(bound_names(), (-1, 1), strict=True)}
-            table = pd.DataFrame({**points, "stratum": stratum, "coef": coef, "std err": error, **bounds})
-            tables.append(table.assign(admissible=admissible.ravel())[~np.isnan(coef)])
-        self.table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
-        ruled_out = (
-            f"{int((~admissible).sum()):,} of {admissible.size:,} grid points are ruled out; see the column "
-            "'admissible'."
-        )
-        messages = [Symptom.INADMISSIBLE(" ".join([ruled_out, *problems]))] if problems else []
+        self.table = self._tabulate(admissible)
+
+        messages = []
+        if problems:
+            n_ruled_out = int((~admissible).sum())
+            lead = f"{n_ruled_out:,} of {admissible.size:,} grid points are ruled out; see the column 'admissible'."
+            messages.append(Symptom.INADMISSIBLE(" ".join([lead, *problems])))
         if isinstance(model, ArmModel | Monotonicity):
             messages += share_warnings(fit)
         self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
+
+    def _tabulate(self, admissible: Array) -> pd.DataFrame:
+        """Return a row for each grid point and each stratum that exists there."""
+        n_rep = self._fit.n_rep
+        mesh = np.meshgrid(*self._axes.values(), indexing="ij")
+        points = {name: values.ravel() for name, values in zip(self._axes, mesh, strict=True)}
+        tables = []
+        for stratum, surface in surfaces(self._fit, self._model, self._axes).items():
+            coef, error = aggregate(surface.all_coef.reshape(-1, n_rep), surface.all_se.reshape(-1, n_rep))
+            bounds = {name: surface.bound(side).ravel() for name, side in zip(bound_names(), (-1, 1), strict=True)}
+            table = pd.DataFrame({**points, "stratum": stratum, "coef": coef, "std err": error, **bounds})
+            tables.append(table.assign(admissible=admissible.ravel())[~np.isnan(coef)])
+        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
     def _farthest(self) -> Fit:
         """Return the record at the largest finite departures, where a strata model leaves the fewest compliers."""
@@ -83,43 +89,34 @@ class Sensitivity(Stored):
 
     def _idle(self) -> dict[Any, list[str]]:
         """Return, for each stratum, the varied parameters that do not enter its effect."""
-        return {u: idle_parameters(self._fit, self._model, self._axes, u) for u in self.table["stratum"].unique()}
+        strata = self.table["stratum"].unique()
+        return {stratum: idle_parameters(self._fit, self._model, self._axes, stratum) for stratum in strata}
 
     def _idle_warnings(self) -> list[Note]:
+        """Warn if no varied parameter enters any effect."""
         idle = self._idle()
         if any(len(names) < len(self._axes) for names in idle.values()):
             return []
-        others = [
-            name
-            for name in self._model.parameters
-            if not all(idle_parameters(self._fit, self._model, [name], u) for u in idle)
-        ]
-        return [
-            Symptom.IGNORED(
-                f"the effect for {' and '.join(idle)} does not depend on {' or '.join(self._axes)} here, so the grid "
-                f"is no evidence of robustness. Vary {others[0] if others else 'another assumption'} instead."
-            )
-        ]
+
+        def enters_some_effect(name: str) -> bool:
+            return not all(idle_parameters(self._fit, self._model, [name], stratum) for stratum in idle)
+
+        alternative = next(filter(enters_some_effect, self._model.parameters), "another assumption")
+        detail = (
+            f"the effect for {' and '.join(idle)} does not depend on {' or '.join(self._axes)} here, so the grid "
+            f"is no evidence of robustness. Vary {alternative} instead."
+        )
+        return [Symptom.IGNORED(detail)]
 
     def _admissible(self, axes: dict[str, Array]) -> tuple[Array, list[str]]:
         """Return which grid points the data allow, and the reasons against the others."""
-        fit, model = self._fit, self._model
-        if not isinstance(model, ArmModel):
-            [(name, values)] = axes.items()
-            found = [
-                strata_problem(rescored(fit, replace(model, **{name: value})))
-                for value in tracked(values, len(values), "Admissible values")
-            ]
-            return np.array([not problem for problem in found]), [problem for problem in found if problem][:1]
-        problems = [problem for problem in [strata_problem(fit)] if problem]
-        lines = [np.array(not problems)]
-        for arm in (1, 0):
-            (name, held), check = model.parameter(arm), mean_check(rescored(fit, model), model, arm)
-            allowed = np.array([check is None or check(value) for value in axes.get(name, [held])])
-            lines.append(allowed)
-            if check is not None and not allowed.all():
-                problems.append(f"A stratum's mean leaves [0, 1]. {admissible_range(model, name, check)}")
-        return reduce(np.logical_and.outer, lines).reshape([len(values) for values in axes.values()]), problems
+        if isinstance(self._model, ArmModel):
+            return admissible_means(self._fit, self._model, axes)
+        return admissible_strata(self._fit, self._model, axes)
+
+    def _is_admissible(self, point: Array) -> bool:
+        admissible, _ = self._admissible(dict(zip(self._axes, point[:, None], strict=True)))
+        return bool(admissible.all())
 
     def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
         """Return the smallest departure at which each stratum's estimate, and its interval, reaches zero.
@@ -129,28 +126,28 @@ class Sensitivity(Stored):
         effect. With two parameters, the departure is the straight-line distance from the neutral values, in
         logarithms for ratios.
         """
-        search, strata = TippingSearch(self._fit, self._model, self._axes), list(self.table["stratum"].unique())
+        search = TippingSearch(self._fit, self._model, self._axes)
+        strata = list(self.table["stratum"].unique())
         rows = []
         for stratum in tracked(strata, len(strata), "Tipping points"):
-            for each in (None, check_level(level)):
-                point, status = search.find(stratum, each)
+            # Without a level, the search is for the estimate itself.
+            for confidence in (None, check_level(level)):
+                point, status = search.find(stratum, confidence)
                 if point is None:
                     point = np.full(len(self._axes), np.nan)
-                elif (
-                    status == FOUND
-                    and not self._admissible(dict(zip(self._axes, point[:, None], strict=True)))[0].all()
-                ):
+                elif status == FOUND and not self._is_admissible(point):
                     status = "found, but ruled out by the data"
                 rows.append([*point, status])
         index = stratum_index(strata, ["estimate", "interval"], "reaches zero")
         return pd.DataFrame(rows, index=index, columns=[*self._axes, "status"])
 
-    def plot(self, stratum: str | None = None, ax: Any = None) -> Plot:
+    def plot(self, stratum: str | None = None, ax: Panels = None) -> Plot:
         """Draw curves with bands for one parameter, or a panel of contours a stratum for two.
 
         Returns matplotlib's ``(fig, ax)``, where ``ax`` is an array if there are several panels.
         """
-        table, names = self.table, list(self._axes)
+        table = self.table
+        names = list(self._axes)
         if stratum is not None:
             if stratum not in set(table["stratum"]):
                 raise RefusalError(
@@ -162,9 +159,9 @@ class Sensitivity(Stored):
         idle = self._idle()
         if len(names) == 2:
             return plot_two_parameters(table, names, bound_names(), self._model.neutral, self._title, idle, ax)
-        wide = self._model.multiplicative and table[names[0]].max() >= 10 * table[names[0]].min()
+        spans_a_decade = self._model.multiplicative and table[names[0]].max() >= 10 * table[names[0]].min()
         label = f"{title(self._fit)}\n(95 % intervals)"
-        return plot_one_parameter(table, names[0], bound_names(), label, wide, idle, ax)
+        return plot_one_parameter(table, names[0], bound_names(), label, spans_a_decade, idle, ax)
 
     def __repr__(self) -> str:
         return "\n".join([self._title, self.table.to_string(max_rows=30), *self.notes])
@@ -176,19 +173,27 @@ class Sensitivity(Stored):
 class JoinedSensitivity(Sensitivity):
     """The grids of several comparisons."""
 
-    _parts: dict[Any, Sensitivity]
-
     def __init__(self, parts: dict[Any, Sensitivity], names: Names) -> None:
-        vars(self).update(vars(next(iter(parts.values()))), _parts=parts)
-        tables = pd.concat({label: own.table for label, own in parts.items()}, names=[COMPARISON])
+        first = next(iter(parts.values()))
+        self._parts = parts
+        # These are the same in all parts, as far as printing and plotting read them.
+        self._fit = first._fit
+        self._model = first._model
+        self._axes = first._axes
+        self._title = first._title
+        tables = pd.concat({label: part.table for label, part in parts.items()}, names=[COMPARISON])
         self.table = tables.reset_index(COMPARISON).reset_index(drop=True)
-        self.notes = tuple(join_messages({label: own.notes for label, own in parts.items()}, names))
+        self.notes = tuple(join_messages({label: part.notes for label, part in parts.items()}, names))
 
     def _idle(self) -> dict[Any, list[str]]:
-        return {(label, u): names for label, own in self._parts.items() for u, names in own._idle().items()}
+        idle: dict[Any, list[str]] = {}
+        for label, part in self._parts.items():
+            for stratum, names in part._idle().items():
+                idle[label, stratum] = names
+        return idle
 
     def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
-        tables = {label: own.tipping_points(level) for label, own in self._parts.items()}
+        tables = {label: part.tipping_points(level) for label, part in self._parts.items()}
         return join(next(iter(tables.values())), tables, self._fit.sample.names)
 
 
@@ -201,40 +206,48 @@ def sensitivity(
     fit: Fit, kind: type[Assumption], fixed: tuple[Assumption, ...], parameters: dict[str, Any]
 ) -> Sensitivity:
     """Check the request, and compute the grid. A parameter with a single value is held there."""
+    variable = _check_request(kind, parameters)
+    axes = {name: _axis(kind, name, parameters[name]) for name in variable if np.ndim(parameters.get(name, 0))}
+    if not axes:
+        raise RefusalError(f"Give a list of values for {' or '.join(variable)}. For a single value, use under().")
+    first_values = {name: values[0] for name, values in axes.items()}
+    if any(len(values) > 1 for values in axes.values()):
+        axes = {name: values for name, values in axes.items() if len(values) > 1}
+    if kind is Monotonicity:
+        parameters = {"direction": "increasing" if fit.score.strata_model.step > 0 else "decreasing"} | parameters
+    model = kind(**(parameters | first_values))
+    # This refuses a fixed assumption of the same kind as the varied one.
+    PCEScore(model, *fixed)
+    return Sensitivity(rescored(fit, *fixed), model.map_rows(fit.sample.per_row), axes)
+
+
+def _check_request(kind: type[Assumption], parameters: dict[str, Any]) -> list[str]:
+    """Refuse unknown parameters and too large a grid, and return the names of all that the kind can vary."""
     if not (isinstance(kind, type) and issubclass(kind, Assumption)):
         raise TypeError(
             f"The first argument must be a class, as in sensitivity(MeanRatio, eps1=[0.9, 1, 1.1]), not {kind!r}."
         )
-    known = [field.name for field in fields(kind) if field.name != "direction"]
-    if not known:
+    known = [field.name for field in fields(kind)]
+    variable = [name for name in known if name != "direction"]
+    if not variable:
         raise RefusalError(
             f"{kind.__name__} has no parameter to vary. Use a model such as MeanDifference or DefierRatio."
         )
     for name in parameters:
-        if name not in [field.name for field in fields(kind)]:
-            raise RefusalError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, known)}")
+        if name not in known:
+            raise RefusalError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, variable)}")
     sizes = {name: len(values) for name, values in parameters.items() if pd.api.types.is_list_like(values)}
     for name, size in sizes.items():
         Limit.POINTS.require(size, name)
     Limit.GRID.require(prod(sizes.values()), " by ".join(sizes))
-    axes = {name: _axis(kind, name, parameters[name]) for name in known if np.ndim(parameters.get(name, 0))}
-    single = {name: values[0] for name, values in axes.items() if len(values) == 1}
-    if len(single) < len(axes):
-        axes = {name: values for name, values in axes.items() if name not in single}
-    if not axes:
-        raise RefusalError(f"Give a list of values for {' or '.join(known)}. For a single value, use under().")
-    if kind is Monotonicity:
-        parameters = {"direction": "increasing" if fit.score.strata_model.step > 0 else "decreasing"} | parameters
-    held = kind(**(parameters | single | {name: values[0] for name, values in axes.items()}))
-    PCEScore(held, *fixed)
-    fit, model = rescored(fit, *fixed), held.map_rows(fit.sample.per_row)
-    return Sensitivity(fit, model, axes)
+    return variable
 
 
 def _axis(kind: type[Assumption], name: str, values: Any) -> Array:
     if np.ndim(values) != 1 or not len(values):
         raise RefusalError(f"{name} must be a list of values, but has shape {np.shape(values)}.")
     axis = pd.unique(np.asarray(values, dtype=float))
+    # Building the assumption checks each value.
     for value in axis:
         kind(**{name: value})
     return axis

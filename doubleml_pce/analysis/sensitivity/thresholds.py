@@ -37,7 +37,12 @@ class _Quantiles:
         return self.values[np.searchsorted(self.cumulative[:-1], levels - 1e-12)]
 
 
+def _constant(threshold: float) -> Rule:
+    return lambda rows: np.full(len(rows), threshold)
+
+
 def _nearest(seen: Array, values: Array) -> Array:
+    """Move each value to the nearest of the sorted outcomes that were seen."""
     return seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, values)]
 
 
@@ -55,53 +60,71 @@ class Thresholds:
 
     def learn(self, training: Array) -> Rule:
         """Return the candidate that clearly beats the constant threshold on the training rows, or else that."""
-        cell, mass = self.cell, self.sample.weigh(np.ones(len(self.sample)))
+        cell = self.cell
+        mass = self.sample.weigh(np.ones(len(self.sample)))
         training = training[mass[training] > 0]
         inside = training[cell.weights[training] > 0]
         if not len(inside):
-            return lambda rows: np.full(len(rows), self.floor or 0.0)
-        movers, everyone = (mass[training] @ values[training] for values in (cell.movers, cell.everyone))
-        pooled = float(np.clip(movers / max(everyone, 1e-300), 0, 1))
+            return _constant(self.floor or 0.0)
+        movers = mass[training] @ cell.movers[training]
+        everyone = mass[training] @ cell.everyone[training]
+        overall_part = float(np.clip(movers / max(everyone, 1e-300), 0, 1))
         weights = mass[inside] * cell.weights[inside]
         outcomes = _Quantiles.of(cell.y[inside], weights)
-        constant, seen = float(outcomes(1 - pooled)), np.unique(outcomes.values)
-        best = None
-        if self.sharpen:
-            candidates = list(self._candidates(inside, weights, outcomes, pooled))
-            best = self._choose(candidates, constant, seen, training[:: 1 + len(training) // _MOST_ROWS], mass)
-        return lambda rows: np.full(len(rows), constant) if best is None else _nearest(seen, best(rows))
+        constant = float(outcomes(1 - overall_part))
+        if not self.sharpen:
+            return _constant(constant)
 
-    def _candidates(self, inside: Array, weights: Array, outcomes: _Quantiles, pooled: float) -> Iterator[Rule]:
+        seen = np.unique(outcomes.values)
+        candidates = list(self._candidates(inside, weights, outcomes, overall_part))
+        compared_rows = training[:: 1 + len(training) // _MOST_ROWS]
+        best = self._choose(candidates, constant, seen, compared_rows, mass)
+        if best is None:
+            return _constant(constant)
+        return lambda rows: _nearest(seen, best(rows))
+
+    def _candidates(self, inside: Array, weights: Array, outcomes: _Quantiles, overall_part: float) -> Iterator[Rule]:
+        """Yield rules that trust the fitted part of the movers, the fitted mean and the fitted spread more or less."""
         cell = self.cell
 
         def part(belief: float, rows: Array) -> Array | float:
-            believed = pooled + belief * (cell.part[rows] - pooled) if belief else pooled
-            return np.clip(believed, min(pooled, 0.01), max(pooled, 0.99))
+            believed = overall_part + belief * (cell.part[rows] - overall_part) if belief else overall_part
+            return np.clip(believed, min(overall_part, 0.01), max(overall_part, 0.99))
 
-        if (floor := self.floor) is not None:
-            yield from (
-                partial(lambda belief, rows: floor + (cell.mu[rows] - floor > part(belief, rows)), belief)
-                for belief in _BELIEFS
-            )
-            return
+        def binary(floor: float, belief: float, rows: Array) -> Array:
+            return floor + (cell.mu[rows] - floor > part(belief, rows))
 
         def quantile(centre: Array, scale: Array, errors: _Quantiles, belief: float, rows: Array) -> Array:
             return centre[rows] + scale[rows] * errors(1 - part(belief, rows))
 
+        if self.floor is not None:
+            for belief in _BELIEFS:
+                yield partial(binary, self.floor, belief)
+            return
         ones = np.ones(len(cell.y))
-        yield from (partial(quantile, 0 * ones, ones, outcomes, belief) for belief in _BELIEFS[1:])
-        for scale in [ones] + ([] if self.spread is None else [self.spread]):
+        # Without the fitted mean, a belief of 0 would give the constant threshold again.
+        for belief in _BELIEFS[1:]:
+            yield partial(quantile, np.zeros(len(cell.y)), ones, outcomes, belief)
+        scales = [ones] if self.spread is None else [ones, self.spread]
+        for scale in scales:
             errors = _Quantiles.of((cell.y[inside] - cell.mu[inside]) / scale[inside], weights)
-            yield from (partial(quantile, cell.mu, scale, errors, belief) for belief in _BELIEFS)
+            for belief in _BELIEFS:
+                yield partial(quantile, cell.mu, scale, errors, belief)
 
     def _choose(self, candidates: list[Rule], constant: float, seen: Array, rows: Array, mass: Array) -> Rule | None:
+        """Return the rule that lowers the bound most, after a penalty of one standard error; None for the constant."""
         # In this order the levels are looked up in sequence, which is several times faster.
         rows = rows[np.argsort(self.cell.part[rows])]
-        cell, share = self.cell.take(rows), mass[rows] / mass[rows].sum()
-        clusters, start, losses = [codes[rows] for codes in self.sample.clusters.values()], cell.most(constant), [0.0]
+        cell = self.cell.take(rows)
+        weights = mass[rows] / mass[rows].sum()
+        clusterings = [codes[rows] for codes in self.sample.clusters.values()]
+        with_constant = cell.most(constant)
+        losses = [0.0]
         for rule in candidates:
-            change = cell.most(rule(rows) if len(seen) > _DISCRETE else _nearest(seen, rule(rows))) - start
-            errors = share * (change - share @ change)
-            sums = np.concatenate([np.bincount(codes, errors) for codes in clusters] or [errors])
-            losses.append(share @ change + np.linalg.norm(sums))
+            thresholds = rule(rows) if len(seen) > _DISCRETE else _nearest(seen, rule(rows))
+            change = cell.most(thresholds) - with_constant
+            errors = weights * (change - weights @ change)
+            if clusterings:
+                errors = np.concatenate([np.bincount(codes, errors) for codes in clusterings])
+            losses.append(weights @ change + np.linalg.norm(errors))
         return [None, *candidates][int(np.argmin(losses))]

@@ -8,15 +8,17 @@ import numpy as np
 from scipy.optimize import brentq
 
 from doubleml_pce._types import Array
-from doubleml_pce.analysis.sensitivity.assumptions import idle_parameters
 from doubleml_pce.analysis.sensitivity.grid import Surface, surfaces
+from doubleml_pce.analysis.sensitivity.idle import idle_parameters
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 from doubleml_pce.scores.strata import DefierRatio
 
-FOUND, _NONE = "found", "none in range"
-_AT_NEUTRAL, _AT_START = "reached without any departure", "reached at the start of the range"
+FOUND = "found"
+_NONE = "none in range"
+_AT_NEUTRAL = "reached without any departure"
+_AT_START = "reached at the start of the range"
 _SCAN_POINTS = 81
 
 
@@ -45,15 +47,21 @@ class TippingSearch:
         """
         if not isinstance(self.model, DefierRatio):
             return False
-        above, sample = self.axes["xi"] > 1, self.fit.sample
-        lowers = np.median([sample.mean(each.margin(1) - each.margin(0)) for each in self.fit.repetitions()]) < 0
-        return bool(above[0]) if len(above) == 1 or np.all(above == lowers) else self._relaxes_decreasing
+        above_one = self.axes["xi"] > 1
+        effects_on_s = [
+            self.fit.sample.mean(residuals.margin(1) - residuals.margin(0)) for residuals in self.fit.repetitions()
+        ]
+        treatment_lowers_s = np.median(effects_on_s) < 0
+        if len(above_one) == 1 or np.all(above_one == treatment_lowers_s):
+            return bool(above_one[0])
+        return self._relaxes_decreasing
 
     @property
     def _neutral(self) -> float:
         return np.inf if self._inverted else self.model.neutral
 
     def _position(self, values: Array) -> Array:
+        """Put values of a parameter on the scale where distance is measured. :meth:`_value` is the inverse."""
         if self._inverted:
             return _reciprocal(values)
         return np.log(values) if self.model.multiplicative else np.asarray(values, dtype=float)
@@ -65,6 +73,7 @@ class TippingSearch:
 
     @cached_property
     def _box(self) -> Array:
+        """The lowest and the highest position of each parameter."""
         lines = [self._position(values) for values in self.axes.values()]
         # The opposite monotonicity is infinitely far away, but all that the data can allow lies before xi = 1.
         lines = [np.where(np.isinf(line), 1.0, line) for line in lines]
@@ -72,9 +81,10 @@ class TippingSearch:
 
     @cached_property
     def _origin(self) -> Array:
+        """The position from which distance is measured."""
         if isinstance(self.model, DefierRatio):
-            outcome, needed = self.fit.score.outcome_model, set(self.fit.design.requested or ())
-            if outcome.departs():
+            needed = set(self.fit.design.requested or ())
+            if self.fit.score.outcome_model.departs():
                 needed.add(DEFIERS if self._relaxes_decreasing else COMPLIERS)
             if (COMPLIERS if self._inverted else DEFIERS) in needed:
                 # Monotonicity rules out a stratum that was asked for, or that the outcome model describes.
@@ -105,12 +115,14 @@ class TippingSearch:
     def find(self, stratum: str, level: float | None) -> tuple[Array | None, str]:
         """Return where the estimate (``level`` None) or its interval first reaches zero, and a status."""
         points, scanned = self._whole
-        start, reference = self._origin, self._at(self._origin, stratum).get(stratum)
+        start = self._origin
+        reference = self._at(start, stratum).get(stratum)
         if reference is None:
             # A stratum that monotonicity rules out is searched from the first point after it.
             start = points[~np.isnan(scanned[stratum].coef)][0]
             reference = self._at(start, stratum)[stratum]
-        sign, share_sign = np.sign(reference.coef.item()) or 1.0, np.sign(np.median(reference.all_share))
+        sign = np.sign(reference.coef.item()) or 1.0
+        share_sign = np.sign(np.median(reference.all_share))
 
         def margin(surface: Surface) -> Array:
             """Positive while the conclusion stands. NaN past a pole, where the share has changed sign."""
@@ -128,9 +140,9 @@ class TippingSearch:
             return None, self._never_reached(stratum)
         if len(self.axes) == 2:
             radius = np.linalg.norm(edge - self._origin, axis=1).max()
-            points, scanned = self._scan(
-                np.clip(self._origin[:, None] + [-radius, radius], self._box[:, :1], self._box[:, 1:])
-            )
+            # A second, finer scan covers only what could be nearer than the crossing that was found.
+            smaller_box = np.clip(self._origin[:, None] + [-radius, radius], self._box[:, :1], self._box[:, 1:])
+            points, scanned = self._scan(smaller_box)
             closer = self._nearest_crossing(points, margin(scanned[stratum]))
             edge = edge if closer is None else closer
         return self._value(_root(lambda point: margin(self._at(point, stratum)[stratum]).item(), edge)), FOUND
@@ -145,14 +157,23 @@ class TippingSearch:
 
     def _nearest_crossing(self, points: Array, margins: Array) -> Array | None:
         """Return the two neighbouring points between which the margin reaches zero nearest to the origin."""
-        best, edge = np.inf, None
+        shortest = np.inf
+        edge = None
         for axis in range(margins.ndim):
-            p, m = np.moveaxis(points, axis, 0), np.moveaxis(margins, axis, 0)
-            crosses = ((m[:-1] > 0) & (m[1:] <= 0)) | ((m[:-1] <= 0) & (m[1:] > 0))
-            low, high, before, after = p[:-1][crosses], p[1:][crosses], m[:-1][crosses], m[1:][crosses]
-            distance = np.linalg.norm(low + (before / (before - after))[:, None] * (high - low) - self._origin, axis=1)
-            if len(distance) and distance.min() < best:
-                best, edge = distance.min(), np.array([low[distance.argmin()], high[distance.argmin()]])
+            places = np.moveaxis(points, axis, 0)
+            values = np.moveaxis(margins, axis, 0)
+            # Both comparisons are spelt out, since NaN fails each of them.
+            falls = (values[:-1] > 0) & (values[1:] <= 0)
+            rises = (values[:-1] <= 0) & (values[1:] > 0)
+            crosses = falls | rises
+            low = places[:-1][crosses]
+            high = places[1:][crosses]
+            fraction = values[:-1][crosses] / (values[:-1][crosses] - values[1:][crosses])
+            distances = np.linalg.norm(low + fraction[:, None] * (high - low) - self._origin, axis=1)
+            if len(distances) and distances.min() < shortest:
+                nearest = distances.argmin()
+                shortest = distances[nearest]
+                edge = np.array([low[nearest], high[nearest]])
         return edge
 
 
@@ -166,4 +187,6 @@ def _root(margin: Callable[[Array], float], edge: Array) -> Array:
     if ends[0] * ends[1] >= 0:
         # Only rounding can hide the scan's change of sign, so the root is at an end.
         return edge[int(np.argmin(np.abs(ends)))]
-    return edge[0] + brentq(lambda t: margin(edge[0] + t * (edge[1] - edge[0])), 0, 1, xtol=1e-10) * (edge[1] - edge[0])
+    start, end = edge
+    fraction = brentq(lambda t: margin(start + t * (end - start)), 0, 1, xtol=1e-10)
+    return start + fraction * (end - start)

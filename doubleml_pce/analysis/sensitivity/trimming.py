@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from doubleml_pce._progress import tracked
-from doubleml_pce._types import Array, Cell
+from doubleml_pce._types import Array, Cell, Fold
 from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.effects.scales import effects, title
@@ -16,11 +16,14 @@ from doubleml_pce.analysis.sensitivity.thresholds import Thresholds
 from doubleml_pce.analysis.support import require_monotonicity, require_respondents
 from doubleml_pce.crossfit.derived import Derived, fit_derived
 from doubleml_pce.design.keys import key_of
+from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.fit import Fit, dominance_warnings
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.outcomes import PrincipalIgnorability
+from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.score import StratumScore
 from doubleml_pce.scores.trimming import SharedCell
 
 #: With fewer rows, those whose fitted probabilities cross are no test of monotonicity.
@@ -38,21 +41,28 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
     require_respondents(fit, "bounds()")
     if not isinstance(sharpen, bool):
         raise TypeError(f"sharpen must be True or False, but is {sharpen!r}.")
-    messages, sharpen = [], sharpen and (fit.sample.x.shape[1] > 0 or bool(fit.plan.external))
+    has_covariates = fit.sample.x.shape[1] > 0 or bool(fit.plan.external)
+    sharpen = sharpen and has_covariates
+    messages = []
     if sharpen and len(fit.plan.splits[0]) == 1:
         detail = (
             "with one fold, thresholds that vary with the covariates would make the bounds falsely narrow, so a "
             "constant one is used. Fit with n_folds=5, or pass sharpen=False."
         )
-        messages, sharpen = [Symptom.NO_CROSS_FITTING(detail)], False
+        messages.append(Symptom.NO_CROSS_FITTING(detail))
+        sharpen = False
     plain = fit.rescored(fit.score.replace(PrincipalIgnorability()), fit.design)
-    positive = dict(zip(fit.present, fit.shares.all_coef.min(axis=1) > 0, strict=True))
-    strata = [u for u in fit.strata if positive[u]]
-    index, units = stratum_index(strata, ENDS, "end"), [each for u in strata for each in [fit.units(u)] * 2]
+    has_share = dict(zip(fit.present, fit.shares.all_coef.min(axis=1) > 0, strict=True))
+    strata = [stratum for stratum in fit.strata if has_share[stratum]]
+    index = stratum_index(strata, ENDS, "end")
+    units = []
+    for stratum in strata:
+        units += [fit.units(stratum)] * len(ENDS)
 
-    def estimate(sharpened: bool, said: list[str]) -> Estimates:
-        solved = fit.collect(units, (_ends(plain, rep, strata, sharpened, said) for rep in range(fit.n_rep)))
-        return Estimates(index, *solved, f"{title(fit)}: ends of the bounds", fit.origin)
+    def estimate(sharpened: bool, collected: list[Note]) -> Estimates:
+        solved = (_ends(plain, rep, strata, sharpened, collected) for rep in range(fit.n_rep))
+        values, influence = fit.collect(units, solved)
+        return Estimates(index, values, influence, f"{title(fit)}: ends of the bounds", fit.origin)
 
     ends = estimate(sharpen, messages)
     if found := _signs_against_monotonicity(plain, ends, sharpen):
@@ -65,62 +75,95 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
 
 
 def _movers(fit: Fit) -> str | None:
-    return next((u for u in fit.present if fit.layout.step(u)), None)
+    """Return the stratum whose S treatment changes, if it has a share."""
+    return next((stratum for stratum in fit.present if fit.layout.step(stratum)), None)
+
+
+def _shared_cells(fit: Fit, residuals: Residuals, strata: list[str]) -> dict[Cell, SharedCell]:
+    """Return those of the strata's cells in which the movers are mixed with another stratum."""
+    movers = _movers(fit)
+    if movers is None:
+        return {}
+    shared = {}
+    for cell in fit.layout.cells_of(movers):
+        n_strata = sum(cell in fit.layout.cells_of(stratum) for stratum in fit.present)
+        if n_strata > 1 and cell in fit.layout.cells_of(*strata):
+            shared[cell] = SharedCell.of(fit.score.of(residuals, movers), cell)
+    return shared
 
 
 def _ends(fit: Fit, rep: int, strata: list[str], sharpen: bool, messages: list[Note]) -> Iterator[tuple[float, Array]]:
     """Yield each stratum's lower and upper end in one repetition."""
-    residuals, movers = fit.residuals(rep), _movers(fit)
-    shared = {
-        cell: SharedCell.of(fit.score.of(residuals, u), cell)
-        for u in filter(None, [movers])
-        for cell in fit.layout.cells_of(u)
-        if cell in fit.layout.cells_of(*strata) and sum(cell in fit.layout.cells_of(v) for v in fit.present) > 1
-    }
+    residuals = fit.residuals(rep)
+    shared = _shared_cells(fit, residuals, strata)
     most = _most(fit, rep, shared, sharpen, messages) if shared else {}
+
+    def range_of_total(score: StratumScore, arm: int) -> tuple[Array, Array]:
+        cell = fit.layout.cell(score.stratum, arm)
+        if cell not in shared:
+            known = score.phi(arm)
+            return known, known
+        movers_low = -most[cell, -1]
+        movers_high = most[cell, 1]
+        if score.stratum == _movers(fit):
+            return movers_low, movers_high
+        total = shared[cell].total()
+        return total - movers_high, total - movers_low
+
     for stratum in strata:
-        own, ranges = fit.score.of(residuals, stratum), []
-        for arm in (0, 1):
-            cell = fit.layout.cell(stratum, arm)
-            if cell not in shared:
-                ranges.append((own.phi(arm),) * 2)
-                continue
-            low, high, total = -most[cell, -1], most[cell, 1], shared[cell].total()
-            ranges.append((low, high) if stratum == movers else (total - high, total - low))
-        yield ratio(fit.sample, ranges[1][0] - ranges[0][1], own.delta)
-        yield ratio(fit.sample, ranges[1][1] - ranges[0][0], own.delta)
+        score = fit.score.of(residuals, stratum)
+        control_low, control_high = range_of_total(score, 0)
+        treated_low, treated_high = range_of_total(score, 1)
+        yield ratio(fit.sample, treated_low - control_high, score.delta)
+        yield ratio(fit.sample, treated_high - control_low, score.delta)
 
 
 def _most(
     fit: Fit, rep: int, shared: dict[Cell, SharedCell], sharpen: bool, messages: list[Note]
 ) -> dict[tuple[Cell, int], Array]:
     """Return, for each cell and each sign of the outcome, the score of the upper bound on the movers' total."""
-    sample, binary = fit.sample, fit.sample.is_binary(fit.cells)
-    spreads = _spreads(fit, rep, shared) if sharpen and not binary else {}
-    most, pending = {}, {}
+    sample = fit.sample
+    is_binary = sample.is_binary(fit.cells)
+    spreads = _spreads(fit, rep, shared) if sharpen and not is_binary else {}
+    most = {}
+    # Unless the outcome is binary, the mean excess over the threshold has to be learned. That is done for all at once.
+    pending = {}
     for cell, sign in tracked(product(shared, (1, -1)), 2 * len(shared), "Thresholds"):
-        own, floor = shared[cell] if sign > 0 else shared[cell].negated(), float(min(sign, 0))
-        thresholds = Thresholds(sample, own, floor if binary else None, spreads.get(cell), sharpen)
-        t, by_fold, inside = np.empty(len(sample)), [], sample.rows(*cell) & sample.seen
-        for training, test in fit.plan.splits[rep]:
-            rule, rows = thresholds.learn(training), training[inside[training]]
-            t[test] = rule(test)
-            by_fold += [] if binary else [np.maximum(own.y[rows] - rule(rows), 0)]
-        if binary:
-            most[cell, sign] = own.most(t, (t == floor) * (own.mu - floor))
+        signed = shared[cell] if sign > 0 else shared[cell].negated()
+        floor = float(min(sign, 0)) if is_binary else None
+        rules = Thresholds(sample, signed, floor, spreads.get(cell), sharpen)
+        thresholds, excesses = _cross_fitted(rules, fit.plan.splits[rep], sample.rows(*cell) & sample.seen)
+        if floor is not None:
+            most[cell, sign] = signed.most(thresholds, (thresholds == floor) * (signed.mu - floor))
         else:
-            entry = _entry(fit, cell, "above" if sign > 0 else "below", own.excess(t))
-            pending[cell, sign] = own, t, replace(entry, by_fold=by_fold)
+            nuisance = _derived_nuisance(fit, cell, "above" if sign > 0 else "below", signed.excess(thresholds))
+            pending[cell, sign] = (signed, thresholds, replace(nuisance, by_fold=excesses))
     if pending:
-        entries = [entry for *_, entry in pending.values()]
-        expected, given = fit_derived(sample, fit.plan, rep, entries, fit.n_jobs, "Trimmed outcomes")
-        most |= {place: own.most(t, expected[entry.key]) for place, (own, t, entry) in pending.items()}
-        messages += given
+        nuisances = [nuisance for _, _, nuisance in pending.values()]
+        expected, warnings = fit_derived(sample, fit.plan, rep, nuisances, fit.n_jobs, "Trimmed outcomes")
+        for place, (signed, thresholds, nuisance) in pending.items():
+            most[place] = signed.most(thresholds, expected[nuisance.key])
+        messages += warnings
     return most
 
 
-def _entry(fit: Fit, cell: Cell, kind: str, values: Array) -> Derived:
-    key, y = key_of("ml_g", *cell), fit.sample.names.y
+def _cross_fitted(rules: Thresholds, folds: list[Fold], in_cell: Array) -> tuple[Array, list[Array]]:
+    """Return each row's threshold and, for an outcome that is not binary, each fold's training excesses."""
+    thresholds = np.empty(len(in_cell))
+    excesses = []
+    for training, test in folds:
+        rule = rules.learn(training)
+        thresholds[test] = rule(test)
+        if rules.floor is None:
+            rows = training[in_cell[training]]
+            excesses.append(np.maximum(rules.cell.y[rows] - rule(rows), 0))
+    return thresholds, excesses
+
+
+def _derived_nuisance(fit: Fit, cell: Cell, kind: str, values: Array) -> Derived:
+    """Return the nuisance that learns a function of the outcome in a cell."""
+    key = key_of("ml_g", *cell)
+    y = fit.sample.names.y
     about = f"the spread of {y}" if kind == "spread" else f"{y} {kind} a threshold"
     learner = None if cell in fit.design.thin else fit.plan.regressor(fit.sample)
     return Derived(*cell, learner, name=f"{key}_{kind}", about=about, values=values, like=key)
@@ -128,8 +171,8 @@ def _entry(fit: Fit, cell: Cell, kind: str, values: Array) -> Derived:
 
 def _spreads(fit: Fit, rep: int, shared: dict[Cell, SharedCell]) -> dict[Cell, Array]:
     """Predict each cell's absolute residual, and keep the prediction above a tenth of its mean."""
-    entries = {cell: _entry(fit, cell, "spread", np.abs(own.y - own.mu)) for cell, own in shared.items()}
-    fitted = fit_derived(fit.sample, fit.plan, rep, entries.values(), fit.n_jobs, "Spread of the outcome")[0]
+    entries = {cell: _derived_nuisance(fit, cell, "spread", np.abs(part.y - part.mu)) for cell, part in shared.items()}
+    fitted, _ = fit_derived(fit.sample, fit.plan, rep, entries.values(), fit.n_jobs, "Spread of the outcome")
     means = {cell: fit.sample.mean(entry.values, entry.rows(fit.sample)) for cell, entry in entries.items()}
     return {cell: np.maximum(fitted[entries[cell].key], mean / 10) for cell, mean in means.items() if mean > 0}
 
@@ -146,16 +189,18 @@ def _signs_against_monotonicity(fit: Fit, ends: Estimates, sharpened: bool) -> s
     found = []
     if crossed := _crossed(ends):
         found.append(f"the ends cross for {' and '.join(crossed)}")
-    if sharpened and (movers := _movers(fit)) and np.median([*_crossing_statistics(fit, movers)]) < -3:
+    movers = _movers(fit)
+    if sharpened and movers and np.median(list(_crossing_statistics(fit, movers))) < -3:
         found.append(f"the share of {movers} is clearly negative among the rows where it is predicted to be")
     return ", and ".join(found)
 
 
 def _crossing_statistics(fit: Fit, movers: str) -> Iterator[float]:
-    for own in fit.scores(movers):
-        rows = (own.e < 0) & fit.sample.rows()
+    """Yield each repetition's t statistic for the movers' share among the rows where it is fitted as negative."""
+    for score in fit.scores(movers):
+        rows = (score.e < 0) & fit.sample.rows()
         if rows.sum() < _LEAST_CROSSING:
             yield 0.0
             continue
-        share, influence = ratio(fit.sample, own.delta * rows, rows)
+        share, influence = ratio(fit.sample, score.delta * rows, rows)
         yield share / max(fit.units(rows=rows).standard_error(influence), 1e-300)

@@ -8,10 +8,11 @@ from scipy.linalg import qr, solve_triangular
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit, require_memory
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.analysis.effects.scales import effect_parts, title
 from doubleml_pce.analysis.subgroups.groups import small_stratum_remedy
+from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
@@ -31,41 +32,48 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
         raise RefusalError("The basis has 0 columns. Give it at least one, such as a column of ones.")
     copies = _WORKING_COPIES + len(fit.strata) * fit.n_rep
     require_memory(copies * basis.size, f"The projection on {len(terms):,} columns", Limit.BASIS_VALUES.remedy)
+    # An orthonormal basis keeps the equations well conditioned, whatever the columns' scales.
+    back = _orthonormalising(sample, basis, terms)
+    orthonormal = (basis @ back).T
+    units = {stratum: fit.unit_finder.of_coefficients(sample, stratum, orthonormal.T, back) for stratum in fit.strata}
+    # For each stratum, whether its share is clearly positive along the basis, in each repetition.
+    is_clear: dict[str, list[bool]] = {stratum: [] for stratum in fit.strata}
+
+    def solver(residuals: Residuals) -> Iterator[tuple[Array, Array]]:
+        for stratum in fit.strata:
+            numerator, delta = effect_parts(fit, residuals, stratum)
+            jacobian = sample.weigh(orthonormal * delta) @ orthonormal.T / len(sample)
+            is_positive = np.linalg.eigvalsh(jacobian)[0] > 0
+            is_clear[stratum].append(is_positive and _share_is_clear(units[stratum], orthonormal, back, delta))
+            beta = np.linalg.solve(jacobian, orthonormal @ sample.weigh(numerator) / len(sample))
+            errors = numerator - delta * (beta @ orthonormal)
+            yield back @ beta, back @ np.linalg.solve(jacobian, orthonormal * errors)
+
+    index = stratum_index(fit.strata, terms, "term")
+    result = fit.estimates(index, list(units.values()), solver, f"{title(fit)}: coefficients")
+    small = [_small_warning(fit, stratum) for stratum in fit.strata if np.mean(is_clear[stratum]) < 0.5]
+    result.notes = warn([*result.notes, *small, *share_warnings(fit)])
+    return result
+
+
+def _orthonormalising(sample: Sample, basis: Array, terms: list[Hashable]) -> Array:
+    """Return the matrix that makes the basis orthonormal. It also turns the new coefficients back into the user's."""
     weighted = basis * np.sqrt(sample.weigh(np.full(len(sample), 1 / len(sample))))[:, None]
-    triangle = qr(weighted, mode="economic")[1]
+    _, triangle = qr(weighted, mode="economic")
     redundant = np.abs(np.diag(triangle)) <= 1e-9 * np.linalg.norm(weighted, axis=0)[: len(triangle)]
     if redundant.any() or len(terms) > len(sample):
         raise RefusalError(
             f"The basis is collinear: {terms[int(redundant.argmax())]!r} follows from the columns before it. Remove it."
         )
-    # An orthonormal basis keeps the equations well conditioned, whatever the columns' scales.
-    back = solve_triangular(triangle, np.eye(len(terms)))
-    orthonormal, clear = (basis @ back).T, []
-    units = [fit.basis_units(stratum, orthonormal.T, back) for stratum in fit.strata]
-
-    def solver(residuals: Residuals) -> Iterator[tuple[Array, Array]]:
-        for stratum, own in zip(fit.strata, units, strict=True):
-            numerator, delta = effect_parts(fit, residuals, stratum)
-            jacobian = sample.weigh(orthonormal * delta) @ orthonormal.T / len(sample)
-            clear.append(np.linalg.eigvalsh(jacobian)[0] > 0 and _share_is_clear(own, orthonormal, back, delta))
-            beta = np.linalg.solve(jacobian, orthonormal @ sample.weigh(numerator) / len(sample))
-            yield (
-                back @ beta,
-                back @ np.linalg.solve(jacobian, orthonormal * (numerator - delta * (beta @ orthonormal))),
-            )
-
-    result = fit.estimates(stratum_index(fit.strata, terms, "term"), units, solver, f"{title(fit)}: coefficients")
-    sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
-    small = [_small_warning(fit, stratum) for stratum, enough in zip(fit.strata, sound, strict=True) if not enough]
-    result.notes = warn([*result.notes, *small, *share_warnings(fit)])
-    return result
+    return solve_triangular(triangle, np.eye(len(terms)))
 
 
-def _small_warning(fit: Fit, stratum: str) -> str:
-    return Symptom.SMALL_STRATUM(
+def _small_warning(fit: Fit, stratum: str) -> Note:
+    detail = (
         f"the share of {stratum} is not clearly above zero everywhere along the basis, so their projection is "
         f"unreliable. {small_stratum_remedy(fit, [stratum], 'Use fewer terms.')}"
     )
+    return Symptom.SMALL_STRATUM(detail, concerns=[stratum])
 
 
 def _share_is_clear(units: Units, orthonormal: Array, back: Array, delta: Array) -> bool:
@@ -73,6 +81,8 @@ def _share_is_clear(units: Units, orthonormal: Array, back: Array, delta: Array)
     sample = units.sample
     shares = orthonormal @ sample.weigh(delta) / len(sample) @ orthonormal
     influence = np.linalg.solve(back, units.influence(back @ (orthonormal * (delta - shares)))) / units.count
-    errors = np.sqrt(np.maximum((influence @ influence.T @ orthonormal * orthonormal).sum(axis=0), 0))
-    groups = len(np.unique(shares.round(9))) <= len(back)
-    return sample.mean(shares <= CLEARLY_POSITIVE * errors) <= (0 if groups else _TAILS)
+    covariance = influence @ influence.T
+    errors = np.sqrt(np.maximum((covariance @ orthonormal * orthonormal).sum(axis=0), 0))
+    marks_groups = len(np.unique(shares.round(9))) <= len(back)
+    tolerated = 0 if marks_groups else _TAILS
+    return sample.mean(shares <= CLEARLY_POSITIVE * errors) <= tolerated

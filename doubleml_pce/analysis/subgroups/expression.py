@@ -18,7 +18,7 @@ from doubleml_pce.data.read.covariates import read_covariates
 _TEXT_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")
 _NUMBERS = ("decimal", "floating", "integer", "mixed-integer-float")
-#: The words with which an expression asks where a column's gaps are, and those with which it fills them.
+#: The words with which an expression asks which values are missing, and those with which it fills them in.
 _TESTS = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"}
 _FILLS = {"fillna", "nan_to_num", "combine_first", "interpolate", "ffill", "bfill", "fmax", "fmin"}
 _FILLS |= {"nan", "na", "fill_value"}
@@ -43,9 +43,11 @@ class Expression(ast.NodeTransformer):
         self._fitted = fitted
         self._kept: dict[str, Any] = {}
         # A name in backticks becomes a string, so that it cannot be run.
-        tree = ast.parse(_TEXT_OR_BACKTICKS.sub(lambda m: m[1] or f"Q({m[2]!r})", code).strip(), mode="eval").body
-        #: The names whose gaps the expression looks for, and those whose gaps it fills.
-        self.tested, self.filled = set(_names_beside(tree, _TESTS)), set(_names_beside(tree, _FILLS))
+        quoted = _TEXT_OR_BACKTICKS.sub(lambda match: match[1] or f"Q({match[2]!r})", code)
+        tree = ast.parse(quoted.strip(), mode="eval").body
+        #: The names whose missing values the expression looks for, and those whose missing values it fills in.
+        self.tested = set(_names_beside(tree, _TESTS))
+        self.filled = set(_names_beside(tree, _FILLS))
         for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
             require_spline_size(call, fitted.n_rows)
             if isinstance(call.func, ast.Name) and call.func.id in fitted.names:
@@ -153,8 +155,12 @@ def _words(node: ast.AST) -> set[str | None]:
         return {"isna"}
     if not isinstance(node, ast.Call):
         return set()
-    handed = [part for arg in node.args if isinstance(arg, ast.Lambda | ast.Attribute) for part in ast.walk(arg)]
-    return {getattr(part, "attr", None) for part in (node.func, *handed)} | {key.arg for key in node.keywords}
+    parts: list[ast.AST] = [node.func]
+    for argument in node.args:
+        if isinstance(argument, ast.Lambda | ast.Attribute):
+            parts.extend(ast.walk(argument))
+    attributes = {getattr(part, "attr", None) for part in parts}
+    return attributes | {keyword.arg for keyword in node.keywords}
 
 
 def _transform(function: Callable[..., Any], state: dict[str, Any], x: Any, /, *args: Any, **options: Any) -> Any:

@@ -1,8 +1,9 @@
-"""Turn a formula into a basis that gives a row the same values in any company."""
+"""Turn a formula into a basis in which a row's values do not depend on which other rows are evaluated with it."""
 
 import ast
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from doubleml_pce.analysis.subgroups.size import most_columns, require_basis_siz
 from doubleml_pce.data.read.covariates import read_covariates
 from doubleml_pce.data.read.frame import column_name, column_names
 
-#: How many of a column's values are tried in its gaps, to see whether the gaps matter.
+#: How many of a column's values are tried where it is missing, to see whether that matters.
 _TRIED_VALUES = 8
 
 
@@ -66,32 +67,33 @@ class FormulaBasis:
     ) -> None:
         from formulaic import ModelSpec
 
-        self._table, self._admit = table, admit
+        self._table = table
+        self._admit = admit
         self._counted = counted
         self._columns: dict[Hashable, pd.Series] = {}
-        factors = dict.fromkeys(f for term in spec.formula for f in term.factors if f.eval_method.value != "literal")
+        factors = _variable_factors(spec.formula)
+        fitted_columns = Columns(table.columns, self._fitted_column, len(table))
         with self._explained(table):
-            self._code = {
-                f.expr: Expression(f.expr, Columns(table.columns, self._fitted_column, len(table)))
-                for f in factors
-                if f.eval_method.value == "python"
-            }
+            #: The factors that are Python expressions, by their text.
+            self._code: dict[str, Expression] = {}
+            for factor in factors:
+                if factor.eval_method.value == "python":
+                    self._code[factor.expr] = Expression(factor.expr, fitted_columns)
             #: The columns that each factor reads row by row.
             self._reads: dict[str, set[Hashable]] = {factor.expr: set() for factor in factors}
-            self._spec = ModelSpec(formula=_looked_up(spec.formula, {e: e for e in self._code}), na_action="raise")
+            without_code = _looked_up(spec.formula, {text: text for text in self._code})
+            self._spec = ModelSpec(formula=without_code, na_action="raise")
             self.fitted = self._matrix(self._fitted_column, len(table))
         self.variables = [name for name in table.columns if any(name in read for read in self._reads.values())]
         self._rows = pd.DataFrame({name: self._columns[name] for name in self.variables}, index=range(len(table)))
-        self._refuse_hidden_gaps(self._rows, self.fitted)
+        self._refuse_hidden_missing(self._rows, self.fitted)
 
     def at(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Return the basis on new rows."""
         column_names(frame, self.variables, "The formula")
         pairs = {name: _alike(self._rows[name], _plain(frame, name)) for name in self.variables}
-        old, new = (
-            pd.DataFrame({name: pair[side] for name, pair in pairs.items()}, index=range(n_rows))
-            for side, n_rows in enumerate((len(self._rows), len(frame)))
-        )
+        old = pd.DataFrame({name: column for name, (column, _) in pairs.items()}, index=range(len(self._rows)))
+        new = pd.DataFrame({name: column for name, (_, column) in pairs.items()}, index=range(len(frame)))
         if new.equals(old):
             return self.fitted
         with self._explained(new):
@@ -100,15 +102,16 @@ class FormulaBasis:
         # An expression can depend on other rows in endless ways, so the outcome is checked and not the spelling.
         if not agree(mixed, pd.concat([alone[::-1], self.fitted])):
             return self._recall(old, new)
-        self._refuse_hidden_gaps(new, alone)
+        self._refuse_hidden_missing(new, alone)
         return alone
 
     def typical(self) -> dict[Hashable, Any]:
         """Return each variable's median, or its most common level."""
-        return {
-            name: c.median() if c.nunique() > 2 and pd.api.types.is_numeric_dtype(c) else c.mode().iloc[0]
-            for name, c in self._rows.items()
-        }
+        typical = {}
+        for name, column in self._rows.items():
+            is_number = column.nunique() > 2 and pd.api.types.is_numeric_dtype(column)
+            typical[name] = column.median() if is_number else column.mode().iloc[0]
+        return typical
 
     def _fitted_column(self, name: Hashable) -> pd.Series:
         if name not in self._columns:
@@ -140,20 +143,23 @@ class FormulaBasis:
 
     @contextmanager
     def _explained(self, rows: pd.DataFrame) -> Iterator[None]:
-        """Turn whatever the user's code raises into one kind of error, which names any gaps."""
+        """Turn whatever the user's code raises into one kind of error, which names any missing values."""
         try:
             yield
         except Exception as error:
-            gaps = [_missing(rows[name]) for name in self._columns if name in rows and rows[name].hasnans]
-            remedy = f" {'; '.join(gaps)}: fill the gaps, or leave it out." if gaps else ""
+            missing = [_missing(rows[name]) for name in self._columns if name in rows and rows[name].hasnans]
+            remedy = f" {'; '.join(missing)}: fill the gaps, or leave it out." if missing else ""
             raise RefusalError(f"The formula cannot be evaluated on these rows: {error}{remedy}") from error
 
     def _recall(self, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
         """Give each new row the basis of the fit's rows that are equal to it, if there are some and they agree."""
         both = pd.concat([old, new], ignore_index=True)
-        kinds = both.groupby([both[name] for name in both] or np.zeros(len(both)), dropna=False, observed=True).ngroup()
+        keys = [both[name] for name in both] or np.zeros(len(both))
+        # Equal rows get the same number.
+        kinds = both.groupby(keys, dropna=False, observed=True).ngroup()
         known = self.fitted.astype(float).groupby(kinds[: len(old)].to_numpy())
-        low, high = (ends.reindex(kinds[len(old) :]) for ends in (known.min(), known.max()))
+        low = known.min().reindex(kinds[len(old) :])
+        high = known.max().reindex(kinds[len(old) :])
         unknown = int((~np.isclose(low, high, rtol=1e-9, atol=0).all(axis=1)).sum())
         if unknown:
             raise RefusalError(
@@ -162,24 +168,26 @@ class FormulaBasis:
             )
         return low
 
-    def _refuse_hidden_gaps(self, rows: pd.DataFrame, basis: pd.DataFrame) -> None:
-        """Refuse gaps that matter and that the formula does not mention: a comparison makes them False."""
-        tested = {name for code in self._code.values() for name in code.tested}
+    def _refuse_hidden_missing(self, rows: pd.DataFrame, basis: pd.DataFrame) -> None:
+        """Refuse missing values that matter and that the formula does not mention: a comparison makes them False."""
+        tested = set().union(*(code.tested for code in self._code.values()))
         for factor, code in self._code.items():
             for name in self._reads[factor] - tested - code.filled:
-                if rows[name].hasnans and self._gaps_matter(rows, basis, name):
+                if rows[name].hasnans and self._missing_values_matter(rows, basis, name):
                     term = f"I(Q({name!r}).isna())"
                     raise RefusalError(
                         f"{_missing(rows[name])}, which {factor} would treat as if the value were known. Fill the "
                         f"gaps, or give those rows a term of their own by adding {term} to the formula."
                     )
 
-    def _gaps_matter(self, rows: pd.DataFrame, basis: pd.DataFrame, name: Hashable) -> bool:
-        """Say whether the basis changes when values are put in the gaps. Another variable may mask them."""
+    def _missing_values_matter(self, rows: pd.DataFrame, basis: pd.DataFrame, name: Hashable) -> bool:
+        """Say whether the basis changes when the missing values are filled in. Another variable may mask them."""
         seen = self._rows[name].dropna()
         # Values that lead to different rows of the basis are the likeliest to show a change.
         tried = [*seen[~self.fitted.loc[seen.index].duplicated()].head(_TRIED_VALUES)]
-        for _, column in self.fitted.loc[seen.index].items() if len(seen) else ():
+        if seen.empty:
+            return True
+        for _, column in self.fitted.loc[seen.index].items():
             tried += [seen[column.idxmin()], seen[column.idxmax()]]
         for value in dict.fromkeys(tried):
             filled = rows.copy()
@@ -187,7 +195,7 @@ class FormulaBasis:
             with self._explained(rows):
                 if not agree(self._on(filled), basis):
                     return True
-        return not tried
+        return False
 
 
 def filled_outside(column: pd.Series, counted: Array | None) -> pd.Series:
@@ -199,7 +207,8 @@ def filled_outside(column: pd.Series, counted: Array | None) -> pd.Series:
 
 def agree(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     """Say whether two bases are the same but for rounding, on the scale of each column."""
-    a, b = first.to_numpy(dtype=float), second.to_numpy(dtype=float)
+    a = first.to_numpy(dtype=float)
+    b = second.to_numpy(dtype=float)
     if a.shape != b.shape:
         return False
     scale = np.abs(np.nan_to_num(b, posinf=0, neginf=0)).max(axis=0)
@@ -213,6 +222,12 @@ def _encodable(value: Any) -> Any:
     if type(value) is pd.Series and value.dtype == object and holds_numbers(value):
         return value.astype(float)
     return time_as_numbers(value)
+
+
+def _variable_factors(formula: Any) -> list[Any]:
+    """Return each of a formula's factors once, without the constants."""
+    factors = dict.fromkeys(chain.from_iterable(term.factors for term in formula))
+    return [factor for factor in factors if factor.eval_method.value != "literal"]
 
 
 def _looked_up(formula: Any, names: dict[str, str]) -> Any:

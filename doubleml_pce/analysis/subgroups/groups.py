@@ -1,6 +1,7 @@
 """Effects in groups of rows, each with its own share in the denominator."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -20,17 +21,19 @@ from doubleml_pce.data.read.columns import read_binary
 from doubleml_pce.data.read.frame import column_name
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.design import MIN_CELL
+from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.fit import Fit, dominance_warnings
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.groups import Group, gathered
 from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.units import Units
 
 #: More groups than this must have four rows each on average, or they are the values of a number.
 _FEW_GROUPS = 200
 _MOST_LISTED = 30
 
 
-def require_baseline(sample: Sample, used: Any) -> None:
+def require_baseline(sample: Sample, used: Container[Hashable]) -> None:
     """Refuse to let an effect vary with the treatment or with what follows it."""
     for name in (sample.names.y, sample.names.z, sample.names.s, sample.names.event):
         if name is not None and name in used:
@@ -39,37 +42,63 @@ def require_baseline(sample: Sample, used: Any) -> None:
             )
 
 
-def gate(fit: Fit, groups: Any) -> Estimates:
+def gate(fit: Fit, given: Any) -> Estimates:
     """Estimate each stratum's effect in each group, and flag the groups in which a stratum is too small."""
-    members = _members(fit.sample, groups)
-    index, each = stratum_index(fit.strata, members, "group"), Group.all_of(fit.sample, list(members.values()))
-    everyone, ones = [group.units(fit) for group in each], np.ones(len(fit.sample))
-    units = [
-        [group.units(fit, stratum) for group in each] for stratum in tracked(fit.strata, len(fit.strata), "Groups")
-    ]
-    values, errors, clear = [], [], []
+    members = _members(fit.sample, given)
+    index = stratum_index(fit.strata, members, "group")
+    groups = Group.all_of(fit.sample, list(members.values()))
+    units_by_stratum = []
+    for stratum in tracked(fit.strata, len(fit.strata), "Groups"):
+        units_by_stratum.append([group.units(fit, stratum) for group in groups])
+    units = list(chain.from_iterable(units_by_stratum))
+
+    values, errors, share_is_clear = _solve(fit, groups, units_by_stratum)
+    influence = gathered(fit, groups * len(fit.strata), units, errors)
+    is_sound = share_is_clear & _has_enough_rows(fit, groups)
+    notes = warn(dominance_warnings(index, units) + _small_warnings(fit, index[~is_sound]))
+    proportions = None
+    if estimates_probabilities(fit):
+        proportions = group_proportions(fit, groups, units_by_stratum).treated_minus_control()
+    return Estimates(index, values, influence, _title(fit, given), fit.origin, notes=notes, proportions=proportions)
+
+
+def _solve(
+    fit: Fit, groups: list[Group], units_by_stratum: list[list[Units]]
+) -> tuple[Array, list[list[Array]], Array]:
+    """Return the effects, their units' errors by repetition, and whether each share is clear in most repetitions."""
+    units_of_shares = [group.units(fit) for group in groups]
+    ones = np.ones(len(fit.sample))
+    values = []
+    errors = []
+    is_clear = []
     for residuals in tracked(fit.repetitions(), fit.n_rep, "Groups"):
-        found = []
-        for stratum, by_group in zip(fit.strata, units, strict=True):
+        effects = []
+        for stratum, units_of_effects in zip(fit.strata, units_by_stratum, strict=True):
             numerator, delta = effect_parts(fit, residuals, stratum)
-            for group, own, common in zip(each, by_group, everyone, strict=True):
-                share, error = group.ratio(common, delta, ones)
-                clear.append(share > CLEARLY_POSITIVE * np.linalg.norm(error))
-                found.append(group.ratio(own, numerator, delta))
-        values.append([value for value, _ in found])
-        errors.append([error for _, error in found])
-    flat = [own for by_group in units for own in by_group]
-    name = groups if np.ndim(groups) == 0 else groups.name if isinstance(groups, pd.Series) else None
-    influence, label = (
-        gathered(fit, each * len(fit.strata), flat, errors),
-        title(fit) + ("" if name is None else f", by {name}"),
-    )
-    sound = np.reshape(clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
-    cells = [np.array([fit.rows(stratum, arm) for arm in (0, 1)]) for stratum in fit.strata]
-    sound &= [own[:, group.rows].sum(axis=1).min() >= MIN_CELL for own in cells for group in each]
-    notes = warn(dominance_warnings(index, flat) + _small_warnings(fit, index[~sound]))
-    proportions = group_proportions(fit, each, units).treated_minus_control() if estimates_probabilities(fit) else None
-    return Estimates(index, np.transpose(values), influence, label, fit.origin, notes=notes, proportions=proportions)
+            for group, of_effect, of_share in zip(groups, units_of_effects, units_of_shares, strict=True):
+                share, share_errors = group.ratio(of_share, delta, ones)
+                is_clear.append(share > CLEARLY_POSITIVE * np.linalg.norm(share_errors))
+                effects.append(group.ratio(of_effect, numerator, delta))
+        values.append([value for value, _ in effects])
+        errors.append([error for _, error in effects])
+    return np.transpose(values), errors, np.reshape(is_clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
+
+
+def _has_enough_rows(fit: Fit, groups: list[Group]) -> Array:
+    """Say, by (stratum, group), whether the stratum's cells in both arms have enough of the group's rows."""
+    has_enough = []
+    for stratum in fit.strata:
+        cells = np.array([fit.rows(stratum, arm) for arm in (0, 1)])
+        has_enough += [cells[:, group.rows].sum(axis=1).min() >= MIN_CELL for group in groups]
+    return np.array(has_enough)
+
+
+def _title(fit: Fit, given: Any) -> str:
+    if np.ndim(given) == 0:
+        return f"{title(fit)}, by {given}"
+    if isinstance(given, pd.Series) and given.name is not None:
+        return f"{title(fit)}, by {given.name}"
+    return title(fit)
 
 
 def small_stratum_remedy(fit: Fit, flagged: Iterable[str], remedy: str) -> str:
@@ -92,12 +121,13 @@ def _small_warnings(fit: Fit, flagged: pd.Index) -> list[Note]:
         return []
     remedy = small_stratum_remedy(fit, flagged.get_level_values("stratum"), "Try to merge groups.")
     listed = "; ".join(f"{stratum} in {group}" for stratum, group in flagged[:_MOST_LISTED])
-    rest = f"; and {len(flagged) - _MOST_LISTED:,} more" * (len(flagged) > _MOST_LISTED)
+    if len(flagged) > _MOST_LISTED:
+        listed += f"; and {len(flagged) - _MOST_LISTED:,} more"
     detail = (
-        f"the share is not clearly above zero, or a cell has under {MIN_CELL} rows, for {listed}{rest}. "
+        f"the share is not clearly above zero, or a cell has under {MIN_CELL} rows, for {listed}. "
         f"Those estimates and intervals are unreliable. {remedy}"
     )
-    return [Symptom.SMALL_STRATUM(detail)]
+    return [Symptom.SMALL_STRATUM(detail, concerns=flagged)]
 
 
 def _members(sample: Sample, groups: Any) -> dict[Hashable, Array]:

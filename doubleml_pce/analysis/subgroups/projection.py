@@ -23,7 +23,7 @@ from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.plots.estimates import plot_curves
-from doubleml_pce.plots.style import Plot
+from doubleml_pce.plots.style import Panels, Plot
 
 
 class Projection(Stored):
@@ -40,7 +40,9 @@ class Projection(Stored):
 
     def __init__(self, fit: Fit, basis: Any) -> None:
         self._counted = fit.sample.rows()
-        self._table, self._strata, self._title = fit.sample.table, labelled_strata(fit), title(fit)
+        self._table = fit.sample.table
+        self._strata = labelled_strata(fit)
+        self._title = title(fit)
         self._spec: Any = None
         if isinstance(basis, str):
             self._spec = parse(basis, self._table.columns)
@@ -89,7 +91,7 @@ class Projection(Stored):
         index = stratum_index(self._strata, labels, "row")
         return self.estimates._combine(np.kron(np.eye(len(self._strata)), basis), index, self._title)
 
-    def plot(self, along: Hashable | None = None, level: float = 0.95, joint: bool = False, ax: Any = None) -> Plot:
+    def plot(self, along: Hashable | None = None, level: float = 0.95, joint: bool = False, ax: Panels = None) -> Plot:
         """Draw the effects along one column of the data, and return matplotlib's ``(fig, ax)``.
 
         The line spans the middle 98 % of the column. A formula's other variables are held at their median or most
@@ -118,7 +120,8 @@ class Projection(Stored):
         else:
             effects = self._at(_numbers(formula.at(pd.DataFrame(formula.typical() | {name: x}))), pd.Index(x))
         label = f"{self._title}\n({100 * level:g} % {'joint' if joint else 'pointwise'} bands)"
-        strata, bounds = effects.index.droplevel(-1).to_flat_index(), effects.confint(joint, level).to_numpy()
+        strata = effects.index.droplevel(-1).to_flat_index()
+        bounds = effects.confint(joint, level).to_numpy()
         return plot_curves(strata, np.tile(x, len(self._strata)), effects.coef, bounds, name, label, ax)
 
     def __repr__(self) -> str:

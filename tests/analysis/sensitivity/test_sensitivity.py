@@ -17,7 +17,6 @@ from doubleml_pce import (
     PrincipalIgnorability,
     StrataOddsRatio,
 )
-from doubleml_pce.inference import units
 
 COLUMNS = ["coef", "std err", "2.5 %", "97.5 %"]
 
@@ -83,7 +82,7 @@ def test_truncated_and_one_sided_data(df):
 )
 def test_every_grid_point_equals_under(kind, fixed, axes, options, monkeypatch):
     # Small blocks make clusters straddle them.
-    monkeypatch.setattr(units, "_BLOCK_ROWS", 700)
+    monkeypatch.setattr("doubleml_pce.inference.cross_products._BLOCK_ROWS", 700)
     frame = draw(4000, 0, binary=True).assign(
         w=lambda d: 1 + d["a"].abs(), f=np.arange(4000) % 97, g=np.arange(4000) // 30
     )

@@ -1,0 +1,78 @@
+"""The steps from a user's data and settings to the design, the plan and the sample of a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+from doubleml.utils import PSProcessorConfig
+
+from doubleml_pce._types import Cell
+from doubleml_pce._warnings import Note
+from doubleml_pce.analysis.checks.attrition import thin_response_warnings
+from doubleml_pce.analysis.checks.design import design_warnings
+from doubleml_pce.data.outcome import require_outcome
+from doubleml_pce.data.read.zero_weights import with_stand_ins
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sites import site_warnings
+from doubleml_pce.design.design import Design
+from doubleml_pce.design.horizon import time_grid
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.learners._base import BuiltInLearner
+from doubleml_pce.nuisance.plan import Plan, make_plan
+from doubleml_pce.nuisance.plan_checks import require_width
+from doubleml_pce.nuisance.shared import is_auto
+from doubleml_pce.scores.score import PCEScore
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A sample whose design has been recognised, and which holds what the requested effects need."""
+
+    sample: Sample
+    design: Design
+    #: The score, with any parameter that depends on the covariates worked out for each row.
+    score: PCEScore
+    #: The cells whose outcome is modelled.
+    cells: list[Cell]
+
+    @classmethod
+    def of(
+        cls, sample: Sample, strata: str | Sequence[str] | None, score: PCEScore, horizon: float | None, n_bins: int
+    ) -> "Study":
+        """Recognise the design, and refuse strata or a horizon that the sample does not support."""
+        design = Design.of(sample, strata)
+        if design.survivors_only:
+            sample = sample.for_survivors()
+        score = score.map_rows(sample.per_row)
+        cells = design.needed(score.strata_model)
+        require_outcome(sample, cells, partial(design.strata_outside, model=score.strata_model))
+        design = replace(design, grid=time_grid(sample, horizon, n_bins))
+        design.outcome.require_follow_up(sample, cells)
+        return cls(sample, design, score, cells)
+
+    def plan(self, learners: dict[str, Any], config: PSProcessorConfig, seed: int | None) -> Plan:
+        """Decide what is learned and by which learner, given the user's learners by role."""
+        plan = make_plan(self.sample, self.design, self.cells, learners, config, seed)
+        require_width(self.sample, plan)
+        return plan
+
+    def sample_for(self, plan: Plan) -> Sample:
+        """Return the sample as the plan's learners need it."""
+        sample = self.sample
+        learners = [learner for learner in plan.estimators.values() if learner is not None]
+        if all(map(is_auto, learners)):
+            sample = replace(sample, adjusts_small_sites=True)
+        if not all(isinstance(learner, BuiltInLearner) for learner in learners):
+            # Other learners may refuse missing covariates, even in rows of weight zero.
+            sample = with_stand_ins(sample)
+        return sample
+
+
+def setup_warnings(unfitted: Fit) -> list[Note]:
+    """Return the warnings that can be given before anything is fitted."""
+    return [
+        *design_warnings(unfitted.sample, unfitted.design, unfitted.score.strata_model),
+        *thin_response_warnings(unfitted.sample, unfitted.design, unfitted.plan),
+        *site_warnings(unfitted.sample),
+    ]
