@@ -245,6 +245,7 @@ _MIGRATIONS: dict[int, dict[str, Migration]] = {
         "Estimates": _as_notes("notes"),
         "Fit": _renamed(judgements="hazard_losses"),
         "Layout": _renamed(pools="unions"),
+        "PartitionedCovariates": lambda state: state.update(findings={}),
         "Plan": _kinds_of_nuisance,
         "Results": _results,
         "Sensitivity": _as_notes("notes"),

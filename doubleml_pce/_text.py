@@ -28,9 +28,10 @@ def literal(value: Any) -> str:
 
 def show(values: Any) -> str:
     """List the first few values."""
-    first = list(values[:6])
-    shown = [f"{value:.12g}" if isinstance(value, float) else literal(value) for value in first]
-    return ", ".join(shown[:5] + ["..."] * (len(shown) > 5))
+    shown = [f"{value:.12g}" if isinstance(value, float) else literal(value) for value in list(values[:5])]
+    if len(values) > 5:
+        shown.append("...")
+    return ", ".join(shown)
 
 
 def suggestion(wanted: Any, known: list[Any]) -> str:

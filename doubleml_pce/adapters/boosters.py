@@ -51,10 +51,13 @@ def cloneable(estimator: Any) -> Any:
 
 def frozen(params: dict[str, Any]) -> dict[str, Any]:
     """Return CatBoost's parameters in types that survive ``clone``."""
-    return {
-        name: tuple(value) if isinstance(value, list) else _Fixed(value) if isinstance(value, dict) else value
-        for name, value in params.items()
-    }
+    kept = dict(params)
+    for name, value in params.items():
+        if isinstance(value, list):
+            kept[name] = tuple(value)
+        elif isinstance(value, dict):
+            kept[name] = _Fixed(value)
+    return kept
 
 
 def unlisted_settings(estimator: Any) -> dict[str, None]:
@@ -63,15 +66,16 @@ def unlisted_settings(estimator: Any) -> dict[str, None]:
     for prefix, part in parts(estimator).items():
         if library(part) == "catboost":
             given = part.get_params()
-            names = ["thread_count"] + ["random_state"] * ("random_seed" not in given)
+            names = ["thread_count"] if "random_seed" in given else ["thread_count", "random_state"]
             settings |= {prefix + name: None for name in names if name not in given}
     return settings
 
 
 def safe_names(names: Iterable[Hashable], libraries: Iterable[str | None]) -> list[Hashable]:
     """Replace the names that the libraries would refuse, by new ones that collide with no other."""
-    names, libraries = list(names), set(libraries)
-    forbidden = re.escape("".join(_FORBIDDEN.get(str(each), "") for each in libraries))
+    names = list(names)
+    libraries = set(libraries)
+    forbidden = re.escape("".join(signs for booster, signs in _FORBIDDEN.items() if booster in libraries))
     # LightGBM turns spaces into underscores itself, which can make two names one.
     seen_as = [str(name).replace(" ", "_") if "lightgbm" in libraries else str(name) for name in names]
     taken = {str(name) for name, seen in zip(names, seen_as, strict=True) if str(name) == seen}
@@ -113,7 +117,7 @@ class SafeNames(Stored, TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
         return safe_names(input_features, self.libraries)
 
 
-def _at_the_door(estimator: Any) -> Iterator[str | None]:
+def _direct_boosters(estimator: Any) -> Iterator[str | None]:
     """Yield the libraries of the boosters that get an estimator's input as it is, with no pipeline in between."""
     found = parts(estimator)
     pipelines = tuple(prefix for prefix, part in found.items() if isinstance(part, Pipeline))
@@ -124,19 +128,21 @@ def _at_the_door(estimator: Any) -> Iterator[str | None]:
             yield library(part)
         elif listed_estimators(part):
             for candidate in candidates(part):
-                yield from _at_the_door(candidate)
+                yield from _direct_boosters(candidate)
 
 
 def renamed_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
     """Return the covariates under names that the estimator's boosters outside pipelines accept."""
-    names = safe_names(x.columns, _at_the_door(estimator))
+    names = safe_names(x.columns, _direct_boosters(estimator))
     return x if names == list(x.columns) else x.set_axis(names, axis=1)
 
 
 def guard_pipelines(estimator: Any, x: pd.DataFrame) -> None:
     """Put :class:`SafeNames` before the boosters in pipelines, if a name or an encoded level calls for it."""
     for pipeline, step_name, libraries in list(_booster_steps(estimator)):
-        encoded = [f"{x.columns[j]}_{level}" for j in categorical_positions(x) for level in x.iloc[:, j].unique()]
+        encoded = []
+        for position in categorical_positions(x):
+            encoded += [f"{x.columns[position]}_{level}" for level in x.iloc[:, position].unique()]
         names = list(dict.fromkeys([*x.columns, *encoded]))
         if safe_names(names, libraries) != names:
             _guard(pipeline, step_name, libraries)
@@ -169,4 +175,4 @@ def _libraries_by_step(pipeline: Pipeline) -> dict[str, tuple[str | None, ...]]:
     steps = [
         (name, step) for name, step in pipeline.steps if is_estimator(step) and not isinstance(step, ColumnTransformer)
     ]
-    return {name: libraries for name, step in steps if (libraries := tuple(_at_the_door(step)))}
+    return {name: libraries for name, step in steps if (libraries := tuple(_direct_boosters(step)))}

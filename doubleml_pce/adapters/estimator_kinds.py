@@ -4,6 +4,7 @@ Since scikit-learn 1.6 a class is not tagged if ``BaseEstimator`` comes before i
 ``_estimator_type``. Taken for a regressor, such a classifier would have its labels used as means.
 """
 
+from itertools import chain
 from typing import Any
 
 from sklearn.base import ClassifierMixin, RegressorMixin
@@ -19,7 +20,7 @@ def final_estimators(estimator: Any) -> list[Any]:
     if hasattr(estimator, "best_estimator_"):
         return final_estimators(estimator.best_estimator_)
     if listed_estimators(estimator):
-        return [final for candidate in candidates(estimator) for final in final_estimators(candidate)]
+        return list(chain.from_iterable(map(final_estimators, candidates(estimator))))
     return [estimator] if is_estimator(estimator) else []
 
 

@@ -38,8 +38,11 @@ def _estimator_choices(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
 
 def listed_estimators(search: Any) -> list[Any]:
     """Return the estimators in a search's grid. Anything but a search has none."""
-    choices = [values for grid in _grids(search) for values in _estimator_choices(grid).values()]
-    return [value for values in choices for value in values if is_estimator(value)]
+    found = []
+    for grid in _grids(search):
+        for values in _estimator_choices(grid).values():
+            found += [value for value in values if is_estimator(value)]
+    return found
 
 
 def map_estimators(grid: Any, change: Callable[[Any], Any]) -> Any:

@@ -53,16 +53,21 @@ def built_in_name(learner: Any) -> str | None:
 
 
 def _stack(learners: Sequence[Any], role: str, binary: bool, hazard: bool) -> Any:
-    if not learners or any(
-        isinstance(each, list | tuple) or (isinstance(each, str) and each == RANDOMIZED) for each in learners
-    ):
+    has_list = any(isinstance(learner, list | tuple) for learner in learners)
+    has_randomized = any(isinstance(learner, str) and learner == RANDOMIZED for learner in learners)
+    if not learners or has_list or has_randomized:
         raise RefusalError(
             f"As a list, {role} must hold learners, such as [LinearRegression(), 'auto'], not {learners!r}."
         )
-    resolved = [resolve(each, role, binary, hazard) for each in learners]
-    names = [built_in_name(each) or type(each).__name__ for each in resolved]
-    names = [f"{name}-{names[: i + 1].count(name)}" if names.count(name) > 1 else name for i, name in enumerate(names)]
-    return Stack(dict(zip(names, resolved, strict=True))) if len(resolved) > 1 else resolved[0]
+    resolved = [resolve(learner, role, binary, hazard) for learner in learners]
+    if len(resolved) == 1:
+        return resolved[0]
+    names = [built_in_name(learner) or type(learner).__name__ for learner in resolved]
+    by_name = {}
+    for position, name in enumerate(names):
+        occurrence = names[: position + 1].count(name)
+        by_name[f"{name}-{occurrence}" if names.count(name) > 1 else name] = resolved[position]
+    return Stack(by_name)
 
 
 def resolve(learner: Any, role: str, binary: bool, hazard: bool = False) -> Any:
@@ -71,9 +76,10 @@ def resolve(learner: Any, role: str, binary: bool, hazard: bool = False) -> Any:
         return _stack(learner, role, binary, hazard)
     if isinstance(learner, str):
         if learner not in BUILT_IN:
-            known = [*BUILT_IN, *[RANDOMIZED] * (role == "ml_m")]
+            known = [*BUILT_IN, RANDOMIZED] if role == "ml_m" else list(BUILT_IN)
             raise RefusalError(f"{role}={learner!r} is not a built-in learner. {suggestion(learner, known)}")
-        return BUILT_IN[learner][binary]()
+        regressor, classifier = BUILT_IN[learner]
+        return classifier() if binary else regressor()
     if isinstance(learner, type) or not all(hasattr(learner, name) for name in ("fit", "get_params", "set_params")):
         raise TypeError(
             f"{role} must be an instance of a scikit-learn estimator or one of {list(BUILT_IN)}, not {learner!r}."
@@ -120,7 +126,7 @@ def is_parametric(estimator: Any) -> bool:
 def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, threads: int | None) -> Any:
     """Return a fresh copy with its parameters set, its unseeded parts seeded, and at most ``threads`` threads."""
     if isinstance(estimator, Stack):
-        return Stack({name: configured(each, None, seed, threads) for name, each in estimator.members.items()})
+        return Stack({name: configured(member, None, seed, threads) for name, member in estimator.members.items()})
     estimator = clone(estimator)
     if params:
         estimator = cloneable(estimator.set_params(**params))
@@ -183,8 +189,10 @@ def train(
 
 def with_step(x: Any, step: Array | None) -> Any:
     """Return the features with a hazard's bin, if any, as a last column."""
-    if step is None or not isinstance(x, pd.DataFrame):
-        return x if step is None else np.column_stack([x, step])
+    if step is None:
+        return x
+    if not isinstance(x, pd.DataFrame):
+        return np.column_stack([x, step])
     name: Any = "time_bin" if all(isinstance(column, str) for column in x.columns) else x.shape[1]
     while name in x.columns:
         name += "_" if isinstance(name, str) else 1
@@ -194,17 +202,20 @@ def with_step(x: Any, step: Array | None) -> Any:
 
 
 def train_on(
-    estimator: Any, lines: TrainingSet, x: Any, weights: Array | None, groups: Array | None, **keywords: Any
+    estimator: Any, records: TrainingSet, x: Any, weights: Array | None, groups: Array | None, **keywords: Any
 ) -> Any:
-    """Fit an estimator to lines, given the features, weights and clusters of all rows."""
-    weights, groups = (None if each is None else each[lines.rows] for each in (weights, groups))
-    keywords |= {} if lines.since is None else {"since": lines.since}
-    return train(
-        estimator, with_step(x.take(lines.rows, axis=0), lines.step), lines.target, weights, groups, **keywords
-    )
+    """Fit an estimator to some records, given the features, weights and clusters of all rows."""
+    features = with_step(x.take(records.rows, axis=0), records.step)
+    if weights is not None:
+        weights = weights[records.rows]
+    if groups is not None:
+        groups = groups[records.rows]
+    if records.since is not None:
+        keywords["since"] = records.since
+    return train(estimator, features, records.target, weights, groups, **keywords)
 
 
-def clusters_for(estimator: Any, sample: Sample, units: dict[Hashable, Array], target: Array, rows: Array) -> Any:
+def clusters_for(estimator: Any, sample: Sample, units: dict[Hashable, Array], target: Array, rows: Array) -> Array | None:
     """Return the clusters that a learner gets, or None.
 
     A built-in one gets the ``units`` that the folds keep whole. Of two kinds, it gets that in which its target is

@@ -72,7 +72,7 @@ def cross_fit(
     learners = {key: nuisance.learner for key, nuisance in to_fit.items()}
     require_weight_support(sample, learners)
     runner: OnCluster | InProcesses
-    if sample.partitioned:
+    if sample.storage.is_remote:
         runner = OnCluster(description or "Cross-fitting")
     else:
         runner = InProcesses(n_jobs, description, store_models)

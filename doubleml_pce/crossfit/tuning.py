@@ -133,7 +133,7 @@ class _Validation:
 
 def _rows_to_tune_on(sample: Sample, nuisance: Nuisance, cv: Any, seed: int | None) -> Sample:
     """Return the sample or, of a Dask table, as many of the nuisance's rows as fit in memory."""
-    if not sample.partitioned:
+    if not sample.storage.is_remote:
         return sample
     if not (isinstance(cv, int) or hasattr(cv, "split")):
         raise RefusalError("A Dask table is tuned on a sample of its rows, so cv must be a number or a splitter.")

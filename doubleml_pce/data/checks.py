@@ -12,12 +12,15 @@ from doubleml_pce.data.sample import Sample
 
 def check_sample(sample: Sample) -> None:
     """Require every arm, every level of S, the outcome wherever S is above 0, and numbers of a usable size."""
-    names, rows = sample.names, count(int(sample.rows().sum()), "row")
+    names = sample.names
+    rows = count(int(sample.rows().sum()), "row")
     for argument, name, listed, codes in (
         ("arms", names.z, names.arms, sample.z),
         ("s_levels", names.s, names.s_levels, sample.s),
     ):
-        if absent := [value for position, value in enumerate(listed or ()) if position not in codes[sample.rows()]]:
+        present = codes[sample.rows()]
+        absent = [value for position, value in enumerate(listed or ()) if position not in present]
+        if absent:
             raise RefusalError(
                 f"{argument} lists {show(absent)}, but {name!r} has that in 0 of the {rows} that count. Leave it out "
                 f"of {argument}, or check any filter."
@@ -56,7 +59,7 @@ def check_sample(sample: Sample) -> None:
         )
     check_outcome(sample, above, names.at_least(1))
     require_usable_scale(names.y, sample.y[rows_with_outcome(sample)])
-    for name, column in () if sample.partitioned else sample.x.items():
+    for name, column in sample.storage.columns_in_memory.items():
         if column.dtype.kind == "f":
             require_usable_scale(name, column.to_numpy())
 

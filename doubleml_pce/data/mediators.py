@@ -20,7 +20,8 @@ def read_mediators(data: DoubleMLPCEData, m_cols: Any) -> pd.DataFrame:
     if not names:
         raise RefusalError("m_cols names 0 columns. Name at least one mediator.")
     roles = {name: "cluster_cols" for name in data.cluster_cols or ()} | {data.d_cols[0]: "d_cols"}
-    roles |= {getattr(data, role): role for role in ("y_col", "s_col", "weights_col", "propensity_col", "event_col")}
+    for role in ("y_col", "s_col", "weights_col", "propensity_col", "event_col"):
+        roles[getattr(data, role)] = role
     for name in names:
         if name in roles:
             raise RefusalError(f"{name!r} is both in m_cols and {roles[name]}. Name another column as the mediator.")

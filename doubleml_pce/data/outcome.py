@@ -17,7 +17,8 @@ _LOGARITHM = "The logarithm of 0 is not nonresponse: use a transformation such a
 
 def outcome_warnings(sample: Sample, recorded: Array) -> list[Note]:
     """Warn of outcomes that are not used for want of S."""
-    names, messages = sample.names, []
+    names = sample.names
+    messages = []
     unused = int((recorded & (sample.s < 0) & sample.rows()).sum())
     if unused:
         detail = (
@@ -37,14 +38,14 @@ def require_outcome(
     ``strata_outside`` names the strata that can be estimated without some cells, if leaving others out is a remedy.
     """
     names = sample.names
-    gaps = [cell for cell in cells if (sample.rows(*cell) & ~sample.seen).any()]
-    where = " or ".join(names.cell(*cell) for cell in gaps)
+    incomplete = [cell for cell in cells if (sample.rows(*cell) & ~sample.seen).any()]
+    where = " or ".join(names.cell(*cell) for cell in incomplete)
     alternative = ""
-    if gaps and strata_outside([(z, 0) for z in range(names.n_arms)]):
+    if incomplete and strata_outside([(z, 0) for z in range(names.n_arms)]):
         survivors = "pass strata=['always_takers']" if names.n_levels == 2 else "mark all of those as missing"
         alternative = f" If it is undefined wherever {names.s}={names.level(0)}, {survivors}."
     check_outcome(sample, np.any([sample.rows(*cell) for cell in cells], axis=0), where, alternative)
-    empty = [cell for cell in gaps if not (sample.rows(*cell) & sample.seen).any()]
+    empty = [cell for cell in incomplete if not (sample.rows(*cell) & sample.seen).any()]
     if empty:
         rows = count(sum(int(sample.rows(*cell).sum()) for cell in empty), "row")
         remedy = "They are needed here, so check the file or the merge that it came from."
@@ -57,8 +58,9 @@ def require_outcome(
 
 
 def check_outcome(sample: Sample, rows: Array, where: str, alternative: str = "") -> None:
-    """Refuse gaps that the design does not allow for, infinite outcomes and negative times, among some rows."""
-    names, missing = sample.names, int((rows & ~sample.seen).sum())
+    """Refuse missing values that the design does not allow for, infinite outcomes and negative times, among some rows."""
+    names = sample.names
+    missing = int((rows & ~sample.seen).sum())
     infinite = 0 if sample.infinite is None else int((rows & sample.infinite).sum())
     if sample.event is not None:
         impossible = infinite + int((rows & (sample.y < 0)).sum())

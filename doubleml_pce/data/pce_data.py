@@ -27,7 +27,8 @@ from doubleml_pce.data.read.magnitude import LARGEST
 from doubleml_pce.data.read.missing import refuse_blank_arm
 from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.read.zero_weights import read_counted, read_counted_covariates, read_counted_propensity
-from doubleml_pce.data.sample import Names, Sample
+from doubleml_pce.data.reading import read_table
+from doubleml_pce.data.roles import Roles
 from doubleml_pce.data.suspicions import suspicions
 from doubleml_pce.data.suspicions.counts import counts_as_weights
 from doubleml_pce.data.suspicions.events import event_codes
@@ -93,79 +94,29 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     ) -> None:
         if attrition is not None and not (isinstance(attrition, str) and attrition == "at_random"):
             raise RefusalError(f'attrition must be None or "at_random", but is {attrition!r}.')
-        frame = table = as_table(data)
-        names = Names(
-            column_name(frame, y_col, "y_col"),
-            column_name(frame, d_cols, "d_cols"),
-            column_name(frame, s_col, "s_col"),
-            None if event_col is None else column_name(frame, event_col, "event_col"),
-            check_list(arms, "arms"),
-            check_list(s_levels, "s_levels"),
-        )
-        self._cluster_cols = column_names(frame, cluster_cols, "cluster_cols")
-        self._weights_col = None if weights_col is None else column_name(frame, weights_col, "weights_col")
-        self._propensity_col = None if propensity_col is None else column_name(frame, propensity_col, "propensity_col")
-        covariates = self._covariate_names(table, names, x_cols)
-        Limit.COVARIATES.require(len(covariates), "Without x_cols, the table")
-        if isinstance(table, PartitionedTable):
-            roles = [
-                names.y,
-                names.z,
-                names.s,
-                names.event,
-                self._weights_col,
-                self._propensity_col,
-                *self._cluster_cols,
-            ]
-            frame = table.hold([name for name in dict.fromkeys(roles) if name is not None])
-        super().__init__(frame)
-        weights = None if weights_col is None else read_weights(frame[self._weights_col])
-        counted = np.ones(len(frame), dtype=bool) if weights is None else weights > 0
-        if frame is table:
-            x = read_counted_covariates(frame, covariates, counted)
-        else:
-            x = PartitionedCovariates.read(table, covariates)
-        z, s = _read_cells(frame, names, bool(attrition), counted)
-        if (z < 0).any():
-            self._without_arm = z < 0
-            z = np.maximum(z, 0)
-        y = read_outcome(frame[names.y], required=(s > 0) & counted)
-        event = None if event_col is None else read_counted(read_events, frame[names.event], counted)
-        design = {"attrition": bool(attrition), "event": event, "infinite": np.isinf(y)}
-        y[np.isinf(y) | (event is not None and event < 0)] = np.nan
-        y[~counted & (np.abs(y) > LARGEST)] = np.nan
-        clusters = read_clusters([frame[name] for name in self._cluster_cols], counted)
-        self._propensity = None
-        if propensity_col is not None:
-            self._propensity = read_counted_propensity(frame[self._propensity_col], counted)
-        self._sample = Sample.of(y, s, weights, x=x, z=z, clusters=clusters, names=names, table=table, **design)
-        check_sample(self._sample)
-        self._messages = warn(
-            [
-                *outcome_warnings(self._sample, ~np.isnan(y)),
-                *event_codes(self._sample),
-                *counts_as_weights(self._sample, self._weights_col),
-                *suspicions(self._sample, self._cluster_cols, default_covariates=x_cols is None),
-            ]
-        )
-
-    def _covariate_names(self, table: Any, names: Names, x_cols: Any) -> list[Hashable]:
-        roles = [(names.y, "y_col"), (names.z, "d_cols"), (names.s, "s_col")]
-        roles += [] if names.event is None else [(names.event, "event_col")]
-        extras = [(self._weights_col, "weights_col"), (self._propensity_col, "propensity_col")]
-        extras += [(name, "cluster_cols") for name in self._cluster_cols]
-        given = [(name, "x_cols") for name in column_names(table, x_cols, "x_cols")]
-        for position, (name, role) in enumerate(roles):
-            for other, other_role in roles[position + 1 :] + extras + given:
-                if name == other:
-                    reason = ": covariates must be measured before treatment" if other_role == "x_cols" else ""
-                    raise RefusalError(
-                        f"{name!r} is both {role} and in {other_role}. Remove it from {other_role}{reason}."
-                    )
-        if x_cols is not None:
-            return [name for name, _ in given]
-        taken = [name for name, _ in roles + extras]
-        return [name for name in table.columns if name not in taken]
+        table = as_table(data)
+        arguments = {
+            "y_col": y_col,
+            "d_cols": d_cols,
+            "s_col": s_col,
+            "x_cols": x_cols,
+            "cluster_cols": cluster_cols,
+            "weights_col": weights_col,
+            "propensity_col": propensity_col,
+            "event_col": event_col,
+            "s_levels": s_levels,
+            "arms": arms,
+        }
+        roles = Roles.of(table, arguments)
+        reading = read_table(table, roles, attrition is not None)
+        super().__init__(reading.frame)
+        self._cluster_cols = roles.clusters
+        self._weights_col = roles.weights
+        self._propensity_col = roles.propensity
+        self._propensity = reading.known_propensity
+        self._without_arm = reading.without_arm
+        self._sample = reading.sample
+        self._messages = warn(reading.warnings)
 
     @classmethod
     def from_arrays(
@@ -220,6 +171,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return str(self)
 
     def _data_summary_str(self) -> str:
+        covariates = str(self.x_cols)
+        if len(self.x_cols) > 100:
+            covariates = f"{len(self.x_cols):,}, among them {self.x_cols[:10]}"
         lines = {
             "Outcome variable": self.y_col,
             "Outcome unit": "days" if time_kind(self._data[self.y_col]) else None,
@@ -227,9 +181,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "Arms, the control first": self.arms,
             "Intermediate variable": self.s_col,
             "Levels, the lowest first": self.s_levels,
-            "Covariates": self.x_cols
-            if len(self.x_cols) <= 100
-            else f"{len(self.x_cols):,}, among them {self.x_cols[:10]}",
+            "Covariates": covariates,
             "Cluster variable(s)": self.cluster_cols,
             "Sampling weights": self.weights_col,
             "Known propensity": self.propensity_col,
@@ -242,7 +194,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     @property
     def data(self) -> pd.DataFrame:
         """A copy of the table. To change the data, build a new object."""
-        return self._sample.table.frame.copy() if self._sample.partitioned else self._data.copy()
+        return self._sample.table.copy()
 
     @property
     def all_variables(self) -> pd.Index:
@@ -301,7 +253,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
 
     @property
     def attrition(self) -> str | None:
-        """What is assumed of gaps."""
+        """What is assumed of missing values of S and the outcome."""
         return "at_random" if self._sample.attrition else None
 
     @property
@@ -317,9 +269,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     @property
     def x(self) -> Array:
         """The covariates: of a table that stays on its cluster, as a Dask array."""
-        if self._sample.partitioned:
-            return self._sample.table.array(self.x_cols)
-        return self._sample.x.to_numpy(copy=True)
+        return self._sample.storage.array()
 
     @property
     def y(self) -> Array:
@@ -357,21 +307,3 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     def cluster_vars(self) -> Array | None:
         """The labels of the cluster variables in use, one column each."""
         return self._data[list(self._sample.clusters)].to_numpy(copy=True) if self.is_cluster_data else None
-
-
-def _read_cells(frame: pd.DataFrame, names: Names, attrition: bool, counted: Array) -> tuple[Array, Array]:
-    """Return the positions of Z and of S, with -1 for their gaps."""
-    treatment = frame[names.z]
-    column = frame[names.s]
-    if names.arms:
-        z = read_counted(partial(read_listed, values=names.arms, argument="arms"), treatment, counted)
-    else:
-        z = read_counted(partial(read_binary, argument="arms"), treatment, counted)
-    if names.s_levels:
-        read = partial(read_listed, values=names.s_levels, argument="s_levels", attrition=attrition)
-    elif attrition:
-        read = partial(read_with_gaps, argument="s_levels")
-    else:
-        refuse_blank_arm(column[counted], treatment[counted], z[counted], names.arms)
-        read = partial(read_binary, remedy=ATTRITION, argument="s_levels")
-    return z, read_counted(read, column, counted)

@@ -49,11 +49,14 @@ class Names(Stored):
 
     def cell(self, z: int, s: int | None = None) -> str:
         """Describe a cell, or with ``s`` left out an arm."""
-        return f"{self.z}={self.arm(z)}" + ("" if s is None else f", {self.s}={self.level(s)}")
+        arm = f"{self.z}={self.arm(z)}"
+        return arm if s is None else f"{arm}, {self.s}={self.level(s)}"
 
     def at_least(self, s: int) -> str:
         """Describe the rows with a level of S or a higher one."""
-        return f"{self.s}={self.level(s)}{' or above' * (s < self.n_levels - 1)}"
+        if s == self.n_levels - 1:
+            return f"{self.s}={self.level(s)}"
+        return f"{self.s}={self.level(s)} or above"
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,18 +80,18 @@ class Sample(Stored):
     exists: Array
     #: Where it was recorded. Elsewhere ``y`` is NaN.
     seen: Array
-    #: Whether gaps are taken to be missing at random.
+    #: Whether missing values are taken to be missing at random.
     attrition: bool = False
     #: If the outcome is a time: 0 where it is censored, and otherwise the cause of the event.
     event: Array | None = None
-    #: Where the outcome was infinite, for the designs that must not take that for a gap.
+    #: Where the outcome was infinite, for the designs that must not take that for a missing value.
     infinite: Array | None = None
     #: Whether the learners can adjust for a site of any size. Otherwise a small one stays whole in the folds.
     adjusts_small_sites: bool = False
 
     @classmethod
     def of(cls, y: Array, s: Array, weights: Array | None, **others: Any) -> "Sample":
-        """Build a sample from an outcome with NaN for gaps. If it is missing wherever S is 0, it is undefined there."""
+        """Build a sample from an outcome with NaN for missing. If it is missing wherever S is 0, it is undefined there."""
         # An outcome is never used without its S.
         y = np.where(s < 0, np.nan, y)
         seen = ~np.isnan(y)
@@ -127,18 +130,14 @@ class Sample(Stored):
         return storage_of(self.x)
 
     @property
-    def partitioned(self) -> bool:
-        """Whether the covariates stay on a Dask cluster."""
-        return not isinstance(self.x, pd.DataFrame)
-
-    @property
     def has_gaps(self) -> bool:
         """Whether some S, or some outcome that exists, is missing at random in a row that counts."""
         return self.attrition and bool(((self.s < 0) | (self.exists & ~self.seen))[self.rows()].any())
 
     def patterns(self) -> Array:
         """Number what each row shows: its cell or, under attrition, its arm without S or its cell without Y."""
-        arms, levels = self.names.n_arms, self.names.n_levels
+        arms = self.names.n_arms
+        levels = self.names.n_levels
         cell = levels * self.z.astype(np.int16) + np.maximum(self.s, 0)
         if not self.attrition:
             return cell
@@ -168,13 +167,19 @@ class Sample(Stored):
     def take(self, rows: Array) -> "Sample":
         """Return the given rows, without the user's table."""
         weights = None if self.weights is None else self.weights[rows] / self.weights[rows].mean()
-        x = self.x.take(rows).reset_index(drop=True)
-        clusters = {name: codes[rows] for name, codes in self.clusters.items()}
-        by_row: dict[str, Any] = {
-            name: values[rows] for name, values in vars(self).items() if isinstance(values, np.ndarray)
-        }
-        by_row |= {"x": x, "clusters": clusters, "weights": weights}
-        return replace(self.bare(), **by_row)
+        return replace(
+            self.bare(),
+            x=self.x.take(rows).reset_index(drop=True),
+            y=self.y[rows],
+            z=self.z[rows],
+            s=self.s[rows],
+            weights=weights,
+            clusters={name: codes[rows] for name, codes in self.clusters.items()},
+            exists=self.exists[rows],
+            seen=self.seen[rows],
+            event=None if self.event is None else self.event[rows],
+            infinite=None if self.infinite is None else self.infinite[rows],
+        )
 
     def bare(self) -> "Sample":
         """Return the sample without the user's table, for sending to workers."""
@@ -182,7 +187,7 @@ class Sample(Stored):
 
     def covariates(self) -> pd.DataFrame:
         """Return a copy of the covariates under the user's index, for a function of the user's."""
-        return replace(self.x, index=self.table.index) if self.partitioned else self.x.set_axis(self.table.index).copy()
+        return self.storage.with_index(self.table.index)
 
     def align(self, values: Any, what: str) -> Any:
         """Put a Series or DataFrame in the sample's row order, by index; take anything else by position."""

@@ -13,7 +13,7 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._text import count, show
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.data.advice.snippets import assignment, own
+from doubleml_pce.data.advice.snippets import assignment, column_code
 from doubleml_pce.data.read.covariates import columns_like
 from doubleml_pce.data.sample import Sample
 
@@ -27,7 +27,7 @@ TOLERATED = 0.05
 class Sites(Stored):
     """The named groups inside the clusters of one variable."""
 
-    #: The group within which each row is dealt to the folds, or -1 where its cluster stays whole.
+    #: Each row's group, whose rows are split across the folds, or -1 where its cluster stays whole.
     groups: Array
     #: The covariates that name those groups.
     columns: list[Hashable]
@@ -53,12 +53,9 @@ def _nested(levels: Array, clusters: Array, counted: Array) -> Array:
 
 def find_sites(sample: Sample) -> dict[Hashable, Sites]:
     """Return the named groups of each cluster variable that has any."""
-    if not sample.partitioned:
-        return _find_sites(sample)
-    # The sample keeps the answer, which saves passes over a Dask table and lets a stored model print without it.
-    if "_sites" not in vars(sample):
-        vars(sample)["_sites"] = _find_sites(sample)
-    return vars(sample)["_sites"]
+    if not sample.clusters:
+        return {}
+    return sample.storage.remembered("sites", lambda: _find_sites(sample))
 
 
 def _find_sites(sample: Sample) -> dict[Hashable, Sites]:
@@ -67,52 +64,66 @@ def _find_sites(sample: Sample) -> dict[Hashable, Sites]:
 
 
 def _sites(sample: Sample, clusters: Array) -> Sites:
+    """Find the groups inside the clusters of one variable. Of several that name a row, the smallest counts."""
     counted = sample.rows()
-    groups, sizes, columns = np.full(len(sample), -1), np.full(len(sample), np.inf), []
+    groups = np.full(len(sample), -1)
+    group_sizes = np.full(len(sample), np.inf)
+    columns = []
     problems: dict[Hashable, tuple[Array, Array]] = {}
-    any_varies = False
+    any_has_both_arms = False
     for name, levels in factors(sample.x):
         nested = _nested(levels, clusters, counted)
         if not nested.any():
             continue
-        rows, treated = np.bincount(levels, counted), np.bincount(levels, counted & (sample.z > 0))
-        varies = (treated > 0) & (treated < rows)
-        usable = nested & varies & (rows >= LEAST_ROWS)
-        if sample.adjusts_small_sites:
-            small = nested & (rows > 1) & (rows < LEAST_ROWS)
-            # If most rows are in groups with both arms, a small group lacks an arm by chance and not by design.
-            if rows[nested & varies].sum() > rows[nested].sum() / 2:
-                usable |= small
-        any_varies |= bool(varies[nested].any())
-        if (members := np.flatnonzero((nested & ~usable)[levels] & counted)).size:
-            problems[name] = members, rows[levels[members]]
-        finer = usable[levels] & (rows[levels] < sizes)
-        groups[finer], sizes[finer] = groups.max() + 1 + levels[finer], rows[levels[finer]]
-        columns += [name] * bool(usable.any())
+        sizes = np.bincount(levels, counted)
+        n_treated = np.bincount(levels, counted & (sample.z > 0))
+        has_both_arms = nested & (n_treated > 0) & (n_treated < sizes)
+        usable = has_both_arms & (sizes >= LEAST_ROWS)
+        # If most rows are in groups with both arms, a small group lacks an arm by chance and not by design.
+        if sample.adjusts_small_sites and sizes[has_both_arms].sum() > sizes[nested].sum() / 2:
+            usable |= nested & (sizes > 1) & (sizes < LEAST_ROWS)
+        any_has_both_arms |= bool(has_both_arms.any())
+
+        unusable_rows = np.flatnonzero((nested & ~usable)[levels] & counted)
+        if len(unusable_rows):
+            problems[name] = (unusable_rows, sizes[levels[unusable_rows]])
+        finer = usable[levels] & (sizes[levels] < group_sizes)
+        groups[finer] = groups.max() + 1 + levels[finer]
+        group_sizes[finer] = sizes[levels[finer]]
+        if usable.any():
+            columns.append(name)
+
+    unusable = _unusable(sample, problems, any_has_both_arms)
     if sample.mean(groups >= 0) <= TOLERATED:
-        groups[:], columns = -1, []
-    else:
-        # The rest of a cluster that is split anyway goes by row too, and so does the group that dummies leave out.
-        whole = np.bincount(clusters, counted & (groups >= 0)) == 0
-        rest = (groups < 0) & (~whole[clusters] | (np.count_nonzero(np.bincount(clusters, counted)[whole]) == 1))
-        groups[rest] = groups.max() + 1 + clusters[rest]
-    return Sites(groups, columns, _unusable(sample, problems, any_varies))
+        return Sites(np.full(len(sample), -1), [], unusable)
+    return Sites(_with_remainders(groups, clusters, counted), columns, unusable)
+
+
+def _with_remainders(groups: Array, clusters: Array, counted: Array) -> Array:
+    """Also make groups of the rest of each cluster that is split anyway, and of the cluster that dummies leave out."""
+    stays_whole = np.bincount(clusters, counted & (groups >= 0)) == 0
+    only_one_is_whole = np.count_nonzero(np.bincount(clusters, counted)[stays_whole]) == 1
+    rest = (groups < 0) & (~stays_whole[clusters] | only_one_is_whole)
+    return np.where(rest, groups.max() + 1 + clusters, groups)
 
 
 def _unusable(
-    sample: Sample, problems: dict[Hashable, tuple[Array, Array]], any_varies: bool
+    sample: Sample, problems: dict[Hashable, tuple[Array, Array]], any_has_both_arms: bool
 ) -> dict[str, tuple[Array, list[Hashable]]]:
     """Sort by cause the rows of each covariate's unusable groups, which come with the size of their group."""
+    # Where some groups have both arms, a small one lacks an arm by chance and not by design.
+    least_size = LEAST_ROWS if any_has_both_arms else 2
     found = {}
-    for kind in ("small", "constant"):
-        marked, columns = np.zeros(len(sample), dtype=bool), []
+    for cause in ("small", "constant"):
+        marked = np.zeros(len(sample), dtype=bool)
+        columns = []
         for name, (rows, sizes) in problems.items():
-            # Where some groups have both arms, a small one lacks an arm by chance and not by design.
-            fits = (sizes < (LEAST_ROWS if any_varies else 2)) == (kind == "small")
-            marked[rows[fits]] = True
-            columns += [name] * bool(fits.any())
+            has_cause = sizes < least_size if cause == "small" else sizes >= least_size
+            marked[rows[has_cause]] = True
+            if has_cause.any():
+                columns.append(name)
         if sample.mean(marked) > TOLERATED:
-            found[kind] = marked, columns
+            found[cause] = (marked, columns)
     return found
 
 
@@ -127,7 +138,8 @@ def fold_units(sample: Sample) -> dict[Hashable, Array]:
 
 def site_warnings(sample: Sample) -> list[Note]:
     """Warn of groups that the covariates name, but cannot adjust for."""
-    messages, z = [], sample.names.z
+    z = sample.names.z
+    messages = []
     for cluster, sites in find_sites(sample).items():
         for kind, (rows, columns) in sites.unusable.items():
             named = f"in {count(int(rows.sum()), 'row')}, {show(columns)} names groups inside the clusters {cluster!r}"
@@ -150,7 +162,7 @@ def site_warnings(sample: Sample) -> list[Note]:
             Symptom.SITES(
                 f"{name!r} numbers {count(sample.x[name].nunique(), 'group')} inside the clusters, but as a number it "
                 "is a trend and not a level for each. To adjust for each: "
-                + assignment(name, f"{own(name)}.astype('category')")
+                + assignment(name, f"{column_code(name)}.astype('category')")
             )
         )
     return messages
@@ -166,8 +178,10 @@ def _numbered_sites(sample: Sample) -> Iterator[Hashable]:
     for name, column in columns_like(sample.x, lambda head: head.dtype.kind in "iuf" and not (head % 1 > 0).any()):
         levels, values = pd.factorize(column[counted], use_na_sentinel=False)
         # A size or a score of the cluster is also constant within it, but its values are not consecutive.
-        codes = name in sample.clusters or np.ptp(values) < 2 * len(values)
-        if codes and len(values) > 3 and any(_nested(levels, labels, every).all() for labels in clusters):
-            rows, treated = np.bincount(levels), np.bincount(levels, sample.z[counted] > 0)
-            if ((treated > 0) & (treated < rows) & (rows >= LEAST_ROWS))[levels].mean() > 0.5:
+        looks_like_codes = len(values) > 3 and (name in sample.clusters or np.ptp(values) < 2 * len(values))
+        if looks_like_codes and any(_nested(levels, labels, every).all() for labels in clusters):
+            sizes = np.bincount(levels)
+            n_treated = np.bincount(levels, sample.z[counted] > 0)
+            usable = (n_treated > 0) & (n_treated < sizes) & (sizes >= LEAST_ROWS)
+            if usable[levels].mean() > 0.5:
                 yield name

@@ -22,6 +22,8 @@ class InMemory:
     """Covariates in a DataFrame. ``PartitionedCovariates`` has the same members."""
 
     frame: pd.DataFrame
+    #: Whether the covariates have to be fetched, or work has to be sent to them.
+    is_remote = False
 
     @property
     def preview(self) -> pd.DataFrame:
@@ -50,6 +52,14 @@ class InMemory:
     def with_index(self, index: pd.Index) -> pd.DataFrame:
         """Return a copy whose rows have the given labels."""
         return self.frame.set_axis(index).copy()
+
+    def array(self) -> Array:
+        """Return a copy as an array."""
+        return self.frame.to_numpy(copy=True)
+
+    def remembered(self, key: str, compute: Callable[[], Result]) -> Result:
+        """Return what a pass over the covariates finds. In memory a pass is cheap, so nothing is kept."""
+        return compute()
 
     def require_in_memory(self, refusal: str) -> None:
         """Refuse, with the given message, covariates that stay on a cluster. These do not."""

@@ -7,18 +7,18 @@ import pandas as pd
 from scipy.special import expit
 
 from doubleml_pce._types import Array
-from doubleml_pce.datasets._packaging import packaged
+from doubleml_pce.datasets._packaging import generator_for, packaged
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.strata import Monotonicity
 
 _MEAN = 0.25
 
 
-def _index(x: Any, linear: bool) -> Array:
+def _index(x: Array, linear: bool) -> Array:
     return x - _MEAN if linear else (x**2 - 1) / np.sqrt(2)
 
 
-def _intermediate(index: Array, z: Any) -> Array:
+def _intermediate(index: Array, z: Array | int) -> Array:
     return expit(0.4 * (2 * z - 1 - index))
 
 
@@ -28,7 +28,7 @@ def make_pce_JYD2022(
     tp: bool = True,
     ps: bool = True,
     om: bool = True,
-    random_state: Any = None,
+    random_state: int | None = None,
     return_type: str = "DoubleMLPCEData",
 ) -> Any:
     """Simulate one of the eight scenarios of Jiang, Yang and Ding (2022), with columns y, z, s and X1 to X5.
@@ -50,7 +50,7 @@ def make_pce_JYD2022(
     >>> make_pce_JYD2022(200, om=False, random_state=1).x_cols
     ['X1', 'X2', 'X3', 'X4', 'X5']
     """
-    rng = np.random.default_rng(np.random.randint(2**31 - 1) if random_state is None else random_state)  # noqa: NPY002
+    rng = generator_for(random_state)
     x = np.column_stack([rng.normal(_MEAN, 1, (n_obs, 4)), rng.binomial(1, 0.5, n_obs)])
     z = rng.binomial(1, 0.5 if tp else expit(0.4 * _index(x[:, :4], False).sum(axis=1)), n_obs)
     s = rng.binomial(1, _intermediate(_index(x[:, :4], ps).sum(axis=1), z))
@@ -71,10 +71,13 @@ def true_effects_JYD2022(*, tp: bool = True, ps: bool = True, om: bool = True) -
         pair = np.add.outer(values, values)
         return np.add.outer(pair, pair).ravel()
 
-    density, index = np.exp(total(-(nodes**2) / 2)), total(_index(nodes + _MEAN, ps))
+    density = np.exp(total(-(nodes**2) / 2))
+    index = total(_index(nodes + _MEAN, ps))
     outcome = total(_index(nodes + _MEAN, om)) + _index(np.array([0, 1]), om).mean()
-    p1, p0 = _intermediate(index, 1), _intermediate(index, 0)
-    layout, effects = Layout.of(), {}
+    p1 = _intermediate(index, 1)
+    p0 = _intermediate(index, 0)
+    layout = Layout.of()
+    effects = {}
     for stratum, e in zip(Monotonicity().allowed(layout), (p1 - p0, 1 - p1, p0), strict=True):
         effects[stratum] = np.average(outcome, weights=density * e) * (1 + layout.step(stratum)) / 4
     return pd.Series(effects, name="effect").rename_axis("stratum")

@@ -6,20 +6,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from doubleml_pce.datasets._packaging import packaged
+from doubleml_pce.datasets._packaging import generator_for, packaged
 
 _COVARIATES = ["age", "severity", "female"]
 
 
-def _trial(n_obs: int, random_state: Any) -> tuple[pd.DataFrame, np.random.Generator]:
-    rng = np.random.default_rng(np.random.randint(2**31 - 1) if random_state is None else random_state)  # noqa: NPY002
+def _trial(n_obs: int, random_state: int | None) -> tuple[pd.DataFrame, np.random.Generator]:
+    rng = generator_for(random_state)
     frame = pd.DataFrame({"age": rng.uniform(40, 80, n_obs), "severity": rng.normal(size=n_obs)})
     frame = frame.assign(female=rng.binomial(1, 0.5, n_obs), assigned=rng.binomial(1, 0.5, n_obs))
     chance = expit(2.4 * frame["assigned"] - 1.3 + 0.5 * frame["severity"])
     return frame.assign(took=rng.binomial(1, chance)), rng
 
 
-def make_pce_attrition(n_obs: int = 2000, *, random_state: Any = None, return_type: str = "DoubleMLPCEData") -> Any:
+def make_pce_attrition(n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData") -> Any:
     """Simulate a trial in which about a third of the outcomes are missing at random, most of them among the ill.
 
     Z is ``assigned``, S is ``took`` and Y is ``score``. Taking the treatment adds 2 to the score, so the compliers'
@@ -34,14 +34,15 @@ def make_pce_attrition(n_obs: int = 2000, *, random_state: Any = None, return_ty
     return_type : {"DoubleMLPCEData", "DataFrame"}
     """
     frame, rng = _trial(n_obs, random_state)
-    severity, took = frame["severity"], frame["took"]
+    severity = frame["severity"]
+    took = frame["took"]
     score = 50 - 3 * severity - (frame["age"] - 60) / 10 + 2 * took + rng.normal(0, 3, n_obs)
     seen = rng.random(n_obs) < expit(0.2 + 0.5 * frame["assigned"] + 0.7 * took - 0.6 * severity)
     frame["score"] = score.where(seen)
     return packaged(frame, "score", "assigned", "took", _COVARIATES, return_type, attrition="at_random")
 
 
-def make_pce_survival(n_obs: int = 2000, *, random_state: Any = None, return_type: str = "DoubleMLPCEData") -> Any:
+def make_pce_survival(n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData") -> Any:
     """Simulate a trial with a censored time, two causes, and take-up that is unknown for some.
 
     Z is ``assigned``, S is ``took``, and Y is ``years`` of follow-up, at most 6. ``status`` is 0 if censored, 1 for
@@ -57,9 +58,12 @@ def make_pce_survival(n_obs: int = 2000, *, random_state: Any = None, return_typ
     return_type : {"DoubleMLPCEData", "DataFrame"}
     """
     frame, rng = _trial(n_obs, random_state)
-    severity, took = frame["severity"], frame["took"]
-    dropout, relapse = 0.09 * np.exp(0.4 * severity - 0.4 * took), 0.2 * np.exp(0.6 * severity) * 0.5**took
-    times = rng.exponential(size=(3, n_obs)) / [dropout, relapse, 0.05 * np.exp((frame["age"] - 60) / 20)]
+    severity = frame["severity"]
+    took = frame["took"]
+    dropout = 0.09 * np.exp(0.4 * severity - 0.4 * took)
+    relapse = 0.2 * np.exp(0.6 * severity) * 0.5**took
+    death = 0.05 * np.exp((frame["age"] - 60) / 20)
+    times = rng.exponential(size=(3, n_obs)) / [dropout, relapse, death]
     times[0] = np.minimum(times[0], 6)
     known = rng.random(n_obs) < expit(3 - 0.6 * severity)
     outcomes = {"took": took, "years": times.min(axis=0), "status": times.argmin(axis=0)}
@@ -69,7 +73,7 @@ def make_pce_survival(n_obs: int = 2000, *, random_state: Any = None, return_typ
     )
 
 
-def make_pce_arms(n_obs: int = 3000, *, random_state: Any = None, return_type: str = "DoubleMLPCEData") -> Any:
+def make_pce_arms(n_obs: int = 3000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData") -> Any:
     """Simulate a trial of two ways to encourage a course, against usual care.
 
     Z is ``arm``: ``"usual care"``, ``"leaflet"`` or ``"coaching"``. S is ``took`` and Y is ``score``. The course adds
@@ -83,15 +87,17 @@ def make_pce_arms(n_obs: int = 3000, *, random_state: Any = None, return_type: s
         The seed. Without one, NumPy's global state is followed.
     return_type : {"DoubleMLPCEData", "DataFrame"}
     """
-    (frame, rng), arms = _trial(n_obs, random_state), ["usual care", "leaflet", "coaching"]
-    z, severity = rng.integers(3, size=n_obs), frame["severity"]
+    frame, rng = _trial(n_obs, random_state)
+    arms = ["usual care", "leaflet", "coaching"]
+    z = rng.integers(3, size=n_obs)
+    severity = frame["severity"]
     took = rng.binomial(1, expit(1.2 * z - 1.3 + 0.5 * severity))
     score = 50 - 3 * severity - (frame["age"] - 60) / 10 + 2 * took + (z == 2) + rng.normal(0, 3, n_obs)
     frame = frame.assign(arm=np.array(arms)[z], took=took, score=score)
     return packaged(frame, "score", "arm", "took", _COVARIATES, return_type, arms=arms)
 
 
-def make_pce_mediation(n_obs: int = 2000, *, random_state: Any = None, return_type: str = "DoubleMLPCEData") -> Any:
+def make_pce_mediation(n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData") -> Any:
     """Simulate a trial in which a course works partly through the hours of ``exercise`` that follow it.
 
     Z is ``assigned``, S is ``took`` and Y is ``score``. The course adds an hour, each hour adds 1.5, and the course
@@ -107,7 +113,8 @@ def make_pce_mediation(n_obs: int = 2000, *, random_state: Any = None, return_ty
     return_type : {"DoubleMLPCEData", "DataFrame"}
     """
     frame, rng = _trial(n_obs, random_state)
-    severity, took = frame["severity"], frame["took"]
+    severity = frame["severity"]
+    took = frame["took"]
     frame["exercise"] = 6 - 0.5 * severity + took + rng.normal(0, 1.2, n_obs)
     frame["score"] = 40 - 3 * severity + 1.5 * frame["exercise"] + 0.5 * took + rng.normal(0, 3, n_obs)
     return packaged(frame, "score", "assigned", "took", _COVARIATES, return_type, others=("exercise",))

@@ -50,11 +50,10 @@ def refit_bootstrap(
             f"The refit bootstrap cannot refit the external predictions {list(fit.plan.external)}. "
             "Fit with learners, or leave n_rep_boot at 0."
         )
-    if fit.sample.partitioned:
-        raise RefusalError(
-            "The refit bootstrap resamples the whole table, which stays on its Dask cluster. Leave n_rep_boot at 0, "
-            "or fit on a part of the rows that is small enough to collect."
-        )
+    fit.sample.storage.require_in_memory(
+        "The refit bootstrap resamples the whole table, which stays on its Dask cluster. Leave n_rep_boot at 0, "
+        "or fit on a part of the rows that is small enough to collect."
+    )
     light = replace(fit, sample=fit.sample.bare(), predictions={})
     batched = BatchedGLM.of(light.sample, fit.plan) if batch else None
     size = 1 if batched is None else max(_BATCH_CELLS // len(fit.sample), 1)
@@ -86,8 +85,8 @@ def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome
     counts = np.array([draw_counts(fit.sample, workload.seed, draw) for draw in draws])
     outcomes: dict[int, Outcome] = {}
     for nuisance in fit.plan.table.values():
-        for position in np.flatnonzero(counts @ nuisance.rows(fit.sample) == 0):
-            outcomes.setdefault(int(position), f"no row was drawn for {nuisance.describe(fit.sample)}")
+        for position in np.flatnonzero(counts @ nuisance.rows(fit.sample) == 0).tolist():
+            outcomes.setdefault(position, f"no row was drawn for {nuisance.describe(fit.sample)}")
     usable = [position for position in range(len(draws)) if position not in outcomes]
     # The fit itself has given the learners' warnings once.
     with ignoring_warnings(), np.errstate(all="ignore"):

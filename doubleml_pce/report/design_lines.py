@@ -19,8 +19,7 @@ def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) ->
     lines = [f"Assignment: {_assignment(sample, design, plan)}"]
     if names.n_arms > 2:
         lines.append(f"Comparisons: each arm against {names.cell(0)}, in the whole population, with strata of its own")
-    if sample.partitioned:
-        lines.append(f"Dask: the covariates stay in {len(sample.table.lengths):,} partitions; inference uses all rows")
+    lines += sample.storage.summary_lines()
     lines += _cell_lines(design)
     model = score.strata_model
     if isinstance(model, Monotonicity):

@@ -84,7 +84,7 @@ def _checked_part(fit: Fit) -> tuple[Fit, list[Array]]:
     if len(rows) > most:
         rows = np.sort(generator(fit.plan.seed or 0, Stream.AUDIT, 1).choice(rows, most, replace=False))
     units = [codes[rows] for codes in fold_units(sample).values()]
-    if len(rows) < len(sample) or sample.partitioned:
+    if len(rows) < len(sample) or sample.storage.is_remote:
         fit = on_rows(fit, rows)
     return fit, units
 

@@ -9,7 +9,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from doubleml_pce._filters import ignoring_warnings
 from doubleml_pce._text import count, literal, show
-from doubleml_pce.data.advice.snippets import assignment, own
+from doubleml_pce.data.advice.snippets import assignment, column_code
 
 _MONTH = r"(?:jan|f[eé][bv]|m[aä]r|a[pbv]r|ma[iy]|ju[inl]|a[uo][gû]|ago|sep|o[ck]t|nov|d[eéi][cz]|ene)[^\W\d]*"
 #: Shapes that only dates have, even if pandas cannot parse them.
@@ -44,7 +44,7 @@ _MOST = 0.7
 def date_advice(name: Hashable, counts: pd.Series) -> str | None:
     """Say how to convert a column, given the rows that have each value. Return None unless they are dates."""
     probe = _text(counts.index[:: 1 + len(counts) // 100])
-    source = f"{own(name)}.astype('string').str.strip()"
+    source = f"{column_code(name)}.astype('string').str.strip()"
     if _matches(probe, _DURATION).mean() >= _MOST:
         return f"Convert it: {assignment(name, f'pd.to_timedelta({source})')}."
     if _matches(probe, _QUARTER).mean() >= _MOST and (advice := _quarter_advice(name, source, counts)):
@@ -111,7 +111,8 @@ def _parse(text: pd.Series, form: str) -> pd.Series:
 def _candidates(probe: pd.Series, sure: pd.Series) -> list[str]:
     """Return the formats worth trying, the plainest first."""
     with ignoring_warnings():  # pandas remarks on a day that cannot come first.
-        guesses = [guess_datetime_format(value, dayfirst=first) for value in probe[::10] for first in (True, False)]
+        trials = product(probe[::10], (True, False))
+        guesses = [guess_datetime_format(value, dayfirst=day_first) for value, day_first in trials]
     # No calendar puts the day between the year and the month.
     guessed = [form for form in guesses if form and not re.match(r"%Y.?%d", form)]
     # Each value may be parsed on its own only if none leaves the order of day, month and year open.

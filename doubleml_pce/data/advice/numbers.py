@@ -7,7 +7,7 @@ import pandas as pd
 
 from doubleml_pce._text import count, literal, show
 from doubleml_pce.data.advice.recoding import says_unknown
-from doubleml_pce.data.advice.snippets import assignment, own
+from doubleml_pce.data.advice.snippets import assignment, column_code
 
 _CURRENCY = r"[A-Z]{0,2}[$€£¥₹₩₽₺₪]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|Rs\.?|kr\.?"
 _QUANTITY = re.compile(
@@ -61,7 +61,8 @@ def number_advice(name: Hashable, counts: pd.Series) -> str:
     if len(readings) > 1:
         advice = " ".join(f"If {reading}: {line}." for reading, line in zip(readings, lines, strict=True))
     else:
-        advice = f"Convert it{f' (its {readings[0]})' if readings[0] else ''}: {lines[0]}."
+        meaning = f" (its {readings[0]})" if readings[0] else ""
+        advice = f"Convert it{meaning}: {lines[0]}."
     lost = counts[_convert(values, cleaning + _READINGS[readings[0]]).isna().to_numpy()]
     if lost.empty:
         return advice
@@ -81,16 +82,14 @@ def number_advice(name: Hashable, counts: pd.Series) -> str:
 def separator_readings(digits: pd.Series) -> list[str]:
     """Return the meanings of commas and points that fit all the numbers."""
     digits = digits.str.replace(r"['’\s]", "", regex=True)
-    commas, points = (digits.str.contains(mark, regex=False) for mark in ",.")
+    commas = digits.str.contains(",", regex=False)
+    points = digits.str.contains(".", regex=False)
     if not (commas | points).any():
         return [""]
     english = "commas separate thousands" if commas.any() else "points are decimal marks"
     continental = "points separate thousands" if points.any() else "commas are decimal marks"
-    fitting = [
-        reading
-        for reading, pattern in ((english, _DECIMAL_POINT), (continental, _DECIMAL_COMMA))
-        if digits.str.fullmatch(pattern).all()
-    ]
+    patterns = {english: _DECIMAL_POINT, continental: _DECIMAL_COMMA}
+    fitting = [reading for reading, pattern in patterns.items() if digits.str.fullmatch(pattern).all()]
     # A program that writes 800 without decimals would not write 1.25 as 1,250.
     marked = commas | points
     if len(fitting) == 2 and (digits[~marked].str.len() == 3).any() and digits[marked].str.endswith("0").any():
@@ -117,4 +116,4 @@ def _convert(values: pd.Series, steps: list[tuple[str, str]]) -> pd.Series:
 def _line(name: Hashable, steps: list[tuple[str, str]]) -> str:
     """Return ``_convert`` as code. Unlike ``.str.replace``, it leaves alone the cells that already hold numbers."""
     calls = "".join(f".replace({literal(pattern)}, {literal(new)}, regex=True)" for pattern, new in steps)
-    return assignment(name, f"pd.to_numeric({own(name)}.astype(object){calls}, errors='coerce')")
+    return assignment(name, f"pd.to_numeric({column_code(name)}.astype(object){calls}, errors='coerce')")

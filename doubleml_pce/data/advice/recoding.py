@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._text import count, literal, show
-from doubleml_pce.data.advice.snippets import assignment, masking, own, word
+from doubleml_pce.data.advice.snippets import assignment, masking, column_code, word
 from doubleml_pce.data.read.levels import MOST_VALUES, ORDERS
 
 WORDS = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "no": 0}
@@ -36,7 +36,7 @@ def _rank(value: Any) -> tuple[int, Any]:
 
 def equals(name: Any, values: list[Any]) -> str:
     """Return the code that marks the rows with one of the values."""
-    return f"{own(name)} == {literal(values[0])}" if len(values) == 1 else f"{own(name)}.isin({literal(values)})"
+    return f"{column_code(name)} == {literal(values[0])}" if len(values) == 1 else f"{column_code(name)}.isin({literal(values)})"
 
 
 def is_coded(column: pd.Series, code: int, listed: tuple[Any, ...] | None = None) -> str:
@@ -49,7 +49,7 @@ def is_coded(column: pd.Series, code: int, listed: tuple[Any, ...] | None = None
 def indicator_line(column: pd.Series, condition: str) -> str:
     """Return the line that replaces a column by whether a condition holds. Gaps stay gaps."""
     if column.hasnans:
-        condition = f"({condition}).astype('Int64').where({own(column.name)}.notna())"
+        condition = f"({condition}).astype('Int64').where({column_code(column.name)}.notna())"
     return assignment(column.name, condition)
 
 
@@ -62,7 +62,10 @@ def choice_of_one(column: pd.Series, groups: list[list[Any]]) -> str:
 
 def unknown_advice(column: pd.Series, groups: list[list[Any]]) -> str | None:
     """Return advice on the values that look like codes for "unknown", if there are any."""
-    unknown = [value for group in groups if is_unknown(group[0], groups) for value in group]
+    unknown = []
+    for group in groups:
+        if is_unknown(group[0], groups):
+            unknown += group
     if not unknown or len(unknown) > 10:
         return None
     rows = count(int(column.isin(unknown).sum()), "row")
@@ -116,7 +119,10 @@ def _listing_advice(column: pd.Series, groups: list[list[Any]], argument: str) -
         values = [group[0] for group in groups]
     else:
         # Arms may be coded -1, 0, 1, and the lowest level may be called "none" or "-".
-        values = [g[0] for g in groups if not is_unknown(g[0], groups) or column.isin(g).mean() >= _COMMON]
+        values = []
+        for group in groups:
+            if not is_unknown(group[0], groups) or column.isin(group).mean() >= _COMMON:
+                values.append(group[0])
     if len(values) > MOST_VALUES:
         return f"You can group it into at most {MOST_VALUES} values, and list those {order} as {argument}=[...]."
     if len(values) <= 2:
@@ -136,6 +142,6 @@ def _recoding_advice(column: pd.Series, groups: list[list[Any]]) -> str:
     advice = f"To merge them into two, if none stands for unknown, say which means 1. {choice_of_one(column, groups)}"
     if pd.api.types.is_numeric_dtype(column):
         lowest = groups[0][0]
-        line = indicator_line(column, f"({own(column.name)} > {literal(lowest)})")
+        line = indicator_line(column, f"({column_code(column.name)} > {literal(lowest)})")
         advice += f" If it is all but {show([lowest])}: {line}."
     return advice

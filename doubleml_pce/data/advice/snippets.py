@@ -22,19 +22,19 @@ def name_words(name: Hashable) -> list[str]:
     return [part.lower() for part in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", str(name))]
 
 
-def own(name: Hashable) -> str:
+def column_code(name: Hashable) -> str:
     """Return the code for a column of the user's table."""
     return f"df[{literal(name)}]"
 
 
 def assignment(name: Hashable, expression: str) -> str:
     """Return the line that replaces a column."""
-    return f"`{own(name)} = {expression}`"
+    return f"`{column_code(name)} = {expression}`"
 
 
 def masking(name: Hashable, values: list[Any]) -> str:
     """Return the line that marks some values of a column as missing."""
-    return assignment(name, f"{own(name)}.mask({own(name)}.isin({literal(values)}))")
+    return assignment(name, f"{column_code(name)}.mask({column_code(name)}.isin({literal(values)}))")
 
 
 def leave_out(name: Hashable) -> str:

@@ -15,10 +15,10 @@ def assembled(given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, list[Any]]
     if len({len(part) for part in parts.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(part):,}" for name, part in parts.items())
         raise RefusalError(f"All arrays must have the same number of rows, but {lengths}.")
-    indexes = {name: v.index for name, v in given.items() if isinstance(v, pd.Series | pd.DataFrame)}
+    indexes = {name: values.index for name, values in given.items() if isinstance(values, pd.Series | pd.DataFrame)}
     index = next(iter(indexes.values()), pd.RangeIndex(len(parts["y"])))
-    for name, own in indexes.items():
-        if not own.equals(index):
+    for name, other_index in indexes.items():
+        if not other_index.equals(index):
             raise RefusalError(
                 f"The index of {name} differs from that of {next(iter(indexes))}. Align them with .reindex(), "
                 "or pass .to_numpy() if their rows are in the same order."

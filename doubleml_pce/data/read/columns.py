@@ -1,6 +1,6 @@
 """Read the treatment, the outcome, weights, probabilities and clusters, however they are stored."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -48,9 +48,12 @@ def read_numbers(column: pd.Series, required: Array | None = None) -> Array:
             "it is the right column. If it is, give the days from a start, such as the date of assignment."
         )
     codes, values = pd.factorize(column)
-    parsed = pd.to_numeric(pd.Series([WORDS.get(word(v), word(v)) for v in values], dtype=object), errors="coerce")
+    words = [WORDS.get(word(value), word(value)) for value in values]
+    parsed = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce")
     numbers = np.append(parsed.to_numpy(dtype=float), np.nan)[codes]
-    unreadable = np.isnan(numbers) & (codes >= 0) & (True if required is None else required)
+    unreadable = np.isnan(numbers) & (codes >= 0)
+    if required is not None:
+        unreadable &= required
     if unreadable.any():
         raise RefusalError(
             f"{column.name!r} should hold numbers, but is text in {count(int(unreadable.sum()), 'row')}, such as "
@@ -119,7 +122,7 @@ def read_propensity(column: pd.Series) -> Array:
     return values
 
 
-def read_clusters(columns: list[pd.Series], counted: Array) -> dict[Any, Array]:
+def read_clusters(columns: list[pd.Series], counted: Array) -> dict[Hashable, Array]:
     """Number the clusters of each variable. Of two that are nested in the ``counted`` rows, the coarser is kept."""
     if len(columns) > 2:
         raise RefusalError(

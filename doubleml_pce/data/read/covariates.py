@@ -10,7 +10,7 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count, show
 from doubleml_pce.data.advice.dates import date_advice
 from doubleml_pce.data.advice.numbers import number_advice
-from doubleml_pce.data.advice.snippets import assignment, leave_out, own
+from doubleml_pce.data.advice.snippets import assignment, leave_out, column_code
 from doubleml_pce.data.read.times import as_days, time_kind
 
 _NUMBER = r"[-+]?[$€£]?\s?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?\s?[%$€£]?"
@@ -36,27 +36,23 @@ def read_covariates(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
 def columns_like(x: Any, test: Callable[[pd.Series], bool]) -> Iterator[tuple[Hashable, pd.Series]]:
     """Yield the covariates of which a few rows pass a test. Of a Dask table, no others are fetched."""
     names = [name for name, column in x.head(2000).items() if test(column)]
-    yield from ((name, x[name]) for name in names) if isinstance(x, pd.DataFrame) else x.only(names).items()
+    if isinstance(x, pd.DataFrame):
+        yield from ((name, x[name]) for name in names)
+    else:
+        yield from x.only(names).items()
 
 
 def _plain(column: pd.Series) -> pd.Series:
-    dtype, name = column.dtype, column.name
+    """Return one covariate in a plain type."""
+    dtype = column.dtype
+    name = column.name
     if isinstance(dtype, pd.CategoricalDtype):
         return column
     if time_kind(column):
         return pd.Series(as_days(column), name=name)
     if dtype.kind in "biuf":
         if dtype.kind == "f" or column.hasnans:
-            column = column if dtype == np.float64 else _floats(column)
-            infinite = int(np.isinf(column.to_numpy()).sum())
-            if infinite:
-                numbers = f"{own(name)}.astype(float)"
-                line = assignment(name, f"{numbers}.mask({numbers}.abs() == float('inf'))")
-                raise RefusalError(
-                    f"The covariate {name!r} is infinite in {count(infinite, 'row')}. If it is a logarithm or a "
-                    f"ratio, compute it so that zeros stay finite. If those values are unknown, mark them: {line}."
-                )
-            return column
+            return _finite_floats(column)
         return column if isinstance(dtype, np.dtype) else column.astype(bool if dtype.kind == "b" else np.int64)
     values = column.astype(object).where(column.notna(), np.nan)
     kind = pd.api.types.infer_dtype(values, skipna=True)
@@ -73,15 +69,27 @@ def _plain(column: pd.Series) -> pd.Series:
     return column if getattr(dtype, "na_value", None) is not pd.NA else values
 
 
-def _floats(column: pd.Series) -> pd.Series:
-    return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=column.name)
+def _finite_floats(column: pd.Series) -> pd.Series:
+    name = column.name
+    if column.dtype != np.float64:
+        column = pd.Series(column.to_numpy(dtype=float, na_value=np.nan), name=name)
+    n_infinite = int(np.isinf(column.to_numpy()).sum())
+    if n_infinite:
+        numbers = f"{column_code(name)}.astype(float)"
+        line = assignment(name, f"{numbers}.mask({numbers}.abs() == float('inf'))")
+        raise RefusalError(
+            f"The covariate {name!r} is infinite in {count(n_infinite, 'row')}. If it is a logarithm or a "
+            f"ratio, compute it so that zeros stay finite. If those values are unknown, mark them: {line}."
+        )
+    return column
 
 
 def _refuse_numbers(column: pd.Series) -> None:
     """Refuse text that is a misread numeric column. A few whole numbers are taken for the labels of a factor."""
     counts = column.value_counts()
     words = pd.Series([str(value).strip().lower() for value in counts.index], dtype=object)
-    number, placeholder = (words.str.fullmatch(pattern).to_numpy(dtype=bool) for pattern in (_NUMBER, _PLACEHOLDER))
+    number = words.str.fullmatch(_NUMBER).to_numpy(dtype=bool)
+    placeholder = words.str.fullmatch(_PLACEHOLDER).to_numpy(dtype=bool)
     many = number.sum() > _MOST_NUMBERED_LEVELS and number.mean() > 0.8
     spoilt = number.any() and (number | placeholder).all() and not words.str.fullmatch(r"-?\d+").all()
     if many or spoilt:
@@ -94,7 +102,7 @@ def _refuse_numbers(column: pd.Series) -> None:
             found = (
                 f"should hold numbers, but is text in {count(int(blamed.sum()), 'row')}, such as {show(blamed.index)}"
             )
-        labels = assignment(name, f"{own(name)}.astype('category')")
+        labels = assignment(name, f"{column_code(name)}.astype('category')")
         raise RefusalError(
             f"{name!r} {found}. {dates or number_advice(name, counts)} If the values are labels, say so: {labels}."
         )

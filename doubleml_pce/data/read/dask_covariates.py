@@ -1,7 +1,7 @@
 """The covariates of a Dask table: checked partition by partition, and given the same types in all of them."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -17,8 +17,11 @@ from doubleml_pce.data.read.covariates import read_covariates
 from doubleml_pce.data.read.dask_table import PartitionedTable, quiet_graphs
 from doubleml_pce.data.read.magnitude import require_usable_scale
 
-#: The most values that the client holds as a preview, and fetches at a time.
-_PREVIEW_VALUES, _FETCHED_VALUES = 2_000_000, 16_000_000
+#: The most values, and the most rows, that the client holds as a preview.
+_PREVIEW_VALUES = 2_000_000
+_PREVIEW_ROWS = 20_000
+#: The most values that the client fetches at a time.
+_FETCHED_VALUES = 16_000_000
 
 Result = TypeVar("Result")
 
@@ -37,15 +40,14 @@ class Summary(Stored):
     @classmethod
     def of(cls, column: pd.Series) -> "Summary":
         """Check a column, and describe it."""
-        column = (
-            read_covariates(column.to_frame(column.name), [column.name]).iloc[:, 0] if column.dtype != float else column
-        )
+        if column.dtype != float:
+            column = _checked(column)
         if not pd.api.types.is_numeric_dtype(column):
             Limit.LEVELS.require(column.nunique(), repr(column.name))
             return cls(column.astype("category").cat.categories, int(column.count()), 0.0, column.dtype)
         values = column.to_numpy(dtype=float)
         if np.isinf(values).any():
-            read_covariates(column.to_frame(column.name), [column.name])
+            _checked(column)
         require_usable_scale(column.name, values)
         return cls(None, int(column.count()), float(np.nansum(values)), column.dtype)
 
@@ -72,8 +74,7 @@ class Summary(Stored):
                 return column.to_numpy()
             if len(column) and not column.count():
                 return np.full(len(column), np.nan)
-            plain = read_covariates(column.to_frame(column.name), [column.name]).iloc[:, 0]
-            return plain.to_numpy(dtype=float if self.dtype is None else self.dtype)
+            return _checked(column).to_numpy(dtype=float if self.dtype is None else self.dtype)
         codes, values = pd.factorize(column)
         known = {level: position for position, level in enumerate(self.levels)}
         # In a column of text, the odd number has become text.
@@ -82,18 +83,39 @@ class Summary(Stored):
         return pd.Categorical.from_codes(np.array([*positions, -1])[codes], self.levels, ordered)
 
 
-def _survey(names: list[Hashable], rows: Array, part: pd.DataFrame) -> tuple[list[Summary | None], pd.DataFrame]:
-    def tried(name: Hashable) -> Summary | None:
-        try:
-            return Summary.of(part[name])
-        except (TypeError, ValueError):
-            return None
+def _checked(column: pd.Series) -> pd.Series:
+    """Return a column as it would be read in memory, or refuse it."""
+    return read_covariates(column.to_frame(column.name), [column.name]).iloc[:, 0]
 
-    return list(map(tried, names)), part[names].iloc[rows]
+
+def _summary_if_valid(column: pd.Series) -> Summary | None:
+    try:
+        return Summary.of(column)
+    except (TypeError, ValueError):
+        return None
+
+
+def _final_summary(table: PartitionedTable, name: Hashable, summary: Summary | None) -> Summary:
+    """Complete the sum of a column's summaries. Without a valid one, the column is fetched and judged as a whole."""
+    is_declared = isinstance(table.frame.dtypes[name], pd.CategoricalDtype)
+    # Each partition may have too few of its values to show that text is a misread number.
+    has_text = summary is not None and summary.levels is not None and not is_declared
+    if summary is None or (has_text and _summary_if_valid(pd.Series(summary.levels, name=name)) is None):
+        summary = Summary.of(table[name])
+    if summary.levels is not None and not is_declared:
+        return replace(summary, levels=summary.levels.sort_values())
+    if summary.levels is None and summary.seen < len(table):
+        return replace(summary, dtype=np.dtype(float))
+    return summary
+
+
+def _survey(names: list[Hashable], rows: Array, part: pd.DataFrame) -> tuple[list[Summary | None], pd.DataFrame]:
+    """Return a partition's summary of each column, and some of its rows."""
+    return [_summary_if_valid(part[name]) for name in names], part[names].iloc[rows]
 
 
 def _typed(summaries: dict[Hashable, Summary], part: pd.DataFrame) -> pd.DataFrame:
-    columns = {name: own.typed(part[name]) for name, own in summaries.items()}
+    columns = {name: summary.typed(part[name]) for name, summary in summaries.items()}
     return pd.DataFrame(columns, index=range(len(part)), copy=False)
 
 
@@ -115,9 +137,9 @@ def _joined(summaries: dict[Hashable, Summary], parts: Sequence[pd.DataFrame]) -
 def _on_covariates(
     summaries: dict[Hashable, Summary], extra: pd.DataFrame, work: Callable[..., Any], part: pd.DataFrame, *shared: Any
 ) -> Any:
-    return work(
-        _typed(summaries, part if extra.empty else pd.concat([part.reset_index(drop=True), extra], axis=1)), *shared
-    )
+    if not extra.empty:
+        part = pd.concat([part.reset_index(drop=True), extra], axis=1)
+    return work(_typed(summaries, part), *shared)
 
 
 def within(rows: Array, span: slice) -> Array:
@@ -138,28 +160,25 @@ class PartitionedCovariates(Stored):
     extra: pd.DataFrame
     #: The labels of fetched columns, if they are for the user.
     index: pd.Index | None = None
+    #: What earlier passes over the table found, by :meth:`remembered`.
+    findings: dict[str, Any] = field(default_factory=dict, init=False)
+
+    is_remote = True
 
     @classmethod
     def read(cls, table: PartitionedTable, names: list[Hashable]) -> "PartitionedCovariates":
         """Check the covariates. One that fails or differs in some partition is fetched, and judged as a whole."""
-        previewed = np.arange(0, len(table), 1 + len(table) // min(_PREVIEW_VALUES // max(len(names), 1), 20_000))
-        found: list[Summary | None] = [Summary(None, 0, 0.0)] * len(names)
+        n_previewed = min(_PREVIEW_VALUES // max(len(names), 1), _PREVIEW_ROWS)
+        previewed = np.arange(0, len(table), 1 + len(table) // n_previewed)
+        totals: list[Summary | None] = [Summary(None, 0, 0.0)] * len(names)
         previews = []
-        for own, rows in table.map(names, lambda span: partial(_survey, names, within(previewed, span)), "Checking"):
-            found = [a and b and a.plus(b) for a, b in zip(found, own, strict=True)]
+        surveys = table.map(names, lambda span: partial(_survey, names, within(previewed, span)), "Checking")
+        for of_partition, rows in surveys:
+            for position, summary in enumerate(of_partition):
+                total = totals[position]
+                totals[position] = None if total is None or summary is None else total.plus(summary)
             previews.append(rows)
-        summaries = {}
-        for name, summary in zip(names, found, strict=True):
-            declared = isinstance(table.frame.dtypes[name], pd.CategoricalDtype)
-            if summary and summary.levels is not None and not declared:
-                # Each partition may have too few of its values to show that text is a misread number.
-                summary = summary if _survey([name], previewed[:0], summary.levels.to_frame(name=name))[0][0] else None
-            summary = summary or Summary.of(table[name])
-            if summary.levels is not None and not declared:
-                summary = replace(summary, levels=summary.levels.sort_values())
-            if summary.levels is None and summary.seen < len(table):
-                summary = replace(summary, dtype=np.dtype(float))
-            summaries[name] = summary
+        summaries = {name: _final_summary(table, name, total) for name, total in zip(names, totals, strict=True)}
         preview = _joined(summaries, [_typed(summaries, rows) for rows in previews if len(rows)])
         return cls(table, summaries, preview, previewed, pd.DataFrame(index=range(len(table))))
 
@@ -198,6 +217,16 @@ class PartitionedCovariates(Stored):
         """Return the covariates such that fetched columns have the given row labels."""
         return replace(self, index=index)
 
+    def array(self) -> Any:
+        """Return the covariates as a Dask array."""
+        return self.table.array(list(self.columns))
+
+    def remembered(self, key: str, compute: Callable[[], Result]) -> Result:
+        """Return what a pass over the covariates finds, and keep it. A stored model then prints without its table."""
+        if key not in self.findings:
+            self.findings[key] = compute()
+        return self.findings[key]
+
     def require_in_memory(self, refusal: str) -> None:
         """Refuse, with the given message, what needs all covariates in memory."""
         raise RefusalError(refusal)
@@ -229,9 +258,10 @@ class PartitionedCovariates(Stored):
     def _work(self, work: Callable[[slice], Any]) -> tuple[list[Hashable], Callable[[slice], Any]]:
         def typed(span: slice) -> Any:
             function = work(span)
-            return function and partial(
-                _on_covariates, self.summaries, self.extra.iloc[span].reset_index(drop=True), with_config(function)
-            )
+            if function is None:
+                return None
+            extra = self.extra.iloc[span].reset_index(drop=True)
+            return partial(_on_covariates, self.summaries, extra, with_config(function))
 
         return [name for name in self.summaries if name not in self.extra.columns], typed
 
@@ -244,8 +274,8 @@ class PartitionedCovariates(Stored):
         from dask import delayed
 
         def taking(span: slice) -> Any:
-            own = within(rows, span)
-            return partial(pd.DataFrame.take, indices=own) if len(own) else None
+            positions = within(rows, span)
+            return partial(pd.DataFrame.take, indices=positions) if len(positions) else None
 
         return delayed(partial(pd.concat, ignore_index=True))(list(self.table.tasks(*self._work(taking))))
 
@@ -258,12 +288,13 @@ class PartitionedCovariates(Stored):
             return with_text(self.gathered(distinct).compute(), self.text).take(order)
 
     def __getitem__(self, names: Any) -> Any:
-        own = self.only(names if isinstance(names, list) else [names])
-        fetched = _joined(own.summaries, list(own.map(lambda _: pd.DataFrame, "Fetching columns")))
+        selected = self.only(names if isinstance(names, list) else [names])
+        fetched = _joined(selected.summaries, list(selected.map(lambda _: pd.DataFrame, "Fetching columns")))
         return (fetched if self.index is None else fetched.set_axis(self.index))[names]
 
     def items(self) -> Iterator[tuple[Hashable, pd.Series]]:
         """Yield each column, fetching a few at a time."""
-        names, size = list(self.summaries), max(_FETCHED_VALUES // len(self.table), 1)
+        names = list(self.summaries)
+        size = max(_FETCHED_VALUES // len(self.table), 1)
         for start in range(0, len(names), size):
             yield from self[names[start : start + size]].items()

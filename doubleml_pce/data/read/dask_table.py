@@ -42,7 +42,8 @@ def in_waves(tasks: Iterable[Any], total: int, description: str) -> Iterator[Any
     import dask
 
     def results() -> Iterator[Any]:
-        threads, remaining = cpu_count(), iter(tasks)
+        remaining = iter(tasks)
+        threads = cpu_count()
         with suppress(KeyError, ValueError):
             threads = sum(sys.modules["distributed"].get_client().nthreads().values()) or 1
         while wave := list(islice(remaining, 4 * threads)):
@@ -65,9 +66,11 @@ def stays_partitioned(data: Any) -> bool:
     from dask import delayed
     from dask.sizeof import sizeof
 
-    total, most = 0, size_setting("collect_bytes")
+    most = size_setting("collect_bytes")
+    total = 0
     for size in in_waves(map(delayed(sizeof), data.to_delayed()), data.npartitions, "Measuring the table"):
-        if (total := total + size) > most:
+        total += size
+        if total > most:
             return True
     return False
 
@@ -109,7 +112,8 @@ class PartitionedTable(Stored):
     _checksums: dict[Hashable, Array] | None = None
 
     def __init__(self, frame: Any) -> None:
-        self.frame, self.columns = frame, frame.columns
+        self.frame = frame
+        self.columns = frame.columns
         self.lengths: list[int] = []
 
     def hold(self, names: list[Hashable]) -> pd.DataFrame:
@@ -141,6 +145,10 @@ class PartitionedTable(Stored):
     def index(self) -> pd.Index:
         """The rows' labels."""
         return self.held.index
+
+    def copy(self) -> Any:
+        """Return a copy of the Dask DataFrame."""
+        return self.frame.copy()
 
     def __len__(self) -> int:
         return sum(self.lengths)
@@ -211,14 +219,15 @@ class PartitionedTable(Stored):
 
     def __getstate__(self) -> dict[str, Any]:
         # Results must open where Dask or the cluster is gone, so the graph is only unpickled when it is needed.
-        attributes = dict(vars(self))
+        state = super().__getstate__()
+        attributes = dict(state["attributes"])
         if "frame" in attributes:
             import cloudpickle
 
             attributes["_graph"] = None
             with suppress(Exception):
                 attributes["_graph"] = cloudpickle.dumps(attributes.pop("frame"))
-        return super().__getstate__() | {"attributes": attributes}
+        return state | {"attributes": attributes}
 
     _graph: bytes | None
 

@@ -7,7 +7,7 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count, literal, show
 from doubleml_pce._types import Array
 from doubleml_pce.data.advice.recoding import WORDS, says_unknown, spellings
-from doubleml_pce.data.advice.snippets import assignment, own, word
+from doubleml_pce.data.advice.snippets import assignment, column_code, word
 from doubleml_pce.data.read.missing import fill_line
 from doubleml_pce.data.sample import Sample
 
@@ -33,7 +33,7 @@ def read_events(column: pd.Series) -> Array:
 def _coding_advice(column: pd.Series, unreadable: list[object]) -> str:
     name = column.name
     if all(map(says_unknown, unreadable)):
-        line = assignment(name, f"{own(name)}.astype(object).mask({own(name)}.isin({literal(unreadable)}), 0)")
+        line = assignment(name, f"{column_code(name)}.astype(object).mask({column_code(name)}.isin({literal(unreadable)}), 0)")
         return (
             "If that means censored, or that it is unknown whether they had an event, censor them at the last time at "
             f"which they were known to have none: {line}."
@@ -46,8 +46,8 @@ def _coding_advice(column: pd.Series, unreadable: list[object]) -> str:
         )
     lines = []
     for censored, event in (groups, groups[::-1]):
-        entries = [f"{literal(value)}: {code}" for code, group in enumerate((censored, event)) for value in group]
-        line = assignment(name, f"{own(name)}.map({{{', '.join(entries)}}})")
+        entries = [f"{literal(value)}: 0" for value in censored] + [f"{literal(value)}: 1" for value in event]
+        line = assignment(name, f"{column_code(name)}.map({{{', '.join(entries)}}})")
         lines.append(f"If {show(censored[:1])} means censored: {line}.")
     return " ".join(lines)
 

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._text import suggestion
 from doubleml_pce.data.read.dask_table import PartitionedTable, is_dask, stays_partitioned
+
+#: The user's whole table: in memory, or on a Dask cluster.
+Table: TypeAlias = pd.DataFrame | PartitionedTable
 
 
 def as_pandas(data: Any, name: str = "data") -> pd.DataFrame:
@@ -29,9 +32,11 @@ def as_pandas(data: Any, name: str = "data") -> pd.DataFrame:
     return frame
 
 
-def as_table(data: Any) -> Any:
+def as_table(data: Any) -> Table:
     """Return a pandas copy of the data, unless they are a large Dask DataFrame."""
-    return PartitionedTable(data) if stays_partitioned(data) and data.columns.is_unique else as_pandas(data)
+    if stays_partitioned(data) and data.columns.is_unique:
+        return PartitionedTable(data)
+    return as_pandas(data)
 
 
 def _all_alike(columns: pd.DataFrame) -> bool:
@@ -54,11 +59,11 @@ def _from_other_library(data: Any, name: str) -> pd.DataFrame:
     except ModuleNotFoundError:
         # Polars converts through pyarrow, which need not be installed.
         columns = pd.DataFrame({column: frame[column].to_numpy() for column in frame.columns})
-        levelled = [c for c, kind in frame.schema.items() if kind in (narwhals.Categorical, narwhals.Enum)]
-        return columns.astype(dict.fromkeys(levelled, "category"))
+        factors = [column for column, kind in frame.schema.items() if kind in (narwhals.Categorical, narwhals.Enum)]
+        return columns.astype(dict.fromkeys(factors, "category"))
 
 
-def column_names(frame: pd.DataFrame, names: Any, argument: str) -> list[Hashable]:
+def column_names(frame: Table, names: Any, argument: str) -> list[Hashable]:
     """Return one name or several as a list, after checking that the frame has them."""
     if names is None:
         return []
@@ -78,7 +83,7 @@ def column_names(frame: pd.DataFrame, names: Any, argument: str) -> list[Hashabl
     return listed
 
 
-def column_name(frame: pd.DataFrame, name: Any, argument: str) -> Hashable:
+def column_name(frame: Table, name: Any, argument: str) -> Hashable:
     """Return the one column that an argument names."""
     names = column_names(frame, name, argument)
     if len(names) != 1:

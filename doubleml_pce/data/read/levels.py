@@ -24,8 +24,9 @@ def check_list(given: Any, argument: str) -> tuple[Any, ...] | None:
         raise TypeError(f"{argument} must be a list of the column's values, {ORDERS[argument]}, but is {given!r}.")
     values = tuple(value.item() if isinstance(value, np.generic) else value for value in given)
     plain = all(not pd.api.types.is_list_like(value) and not pd.isna(value) for value in values)
-    if not plain or not 2 <= len(set(values)) == len(set(map(str, values))) == len(values) <= MOST_VALUES:
-        merge = " Merge some of them." * (len(values) > MOST_VALUES)
+    distinct = plain and len(set(values)) == len(set(map(str, values))) == len(values)
+    if not (distinct and 2 <= len(values) <= MOST_VALUES):
+        merge = " Merge some of them." if len(values) > MOST_VALUES else ""
         raise RefusalError(
             f"{argument} must list 2 to {MOST_VALUES} distinct values and no gap, but has {len(values)}: "
             f"{show(values)}.{merge}"

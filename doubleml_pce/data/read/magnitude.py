@@ -7,7 +7,7 @@ import numpy as np
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce.data.advice.snippets import assignment, own
+from doubleml_pce.data.advice.snippets import assignment, column_code
 
 #: Floats end near 1e308 and 1e-308. This leaves room for sums of squares over many rows.
 LARGEST = 1e150
@@ -18,7 +18,8 @@ def require_usable_scale(name: Hashable, values: Array) -> None:
     largest = max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0))
     if largest == 0 or 1 / LARGEST <= largest <= LARGEST:
         return
-    sizes, numbers = np.abs(values), f"{own(name)}.astype(float)"
+    sizes = np.abs(values)
+    numbers = f"{column_code(name)}.astype(float)"
     rescale = assignment(name, f"{numbers} / 1e{int(np.log10(largest))}")
     if largest < 1:
         raise RefusalError(

@@ -8,56 +8,56 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count, literal
 from doubleml_pce._types import Array
 from doubleml_pce.data.advice.recoding import WORDS, is_coded, spellings
-from doubleml_pce.data.advice.snippets import ATTRITION, DROPPING, assignment, own, word
+from doubleml_pce.data.advice.snippets import ATTRITION, DROPPING, assignment, column_code, word
 
 #: Gaps in more of an arm than this are part of the design, so no line to drop them is given.
 _SCATTERED = 0.25
 
 
 def require_complete(column: pd.Series) -> None:
-    """Refuse a column with gaps."""
+    """Refuse a column with missing."""
     if column.isna().any():
         raise RefusalError(f"{_found(column)}. Fill them in. {DROPPING}.")
 
 
 def require_complete_binary(column: pd.Series, remedy: str) -> None:
-    """Refuse a binary column with gaps. A ``remedy`` comes first, and no line to drop the rows is then given."""
-    gaps = column.isna()
-    if not gaps.any():
+    """Refuse a binary column with missing. A ``remedy`` comes first, and no line to drop the rows is then given."""
+    missing = column.isna()
+    if not missing.any():
         return
-    if gaps.all():
+    if missing.all():
         raise RefusalError(f"{_found(column)}, which is all of them. Check the file or the merge that it came from.")
     if len(spellings(column)) == 1 and not _has_zero(column):
         line = fill_line(column)
         raise RefusalError(f"{_found(column)}, and has one value in the others. If a blank means 0: {line}.")
     if remedy:
         raise RefusalError(f"{_found(column)}. {remedy}. Fill them in otherwise. {DROPPING}.")
-    line = f" If they are: `df = df.dropna(subset=[{literal(column.name)}])`." if gaps.mean() < _SCATTERED else ""
+    line = f" If they are: `df = df.dropna(subset=[{literal(column.name)}])`." if missing.mean() < _SCATTERED else ""
     raise RefusalError(f"{_found(column)}. Fill them in. {DROPPING}.{line}")
 
 
 def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array, arms: tuple[Any, ...] | None) -> None:
     """Refuse an S that is blank for much of one arm, as take-up is where nothing was offered."""
-    gaps = column.isna().to_numpy()
-    if gaps.all() or not gaps.any() or (len(spellings(column)) == 1 and gaps[z > 0].any()):
+    missing = column.isna().to_numpy()
+    if missing.all() or not missing.any() or (len(spellings(column)) == 1 and missing[z > 0].any()):
         return
     labels = arms or (0, 1)
-    blank_arms = [arm for arm in range(len(labels)) if gaps[z == arm].sum() > _SCATTERED * (z == arm).sum()]
+    blank_arms = [arm for arm in range(len(labels)) if missing[z == arm].sum() > _SCATTERED * (z == arm).sum()]
     if not blank_arms:
         return
     parts = [
-        f"{gaps[z == arm].sum():,} of the {(z == arm).sum():,} with {treatment.name}={labels[arm]}"
+        f"{missing[z == arm].sum():,} of the {(z == arm).sum():,} with {treatment.name}={labels[arm]}"
         for arm in blank_arms
     ]
     found = f"{_found(column)}, among them {' and '.join(parts)}."
     # Controls who have both values could take part, and blanks in the other arms too are people who dropped out.
-    could_not_take_part = gaps[z == 0].all() or (blank_arms == [0] and len(spellings(column[z == 0])) == 1)
+    could_not_take_part = missing[z == 0].all() or (blank_arms == [0] and len(spellings(column[z == 0])) == 1)
     if not could_not_take_part:
         raise RefusalError(
             f"{found} {ATTRITION}. Impute them otherwise. Dropping them distorts the arms, and 0 is right only for "
             "those who are known to have it."
         )
-    line = fill_line(column, is_coded(treatment, 0, arms) if gaps[z > 0].any() else None)
+    line = fill_line(column, is_coded(treatment, 0, arms) if missing[z > 0].any() else None)
     raise RefusalError(
         f"{found} Keep the controls among them. If they are blank because controls could not take part, they mean 0: "
         f"{line}. {ATTRITION}."
@@ -75,6 +75,6 @@ def _has_zero(column: pd.Series) -> bool:
 def fill_line(column: pd.Series, where: str | None = None, value: Any = 0) -> str:
     """Return the line that writes a value into the gaps, or into those where a condition holds."""
     # Text, categories and nullable booleans refuse a 0.
-    values = own(column.name) + ("" if column.dtype.kind in "iuf" else ".astype(object)")
+    values = column_code(column.name) + ("" if column.dtype.kind in "iuf" else ".astype(object)")
     filled = f"{values}.fillna({literal(value)})"
     return assignment(column.name, filled if where is None else f"{filled}.where({where}, {values})")

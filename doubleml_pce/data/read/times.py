@@ -23,12 +23,12 @@ def time_kind(column: pd.Series) -> str | None:
     if dtype.kind != "O" or isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
         return None
     for kind, types in (("date", _DATES), ("duration", _DURATIONS), ("time of day", (dt.time,))):
-        if all(isinstance(value, types) or _is_gap(value) for value in column) and column.notna().any():
+        if all(isinstance(value, types) or _is_missing(value) for value in column) and column.notna().any():
             return kind
     return None
 
 
-def _is_gap(value: Any) -> bool:
+def _is_missing(value: Any) -> bool:
     return pd.isna(value) is True
 
 

@@ -66,11 +66,11 @@ def _only_counted(column: pd.Series, counted: Array) -> pd.Series:
 def with_stand_ins(sample: Sample) -> Sample:
     """Fill the covariates whose only gaps are in rows of weight 0, for learners that cannot predict at a gap."""
     counted = sample.rows()
-    if sample.partitioned or counted.all():
+    if counted.all():
         return sample
     stand_ins = {
         name: column[counted].mode().iloc[0]
-        for name, column in sample.x.items()
+        for name, column in sample.storage.columns_in_memory.items()
         if column.hasnans and not column[counted].hasnans
     }
     return replace(sample, x=sample.x.fillna(stand_ins)) if stand_ins else sample

@@ -5,23 +5,29 @@ import pandas as pd
 
 from doubleml_pce._text import count, literal, show
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom
-from doubleml_pce.data.advice.snippets import assignment, masking, own
+from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.data.advice.snippets import assignment, masking, column_code
 from doubleml_pce.data.checks import rows_with_outcome
 from doubleml_pce.data.sample import Sample
 
-_LONG = [
-    float(code)
-    for n in range(1, 12)
-    for code in [*("9" * n + last for last in ("5", "6", "7", "8", "9", "9.9", "9.99")), *(d * (n + 1) for d in "678")]
-]
-#: The customary codes. Surveys also number their reasons for a gap from -1 down.
-_CODES = np.array([7, 8, 9, *range(-9, 0), *_LONG, *(-code for code in _LONG)])
+
+
+def _long_codes() -> list[float]:
+    """Return the codes such as 97, 999.9 and 7777."""
+    codes = []
+    for length in range(1, 12):
+        codes += ["9" * length + ending for ending in ("5", "6", "7", "8", "9", "9.9", "9.99")]
+        codes += [digit * (length + 1) for digit in "678"]
+    return [float(code) for code in codes]
+
+
+#: The customary codes. Surveys also number their reasons for a missing answer from -1 down.
+_CODES = np.array([7, 8, 9, *range(-9, 0), *_long_codes(), *(-code for code in _long_codes())])
 #: This many rows at one end show how thinly the outcome's own tail is spread.
 _TAIL = 10
 
 
-def outcome_codes(sample: Sample) -> list[str]:
+def outcome_codes(sample: Sample) -> list[Note]:
     """Return a warning if the outcome has values that look like codes."""
     rows = rows_with_outcome(sample)
     if sample.event is not None:  # The end of a study censors many rows at one time, which may be long after any event.
@@ -34,16 +40,21 @@ def outcome_codes(sample: Sample) -> list[str]:
     rest = values[~coded]
     if len(rest) < 2 or not coded.any():
         return []
-    name, codes = sample.names.y, values[coded].tolist()
+    name = sample.names.y
+    codes = values[coded].tolist()
     found = " and ".join(f"{code:.12g} in {count(n, 'row')}" for code, n in zip(codes, counts[coded], strict=True))
     line = masking(name, codes)
     if not pd.api.types.is_numeric_dtype(sample.table[name]):
-        numbers = f"pd.to_numeric({own(name)}.astype(object), errors='coerce')"
-        line = assignment(name, f"{own(name)}.mask({numbers}.isin({literal(codes)}))")
+        numbers = f"pd.to_numeric({column_code(name)}.astype(object), errors='coerce')"
+        line = assignment(name, f"{column_code(name)}.mask({numbers}.isin({literal(codes)}))")
     return [
         Symptom.OUTCOME_CODE(
             f"{name!r} is {found}, and otherwise between {rest[0]:g} and {rest[-1]:g}. If {show(codes)} stands for "
-            f"missing, it distorts every effect. Mark it as missing, then deal with the gaps: {line}."
+            f"missing, it distorts every effect. Mark it as missing, then deal with the gaps: {line}.",
+            safe_detail=(
+                f"{name!r} has values far from all others in {count(int(counts[coded].sum()), 'row')}. If they stand "
+                "for missing, they distort every effect."
+            ),
         )
     ]
 
@@ -53,7 +64,8 @@ def _customary(values: Array, counts: Array) -> Array:
     coded = np.isin(values.round(3), _CODES)  # Rounded, since 999.9 may have been stored in single precision.
     # A value that turns out to be ordinary can make its neighbour ordinary, as 7 does for 8 on a scale up to 9.
     while coded.any() and not coded.all():
-        rest, rows = values[~coded], counts[~coded]
+        rest = values[~coded]
+        rows = counts[~coded]
         near = [k for k in np.flatnonzero(coded) if not _stands_apart(values[k], counts[k], rest, rows)]
         if not near:
             break
@@ -68,7 +80,10 @@ def _stands_apart(value: float, n: int, rest: Array, rows: Array) -> bool:
     if value < 0 <= rest[0] and len(rest) > 20 and n >= 3 and (value < -1 or rest[1] != 1):
         return True  # The only negative amounts.
     if value > rest[len(rest) // 2]:
-        value, rest, rows = -value, -rest[: -_TAIL - 1 : -1], rows[: -_TAIL - 1 : -1]
+        # A high value is judged as a low one, in the mirror image of the upper tail.
+        value = -value
+        rest = -rest[::-1][:_TAIL]
+        rows = rows[::-1][:_TAIL]
     tail = np.repeat(rest[:_TAIL], np.minimum(rows[:_TAIL], _TAIL))[:_TAIL]
     # One typing error must not hide a frequent code.
     edge = tail[1] if abs(value) > 9 and n >= _TAIL and len(tail) > 1 else tail[0]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from doubleml_pce._text import count
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.checks import rows_with_outcome
 from doubleml_pce.data.sample import Sample
@@ -26,7 +26,7 @@ _MOST_ARMS = 4
 _GAPS = "the gaps in"
 
 
-def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, str]:
+def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, Note]:
     """Return a warning for each covariate that is a copy, or whose gaps are."""
     numbers = {name: column.to_numpy() for name, column in sample.x.select_dtypes(["number", "bool"]).items()}
     gaps = sample.x.isna()
@@ -34,7 +34,7 @@ def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, str]:
     found: dict[Hashable, str] = {}
     for original, role, target, rows in _targets(sample):
         most = max(_MOST_ARMS, sample.names.n_arms, sample.names.n_levels) if role != "the outcome" else FEW_LEVELS
-        ranked = {f.name: _by_mean(f, target, rows) for f in factors if 1 < len(f.levels) <= most}
+        ranked = {factor.name: _by_mean(factor, target, rows) for factor in factors if 1 < len(factor.levels) <= most}
         for name, shared in _copies_of(target, rows, numbers | ranked):
             found.setdefault(name, f"{name!r} mirrors {role} {original!r} in all {count(shared, 'row')} that have both")
         if role != "the outcome":
@@ -53,7 +53,9 @@ def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, str]:
 
 def _targets(sample: Sample) -> Iterator[tuple[Hashable, str, Array, Array]]:
     """Yield each variable's name, role and values, and the positions of the rows to compare."""
-    names, counted, seen = sample.names, np.flatnonzero(sample.rows()), np.flatnonzero(rows_with_outcome(sample))
+    names = sample.names
+    counted = np.flatnonzero(sample.rows())
+    seen = np.flatnonzero(rows_with_outcome(sample))
     yield names.z, "the treatment", sample.z, counted
     yield names.s, "the intermediate variable", sample.s, counted[sample.s[counted] >= 0]
     for arm in range(1, names.n_arms - 1):
@@ -76,9 +78,12 @@ def _targets(sample: Sample) -> Iterator[tuple[Hashable, str, Array, Array]]:
 def _by_mean(factor: Factor, target: Array, rows: Array) -> Array:
     """Number the levels by their means of the target, which is the only order in which they could mirror it."""
     rows = rows[:: 1 + len(rows) // _STAGES[-1]]
-    codes, size = factor.codes[rows] + 1, len(factor.levels) + 1
-    sums, n = np.bincount(codes, target[rows], size)[1:], np.bincount(codes, minlength=size)[1:]
-    return np.append(sums / np.where(n > 0, n, np.nan), np.nan)[factor.codes]
+    # The code of a missing value, -1, becomes 0.
+    codes = factor.codes[rows] + 1
+    n_codes = len(factor.levels) + 1
+    sums = np.bincount(codes, target[rows], n_codes)[1:]
+    sizes = np.bincount(codes, minlength=n_codes)[1:]
+    return np.append(sums / np.where(sizes > 0, sizes, np.nan), np.nan)[factor.codes]
 
 
 def _copies_of(target: Array, rows: Array, columns: dict[Hashable, Array]) -> Iterator[tuple[Hashable, int]]:
@@ -99,7 +104,8 @@ def _in_order(target: Array, x: Array) -> Array:
     """Mark the columns that never fall, or never rise, from one value of the target to a higher one."""
     order = np.argsort(target)
     starts = np.unique(target[order], return_index=True)[1]
-    low, high = (extreme.reduceat(x[order], starts) for extreme in (np.fmin, np.fmax))
+    low = np.fmin.reduceat(x[order], starts)
+    high = np.fmax.reduceat(x[order], starts)
     falls = (np.fmax.accumulate(high)[:-1] > low[1:]).any(axis=0)
     rises = (np.fmin.accumulate(low)[:-1] < high[1:]).any(axis=0)
     return np.asarray(~(falls & rises))
@@ -107,10 +113,14 @@ def _in_order(target: Array, x: Array) -> Array:
 
 def _determines(first: Array, second: Array) -> bool:
     """Say whether one column's value fixes the other's. Order alone also holds for a rare trait with no events."""
-    (a, _), (b, b_values) = pd.factorize(first), pd.factorize(second)
-    counts = np.bincount(a), np.bincount(b)
-    if any(n.sum() - n.max(initial=0) < _FEWEST for n in counts):
-        return False
-    sizes = [len(n) for n in counts]
+    first_codes = pd.factorize(first)[0]
+    second_codes = pd.factorize(second)[0]
+    n_values = []
+    for codes in (first_codes, second_codes):
+        sizes = np.bincount(codes)
+        if sizes.sum() - sizes.max(initial=0) < _FEWEST:
+            return False
+        n_values.append(len(sizes))
+    n_combinations = len(pd.unique(first_codes * n_values[1] + second_codes))
     # Two columns with many values may both be rounded, so that neither quite fixes the other.
-    return min(sizes) > FEW_LEVELS or len(pd.unique(a * len(b_values) + b)) == max(sizes)
+    return min(n_values) > FEW_LEVELS or n_combinations == max(n_values)

@@ -12,8 +12,8 @@ import pandas as pd
 
 from doubleml_pce._text import count, literal
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom
-from doubleml_pce.data.advice.snippets import name_words, own
+from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.data.advice.snippets import name_words, column_code
 from doubleml_pce.data.read.columns import read_numbers
 from doubleml_pce.data.sample import Sample
 
@@ -26,7 +26,7 @@ _EXPECTED_REPEATS = 7
 _MOST_GROUPS = 100
 
 
-def counts_as_weights(sample: Sample, name: Hashable | None) -> list[str]:
+def counts_as_weights(sample: Sample, name: Hashable | None) -> list[Note]:
     """Return a warning if the weights look like the number of people behind each row."""
     if sample.weights is None:
         return []
@@ -40,7 +40,7 @@ def counts_as_weights(sample: Sample, name: Hashable | None) -> list[str]:
         sign = "no two rows are alike, as in a table of counts"
     else:
         return []
-    numbers = own(name) if column.dtype.kind in "iuf" else f"{own(name)}.astype(float)"
+    numbers = column_code(name) if column.dtype.kind in "iuf" else f"{column_code(name)}.astype(float)"
     # With weights of 1 the result is right whether or not weights_col is still passed.
     line = (
         f"`df = df.iloc[pd.RangeIndex(len(df)).repeat({numbers}.astype(int))].reset_index(drop=True); "
@@ -65,7 +65,7 @@ def _has_name_of_counts(sample: Sample, name: Hashable) -> bool:
 
 def _is_tabulated(sample: Sample, weights_col: Hashable) -> bool:
     """Say whether rows that agree in all else differ in the outcome far more often than chance allows."""
-    if sample.partitioned:
+    if sample.storage.is_remote:
         return False
     rows = np.flatnonzero(sample.rows() & sample.seen)
     outcomes = _refined(np.zeros(len(rows), dtype=int), [sample.y, sample.event], rows)

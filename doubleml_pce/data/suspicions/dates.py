@@ -3,23 +3,26 @@
 import pandas as pd
 
 from doubleml_pce._text import show
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.advice.dates import date_advice
-from doubleml_pce.data.advice.snippets import assignment, own
+from doubleml_pce.data.advice.snippets import assignment, column_code
 from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.suspicions.factor import Factor
 
-#: The waves of a survey make a sound factor. So do the months of five years, if they were declared one.
-_MOST_WAVES, _MOST_DECLARED = 12, 60
+#: The waves of a survey make a sound factor.
+_MOST_WAVES = 12
+#: So do the months of five years, if they were declared one.
+_MOST_DECLARED = 60
 
 
-def dates_as_factor(factor: Factor) -> str | None:
+def dates_as_factor(factor: Factor) -> Note | None:
     """Return a warning if the levels are dates, times or durations."""
-    name, levels = factor.name, factor.levels
+    name = factor.name
+    levels = factor.levels
     if len(levels) <= (_MOST_DECLARED if factor.declared else _MOST_WAVES) and not factor.thin:
         return None
     if time_kind(pd.Series(levels)):
-        advice: str | None = f"Convert it: {assignment(name, f'{own(name)}.astype(object)')}."
+        advice: str | None = f"Convert it: {assignment(name, f'{column_code(name)}.astype(object)')}."
     else:
         advice = date_advice(name, factor.counts)
     if advice is None:

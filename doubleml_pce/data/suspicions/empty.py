@@ -5,12 +5,12 @@ from collections.abc import Hashable
 import pandas as pd
 
 from doubleml_pce._text import count
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.suspicions.factor import Factor
 
 
-def empty_covariates(x: pd.DataFrame, factors: list[Factor]) -> dict[Hashable, str]:
+def empty_covariates(x: pd.DataFrame, factors: list[Factor]) -> dict[Hashable, Note]:
     """Return a warning for each covariate that holds only gaps or blank text."""
     empty = [name for name in x.columns[x.iloc[0].isna()] if x[name].isna().all()]
     empty += [factor.name for factor in factors if not any(str(level).strip() for level in factor.levels)]

@@ -8,9 +8,9 @@ import pandas as pd
 
 from doubleml_pce._text import count, literal, show
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.advice.recoding import is_unknown
-from doubleml_pce.data.advice.snippets import assignment, name_words, own
+from doubleml_pce.data.advice.snippets import assignment, name_words, column_code
 from doubleml_pce.data.sample import Sample
 
 #: Words in the name of a column whose 1 means that no event was seen.
@@ -24,7 +24,7 @@ _FEWEST = 10
 _MOST_CHOICES = 4
 
 
-def event_codes(sample: Sample) -> list[str]:
+def event_codes(sample: Sample) -> list[Note]:
     """Return at most one warning, since a line that recodes the column makes any other line out of date."""
     if sample.event is None:
         return []
@@ -33,7 +33,8 @@ def event_codes(sample: Sample) -> list[str]:
     codes = sample.event[rows]
     for check in (_events_on_closing_day, _named_for_censoring, _nobody_censored, _unknown_status):
         if detail := check(sample, times, codes):
-            return [Symptom.EVENT_CODES(detail)]
+            safe_detail = f"the codes of {sample.names.event!r} may follow another convention than 0 for censored."
+            return [Symptom.EVENT_CODES(detail, safe_detail=safe_detail)]
     return []
 
 
@@ -152,4 +153,4 @@ def _recoding(sample: Sample, changes: dict[int, int]) -> str:
     codes[positions] = sample.event
     pairs = sorted(zip(codes.tolist(), stored, strict=False), key=lambda pair: pair[0])
     entries = [f"{literal(value)}: {changes.get(code, code)}" for code, value in pairs if code >= 0]
-    return assignment(name, f"{own(name)}.map({{{', '.join(entries)}}})")
+    return assignment(name, f"{column_code(name)}.map({{{', '.join(entries)}}})")

@@ -6,28 +6,29 @@ import pandas as pd
 
 from doubleml_pce._text import count, show
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.factor import Factor
 
 
-def labelling_numbers(sample: Sample) -> dict[Hashable, str]:
+def labelling_numbers(sample: Sample) -> dict[Hashable, Note]:
     """Return a warning for each column of whole numbers that differs in every row."""
     if len(sample) < 30:
         return {}
-    return {
-        name: Symptom.IDENTIFIER(
-            f"{name!r} has a different value in each of the {len(sample):,} rows. If it labels the rows, "
-            f"{leave_out(name)}. If it is a covariate, list it in x_cols."
-        )
-        for name, column in sample.x.items()
-        if column.dtype.kind in "iuf"
-        and _could_label(column.to_numpy()[:1000])
-        and _could_label(column.to_numpy())
-        and not time_kind(sample.table[name])
-    }
+    found = {}
+    for name, column in sample.x.items():
+        if column.dtype.kind not in "iuf":
+            continue
+        values = column.to_numpy()
+        # The first rows clear nearly every column.
+        if _could_label(values[:1000]) and _could_label(values) and not time_kind(sample.table[name]):
+            found[name] = Symptom.IDENTIFIER(
+                f"{name!r} has a different value in each of the {len(sample):,} rows. If it labels the rows, "
+                f"{leave_out(name)}. If it is a covariate, list it in x_cols."
+            )
+    return found
 
 
 def _could_label(values: Array) -> bool:
@@ -35,7 +36,7 @@ def _could_label(values: Array) -> bool:
     return bool((values % 1 == 0).all() and values.max() < 1e19) and len(pd.unique(values)) == len(values)
 
 
-def labelling_factor(factor: Factor) -> str | None:
+def labelling_factor(factor: Factor) -> Note | None:
     """Return a warning if nearly every row has a level of its own."""
     if not factor.thin:
         return None

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._text import count, show
-from doubleml_pce._warnings import Symptom
+from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.advice.numbers import number_advice, number_parts, separator_readings, units
 from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.sample import Sample
@@ -14,9 +14,10 @@ from doubleml_pce.data.suspicions.factor import FEW_LEVELS, Factor
 _TREND = 6.0
 
 
-def number_as_factor(factor: Factor, sample: Sample) -> str | None:
+def number_as_factor(factor: Factor, sample: Sample) -> Note | None:
     """Return a warning if the levels are amounts, rather than the codes of sites or schools."""
-    name, levels = factor.name, factor.levels
+    name = factor.name
+    levels = factor.levels
     if len(levels) <= FEW_LEVELS or number_parts(levels[:: 1 + len(levels) // 100])["digits"].notna().mean() < 0.5:
         return None
     looks = _appearance(factor, sample)
@@ -34,7 +35,8 @@ def number_as_factor(factor: Factor, sample: Sample) -> str | None:
 def _appearance(factor: Factor, sample: Sample) -> str | None:
     """Say what marks the levels as amounts, if anything does."""
     parts = number_parts(factor.levels)
-    digits, found = parts["digits"].dropna(), units(parts)
+    digits = parts["digits"].dropna()
+    found = units(parts)
     # Only codes have leading zeros, or end in one of several letters as the classes 5a and 5b do.
     lettered = len(found) > 1 and all(len(unit) == 1 and unit.isalpha() for unit in found)
     if len(digits) <= FEW_LEVELS or digits.str.match(r"0\d").any() or lettered:
@@ -57,7 +59,7 @@ def _has_trend(factor: Factor, sample: Sample) -> bool:
     return bool((correlations.abs() * np.sqrt(numbers.count()) > _TREND).any())
 
 
-def outcome_separators(sample: Sample) -> list[str]:
+def outcome_separators(sample: Sample) -> list[Note]:
     """Return a warning if an outcome in text has values such as 800 and 1.250, whose point is no decimal mark."""
     column = sample.table[sample.names.y]
     if pd.api.types.infer_dtype(column) != "string":
@@ -66,9 +68,8 @@ def outcome_separators(sample: Sample) -> list[str]:
     if separator_readings(number_parts(probe)["digits"].dropna()) != ["points separate thousands"]:
         return []
     pointed = column[column.str.contains(".", regex=False, na=False)]
-    return [
-        Symptom.THOUSANDS(
-            f"{column.name!r} has a point in {count(len(pointed), 'row')}, such as {show(pointed.unique()[:3])}, "
-            f"which is read as a decimal mark. {number_advice(column.name, column.value_counts())}"
-        )
-    ]
+    found = f"{column.name!r} has a point in {count(len(pointed), 'row')}"
+    effect = "which is read as a decimal mark."
+    advice = number_advice(column.name, column.value_counts())
+    detail = f"{found}, such as {show(pointed.unique()[:3])}, {effect} {advice}"
+    return [Symptom.THOUSANDS(detail, safe_detail=f"{found}, {effect}")]
