@@ -215,7 +215,9 @@ def train_on(
     return train(estimator, features, records.target, weights, groups, **keywords)
 
 
-def clusters_for(estimator: Any, sample: Sample, units: dict[Hashable, Array], target: Array, rows: Array) -> Array | None:
+def clusters_for(
+    estimator: Any, sample: Sample, units: dict[Hashable, Array], target: Array, rows: Array
+) -> Array | None:
     """Return the clusters that a learner gets, or None.
 
     A built-in one gets the ``units`` that the folds keep whole. Of two kinds, it gets that in which its target is

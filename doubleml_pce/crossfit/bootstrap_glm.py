@@ -6,7 +6,6 @@ separation, goes to the ordinary learner, so that both routes agree.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -18,6 +17,7 @@ from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.learners._encoding import find_levels, with_codes
 from doubleml_pce.learners._estimators import GLMClassifier, GLMRegressor
 from doubleml_pce.learners._glm import RIDGE, Whitening, solve_glm
+from doubleml_pce.learners._newton import minimise_stack
 from doubleml_pce.nuisance.plan import Plan
 
 #: The most products of two columns, over all rows and folds, that are worth holding in memory.
@@ -39,6 +39,7 @@ class _Regression:
     start: Array
 
     def gram(self, weights: Array) -> Array:
+        """Return each draw's weighted products of the columns."""
         k = self.design.shape[1]
         position = np.zeros((k, k), dtype=int)
         position[np.triu_indices(k)] = np.arange(k * (k + 1) // 2)
@@ -46,27 +47,24 @@ class _Regression:
 
     def solve(self, share: Array) -> tuple[Array, Array]:
         """Return each draw's coefficients, and whether they can be relied on."""
-        identity, gram = np.eye(len(self.start)), self.gram(share)
-        sound = _full_rank(gram)
+        identity = np.eye(len(self.start))
+        gram = self.gram(share)
+        is_unique = _full_rank(gram)
         if not self.binary:
-            gram[~sound] = identity
-            return np.linalg.solve(gram, ((share * self.target) @ self.design)[..., None])[..., 0], sound
-        coef, active = np.tile(self.start, (len(share), 1)), np.flatnonzero(sound)
-        for iteration in range(_NEWTON_STEPS):
-            mean = (
-                expit(self.design @ self.start) if iteration == 0 else 1 / (1 + np.exp(-coef[active] @ self.design.T))
-            )
-            gradient = (share[active] * (self.target - mean)) @ self.design - RIDGE * coef[active]
-            hessian = self.gram(share[active] * (mean * (1 - mean))) + RIDGE * identity
-            step = np.linalg.solve(hessian, gradient[..., None])[..., 0]
-            coef[active] += step
-            decrement = (gradient * step).sum(axis=1)
-            sound[active[~(decrement < 1)]] = False
-            active = active[(decrement >= 1e-13) & (decrement < 1)]
-            if not len(active):
-                break
-        sound[active] = False
-        return coef, sound
+            gram[~is_unique] = identity
+            moments = (share * self.target) @ self.design
+            return np.linalg.solve(gram, moments[..., None])[..., 0], is_unique
+
+        def derivatives(draws: Array, coef: Array) -> tuple[Array, Array]:
+            # All draws start at one point, where the probabilities need only be computed once.
+            at_start = (coef == self.start).all()
+            mean = expit(self.design @ self.start) if at_start else 1 / (1 + np.exp(-coef @ self.design.T))
+            gradient = (share[draws] * (self.target - mean)) @ self.design - RIDGE * coef
+            hessian = self.gram(share[draws] * (mean * (1 - mean))) + RIDGE * identity
+            return gradient, hessian
+
+        starts = np.tile(self.start, (len(share), 1))
+        return minimise_stack(derivatives, starts, np.flatnonzero(is_unique), _NEWTON_STEPS)
 
 
 def _full_rank(grams: Array) -> Array:
@@ -90,14 +88,10 @@ class BatchedGLM:
     def of(cls, sample: Sample, plan: Plan) -> "BatchedGLM | None":
         """Prepare the regressions, or return None if the plan has other learners or the table is too large."""
         learners = {type(estimator) for estimator in plan.estimators.values()}
-        gaps = sample.x.isna().to_numpy().any()
-        # A filled gap and a calibration depend on the draw in ways that a fixed design cannot follow.
-        if (
-            not learners <= {GLMRegressor, GLMClassifier}
-            or plan.config.calibration_method
-            or gaps
-            or TREATMENT not in plan.table
-        ):
+        if not learners <= {GLMRegressor, GLMClassifier} or TREATMENT not in plan.table:
+            return None
+        # An imputed value and a calibration depend on the draw in ways that a fixed design cannot follow.
+        if plan.config.calibration_method or sample.x.isna().to_numpy().any():
             return None
         levels = find_levels(sample.x)
         width = sample.x.shape[1] + sum(map(len, levels.values()))
@@ -109,16 +103,18 @@ class BatchedGLM:
         regressions: dict[tuple[str, int], list[_Regression]] = {}
         rank = 1 + Whitening.of(x, np.ones(len(x)), categorical).rotation.shape[1]
         for key, estimator in plan.estimators.items():
-            own, target = plan.table[key].rows(sample), plan.table[key].target(sample)
+            is_eligible = plan.table[key].rows(sample)
+            target = plan.table[key].target(sample)
             binary = isinstance(estimator, GLMClassifier)
             for rep, folds in enumerate(plan.splits):
                 regressions[key, rep] = prepared = []
                 for training, test in folds:
-                    rows = training[own[training]]
+                    rows = training[is_eligible[training]]
                     if len(np.unique(target[rows])) < 2:
                         return None
                     whiten = Whitening.of(x[rows], weights[rows], categorical)
-                    design, y = whiten(x[rows]), target[rows].astype(float)
+                    design = whiten(x[rows])
+                    y = target[rows].astype(float)
                     # Collinear training rows leave the prediction for other rows to a convention that varies by draw.
                     if design.shape[1] < rank:
                         return None
@@ -130,12 +126,13 @@ class BatchedGLM:
 
     def predict(self, weights: Array, rep: int) -> dict[str, Array]:
         """Return each nuisance's predictions, one row a draw. They are NaN for a draw that needs the general route."""
-        predictions: dict[str, Any] = {}
+        predictions: dict[str, Array] = {}
         for key, value in self.plan.known.items():
-            randomized = isinstance(value, str)
-            predictions[key] = (
-                (weights @ self.sample.z / len(self.sample))[:, None] if randomized else np.asarray(value)
-            )
+            if isinstance(value, str):
+                treated_fractions = weights @ self.sample.z / len(self.sample)
+                predictions[key] = treated_fractions[:, None]
+            else:
+                predictions[key] = np.asarray(value)
         for key in self.plan.estimators:
             predictions[key] = values = np.empty(weights.shape)
             for regression in self.regressions[key, rep]:

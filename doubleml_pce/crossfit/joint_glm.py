@@ -55,13 +55,13 @@ class _Regression(FoldModels):
         self.trouble = self.fit(workload.plan.table[self.key])
         self.model = self.models[self.key]
 
-    def train(self, key: str, model: Any, lines: TrainingSet, keywords: dict[str, Any]) -> Any:
-        order = np.argsort(lines.rows, kind="stable")
-        self.rows = lines.rows[order].astype(np.min_scalar_type(len(self.workload.sample)))
+    def train(self, key: str, model: Any, records: TrainingSet, keywords: dict[str, Any]) -> Any:
+        order = np.argsort(records.rows, kind="stable")
+        self.rows = records.rows[order].astype(np.min_scalar_type(len(self.workload.sample)))
         self.logistic = isinstance(model, GLMClassifier)
-        model.mean_ = 0.0 if self.logistic else float(lines.target.mean())
-        model.scale_ = 1.0 if self.logistic else float(lines.target.std())
-        target = lines.target[order]
+        model.mean_ = 0.0 if self.logistic else float(records.target.mean())
+        model.scale_ = 1.0 if self.logistic else float(records.target.std())
+        target = records.target[order]
         self.target = target.astype(bool) if self.logistic else (target - model.mean_) / model.scale_
         return model
 

@@ -1,7 +1,6 @@
 """The data class."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,29 +8,14 @@ import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce._limits import Limit
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import warn
-from doubleml_pce.data.advice.snippets import ATTRITION
-from doubleml_pce.data.checks import check_sample
-from doubleml_pce.data.outcome import outcome_warnings
 from doubleml_pce.data.read.arrays import assembled
-from doubleml_pce.data.read.columns import read_binary, read_clusters, read_outcome, read_weights, read_with_gaps
-from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
-from doubleml_pce.data.read.dask_table import PartitionedTable
-from doubleml_pce.data.read.events import read_events
-from doubleml_pce.data.read.frame import as_table, column_name, column_names
-from doubleml_pce.data.read.levels import check_list, read_listed
-from doubleml_pce.data.read.magnitude import LARGEST
-from doubleml_pce.data.read.missing import refuse_blank_arm
+from doubleml_pce.data.read.frame import as_table
 from doubleml_pce.data.read.times import time_kind
-from doubleml_pce.data.read.zero_weights import read_counted, read_counted_covariates, read_counted_propensity
 from doubleml_pce.data.reading import read_table
 from doubleml_pce.data.roles import Roles
-from doubleml_pce.data.suspicions import suspicions
-from doubleml_pce.data.suspicions.counts import counts_as_weights
-from doubleml_pce.data.suspicions.events import event_codes
 
 
 class DoubleMLPCEData(Stored, DoubleMLBaseData):

@@ -19,7 +19,9 @@ def _trial(n_obs: int, random_state: int | None) -> tuple[pd.DataFrame, np.rando
     return frame.assign(took=rng.binomial(1, chance)), rng
 
 
-def make_pce_attrition(n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData") -> Any:
+def make_pce_attrition(
+    n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData"
+) -> Any:
     """Simulate a trial in which about a third of the outcomes are missing at random, most of them among the ill.
 
     Z is ``assigned``, S is ``took`` and Y is ``score``. Taking the treatment adds 2 to the score, so the compliers'
@@ -42,7 +44,9 @@ def make_pce_attrition(n_obs: int = 2000, *, random_state: int | None = None, re
     return packaged(frame, "score", "assigned", "took", _COVARIATES, return_type, attrition="at_random")
 
 
-def make_pce_survival(n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData") -> Any:
+def make_pce_survival(
+    n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData"
+) -> Any:
     """Simulate a trial with a censored time, two causes, and take-up that is unknown for some.
 
     Z is ``assigned``, S is ``took``, and Y is ``years`` of follow-up, at most 6. ``status`` is 0 if censored, 1 for
@@ -97,7 +101,9 @@ def make_pce_arms(n_obs: int = 3000, *, random_state: int | None = None, return_
     return packaged(frame, "score", "arm", "took", _COVARIATES, return_type, arms=arms)
 
 
-def make_pce_mediation(n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData") -> Any:
+def make_pce_mediation(
+    n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData"
+) -> Any:
     """Simulate a trial in which a course works partly through the hours of ``exercise`` that follow it.
 
     Z is ``assigned``, S is ``took`` and Y is ``score``. The course adds an hour, each hour adds 1.5, and the course

@@ -13,9 +13,10 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem
 from doubleml_pce.learners._encoding import Dummies
-from doubleml_pce.learners._glm import RIDGE, Derivatives, deviations, directions, logistic_losses, minimise
+from doubleml_pce.learners._glm import RIDGE, deviations, directions, logistic_losses
+from doubleml_pce.learners._newton import Derivatives, minimise
 
-#: A factor with more levels is absorbed.
+#: A factor with more levels is absorbed. The fit is the same either way, and with fewer levels dummies are faster.
 MANY_LEVELS = 50
 
 
@@ -46,11 +47,13 @@ def absorbed_column(problem: Problem) -> int | None:
 
 def train_absorbed(problem: Problem, column: int) -> AbsorbedPredictor:
     """Fit by least squares or maximum likelihood, on the other columns' deviations from their levels' means."""
-    share, size = problem.weights / problem.weights.sum(), int(np.nanmax(problem.x[:, column])) + 1
+    share = problem.weights / problem.weights.sum()
+    size = int(np.nanmax(problem.x[:, column])) + 1
     present, codes = np.unique(_codes(problem.x[:, column], size), return_inverse=True)
     others = np.delete(problem.x, column, axis=1)
     dummies = Dummies(others, problem.weights, np.delete(problem.categorical, column))
-    x, mass = np.ascontiguousarray(dummies(others)), np.bincount(codes, share)
+    x = np.ascontiguousarray(dummies(others))
+    mass = np.bincount(codes, share)
     means = _level_sums(codes, share, x) / mass[:, None]
     centre = mass @ means
     scale = deviations(dummies, share @ (x - centre) ** 2)
@@ -61,7 +64,8 @@ def train_absorbed(problem: Problem, column: int) -> AbsorbedPredictor:
         coef = _logistic(design, codes, problem.y, share)
     else:
         coef = np.r_[np.bincount(codes, share * problem.y) / mass, (share * problem.y) @ design]
-    slopes, overall = rotation @ coef[len(mass) :], mass @ coef[: len(mass)]
+    slopes = rotation @ coef[len(mass) :]
+    overall = mass @ coef[: len(mass)]
     # Of all coefficients with these fitted values, take those of least norm on standardised columns.
     found = np.r_[slopes, coef[: len(mass)] - means @ slopes]
     free = np.block([[flat, np.zeros((len(slopes), 1))], [-means @ flat, np.ones((len(mass), 1))]])
@@ -85,11 +89,14 @@ def _logistic(design: Array, codes: Array, y: Array, share: Array) -> Array:
         link = coef[codes] + design @ coef[size:]
         mean = expit(link)
         # On whitened columns, the penalty on the coefficients is this one on the predictions.
-        errors, curvature = share * (y - mean - RIDGE * link), share * (mean * (1 - mean) + RIDGE)
+        errors = share * (y - mean - RIDGE * link)
+        curvature = share * (mean * (1 - mean) + RIDGE)
 
         def solve(gradient: Array) -> Array:
-            diagonal, cross = np.bincount(codes, curvature), _level_sums(codes, curvature, design)
-            scaled, reduced = design * np.sqrt(curvature)[:, None], cross.T / diagonal
+            diagonal = np.bincount(codes, curvature)
+            cross = _level_sums(codes, curvature, design)
+            scaled = design * np.sqrt(curvature)[:, None]
+            reduced = cross.T / diagonal
             hessian = scaled.T @ scaled - reduced @ cross
             slopes = np.linalg.lstsq(hessian, gradient[size:] - reduced @ gradient[:size])[0]
             return np.r_[(gradient[:size] - cross @ slopes) / diagonal, slopes]
@@ -97,4 +104,4 @@ def _logistic(design: Array, codes: Array, y: Array, share: Array) -> Array:
         loss = share @ (logistic_losses(link, y) + RIDGE * link**2 / 2)
         return loss, np.r_[np.bincount(codes, errors), errors @ design], solve
 
-    return minimise(derivatives, np.r_[np.full(size, logit(share @ y)), np.zeros(design.shape[1])], steps=200)
+    return minimise(derivatives, np.r_[np.full(size, logit(share @ y)), np.zeros(design.shape[1])])

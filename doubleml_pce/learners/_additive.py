@@ -13,15 +13,19 @@ from doubleml_pce.learners._search import TermSearch
 from doubleml_pce.learners._spread import cells_differ
 from doubleml_pce.learners._terms import Linear, Product, Rescaled, Square, Standardiser, Term
 
-#: Terms and penalties are chosen on at most this many rows; the coefficients use all.
+#: Terms and penalties are chosen on at most this many rows; the coefficients use all. More rows would find
+#: fainter terms, at a time that grows in proportion.
 _SEARCH_ROWS = 10_000
-#: Rows for each degree of freedom that is spent, whatever the evidence, on linear terms and on other kinds.
-_ROWS_PER_SLOPE, _ROWS_PER_OTHER = 30, 100
-#: In a pooled fit, the slopes of this many leading covariates may differ by cell without evidence of their own.
-#: Beyond four cells, fewer may.
+#: Rows for each degree of freedom that is spent, whatever the evidence, on linear terms and on other kinds. Fewer
+#: rows leave less bias from weak confounders, and more noise in the predictions.
+_ROWS_PER_SLOPE = 30
+_ROWS_PER_OTHER = 100
+#: In a shared fit, the slopes of this many leading covariates may differ by cell without evidence of their own.
+#: Beyond four cells, fewer may. More would catch more differences between the cells, and slow every refit.
 _MOST_VARYING = 30
 #: Background terms that clearly matter are penalised so much less than prediction calls for: in a model of the
-#: outcome, and in a pooled model of a probability.
+#: outcome, and in a shared model of a probability. A larger factor trades bias for variance. That of a probability is
+#: small because the score divides by it.
 _OUTCOME_UNDERSMOOTHING = 40.0
 _POOLED_UNDERSMOOTHING = 4.0
 
@@ -63,7 +67,8 @@ def train_additive(
     """
     part = _search_rows(problem)
     standardise = Standardiser(part, most_levels)
-    z, model = standardise(part.x), GroupRidge(part)
+    z = standardise(part.x)
+    model = GroupRidge(part)
     search = TermSearch(z, standardise.curved, model, interactions)
     for column in range(problem.contrasts):
         model.add(z[:, [column]], 1.0, floor=1.0)
@@ -93,9 +98,9 @@ def _undersmooth(model: GroupRidge, background: range, is_outcome: bool) -> None
     problem = model.problem
     contrasts = model.design[:, 1 : 1 + problem.contrasts]
     if is_outcome:
-        chosen = model.design[
-            :, (model.term == 0) | ((model.term > problem.contrasts) & (model.term < background.start))
-        ]
+        is_intercept = model.term == 0
+        was_chosen = (model.term > problem.contrasts) & (model.term < background.start)
+        chosen = model.design[:, is_intercept | was_chosen]
         contrasts = contrasts - chosen @ (projection(chosen, problem.weights) @ contrasts)
     for term in background:
         matters = model.variance[term] > 2 * model.floor[term]
@@ -143,11 +148,13 @@ def _add_deviations(search: TermSearch, standardise: Standardiser, budget: float
 
     The penalties are estimated, so cells that are alike borrow nearly everything, and cells that differ little.
     """
-    model, count = search.model, search.model.problem.contrasts
+    model = search.model
+    count = model.problem.contrasts
     shared = model.design[:, 1 + count :] @ model.coef[1 + count :]
     scaled = Rescaled(tuple(search.terms[count:]), model.coef[1 + count :] / (shared.std() + 1e-12), count)
     most = max(min(_MOST_VARYING, 3 * _MOST_VARYING // count), 1)
-    varying = Linear(tuple([j for j in search.leading if j >= count and standardise.factor[j] < 0][:most]))
+    numeric = [j for j in search.leading if j >= count and standardise.factor[j] < 0]
+    varying = Linear(tuple(numeric[:most]))
     slopes = [(Product(Linear((column,)), varying), _ROWS_PER_OTHER * count) for column in range(count)]
     _add_capped(search, [(scaled, _ROWS_PER_OTHER), *slopes], budget)
 
@@ -176,9 +183,11 @@ def _on_all_rows(start: AdditivePredictor, problem: Problem, model: GroupRidge) 
     # The search saw a part of each cluster, and the design effect grows with the rest.
     precision = model.precision * (1 + (1 - 1 / model.inflation) * (len(problem.y) / len(model.problem.y) - 1))
     for _ in range(6 if problem.binary else 1):
-        gradient, hessian = -precision * coef, np.diag(precision)
+        gradient = -precision * coef
+        hessian = np.diag(precision)
         for rows in blocks(len(problem.y)):
-            design, weights = start.design(problem.x[rows]), problem.weights[rows] / model.noise
+            design = start.design(problem.x[rows])
+            weights = problem.weights[rows] / model.noise
             mean, curvature = moments(design @ coef, problem.binary)
             gradient += (weights * (problem.y[rows] - mean)) @ design
             design *= np.sqrt(weights * curvature)[:, None]

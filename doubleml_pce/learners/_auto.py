@@ -13,7 +13,8 @@ from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._levels import train_with_levels
 from doubleml_pce.learners._wide import train_narrowed
 
-#: Beside the largest factor, so many levels of each get a coefficient.
+#: Beside the largest factor, so many levels of each get a coefficient. More would adjust for rarer levels, at a time
+#: that grows with the cube of their number.
 MOST_DUMMIES = 500
 #: A chance of being seen or followed spends this part of the usual degrees of freedom on terms without evidence.
 #: The score divides by it, and over many bins its noise multiplies.

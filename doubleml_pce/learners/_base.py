@@ -16,11 +16,12 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._clusters import Clustering
 from doubleml_pce.learners._encoding import find_levels, informative_columns, with_codes
 
-#: Below this many distinct rows nothing can be held out for validation.
+#: Below this many distinct rows, held-out rows would be too few to validate on, so none are held out.
 FEW_ROWS = 30
 #: Long tables are worked through in blocks that stay in the processor's cache.
 BLOCK_ROWS = 8192
 #: A class's probability stays above its overall rate times this over the square root of the number of rows.
+#: A larger margin keeps the score's weights bounded, and biases the rows whose probability is truly extreme.
 _MARGIN = 3.0
 _NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
@@ -41,7 +42,7 @@ class Problem:
     binary: bool
     #: Each row's cluster, or None if the rows are independent.
     groups: Array | None = None
-    #: How many of the first columns are not covariates, but tell apart the cells of a pooled fit.
+    #: How many of the first columns are not covariates, but tell apart the cells of a shared fit.
     contrasts: int = 0
 
     def take(self, rows: Array) -> "Problem":
@@ -92,15 +93,21 @@ class BuiltInLearner(Stored, BaseEstimator):
                 raise ValueError(f"groups must have shape {y.shape}, but has shape {np.shape(groups)}.")
             groups = np.asarray(groups)[weights > 0]
         if not weights.all():
-            x, y, weights = x[weights > 0], y[weights > 0], weights[weights > 0]
+            counted = weights > 0
+            return x[counted], y[counted], weights[counted], groups
         return x, y, weights, groups
 
     def _fit(
         self, x: Array, y: Array, weights: Array, groups: Array | None, binary: bool, cells: Array | None = None
     ) -> None:
         self.columns_ = informative_columns(x)
-        x = self._informative(x) if cells is None else np.hstack([cells, self._informative(x)])
-        x, y, weights, groups = _canonical(x, y, weights, groups) if self._flexible else (x, y, weights, None)
+        x = self._informative(x)
+        if cells is not None:
+            x = np.hstack([cells, x])
+        if self._flexible:
+            x, y, weights, groups = _canonical(x, y, weights, groups)
+        else:
+            groups = None
         self.total_weight_ = float(weights.sum())
         self.mean_ = float(weights @ y / self.total_weight_)
         self.scale_ = float(np.sqrt(weights @ (y - self.mean_) ** 2 / self.total_weight_))
@@ -124,6 +131,7 @@ class BuiltInLearner(Stored, BaseEstimator):
 
 def _canonical(x: Array, y: Array, weights: Array, groups: Array | None) -> tuple[Array, Array, Array, Array | None]:
     """Sort rows by content, so that held-out parts do not depend on row order; merge copies if few rows differ."""
+    # The key is a hash of the row's bits. Adding zero turns -0 into 0.
     key = np.zeros(len(x), dtype=np.uint64)
     for column in x.T:
         key = (key ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
@@ -131,14 +139,18 @@ def _canonical(x: Array, y: Array, weights: Array, groups: Array | None) -> tupl
     order = np.argsort(key)
     if not np.diff(key[order]).all():
         order = np.lexsort((weights, y, key))
-    key, y, weights = key[order], y[order], weights[order]
+    key = key[order]
+    y = y[order]
+    weights = weights[order]
     if groups is not None:
         groups = pd.factorize(groups[order], use_na_sentinel=False)[0]
         # One cluster, or one for each row, leaves nothing but the rows to count.
         groups = groups if 0 < groups.max() < len(y) - 1 else None
     starts = np.flatnonzero(np.r_[True, (key[1:] != key[:-1]) | (y[1:] != y[:-1])])
     if len(starts) < FEW_ROWS and groups is None:
-        order, y, weights = order[starts], y[starts], np.add.reduceat(weights, starts)
+        order = order[starts]
+        y = y[starts]
+        weights = np.add.reduceat(weights, starts)
     return np.take(x.T, order, axis=1).T, y, weights, groups
 
 

@@ -8,26 +8,33 @@ from scipy.special import expit, logit
 from doubleml_pce._types import Array
 from doubleml_pce.learners._encoding import informative_columns
 from doubleml_pce.learners._estimators import GLMClassifier
-from doubleml_pce.learners._glm import RIDGE, LinearPredictor, Whitening, minimise
+from doubleml_pce.learners._glm import RIDGE, LinearPredictor, Whitening
+from doubleml_pce.learners._newton import minimise
 
 
 class BinnedGLM(GLMClassifier):
     """The last column is the bin. One whose target is constant is predicted as that constant, and an empty one as 0."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, since: Any = None) -> "BinnedGLM":
-        """Fit to lines of positive weight. With ``since``, a line also stands for zeros from that bin on."""
+        """Fit to records of positive weight. With ``since``, a record also stands for zeros from that bin on."""
         x, y, weights, _ = self._validate(X, y, sample_weight, None)
-        last, self.classes_ = x[:, -1].astype(int), np.array([0, 1])
-        bins, first = np.arange(last.max() + 1), last if since is None else np.asarray(since)
+        self.classes_ = np.array([0, 1])
+        last = x[:, -1].astype(int)
+        first = last if since is None else np.asarray(since)
+        bins = np.arange(last.max() + 1)
+        # For each record and bin: its weight while it is at risk, and its weight where it has the event.
         mass = ((first[:, None] <= bins) & (bins <= last[:, None])) * (weights / weights.sum())[:, None]
         hits = (bins == last[:, None]) * mass * y[:, None]
         live = hits.any(axis=0) & (mass > hits).any(axis=0)
         self.intercepts_ = np.where(hits.any(axis=0), np.inf, -np.inf)
-        self.columns_, self.predictor_ = np.array([], dtype=int), None
+        self.columns_ = np.array([], dtype=int)
+        self.predictor_ = None
         if live.any():
             rows = mass[:, live].any(axis=1)
             self.columns_ = informative_columns(x[rows, :-1])
-            x, mass, hits = x[np.ix_(rows, self.columns_)], mass[np.ix_(rows, live)], hits[np.ix_(rows, live)]
+            x = x[np.ix_(rows, self.columns_)]
+            mass = mass[np.ix_(rows, live)]
+            hits = hits[np.ix_(rows, live)]
             whitening = Whitening.of(x, mass.sum(axis=1), np.isin(self.columns_, list(self.levels_)))
             self.intercepts_[live], slopes = _solve(whitening(x)[:, 1:], mass, hits)
             self.predictor_ = LinearPredictor(whitening, np.r_[0, slopes])
@@ -40,13 +47,13 @@ class BinnedGLM(GLMClassifier):
         return expit(intercepts + (np.zeros(len(x)) if self.predictor_ is None else self.predictor_(x))[:, None])
 
     def predict_proba(self, X: Any) -> Array:
-        """Predict the probability of each class, in each line's own bin."""
+        """Predict the probability of each class, in each record's bin."""
         p = self.hazards(X, np.asarray(X.iloc[:, -1:] if hasattr(X, "iloc") else X[:, -1:], dtype=int))
         return np.hstack([1 - p, p])
 
 
 def _solve(design: Array, mass: Array, hits: Array) -> tuple[Array, Array]:
-    """Return the intercepts and slopes. Rows by bins are never spread into one line each, which saves a factor of K."""
+    """Return the intercepts and slopes. Rows by bins are never spread into one record each, which saves time."""
     k = mass.shape[1]
 
     def derivatives(coef: Array) -> tuple[float, Array, Array]:
@@ -54,11 +61,13 @@ def _solve(design: Array, mass: Array, hits: Array) -> tuple[Array, Array]:
         small = np.exp(-np.abs(link))
         mean = np.where(link > 0, 1, small) / (1 + small)
         loss = np.vdot(mass, np.maximum(link, 0) + np.log1p(small)) - np.vdot(hits, link) + RIDGE * coef @ coef / 2
-        errors, curvature = hits - mass * mean, mass * mean * (1 - mean)
-        cross, slopes = design.T @ curvature, design.T * curvature.sum(axis=1) @ design
+        errors = hits - mass * mean
+        curvature = mass * mean * (1 - mean)
+        cross = design.T @ curvature
+        slopes = design.T * curvature.sum(axis=1) @ design
         hessian = np.block([[np.diag(curvature.sum(axis=0)), cross.T], [cross, slopes]]) + RIDGE * np.eye(len(coef))
         return loss, np.r_[errors.sum(axis=0), errors.sum(axis=1) @ design] - RIDGE * coef, hessian
 
     start = np.r_[logit(hits.sum(axis=0) / mass.sum(axis=0)), np.zeros(design.shape[1])]
-    coef = minimise(derivatives, start, steps=200)
+    coef = minimise(derivatives, start)
     return coef[:k], coef[k:]

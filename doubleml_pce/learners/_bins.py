@@ -8,6 +8,7 @@ from doubleml_pce.learners._evidence import Candidate, log_evidence
 from doubleml_pce.learners._ridge import GroupRidge
 from doubleml_pce.learners._terms import Corner, Product, Step, Term, spline_basis_at
 
+#: More bins place a jump more exactly, and the screen for corners grows with their square.
 _BINS = 64
 
 
@@ -17,22 +18,40 @@ class Bins:
     def __init__(self, z: Array, curved: Array) -> None:
         self.curved = curved
         values = z[:, self.curved].T
-        (p, n), ordered = values.shape, np.sort(values, axis=1)
+        p, n = values.shape
+        ordered = np.sort(values, axis=1)
         ranks = np.arange(1, _BINS) * n // _BINS
         self.cuts = (ordered[:, np.maximum(ranks - 1, 0)] + ordered[:, ranks]) / 2
-        self.codes = np.array([np.searchsorted(c, v) for c, v in zip(self.cuts, values, strict=True)], dtype=int)
+        self.codes = np.array(list(map(np.searchsorted, self.cuts, values)), dtype=int)
         flat = (self.codes.reshape(p, n).T + _BINS * np.arange(p)).ravel()
         self._indicators = sparse.csc_array((np.ones(n * p), flat, p * np.arange(n + 1)), shape=(p * _BINS, n))
         counts = np.bincount(flat, minlength=p * _BINS)
         self.centres = (np.bincount(flat, values.T.ravel(), p * _BINS) / np.maximum(counts, 1)).reshape(p, _BINS)
         counts = counts.reshape(p, _BINS)
         below = counts.cumsum(axis=1)[:, :-1]
+        #: Marks the cuts with enough rows on both sides.
         self.usable = (counts[:, :-1] > 0) & (np.minimum(below, n - below) >= max(5, n // 50))
         self.splines = spline_basis_at(self.centres)
 
     def sums(self, rows: Array) -> Array:
         """Sum values by covariate and bin."""
         return (self._indicators @ rows).reshape(len(self.curved), _BINS, *rows.shape[1:])
+
+    def step_statistics(self, model: GroupRidge, scales: Array) -> Array:
+        """Return the largest squared statistic of a step, for each covariate and each column that it is scaled by."""
+        score = self.sums(scales * model.signal[:, None])
+        mass = self.sums(scales**2 * model.information[:, None])
+        total = mass.sum(axis=1, keepdims=True) + 1e-12
+        centres = self.centres[:, :, None]
+        x = centres - (mass * centres).sum(axis=1, keepdims=True) / total
+        spread = (mass * x**2).sum(axis=1, keepdims=True) + 1e-12
+        mass_below = mass.cumsum(axis=1)
+        moment_below = (mass * x).cumsum(axis=1)
+        # The part of each step that a straight line in the same covariate cannot imitate.
+        rest = score.cumsum(axis=1) - mass_below * score.sum(axis=1, keepdims=True) / total
+        rest -= moment_below * (score * x).sum(axis=1, keepdims=True) / spread
+        information = np.maximum(mass_below - mass_below**2 / total - moment_below**2 / spread, 1e-4 * total)
+        return ((rest**2 / information)[:, :-1] * self.usable[:, :, None]).max(axis=1)
 
     def step(self, model: GroupRidge, i: int, parent: Term | None, scale: Array, rivals: int) -> Candidate:
         """Average a step in the i-th curved covariate over the posterior of its position."""
@@ -57,14 +76,17 @@ class Bins:
 
     def corner(self, model: GroupRidge, i: int, j: int, rivals: float) -> list[Candidate]:
         """Average a corner in two curved covariates over the posterior of its position."""
-        n, size = len(model.signal), _BINS // 2
+        n = len(model.signal)
+        size = _BINS // 2
         cells = self.codes[i] // 2 * size + self.codes[j] // 2
         rows = np.column_stack([np.ones(n), model.signal, model.design * model.information[:, None]])
-        sums = (sparse.csc_array((np.ones(n), cells, np.arange(n + 1)), shape=(size * size, n)) @ rows).reshape(
-            size, size, -1
-        )
+        membership = sparse.csc_array((np.ones(n), cells, np.arange(n + 1)), shape=(size * size, n))
+        sums = (membership @ rows).reshape(size, size, -1)
         below = sums.cumsum(axis=0).cumsum(axis=1)
-        both, first, second = below[:-1, :-1], below[:-1, -1:], below[-1:, :-1]
+        # The sums below both cuts, below the first and below the second give those of all four corners.
+        both = below[:-1, :-1]
+        first = below[:-1, -1:]
+        second = below[-1:, :-1]
         corners = np.stack([both, first - both, second - both, below[-1, -1] - first - second + both])
         cross = corners[..., 2:]
         information = cross[..., 0] - ((cross @ model.covariance) * cross).sum(axis=-1)

@@ -10,9 +10,10 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import FEW_ROWS, Predictor, Problem
 
-#: From this many rows on, one held-out part stops the boosting, and LightGBM may use several threads.
+#: From this many rows on, one held-out part stops the boosting, and LightGBM may use several threads. With fewer,
+#: every part is held out in turn, which stops more reliably and takes several times as long.
 _MANY_ROWS = 10_000
-#: With fewer clusters, every one is held out in turn, however long the table.
+#: With fewer clusters, every one is held out in turn, however long the table, since one part would be too noisy.
 _MANY_CLUSTERS = 500
 #: With fewer rows, trees cannot improve reliably on a smooth fit.
 _LEAST_ROWS_TO_CORRECT = 200
@@ -28,14 +29,15 @@ class BoostedPredictor(Stored):
     def __call__(self, x: Array) -> Array:
         """Predict on the link scale."""
         link = self.start(x) if callable(self.start) else self.start
-        trees = [b.predict(x, raw_score=True, num_threads=_threads(len(x))) for b in self.boosters]
+        trees = [booster.predict(x, raw_score=True, num_threads=_threads(len(x))) for booster in self.boosters]
         return link + np.mean(trees, axis=0)
 
 
 def train_boosting(problem: Problem, learning_rate: float, num_leaves: int, seed: int) -> Predictor:
     """Boost from a constant."""
     start = float(logit(np.average(problem.y, weights=problem.weights))) if problem.binary else 0.0
-    offset, params = np.full(len(problem.y), start), _params(problem, learning_rate, num_leaves, seed)
+    offset = np.full(len(problem.y), start)
+    params = _params(problem, learning_rate, num_leaves, seed)
     if len(problem.y) < FEW_ROWS:
         return BoostedPredictor(start, [_boost_without_validation(problem, offset, params)])
     folds = _folds(problem, 5, seed)
@@ -49,7 +51,8 @@ def correct_by_boosting(
     n = len(problem.y)
     if n < _LEAST_ROWS_TO_CORRECT:
         return start
-    offset, folds = start(problem.x), _folds(problem, 3, seed)
+    offset = start(problem.x)
+    folds = _folds(problem, 3, seed)
     params = _params(problem, learning_rate, num_leaves, seed)
     boosters = _boost(problem, offset, params, folds, rounds=100, patience=4)
     gains = []
@@ -91,12 +94,15 @@ def _params(problem: Problem, learning_rate: float, num_leaves: int, seed: int) 
 
 def _folds(problem: Problem, count: int, seed: int) -> list[tuple[Array, Array]]:
     """Hold out clusters, or else rows, at random."""
-    n, unit = len(problem.y), _distinct_rows(problem) if problem.groups is None else problem.groups
+    n = len(problem.y)
+    unit = _distinct_rows(problem) if problem.groups is None else problem.groups
     position = np.random.default_rng(seed).permutation(unit.max() + 1)[unit]
     if n < _MANY_ROWS or (problem.groups is not None and unit.max() < _MANY_CLUSTERS):
         held = [position % count == k for k in range(min(count, unit.max() + 1))]
+    elif problem.groups is None:
+        held = [position < max(n // 10, _MANY_ROWS // 4)]
     else:
-        held = [position < max(n // 10, _MANY_ROWS // 4) if problem.groups is None else position % 5 == 0]
+        held = [position % 5 == 0]
     return [(np.flatnonzero(~test), np.flatnonzero(test)) for test in held]
 
 
@@ -139,4 +145,4 @@ def _boost(
     data = _dataset(problem, offset, params)
     result: Any = lightgbm.cv(params, data, rounds, folds=folds, callbacks=[stop], return_cvbooster=True)
     # A round trip through text keeps the trees up to the best round, and lets go of the training data.
-    return [lightgbm.Booster(model_str=b.model_to_string()) for b in result["cvbooster"].boosters]
+    return [lightgbm.Booster(model_str=booster.model_to_string()) for booster in result["cvbooster"].boosters]

@@ -11,7 +11,9 @@ class Clustering:
     """Rows whose scores have one correlation within a cluster. A covariate of the cluster then counts once for it."""
 
     def __init__(self, groups: Array, score: Array, information: Array) -> None:
-        self.groups, self.information, n = groups, information, len(groups)
+        n = len(groups)
+        self.groups = groups
+        self.information = information
         self.spread = np.sqrt(information)
         self.correlation = intracluster_correlation(score, self.spread, groups)
         self.sums = sparse.csc_array((self.spread, groups, np.arange(n + 1)), shape=(groups.max() + 1, n))

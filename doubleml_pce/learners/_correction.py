@@ -14,7 +14,8 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._ridge import moments
 
-#: A corrected probability moves at most this part of the way to 0 or to 1.
+#: A corrected probability moves at most this part of the way to 0 or to 1. More would remove more bias, and bring
+#: probabilities too near the ends for a log odds.
 _LARGEST_MOVE = 0.95
 
 

@@ -16,19 +16,24 @@ from doubleml_pce.learners._base import Predictor, Problem, blocks
 from doubleml_pce.learners._correction import MainColumns, WorkingResiduals, corrected_link, projection
 from doubleml_pce.learners._spread import CLEAR, cells_differ, cluster_sums, spread_statistic
 
-#: The regression is left out if both the rows and the columns are more than this.
+#: The regression is left out if both the rows and the columns are more than this. Its time grows with the cube of
+#: the smaller number. Beyond the limit, only the check for leftover confounding guards against weak confounders.
 MOST_DIRECTIONS = 6_000
-#: A standardised covariate is clipped here, unless it has only two values.
+#: A standardised covariate is clipped here, unless it has only two values. That loses a little of a true slope in
+#: the tails, and keeps an outlier from ruining its row's prediction.
 _REACH = 4.0
-#: The penalty of an outcome's ridge is at most this times the number of columns.
+#: The penalty of an outcome's ridge is at most this times the number of columns. Less leaves less shrinkage to undo,
+#: and more noise.
 _OUTCOME_PENALTY = 0.25
-#: Undoing the shrinkage multiplies the coefficients by at most this.
+#: Undoing the shrinkage multiplies the coefficients by at most this. More would remove more bias where the columns
+#: far outnumber the rows, and multiply the noise.
 _LARGEST_FACTOR = 4.0
 #: Each degree of freedom of the fitted model takes up its share of the dropped columns' effect by chance. It spends
 #: about so many for each covariate, and at most this part of the rows.
 _FREEDOM_PER_COVARIATE = 2.4
 _TAKEN_BY_START = 0.03
-#: The prior standard deviation of a cell's relative difference in the strength of the dense part.
+#: The prior standard deviation of a cell's relative difference in the strength of the dense part. More lets the cells
+#: differ as they may, and borrows less between them.
 _CELL_DIFFERENCE = 0.3
 
 

@@ -8,7 +8,8 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._ridge import GroupRidge
 from doubleml_pce.learners._terms import Term
 
-#: Prior variances of a new term, as multiples of its sampling variance; equally likely.
+#: Prior variances of a new term, as multiples of its sampling variance; equally likely. A wider range is ready
+#: for very weak and very strong terms, and lowers the evidence for any one of them.
 _SIZES = 4.0 ** np.arange(1, 7)
 
 
@@ -44,7 +45,8 @@ def weigh(score: Array, information: Array, inflation: float) -> tuple[float, fl
         values = np.maximum(information[0], 1e-6)
     else:
         values, vectors = np.linalg.eigh(information)
-        values, score = np.maximum(values, 1e-6), score @ vectors
+        values = np.maximum(values, 1e-6)
+        score = score @ vectors
     variances = _SIZES / values[-1]
     ratios = variances[:, None] * values
     evidence = (score**2 / inflation * variances[:, None] / (1 + ratios) - np.log1p(ratios)).sum(axis=1) / 2

@@ -1,8 +1,6 @@
 """Unpenalised linear and logistic regression."""
 
-from collections.abc import Callable, Generator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -11,11 +9,13 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem, blocks
 from doubleml_pce.learners._encoding import Dummies
+from doubleml_pce.learners._newton import MOST_STEPS, minimise
 
 #: Directions with less relative variance than this are collinear up to rounding.
 _RANK_TOLERANCE = 1e-13
 #: A penalty far below any digit that is reported. It keeps the optimum finite under separation.
 RIDGE = 1e-11
+#: With more rows than this, the design matrix is computed block by block, which saves memory and costs little time.
 _LONG = 100_000
 
 
@@ -32,7 +32,9 @@ class Whitening(Stored):
         """Find the map for weighted rows."""
         dummies = Dummies(x, weights, categorical)
         share = weights / weights.sum()
-        centre, moments = np.zeros(len(dummies.factor)), np.zeros((len(dummies.factor),) * 2)
+        width = len(dummies.factor)
+        centre = np.zeros(width)
+        moments = np.zeros((width, width))
         for rows in blocks(len(x)):
             block = dummies(x[rows])
             centre += share[rows] @ block
@@ -48,7 +50,8 @@ class Whitening(Stored):
 
     def __call__(self, x: Array) -> Array:
         """Return the design matrix."""
-        design, expanded = np.empty((len(x), 1 + self.rotation.shape[1]), order="F"), self.dummies(x)
+        design = np.empty((len(x), 1 + self.rotation.shape[1]), order="F")
+        expanded = self.dummies(x)
         expanded -= self.centre
         design[:, 0] = 1
         np.matmul(self.rotation.T, expanded.T, out=design.T[1:])
@@ -111,43 +114,12 @@ def solve_glm(design: Array | _LazyDesign, y: Array, weights: Array, binary: boo
     coef[0] = logit(share @ y)
     if len(y) > _LONG:
         # A start from some of the rows saves passes. Few steps keep it sane if those rows are separated.
-        coef = _newton(design[::16], y[::16], share[::16] / share[::16].sum(), coef, steps=4)
-    return _newton(design, y, share, coef, steps=200)
+        coef = _logistic(design[::16], y[::16], share[::16] / share[::16].sum(), coef, steps=4)
+    return _logistic(design, y, share, coef, steps=MOST_STEPS)
 
 
-def _newton(design: Array | _LazyDesign, y: Array, share: Array, coef: Array, steps: int) -> Array:
+def _logistic(design: Array | _LazyDesign, y: Array, share: Array, coef: Array, steps: int) -> Array:
     return minimise(lambda at: _derivatives(design, y, share, at, binary=True), coef, steps)
-
-
-#: A loss, minus its gradient, and its Hessian or a function that solves with that.
-Derivatives = tuple[float, Array, Any]
-
-
-def newton(coef: Array, steps: int) -> Generator[Array, Derivatives, Array]:
-    """Minimise by Newton's method with step halving. It yields each point at which it must be sent the derivatives."""
-    best, step = np.inf, np.zeros_like(coef)
-    for _ in range(steps):
-        loss, gradient, hessian = yield coef
-        if loss > best + 1e-13:
-            step = step / 2
-            coef = coef - step
-            continue
-        best, step = loss, hessian(gradient) if callable(hessian) else np.linalg.solve(hessian, gradient)
-        coef = coef + step
-        if gradient @ step < 1e-13:
-            break
-    return coef
-
-
-def minimise(derivatives: Callable[[Array], Derivatives], coef: Array, steps: int) -> Array:
-    """Run :func:`newton` to its end."""
-    search = newton(coef, steps)
-    try:
-        coef = next(search)
-        while True:
-            coef = search.send(derivatives(coef))
-    except StopIteration as end:
-        return end.value
 
 
 def logistic_losses(link: Array, y: Array) -> Array:
@@ -160,9 +132,12 @@ def _derivatives(
 ) -> tuple[float, Array, Array]:
     """Return the logistic loss, and minus the gradient and the Hessian of the loss."""
     ridge = RIDGE if binary else 0.0
-    loss, gradient, hessian = ridge * float(coef @ coef) / 2, -ridge * coef, ridge * np.eye(len(coef))
+    loss = ridge * float(coef @ coef) / 2
+    gradient = -ridge * coef
+    hessian = ridge * np.eye(len(coef))
     for rows in blocks(len(y)):
-        block, mass = design[rows], share[rows]
+        block = design[rows]
+        mass = share[rows]
         mean = link = block @ coef
         if binary:
             mean = expit(link)

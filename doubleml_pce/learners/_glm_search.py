@@ -12,8 +12,9 @@ from scipy.special import logit
 
 from doubleml_pce._types import Array
 from doubleml_pce.learners._encoding import Dummies
-from doubleml_pce.learners._glm import RIDGE, Whitening, logistic_losses, newton
+from doubleml_pce.learners._glm import RIDGE, Whitening, logistic_losses
 from doubleml_pce.learners._glm_sums import Sums
+from doubleml_pce.learners._newton import newton
 
 #: With fewer columns, a Hessian costs little more than a gradient.
 MANY_COLUMNS = 30
@@ -23,6 +24,7 @@ _SOLVED = 1e-20
 _FAR = 1e-3
 #: Near the solution, each step must shrink to this part of the one before. Otherwise exact Hessians take over.
 _SLOW = 0.1
+#: After so many large steps, shared Hessians are not getting there either.
 _MOST_FAR_STEPS = 8
 #: Newton's method converges in this many steps from near a solution. Under separation it needs many more.
 _MOST_REGULAR_STEPS = 5
@@ -117,7 +119,7 @@ class Search:
         return False
 
     def _exact_steps(self) -> Steps:
-        search = newton(self._coef, steps=200)
+        search = newton(self._coef)
         self._coef = next(search)
         for number in count():
             self.separated = number >= _MOST_REGULAR_STEPS

@@ -50,7 +50,8 @@ def part_sums(dummies: Dummies, weights: Array | None, requests: list[Request], 
     targets = [request.target for request in requests]
     losses = np.zeros(len(requests))
     gradients = np.zeros_like(coefs)
-    hessians = [np.zeros((0 if request.group is None else coefs.shape[1],) * 2) for request in requests]
+    widths = [0 if request.group is None else coefs.shape[1] for request in requests]
+    hessians = [np.zeros((width, width)) for width in widths]
     groups = defaultdict(list)
     for position, request in enumerate(requests):
         if request.group is not None:

@@ -11,13 +11,16 @@ from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._correction import MainColumns, WorkingResiduals, corrected_link, projection
 from doubleml_pce.learners._spread import CLEAR, cluster_sums
 
-#: The largest factor gets its intercepts here if it has more levels than this.
+#: The largest factor gets its intercepts here if it has more levels than this. With fewer, each level is a column
+#: of the search, which lets it interact and takes a time that grows with the cube of their number.
 MOST_LEVELS = 100
-#: So many of its levels, the most common, are also shown to the search for terms, where they may interact.
+#: So many of its levels, the most common, are also shown to the search for terms, where they may interact. More
+#: would slow the search.
 _COMMON_LEVELS = 20
-#: Where the levels matter, an outcome's intercepts are penalised like this many rows.
+#: Where the levels matter, an outcome's intercepts are penalised like this many rows. More would predict better,
+#: and leave a part of each level's confounding in every model.
 _OUTCOME_PENALTY = 0.03
-#: The slopes of at most so many numeric columns are adjusted for the levels.
+#: The slopes of at most so many numeric columns are adjusted for the levels, which bounds the time.
 _MOST_MAIN_COLUMNS = 200
 
 

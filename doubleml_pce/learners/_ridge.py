@@ -8,8 +8,10 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem
 from doubleml_pce.learners._clusters import Clustering
 
-#: Bounds on a term's prior variance, on the scale of log odds or of the standardised target.
-_LEAST, _MOST = 1e-9, 100.0
+#: Bounds on a term's prior variance, on the scale of log odds or of the standardised target. The lower one
+#: switches a term off, and the upper one leaves it all but free and yet finite under separation.
+_LEAST = 1e-9
+_MOST = 100.0
 
 
 def inverse(matrix: Array) -> Array:
@@ -61,7 +63,6 @@ class GroupRidge:
         in its prediction, and ``covariance`` is that of the coefficients. ``signal`` is the score without the noise
         that clusters add, for screening.
         """
-        y, weights = self.problem.y, self.problem.weights
         for _ in range(8 if self.problem.binary else 1):
             self._linearise()
             if self.clustering is not None:
@@ -70,23 +71,29 @@ class GroupRidge:
             scaled = self.design * np.sqrt(self.information * self.noise)[:, None]
             gram = scaled.T @ scaled
             moment = gram @ self.coef + self.noise * (self.score @ self.design)
-            for update in range(updates + 1):
-                self.covariance = inverse(gram / self.noise + np.diag(self.precision))
-                coef = self.covariance @ moment / self.noise
-                if update == updates:
-                    break
-                freedom = np.bincount(self.term, 1 - np.diag(self.covariance) * self.precision)
-                estimate = np.bincount(self.term, coef**2) / np.maximum(freedom, 1e-12)
-                self.variance = np.clip(estimate, self.floor, _MOST)
-                if not self.problem.binary:
-                    squares = weights @ (y - self.design @ coef) ** 2
-                    self.noise = max(squares / max(self.total - freedom.sum(), self.total / 10), 1e-6)
+            coef = self._posterior_mean(gram, moment)
+            for _ in range(updates):
+                self._update_variances(coef)
+                coef = self._posterior_mean(gram, moment)
             step = coef - self.coef
             change = step @ gram @ step
             self.coef = self._descend(step) if self.problem.binary and change > 10 else coef
             if change < 2:
                 break
         self._linearise()
+
+    def _posterior_mean(self, gram: Array, moment: Array) -> Array:
+        self.covariance = inverse(gram / self.noise + np.diag(self.precision))
+        return self.covariance @ moment / self.noise
+
+    def _update_variances(self, coef: Array) -> None:
+        """Set each term's prior variance, and that of the noise, to its sum of squares over its degrees of freedom."""
+        freedom = np.bincount(self.term, 1 - np.diag(self.covariance) * self.precision)
+        estimate = np.bincount(self.term, coef**2) / np.maximum(freedom, 1e-12)
+        self.variance = np.clip(estimate, self.floor, _MOST)
+        if not self.problem.binary:
+            squares = self.problem.weights @ (self.problem.y - self.design @ coef) ** 2
+            self.noise = max(squares / max(self.total - freedom.sum(), self.total / 10), 1e-6)
 
     def _descend(self, step: Array) -> Array:
         """Halve a Newton step until it lowers the penalised loss."""

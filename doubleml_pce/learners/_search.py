@@ -23,7 +23,8 @@ class TermSearch(Screen):
 
     def grow(self) -> bool:
         """Add the terms that the data support now, and say whether there were any."""
-        candidates, size = self.candidates(), len(self.terms)
+        size = len(self.terms)
+        candidates = self.candidates()
         if candidates:
             self._choose(candidates)
         return len(self.terms) > size
@@ -38,24 +39,31 @@ class TermSearch(Screen):
         weighted = columns * model.information[:, None]
         cross = model.design.T @ weighted
         projection = model.covariance @ cross
-        score, information = model.score @ columns, columns.T @ weighted - cross.T @ projection
+        score = model.score @ columns
+        information = columns.T @ weighted - cross.T @ projection
         inflation = variance_inflation(model, columns - model.design @ projection, score, np.diag(information))
-        inflations = {i: float(inflation[s].mean()) for i, s in spans.items()}
+        inflations = {i: float(inflation[span].mean()) for i, span in spans.items()}
         while spans:
-            weighed = {i: weigh(score[s], information[s, s], inflations[i]) for i, s in spans.items()}
-            odds = {i: weighed[i][0] - candidates[i].cost + self._log_prior(candidates[i]) for i in spans}
+            odds = {}
+            variances = {}
+            for i, span in spans.items():
+                evidence, variances[i] = weigh(score[span], information[span, span], inflations[i])
+                odds[i] = evidence - candidates[i].cost + self._log_prior(candidates[i])
             best = max(odds, key=odds.__getitem__)
             if odds[best] < 0:
                 return
-            span, variance = spans.pop(best), weighed[best][1]
-            spans = {i: s for i, s in spans.items() if odds[i] > -2}
+            span = spans.pop(best)
+            variance = variances[best]
+            # Candidates with poor odds are not weighed again in this round.
+            spans = {i: spans[i] for i in spans if odds[i] > -2}
             model.add(parts[best], variance)
             self.terms.append(candidates[best].term)
             self.taken[candidates[best].kind] += 1
             if candidates[best].kind in ("square", "step", "product"):
                 self.derived.append(candidates[best].term)
             gain = information[:, span] @ inverse(information[span, span] + np.eye(span.stop - span.start) / variance)
-            score, information = score - gain @ score[span], information - gain @ information[span]
+            score = score - gain @ score[span]
+            information = information - gain @ information[span]
 
     def _log_prior(self, candidate: Candidate) -> float:
         taken = self.taken[candidate.kind]

@@ -12,13 +12,14 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._auto import Purpose
 from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor
 
-#: Cells whose outcomes' spreads differ by less than this factor are taken to be on one scale.
+#: Cells whose outcomes' spreads differ by less than this factor are taken to be on one scale. A larger factor lets a
+#: noisy cell drown a quiet one, and a smaller one distorts the slopes that the cells truly share.
 _SAME_SCALE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
 class AtCell(Stored):
-    """A pooled model's prediction for one cell."""
+    """A shared model's prediction for one cell."""
 
     pooled: Predictor
     contrasts: Array
@@ -38,22 +39,28 @@ class PooledLearner(BuiltInLearner):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, cells: Array) -> "PooledLearner":
         """Fit to rows of positive weight. ``cells`` holds each row's Z and S, or Z alone, as columns."""
-        model, binary = clone(self.learner), isinstance(self.learner, Classifier)
+        model = clone(self.learner)
+        binary = isinstance(self.learner, Classifier)
         x, y, weights, groups = model._validate(X, y, sample_weight, groups)
         model._purpose = Purpose(self.role, self.has_bins and bool(np.ptp(x[:, -1]) > 0))
         keys, cell = np.unique(np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1), return_inverse=True)
         levels = np.column_stack(np.unravel_index(keys, cells.max(axis=0) + 1))
-        contrasts, mass = _contrasts(levels), np.bincount(cell, weights)
+        contrasts = _contrasts(levels)
+        mass = np.bincount(cell, weights)
         means = np.bincount(cell, weights * y) / mass
         scales = _scales(np.sqrt(np.bincount(cell, weights * (y - means[cell]) ** 2) / mass))
-        model._fit(x, y if binary else (y - means[cell]) / scales[cell], weights, groups, binary, contrasts[cell])
+        target = y if binary else (y - means[cell]) / scales[cell]
+        model._fit(x, target, weights, groups, binary, contrasts[cell])
         if binary:
             model.classes_ = np.array([0, 1])
         self.by_cell_ = {}
         for level, row, mean, scale in zip(levels.tolist(), contrasts, means, scales, strict=True):
-            self.by_cell_[tuple(level)] = own = copy.copy(model)
-            own.mean_, own.scale_ = float(mean), float(scale * model.scale_)
-            own.predictor_ = model.predictor_ and AtCell(model.predictor_, row)
+            of_cell = copy.copy(model)
+            of_cell.mean_ = float(mean)
+            of_cell.scale_ = float(scale * model.scale_)
+            if model.predictor_ is not None:
+                of_cell.predictor_ = AtCell(model.predictor_, row)
+            self.by_cell_[tuple(level)] = of_cell
         return self
 
 
@@ -67,7 +74,9 @@ def _scales(spreads: Array) -> Array:
 
 def _contrasts(levels: Array) -> Array:
     """Code the cells by Z, by S and by their interaction, leaving out what follows from the columns before."""
-    columns = [column == level for column in levels.T for level in np.unique(column)[1:]]
+    columns = []
+    for variable in levels.T:
+        columns += [variable == level for level in np.unique(variable)[1:]]
     columns += [levels[:, 0] == levels[:, -1], *np.eye(len(levels))]
     kept = [np.ones(len(levels))]
     for column in columns:

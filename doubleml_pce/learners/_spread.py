@@ -5,9 +5,11 @@ from scipy import sparse
 
 from doubleml_pce._types import Array
 
-#: The variance of the statistic is estimated from the pairs among at most this many rows or clusters.
+#: The variance of the statistic is estimated from the pairs among at most this many rows or clusters. More would
+#: steady it, at a time that grows with their square.
 _MOST_UNITS = 400
-#: A statistic above this is clear evidence.
+#: A statistic above this is clear evidence. A lower bar catches fainter confounding, and more often adds a noisy
+#: regression for nothing.
 CLEAR = 2.5
 
 
@@ -26,14 +28,14 @@ def spread_statistic(columns: Array, scores: Array, groups: Array | None) -> flo
     scores = scores.astype(columns.dtype)
     if groups is None:
         total = scores @ columns
-        own_pairs = scores**2 @ np.einsum("rc,rc->r", columns, columns)
+        inner_pairs = scores**2 @ np.einsum("rc,rc->r", columns, columns)
         n_units = len(scores)
         chosen = _some_of(n_units)
         some_units = columns[chosen] * scores[chosen, None]
     else:
         by_cluster = cluster_sums(columns * scores[:, None], groups)
         total = by_cluster.sum(axis=0)
-        own_pairs = np.vdot(by_cluster, by_cluster)
+        inner_pairs = np.vdot(by_cluster, by_cluster)
         n_units = len(by_cluster)
         some_units = by_cluster[_some_of(n_units)]
     products = (some_units @ some_units.T).astype(float)
@@ -41,7 +43,7 @@ def spread_statistic(columns: Array, scores: Array, groups: Array | None) -> flo
     if not products.any():
         return 0.0
     mean_square = (products**2).sum() / (len(products) * (len(products) - 1))
-    return float((total @ total - own_pairs) / np.sqrt(2 * mean_square * n_units * (n_units - 1)))
+    return float((total @ total - inner_pairs) / np.sqrt(2 * mean_square * n_units * (n_units - 1)))
 
 
 def _some_of(count: int) -> Array:

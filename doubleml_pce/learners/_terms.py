@@ -13,10 +13,13 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Problem
 from doubleml_pce.learners._encoding import Dummies
 
-#: Beyond this many standard deviations, curves continue as straight lines.
+#: Beyond this many standard deviations, curves continue as straight lines. A longer reach follows the tails
+#: further, and lets a few outlying rows bend them.
 _REACH = 3.5
 _GRID = np.linspace(-_REACH, _REACH, 141)
+#: The number of functions in a spline. More follow sharper bends, and slow every refit.
 _SPLINE_RANK = 10
+#: With the finer functions, which only a curve that needs them gets, there are this many.
 _FINE_RANK = 24
 
 
@@ -28,24 +31,26 @@ class Standardiser(Stored):
 
     def __init__(self, problem: Problem, most_levels: int) -> None:
         self.dummies = Dummies(problem.x, problem.weights, problem.categorical, most_levels)
-        x, share = self.dummies(problem.x), problem.weights / problem.weights.sum()
-        low, high = x.min(axis=0), x.max(axis=0)
+        x = self.dummies(problem.x)
+        share = problem.weights / problem.weights.sum()
+        low = x.min(axis=0)
+        high = x.max(axis=0)
         # A stray value, such as 999 for "unknown", must not carry a straight line far beyond the data.
-        self.limits = low - (high - low) / 2, high + (high - low) / 2
-        many = ((x > low) & (x < high)).any(axis=0)
-        sd = np.where(many, np.sqrt(share @ (x * x)), 1.0)
-        skew = np.where(many, share @ (x / sd * (x / sd) * (x / sd)), 0.0)
+        self.limits = (low - (high - low) / 2, high + (high - low) / 2)
+        has_many_values = ((x > low) & (x < high)).any(axis=0)
+        sd = np.where(has_many_values, np.sqrt(share @ (x * x)), 1.0)
+        skew = np.where(has_many_values, share @ (x / sd * (x / sd) * (x / sd)), 0.0)
         self.skewed = np.flatnonzero(np.abs(skew) > 1.25)
         self.sign = np.sign(skew[self.skewed])
         self.edge = np.where(skew > 0, low, high)[self.skewed]
         x = self._with_logs(x)
-        many = np.r_[many, np.ones(len(self.skewed), dtype=bool)]
+        has_many_values = np.r_[has_many_values, np.ones(len(self.skewed), dtype=bool)]
         self.centre = share @ x
         # An indicator is scaled as if balanced: by its own deviation, a rare one would get a huge prior effect.
-        self.scale = np.where(many, np.sqrt(share @ (x - self.centre) ** 2), np.ptp(x, axis=0) / 2)
+        self.scale = np.where(has_many_values, np.sqrt(share @ (x - self.centre) ** 2), np.ptp(x, axis=0) / 2)
         self.scale[self.scale == 0] = np.inf
-        many[self.skewed] = False
-        self.curved = np.flatnonzero(many)
+        has_many_values[self.skewed] = False
+        self.curved = np.flatnonzero(has_many_values)
         self.factor = np.r_[self.dummies.factor, np.full(len(self.skewed), -1)]
 
     def _with_logs(self, x: Array) -> Array:
@@ -184,8 +189,10 @@ def waves(values: Array, count: int) -> Array:
     return np.sqrt(2) * np.stack(found[1:], axis=-1)
 
 
+#: The frequencies of a surface in each direction. More follow finer shapes, and add columns with their square.
 _WAVES = 6
-_ORDERS = np.array([(k, m) for k in range(_WAVES) for m in range(_WAVES - k)]).T
+#: The pairs of frequencies, as two rows, whose sum is below that.
+_ORDERS = np.argwhere(np.add.outer(range(_WAVES), range(_WAVES)) < _WAVES).T
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,16 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._dense import Standardised, correct_for_dropped
 
-#: Up to so many numeric covariates, all go to the search for terms.
+#: Up to so many numeric covariates, all go to the search for terms. That finds more than the screen does, at a time
+#: that grows with the cube of their number.
 WIDE = 150
-_MOST_KEPT, _COMPONENTS, _ROUNDS = 60, 4, 12
-#: The screen sees at most so many values.
+#: The screen stops at so many covariates, or after so many rounds. More would let more of them have curves and
+#: interactions, and slow the search. The others still enter linearly.
+_MOST_KEPT = 60
+_ROUNDS = 12
+#: So many principal components are tried. More would catch more common causes, and slow the decomposition.
+_COMPONENTS = 4
+#: The screen sees at most so many values, which bounds its memory. With more it would detect weaker covariates.
 _MOST_VALUES = 30_000_000
 
 
@@ -29,7 +35,7 @@ class Narrowed(Stored):
     loadings: Array
 
     def __call__(self, x: Array) -> Array:
-        """Return the narrow table. A gap counts as the mean in a component."""
+        """Return the narrow table. A missing value counts as the mean in a component."""
         if not self.loadings.size:
             return x[:, self.kept]
         centred = x[:, self.screened] - self.centre
@@ -79,13 +85,16 @@ def _screen(problem: Problem, z: Array, components: Array) -> list[int]:
     The bar lets about one useless column in. A lower one would hand the search noise that looks like signal.
     """
     kept: list[int] = []
-    root, squares = np.sqrt(problem.weights), z * z
+    root = np.sqrt(problem.weights)
+    squares = z * z
     curves = squares - squares.mean(axis=0)
     cells = problem.x[:, : problem.contrasts]
-    terms, fourths = [np.ones(len(z)), *cells.T, *components.T], curves * curves
+    fourths = curves * curves
+    terms = [np.ones(len(z)), *cells.T, *components.T]
     for _ in range(_ROUNDS):
         design = np.column_stack(terms) * root[:, None]
         errors = root * (root * problem.y - design @ np.linalg.lstsq(design, root * problem.y)[0])
+        # Each column is tried alone, times the first contrasts, times the first kept columns, and squared.
         partners = np.vstack([np.ones(len(z)), (cells - cells.mean(axis=0)).T[:3], z[:, kept[:3]].T])
         scores = (partners * errors).astype(np.float32)
         statistics = np.abs(np.vstack([scores @ z, scores[:1] @ curves]))
@@ -97,6 +106,10 @@ def _screen(problem: Problem, z: Array, components: Array) -> list[int]:
         if not best or len(kept) >= _MOST_KEPT:
             return kept or [int(excess.max(axis=0).argmax())]
         kept += best
-        terms += [each for j in best for each in (z[:, j], curves[:, j])]
-        terms += [z[:, j] * partners[i] for j in best if 0 < (i := int(excess[:, j].argmax())) < len(partners)]
+        for j in best:
+            terms += [z[:, j], curves[:, j]]
+        for j in best:
+            partner = int(excess[:, j].argmax())
+            if 0 < partner < len(partners):
+                terms.append(z[:, j] * partners[partner])
     return kept

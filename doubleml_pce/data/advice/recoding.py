@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._text import count, literal, show
-from doubleml_pce.data.advice.snippets import assignment, masking, column_code, word
+from doubleml_pce.data.advice.snippets import assignment, column_code, masking, word
 from doubleml_pce.data.read.levels import MOST_VALUES, ORDERS
 
 WORDS = {"1": 1, "1.0": 1, "true": 1, "yes": 1, "0": 0, "0.0": 0, "false": 0, "no": 0}
@@ -36,7 +36,11 @@ def _rank(value: Any) -> tuple[int, Any]:
 
 def equals(name: Any, values: list[Any]) -> str:
     """Return the code that marks the rows with one of the values."""
-    return f"{column_code(name)} == {literal(values[0])}" if len(values) == 1 else f"{column_code(name)}.isin({literal(values)})"
+    return (
+        f"{column_code(name)} == {literal(values[0])}"
+        if len(values) == 1
+        else f"{column_code(name)}.isin({literal(values)})"
+    )
 
 
 def is_coded(column: pd.Series, code: int, listed: tuple[Any, ...] | None = None) -> str:

@@ -10,7 +10,7 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count, show
 from doubleml_pce.data.advice.dates import date_advice
 from doubleml_pce.data.advice.numbers import number_advice
-from doubleml_pce.data.advice.snippets import assignment, leave_out, column_code
+from doubleml_pce.data.advice.snippets import assignment, column_code, leave_out
 from doubleml_pce.data.read.times import as_days, time_kind
 
 _NUMBER = r"[-+]?[$€£]?\s?(?:\d[\d.,' ]*|[.,]\d+)(?:e[-+]?\d+)?\s?[%$€£]?"

@@ -33,7 +33,9 @@ def read_events(column: pd.Series) -> Array:
 def _coding_advice(column: pd.Series, unreadable: list[object]) -> str:
     name = column.name
     if all(map(says_unknown, unreadable)):
-        line = assignment(name, f"{column_code(name)}.astype(object).mask({column_code(name)}.isin({literal(unreadable)}), 0)")
+        line = assignment(
+            name, f"{column_code(name)}.astype(object).mask({column_code(name)}.isin({literal(unreadable)}), 0)"
+        )
         return (
             "If that means censored, or that it is unknown whether they had an event, censor them at the last time at "
             f"which they were known to have none: {line}."

@@ -36,7 +36,9 @@ def _on_partitions(sample: Sample, cluster_cols: list[Hashable], default_covaria
     return found
 
 
-def covariate_suspicions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> dict[Hashable, Note]:
+def covariate_suspicions(
+    sample: Sample, cluster_cols: list[Hashable], default_covariates: bool
+) -> dict[Hashable, Note]:
     """Return, for each covariate, the first warning that applies."""
     # A cluster variable's levels are labels, however they look.
     levelled = [factor for factor in factors(sample.x) if factor.name not in cluster_cols]

@@ -6,10 +6,9 @@ import pandas as pd
 from doubleml_pce._text import count, literal, show
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.data.advice.snippets import assignment, masking, column_code
+from doubleml_pce.data.advice.snippets import assignment, column_code, masking
 from doubleml_pce.data.checks import rows_with_outcome
 from doubleml_pce.data.sample import Sample
-
 
 
 def _long_codes() -> list[float]:

@@ -13,7 +13,7 @@ import pandas as pd
 from doubleml_pce._text import count, literal
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.data.advice.snippets import name_words, column_code
+from doubleml_pce.data.advice.snippets import column_code, name_words
 from doubleml_pce.data.read.columns import read_numbers
 from doubleml_pce.data.sample import Sample
 

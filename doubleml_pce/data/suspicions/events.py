@@ -10,7 +10,7 @@ from doubleml_pce._text import count, literal, show
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.advice.recoding import is_unknown
-from doubleml_pce.data.advice.snippets import assignment, name_words, column_code
+from doubleml_pce.data.advice.snippets import assignment, column_code, name_words
 from doubleml_pce.data.sample import Sample
 
 #: Words in the name of a column whose 1 means that no event was seen.
