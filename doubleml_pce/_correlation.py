@@ -7,8 +7,10 @@ from doubleml_pce._types import Array
 
 def intracluster_correlation(residuals: Array, weights: Array, codes: Array) -> float:
     """Return the correlation of two errors in one cluster, in [0, 1], from errors that were multiplied by weights."""
-    squares, squared_weights = residuals @ residuals, weights @ weights
-    sums, weight_sums = np.bincount(codes, residuals), np.bincount(codes, weights)
+    squares = residuals @ residuals
+    squared_weights = weights @ weights
+    sums = np.bincount(codes, residuals)
+    weight_sums = np.bincount(codes, weights)
     pairs = weight_sums @ weight_sums - squared_weights
     if squares <= 0 or pairs <= 1e-9 * squared_weights:
         return 0.0

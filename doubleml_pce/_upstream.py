@@ -56,8 +56,11 @@ class LazyCore(Stored, DoubleMLCore):
     """A core whose scores, one column an estimate, are only built when somebody combines frameworks."""
 
     def __init__(self, all_thetas: Array, all_ses: Array, influence: Any) -> None:
-        self.all_thetas, self.all_ses, self.influence = all_thetas, all_ses, influence
-        self._n_obs, (self._n_thetas, self._n_rep) = influence.n_units, all_thetas.shape
+        self.all_thetas = all_thetas
+        self.all_ses = all_ses
+        self.influence = influence
+        self._n_obs = influence.n_units
+        self._n_thetas, self._n_rep = all_thetas.shape
         self.var_scaling_factors = np.full(self._n_thetas, float(self._n_obs))
 
     @property
@@ -107,7 +110,9 @@ class Framework(Stored, DoubleMLFramework):
         require_memory(n_rep_boot * self.all_thetas.size, f"{n_rep_boot:,} draws of each estimate", "Lower n_rep_boot.")
         draws = self.dml_core.influence.draw(method, n_rep_boot)
         draws /= np.where(self.all_ses > 0, self.all_ses, np.inf)
-        self._boot_t_stat, self._boot_method, self._n_rep_boot = draws, method, n_rep_boot
+        self._boot_t_stat = draws
+        self._boot_method = method
+        self._n_rep_boot = n_rep_boot
         return self
 
     def joint_critical_values(self, level: float) -> Array:

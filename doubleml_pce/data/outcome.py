@@ -58,7 +58,7 @@ def require_outcome(
 
 
 def check_outcome(sample: Sample, rows: Array, where: str, alternative: str = "") -> None:
-    """Refuse missing values that the design does not allow for, infinite outcomes and negative times, among some rows."""
+    """Refuse, among some rows, missing values that the design excludes, infinite outcomes and negative times."""
     names = sample.names
     missing = int((rows & ~sample.seen).sum())
     infinite = 0 if sample.infinite is None else int((rows & sample.infinite).sum())

@@ -91,7 +91,7 @@ class Sample(Stored):
 
     @classmethod
     def of(cls, y: Array, s: Array, weights: Array | None, **others: Any) -> "Sample":
-        """Build a sample from an outcome with NaN for missing. If it is missing wherever S is 0, it is undefined there."""
+        """Build a sample. If the outcome is NaN wherever S is 0, it is taken to be undefined there."""
         # An outcome is never used without its S.
         y = np.where(s < 0, np.nan, y)
         seen = ~np.isnan(y)

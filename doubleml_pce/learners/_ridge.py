@@ -92,8 +92,8 @@ class GroupRidge:
         estimate = np.bincount(self.term, coef**2) / np.maximum(freedom, 1e-12)
         self.variance = np.clip(estimate, self.floor, _MOST)
         if not self.problem.binary:
-            squares = self.problem.weights @ (self.problem.y - self.design @ coef) ** 2
-            self.noise = max(squares / max(self.total - freedom.sum(), self.total / 10), 1e-6)
+            squares = float(self.problem.weights @ (self.problem.y - self.design @ coef) ** 2)
+            self.noise = max(squares / max(self.total - float(freedom.sum()), self.total / 10), 1e-6)
 
     def _descend(self, step: Array) -> Array:
         """Halve a Newton step until it lowers the penalised loss."""

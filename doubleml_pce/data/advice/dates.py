@@ -29,7 +29,7 @@ _YEAR = "[12][0-9]{3}"
 #: Quarters, which pandas parses in few of their spellings.
 _QUARTER = re.compile(rf"^(?:{_YEAR}\W*q[1-4]|q[1-4]\W*{_YEAR})$", re.IGNORECASE)
 _CLOCKS = ["", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p"]
-_SHORT_YEARS = [mark.join(order) for mark in "/-." for order in (("%d", "%m", "%y"), ("%m", "%d", "%y"))]
+_SHORT_YEARS = ["%d/%m/%y", "%m/%d/%y", "%d-%m-%y", "%m-%d-%y", "%d.%m.%y", "%m.%d.%y"]
 #: The spellings that pandas does not guess, or not always.
 _FORMATS = [
     *(day + clock for day, clock in product([*_SHORT_YEARS, "%d/%m/%Y", "%m/%d/%Y", "%d-%b-%y", "%d%b%Y"], _CLOCKS)),
