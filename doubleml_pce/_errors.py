@@ -14,8 +14,8 @@ class RefusalError(ValueError):
     >>> try:
     ...     pce.survival([1])
     ... except RefusalError as refusal:
-    ...     print(str(refusal).partition(",")[0])
-    Survival and incidence are for censored times
+    ...     print(str(refusal).partition(", but")[0])
+    Survival, incidence and hazard ratios are for censored times
     """
 
     # Tracebacks and pickles show the public name.

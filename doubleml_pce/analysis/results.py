@@ -37,7 +37,7 @@ class Results(Stored):
         fit = raw.reduced()
         self.fit = fit
         self.store_predictions = store_predictions
-        self.shares = across(fit, lambda comparison: comparison.shares)
+        self.shares = across(fit, lambda comparison: comparison.reported_shares)
         self.effects = across(fit, checked_effects)
         self.candidates = fitted.candidates
         self.trained = fitted.trained

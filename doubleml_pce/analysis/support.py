@@ -15,10 +15,15 @@ DESIGNS: dict[str, tuple[Callable[[Fit], bool], str]] = {
     "arms": (lambda fit: fit.sample.names.n_arms > 2, "with more than two arms"),
     "clusters": (lambda fit: bool(fit.sample.clusters), "with clusters"),
     "weights": (lambda fit: fit.sample.weights is not None, "with weights"),
+    "unions": (lambda fit: _has_open_unions(fit), "for a union of strata"),
+    "s_arm": (lambda fit: fit.sample.names.s_arm is not None, "with s_arm"),
+    "landmark": (lambda fit: fit.sample.names.landmark is not None, "with a landmark"),
 }
 
 _USE_CURVES = "It needs each row's outcome. Use survival() or incidence()."
 _CONFOUNDED_RESPONSE = "A confounder could also decide who is seen, which its bound ignores."
+
+_NEEDS_S_IN_BOTH_ARMS = "It is about how treatment changes S. If S could only be 0 under control, fit without s_arm."
 
 _NEEDS_EVERY_OUTCOME = {"censoring": _USE_CURVES}
 _NEEDS_BINARY_S = {"levels": "Recode S to two levels."}
@@ -26,16 +31,18 @@ _REFUSED_FOR_CONFOUNDING = _NEEDS_BINARY_S | {
     "attrition": _CONFOUNDED_RESPONSE,
     "censoring": _CONFOUNDED_RESPONSE,
     "arms": "Fit the control and one treatment.",
+    "unions": "Its bound is for single strata: fit without strata=.",
 }
 
 #: For each analysis, the designs that it refuses, with the reason or the remedy. It works in all others.
 REFUSED: dict[str, dict[str, str]] = {
     "effects": {},
     "robust_confset": {},
-    "test_exclusion_restriction": {},
+    "test_exclusion_restriction": {"s_arm": _NEEDS_S_IN_BOTH_ARMS},
     "late": {
         "truncation": "The LATE does not exist under truncation: it needs the outcome at every value of S. Report the "
-        "survivors' effect, or fit without strata= if the outcome is defined for everyone."
+        "survivors' effect, or fit without strata= if the outcome is defined for everyone.",
+        "s_arm": _NEEDS_S_IN_BOTH_ARMS,
     },
     "compare_estimators": _NEEDS_EVERY_OUTCOME | _NEEDS_BINARY_S,
     "principal_scores": {},
@@ -55,10 +62,16 @@ REFUSED: dict[str, dict[str, str]] = {
     "cate": {},
     "transformed": _NEEDS_EVERY_OUTCOME,
     "distribution": _NEEDS_EVERY_OUTCOME,
-    "quantiles": _NEEDS_EVERY_OUTCOME,
+    "quantiles": {},
+    "outcomes": {"censoring": "The event codes belong to the fit's own outcome. Fit one model for each."},
+    "hazard_ratio": {},
     "survival": {},
     "incidence": {},
 }
+
+
+def _has_open_unions(fit: Fit) -> bool:
+    return any(any(map(part.layout.is_open, part.strata)) for part in fit.comparisons.values())
 
 
 def require_support(fit: Fit, analysis: str) -> None:

@@ -6,7 +6,7 @@ from doubleml_pce._types import Array
 from doubleml_pce.data.advice.recoding import indicator_line, is_coded
 from doubleml_pce.data.outcome import check_outcome
 from doubleml_pce.data.read.magnitude import require_usable_scale
-from doubleml_pce.data.read.missing import fill_line
+from doubleml_pce.data.read.missing import fill_line, s_arm_advice
 from doubleml_pce.data.sample import Sample
 
 
@@ -36,11 +36,12 @@ def check_sample(sample: Sample) -> None:
     for arm in range(names.n_arms):
         if not (sample.s[sample.rows(z=arm)] >= 0).any():
             # The gaps in the other arms are attrition, and must stay gaps.
+            advice = s_arm_advice(sample.s[sample.rows()] < 0, sample.z[sample.rows()])
             lowest = names.level(0)
             line = fill_line(sample.table[names.s], is_coded(sample.table[names.z], arm, names.arms), lowest)
             raise RefusalError(
                 f"{names.s!r} is missing in all {count(int(sample.rows(z=arm).sum()), 'row')} with {names.cell(arm)}, "
-                f"so nobody can stand for them. If a blank means that they could not take part, fill in "
+                f"so nobody can stand for them.{advice} If a blank means that they could not take part, fill in "
                 f"{literal(lowest)} for that arm: {line}."
             )
     if not sample.seen[sample.rows()].any():

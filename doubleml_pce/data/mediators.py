@@ -19,12 +19,9 @@ def read_mediators(data: DoubleMLPCEData, m_cols: Any) -> pd.DataFrame:
     names = column_names(sample.table, m_cols, "m_cols")
     if not names:
         raise RefusalError("m_cols names 0 columns. Name at least one mediator.")
-    roles = {name: "cluster_cols" for name in data.cluster_cols or ()} | {data.d_cols[0]: "d_cols"}
-    for role in ("y_col", "s_col", "weights_col", "propensity_col", "event_col"):
-        roles[getattr(data, role)] = role
     for name in names:
-        if name in roles:
-            raise RefusalError(f"{name!r} is both in m_cols and {roles[name]}. Name another column as the mediator.")
+        if role := data._role_of(name):
+            raise RefusalError(f"{name!r} is both in m_cols and {role}. Name another column as the mediator.")
         if name in sample.x.columns:
             raise RefusalError(
                 f"The mediator {name!r} is among the covariates, so the fit is adjusted for it. Without x_cols every "

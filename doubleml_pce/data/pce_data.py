@@ -47,6 +47,11 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         The 2 to 10 values of S, from lowest to highest. They may be text.
     arms : list, optional
         The 2 to 10 values of Z, the control first. Each other arm is compared with it.
+    s_arm : {None, 1, 0}
+        1 if S exists under treatment only, as antibodies to a drug do, and 0 if under control only. S is not read in
+        the other arm, and monotonicity is not needed.
+    landmark : float, optional
+        With ``event_col``, the time at which S is read. Only those whose time is above it are analysed.
 
     Examples
     --------
@@ -75,6 +80,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         event_col: Hashable | None = None,
         s_levels: Any = None,
         arms: Any = None,
+        s_arm: int | None = None,
+        landmark: Any = None,
     ) -> None:
         if attrition is not None and not (isinstance(attrition, str) and attrition == "at_random"):
             raise RefusalError(f'attrition must be None or "at_random", but is {attrition!r}.')
@@ -90,6 +97,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "event_col": event_col,
             "s_levels": s_levels,
             "arms": arms,
+            "s_arm": s_arm,
+            "landmark": landmark,
         }
         roles = Roles.of(table, arguments)
         reading = read_table(table, roles, attrition is not None)
@@ -117,6 +126,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         event: Any = None,
         s_levels: Any = None,
         arms: Any = None,
+        s_arm: int | None = None,
+        landmark: Any = None,
     ) -> "DoubleMLPCEData":
         """Build the data from arrays of equal length. The columns are called X1, X2, ..., y, d and s.
 
@@ -146,7 +157,16 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             event_col="event" if "event" in parts else None,
             s_levels=s_levels,
             arms=arms,
+            s_arm=s_arm,
+            landmark=landmark,
         )
+
+    def _role_of(self, name: Hashable) -> str | None:
+        """Return the argument that names a column, other than ``x_cols``."""
+        roles = dict.fromkeys(self._cluster_cols, "cluster_cols") | {self.d_cols[0]: "d_cols"}
+        for role in ("y_col", "s_col", "weights_col", "propensity_col", "event_col"):
+            roles[getattr(self, role)] = role
+        return roles.get(name)
 
     def __str__(self) -> str:
         return f"================== DoubleMLPCEData Object ==================\n{self._data_summary_str()}"
@@ -165,11 +185,13 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "Arms, the control first": self.arms,
             "Intermediate variable": self.s_col,
             "Levels, the lowest first": self.s_levels,
+            "Defined in one arm": None if self.s_arm is None else ("control", "treatment")[self.s_arm],
             "Covariates": covariates,
             "Cluster variable(s)": self.cluster_cols,
             "Sampling weights": self.weights_col,
             "Known propensity": self.propensity_col,
             "Event codes": self.event_col,
+            "Landmark": None if self.landmark is None else f"{self.landmark:g}",
             "Attrition": self.attrition,
             "No. Observations": self.n_obs,
         }
@@ -251,6 +273,16 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return list(self._sample.names.arms or ()) or None
 
     @property
+    def s_arm(self) -> int | None:
+        """The arm in which S exists, if it does in one only."""
+        return self._sample.names.s_arm
+
+    @property
+    def landmark(self) -> float | None:
+        """The time at which S is read."""
+        return self._sample.names.landmark
+
+    @property
     def x(self) -> Array:
         """The covariates: of a table that stays on its cluster, as a Dask array."""
         return self._sample.storage.array()
@@ -258,7 +290,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     @property
     def y(self) -> Array:
         """The outcome, with NaN where it or S is missing."""
-        return self._sample.y.copy()
+        return self._sample.y + (self.landmark or 0.0)
 
     @property
     def d(self) -> Array:
@@ -269,7 +301,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     @property
     def s(self) -> Array:
         """The intermediate variable, as 0 and 1 or as positions in ``s_levels``, with NaN where it is missing."""
-        s = self._sample.s
+        s = np.where(self._sample.names.has_s(self._sample.z), self._sample.s, -1)
         return np.where(s < 0, np.nan, s) if (s < 0).any() else s.astype(int)
 
     @property

@@ -1,5 +1,6 @@
 """Read the user's table into a checked sample."""
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note
 from doubleml_pce.data.advice.snippets import ATTRITION
 from doubleml_pce.data.checks import check_sample
+from doubleml_pce.data.landmark import immortal_time_warnings, reaching_landmark, refuse_early_blanks
 from doubleml_pce.data.outcome import outcome_warnings
 from doubleml_pce.data.read.columns import read_binary, read_clusters, read_outcome, read_weights, read_with_gaps
 from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
@@ -18,7 +20,7 @@ from doubleml_pce.data.read.events import read_events
 from doubleml_pce.data.read.frame import Table
 from doubleml_pce.data.read.levels import read_listed
 from doubleml_pce.data.read.magnitude import LARGEST
-from doubleml_pce.data.read.missing import refuse_blank_arm
+from doubleml_pce.data.read.missing import refuse_blank_arm, refuse_levels_in_one_arm
 from doubleml_pce.data.read.zero_weights import read_counted, read_counted_covariates, read_counted_propensity
 from doubleml_pce.data.roles import Roles
 from doubleml_pce.data.sample import Names, Sample
@@ -46,8 +48,14 @@ def read_table(table: Table, roles: Roles, attrition: bool) -> Reading:
     frame = table.hold(roles.beside_covariates) if isinstance(table, PartitionedTable) else table
     weights = None if roles.weights is None else read_weights(frame[roles.weights])
     counted = np.ones(len(frame), dtype=bool) if weights is None else weights > 0
+    entered = counted
+    entry_weights = None
+    if names.landmark is not None:
+        entry_weights = np.ones(len(frame)) if weights is None else weights
+        counted = reaching_landmark(frame[names.y], names.landmark, entered)
+        weights = entry_weights * counted / np.mean(entry_weights * counted)
     x = _read_covariates(table, roles, counted)
-    z = _read_treatment(frame, names, counted)
+    z = _read_treatment(frame, names, entered)
     s = _read_intermediate(frame, names, attrition, z, counted)
 
     y = read_outcome(frame[names.y], required=(s > 0) & counted)
@@ -72,14 +80,17 @@ def read_table(table: Table, roles: Roles, attrition: bool) -> Reading:
         attrition=attrition,
         event=event,
         infinite=infinite,
+        entry_weights=entry_weights,
     )
     check_sample(sample)
     warnings = [
         *outcome_warnings(sample, ~np.isnan(y)),
-        *event_codes(sample),
+        *(event_codes(sample) or immortal_time_warnings(sample, y)),
         *counts_as_weights(sample, roles.weights),
         *suspicions(sample, roles.clusters, roles.default_covariates),
     ]
+    if names.landmark is not None:
+        sample = replace(sample, y=sample.y - names.landmark)
     return Reading(frame, sample, propensity, z < 0 if (z < 0).any() else None, warnings)
 
 
@@ -101,11 +112,20 @@ def _read_treatment(frame: pd.DataFrame, names: Names, counted: Array) -> Array:
 def _read_intermediate(frame: pd.DataFrame, names: Names, attrition: bool, z: Array, counted: Array) -> Array:
     """Return each row's level of S as a position, with -1 where it is missing."""
     column = frame[names.s]
+    has_s = names.has_s(z)
+    counted = counted & has_s
+    if names.s_arm is None and names.s_levels and not attrition:
+        refuse_levels_in_one_arm(column[counted], z[counted], names.s_levels[0])
+    if names.event is not None and names.landmark is None and not attrition:
+        refuse_early_blanks(column, frame[names.y], counted)
     if names.s_levels:
         read = partial(read_listed, values=names.s_levels, argument="s_levels", attrition=attrition)
     elif attrition:
         read = partial(read_with_gaps, argument="s_levels")
     else:
-        refuse_blank_arm(column[counted], frame[names.z][counted], z[counted], names.arms)
+        if names.s_arm is None:
+            refuse_blank_arm(column[counted], frame[names.z][counted], z[counted], names.arms)
         read = partial(read_binary, remedy=ATTRITION, argument="s_levels")
-    return read_counted(read, column, counted)
+    s = read_counted(read, column, counted)
+    s[~has_s] = names.placeholder
+    return s

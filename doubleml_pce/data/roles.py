@@ -4,8 +4,11 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
+from doubleml_pce.data.landmark import check_landmark
 from doubleml_pce.data.read.frame import Table, column_name, column_names
 from doubleml_pce.data.read.levels import check_list
 from doubleml_pce.data.sample import Names
@@ -37,6 +40,8 @@ class Roles:
             event=optional("event_col"),
             arms=check_list(arguments["arms"], "arms"),
             s_levels=check_list(arguments["s_levels"], "s_levels"),
+            s_arm=_check_s_arm(arguments["s_arm"]),
+            landmark=check_landmark(arguments["landmark"], arguments["event_col"]),
         )
         clusters = column_names(table, arguments["cluster_cols"], "cluster_cols")
         weights = optional("weights_col")
@@ -64,6 +69,17 @@ class Roles:
         names = self.names
         columns = [names.y, names.z, names.s, names.event, self.weights, self.propensity, *self.clusters]
         return [name for name in dict.fromkeys(columns) if name is not None]
+
+
+def _check_s_arm(s_arm: object) -> int | None:
+    if s_arm is None:
+        return None
+    if not isinstance(s_arm, int | np.integer) or s_arm not in (0, 1):
+        raise RefusalError(
+            f"s_arm must be 1 if S exists under treatment only, or 0 if under control only, but is {s_arm!r}. It is "
+            "not a value of the treatment's column."
+        )
+    return int(s_arm)
 
 
 def _require_one_role(variables: list[tuple[Hashable, str]], others: list[tuple[Hashable, str]]) -> None:

@@ -28,6 +28,23 @@ class Names(Stored):
     #: The values of Z and of S, if they were listed. The sample holds their positions.
     arms: tuple[Any, ...] | None = None
     s_levels: tuple[Any, ...] | None = None
+    #: If S exists under treatment only, 1, and under control only, 0.
+    s_arm: int | None = None
+    #: The time at which S is read. The sample's times count from it.
+    landmark: float | None = None
+
+    def has_s(self, z: Any) -> Any:
+        """Say whether S exists in an arm, or in each of several."""
+        return np.logical_or(self.s_arm is None, (z > 0) == self.s_arm)
+
+    @property
+    def placeholder(self) -> int:
+        """The level of S that the sample holds in an arm without S: the lowest for the control, else the highest."""
+        return 0 if self.s_arm == 1 else self.n_levels - 1
+
+    def is_cell(self, z: int, s: int) -> bool:
+        """Say whether rows could be in a cell. An arm without S has only one."""
+        return bool(self.has_s(z)) or s == self.placeholder
 
     @property
     def n_arms(self) -> int:
@@ -50,7 +67,7 @@ class Names(Stored):
     def cell(self, z: int, s: int | None = None) -> str:
         """Describe a cell, or with ``s`` left out an arm."""
         arm = f"{self.z}={self.arm(z)}"
-        return arm if s is None else f"{arm}, {self.s}={self.level(s)}"
+        return arm if s is None or not self.has_s(z) else f"{arm}, {self.s}={self.level(s)}"
 
     def at_least(self, s: int) -> str:
         """Describe the rows with a level of S or a higher one."""
@@ -88,6 +105,8 @@ class Sample(Stored):
     infinite: Array | None = None
     #: Whether the learners can adjust for a site of any size. Otherwise a small one stays whole in the folds.
     adjusts_small_sites: bool = False
+    #: With a landmark, the weights before those who do not reach it were given weight 0.
+    entry_weights: Array | None = None
 
     @classmethod
     def of(cls, y: Array, s: Array, weights: Array | None, **others: Any) -> "Sample":
@@ -179,6 +198,7 @@ class Sample(Stored):
             seen=self.seen[rows],
             event=None if self.event is None else self.event[rows],
             infinite=None if self.infinite is None else self.infinite[rows],
+            entry_weights=None if self.entry_weights is None else self.entry_weights[rows],
         )
 
     def bare(self) -> "Sample":

@@ -13,12 +13,14 @@ from doubleml_pce._text import count, suggestion
 from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.design.keys import key_of, principal_score_key
-from doubleml_pce.design.outcome import CensoredTime, OutcomeKind, PlainOutcome
+from doubleml_pce.design.outcome import RESTRICTED_MEAN, RISK, CensoredRisk, CensoredTime, OutcomeKind, PlainOutcome
 from doubleml_pce.scores.attrition import AttritionResiduals
 from doubleml_pce.scores.censoring import TimeGrid
-from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, Layout, name_pairs
+from doubleml_pce.scores.layout import ANY, COMPLIERS, DEFIERS, Layout, name_one_arm_strata, name_pairs, name_unions
+from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.residuals import Residuals
-from doubleml_pce.scores.strata import DefierRatio, StrataModel
+from doubleml_pce.scores.strata import DefierRatio, Monotonicity, StrataModel
 
 #: A cell with fewer rows supports neither a model nor a normal approximation.
 MIN_CELL = 10
@@ -39,6 +41,9 @@ class Design(Stored):
     requested: tuple[str, ...] | None
     #: The bins of time, if the outcome is a censored time.
     grid: TimeGrid | None = None
+    #: What is estimated of a censored time and, for a risk, the cause whose events count.
+    measure: str = RESTRICTED_MEAN
+    cause: int | None = None
 
     @classmethod
     def of(cls, sample: Sample, strata: str | Iterable[str] | None) -> "Design":
@@ -46,8 +51,7 @@ class Design(Stored):
         names = sample.names
         cells = product(range(names.n_arms), range(names.n_levels))
         counts = {cell: int(sample.rows(*cell).sum()) for cell in cells}
-        known_strata = list(dict.fromkeys([*name_pairs(_labels(names)), COMPLIERS, DEFIERS]))
-        requested = _check_names(strata, known_strata)
+        requested = check_names(strata, _known_strata(names))
         whole = cls(names, Layout({}), counts, truncated=not sample.exists.all(), requested=requested)
         comparisons = list(whole.comparisons.values())
         for comparison in comparisons:
@@ -59,15 +63,49 @@ class Design(Stored):
         """The design of each treatment against the control, by the treatment's label."""
         if self.layout.strata:
             return {self.names.arm(self.layout.arms[1]): self}
-        layouts = (Layout.of(_labels(self.names), z, self.occupied) for z in range(1, self.names.n_arms))
-        return {self.names.arm(layout.arms[1]): replace(self, layout=layout) for layout in layouts}
+        names = self.names
+        layouts = (Layout.of(_labels(names), z, self.occupied, names.s_arm) for z in range(1, names.n_arms))
+        return {names.arm(layout.arms[1]): replace(self, layout=layout) for layout in layouts}
+
+    def under(self, model: StrataModel) -> "Design":
+        """Return the design in which each open union that was asked for has the pairs that a strata model allows."""
+        unions = name_unions(_labels(self.names))
+        pairs = _pairs(self.names)
+        wanted = {name: unions[name] for name in self.requested or () if name in unions and name not in pairs}
+        if not wanted or not self.layout.strata:
+            return self
+        layout = self.layout.with_unions(wanted, self.present(model))
+        return self if layout is self.layout else replace(self, layout=layout)
+
+    def comparisons_under(self, model: StrataModel) -> dict[Any, "Design"]:
+        """Return the comparisons, each with its unions under a strata model."""
+        return {label: comparison.under(model) for label, comparison in self.comparisons.items()}
+
+    def require_score(self, score: PCEScore) -> None:
+        """Refuse a score whose strata model has no meaning in this design."""
+        model = score.strata_model
+        if self.names.s_arm is not None and repr(model) != repr(Monotonicity()):
+            raise RefusalError(
+                f"With s_arm, {self.names.s!r} exists in one arm only, so there is no joint distribution for "
+                f"{model!r} to describe. Leave it out of the score."
+            )
+
+    @property
+    def needs_strata_model(self) -> bool:
+        """Whether the strata depend on how S under control goes with S under treatment."""
+        return self.names.s_arm is None
+
+    def models_used(self, score: PCEScore) -> list[Assumption]:
+        """Return those of a score's assumptions that the results rest on."""
+        return [model for model in score.models if self.needs_strata_model or model is not score.strata_model]
 
     @property
     def outcome(self) -> OutcomeKind:
         """The kind of outcome, which answers whatever differs between a plain value and a censored time."""
         if self.grid is None:
             return PlainOutcome()
-        return CensoredTime(self.grid)
+        kind = CensoredRisk if self.measure == RISK else CensoredTime
+        return kind(self.grid, self.names.landmark or 0.0, self.names.event, self.cause)
 
     def residuals(
         self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array], floor: float
@@ -97,7 +135,7 @@ class Design(Stored):
     @property
     def cells(self) -> list[Cell]:
         """The cells of the comparison, or of the whole study."""
-        return self.layout.cells or list(self.counts)
+        return self.layout.cells or [cell for cell in self.counts if self.names.is_cell(*cell)]
 
     @property
     def arms(self) -> list[int]:
@@ -225,6 +263,8 @@ class Design(Stored):
     def _obstacle(self, stratum: str, model: StrataModel, allowed: tuple[str, ...]) -> str:
         """Say why a stratum's effect cannot be estimated. The text is empty if it can be."""
         pairs = self.layout.pairs(stratum)
+        if not pairs:
+            return f"under {model!r}, no stratum with rows belongs to it"
         if pairs[0] not in self.layout.strata:
             return "their cells have 0 rows"
         if pairs[0] not in allowed:
@@ -243,13 +283,14 @@ class Design(Stored):
     def needed(self, model: StrataModel) -> list[Cell]:
         """Return the cells of all strata whose effects are reported."""
         cells: set[Cell] = set()
-        for comparison in self.comparisons.values():
+        for comparison in self.comparisons_under(model).values():
             cells.update(comparison.layout.cells_of(*comparison.identified(model)))
         return sorted(cells)
 
     def strata_outside(self, cells: list[Cell], model: StrataModel) -> list[str]:
         """Return the strata that every comparison reports, and that none sees in any of the cells."""
-        first, *others = (comparison._strata_outside(set(cells), model) for comparison in self.comparisons.values())
+        comparisons = self.comparisons_under(model).values()
+        first, *others = (comparison._strata_outside(set(cells), model) for comparison in comparisons)
         return [stratum for stratum in first if all(stratum in strata for strata in others)]
 
     def _strata_outside(self, cells: set[Cell], model: StrataModel) -> list[str]:
@@ -260,7 +301,21 @@ def _labels(names: Names) -> list[Any]:
     return [names.level(s) for s in range(names.n_levels)]
 
 
-def _check_names(strata: str | Iterable[str] | None, known: list[str]) -> tuple[str, ...] | None:
+def _pairs(names: Names) -> dict[str, tuple[int, int]]:
+    if names.s_arm is None:
+        return name_pairs(_labels(names))
+    return name_one_arm_strata(_labels(names), names.s_arm)
+
+
+def _known_strata(names: Names) -> list[str]:
+    """Return every name that ``strata`` may hold."""
+    if names.s_arm is not None:
+        return [*_pairs(names), f"{ANY}->{ANY}"]
+    return list(dict.fromkeys([*_pairs(names), COMPLIERS, DEFIERS, *name_unions(_labels(names))]))
+
+
+def check_names(strata: str | Iterable[str] | None, known: list[str]) -> tuple[str, ...] | None:
+    """Return the strata that were asked for, after checking them."""
     if strata is None:
         return None
     names = [strata] if isinstance(strata, str) else list(strata)

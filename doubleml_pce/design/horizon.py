@@ -29,27 +29,32 @@ def time_grid(sample: Sample, horizon: Any, n_bins: Any) -> TimeGrid | None:
             )
         return None
     rows = sample.rows() & sample.seen
-    last_time = sample.y[rows].max()
-    horizon = in_days(horizon)
-    if isinstance(horizon, bool) or not isinstance(horizon, Real) or not 0 < float(horizon) < np.inf:
+    # The sample's times count from the landmark, and the user's from the start.
+    start = sample.names.landmark or 0.0
+    last_time = start + sample.y[rows].max()
+    end = in_days(horizon)
+    if isinstance(end, bool) or not isinstance(end, Real) or not 0 < float(end) < np.inf:
         raise RefusalError(
-            f"With event_col, horizon must be a positive time up to which effects are estimated, but is {horizon!r}. "
+            f"With event_col, horizon must be a positive time up to which effects are estimated, but is {end!r}. "
             f"The largest time in {sample.names.y!r} is {last_time:g}."
         )
+    horizon = float(end) - start
+    if horizon <= 0:
+        raise RefusalError(f"horizon={end:g} must lie after landmark={start:g}. Both count from the start.")
     event_times = sample.y[rows & (sample.event > 0)]
     if not len(event_times):
-        raise RefusalError(f"No event occurs by horizon={horizon:g}. Check the codes in {sample.names.event!r}.")
+        raise RefusalError(f"No event occurs by horizon={end:g}. Check the codes in {sample.names.event!r}.")
     if event_times.min() > horizon:
         raise RefusalError(
-            f"No event occurs by horizon={horizon:g}. The first is at {event_times.min():g}, and the last time is "
+            f"No event occurs by horizon={end:g}. The first is at {start + event_times.min():g}, and the last time is "
             f"{last_time:g}."
         )
 
     in_time = event_times[event_times <= horizon]
     if not sample.x.shape[1]:
         # Without covariates every time gets a bin of its own, which gives the Kaplan-Meier estimator.
-        return TimeGrid.of(in_time, float(horizon), None)
-    grid = TimeGrid.of(in_time, float(horizon), int(n_bins))
+        return TimeGrid.of(in_time, horizon, None)
+    grid = TimeGrid.of(in_time, horizon, int(n_bins))
     grid = fitted_to_censoring(grid, sample.y[rows], sample.event[rows])
     size = f"{len(sample):,} rows times {len(grid):,} bins"
     Limit.ROWS_TIMES_BINS.require(len(sample) * len(grid), f"A table of {size}")
@@ -67,7 +72,8 @@ def require_follow_up(sample: Sample, grid: TimeGrid, cells: list[Cell]) -> None
             ends[cell] = float(last)
     if ends and min(ends.values()) < grid.horizon:
         cell = min(ends, key=ends.__getitem__)
+        start = sample.names.landmark or 0.0
         raise RefusalError(
-            f"Nobody with {sample.names.cell(*cell)} is followed to horizon={grid.horizon:g}. The largest possible "
-            f"horizon is {ends[cell]!r}, and a smaller one gives steadier estimates."
+            f"Nobody with {sample.names.cell(*cell)} is followed to horizon={start + grid.horizon:g}. The largest "
+            f"possible horizon is {start + ends[cell]!r}, and a smaller one gives steadier estimates."
         )

@@ -19,9 +19,10 @@ def dominance_warnings(index: pd.Index, units: Sequence[Units]) -> list[Note]:
     return [
         Symptom.DOMINANT_CLUSTER(
             f"a single cluster holds about half or more of an arm for {dominated.sum():,} of the estimates "
-            f"({show(index[dominated])}), and its sum says nothing of the error. Its rows were taken as independent, "
-            "plus, as far as it lies in one arm only, a shock as large as those of all clusters. These intervals hold "
-            "for those clusters, not for others like them. For a cluster-robust one, use more clusters at a time.",
+            f"({show(index[dominated])}), and its sum says nothing of the error. Its rows were taken as independent. "
+            "If it lies in one arm, its random effect cannot be estimated from its own rows, so the variance between "
+            "the other clusters was added. These intervals hold for those clusters, not for others like them. For a "
+            "cluster-robust one, use more clusters at a time.",
             concerns=index[dominated],
         )
     ]

@@ -16,7 +16,7 @@ from doubleml_pce._types import Array
 from doubleml_pce._upstream import Framework, LazyCore
 from doubleml_pce._warnings import Note
 from doubleml_pce.inference.influence import Influence
-from doubleml_pce.inference.labels import joined_index
+from doubleml_pce.inference.labels import COMPARISON, joined_index
 from doubleml_pce.inference.maketables import Origin, Publishable
 from doubleml_pce.inference.proportions import Normal, Proportions
 from doubleml_pce.inference.units import quantile
@@ -144,12 +144,15 @@ class Estimates(Stored, Publishable):
     @property
     def t_stat(self) -> Array:
         """The t statistics."""
-        return self._framework.t_stats
+        # An estimate that is known exactly, such as the share of everyone, has no error to divide by.
+        with np.errstate(divide="ignore"):
+            return self._framework.t_stats
 
     @property
     def pval(self) -> Array:
         """The two-sided p-values for zero, or for a ratio of one."""
-        return self._as_normal().pvals
+        with np.errstate(divide="ignore"):
+            return self._as_normal().pvals
 
     @property
     def df(self) -> Array:
@@ -313,17 +316,17 @@ class Estimates(Stored, Publishable):
         return html_table(self._table(), self.title, self._remarks())
 
 
-def joined(parts: Mapping[Any, Estimates], notes: tuple[Note, ...]) -> Estimates:
-    """Put the comparisons' estimates one after the other."""
+def joined(parts: Mapping[Any, Estimates], notes: tuple[Note, ...], level: str = COMPARISON) -> Estimates:
+    """Put several results one after the other, under a new first ``level`` of the index."""
     listed = list(parts.values())
     first = listed[0]
-    index = joined_index({label: part.index for label, part in parts.items()})
+    index = joined_index({label: part.index for label, part in parts.items()}, level)
     values = np.vstack([part.framework.all_thetas for part in listed])
     influence = Influence.joined([part._influence for part in listed])
     result = Estimates(
         index, values, influence, first.title, first._made_from, log=first._log, effect=first._effect, notes=notes
     )
-    described = [part._proportions for part in listed if part._proportions is not None]
-    if len(described) == len(listed):
+    if any(part._proportions is not None for part in listed):
+        described = [part._proportions or Proportions.none(*part.all_coef.shape) for part in listed]
         result._proportions = Proportions.joined(described)
     return result

@@ -13,6 +13,7 @@ from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.design import Design
 from doubleml_pce.design.keys import key_of
+from doubleml_pce.design.outcome import CensoredTime
 from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
@@ -73,7 +74,8 @@ class Fit(Stored):
 
     @cached_property
     def _parts(self) -> dict[Any, "Fit"]:
-        return {label: replace(self, design=design) for label, design in self.design.comparisons.items()}
+        designs = self.design.comparisons_under(self.score.strata_model)
+        return {label: replace(self, design=design) for label, design in designs.items()}
 
     # The strata and their cells.
 
@@ -120,15 +122,25 @@ class Fit(Stored):
         unions = tuple(stratum for stratum in self.strata if stratum in self.layout.unions)
         return self.shares_of(self.present + unions) if unions else self.shares
 
+    @property
+    def reported_shares(self) -> Estimates:
+        """The shares, followed by those of the open unions that were asked for."""
+        unions = tuple(filter(self.layout.is_open, self.strata))
+        return self.shares_of(self.present + unions) if unions else self.shares
+
     def shares_of(self, strata: tuple[str, ...]) -> Estimates:
         """Estimate the sizes of some strata, or of unions of strata."""
 
         def solver(residuals: Residuals) -> Solution:
             for stratum in strata:
-                yield ratio(self.sample, self.score.of(residuals, stratum).delta, np.ones(len(self.sample)))
+                if self.layout.is_open(stratum) and self.layout.pairs(stratum) == self.present:
+                    yield 1.0, np.zeros(len(self.sample))
+                else:
+                    yield ratio(self.sample, self.score.of(residuals, stratum).delta, self.score.everyone(residuals))
 
         result = self.estimates(stratum_index(strata), [self.units()] * len(strata), solver, "Share of the population")
-        result._proportions = share_proportions(result, self.sample, self.score.strata_model, self.repetitions())
+        model = self.score.strata_model
+        result._proportions = share_proportions(result, self.sample, self.layout, model, self.repetitions())
         return result
 
     # The fit in the user's terms.
@@ -139,10 +151,15 @@ class Fit(Stored):
         return self.design.outcome.describe(self.sample.names.y)
 
     @property
+    def assumptions(self) -> str:
+        """The score as it is shown, without a strata model that the design has no use for."""
+        return f"PCEScore({', '.join(map(repr, self.design.models_used(self.score)))})"
+
+    @property
     def origin(self) -> Origin:
         """What a table says of the data behind the estimates."""
         n_rows = int(self.sample.rows().sum())
-        return Origin(self.outcome, n_rows, self.sample.cluster_counts(), self.sample.names, repr(self.score))
+        return Origin(self.outcome, n_rows, self.sample.cluster_counts(), self.sample.names, self.assumptions)
 
     @property
     def effect_origin(self) -> Origin:
@@ -159,9 +176,10 @@ class Fit(Stored):
 
     def reduced(self) -> "Fit":
         """Return the record that can be scored, from one whose predictions still hold the hazards of every bin."""
-        if not self.design.outcome.is_censored:
+        outcome = self.design.outcome
+        if not isinstance(outcome, CensoredTime):
             return self
-        predictions, hazard_losses = reduced(self.sample, self.plan, self.predictions)
+        predictions, hazard_losses = reduced(self.sample, self.plan, self.predictions, outcome.payoff)
         return replace(self, predictions=predictions, hazard_losses=hazard_losses)
 
     def rescored(self, score: PCEScore, design: Design) -> "Fit":

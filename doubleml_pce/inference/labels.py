@@ -43,11 +43,11 @@ def stratum_index(strata: Sequence[Any], labels: Iterable[Any] | None = None, na
     )
 
 
-def joined_index(indexes: Mapping[Any, pd.Index]) -> pd.MultiIndex:
-    """Put several indexes one after the other, under a first level for the comparison."""
+def joined_index(indexes: Mapping[Any, pd.Index], level: str = COMPARISON) -> pd.MultiIndex:
+    """Put several indexes one after the other, under a new first level."""
     labels = []
     for comparison, index in indexes.items():
         for label in index:
             labels.append((comparison, *label) if index.nlevels > 1 else (comparison, label))
     first = next(iter(indexes.values()))
-    return index_of(labels, [COMPARISON, *first.names])
+    return index_of(labels, [level, *first.names])

@@ -12,6 +12,9 @@ from doubleml_pce.plots.style import pretty
 
 #: maketables puts the same text into LaTeX, HTML and Word, and does not escape it for LaTeX. So marks are spelt out.
 _SPELT = {
+    "*->*": "any to any",
+    "*->": "any to ",
+    "->*": " to any",
     "->": " to ",
     "<=": " at most ",
     ">=": " at least ",

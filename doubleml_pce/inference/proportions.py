@@ -73,6 +73,12 @@ class Proportions(Stored):
         return cls(values, errors, sizes, events, sparse.eye_array(len(values), format="csr"))
 
     @classmethod
+    def none(cls, n_estimates: int, n_rep: int) -> "Proportions":
+        """Describe estimates that are not made of probabilities."""
+        empty = np.empty((0, n_rep))
+        return cls(empty, empty, empty, np.empty(0), sparse.csr_array((n_estimates, 0)))
+
+    @classmethod
     def joined(cls, parts: list["Proportions"]) -> "Proportions":
         """Put the estimates of several results one after the other."""
         return cls(

@@ -19,6 +19,9 @@ from doubleml_pce.analysis.curves import distribution, quantiles, survival
 from doubleml_pce.analysis.effects import estimators, instrument
 from doubleml_pce.analysis.effects.instrument import ExclusionTest
 from doubleml_pce.analysis.effects.mediation import mediation
+from doubleml_pce.analysis.effects.outcomes import outcomes
+from doubleml_pce.analysis.curves.hazard_ratio import hazard_ratio
+from doubleml_pce.data.other_outcomes import read_metrics
 from doubleml_pce.analysis.sensitivity import assumptions, trimming
 from doubleml_pce.analysis.sensitivity.bounds import Bounds
 from doubleml_pce.analysis.sensitivity.result import Sensitivity, sensitivity
@@ -191,6 +194,18 @@ class Analyses(ResultAttributes):
         result = across(self._record("quantiles"), quantiles.quantiles, levels, arm)
         return self._audited_refit(result, quantiles.quantiles, some_points(result), arm)
 
+    def outcomes(self, columns: Any) -> Estimates:
+        """Return the effects on other columns, by (outcome, stratum). A pair (a, b) is the ratio of their means."""
+        fit = self._record("outcomes")
+        metrics = read_metrics(self._dml_data, columns)
+        result = outcomes(fit, metrics, self._fitted.auditor is not None)
+        return self._fitted.audited(result, lambda rival: outcomes(rival, metrics, False), self._learners_of("ml_g"))
+
+    def hazard_ratio(self) -> Estimates:
+        """Return each stratum's hazard of an event under treatment, over that under control."""
+        result = across(self._record("hazard_ratio"), hazard_ratio)
+        return self._fitted.audited(result, lambda rival: across(rival, hazard_ratio))
+
     def survival(self, times: ArrayLike, arm: int | None = None) -> Estimates:
         """Return the chance of no event by (stratum, time): in arm 0 or 1, or by default treated minus control."""
         result = across(self._record("survival"), survival.survival, times, arm)
@@ -217,7 +232,8 @@ class Analyses(ResultAttributes):
     def _audit_curves(self, times: ArrayLike | None, cause: int | None) -> None:
         """Give the audit's warnings about the difference between the two curves of a plot."""
         if times is None:
-            times = np.linspace(0, self._fitted.fit.design.outcome.horizon, 6)[1:]
+            outcome = self._fitted.fit.design.outcome.require_times()
+            times = np.linspace(outcome.start, outcome.end, 6)[1:]
         with holding() as messages:
             if cause is None:
                 self.survival(times)

@@ -22,6 +22,7 @@ class ResultAttributes(Publishable):
     """DoubleML's result attributes, with one entry a stratum."""
 
     _results: Results | None
+    _unfitted: Callable[[], Fit]
 
     @property
     def _fitted(self) -> Results:

@@ -45,7 +45,7 @@ class Display(ResultAttributes, DoubleML):
         sections = {
             "Data Summary": [self._dml_data._data_summary_str()],
             "Design": self._design_lines(),
-            "Score & Algorithm": [self._format_score_info_str()],
+            "Score & Algorithm": [f"Score function: {self._unfitted().assumptions}"],
             "Machine Learner": summary.learner_lines(self._learner, self._results),
             "Resampling": [f"No. folds: {self.n_folds}", f"No. repeated sample splits: {self.n_rep}"],
         }
@@ -57,6 +57,6 @@ class Display(ResultAttributes, DoubleML):
         return f"<DoubleMLPCE: {strata}; {state}>"
 
     def _repr_html_(self) -> str:
-        facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self.score!r}"
+        facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self._unfitted().assumptions}"
         design = self._design_lines()
         return summary.as_html(facts, design, self._results, self._messages())

@@ -27,7 +27,7 @@ from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags
 from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.display import Display
-from doubleml_pce.model.study import Study, setup_warnings
+from doubleml_pce.model.study import Study, TimeSettings, setup_warnings
 from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.nuisance.external import check_external
 from doubleml_pce.nuisance.plan_checks import plan_warnings
@@ -54,6 +54,11 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         With ``event_col``, the time up to which the mean time without an event is taken.
     n_bins : int
         With ``event_col``, at most how many bins of time the hazards have.
+    measure : {"restricted_mean", "risk"}
+        With ``event_col``, whether the effects are on the mean time without an event or on the risk of an event by
+        the horizon.
+    cause : int, optional
+        With ``measure="risk"``, the code of the events that count. By default all do.
     n_folds : int
         The number of folds. 1 means no cross-fitting, which suits ``"glm"`` only.
     n_rep : int
@@ -63,6 +68,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
     strata : list of str, optional
         Any of ``"compliers"``, ``"never_takers"``, ``"always_takers"`` and ``"defiers"``. By default, all that the
         data identify. With more than two levels of S, pairs such as ``"0->2"``, or ``"compliers"`` for all who rise.
+        In a pair, ``*`` stands for any level: ``"*->1"`` are all who would have S = 1 if treated.
     normalize_ipw : bool
         Whether each arm's inverse probability weights are rescaled to mean one.
     ps_processor_config : PSProcessorConfig, optional
@@ -94,6 +100,8 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         ml_c: Any = "auto",
         horizon: float | None = None,
         n_bins: int = 20,
+        measure: str = "restricted_mean",
+        cause: int | None = None,
         n_folds: int = 5,
         n_rep: int = 1,
         score: PCEScore = PCEScore(),  # noqa: B008 (it is immutable)
@@ -112,7 +120,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
             ml_m = data._propensity
         learners = {"ml_g": ml_g, "ml_m": ml_m, "ml_r": ml_r, "ml_c": ml_c}
 
-        study = Study.of(data._sample, strata, score, horizon, n_bins)
+        study = Study.of(data._sample, strata, score, TimeSettings(horizon, n_bins, measure, cause))
         self._design = study.design
         self._plan = study.plan(learners, config, seed)
         self._sample = study.sample_for(self._plan)

@@ -104,7 +104,7 @@ def _checked(results: Iterable[DoubleMLPCE | Estimates]) -> list[Estimates]:
     if len(listed) < 2:
         raise RefusalError(f"Pooling needs at least 2 results, one for each imputed table, but got {len(listed)}.")
     outcomes = [result._design.outcome for result in given if isinstance(result, DoubleMLPCE)]
-    horizons = sorted({outcome.horizon for outcome in outcomes if outcome.is_censored})
+    horizons = sorted({outcome.require_times().end for outcome in outcomes if outcome.is_censored})
     if len(horizons) > 1:
         raise RefusalError(f"All models must have the same horizon, but they have {horizons}. Fit them with one.")
     require_alike(listed, [result._origin for result in given])

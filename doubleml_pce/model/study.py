@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from doubleml.utils import PSProcessorConfig
 
@@ -11,18 +11,29 @@ from doubleml_pce._types import Cell
 from doubleml_pce._warnings import Note
 from doubleml_pce.analysis.checks.attrition import thin_response_warnings
 from doubleml_pce.analysis.checks.design import design_warnings
+from doubleml_pce.analysis.checks.landmark import landmark_warnings
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.read.zero_weights import with_stand_ins
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.design.design import Design
 from doubleml_pce.design.horizon import time_grid
+from doubleml_pce.design.outcome import check_measure
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.learners._base import BuiltInLearner
 from doubleml_pce.nuisance.plan import Plan, make_plan
 from doubleml_pce.nuisance.plan_checks import require_width
 from doubleml_pce.nuisance.shared import is_auto
 from doubleml_pce.scores.score import PCEScore
+
+
+class TimeSettings(NamedTuple):
+    """The model's arguments that concern censored times."""
+
+    horizon: float | None
+    n_bins: int
+    measure: str
+    cause: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,16 +49,21 @@ class Study:
 
     @classmethod
     def of(
-        cls, sample: Sample, strata: str | Sequence[str] | None, score: PCEScore, horizon: float | None, n_bins: int
+        cls, sample: Sample, strata: str | Sequence[str] | None, score: PCEScore, times: TimeSettings
     ) -> "Study":
         """Recognise the design, and refuse strata or a horizon that the sample does not support."""
         design = Design.of(sample, strata)
         if design.survivors_only:
             sample = sample.for_survivors()
+        design.require_score(score)
         score = score.map_rows(sample.per_row)
+        design = design.under(score.strata_model)
         cells = design.needed(score.strata_model)
         require_outcome(sample, cells, partial(design.strata_outside, model=score.strata_model))
-        design = replace(design, grid=time_grid(sample, horizon, n_bins))
+        grid = time_grid(sample, times.horizon, times.n_bins)
+        check_measure(sample, grid, times.measure, times.cause)
+        cause = None if times.cause is None else int(times.cause)
+        design = replace(design, grid=grid, measure=times.measure, cause=cause)
         design.outcome.require_follow_up(sample, cells)
         return cls(sample, design, score, cells)
 
@@ -75,4 +91,5 @@ def setup_warnings(unfitted: Fit) -> list[Note]:
         *design_warnings(unfitted.sample, unfitted.design, unfitted.score.strata_model),
         *thin_response_warnings(unfitted.sample, unfitted.design, unfitted.plan),
         *site_warnings(unfitted.sample),
+        *landmark_warnings(unfitted),
     ]

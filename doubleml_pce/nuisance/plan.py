@@ -17,7 +17,7 @@ from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.design.outcome import CensoredTime
 from doubleml_pce.nuisance.attrition import ResponseProbability, response_probability
 from doubleml_pce.nuisance.base import Nuisance
-from doubleml_pce.nuisance.hazards import CensoringHazard, hazards
+from doubleml_pce.nuisance.hazards import CauseShare, CensoringHazard, hazards
 from doubleml_pce.nuisance.outcome_mean import OutcomeMean
 from doubleml_pce.nuisance.principal_score import PrincipalScore, principal_scores
 from doubleml_pce.nuisance.propensity import Propensity, propensities
@@ -166,6 +166,8 @@ def _cell_nuisances(
         if isinstance(kind, CensoredTime):
             event, censoring = hazards(cell, kind.grid, outcome_learner, response_learner)
             outcomes.append(event)
+            if kind.cause is not None:
+                outcomes.append(CauseShare(z, s, event.learner, grid=kind.grid, cause=kind.cause))
             responses.append(censoring)
         else:
             outcomes.append(OutcomeMean(z, s, outcome_learner))

@@ -8,7 +8,7 @@ from scipy.special import entr
 from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.keys import key_of, residual_key
-from doubleml_pce.nuisance.hazards import EventHazard, Hazard, cause_key
+from doubleml_pce.nuisance.hazards import CauseShare, EventHazard, Hazard, cause_key
 from doubleml_pce.nuisance.losses import EDGE
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.scores.censoring import Payoff, expected, residual_sums, staying
@@ -43,7 +43,7 @@ def reduce_cell(
 ) -> list[dict[str, Array]]:
     """Return a cell's predictions for each outcome: Q_0, G_K and the sum in the residual, one column a repetition.
 
-    ``raw`` holds the predicted hazards of every bin.
+    ``raw`` holds the predicted hazards of every bin. All the outcomes must be about the same cause.
     """
     event = _hazard(plan, key_of("ml_g", *cell))
     censoring = _hazard(plan, key_of("ml_c", *cell))
@@ -58,7 +58,7 @@ def reduce_cell(
         hazards, line_of_row = _table(event, sample, plan, raw, rep)
         followed = staying(_table(censoring, sample, plan, raw, rep).values)
         cause_shares: float | Array = 1.0
-        if cause_key(*cell) in plan.table:
+        if payoffs[0].cause is not None:
             cause_shares = _table(_hazard(plan, cause_key(*cell)), sample, plan, raw, rep).values
         # Only the cell's rows have a residual, so only their lines are summed.
         lines, position = np.unique(line_of_row[rows], return_inverse=True)
@@ -77,27 +77,34 @@ def reduce_cell(
 
 
 def reduced(
-    sample: Sample, plan: Plan, raw: dict[str, Array]
+    sample: Sample, plan: Plan, raw: dict[str, Array], payoff: Payoff
 ) -> tuple[dict[str, Array], dict[str, tuple[Array, float]]]:
-    """Return the predictions for the restricted mean time in place of any hazards, and their losses and gains."""
+    """Return the predictions for one outcome in place of any hazards, and their losses and gains."""
     hazards = [nuisance for nuisance in plan.table.values() if isinstance(nuisance, Hazard)]
     # A hazard in closed form has no predictions yet, but keeps its place in the order of the table.
     predictions = {key: raw.get(key, np.empty(0)) for key in plan.table}
     for hazard in hazards:
         if isinstance(hazard, EventHazard):
             z, s = hazard.levels
-            [of_cell] = reduce_cell(sample, plan, raw, (z, s), [hazard.grid.restricted_time])
+            [of_cell] = reduce_cell(sample, plan, raw, (z, s), [payoff])
             predictions |= of_cell
+        elif isinstance(hazard, CauseShare):
+            predictions[hazard.key] = _mean_over_bins(hazard, sample, plan, raw)
     losses = {hazard.key: _loss_and_gain(hazard, sample, plan, raw) for hazard in hazards}
     return raw | predictions, losses
+
+
+def _mean_over_bins(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Array]) -> Array:
+    tables = (_table(hazard, sample, plan, raw, rep) for rep in range(len(plan.splits)))
+    return np.column_stack([values.mean(axis=1)[line_of_row] for values, line_of_row in tables])
 
 
 def _loss_and_gain(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Array]) -> tuple[Array, float]:
     """Return the log loss over all records and the gain over a constant, without writing the records out."""
     rows = np.flatnonzero(hazard.rows(sample))
-    _, stop, hit = hazard.spans(sample, rows)
+    start, stop, hit = hazard.spans(sample, rows)
     weights = sample.weigh(np.ones(len(sample)))[rows]
-    n_records = max(float(weights @ stop), 1e-300)
+    n_records = max(float(weights @ (stop - start)), 1e-300)
     losses = np.empty((len(plan.splits), 1))
     for rep in range(len(plan.splits)):
         values, line_of_row = _table(hazard, sample, plan, raw, rep)
@@ -105,6 +112,7 @@ def _loss_and_gain(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Ar
         values = np.clip(values[lines], EDGE, 1 - EDGE)
         log_no_hit_before = np.c_[np.zeros(len(lines)), np.cumsum(np.log1p(-values), axis=1)]
         log_likelihoods = log_no_hit_before[position, stop - hit] + hit * np.log(values[position, stop - 1])
+        log_likelihoods -= log_no_hit_before[position, start]
         losses[rep] = -weights @ log_likelihoods / n_records
     rate = weights @ hit / n_records
     if not 0 < rate < 1:

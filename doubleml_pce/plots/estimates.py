@@ -36,6 +36,8 @@ def plot_estimates(
 
     Only an ``effect`` gets a line at zero, which would squeeze means or quantiles into a corner.
     """
+    if "outcome" in index.names:
+        return _plot_outcomes(index, coef, bounds, label, ax)
     if "stratum" in index.names[:-1]:
         strata = index.droplevel(-1).to_flat_index()
         inner = index.get_level_values(-1)
@@ -55,6 +57,18 @@ def plot_estimates(
         _zoom(ax, np.arange(len(index)), bounds)
     reference_line(ax.axvline, 1 if log else 0)
     return fig, ax
+
+
+def _plot_outcomes(index: pd.Index, coef: Array, bounds: Array, label: str, ax: Panels) -> Plot:
+    """Draw a panel for each outcome, since each has its own unit."""
+    by_outcome = _positions(index.get_level_values("outcome"))
+    strata = index.droplevel("outcome")
+    fig, axes = canvas(ax, width=3.4, height=1.2 + 0.3 * len(index) / len(by_outcome), panels=len(by_outcome))
+    for panel, (outcome, rows) in zip(axes, by_outcome.items(), strict=True):
+        plot_estimates(strata[rows], coef[rows], bounds[rows], str(outcome), panel, log=False, effect=True)
+    if ax is None:
+        fig.suptitle(label.replace("\n", " "), parse_math=False, fontsize="medium")
+    return drawn(fig, axes)
 
 
 def _dots(ax: Axes, stratum: Any, look: Look, rows: Array, coef: Array, bounds: Array | None) -> None:

@@ -31,6 +31,8 @@ def _assignment(fit: Fit) -> str:
 def _strata(fit: Fit) -> list[str]:
     names = fit.sample.names
     model = fit.score.strata_model
+    if not fit.design.needs_strata_model:
+        return []
     if not isinstance(model, Monotonicity):
         return [f"Treatment may move {names.s} either way, as {model!r} describes."]
     verb = "lowers" if model.step > 0 else "raises"

@@ -1,14 +1,17 @@
 """Describe a study's design in the user's column names, one line a fact."""
 
+from itertools import chain
+
 import numpy as np
 
 from doubleml_pce._text import show
 from doubleml_pce.analysis.checks.attrition import missing_counts
+from doubleml_pce.data.landmark import left_out_counts
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.sites import find_sites
 from doubleml_pce.design.design import Design
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
+from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, name_unions
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity
 
@@ -22,7 +25,9 @@ def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) ->
     lines += sample.storage.summary_lines()
     lines += _cell_lines(design)
     model = score.strata_model
-    if isinstance(model, Monotonicity):
+    if names.s_arm is not None:
+        lines.append(f"One arm defines the strata: {names.s} exists only {_in_arm(names, names.s_arm)}")
+    elif isinstance(model, Monotonicity):
         verb = "lowers" if model.step > 0 else "raises"
         lines.append(f"Monotonicity ({model.direction}): {names.z} never {verb} {names.s}")
     return lines + _missing_lines(sample, design) + _cluster_lines(sample, plan) + _strata_lines(design, score)
@@ -65,6 +70,9 @@ def _missing_lines(sample: Sample, design: Design) -> list[str]:
     if sample.attrition:
         lines.append("Attrition: gaps are missing at random, given the covariates and what came before")
     lines += design.outcome.summary_lines(sample.names)
+    if left_out := left_out_counts(sample):
+        counts = "; ".join(f"{number:,} with {sample.names.cell(z)}" for z, number in left_out.items())
+        lines.append(f"Landmark: rows whose time is at most {sample.names.landmark:g} are left out: {counts}")
     by_kind: dict[str, list[str]] = {}
     for (kind, where), number in missing_counts(sample, design).items():
         by_kind.setdefault(kind, []).append(f"{number:,} with {where}")
@@ -89,6 +97,27 @@ def _cluster_lines(sample: Sample, plan: Plan) -> list[str]:
 
 
 def _strata_lines(design: Design, score: PCEScore) -> list[str]:
+    names = design.names
+    unions = name_unions([names.level(s) for s in range(names.n_levels)])
+    shown = list(design.requested or ())
+    if names.s_arm is not None:
+        shown = [*chain.from_iterable(part.layout.strata for part in design.comparisons.values()), *shown]
+    of_unions = [f"{name}: {_union_meaning(names, *unions[name])}" for name in dict.fromkeys(shown) if name in unions]
+    return of_unions if names.s_arm is not None else _pair_lines(design, score) + of_unions
+
+
+def _in_arm(names: Names, arm: int) -> str:
+    return _if_treated(names) if arm else f"if {names.cell(0)}"
+
+
+def _union_meaning(names: Names, before: int | None, after: int | None) -> str:
+    for arm, level in enumerate((before, after)):
+        if level is not None:
+            return f"all who would have {names.s}={names.level(level)} {_in_arm(names, arm)}"
+    return "everyone"
+
+
+def _pair_lines(design: Design, score: PCEScore) -> list[str]:
     names = design.names
     if design.ordered:
         lines = [f"b->a: {names.s}=b if {names.cell(0)}, and {names.s}=a {_if_treated(names)}"]

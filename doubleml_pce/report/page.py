@@ -67,7 +67,7 @@ def _reproduction(results: Results, learners: list[str]) -> list[str]:
         f"Seed (random_state): {seed}",
         f"Folds: {len(plan.splits[0])}; repetitions: {fit.n_rep}",
         f"Probabilities clipped at {plan.config.clipping_threshold:g}; normalize_ipw={fit.normalize_ipw}",
-        repr(fit.score),
+        fit.assumptions,
         *learners,
     ]
     tuned = {key: by_repetition[0][0] for key, by_repetition in plan.params.items() if by_repetition[0]}

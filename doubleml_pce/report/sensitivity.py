@@ -33,7 +33,7 @@ _STATUS_WORDS = {"none in range": "not in this range", "reached without any depa
 
 def _differences(fit: Fit) -> tuple[Array, str]:
     """Return a range of differences in the outcome's mean, and say what it is."""
-    half_deviation = fit.design.outcome.restricted(used_outcome(fit)).std() / 2
+    half_deviation = used_outcome(fit).std() / 2
     reach = float(f"{half_deviation:.2g}")
     if not reach:
         raise RefusalError("The outcome is constant.")

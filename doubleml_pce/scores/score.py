@@ -3,9 +3,11 @@
 Each part is a plug-in value plus a correction: its derivatives in the nuisances times their residuals.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -92,6 +94,10 @@ class PCEScore(Stored):
         """Return the score for some of the rows."""
         return self.map_rows(lambda value, _: value[rows])
 
+    def everyone(self, residuals: Residuals) -> Array:
+        """Return values whose mean is the size of the population, which the strata's shares are parts of."""
+        return np.ones(len(residuals.z))
+
     def of(self, residuals: Residuals, stratum: str) -> "StratumScore":
         """Return one stratum's parts of the score."""
         shifted = self._with_nonresponse(residuals)
@@ -110,7 +116,10 @@ class PCEScore(Stored):
 
         The movers are the strata whose S treatment changes. Under an outcome model a cell's total is fixed, so the
         stratum that stays in the cell loses what the movers in it gain. The sign is 0 if it has the cell to itself.
+        An open union has a gain of its own, which is the sum of what its pairs gain and lose.
         """
+        if layout.is_open(stratum) and not isinstance(model, NonresponseShift):
+            return (1, (stratum,)) if self._net_gains(layout, (stratum,), arm) else (0, ())
         if isinstance(model, NonresponseShift) or layout.step(stratum) == self.strata_model.step:
             return 1, (stratum,)
         movers = self._movers_beside(layout, stratum, arm)
@@ -135,15 +144,22 @@ class PCEScore(Stored):
         unshifted = phi(model.neutral)
         return lambda value: phi(value) - unshifted
 
+    def _net_gains(self, layout: Layout, strata: tuple[str, ...], arm: int) -> dict[str, int]:
+        """Return the movers whose gain some strata have together (1) or lose (-1). Within one cell the two cancel."""
+        signs: Counter[str] = Counter()
+        for pair in chain.from_iterable(map(layout.pairs, strata)):
+            sign, movers = self.moved_by(self.outcome_model, layout, pair, arm)
+            signs.update(dict.fromkeys(movers, sign))
+        return {mover: sign for mover, sign in signs.items() if sign}
+
     def _outcome_gain(self, residuals: Residuals, strata: tuple[str, ...], arm: int) -> Gain:
-        """Return what the outcome model adds to the phi of some movers, summed over their cells."""
+        """Return what the outcome model adds to the phi of some strata, summed over their cells."""
         layout = residuals.layout
-        by_cell: dict[Cell, list[str]] = {}
-        for stratum in strata:
-            for pair in layout.pairs(stratum):
-                by_cell.setdefault(layout.cell(pair, arm), []).append(pair)
-        gains = [self._gain_in_cell(residuals, by_cell[cell], arm) for cell in sorted(by_cell)]
-        return lambda value: _total(gain(value) for gain in gains)
+        groups: dict[tuple[Cell, int], list[str]] = {}
+        for mover, sign in self._net_gains(layout, strata, arm).items():
+            groups.setdefault((layout.cell(mover, arm), sign), []).append(mover)
+        gains = [(sign, self._gain_in_cell(residuals, groups[cell, sign], arm)) for cell, sign in sorted(groups)]
+        return lambda value: _total(sign * gain(value) for sign, gain in gains)
 
     def _gain_in_cell(self, residuals: Residuals, movers: Sequence[str], arm: int) -> Gain:
         """Return the debiased values of e (m - mu), for some of the movers of one cell.
@@ -182,6 +198,11 @@ class StratumScore:
     e: Array
     #: Values whose mean is the stratum's share.
     delta: Array
+
+    @property
+    def parts(self) -> list["StratumScore"]:
+        """The scores of the pairs that it is the sum of. Only a union has several."""
+        return [self]
 
     def _cell(self, arm: int) -> Cell:
         return self.residuals.layout.cell(self.stratum, arm)
@@ -229,6 +250,13 @@ class UnionScore(StratumScore):
     """The sum of the parts of several strata, such as all whose S rises. It has no single cell in an arm."""
 
     pairs: list[StratumScore]
+
+    @property
+    def parts(self) -> list[StratumScore]:
+        return self.pairs
+
+    def weights(self, arm: int) -> Array:
+        return _total(pair.weights(arm) for pair in self.pairs)
 
     def phi(self, arm: int) -> Array:
         return _total(pair.phi(arm) for pair in self.pairs)

@@ -36,16 +36,22 @@ def propensity_weights(parts: StratumScore) -> Array:
     """Return b, a stratum's weights from the probability of treatment alone."""
     low, high = _low_and_high_arm(parts)
     s = parts.residuals.s
-    if parts.stratum == NEVER_TAKERS:
+    level = parts.residuals.layout.stays_at(parts.stratum)
+    if level == 0:
         return high * (1 - s)
-    if parts.stratum == ALWAYS_TAKERS:
+    if level == 1:
         return low * s
     return (high - low) * s
 
 
 def weightings(parts: StratumScore) -> Weightings:
-    """Return the weights that the balance check compares."""
-    if parts.stratum == NEVER_TAKERS:
+    """Return the weights that the balance check compares. Those of a union are the sums over its pairs."""
+    by_pair = map(_weightings_of_pair, parts.parts)
+    return Weightings(*(reduce(np.add, weights) for weights in zip(*by_pair, strict=True)))
+
+
+def _weightings_of_pair(parts: StratumScore) -> Weightings:
+    if parts.residuals.layout.stays_at(parts.stratum) == 0:
         # The never-takers' propensity weights repeat one of their cells, so the paper uses the complement.
         _, high = _low_and_high_arm(parts)
         propensity = 1 - high * parts.residuals.s

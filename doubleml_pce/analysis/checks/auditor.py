@@ -110,13 +110,14 @@ def some_points(curve: Estimates) -> list[float]:
 def _warnings(reported: Estimates, rival: Estimates, learners: dict[str, list[Any]], noise_factor: float) -> list[Note]:
     """Apply the audit's rule. A move must also exceed what noise would give in the largest of so many rows."""
     rows = np.arange(len(rival)) if len(rival) == len(reported) else reported.index.get_indexer(rival.index)
-    coef = reported.coef[rows]
+    # Ratios are compared on the log scale, which their standard errors are on.
+    coef = reported.framework.thetas[rows]
     error = reported.se[rows]
     noise = noise_factor * _error_of_difference(reported, rows, rival)
     critical_value = -ndtri(_FALSE_ALARMS / 2 / len(rows))
     rounding = 1e-9 * (np.abs(coef) + error.max())
     limit = np.maximum(error, critical_value * noise) + rounding
-    excess = np.abs(rival.coef - coef) / np.maximum(limit, 1e-300)
+    excess = np.abs(rival.framework.thetas - coef) / np.maximum(limit, 1e-300)
     # A probability that is estimated as exactly 0 or 1 has no error to compare with.
     flagged = (excess > 1) & (error > 0)
     is_wasteful = rival.se < WASTEFUL * error
@@ -127,8 +128,8 @@ def _warnings(reported: Estimates, rival: Estimates, learners: dict[str, list[An
     worst = [row for row in np.argsort(-excess) if flagged[row]][:_MOST_LISTED]
     labels = rival.index.tolist()
     changes = "; ".join(
-        f"for {labels[row]} from {coef[row]:.3g} (standard error {error[row]:.2g}) to {rival.coef[row]:.3g} "
-        f"({rival.se[row]:.2g})"
+        f"for {labels[row]} from {reported.coef[rows[row]]:.3g} (standard error {error[row]:.2g}) to "
+        f"{rival.coef[row]:.3g} ({rival.se[row]:.2g})"
         for row in worst
     )
     if flagged.sum() > len(worst):

@@ -43,7 +43,7 @@ def share_warnings(fit: Fit) -> list[Note]:
     model = fit.score.strata_model
     names = fit.sample.names
     small = small_strata(fit)
-    shares = fit.shares
+    shares = fit.sizes
     messages = []
     for stratum, share, error, df in zip(shares.index, shares.coef, shares.se, shares.df, strict=True):
         size = f"the share of {stratum} is {share:.3f} (standard error {error:.3f})"

@@ -17,6 +17,7 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.curves.assembly import arms_of, check_points, curves
 from doubleml_pce.analysis.curves.indicators import Indicators
+from doubleml_pce.analysis.curves.time_quantiles import time_quantiles
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.support import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
@@ -87,6 +88,9 @@ def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
     arms = arms_of(arm)
     if not ((points > 0) & (points < 1)).all():
         raise RefusalError(f"levels must lie strictly between 0 and 1, but are {points.tolist()}.")
+    label = _title(fit, arm)
+    if fit.design.outcome.is_censored:
+        return time_quantiles(fit, points, arms, label)
     distributions: _Distributions = {}
     for side, stratum in product(arms, fit.strata):
         distributions[stratum, side] = [_Weighted.of(fit, score, side) for score in fit.scores(stratum)]
@@ -110,11 +114,14 @@ def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
             solved.append(fit.collect(units * len(arms), zip(*results, strict=True)))
 
     notes = _point_mass_warnings(fit, at_point_mass) + _edge_warnings(fit, distributions, points)
-    if arm is None:
-        label = title(fit, "Quantile effect")
-    else:
-        label = f"Quantile of {fit.sample.names.y} under {fit.arm_name(arm)}"
     return curves(fit, units, solved, points, "level", label, notes)
+
+
+def _title(fit: Fit, arm: int | None) -> str:
+    names = fit.sample.names
+    if arm is None:
+        return f"Quantile effect of {names.z} on {names.y}"
+    return f"Quantile of {names.y} under {fit.arm_name(arm)}"
 
 
 def _quantile(

@@ -47,22 +47,27 @@ def _stratum_estimators(score: StratumScore, weights: Array, weighted_y: Array) 
     """Return one stratum's estimates, in the order of ``ESTIMATORS``. The last axis of every array is the rows."""
     a1 = score.outcome_weights(1)
     a0 = score.outcome_weights(0)
-    b = propensity_weights(score)
-    mu1 = weights * score.mu(1)
-    mu0 = weights * score.mu(0)
-    fitted_effect = mu1 - mu0
-
     size = np.vecdot(weights, score.delta)
     treated_total = np.vecdot(a1, weighted_y)
     control_total = np.vecdot(a0, weighted_y)
-    fitted_total = np.vecdot(b, fitted_effect)
-    augmentation = np.vecdot(score.delta, fitted_effect) - np.vecdot(a1, mu1) + np.vecdot(a0, mu0)
+    augmentation = np.vecdot(weights, score.augmentation(1) - score.augmentation(0))
+
+    # Each pair of a union has outcome models of its own.
+    fitted_total = np.zeros_like(size)
+    propensity_size = np.zeros_like(size)
+    model_total = np.zeros_like(size)
+    for pair in score.parts:
+        b = propensity_weights(pair)
+        fitted_effect = weights * (pair.mu(1) - pair.mu(0))
+        fitted_total += np.vecdot(b, fitted_effect)
+        propensity_size += np.vecdot(b, weights)
+        model_total += np.vecdot(pair.e, fitted_effect)
 
     tp_ps = (treated_total - control_total) / size
     tp_ps_stabilized = treated_total / np.vecdot(a1, weights) - control_total / np.vecdot(a0, weights)
     tp_om = fitted_total / size
-    tp_om_stabilized = fitted_total / np.vecdot(b, weights)
-    ps_om = np.vecdot(score.e, fitted_effect) / size
+    tp_om_stabilized = fitted_total / propensity_size
+    ps_om = model_total / size
     triply_robust = (treated_total - control_total + augmentation) / size
     return [tp_ps, tp_ps_stabilized, tp_om, tp_om_stabilized, ps_om, triply_robust]
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from doubleml_pce._types import Array
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.groups import Group
 from doubleml_pce.inference.proportions import Proportions
@@ -33,6 +34,22 @@ def outcome_sizes(fit: Fit, arms: tuple[int, ...]) -> Sizes:
     return Sizes(*sizes)
 
 
+def followed_parts(fit: Fit, arms: tuple[int, ...], times: Array) -> Array:
+    """Return the part of each stratum's cell that is not censored before each time, by (arm, stratum, time, 1)."""
+    parts = np.empty((len(arms), len(fit.strata), len(times), 1))
+    for side, arm in enumerate(arms):
+        for position, stratum in enumerate(fit.strata):
+            rows = fit.rows(stratum, arm) & fit.sample.seen
+            parts[side, position, :, 0] = fit.design.outcome.followed_part(fit.sample, rows, times)
+    return parts
+
+
+def sizes_of_means(fit: Fit) -> Sizes:
+    """Return the sizes behind both arms' mean outcomes. For a risk, those who are censored earlier do not count."""
+    followed = followed_parts(fit, (0, 1), np.array([fit.design.outcome.horizon]))
+    return Sizes(*(np.maximum(size * followed, 1) for size in outcome_sizes(fit, (0, 1))))
+
+
 def group_proportions(fit: Fit, groups: Sequence[Group], units: Sequence[Sequence[Units]]) -> Proportions:
     """Describe the means of a binary outcome by (arm, stratum, group). ``units`` are given by (stratum, group)."""
     correlations = _outcome_correlations(fit)
@@ -49,7 +66,8 @@ def group_proportions(fit: Fit, groups: Sequence[Group], units: Sequence[Sequenc
                     sizes = kish_sizes(group.part, weights[group.rows], correlations)
                     found[:, arm, position, number, rep] = (mean, error, *sizes)
     means, errors, in_rows, in_clusters = found
-    return Proportions.of(means, errors, Sizes(in_rows, in_clusters))
+    followed = followed_parts(fit, (0, 1), np.array([fit.design.outcome.horizon]))
+    return Proportions.of(means, errors, Sizes(in_rows * followed, in_clusters * followed))
 
 
 def _outcome_correlations(fit: Fit) -> list[float]:

@@ -1,6 +1,7 @@
 """Mean outcomes, and effects on each scale."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note
-from doubleml_pce.analysis.effects.probabilities import estimates_probabilities, outcome_sizes
+from doubleml_pce.analysis.effects.probabilities import estimates_probabilities, sizes_of_means
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
@@ -29,6 +30,9 @@ def title(fit: Fit, quantity: str = "Effect") -> str:
 
 def effect_parts(fit: Fit, residuals: Residuals, stratum: str) -> tuple[Array, Array]:
     """Return the per-row numerator and denominator of a stratum's effect."""
+    if residuals.layout.unions != fit.layout.unions:
+        # The residuals come from a record under another strata model, whose unions have other pairs.
+        residuals = replace(residuals, layout=fit.layout)
     score = fit.score.of(residuals, stratum)
     if abs(fit.sample.mean(score.delta)) < _ZERO_SHARE:
         raise RefusalError(
@@ -55,7 +59,7 @@ def means(fit: Fit) -> Estimates:
     result = fit.estimates(index, units, solver, f"Mean of {fit.outcome}", effect=False)
     if estimates_probabilities(fit):
         # The sizes come by (arm, stratum), and the index is by (stratum, arm).
-        in_rows, in_clusters = (size.swapaxes(0, 1).reshape(len(index), -1) for size in outcome_sizes(fit, (0, 1)))
+        in_rows, in_clusters = (size.swapaxes(0, 1).reshape(len(index), -1) for size in sizes_of_means(fit))
         sizes = Sizes(in_rows, in_clusters)
         result._proportions = Proportions.of(result.all_coef, result.all_se, sizes)
     return result
@@ -114,14 +118,16 @@ def _logged(mean: float, influence: Array, scale: str, whose: str) -> tuple[floa
 
 def used_outcome(fit: Fit) -> Array:
     """Return the outcomes of the rows that the reported strata rest on."""
-    return np.concatenate([fit.sample.y[fit.sample.rows(*cell) & fit.sample.seen] for cell in fit.cells])
+    values = fit.design.outcome.observed(fit.sample)
+    return np.concatenate([values[fit.sample.rows(*cell) & fit.sample.seen] for cell in fit.cells])
 
 
 def require_unit_interval(fit: Fit, what: str, remedy: str) -> None:
     """Refuse an outcome that can lie outside [0, 1], so that its mean has no odds."""
-    if fit.design.outcome.is_censored:
+    if fit.design.outcome.is_time:
         raise RefusalError(
-            f"{what} needs an outcome in [0, 1], but with event_col it is a time. {remedy} For risks, use survival()."
+            f"{what} needs an outcome in [0, 1], but with event_col it is a time. {remedy} For risks, fit with "
+            'measure="risk", or use survival().'
         )
     y = used_outcome(fit)
     n_outside = int(((y < 0) | (y > 1)).sum())

@@ -116,7 +116,7 @@ def mean_problem(fit: Fit, model: ArmModel, arm: int) -> str:
 def mean_check(fit: Fit, model: ArmModel, arm: int) -> ValueCheck | None:
     """Return a test of whether an arm's parameter keeps the strata's means in [0, 1], or None if none is needed."""
     y = used_outcome(fit)
-    if y.min() < 0 or y.max() > 1 or fit.design.outcome.is_censored or isinstance(model, OutcomeOddsRatio):
+    if y.min() < 0 or y.max() > 1 or fit.design.outcome.is_time or isinstance(model, OutcomeOddsRatio):
         return None
     moved = _moved_strata(fit, model, arm)
     if not moved:

@@ -20,7 +20,7 @@ def under(fit: Fit, *assumptions: Assumption) -> Estimates:
     """Estimate the effects under other assumptions, without refitting."""
     new_fit = rescored(fit, *assumptions)
     result = effects(new_fit, notes=warn(assumption_warnings(new_fit)))
-    result.title += f" under {' and '.join(map(repr, new_fit.score.models))}"
+    result.title += f" under {' and '.join(map(repr, new_fit.design.models_used(new_fit.score)))}"
     return result
 
 

@@ -83,6 +83,9 @@ def _strata_model_enters(fit: Fit, score: PCEScore, stratum: str) -> bool:
     if fit.design.empty:
         # One-sided data fix all shares.
         return False
+    if set(fit.layout.strata) - {DEFIERS, COMPLIERS} <= set(fit.layout.pairs(stratum)):
+        # Only the union of everyone holds both kinds of stayers, and no model for the strata changes that.
+        return False
     if any(score.outcome_model.departs(arm) for arm in _moved_arms(fit, score, stratum)):
         # The outcome model uses each stratum's part of a cell, which the strata model changes.
         return True

@@ -42,6 +42,12 @@ def _score_under(fit: Fit, assumptions: tuple[Assumption, ...]) -> PCEScore:
 
 
 def _design_under(fit: Fit, score: PCEScore) -> Design:
+    """Return the design under a score, whose strata model decides which pairs the unions have."""
+    fit.design.require_score(score)
+    return _with_mirrored_movers(fit, score).under(score.strata_model)
+
+
+def _with_mirrored_movers(fit: Fit, score: PCEScore) -> Design:
     """Return the design. Under the opposite monotonicity, each mover that was asked for becomes its mirror image."""
     requested = fit.design.requested
     layout = fit.layout
@@ -64,7 +70,7 @@ def require_suitable_outcome(fit: Fit) -> None:
             f"With more than two s_levels, {type(model).__name__} is only available under Monotonicity, not under "
             f"{fit.score.strata_model!r}. Relax one assumption at a time."
         )
-    is_odds_ratio_of_times = fit.design.outcome.is_censored and isinstance(model, OutcomeOddsRatio)
+    is_odds_ratio_of_times = fit.design.outcome.is_time and isinstance(model, OutcomeOddsRatio)
     if model.departs() or is_odds_ratio_of_times:
         _require_suitable_range(fit)
 

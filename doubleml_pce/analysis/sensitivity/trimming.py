@@ -52,7 +52,8 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
         messages.append(Symptom.NO_CROSS_FITTING(detail))
         sharpen = False
     plain = fit.rescored(fit.score.replace(PrincipalIgnorability()), fit.design)
-    has_share = dict(zip(fit.present, fit.shares.all_coef.min(axis=1) > 0, strict=True))
+    sizes = fit.sizes
+    has_share = dict(zip(sizes.index, sizes.all_coef.min(axis=1) > 0, strict=True))
     strata = [stratum for stratum in fit.strata if has_share[stratum]]
     index = stratum_index(strata, ENDS, "end")
     units = []
@@ -98,9 +99,15 @@ def _ends(fit: Fit, rep: int, strata: list[str], sharpen: bool, messages: list[N
     shared = _shared_cells(fit, residuals, strata)
     most = _most(fit, rep, shared, sharpen, messages) if shared else {}
 
-    def range_of_total(score: StratumScore, arm: int) -> tuple[Array, Array]:
+    def range_of_total(score: StratumScore, arm: int) -> Array:
+        cells = [fit.layout.cell(pair.stratum, arm) for pair in score.parts]
+        # If a union has both strata of a cell, their total is known.
+        is_whole = [cells.count(cell) > 1 for cell in cells]
+        return np.sum([range_of_pair(pair, arm, whole) for pair, whole in zip(score.parts, is_whole, strict=True)], 0)
+
+    def range_of_pair(score: StratumScore, arm: int, has_whole_cell: bool) -> tuple[Array, Array]:
         cell = fit.layout.cell(score.stratum, arm)
-        if cell not in shared:
+        if has_whole_cell or cell not in shared:
             known = score.phi(arm)
             return known, known
         movers_low = -most[cell, -1]

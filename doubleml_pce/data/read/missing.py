@@ -49,7 +49,7 @@ def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array, arms: tu
         f"{missing[z == arm].sum():,} of the {(z == arm).sum():,} with {treatment.name}={labels[arm]}"
         for arm in blank_arms
     ]
-    found = f"{_found(column)}, among them {' and '.join(parts)}."
+    found = f"{_found(column)}, among them {' and '.join(parts)}.{s_arm_advice(missing, z)}"
     # Controls who have both values could take part, and blanks in the other arms too are people who dropped out.
     could_not_take_part = missing[z == 0].all() or (blank_arms == [0] and len(spellings(column[z == 0])) == 1)
     if not could_not_take_part:
@@ -62,6 +62,25 @@ def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array, arms: tu
         f"{found} Keep the controls among them. If they are blank because controls could not take part, they mean 0: "
         f"{line}. {ATTRITION}."
     )
+
+
+def refuse_levels_in_one_arm(column: pd.Series, z: Array, lowest: Any) -> None:
+    """Refuse an S with listed levels that is blank in a whole arm."""
+    missing = column.isna().to_numpy()
+    if advice := s_arm_advice(missing, z):
+        raise RefusalError(
+            f"{_found(column)}, among them a whole arm.{advice} If a blank means that they could not take part, fill "
+            f"in {literal(lowest)} for that arm."
+        )
+
+
+def s_arm_advice(missing: Array, z: Array) -> str:
+    """Return a sentence that offers ``s_arm``, if S is missing in all controls or in all the treated."""
+    for s_arm, whose in ((1, "treatment"), (0, "control")):
+        in_arm = (z > 0) == s_arm
+        if (~in_arm).any() and missing[~in_arm].all() and not missing[in_arm].all():
+            return f" If it exists under {whose} only, pass s_arm={s_arm} to DoubleMLPCEData."
+    return ""
 
 
 def _found(column: pd.Series) -> str:

@@ -28,7 +28,7 @@ _MOST_GROUPS = 100
 
 def counts_as_weights(sample: Sample, name: Hashable | None) -> list[Note]:
     """Return a warning if the weights look like the number of people behind each row."""
-    if sample.weights is None:
+    if name is None:
         return []
     column = sample.table[name]
     weights = read_numbers(column)[sample.rows()]
