@@ -16,6 +16,7 @@ class Limit(Enum):
         "Use 'auto', which screens them, or merge levels.",
     )
     PARTITIONED_COLUMNS = 1_000, "columns after encoding for 'glm' on a Dask table", "Use 'auto', or merge levels."
+    LINEAR_BASIS = 500, "columns after encoding", "Name fewer in x_cols, or merge levels."
     LEVELS = 1_000_000, "levels of a factor", "Merge levels, or leave it out of x_cols."
     POINTS = 20_000, "thresholds, quantile levels, times or values of a parameter", "Use a coarser grid."
     GRID = 25_000_000, "grid points", "Use a coarser grid: tipping_points() refines it where it matters."

@@ -16,6 +16,7 @@ class Stream(IntEnum):
     AUDIT = 6
     LINES = 7
     TRAINING = 8
+    TARGET = 9
 
 
 def generator(seed: int | None, stream: Stream, *keys: int) -> np.random.Generator:

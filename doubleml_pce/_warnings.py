@@ -49,6 +49,7 @@ class Symptom(Enum):
     AUDIT_FAILED = "Audit failed"
     LEFTOVER = "Leftover confounding"
     OVERLAP = "Poor overlap"
+    INEXACT_BALANCE = "Inexact balance"
     DOMINANT_ROW = "One row dominates"
     SMALL_STRATUM = "Small stratum"
     NEGATIVE_SHARE = "Negative share"

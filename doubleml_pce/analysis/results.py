@@ -16,6 +16,7 @@ from doubleml_pce.analysis.checks.audit import audit, failure_message
 from doubleml_pce.analysis.checks.auditor import Auditor
 from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap_warnings
 from doubleml_pce.analysis.checks.leftover import Leftover, leftover_bias, leftover_warnings
+from doubleml_pce.analysis.checks.tilts import tilt_warnings
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects.scales import effects, means, score_elements
 from doubleml_pce.analysis.sensitivity.assumptions import checked_effects
@@ -51,6 +52,7 @@ class Results(Stored):
             *clipping_warnings(fit),
             *learner_warnings,
             *across(fit, overlap_warnings),
+            *across(fit, tilt_warnings),
             *influence_warnings(fit, self.effects),
             *self.effects.notes,
         ]

@@ -17,6 +17,7 @@ DESIGNS: dict[str, tuple[Callable[[Fit], bool], str]] = {
     "weights": (lambda fit: fit.sample.weights is not None, "with weights"),
     "unions": (lambda fit: _has_open_unions(fit), "for a union of strata"),
     "s_arm": (lambda fit: fit.sample.names.s_arm is not None, "with s_arm"),
+    "balance_ipw": (lambda fit: fit.balancer is not None, "with balance_ipw"),
     "landmark": (lambda fit: fit.sample.names.landmark is not None, "with a landmark"),
 }
 
@@ -31,6 +32,7 @@ _REFUSED_FOR_CONFOUNDING = _NEEDS_BINARY_S | {
     "attrition": _CONFOUNDED_RESPONSE,
     "censoring": _CONFOUNDED_RESPONSE,
     "arms": "Fit the control and one treatment.",
+    "balance_ipw": "Its bound is for the weights of a propensity. Fit without balance_ipw.",
     "unions": "Its bound is for single strata: fit without strata=.",
 }
 
@@ -65,6 +67,8 @@ REFUSED: dict[str, dict[str, str]] = {
     "quantiles": {},
     "outcomes": {"censoring": "The event codes belong to the fit's own outcome. Fit one model for each."},
     "hazard_ratio": {},
+    "sandwich": {"censoring": "Its formulas do not cover hazards. For the refit bootstrap, resample and fit again."},
+    "target": {},
     "survival": {},
     "incidence": {},
 }
@@ -72,6 +76,11 @@ REFUSED: dict[str, dict[str, str]] = {
 
 def _has_open_unions(fit: Fit) -> bool:
     return any(any(map(part.layout.is_open, part.strata)) for part in fit.comparisons.values())
+
+
+def is_supported(fit: Fit, analysis: str) -> bool:
+    """Say whether the fit's design allows an analysis."""
+    return not any(DESIGNS[design][0](fit) for design in REFUSED[analysis])
 
 
 def require_support(fit: Fit, analysis: str) -> None:

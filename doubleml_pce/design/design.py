@@ -14,12 +14,12 @@ from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.design.keys import key_of, principal_score_key
 from doubleml_pce.design.outcome import RESTRICTED_MEAN, RISK, CensoredRisk, CensoredTime, OutcomeKind, PlainOutcome
+from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.attrition import AttritionResiduals
 from doubleml_pce.scores.censoring import TimeGrid
 from doubleml_pce.scores.layout import ANY, COMPLIERS, DEFIERS, Layout, name_one_arm_strata, name_pairs, name_unions
-from doubleml_pce.scores.assumption import Assumption
-from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import DefierRatio, Monotonicity, StrataModel
 
 #: A cell with fewer rows supports neither a model nor a normal approximation.

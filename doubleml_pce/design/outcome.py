@@ -14,7 +14,6 @@ from doubleml_pce.design.horizon import require_follow_up
 from doubleml_pce.design.keys import key_of, residual_key
 from doubleml_pce.scores.censoring import Payoff, TimeGrid, still_followed
 
-
 #: The values of the model's argument ``measure``.
 RESTRICTED_MEAN = "restricted_mean"
 RISK = "risk"

@@ -14,6 +14,7 @@ from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.design import Design
 from doubleml_pce.design.keys import key_of
 from doubleml_pce.design.outcome import CensoredTime
+from doubleml_pce.inference.balancing import Balancer
 from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.influence import Influence
@@ -51,9 +52,16 @@ class Fit(Stored):
     n_jobs: int | None = None
     #: Each hazard's losses and its gain over a constant. They cannot be told from the predictions that are kept.
     hazard_losses: dict[str, tuple[Array, float]] = field(default_factory=dict)
+    #: With ``balance_ipw``, what balances the arms' weights.
+    balancer: Balancer | None = None
     #: A record with the same predictions and strata model, which saves working out the strata and shares again.
     #: ``replace`` leaves it behind, since it may change either.
     _same_strata: "Fit | None" = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.balancer is not None and not self.balancer.suits(self.sample):
+            # This is a copy with other rows or covariates.
+            object.__setattr__(self, "balancer", Balancer(self.sample))
 
     @property
     def n_rep(self) -> int:
@@ -219,6 +227,8 @@ class Fit(Stored):
             if nuisance.known is None and nuisance.z in self.layout.arms:
                 clipped[nuisance.key] = np.clip(predictions[nuisance.key], threshold, 1 - threshold)
         residuals = self.design.residuals(self.sample, self.propensities(predictions), clipped, threshold)
+        if self.balancer is not None:
+            return replace(residuals, totals=tuple(map(self.balancer.divisor, self.layout.arms, residuals.pi)))
         return residuals.normalized(weights) if self.normalize_ipw else residuals
 
     # The independent units; see unit_finder.py.

@@ -55,7 +55,7 @@ def refit_bootstrap(
         "or fit on a part of the rows that is small enough to collect."
     )
     light = replace(fit, sample=fit.sample.bare(), predictions={})
-    batched = BatchedGLM.of(light.sample, fit.plan) if batch else None
+    batched = BatchedGLM.of(light.sample, fit.plan) if batch and fit.balancer is None else None
     size = 1 if batched is None else max(_BATCH_CELLS // len(fit.sample), 1)
     jobs = [range(start, min(start + size, n_draws)) for start in range(0, n_draws, size)]
     workload = _Workload(light, statistic, derive(fit.plan.seed, Stream.REFITS), batched)

@@ -1,6 +1,6 @@
 """The questions that a fitted model answers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -16,18 +16,23 @@ from doubleml_pce.analysis.checks.former_labels import accept_former_labels
 from doubleml_pce.analysis.checks.rival import audited_keys, with_auto
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.curves import distribution, quantiles, survival
+from doubleml_pce.analysis.curves.hazard_ratio import hazard_ratio
 from doubleml_pce.analysis.effects import estimators, instrument
 from doubleml_pce.analysis.effects.instrument import ExclusionTest
 from doubleml_pce.analysis.effects.mediation import mediation
 from doubleml_pce.analysis.effects.outcomes import outcomes
-from doubleml_pce.analysis.curves.hazard_ratio import hazard_ratio
-from doubleml_pce.data.other_outcomes import read_metrics
 from doubleml_pce.analysis.sensitivity import assumptions, trimming
 from doubleml_pce.analysis.sensitivity.bounds import Bounds
 from doubleml_pce.analysis.sensitivity.result import Sensitivity, sensitivity
 from doubleml_pce.analysis.subgroups.groups import gate
 from doubleml_pce.analysis.subgroups.projection import Projection
+from doubleml_pce.analysis.weights.named import check_population, in_named_population
+from doubleml_pce.analysis.weights.quantities import quantity_named
+from doubleml_pce.analysis.weights.sandwich import sandwich
+from doubleml_pce.analysis.weights.transport import transported
+from doubleml_pce.model.arguments import require_flags
 from doubleml_pce.data.mediators import read_mediators
+from doubleml_pce.data.other_outcomes import read_metrics
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.model.attributes import ResultAttributes
@@ -51,6 +56,23 @@ class Analyses(ResultAttributes):
     def effects(self, scale: str = "difference") -> Estimates:
         """Return the effects as a ``"difference"``, ``"ratio"`` or ``"odds_ratio"`` of the two arms' means."""
         return self._fitted.scaled(scale)
+
+    def target(
+        self, population: Any, what: str = "effects", *, ml_t: Any = None, weights_col: Hashable | None = None
+    ) -> Estimates:
+        """Return the effects in another population."""
+        fit = self._record("target")
+        quantity = quantity_named(what)
+        if not isinstance(population, str):
+            return transported(fit, self._fitted.models, population, quantity, ml_t, weights_col)
+        check_population(population, ml_t, weights_col)
+        result = across(fit, in_named_population, population, quantity)
+        return self._fitted.audited(result, lambda rival: across(rival, in_named_population, population, quantity))
+
+    def sandwich(self, what: str = "effects", *, leverage: bool = True) -> Estimates:
+        """Return the estimates of a parametric fit, with standard errors that allow for the fitting of its models."""
+        require_flags(leverage=leverage)
+        return across(self._record("sandwich"), sandwich, quantity_named(what), leverage)
 
     def robust_confset(self, level: float = 0.95) -> dict[str, list[tuple[float, float]]]:
         """Return confidence sets that hold however small a stratum is: an interval, two rays, or the whole line.

@@ -57,6 +57,8 @@ class Display(ResultAttributes, DoubleML):
         return f"<DoubleMLPCE: {strata}; {state}>"
 
     def _repr_html_(self) -> str:
-        facts = f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self._unfitted().assumptions}"
+        facts = (
+            f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self._unfitted().assumptions}"
+        )
         design = self._design_lines()
         return summary.as_html(facts, design, self._results, self._messages())

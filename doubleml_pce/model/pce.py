@@ -22,6 +22,7 @@ from doubleml_pce.crossfit.tuning import resolve_cv, tune
 from doubleml_pce.data.from_doubleml import as_pce_data
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.design.folds import carried_over, check_splits, cluster_folds, draw_folds
+from doubleml_pce.inference.balancing import Balancer, require_balanceable
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags
@@ -71,6 +72,9 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         In a pair, ``*`` stands for any level: ``"*->1"`` are all who would have S = 1 if treated.
     normalize_ipw : bool
         Whether each arm's inverse probability weights are rescaled to mean one.
+    balance_ipw : bool
+        Whether each arm's weights are tilted until they give the sample's covariate means. That limits the harm of
+        wrong linear models, and gains nothing with ``"auto"``.
     ps_processor_config : PSProcessorConfig, optional
         DoubleML's calibration and clipping of a learned propensity. The probabilities of S are clipped at the same
         threshold, by default 0.01.
@@ -89,6 +93,8 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
     """
 
     _params: dict[str, Any]
+    #: Models of earlier releases lack this attribute.
+    _balance_ipw = False
 
     def __init__(
         self,
@@ -107,6 +113,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         score: PCEScore = PCEScore(),  # noqa: B008 (it is immutable)
         strata: str | Sequence[str] | None = None,
         normalize_ipw: bool = False,
+        balance_ipw: bool = False,
         ps_processor_config: PSProcessorConfig | None = None,
         draw_sample_splitting: bool = True,
         random_state: int | None = None,
@@ -114,8 +121,10 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         require(isinstance(score, PCEScore), "score", "a PCEScore, such as PCEScore(DefierRatio(0.1))", score)
         config = checked_config(ps_processor_config)
         seed = checked_seed(random_state)
-        require_flags(normalize_ipw=normalize_ipw, draw_sample_splitting=draw_sample_splitting)
+        require_flags(normalize_ipw=normalize_ipw, balance_ipw=balance_ipw, draw_sample_splitting=draw_sample_splitting)
         data = as_pce_data(obj_dml_data)
+        if balance_ipw:
+            require_balanceable(data._sample, normalize_ipw)
         if data._propensity is not None:
             ml_m = data._propensity
         learners = {"ml_g": ml_g, "ml_m": ml_m, "ml_r": ml_r, "ml_c": ml_c}
@@ -126,6 +135,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         self._sample = study.sample_for(self._plan)
         self._ps_processor = PSProcessor.from_config(config)
         self._normalize_ipw = normalize_ipw
+        self._balance_ipw = balance_ipw
         # How often folds have been drawn. Each draw has a random stream of its own.
         self._draws = 0
         self._set_up_doubleml(data, n_folds, n_rep, study.score)
@@ -157,6 +167,11 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
     def normalize_ipw(self) -> bool:
         """Whether the inverse probability weights are rescaled."""
         return self._normalize_ipw
+
+    @property
+    def balance_ipw(self) -> bool:
+        """Whether the inverse probability weights are balanced."""
+        return self._balance_ipw
 
     @property
     def ps_processor_config(self) -> PSProcessorConfig:
@@ -206,6 +221,8 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         before_fitting = warn(plan_warnings(sample, plan))
         fitted = fit_nuisances(sample, plan, n_jobs_cv, store_models, "Cross-fitting")
         record = Fit(sample, self._design, plan, fitted.predictions, self.score, self._normalize_ipw, n_jobs_cv)
+        if self._balance_ipw:
+            record = replace(record, balancer=Balancer(sample))
         results = Results(record, fitted, store_predictions, store_models, audit)
         results.messages = [*before_fitting, *warn(results.messages)]
         self._results = results

@@ -48,9 +48,7 @@ class Study:
     cells: list[Cell]
 
     @classmethod
-    def of(
-        cls, sample: Sample, strata: str | Sequence[str] | None, score: PCEScore, times: TimeSettings
-    ) -> "Study":
+    def of(cls, sample: Sample, strata: str | Sequence[str] | None, score: PCEScore, times: TimeSettings) -> "Study":
         """Recognise the design, and refuse strata or a horizon that the sample does not support."""
         design = Design.of(sample, strata)
         if design.survivors_only:

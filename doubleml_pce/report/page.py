@@ -66,7 +66,8 @@ def _reproduction(results: Results, learners: list[str]) -> list[str]:
     lines = [
         f"Seed (random_state): {seed}",
         f"Folds: {len(plan.splits[0])}; repetitions: {fit.n_rep}",
-        f"Probabilities clipped at {plan.config.clipping_threshold:g}; normalize_ipw={fit.normalize_ipw}",
+        f"Probabilities clipped at {plan.config.clipping_threshold:g}; normalize_ipw={fit.normalize_ipw}; "
+        f"balance_ipw={fit.balancer is not None}",
         fit.assumptions,
         *learners,
     ]

@@ -13,6 +13,9 @@ from doubleml_pce.analysis.checks.small_strata import robust_confset, small_stra
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.inference.estimates import html_table
+from doubleml_pce.analysis.support import is_supported
+from doubleml_pce.analysis.weights.sandwich import obstacle
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.robust import format_set
 
 
@@ -52,7 +55,14 @@ def _loss_line(results: Results, key: str) -> str:
 
 def interval_lines(results: Results) -> list[str]:
     """Say where an effect's interval does not follow from its standard error, or should be replaced."""
-    return [*results.effects._remarks_on_rare_events(), *robust_lines(results)]
+    return [*results.effects._remarks_on_rare_events(), *robust_lines(results), *_parametric_lines(results.fit)]
+
+
+def _parametric_lines(fit: Fit) -> list[str]:
+    """Say what the errors of the paper's parametric estimator assume."""
+    if obstacle(fit) or not fit.plan.all_learners() or not is_supported(fit, "sandwich"):
+        return []
+    return ["These standard errors assume that all working models are right. sandwich() allows for a wrong one."]
 
 
 def robust_lines(results: Results) -> list[str]:

@@ -34,7 +34,7 @@ class Residuals:
     pi: tuple[Array, ...]
     p: dict[Cell, Array]
     mu: dict[Cell, Array]
-    #: What each arm's inverse probability weights are divided by.
+    #: What each arm's inverse probability weights are divided by: one number or, if balanced, one value a row.
     totals: tuple[Array, ...] | None = None
     #: The transitions of the last monotonicity model that was applied, which all of its strata share.
     transitions: dict[Assumption, Transitions] = field(default_factory=dict, init=False, repr=False)
@@ -149,6 +149,10 @@ class Residuals:
         """Return the probability, given X, of being seen in each cell."""
         return {cell: self.pi[arm_of(cell)] * self.q(cell) for cell in self.layout.cells}
 
+    def unobserved(self) -> "Residuals":
+        """Return the residuals of rows that are in neither arm. They are all 0, so a score keeps its plug-in part."""
+        return replace(self, z=np.full_like(self.z, -1))
+
     def take(self, rows: Array | slice) -> "Residuals":
         """Return some of the rows."""
         return self._taken(rows)
@@ -157,7 +161,11 @@ class Residuals:
         pi = tuple(values[rows] for values in self.pi)
         p = {cell: values[rows] for cell, values in self.p.items()}
         mu = {cell: values[rows] for cell, values in self.mu.items()}
-        return replace(self, z=self.z[rows], s=self.s[rows], y=self.y[rows], pi=pi, p=p, mu=mu, **subclass_fields)
+        totals = self.totals
+        if totals is not None and len(totals[0]) == len(self.z):
+            totals = tuple(values[rows] for values in totals)
+        observed = {"z": self.z[rows], "s": self.s[rows], "y": self.y[rows]}
+        return replace(self, pi=pi, p=p, mu=mu, totals=totals, **(observed | subclass_fields))
 
 
 def _unweighted(weighted: NumberOrRows, weights: NumberOrRows) -> tuple[Array, Array]:

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from doubleml_pce._types import Array
-from doubleml_pce.scores.layout import ALWAYS_TAKERS, NEVER_TAKERS
 from doubleml_pce.scores.score import StratumScore
 
 

@@ -27,6 +27,10 @@ from doubleml_pce.scores.residuals import Residuals, arm_weights
 _MANY_ROWS = 200
 #: The part of the rows whose propensity may be clipped before overlap counts as poor.
 _CLIPPED_LIMIT = 0.05
+_OVERLAP_POPULATION = (
+    'target("overlap") answers another question, which these data can: the effects among people who could be in '
+    "either arm."
+)
 
 
 #: Values by (check, item).
@@ -107,7 +111,7 @@ def overlap_warnings(fit: Fit) -> list[Note]:
         return [
             Symptom.OVERLAP(
                 f"the probability of {sample.names.z} was clipped in {extreme:,.0f} of {rows:,} rows, so the result "
-                "leans on extrapolation. See plot_overlap(), and consider a population in which both arms occur."
+                f"leans on extrapolation. See plot_overlap(). {_OVERLAP_POPULATION}"
             )
         ]
     means = {nuisance.key: fit.predictions[nuisance.key].mean(axis=1) for nuisance in fit.plan.assignment}
@@ -119,7 +123,7 @@ def overlap_warnings(fit: Fit) -> list[Note]:
                 Symptom.OVERLAP(
                     f"weighted by their probability, the rows with {sample.names.cell(arm)} stand for only {reach:.0%} "
                     "of the sample. Either some kinds of row never occur in that arm, or the probability is wrong. "
-                    "See plot_overlap()."
+                    f"See plot_overlap(). {_OVERLAP_POPULATION}"
                 )
             )
     return messages

@@ -1,6 +1,6 @@
 """Strata whose share is near or below zero: warnings, and confidence sets that stay valid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,7 +8,7 @@ import pandas as pd
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.effects.scales import effect_parts
-from doubleml_pce.inference.estimates import check_level
+from doubleml_pce.inference.estimates import Estimates, check_level
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.robust import Intervals, majority, ratio_set
 from doubleml_pce.inference.units import quantile, ratio
@@ -63,6 +63,18 @@ def share_warnings(fit: Fit) -> list[Note]:
             )
             messages.append(Symptom.SMALL_STRATUM(detail, concerns=[stratum]))
     return messages
+
+
+def small_share_warnings(sizes: Estimates, strata: Sequence[str], where: str) -> list[Note]:
+    """Warn of the strata that are small in another population than the fit's, for which there is no robust set."""
+    small = [stratum for stratum in sizes.index[sizes.t_stat < CLEARLY_POSITIVE] if stratum in strata]
+    if not small:
+        return []
+    detail = (
+        f"{where}, the share of {', '.join(small)} is not clearly above zero, so their estimates and intervals are "
+        "unreliable. Report the share, and not the effect."
+    )
+    return [Symptom.SMALL_STRATUM(detail, concerns=small)]
 
 
 def _robust_advice(fit: Fit) -> str:

@@ -48,7 +48,9 @@ def hazard_ratio(fit: Fit) -> Estimates:
     df = np.array([of_stratum.df for of_stratum in units])
     names = fit.sample.names
     title = f"Hazard ratio of {names.z}, for {names.y} {outcome.period}"
-    return Estimates(index, log_ratios, Influence(influence, fit.plan.seed, df), title, fit.origin, log=True, notes=notes)
+    return Estimates(
+        index, log_ratios, Influence(influence, fit.plan.seed, df), title, fit.origin, log=True, notes=notes
+    )
 
 
 def _require_events(fit: Fit) -> None:

@@ -18,7 +18,6 @@ from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.curves.assembly import arms_of, check_points, curves
 from doubleml_pce.analysis.curves.indicators import Indicators
 from doubleml_pce.analysis.curves.time_quantiles import time_quantiles
-from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.support import require_plain_outcome
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit

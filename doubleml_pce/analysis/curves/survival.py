@@ -1,37 +1,26 @@
 """Survival and the cumulative incidence of each cause. The hazards are fitted again, once for all times."""
 
-from collections.abc import Iterator
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce._progress import tracked
-from doubleml_pce._text import show
-from doubleml_pce._types import Array, Cell
+from doubleml_pce._types import Array
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.curves.assembly import arms_of, check_points, curves
-from doubleml_pce.analysis.effects.probabilities import followed_parts, outcome_sizes
 from doubleml_pce.analysis.curves.fitted_hazards import FittedHazards
-from doubleml_pce.design.outcome import CensoredTime, check_cause
+from doubleml_pce.analysis.effects.probabilities import followed_parts, outcome_sizes
 from doubleml_pce.analysis.support import require_ignorability
-from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.data.read.times import in_days
-from doubleml_pce.design.keys import key_of
+from doubleml_pce.design.outcome import CensoredTime, check_cause
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.sizes import Sizes
-from doubleml_pce.inference.units import ratio
-from doubleml_pce.nuisance.hazards import CauseShare
-from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.restricted_mean import reduce_cell
 from doubleml_pce.plots.estimates import plot_arms
 from doubleml_pce.plots.style import Panels, Plot
-from doubleml_pce.scores.censoring import Payoff, still_followed
-from doubleml_pce.scores.residuals import Residuals
+
 
 def survival(fit: Fit, times: ArrayLike, arm: int | None) -> Estimates:
     """Estimate the chance of no event by each time, in one arm of each stratum, or the difference between the arms."""

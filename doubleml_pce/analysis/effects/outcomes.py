@@ -82,7 +82,7 @@ def _effects(comparison: Fit, metrics: Sequence[Metric], records: dict[Hashable,
     for metric in metrics:
         of_columns = [records[name].comparisons[label] for name in metric.columns]
         if len(of_columns) == 1:
-            parts[metric.label] = effects(*of_columns)
+            parts[metric.label] = effects(of_columns[0])
         else:
             notes += _denominator_warnings(of_columns[1], metric)
             parts[metric.label] = _ratio_effects(*of_columns)

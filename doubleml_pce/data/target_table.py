@@ -1,0 +1,107 @@
+"""Read a table of other people as the study's covariates were read."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._text import count, show
+from doubleml_pce._types import Array
+from doubleml_pce.data.read.columns import read_weights
+from doubleml_pce.data.read.frame import as_pandas, column_name, column_names
+from doubleml_pce.data.read.times import time_kind
+from doubleml_pce.data.read.zero_weights import read_counted_covariates
+from doubleml_pce.data.sample import Sample
+
+_FEWEST_ROWS = 2
+
+
+class TargetTable(NamedTuple):
+    """The covariates of the study's rows followed by the table's, and the weights of the table's, with mean 1."""
+
+    x: pd.DataFrame
+    weights: Array
+
+
+def read_target_table(sample: Sample, given: Any, weights_col: Hashable | None) -> TargetTable:
+    """Read the covariates by name, and refuse values that the study gives no counterpart for."""
+    frame = as_pandas(given, "population")
+    missing = [name for name in sample.x.columns if name not in frame.columns]
+    if missing:
+        raise RefusalError(
+            f"population lacks {count(len(missing), 'covariate')} of the fit: {show(missing)}. Add them, or fit with "
+            "the covariates that both tables have."
+        )
+    weights = np.ones(len(frame))
+    if weights_col is not None:
+        weights = read_weights(frame[column_name(frame, weights_col, "weights_col")])
+    # Rows of weight 0 are left out.
+    frame = frame[weights > 0].reset_index(drop=True)
+    weights = weights[weights > 0]
+    if len(frame) < _FEWEST_ROWS:
+        raise RefusalError("population has 1 row that counts, so its own error cannot be estimated. Use cate().")
+    columns = {name: _joined_column(sample, name, frame) for name in sample.x.columns}
+    x = pd.DataFrame(columns, index=range(len(sample) + len(frame))).set_axis(sample.x.columns, axis=1)
+    return TargetTable(x, weights / weights.mean())
+
+
+def _joined_column(sample: Sample, name: Hashable, frame: pd.DataFrame) -> pd.Series:
+    """Return a covariate's values in the study and then in the table, with the type that it has in the study."""
+    in_study = sample.x[name]
+    counted = in_study[sample.rows()]
+    n_missing = int(frame[name].isna().sum())
+    if n_missing and not counted.hasnans:
+        raise RefusalError(
+            f"In population, {name!r} is missing in {count(n_missing, 'row')}, but in the study it never is, so the "
+            "models say nothing of such people. Fill it in."
+        )
+    if pd.api.types.is_numeric_dtype(in_study):
+        in_table = _numbers(sample, name, frame)
+    else:
+        in_table = _levels(counted, frame[name])
+    return pd.concat([in_study, in_table], ignore_index=True)
+
+
+def _numbers(sample: Sample, name: Hashable, frame: pd.DataFrame) -> pd.Series:
+    kind_in_study = time_kind(sample.table[name]) or "number"
+    column = frame[name]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    values = read_counted_covariates(column.to_frame(name), [name], np.ones(len(frame), dtype=bool)).iloc[:, 0]
+    kind = time_kind(column) or ("number" if pd.api.types.is_numeric_dtype(values) else "text")
+    if kind != kind_in_study and column.count():
+        raise RefusalError(
+            f"In the study {name!r} is a {kind_in_study}, but in population it is {'' if kind == 'text' else 'a '}"
+            f"{kind} in {count(int(column.count()), 'row')}. Convert it as the study's was."
+        )
+    dtype = sample.x[name].dtype
+    if not values.hasnans and (values.astype(dtype) == values).all():
+        return values.astype(dtype)
+    if dtype.kind == "b":
+        raise RefusalError(
+            f"In the study {name!r} is True or False, but in population it is {show(values.unique())}. Recode it."
+        )
+    return values.astype(float)
+
+
+def _levels(in_study: pd.Series, column: pd.Series) -> pd.Series:
+    """Return a factor with the study's own levels, which are also recognised if they were stored as another type."""
+    levels = in_study.dropna().unique()
+    known = {_spelling(level): level for level in levels} | {level: level for level in levels}
+    codes, values = pd.factorize(column)
+    keys = [value if value in known else _spelling(value) for value in values]
+    unseen = [value for value, key in zip(values, keys, strict=True) if key not in known]
+    if unseen:
+        raise RefusalError(
+            f"In population, {column.name!r} is {show(unseen)} in {count(int(column.isin(unseen).sum()), 'row')}, "
+            "which nobody in the study is. Recode those to the study's levels, or leave those people out."
+        )
+    recoded = np.array([*(known[key] for key in keys), np.nan], dtype=object)[codes]
+    return pd.Series(recoded, dtype=object).astype(in_study.dtype)
+
+
+def _spelling(value: object) -> str:
+    # A column of whole numbers with missing values is stored as floats.
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
