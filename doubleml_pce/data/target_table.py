@@ -10,7 +10,7 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count, show
 from doubleml_pce._types import Array
 from doubleml_pce.data.read.columns import read_weights
-from doubleml_pce.data.read.frame import as_pandas, column_name, column_names
+from doubleml_pce.data.read.frame import as_pandas, column_name
 from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.read.zero_weights import read_counted_covariates
 from doubleml_pce.data.sample import Sample

@@ -30,11 +30,11 @@ from doubleml_pce.analysis.weights.named import check_population, in_named_popul
 from doubleml_pce.analysis.weights.quantities import quantity_named
 from doubleml_pce.analysis.weights.sandwich import sandwich
 from doubleml_pce.analysis.weights.transport import transported
-from doubleml_pce.model.arguments import require_flags
 from doubleml_pce.data.mediators import read_mediators
 from doubleml_pce.data.other_outcomes import read_metrics
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.model.arguments import require_flags
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.plots import checks
 from doubleml_pce.plots.style import Panels, Plot

@@ -12,9 +12,9 @@ from doubleml_pce.analysis.checks.attrition import largest_weights
 from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.results import Results
-from doubleml_pce.inference.estimates import html_table
 from doubleml_pce.analysis.support import is_supported
 from doubleml_pce.analysis.weights.sandwich import obstacle
+from doubleml_pce.inference.estimates import html_table
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.robust import format_set
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
-from doubleml_pce.analysis.effects.scales import effect_parts, effects, means
+from doubleml_pce.analysis.effects.scales import effects, means
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.units import Units
