@@ -10,7 +10,10 @@ from scipy.stats import binom
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 
 STRATA = ["compliers", "never_takers", "always_takers"]
-DATA_OPTIONS = ("x_cols", "cluster_cols", "weights_col", "propensity_col", "attrition", "event_col", "s_levels", "arms")
+DATA_OPTIONS = (
+    *("x_cols", "cluster_cols", "weights_col", "propensity_col", "attrition", "event_col"),
+    *("s_levels", "s_arm", "landmark", "arms"),
+)
 
 
 def units(n, seed, *, first_stage=2.0, direct=1.0, delta=0.0, clusters=None, binary=False):
@@ -90,3 +93,22 @@ def assert_rate(events, rate=0.95):
     low, high = binom.interval(0.999, len(events), rate)
     counts = np.sum(events, axis=0)
     assert np.all((low <= counts) & (counts <= high)), f"{counts / len(events)} is not {rate}"
+
+
+def timed(n, seed, *, ratio=0.6, early=0.0):
+    """Draw a trial with exponential times, whose hazard is the same in every stratum: 0.5, times ``ratio`` if treated.
+
+    Nobody whose time is at most ``early`` has S = 1.
+    """
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=n)
+    z = rng.binomial(1, 0.5, n)
+    time = rng.exponential(2 / ratio**z)
+    lost = rng.exponential(6 * np.exp(0.3 * a))
+    y = np.minimum(time, lost)
+    s = rng.binomial(1, expit(2.4 * z - 1.2 + 0.5 * a)) * (y > early)
+    return pd.DataFrame({"a": a, "z": z, "s": s, "y": y, "event": 1 * (time <= lost)})
+
+
+def timed_fit(frame, learners=(), **options):
+    return fit(frame, *learners, **{"ml_c": "glm", "event_col": "event", "horizon": 3, "n_bins": 8} | options)

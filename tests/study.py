@@ -10,6 +10,7 @@ import pandas as pd
 from simulation import model
 
 HORIZON = 6
+LANDMARK = 2
 #: By x and treatment, how many of nine people are in each pair. From level 1, all go on at one rate.
 PAIRS = [(0, 0), (0, 1), (0, 2), (1, 1), (1, 2), (2, 2)]
 COUNTS = {
@@ -18,25 +19,30 @@ COUNTS = {
     (1, 1): [1, 2, 1, 2, 1, 2],
     (1, 2): [1, 1, 2, 1, 2, 2],
 }
-NAMES = {(0, 1): "compliers", (0, 0): "never_takers", (1, 1): "always_takers"}
+PAIR_OF = {"compliers": (0, 1), "never_takers": (0, 0), "always_takers": (1, 1)}
 
 
 class Study:
     def __init__(self, *design):
-        self.design, self.arms = design, [0, 1, 2] if "arms" in design else [0, 1]
-        lots = product((0, 1), range(4), range(9), range(3), (0, 1), range(3), range(3))
-        self.table = t = pd.DataFrame(lots, columns=["x", "z", "u", "m_lot", "noise", "lot1", "lot2"])
+        self.design = design
+        self.arms = [0, 1, 2] if "arms" in design else [0, 1]
+        #: Times count from here on the user's clock.
+        self.start = LANDMARK if "landmark" in design else 0
+        self.is_one_sided = "one-sided" in design or "s_arm" in design
+        ends_early = (False, True) if self.start else (False,)
+        lots = product((0, 1), range(4), range(9), range(3), (0, 1), range(3), range(3), ends_early)
+        self.table = t = pd.DataFrame(lots, columns=["x", "z", "u", "m_lot", "noise", "lot1", "lot2", "early"])
         t["z"] = np.minimum(np.array([[0, 0, 1, 2], [0, 1, 1, 2]])[t["x"], t["z"]], self.arms[-1])
         for z in self.arms:
-            levels = np.array([np.repeat(PAIRS, COUNTS[x, z or 1], axis=0)[:, min(z, 1)] for x in (0, 1)])[
-                t["x"], t["u"]
-            ]
-            if "one-sided" in design and z == 0:
+            by_x = np.array([np.repeat(PAIRS, COUNTS[x, z or 1], axis=0)[:, min(z, 1)] for x in (0, 1)])
+            levels = by_x[t["x"], t["u"]]
+            if self.is_one_sided and z == 0:
                 levels = np.zeros_like(levels)
             t[f"s{z}"] = levels if "levels" in design else np.minimum(levels, 1)
             t[f"m{z}"] = 1 * (t["m_lot"] <= (z + t[f"s{z}"] + t["x"]) % 2)
             t[f"y{z}"] = self.outcome(t, z, z)
-        t["w"] = (1 + t["x"]) * (1 + t["noise"]) if "weights" in design else 1
+        t["entry_w"] = (1 + t["x"]) * (1 + t["noise"]) if "weights" in design else 1
+        t["w"] = t["entry_w"] * ~t["early"]
         for name in "smy":
             t[name] = np.choose(t["z"], [t[f"{name}{z}"] for z in self.arms])
 
@@ -55,10 +61,20 @@ class Study:
             frame["y"] = frame["y"].where(t["s"] > 0)
         if "attrition" in design:
             frame["s"] = frame["s"].where(t["lot2"] <= (t["x"] + t["z"]) % 2)
-            frame["y"] = frame["y"].where(
-                frame["s"].notna() & ((t["lot1"] <= (t["x"] + t["s"]) % 2) | ("censoring" in design))
-            )
+            if "censoring" not in design:
+                frame["y"] = frame["y"].where(t["lot1"] <= (t["x"] + t["s"]) % 2)
+            if "landmark" not in design:
+                frame["y"] = frame["y"].where(frame["s"].notna())
+        if "landmark" in design:
+            frame["y"] = (frame["y"] + LANDMARK).mask(t["early"], 1.0)
+            frame["s"] = frame["s"].mask(t["early"])
+        if "s_arm" in design:
+            frame["s"] = frame["s"].mask(t["z"] == 0)
         extras = {
+            "unions": {"strata": self.unions()},
+            "s_arm": {"s_arm": 1},
+            "balance_ipw": {"balance_ipw": True},
+            "landmark": {"landmark": LANDMARK, "horizon": LANDMARK + HORIZON},
             "attrition": {"attrition": "at_random"},
             "levels": {"s_levels": [0, 1, 2]},
             "pooled": {"strata": ["compliers", "1->1"]},
@@ -66,8 +82,13 @@ class Study:
             "clusters": {"cluster_cols": "g"},
             "weights": {"weights_col": "w"},
         }
-        frame = frame.assign(w=t["w"], g=np.random.default_rng(0).integers(200, size=len(t)))
+        frame = frame.assign(w=t["entry_w"], g=np.random.default_rng(0).integers(200, size=len(t)))
         return frame, options | {key: value for name in design for key, value in extras.get(name, {}).items()}
+
+    def unions(self):
+        if "truncation" in self.design:
+            return ["1->*"]
+        return ["*->1", "*->*"] if "s_arm" in self.design else ["*->1", "0->*", "*->*"]
 
     def model(self, **changes):
         frame, options = self.observed()
@@ -85,8 +106,12 @@ class Study:
     def members(self, t, stratum):
         if stratum == "compliers":
             return t["s1"] > t["s0"]
-        before, after = map(int, stratum.split("->")) if "->" in stratum else {v: k for k, v in NAMES.items()}[stratum]
-        return (t["s0"] == before) & (t["s1"] == after)
+        levels = stratum.split("->") if "->" in stratum else PAIR_OF[stratum]
+        inside = pd.Series(True, index=t.index)
+        for arm, level in enumerate(levels):
+            if level != "*":
+                inside &= t[f"s{arm}"] == int(level)
+        return inside
 
     def truth(self, labels, value):
         """Return ``value(everyone, members)`` for each label of a stratum."""

@@ -67,7 +67,7 @@ REFUSED: dict[str, dict[str, str]] = {
     "quantiles": {},
     "outcomes": {"censoring": "The event codes belong to the fit's own outcome. Fit one model for each."},
     "hazard_ratio": {},
-    "sandwich": {"censoring": "Its formulas do not cover hazards. For the refit bootstrap, resample and fit again."},
+    "sandwich": {"censoring": "Its formulas do not cover hazards. Cross-fit with the default learners instead."},
     "target": {},
     "survival": {},
     "incidence": {},

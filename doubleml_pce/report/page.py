@@ -40,7 +40,7 @@ def _analyses(results: Results) -> dict[str, Callable[[Results], Iterator[Block]
         ("Learners", findings.learners, True),
         ("Audit of the learners", findings.audit, True),
         ("Sensitivity to principal ignorability", sensitivity.ignorability, True),
-        ("Sensitivity to theta", sensitivity.continuation, fit.design.ordered),
+        ("Sensitivity to theta", sensitivity.continuation, fit.design.ordered and fit.design.needs_strata_model),
         ("Sensitivity to nonresponse", sensitivity.nonresponse, fit.sample.has_gaps),
         ("Bounds without principal ignorability", sensitivity.bounds, True),
         ("Sensitivity to confounding", sensitivity.confounding, fit.plan.assignment[0].known is None),

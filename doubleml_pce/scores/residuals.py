@@ -164,7 +164,7 @@ class Residuals:
         totals = self.totals
         if totals is not None and len(totals[0]) == len(self.z):
             totals = tuple(values[rows] for values in totals)
-        observed = {"z": self.z[rows], "s": self.s[rows], "y": self.y[rows]}
+        observed: dict[str, Any] = {"z": self.z[rows], "s": self.s[rows], "y": self.y[rows]}
         return replace(self, pi=pi, p=p, mu=mu, totals=totals, **(observed | subclass_fields))
 
 

@@ -5,22 +5,29 @@ from contextlib import nullcontext
 from functools import cache
 from html import unescape
 from itertools import combinations
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import brentq
-from study import Study, effect, given, mean
+from study import HORIZON, Study, effect, given, mean
 
 from doubleml_pce import MeanDifference, PCEWarning
 from doubleml_pce.analysis.support import DESIGNS, REFUSED
 
-# The outcome has a few whole values, and in some cells none beyond the horizon.
-pytestmark = pytest.mark.filterwarnings("ignore:(Point mass|Code in the outcome|Nearly empty cell.*horizon)")
+pytestmark = [
+    # The outcome has a few whole values, and in some cells none beyond the horizon.
+    pytest.mark.filterwarnings("ignore:(Point mass|Code in the outcome|Nearly empty cell.*horizon)"),
+    # S adds 1 to every time, and some rows without S have other columns.
+    pytest.mark.filterwarnings("ignore:(Immortal time|Outcome not used)"),
+]
 
 CASES = [
     (),
-    *((design,) for design in DESIGNS),
+    *((design,) for design in DESIGNS if design != "landmark"),
+    ("landmark", "censoring"),
     *((new, old) for new in ("levels", "arms") for old in ("truncation", "attrition", "censoring")),
     *combinations(("truncation", "attrition", "censoring"), 2),
     ("one-sided",),
@@ -33,6 +40,11 @@ CASES = [
     ("levels", "pooled"),
     ("levels", "arms"),
     ("levels", "pooled", "arms", "attrition", "clusters", "weights"),
+    ("unions", "s_arm", "balance_ipw", "landmark", "censoring", "clusters", "weights", "one-sided"),
+    ("unions", "balance_ipw", "levels", "arms", "attrition"),
+    ("s_arm", "levels", "arms", "attrition"),
+    ("landmark", "censoring", "levels", "arms", "attrition"),
+    ("truncation", "unions", "balance_ipw"),
 ]
 #: A report takes a second, so it is made for fewer cases, which still hold every pair.
 REPORTED = [case for case in CASES if len(case) > 2 or (len(case) == 2 and "truncation" in case)]
@@ -54,7 +66,7 @@ def by_comparison(study, result):
 @cache
 def fitted(design):
     study = Study(*design)
-    return study, study.model().fit()
+    return study, study.model().fit(store_models=True)
 
 
 @check
@@ -75,7 +87,7 @@ def check_robust_confset(study, pce):
 
 @check
 def check_test_exclusion_restriction(study, pce):
-    whole = fitted(tuple(name for name in study.design if name != "pooled"))[1]
+    whole = fitted(tuple(name for name in study.design if name not in ("pooled", "unions")))[1]
     for z, test in by_comparison(study, pce.test_exclusion_restriction()).items():
         labels = [(z, u) if "arms" in study.design else u for u in test.strata]
         psi = whole.framework.scaled_psi[:, [whole.strata.index(label) for label in labels], 0]
@@ -120,11 +132,14 @@ def check_balance(study, pce):
 
 @check
 def check_diagnostics(study, pce):
-    values, frame = pce.diagnostics()["value"], study.observed()[0]
+    values = pce.diagnostics()["value"]
+    frame = study.observed()[0][~study.table["early"]]
+    if "s_arm" in study.design:
+        frame = frame.assign(s=frame["s"].mask(frame["z"] == 0, 0))
     for z in study.arms[1:]:
         own = values.loc[z] if "arms" in study.design else values
         close(own["rows"][own["rows"] > 0], frame[frame["z"].isin([0, z])].groupby(["z", "s"]).size())
-        assert own["part of rows", "p1 < p0"] == 0
+        assert own.get(("part of rows", "p1 < p0"), 0) == 0
 
 
 def shifted(t):
@@ -141,7 +156,8 @@ def check_under(study, pce):
 @check
 def check_sensitivity(study, pce):
     # Without always-takers, the movers share no cell under treatment.
-    with pytest.warns(PCEWarning, match="Vary delta0") if "one-sided" in study.design else nullcontext():
+    is_idle = study.is_one_sided
+    with pytest.warns(PCEWarning, match="Vary delta0") if is_idle else nullcontext():
         table = pce.sensitivity(MeanDifference, delta1=[0, 1]).table.query("delta1 == 1")
     close(table["coef"], study.means(pce.strata, shifted))
     close(table["std err"], pce.under(MeanDifference(delta1=1)).se)
@@ -150,10 +166,13 @@ def check_sensitivity(study, pce):
 @check
 def check_bounds(study, pce):
     def extreme(t, own, arm, sign):
-        """The mean of the highest, or lowest, outcomes of the stratum's cell that add up to its size."""
-        cell = t[t[f"s{arm}"] == t.loc[own, f"s{arm}"].iloc[0]].sort_values(f"y{arm}", ascending=sign < 0)
-        weights = np.diff(np.minimum(cell["w"].cumsum(), t["w"] @ own), prepend=0)
-        return np.average(cell[f"y{arm}"], weights=weights)
+        """The mean of the highest, or lowest, outcomes of each of the stratum's cells that add up to its size there."""
+        total = 0
+        for _, cell in t.groupby(f"s{arm}"):
+            cell = cell.sort_values(f"y{arm}", ascending=sign < 0)
+            size = cell["w"] @ own[cell.index]
+            total += cell[f"y{arm}"] @ np.diff(np.minimum(cell["w"].cumsum(), size), prepend=0)
+        return total / (t["w"] @ own)
 
     true = study.truth(pce.strata, lambda t, own: [extreme(t, own, 1, s) - extreme(t, own, 0, -s) for s in (-1, 1)])
     close(pce.bounds(sharpen=False).summary[["lower", "upper"]], true)
@@ -223,20 +242,67 @@ def check_distribution(study, pce):
 
 @check
 def check_quantiles(study, pce):
-    def quantile(t, own):
-        return np.quantile(t["y1"], 0.41, weights=t["w"] * own, method="inverted_cdf")
+    is_censored = "censoring" in study.design
+    arm = 0 if is_censored else 1
 
-    close(pce.quantiles([0.41], arm=1).coef, study.truth(pce.strata, quantile))
+    def quantile(t, own):
+        return np.quantile(t[f"y{arm}"], 0.41, weights=t["w"] * own, method="inverted_cdf")
+
+    true = study.start + study.truth(pce.strata, quantile)
+    # A survival curve is joined by straight lines, so it takes one step of its grid to fall at a whole time.
+    np.testing.assert_allclose(pce.quantiles([0.41], arm=arm).coef, true, atol=HORIZON / 60 if is_censored else 1e-6)
+
+
+@check
+def check_outcomes(study, pce):
+    found = pce.outcomes(["m", ("y", "m")]).summary["coef"]
+    m0, m1, y0, y1 = (study.means(pce.strata, itemgetter(name)) for name in ("m0", "m1", "y0", "y1"))
+    close(found.xs("m", level="outcome"), m1 - m0)
+    close(found.xs("y/m", level="outcome"), y1 / m1 - y0 / m0)
+
+
+@check
+def check_hazard_ratio(study, pce):
+    def cox(t, own):
+        times = np.linspace(0, HORIZON, 21)
+        curves = np.array([[mean(t, t[f"t{arm}"] > time, own) for time in times] for arm in (0, 1)])
+        d0, d1 = -np.diff(curves)
+        r0, r1 = (curves[:, 1:] + curves[:, :-1]) / 2
+        return brentq(lambda ratio: np.sum((d1 * r0 - ratio * d0 * r1) / (r0 + ratio * r1)), 1e-3, 1e3)
+
+    close(pce.hazard_ratio().coef, study.truth(pce.strata, cox))
+
+
+@check
+def check_sandwich(study, pce):
+    # Models that are saturated add nothing to the influence values.
+    found = pce.sandwich(leverage=False)
+    close(found.coef, study.means(pce.strata, effect))
+    close(found.se, pce.se)
+
+
+@check
+def check_target(study, pce):
+    def among_controls(t, own):
+        return mean(t, effect(t), own * given(t, t["z"] == 0, "x"))
+
+    def in_table(t, own):
+        # Three quarters of the table have x = 1.
+        return mean(t, effect(t), own * (1 + 2 * t["x"]) / t["w"].groupby(t["x"]).transform("sum"))
+
+    close(pce.target("controls").coef, study.truth(pce.strata, among_controls))
+    close(pce.target(pd.DataFrame({"x": [0, 1, 1, 1] * 50})).coef, study.truth(pce.strata, in_table))
 
 
 @check
 def check_survival(study, pce):
-    close(pce.survival([5]).coef, study.means(pce.strata, lambda t: 1 * (t["t1"] > 5) - (t["t0"] > 5)))
+    close(pce.survival([study.start + 5]).coef, study.means(pce.strata, lambda t: 1 * (t["t1"] > 5) - (t["t0"] > 5)))
 
 
 @check
 def check_incidence(study, pce):
-    close(pce.incidence([5], 1, arm=1).coef, study.means(pce.strata, lambda t: (t["t1"] <= 5) & (t["noise"] == 0)))
+    found = pce.incidence([study.start + 5], 1, arm=1)
+    close(found.coef, study.means(pce.strata, lambda t: (t["t1"] <= 5) & (t["noise"] == 0)))
 
 
 def for_designs(cases):
@@ -248,7 +314,7 @@ def for_designs(cases):
 @pytest.mark.parametrize("analysis", REFUSED)
 @for_designs(CASES)
 def test_every_entry(design, analysis):
-    if analysis in ("survival", "incidence") and "censoring" not in design:
+    if analysis in ("survival", "incidence", "hazard_ratio") and "censoring" not in design:
         with pytest.raises(ValueError, match="no event_col"):
             CHECKS[analysis](*fitted(design))
         design = (*design, "censoring")
@@ -292,10 +358,13 @@ def test_every_pair_of_designs_has_a_report(design, monkeypatch):
 def test_the_cases_hold_every_pair_of_designs():
     tested = {frozenset(pair) for case in REPORTED for pair in combinations(case, 2)}
     untested = set(map(frozenset, combinations([*DESIGNS, "one-sided"], 2))) - tested
-    assert untested == {frozenset(["truncation", "one-sided"])}
+    assert untested == {frozenset(["truncation", other]) for other in ("one-sided", "s_arm", "landmark")}
+    with pytest.raises(ValueError, match="not known whether they reach landmark=2"):
+        Study("truncation", "landmark", "censoring").model()
     # If no control survives, nobody survives either way.
-    with pytest.raises(ValueError, match="identify no stratum's effect"):
-        Study("truncation", "one-sided").model()
+    for design in ("one-sided", "s_arm"):
+        with pytest.raises(ValueError, match="identify no stratum's effect"):
+            Study("truncation", design).model()
 
 
 def test_the_manual_shows_the_table():

@@ -6,7 +6,7 @@ import pytest
 from doubleml import DoubleMLData, DoubleMLIIVM
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from doubleml_pce import DoubleMLPCE
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 
 #: The estimates and 1,000-draw bootstrap errors of pace, for compliers, never-takers and always-takers.
 PACE = {
@@ -49,3 +49,12 @@ def test_an_iv_models_data_give_its_nuisances_and_nearly_its_late(df):
     implied = {f"ml_g{z}": at[f"ml_r{z}"] * at[f"ml_g{z}1"] + (1 - at[f"ml_r{z}"]) * at[f"ml_g{z}0"] for z in (0, 1)}
     iivm.fit(external_predictions={"s": implied})
     pd.testing.assert_series_equal(pce.late().summary.loc["late"], iivm.summary.loc["s"], check_names=False, atol=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:Small stratum")
+def test_the_bounds_of_yang_and_smalls_trial():
+    # The counts of Yang and Small (2016). The bounds are in Ding's "A First Course in Causal Inference".
+    counts = {(1, 1, 1): 54, (1, 1, 0): 268, (1, 0, np.nan): 109, (0, 1, 1): 59, (0, 1, 0): 218, (0, 0, np.nan): 152}
+    frame = pd.DataFrame(np.repeat(list(counts), list(counts.values()), axis=0), columns=["z", "s", "y"])
+    bounds = DoubleMLPCE(DoubleMLPCEData(frame, "y", "z", "s"), n_folds=1).fit().bounds()
+    np.testing.assert_allclose(bounds.summary[["lower", "upper"]], [[-0.176016, -0.018955]], atol=1e-6)

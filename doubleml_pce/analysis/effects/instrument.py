@@ -79,7 +79,9 @@ def _with_outcome_models(fit: Fit, strata: tuple[str, ...]) -> Fit:
 
 def _unmoved_strata(fit: Fit) -> tuple[str, ...]:
     """Return the strata whose S treatment does not change and whose effects are identified, asked for or not."""
-    design = fit.design if fit.design.survivors_only else replace(fit.design, requested=None)
+    design = fit.design
+    if not design.survivors_only or any(map(fit.layout.is_open, fit.strata)):
+        design = replace(design, requested=None)
     return tuple(stratum for stratum in design.identified(fit.score.strata_model) if not fit.layout.step(stratum))
 
 

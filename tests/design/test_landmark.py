@@ -1,0 +1,89 @@
+"""An S that is read at a landmark, and the guard for immortal time."""
+
+import numpy as np
+import pytest
+from remedies import assert_near, heard
+from simulation import assert_same, timed, timed_fit
+
+from doubleml_pce import DoubleMLPCEData, PCEWarning, RefusalError
+
+
+def data(frame, **options):
+    return DoubleMLPCEData(frame, "y", "z", "s", event_col="event", **options)
+
+
+def test_the_results_are_those_of_the_rows_that_reach_it():
+    frame = timed(1500, 0, ratio=1, early=0.5)
+    frame["s"] = frame["s"].where(frame["y"] > 0.5)
+    whole = timed_fit(frame, landmark=0.5, n_folds=1)
+    reaching = frame[frame["y"] > 0.5]
+    part = timed_fit(reaching.assign(y=reaching["y"] - 0.5), horizon=2.5, n_folds=1)
+    assert_same(whole, part)
+    assert_same(whole.shares, part.shares)
+    assert_same(whole.survival([1.5]), part.survival([1.0]))
+    assert_same(whole.hazard_ratio(), part.hazard_ratio())
+    np.testing.assert_allclose(whole.quantiles([0.4], arm=1).coef, part.quantiles([0.4], arm=1).coef + 0.5)
+    left_out = (frame["y"] <= 0.5).groupby(frame["z"]).sum()
+    assert f"left out: {left_out[0]} with z=0; {left_out[1]} with z=1" in str(whole)
+    with pytest.raises(RefusalError, match="between the landmark 0.5 and the horizon"):
+        whole.survival([0.2])
+
+
+def test_without_an_effect_the_guard_fires_and_its_remedy_finds_none():
+    frame = timed(4000, 1, ratio=1, early=0.6)
+    with pytest.warns(PCEWarning, match=r"Immortal time.*first occurs at the time 0\.6.*landmark="):
+        naive = timed_fit(frame)
+    assert naive.t_stat[0] > 5
+    assert_near(timed_fit(frame, landmark=0.6), 0)
+
+
+def test_the_guard_is_silent_under_proportional_hazards():
+    for seed in range(40):
+        frame = timed(600, seed)
+        slower = np.where(frame["s"], [1, 5, 20][seed % 3], 1)
+        assert "Immortal" not in heard(lambda: data(frame.assign(y=frame["y"] * slower)))  # noqa: B023
+
+
+def test_early_gaps_are_sent_to_the_landmark_and_not_to_attrition():
+    frame = timed(800, 2)
+    frame["s"] = frame["s"].where(frame["y"] > 0.5)
+    text = heard(lambda: data(frame))
+    assert "landmark=" in text
+    assert "at_random" not in text
+    assert "landmark=" in heard(lambda: data(frame, attrition="at_random"))
+
+
+def test_other_gaps_are_still_sent_to_attrition():
+    frame = timed(800, 2)
+    assert "at_random" in heard(lambda: data(frame.assign(s=frame["s"].mask(frame["a"] > 1))))
+
+
+@pytest.mark.parametrize("ml_m", ["glm", 0.5])
+def test_arms_that_differ_at_the_landmark_are_warned_of(ml_m):
+    with pytest.warns(PCEWarning, match="Arms differ at the landmark.*does not change who reaches"):
+        timed_fit(timed(3000, 3, ratio=0.5, early=1), learners=("glm", ml_m, "glm"), landmark=1)
+
+
+def test_a_difference_that_the_covariates_explain_is_not_warned_of():
+    frame = timed(4000, 4, ratio=1)
+    rng = np.random.default_rng(0)
+    frame["z"] = 1 * (frame["a"] + rng.logistic(size=4000) > 0)
+    frame["s"] = rng.binomial(1, 0.2 + 0.6 * frame["z"])
+    frame["y"] *= np.exp(0.7 * frame["a"])
+    reaches = (frame["y"] > 0.5).groupby(frame["z"]).mean()
+    assert reaches[1] - reaches[0] > 0.08
+    assert "Arms differ" not in heard(lambda: timed_fit(frame, landmark=0.5, horizon=1.5))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"landmark": 1, "event_col": None}, "landmark is for censored times"),
+        ({"landmark": -1}, "landmark must be the time"),
+        ({"landmark": 500}, "0 rows have a time above landmark=500"),
+        ({"landmark": 1, "horizon": 0.5}, "must lie after landmark=1"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(RefusalError, match=message):
+        timed_fit(timed(400, 0), **options)
