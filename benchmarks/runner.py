@@ -1,8 +1,10 @@
 """Run a simulation in blocks that are saved as they finish, so that an interrupted benchmark resumes."""
 
+import argparse
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
@@ -39,3 +41,39 @@ def print_table(rows, keys, summarise):
 
 def side_by_side(values, form):
     return " / ".join(format(value, form) for value in values)
+
+
+def coverage_rows(found):
+    """Compare results with their truths, given as ``{name: (result, truth)}``. Ratios are compared in logarithms."""
+    tables = []
+    for name, (result, truth) in found.items():
+        low, high = result.confint().to_numpy().T
+        is_ratio = "std err (log)" in result.summary
+        error = np.log(result.coef / truth) if is_ratio else result.coef - truth
+        covered = (low <= truth) & (truth <= high)
+        columns = {"result": name, "row": range(len(error)), "error": error, "se": result.se, "covered": covered}
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables)
+
+
+def summarise_coverage(runs):
+    by_row = runs.groupby("row")
+    return {
+        "runs": by_row.size().iloc[0],
+        "coverage, %": side_by_side(100 * by_row["covered"].mean(), ".1f"),
+        "bias over error": side_by_side((by_row["error"].mean() / by_row["se"].median()).round(2) + 0, ".2f"),
+        "RMSE": side_by_side(by_row["error"].apply(lambda error: np.sqrt(np.mean(error**2))), ".3f"),
+    }
+
+
+def run_designs(run, designs, folder, description, runs):
+    """Read the command line, simulate ``run(design, seed)``, which returns ``coverage_rows``, and print the table."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--designs", nargs="+", default=list(designs), choices=list(designs))
+    parser.add_argument("--runs", type=int, default=runs)
+    parser.add_argument("--seed", type=int, default=1000)
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    cases = [{"design": design} for design in options.designs]
+    rows = simulate(run, folder, cases, lambda case: options.runs, options.seed, options.jobs)
+    print_table(rows, ["design", "result"], summarise_coverage)

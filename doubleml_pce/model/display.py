@@ -39,7 +39,10 @@ class Display(ResultAttributes, DoubleML):
 
     def _design_lines(self) -> list[str]:
         plan = replace(self._plan, splits=self._smpls or [])
-        return design_lines(self._sample, self._design, plan, self.score)
+        lines = design_lines(self._sample, self._design, plan, self.score)
+        if self._balance_ipw:
+            lines.insert(1, "Weights: balanced, so that each arm has the sample's covariate means")
+        return lines
 
     def __str__(self) -> str:
         sections = {

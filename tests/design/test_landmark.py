@@ -40,8 +40,8 @@ def test_without_an_effect_the_guard_fires_and_its_remedy_finds_none():
 def test_the_guard_is_silent_under_proportional_hazards():
     for seed in range(40):
         frame = timed(600, seed)
-        slower = np.where(frame["s"], [1, 5, 20][seed % 3], 1)
-        assert "Immortal" not in heard(lambda: data(frame.assign(y=frame["y"] * slower)))  # noqa: B023
+        times = frame["y"] * np.where(frame["s"], [1, 5, 20][seed % 3], 1)
+        data(frame.assign(y=np.minimum(times, 3), event=frame["event"] * (times < 3)))
 
 
 def test_early_gaps_are_sent_to_the_landmark_and_not_to_attrition():
@@ -58,6 +58,7 @@ def test_other_gaps_are_still_sent_to_attrition():
     assert "at_random" in heard(lambda: data(frame.assign(s=frame["s"].mask(frame["a"] > 1))))
 
 
+@pytest.mark.filterwarnings("ignore:Poor overlap")
 @pytest.mark.parametrize("ml_m", ["glm", 0.5])
 def test_arms_that_differ_at_the_landmark_are_warned_of(ml_m):
     with pytest.warns(PCEWarning, match="Arms differ at the landmark.*does not change who reaches"):

@@ -11,12 +11,12 @@ from doubleml_pce import DefierRatio, DoubleMLPCEData, PCEScore, RefusalError, S
 
 
 def population(n_levels):
-    """Every pair of levels occurs, defiers too. The outcome under control depends on S under control alone."""
+    """Every pair of levels occurs, defiers too. An arm's outcome depends on that arm's S alone."""
     people = pd.DataFrame(product((0, 1), range(n_levels), range(n_levels), (0, 1)), columns=["x", "s0", "s1", "z"])
     x, s0, s1, z = people.to_numpy().T
     people["w"] = (1 + (s0 == x)) * (1 + 2 * (s1 == x)) * (1 + (z == x))
     people["y0"] = x + 2.0 * s0
-    people["y1"] = people["y0"] + 1 + s1 * (1 + x) - s0
+    people["y1"] = 1.0 + x + s1 * (1 + x)
     people["s"] = np.where(z, s1, s0)
     people["y"] = np.where(z, people["y1"], people["y0"])
     return pd.concat([people] * 20, ignore_index=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
@@ -48,16 +48,26 @@ class _WorkingModel:
     #: Returns the residuals with all predictions moved by an amount.
     moved: Callable[[float], Residuals]
 
+    def solved(self, weights: Array) -> Array:
+        """Return the basis times the inverse of the Hessian."""
+        mass = weights * self.trained * self.slopes
+        hessian = (self.basis.T * mass) @ self.basis + self.ridge * np.eye(self.basis.shape[1])
+        return self.basis @ np.linalg.pinv(hessian, hermitian=True)
+
+    def projected(self, derivatives: Array, weights: Array) -> Array:
+        """Return the regression on the basis of the score's derivatives, which are by (estimate, row)."""
+        return ((derivatives * weights * self.slopes) @ self.basis) @ self.solved(weights).T
+
+    def differentiate(self, function: Callable[[Residuals], Array]) -> Array:
+        """Return the derivative, in each row's prediction, of a function whose last axis is the rows."""
+        return (function(self.moved(self.step)) - function(self.moved(-self.step))) / (2 * self.step)
+
     def terms(self, derivatives: Array, weights: Array, leverage: bool) -> Array:
         """Return what it adds to the influence values, given their derivatives by (estimate, row)."""
-        basis = self.basis
-        mass = weights * self.trained * self.slopes
-        hessian = (basis.T * mass) @ basis + self.ridge * np.eye(basis.shape[1])
-        solved = basis @ np.linalg.pinv(hessian, hermitian=True)
-        projected = ((derivatives * weights * self.slopes) @ basis) @ solved.T
+        projected = self.projected(derivatives, weights)
         if not leverage:
             return self.errors * projected
-        leverages = mass * (solved * basis).sum(axis=1)
+        leverages = weights * self.trained * self.slopes * (self.solved(weights) * self.basis).sum(axis=1)
         inflation = (1 - np.minimum(leverages, _LARGEST_LEVERAGE)) ** -0.5
         return self.errors * (inflation * projected - (inflation - 1) * derivatives)
 
@@ -107,22 +117,39 @@ def _solution(fit: Fit, quantity: Quantity, plain: Estimates, rep: int, leverage
 
     weights = sample.weigh(np.ones(len(sample)))
     influence = psi(residuals)
-    for model in _working_models(fit, rep, residuals):
-        derivatives = (psi(model.moved(model.step)) - psi(model.moved(-model.step))) / (2 * model.step)
+    for model, derivatives in _working_models(fit, rep, residuals, psi):
         influence += model.terms(derivatives, weights, leverage)
     return [(value, by_row - sample.mean(by_row)) for value, by_row in zip(values, influence, strict=True)]
 
 
-def _working_models(fit: Fit, rep: int, residuals: Residuals) -> Iterator[_WorkingModel]:
+def _working_models(
+    fit: Fit, rep: int, residuals: Residuals, psi: Callable[[Residuals], Array]
+) -> Iterator[tuple[_WorkingModel, Array]]:
+    """Yield every model that was fitted, with the derivatives of the influence values in its predictions."""
+    sample = fit.sample
     predictions = {key: values[:, rep] for key, values in fit.predictions.items()}
+    tilts = [(tilt, tilt.differentiate(psi)) for tilt in _tilts(fit, residuals)]
+    yield from tilts
     for nuisance in fit.plan.table.values():
         is_fitted = nuisance.known is None or isinstance(nuisance.known, str)
-        # The tilt absorbs the error of the propensity.
-        is_absorbed = fit.balancer is not None and isinstance(nuisance, Propensity)
-        if is_fitted and not is_absorbed and nuisance.can_learn_from(fit.sample, nuisance.rows(fit.sample)):
-            yield _regression(fit, nuisance, predictions)
-    if fit.balancer is not None:
-        yield from _tilts(fit, residuals)
+        if not is_fitted or not nuisance.can_learn_from(sample, nuisance.rows(sample)):
+            continue
+        if not tilts or not isinstance(nuisance, Propensity):
+            model = _regression(fit, nuisance, predictions)
+            yield model, model.differentiate(psi)
+        elif sample.names.n_arms > 2:
+            # A tilt absorbs the error of a propensity whose log odds are linear, which is so with two arms only.
+            model = _regression(replace(fit, balancer=None), nuisance, predictions)
+            yield model, _beyond_tilts(model, tilts, sample.weigh(np.ones(len(sample))))
+
+
+def _beyond_tilts(propensity: _WorkingModel, tilts: list[tuple[_WorkingModel, Array]], weights: Array) -> Array:
+    """Return the part of the derivatives in a propensity that balancing the arms again would not undo."""
+    by_arm = propensity.differentiate(lambda residuals: -logit(residuals.pi))
+    parts = []
+    for (tilt, derivatives), change_in_log_odds in zip(tilts, by_arm, strict=True):
+        parts.append((derivatives - tilt.projected(derivatives, weights)) * tilt.slopes * change_in_log_odds)
+    return np.sum(parts, axis=0)
 
 
 def _regression(fit: Fit, nuisance: Nuisance, predictions: dict[str, Array]) -> _WorkingModel:
@@ -151,7 +178,8 @@ def _regression(fit: Fit, nuisance: Nuisance, predictions: dict[str, Array]) -> 
 
 def _tilts(fit: Fit, residuals: Residuals) -> Iterator[_WorkingModel]:
     """Yield each arm's balancing equations, whose prediction is the weight W and whose target is 1."""
-    assert fit.balancer is not None
+    if fit.balancer is None:
+        return
     basis = fit.balancer.basis
     everyone = np.ones(len(basis), dtype=bool)
 

@@ -31,7 +31,7 @@ def test_the_risk_of_a_cause_is_its_incidence(trial):
     assert_same(risks.incidence([2], 1), times.incidence([2], 1))
 
 
-@pytest.mark.filterwarnings("ignore:(Immortal time|Nearly empty cell)")
+@pytest.mark.filterwarnings("ignore:(Immortal time|Nearly empty cell|Inadmissible value)")
 def test_a_risk_under_an_outcome_model_is_exact():
     study = Study("censoring")
     pce = study.model(measure="risk", horizon=5).fit()

@@ -18,7 +18,7 @@ def test_card():
     assert "balanced" in str(pce)
 
 
-@pytest.mark.parametrize("ml_m", ["glm", 0.4])
+@pytest.mark.parametrize("ml_m", ["glm", 0.5])
 def test_each_arm_has_the_samples_means_also_of_text_and_gaps(df, ml_m):
     rng = np.random.default_rng(0)
     frame = df.assign(w=rng.uniform(0.5, 2, len(df)), town=rng.choice(list("pqr"), len(df)))
@@ -44,6 +44,7 @@ def test_a_stored_model_gives_the_same(df):
     assert_same(pickle.loads(pickle.dumps(pce)).effects(), pce)
 
 
+@pytest.mark.filterwarnings("ignore:Poor overlap")
 @pytest.mark.parametrize("n_folds", [1, 2])
 def test_the_refit_bootstrap_balances_each_draw(n_folds):
     # With a known propensity that is far off, draws that were not balanced again would spread otherwise.

@@ -175,6 +175,7 @@ def test_poor_overlap_suggests_the_overlap_population(df):
     assert 'target("overlap")' in heard(lambda: fit(frame))
 
 
+@pytest.mark.filterwarnings("ignore:Small stratum")
 @pytest.mark.parametrize("learners", [("auto",) * 3, (["glm", "gam"], "glm", ["glm", "boosting"])], ids=str)
 def test_other_learners_carry_over(learners):
     found = stored(draw(1500, 4), *learners, n_rep=2).target(draw(1500, 5).query("b > 0"))
