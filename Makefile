@@ -1,14 +1,18 @@
 # Each target installs what it needs into .venv, once.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-.PHONY: demo test lint docs notebooks wheel
+.PHONY: demo test test-slow lint docs notebooks wheel
 
 demo: .venv/demo.done
 	@$(BIN)/python examples/demo.py
 
 test: .venv/test.done
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(PYTEST) -m "not slow"
+
+test-slow: .venv/test.done
+	$(PYTEST) -m slow
 
 lint: .venv/dev.done
 	$(BIN)/ruff check .

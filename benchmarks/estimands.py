@@ -113,7 +113,7 @@ def summaries(rng, seed):
 
 def rare_risk(rng, seed):
     """About 3 % have the event by the horizon."""
-    slower = 23
+    slower = 31
     control, treated = ((slower * compliers()[f"time{z}"] <= HORIZON).mean() for z in (0, 1))
     frame = observed(people(rng, N))
     frame["lost"] *= 3
