@@ -12,6 +12,11 @@ from doubleml_pce.learners._clusters import Clustering
 #: switches a term off, and the upper one leaves it all but free and yet finite under separation.
 _LEAST = 1e-9
 _MOST = 100.0
+#: A step that is halved so often is taken even if it gains nothing, and one that spoils the fit is halved further.
+_USUAL_HALVINGS = 10
+_MOST_HALVINGS = 40
+#: Stronger penalties may raise the summed loss by so much in one step. A lower value would slow their convergence.
+_TOLERATED_RISE = 10.0
 
 
 def inverse(matrix: Array) -> Array:
@@ -96,14 +101,24 @@ class GroupRidge:
             self.noise = max(squares / max(self.total - float(freedom.sum()), self.total / 10), 1e-6)
 
     def _descend(self, step: Array) -> Array:
-        """Halve a Newton step until it lowers the penalised loss."""
+        """Halve a Newton step until it lowers the penalised loss, without spoiling the fit.
 
-        def objective(coef: Array) -> float:
-            return float(self.problem.weights @ self.problem.loss(self.design @ coef) + self.precision @ coef**2 / 2)
+        The penalties were updated at the end of the full step. After an overshoot they can be so far off that any
+        move towards it seems a gain, so the loss alone is checked too.
+        """
 
-        start = objective(self.coef)
-        for _ in range(10):
-            if objective(self.coef + step) <= start:
+        def loss(coef: Array) -> float:
+            return float(self.problem.weights @ self.problem.loss(self.design @ coef))
+
+        def penalty(coef: Array) -> float:
+            return float(self.precision @ coef**2 / 2)
+
+        start = loss(self.coef)
+        to_beat = start + penalty(self.coef)
+        for halvings in range(_MOST_HALVINGS):
+            reached = loss(self.coef + step)
+            is_lower = reached + penalty(self.coef + step) <= to_beat or halvings >= _USUAL_HALVINGS
+            if is_lower and reached <= start + _TOLERATED_RISE:
                 break
             step = step / 2
         return self.coef + step
