@@ -14,6 +14,7 @@ from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.model import DoubleMLPCE
 from doubleml_pce.model.rubin import pool
+from doubleml_pce.scores.copula import StrataCorrelation
 from doubleml_pce.scores.outcomes import MeanDifference, MeanRatio, OutcomeOddsRatio, PrincipalIgnorability
 from doubleml_pce.scores.response import NonresponseShift
 from doubleml_pce.scores.score import PCEScore
@@ -40,6 +41,7 @@ __all__ = [
     "Projection",
     "RefusalError",
     "Sensitivity",
+    "StrataCorrelation",
     "StrataOddsRatio",
     "pool",
     "set_progress",

@@ -59,6 +59,9 @@ class Symptom(Enum):
     POOLED_COLUMNS = "Different columns pooled"
     TUNING_DIRECTION = "Direction of tuning"
     POINT_MASS = "Point mass"
+    HIGH_CORRELATION = "High correlation"
+    SHAPE_OF_S = "Wrong shape of S"
+    BEYOND_KNOTS = "Beyond the knots"
     EXTREME_QUANTILE = "Quantile at the edge of the data"
 
     def __call__(self, detail: str, *, concerns: Iterable[Hashable] = (), safe_detail: str | None = None) -> "Note":

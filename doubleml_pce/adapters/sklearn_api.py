@@ -84,15 +84,16 @@ def resolve(learner: Any, role: str, binary: bool, hazard: bool = False) -> Any:
         raise TypeError(
             f"{role} must be an instance of a scikit-learn estimator or one of {list(BUILT_IN)}, not {learner!r}."
         )
-    if (role not in ("ml_g", "ml_nested") or hazard) and not classifies(learner):
+    takes_regressor = not hazard and (role in ("ml_g", "ml_nested") or not binary)
+    if not takes_regressor and not classifies(learner):
         raise TypeError(
             f"{role} predicts a probability and needs a classifier, but {type(learner).__name__} is not one. "
             "Use one such as LogisticRegression(), or 'auto'."
         )
     if classifies(learner) and not binary:
+        reason = "S is continuous" if role == "ml_r" else "the outcome is not binary with values 0 and 1"
         raise RefusalError(
-            f"{role} is the classifier {type(learner).__name__}, but the outcome is not binary with values 0 and 1. "
-            "Use a regressor, or 'auto'."
+            f"{role} is the classifier {type(learner).__name__}, but {reason}. Use a regressor, or 'auto'."
         )
     for final in final_estimators(learner):
         _require_probabilities(final, role)

@@ -18,6 +18,7 @@ from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap
 from doubleml_pce.analysis.checks.leftover import Leftover, leftover_bias, leftover_warnings
 from doubleml_pce.analysis.checks.tilts import tilt_warnings
 from doubleml_pce.analysis.comparisons import across
+from doubleml_pce.analysis.continuous.ranks import rank_warnings
 from doubleml_pce.analysis.effects.scales import effects, means, score_elements
 from doubleml_pce.analysis.sensitivity.assumptions import checked_effects
 from doubleml_pce.analysis.sensitivity.confounding import Scenario
@@ -53,6 +54,7 @@ class Results(Stored):
             *learner_warnings,
             *across(fit, overlap_warnings),
             *across(fit, tilt_warnings),
+            *rank_warnings(fit),
             *influence_warnings(fit, self.effects),
             *self.effects.notes,
         ]
@@ -123,7 +125,9 @@ class Results(Stored):
     @cached_property
     def predictions(self) -> dict[str, Array]:
         """Copies of the predictions, so that editing them changes no result."""
-        return {key: self.fit.predictions[key][:, :, None].copy() for key in self.fit.plan.table}
+        fit = self.fit
+        shown = {key: nuisance.shown(fit.sample, fit.predictions[key]) for key, nuisance in fit.plan.table.items()}
+        return {key: values[:, :, None].copy() for key, values in shown.items()}
 
     @cached_property
     def targets(self) -> dict[str, Array]:
@@ -131,8 +135,8 @@ class Results(Stored):
         sample = self.fit.sample
         targets = {}
         for key, nuisance in self.fit.plan.table.items():
-            values = np.where(nuisance.rows(sample), nuisance.target(sample), np.nan)
-            targets[key] = np.tile(values[:, None, None], (1, self.fit.n_rep, 1))
+            by_repetition = [nuisance.in_repetition(rep).target(sample) for rep in range(self.fit.n_rep)]
+            targets[key] = np.where(nuisance.rows(sample), by_repetition, np.nan).T[:, :, None]
         return targets
 
     @cached_property

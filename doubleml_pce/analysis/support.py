@@ -19,6 +19,7 @@ DESIGNS: dict[str, tuple[Callable[[Fit], bool], str]] = {
     "s_arm": (lambda fit: fit.sample.names.s_arm is not None, "with s_arm"),
     "balance_ipw": (lambda fit: fit.balancer is not None, "with balance_ipw"),
     "landmark": (lambda fit: fit.sample.names.landmark is not None, "with a landmark"),
+    "s_continuous": (lambda fit: fit.sample.names.s_continuous, "with s_continuous"),
 }
 
 _USE_CURVES = "It needs each row's outcome. Use survival() or incidence()."
@@ -27,7 +28,8 @@ _CONFOUNDED_RESPONSE = "A confounder could also decide who is seen, which its bo
 _NEEDS_S_IN_BOTH_ARMS = "It is about how treatment changes S. If S could only be 0 under control, fit without s_arm."
 
 _NEEDS_EVERY_OUTCOME = {"censoring": _USE_CURVES}
-_NEEDS_BINARY_S = {"levels": "Recode S to two levels."}
+_NEEDS_LEVELS = {"s_continuous": "Cut S into bands, and list them in s_levels."}
+_NEEDS_BINARY_S = {"levels": "Recode S to two levels.", "s_continuous": "Recode S to two levels."}
 _REFUSED_FOR_CONFOUNDING = _NEEDS_BINARY_S | {
     "attrition": _CONFOUNDED_RESPONSE,
     "censoring": _CONFOUNDED_RESPONSE,
@@ -45,6 +47,7 @@ REFUSED: dict[str, dict[str, str]] = {
         "truncation": "The LATE does not exist under truncation: it needs the outcome at every value of S. Report the "
         "survivors' effect, or fit without strata= if the outcome is defined for everyone.",
         "s_arm": _NEEDS_S_IN_BOTH_ARMS,
+        "s_continuous": "For the effect per unit of change in S, call projection().",
     },
     "compare_estimators": _NEEDS_EVERY_OUTCOME | _NEEDS_BINARY_S,
     "principal_scores": {},
@@ -56,7 +59,8 @@ REFUSED: dict[str, dict[str, str]] = {
     "bounds": _NEEDS_BINARY_S | {"censoring": f"{_USE_CURVES} To relax principal ignorability, call sensitivity()."},
     "sensitivity_analysis": _REFUSED_FOR_CONFOUNDING,
     "sensitivity_benchmark": _REFUSED_FOR_CONFOUNDING,
-    "mediation": {
+    "mediation": _NEEDS_LEVELS
+    | {
         "attrition": "The mediators may decide who is seen. Impute the gaps, and combine the results with pool().",
         "censoring": "The mediators may decide who is censored, and the hazards do not see them.",
     },
@@ -64,13 +68,14 @@ REFUSED: dict[str, dict[str, str]] = {
     "cate": {},
     "transformed": _NEEDS_EVERY_OUTCOME,
     "distribution": _NEEDS_EVERY_OUTCOME,
-    "quantiles": {},
+    "quantiles": {"s_continuous": "Use distribution()."},
     "outcomes": {"censoring": "The event codes belong to the fit's own outcome. Fit one model for each."},
-    "hazard_ratio": {},
-    "sandwich": {"censoring": "Its formulas do not cover hazards. Cross-fit with the default learners instead."},
-    "target": {},
-    "survival": {},
-    "incidence": {},
+    "hazard_ratio": _NEEDS_LEVELS,
+    "sandwich": _NEEDS_LEVELS
+    | {"censoring": "Its formulas do not cover hazards. Cross-fit with the default learners instead."},
+    "target": _NEEDS_LEVELS,
+    "survival": _NEEDS_LEVELS,
+    "incidence": _NEEDS_LEVELS,
 }
 
 

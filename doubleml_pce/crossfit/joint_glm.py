@@ -43,7 +43,7 @@ def is_joint(chain: tuple[str, ...], table: dict[str, Nuisance]) -> bool:
     """Say whether a chain of nuisances is one plain regression, or one mean."""
     nuisance = table[chain[0]]
     plain = type(nuisance.learner) in (GLMRegressor, GLMClassifier, type(None))
-    return len(chain) == 1 and plain and nuisance.reported
+    return len(chain) == 1 and plain and nuisance.reported and not nuisance.shape
 
 
 class _Regression(FoldModels):

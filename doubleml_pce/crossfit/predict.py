@@ -17,7 +17,21 @@ def fit_nuisances(
     sample: Sample, plan: Plan, n_jobs: int | None = None, store_models: bool = False, description: str | None = None
 ) -> FittedNuisances:
     """Predict each nuisance out of fold. ``description`` labels the progress bar of a fit that the user waits for."""
-    plan = plan.with_entries(nuisance for nuisance in plan.table.values() if not nuisance.closed_form)
+    to_fit = [nuisance for nuisance in plan.table.values() if not nuisance.closed_form]
+    first = plan.with_entries(nuisance for nuisance in to_fit if not nuisance.follows)
+    fitted = _one_pass(sample, first, n_jobs, store_models, description)
+    later = plan.with_entries(nuisance for nuisance in to_fit if nuisance.follows).given(fitted.predictions)
+    if not later.table:
+        return fitted
+    # Their targets differ by repetition.
+    reps = range(len(plan.splits))
+    passes = [_one_pass(sample, later.in_repetition(rep), n_jobs, store_models, description) for rep in reps]
+    return fitted.followed_by(passes)
+
+
+def _one_pass(
+    sample: Sample, plan: Plan, n_jobs: int | None, store_models: bool, description: str | None
+) -> FittedNuisances:
     n_candidates = max((len(stack.members) for stack in stacks(plan).values()), default=1)
     fits = []
     for position in range(n_candidates):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import optuna
+import pandas as pd
 from sklearn.metrics import check_scoring, log_loss
 
 from doubleml_pce._errors import RefusalError
@@ -25,6 +26,7 @@ from doubleml_pce.adapters.sklearn_api import (
 )
 from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.crossfit.dask_jobs import training_rows
+from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.tuning_study import score_sign, search, seeded_study
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
@@ -57,6 +59,11 @@ def tune(
             "return_tune_res=True, and list its best_estimator; or list a learner that tunes itself, such as "
             "GridSearchCV."
         )
+    if nuisance.follows:
+        if not plan.splits:
+            raise RefusalError(f"{key} is tuned on held-out predictions. Apply draw_sample_splitting() first.")
+        earlier = plan.with_entries(plan.table[followed] for followed in nuisance.follows)
+        nuisance = nuisance.given(fit_nuisances(sample, earlier).predictions)
     shared_params, varying_names = _split_params(plan.params[key])
     estimator = configured(nuisance.learner, shared_params, None, None)
     if scoring is None:
@@ -93,7 +100,8 @@ class _Validation:
         require_weight_support(sample, {nuisance.key: estimator})
         eligible = nuisance.rows(sample)
         self.estimator = estimator
-        self.x = features_for(estimator, sample.x)
+        extra = nuisance.features(sample)
+        self.x = features_for(estimator, sample.x.join(pd.DataFrame(extra)) if extra else sample.x)
         self.weights = sample.weights
         rng = generator(seed, Stream.TUNING, nuisance.seed_key)
         folds = _folds(cv, sample, eligible, nuisance.classes_for_splitting(sample), rng)

@@ -1,5 +1,8 @@
 """Refuse a sample from which no effect can be estimated."""
 
+from collections.abc import Hashable
+from typing import Any
+
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count, literal, show
 from doubleml_pce._types import Array
@@ -10,27 +13,40 @@ from doubleml_pce.data.read.missing import fill_line, s_arm_advice
 from doubleml_pce.data.sample import Sample
 
 
-def check_sample(sample: Sample) -> None:
-    """Require every arm, every level of S, the outcome wherever S is above 0, and numbers of a usable size."""
+def require_arms(sample: Sample) -> None:
+    """Require rows in every arm."""
     names = sample.names
-    rows = count(int(sample.rows().sum()), "row")
-    for argument, name, listed, codes in (
-        ("arms", names.z, names.arms, sample.z),
-        ("s_levels", names.s, names.s_levels, sample.s),
-    ):
-        present = codes[sample.rows()]
-        absent = [value for position, value in enumerate(listed or ()) if position not in present]
-        if absent:
-            raise RefusalError(
-                f"{argument} lists {show(absent)}, but {name!r} has that in 0 of the {rows} that count. Leave it out "
-                f"of {argument}, or check any filter."
-            )
+    _require_listed(sample, "arms", names.z, names.arms, sample.z)
     for value in (0, 1):
         if not sample.rows(z=1 - value).any():
             raise RefusalError(
-                f"{names.z!r} is {value} in all {rows} that count, but both arms are needed. Check d_cols and any "
-                "filter."
+                f"{names.z!r} is {value} in all {_counted_rows(sample)} that count, but both arms are needed. Check "
+                "d_cols and any filter."
             )
+
+
+def _counted_rows(sample: Sample) -> str:
+    return count(int(sample.rows().sum()), "row")
+
+
+def _require_listed(
+    sample: Sample, argument: str, name: Hashable, listed: tuple[Any, ...] | None, codes: Array
+) -> None:
+    present = codes[sample.rows()]
+    absent = [value for position, value in enumerate(listed or ()) if position not in present]
+    if absent:
+        raise RefusalError(
+            f"{argument} lists {show(absent)}, but {name!r} has that in 0 of the {_counted_rows(sample)} that count. "
+            f"Leave it out of {argument}, or check any filter."
+        )
+
+
+def require_levels(sample: Sample) -> None:
+    """Require every level of S, some S in every arm, and the outcome wherever S is above 0."""
+    names = sample.names
+    rows = _counted_rows(sample)
+    _require_listed(sample, "s_levels", names.s, names.s_levels, sample.s)
+    for value in (0, 1):
         if not sample.rows(s=1 - value).any():
             raise RefusalError(_constant_s(sample, value))
     for arm in range(names.n_arms):
@@ -59,7 +75,11 @@ def check_sample(sample: Sample) -> None:
             f"{found} Under truncation S=1 must mean that the outcome exists; if it means death, recode it: {line}."
         )
     check_outcome(sample, above, names.at_least(1))
-    require_usable_scale(names.y, sample.y[rows_with_outcome(sample)])
+
+
+def require_usable_scales(sample: Sample) -> None:
+    """Require an outcome and covariates of a size that can be computed with."""
+    require_usable_scale(sample.names.y, sample.y[rows_with_outcome(sample)])
     for name, column in sample.storage.columns_in_memory.items():
         if column.dtype.kind == "f":
             require_usable_scale(name, column.to_numpy())
@@ -81,5 +101,5 @@ def rows_with_outcome(sample: Sample) -> Array:
     """Mark the rows that count and have an outcome. One value in all rows with S=0 may stand for "undefined"."""
     seen = sample.rows() & sample.seen
     without_s = sample.y[seen & (sample.s == 0)]
-    filler = (without_s == without_s[:1]).all()
+    filler = not sample.names.s_continuous and (without_s == without_s[:1]).all()
     return seen & (sample.s > 0) if filler else seen

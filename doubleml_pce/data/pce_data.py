@@ -52,6 +52,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         the other arm, and monotonicity is not needed.
     landmark : float, optional
         With ``event_col``, the time at which S is read. Only those whose time is above it are analysed.
+    s_continuous : bool
+        Whether S is any number, such as a marker, a dose or a count.
 
     Examples
     --------
@@ -82,6 +84,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         arms: Any = None,
         s_arm: int | None = None,
         landmark: Any = None,
+        s_continuous: bool = False,
     ) -> None:
         if attrition is not None and not (isinstance(attrition, str) and attrition == "at_random"):
             raise RefusalError(f'attrition must be None or "at_random", but is {attrition!r}.')
@@ -99,6 +102,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "arms": arms,
             "s_arm": s_arm,
             "landmark": landmark,
+            "s_continuous": s_continuous,
         }
         roles = Roles.of(table, arguments)
         reading = read_table(table, roles, attrition is not None)
@@ -128,6 +132,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         arms: Any = None,
         s_arm: int | None = None,
         landmark: Any = None,
+        s_continuous: bool = False,
     ) -> "DoubleMLPCEData":
         """Build the data from arrays of equal length. The columns are called X1, X2, ..., y, d and s.
 
@@ -159,6 +164,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             arms=arms,
             s_arm=s_arm,
             landmark=landmark,
+            s_continuous=s_continuous,
         )
 
     def _role_of(self, name: Hashable) -> str | None:
@@ -183,7 +189,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "Outcome unit": "days" if time_kind(self._data[self.y_col]) else None,
             "Treatment variable": self.d_cols[0],
             "Arms, the control first": self.arms,
-            "Intermediate variable": self.s_col,
+            "Intermediate variable": f"{self.s_col} (continuous)" if self.s_continuous else self.s_col,
             "Levels, the lowest first": self.s_levels,
             "Defined in one arm": None if self.s_arm is None else ("control", "treatment")[self.s_arm],
             "Covariates": covariates,
@@ -283,6 +289,11 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return self._sample.names.landmark
 
     @property
+    def s_continuous(self) -> bool:
+        """Whether S is any number."""
+        return self._sample.names.s_continuous
+
+    @property
     def x(self) -> Array:
         """The covariates: of a table that stays on its cluster, as a Dask array."""
         return self._sample.storage.array()
@@ -301,6 +312,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     @property
     def s(self) -> Array:
         """The intermediate variable, as 0 and 1 or as positions in ``s_levels``, with NaN where it is missing."""
+        if self.s_continuous:
+            return np.where(self._sample.rows(), self._sample.intermediate, np.nan)
         s = np.where(self._sample.names.has_s(self._sample.z), self._sample.s, -1)
         return np.where(s < 0, np.nan, s) if (s < 0).any() else s.astype(int)
 

@@ -10,7 +10,8 @@ import pandas as pd
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note
 from doubleml_pce.data.advice.snippets import ATTRITION
-from doubleml_pce.data.checks import check_sample
+from doubleml_pce.data.checks import require_arms, require_levels, require_usable_scales
+from doubleml_pce.data.continuous import require_plain_design, with_continuous_s
 from doubleml_pce.data.landmark import immortal_time_warnings, reaching_landmark, refuse_early_blanks
 from doubleml_pce.data.outcome import outcome_warnings
 from doubleml_pce.data.read.columns import read_binary, read_clusters, read_outcome, read_weights, read_with_gaps
@@ -45,6 +46,8 @@ class Reading(NamedTuple):
 def read_table(table: Table, roles: Roles, attrition: bool) -> Reading:
     """Read and check every column that has a role."""
     names = roles.names
+    if names.s_continuous:
+        require_plain_design(names, attrition, isinstance(table, PartitionedTable))
     frame = table.hold(roles.beside_covariates) if isinstance(table, PartitionedTable) else table
     weights = None if roles.weights is None else read_weights(frame[roles.weights])
     counted = np.ones(len(frame), dtype=bool) if weights is None else weights > 0
@@ -58,7 +61,7 @@ def read_table(table: Table, roles: Roles, attrition: bool) -> Reading:
     z = _read_treatment(frame, names, entered)
     s = _read_intermediate(frame, names, attrition, z, counted)
 
-    y = read_outcome(frame[names.y], required=(s > 0) & counted)
+    y = read_outcome(frame[names.y], required=((s > 0) | names.s_continuous) & counted)
     infinite = np.isinf(y)
     y[infinite | (~counted & (np.abs(y) > LARGEST))] = np.nan
     event = None
@@ -82,7 +85,12 @@ def read_table(table: Table, roles: Roles, attrition: bool) -> Reading:
         infinite=infinite,
         entry_weights=entry_weights,
     )
-    check_sample(sample)
+    require_arms(sample)
+    if names.s_continuous:
+        sample = with_continuous_s(sample, frame[names.s])
+    else:
+        require_levels(sample)
+    require_usable_scales(sample)
     warnings = [
         *outcome_warnings(sample, ~np.isnan(y)),
         *(event_codes(sample) or immortal_time_warnings(sample, y)),
@@ -111,6 +119,8 @@ def _read_treatment(frame: pd.DataFrame, names: Names, counted: Array) -> Array:
 
 def _read_intermediate(frame: pd.DataFrame, names: Names, attrition: bool, z: Array, counted: Array) -> Array:
     """Return each row's level of S as a position, with -1 where it is missing."""
+    if names.s_continuous:
+        return np.zeros(len(frame), dtype=np.int8)
     column = frame[names.s]
     has_s = names.has_s(z)
     counted = counted & has_s

@@ -42,6 +42,7 @@ class Roles:
             s_levels=check_list(arguments["s_levels"], "s_levels"),
             s_arm=_check_s_arm(arguments["s_arm"]),
             landmark=check_landmark(arguments["landmark"], arguments["event_col"]),
+            s_continuous=_check_s_continuous(arguments["s_continuous"]),
         )
         clusters = column_names(table, arguments["cluster_cols"], "cluster_cols")
         weights = optional("weights_col")
@@ -69,6 +70,12 @@ class Roles:
         names = self.names
         columns = [names.y, names.z, names.s, names.event, self.weights, self.propensity, *self.clusters]
         return [name for name in dict.fromkeys(columns) if name is not None]
+
+
+def _check_s_continuous(s_continuous: object) -> bool:
+    if not isinstance(s_continuous, bool | np.bool_):
+        raise TypeError(f"s_continuous must be True or False, but is {s_continuous!r}.")
+    return bool(s_continuous)
 
 
 def _check_s_arm(s_arm: object) -> int | None:

@@ -32,6 +32,8 @@ class Names(Stored):
     s_arm: int | None = None
     #: The time at which S is read. The sample's times count from it.
     landmark: float | None = None
+    #: Whether S is any number. It then has a single level, and the sample holds its values apart.
+    s_continuous: bool = False
 
     def has_s(self, z: Any) -> Any:
         """Say whether S exists in an arm, or in each of several."""
@@ -54,7 +56,7 @@ class Names(Stored):
     @property
     def n_levels(self) -> int:
         """The number of levels of S."""
-        return len(self.s_levels or (0, 1))
+        return 1 if self.s_continuous else len(self.s_levels or (0, 1))
 
     def arm(self, z: int) -> Any:
         """Return the user's value for an arm."""
@@ -67,7 +69,9 @@ class Names(Stored):
     def cell(self, z: int, s: int | None = None) -> str:
         """Describe a cell, or with ``s`` left out an arm."""
         arm = f"{self.z}={self.arm(z)}"
-        return arm if s is None or not self.has_s(z) else f"{arm}, {self.s}={self.level(s)}"
+        if s is None or self.s_continuous or not self.has_s(z):
+            return arm
+        return f"{arm}, {self.s}={self.level(s)}"
 
     def at_least(self, s: int) -> str:
         """Describe the rows with a level of S or a higher one."""
@@ -107,6 +111,9 @@ class Sample(Stored):
     adjusts_small_sites: bool = False
     #: With a landmark, the weights before those who do not reach it were given weight 0.
     entry_weights: Array | None = None
+    #: A continuous S, and the normal score of its mid-rank in the row's arm.
+    s_values: Array | None = None
+    s_scores: Array | None = None
 
     @classmethod
     def of(cls, y: Array, s: Array, weights: Array | None, **others: Any) -> "Sample":
@@ -137,6 +144,11 @@ class Sample(Stored):
             if wanted is not None:
                 mask &= observed == wanted
         return mask
+
+    @property
+    def intermediate(self) -> Array:
+        """The values of a continuous S, or else the positions of the levels."""
+        return self.s if self.s_values is None else self.s_values
 
     def cluster_counts(self) -> dict[Hashable, int]:
         """Return, for each cluster variable, how many of its clusters have a row that counts."""
@@ -199,6 +211,8 @@ class Sample(Stored):
             event=None if self.event is None else self.event[rows],
             infinite=None if self.infinite is None else self.infinite[rows],
             entry_weights=None if self.entry_weights is None else self.entry_weights[rows],
+            s_values=None if self.s_values is None else self.s_values[rows],
+            s_scores=None if self.s_scores is None else self.s_scores[rows],
         )
 
     def bare(self) -> "Sample":

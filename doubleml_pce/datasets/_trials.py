@@ -124,3 +124,26 @@ def make_pce_mediation(
     frame["exercise"] = 6 - 0.5 * severity + took + rng.normal(0, 1.2, n_obs)
     frame["score"] = 40 - 3 * severity + 1.5 * frame["exercise"] + 0.5 * took + rng.normal(0, 3, n_obs)
     return packaged(frame, "score", "assigned", "took", _COVARIATES, return_type, others=("exercise",))
+
+
+def make_pce_marker(n_obs: int = 2000, *, random_state: int | None = None, return_type: str = "DoubleMLPCEData") -> Any:
+    """Simulate a trial with a continuous marker through which the treatment has all its effect.
+
+    Z is ``assigned``, S is ``marker`` and Y is ``score``. Each unit of the marker adds 0.5 to the score, so a person's
+    effect is half of the change in their marker. The marker is lognormal, and given the covariates the correlation of
+    its logarithm under treatment and under control is 0.5. Covariates are ``age``, ``severity`` and ``female``.
+
+    Parameters
+    ----------
+    n_obs : int
+        The number of rows.
+    random_state : int, optional
+        The seed. Without one, NumPy's global state is followed.
+    return_type : {"DoubleMLPCEData", "DataFrame"}
+    """
+    frame, rng = _trial(n_obs, random_state)
+    severity = frame["severity"]
+    # Only one of each person's two markers is seen, so their correlation leaves no trace in the table.
+    frame["marker"] = np.exp(2.3 - 0.2 * severity + 0.25 * frame["assigned"] + rng.normal(0, 0.3, n_obs))
+    frame["score"] = 45 - 2 * severity - (frame["age"] - 60) / 10 + 0.5 * frame["marker"] + rng.normal(0, 3, n_obs)
+    return packaged(frame, "score", "assigned", "marker", _COVARIATES, return_type, s_continuous=True)

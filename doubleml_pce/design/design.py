@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from doubleml_pce.design.outcome import RESTRICTED_MEAN, RISK, CensoredRisk, Cen
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.attrition import AttritionResiduals
 from doubleml_pce.scores.censoring import TimeGrid
+from doubleml_pce.scores.copula import StrataCorrelation
 from doubleml_pce.scores.layout import ANY, COMPLIERS, DEFIERS, Layout, name_one_arm_strata, name_pairs, name_unions
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import PCEScore
@@ -44,6 +45,9 @@ class Design(Stored):
     #: What is estimated of a censored time and, for a risk, the cause whose events count.
     measure: str = RESTRICTED_MEAN
     cause: int | None = None
+
+    #: Whether the residuals are costly enough to be kept between analyses.
+    keeps_residuals: ClassVar[bool] = False
 
     @classmethod
     def of(cls, sample: Sample, strata: str | Iterable[str] | None) -> "Design":
@@ -84,6 +88,11 @@ class Design(Stored):
     def require_score(self, score: PCEScore) -> None:
         """Refuse a score whose strata model has no meaning in this design."""
         model = score.strata_model
+        if isinstance(model, StrataCorrelation):
+            raise RefusalError(
+                "StrataCorrelation is for an S that is any number. Pass s_continuous=True to DoubleMLPCEData, or use "
+                "StrataOddsRatio for levels."
+            )
         if self.names.s_arm is not None and repr(model) != repr(Monotonicity()):
             raise RefusalError(
                 f"With s_arm, {self.names.s!r} exists in one arm only, so there is no joint distribution for "
@@ -106,6 +115,10 @@ class Design(Stored):
             return PlainOutcome()
         kind = CensoredRisk if self.measure == RISK else CensoredTime
         return kind(self.grid, self.names.landmark or 0.0, self.names.event, self.cause)
+
+    def outcome_key(self, cell: Cell) -> str:
+        """Return the name of a cell's outcome model."""
+        return key_of("ml_g", *cell)
 
     def residuals(
         self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array], floor: float

@@ -23,3 +23,8 @@ def principal_score_key(n_levels: int, z: int, s: int) -> str:
 def residual_key(cell: Cell) -> str:
     """Return the key under which a fit keeps a cell's residual, where that is not simply the outcome minus its mean."""
     return f"{key_of('ml_g', *cell)} residual"
+
+
+def spread_key(z: int) -> str:
+    """Return the name of an arm's model for the spread of a continuous S."""
+    return f"{key_of('ml_r', z)}_scale"

@@ -12,7 +12,6 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.design import Design
-from doubleml_pce.design.keys import key_of
 from doubleml_pce.design.outcome import CensoredTime
 from doubleml_pce.inference.balancing import Balancer
 from doubleml_pce.inference.dominance import dominance_warnings
@@ -62,6 +61,11 @@ class Fit(Stored):
         if self.balancer is not None and not self.balancer.suits(self.sample):
             # This is a copy with other rows or covariates.
             object.__setattr__(self, "balancer", Balancer(self.sample))
+        object.__setattr__(self, "plan", self.plan.given(self.predictions))
+
+    def __getstate__(self) -> dict[str, Any]:
+        attributes = {name: value for name, value in self.__dict__.items() if name != "_kept_residuals"}
+        return super().__getstate__() | {"attributes": attributes}
 
     @property
     def n_rep(self) -> int:
@@ -115,7 +119,7 @@ class Fit(Stored):
 
     def unfitted(self, strata: Iterable[str]) -> list[Cell]:
         """Return those of the strata's cells whose outcome model was not fitted."""
-        return [cell for cell in self.layout.cells_of(*strata) if key_of("ml_g", *cell) not in self.predictions]
+        return [cell for cell in self.layout.cells_of(*strata) if self.design.outcome_key(cell) not in self.predictions]
 
     @cached_property
     def shares(self) -> Estimates:
@@ -193,6 +197,8 @@ class Fit(Stored):
     def rescored(self, score: PCEScore, design: Design) -> "Fit":
         """Return the record under another score. It shares what is known of the strata if their model is the same."""
         other = replace(self, score=score, design=design)
+        if self.design.keeps_residuals:
+            other.__dict__["_kept_residuals"] = self._kept_residuals
         if score.strata_model is self.score.strata_model:
             object.__setattr__(other, "_same_strata", self)
         return other
@@ -209,8 +215,17 @@ class Fit(Stored):
 
     def residuals(self, rep: int) -> Residuals:
         """Return what the score needs for one repetition."""
+        if rep in self._kept_residuals:
+            return self._kept_residuals[rep]
         predictions = {key: values[:, rep] for key, values in self.predictions.items()}
-        return self.residuals_from(predictions, self.sample.weights)
+        residuals = self.residuals_from(predictions, self.sample.weights)
+        if self.design.keeps_residuals:
+            self._kept_residuals[rep] = residuals
+        return residuals
+
+    @cached_property
+    def _kept_residuals(self) -> dict[int, Residuals]:
+        return {}
 
     def propensities(self, predictions: dict[str, Array]) -> tuple[Array, Array]:
         """Return the probabilities of the control and of the treatment. Known ones are not clipped."""

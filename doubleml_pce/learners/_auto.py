@@ -48,7 +48,7 @@ def _with_last_repeated(x: Array) -> Array:
 
 def train_auto(problem: Problem, purpose: Purpose, boost: Callable[[Problem, Predictor], Predictor]) -> Predictor:
     """Fit splines and then trees, inside the stages for a wide table and for a large factor."""
-    is_outcome = purpose.role == "ml_g" or not problem.binary
+    is_outcome = purpose.role == "ml_g" or not (problem.binary or purpose.role == "ml_r")
     budget = _RESPONSE_BUDGET if purpose.role == "ml_c" else 1.0
 
     def train_narrow(narrow: Problem) -> Predictor:

@@ -27,6 +27,7 @@ from doubleml_pce.inference.fit import Fit
 from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags
 from doubleml_pce.model.confounding import Confounding
+from doubleml_pce.model.continuous import ContinuousAnalyses
 from doubleml_pce.model.display import Display
 from doubleml_pce.model.study import Study, TimeSettings, setup_warnings
 from doubleml_pce.model.unavailable import Unavailable
@@ -35,7 +36,7 @@ from doubleml_pce.nuisance.plan_checks import plan_warnings
 from doubleml_pce.scores.score import PCEScore
 
 
-class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, Display, DoubleML):
+class DoubleMLPCE(Stored, Analyses, ContinuousAnalyses, Confounding, Unavailable, LinearScoreMixin, Display, DoubleML):
     """Principal causal effects: the effect of a treatment within each principal stratum.
 
     The triply robust score is that of Jiang, Yang and Ding (2022). One cross-fit serves all strata.
@@ -60,6 +61,8 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         the horizon.
     cause : int, optional
         With ``measure="risk"``, the code of the events that count. By default all do.
+    margin : float
+        With ``s_continuous``, the largest change in S that counts as none.
     n_folds : int
         The number of folds. 1 means no cross-fitting, which suits ``"glm"`` only.
     n_rep : int
@@ -69,7 +72,8 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
     strata : list of str, optional
         Any of ``"compliers"``, ``"never_takers"``, ``"always_takers"`` and ``"defiers"``. By default, all that the
         data identify. With more than two levels of S, pairs such as ``"0->2"``, or ``"compliers"`` for all who rise.
-        In a pair, ``*`` stands for any level: ``"*->1"`` are all who would have S = 1 if treated.
+        In a pair, ``*`` stands for any level: ``"*->1"`` are all who would have S = 1 if treated. With
+        ``s_continuous``, any of ``"rises"``, ``"stays"`` and ``"falls"``.
     normalize_ipw : bool
         Whether each arm's inverse probability weights are rescaled to mean one.
     balance_ipw : bool
@@ -108,6 +112,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
         n_bins: int = 20,
         measure: str = "restricted_mean",
         cause: int | None = None,
+        margin: float = 0.0,
         n_folds: int = 5,
         n_rep: int = 1,
         score: PCEScore = PCEScore(),  # noqa: B008 (it is immutable)
@@ -129,7 +134,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
             ml_m = data._propensity
         learners = {"ml_g": ml_g, "ml_m": ml_m, "ml_r": ml_r, "ml_c": ml_c}
 
-        study = Study.of(data._sample, strata, score, TimeSettings(horizon, n_bins, measure, cause))
+        study = Study.of(data._sample, strata, score, TimeSettings(horizon, n_bins, measure, cause), margin)
         self._design = study.design
         self._plan = study.plan(learners, config, seed)
         self._sample = study.sample_for(self._plan)
@@ -295,7 +300,7 @@ class DoubleMLPCE(Stored, Analyses, Confounding, Unavailable, LinearScoreMixin, 
             )
 
         splitter = resolve_cv(cv)
-        plan = replace(self._plan, params=self._fold_params())
+        plan = replace(self._plan, splits=self._smpls or [], params=self._fold_params())
         found = {}
         for key in tunable:
             method = scoring.get(key, scoring.get(plan.table[key].role))

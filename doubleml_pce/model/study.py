@@ -5,17 +5,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from doubleml.utils import PSProcessorConfig
 
+from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Cell
 from doubleml_pce._warnings import Note
 from doubleml_pce.analysis.checks.attrition import thin_response_warnings
 from doubleml_pce.analysis.checks.design import design_warnings
 from doubleml_pce.analysis.checks.landmark import landmark_warnings
+from doubleml_pce.analysis.continuous.settings import tie_warnings
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.read.zero_weights import with_stand_ins
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import site_warnings
+from doubleml_pce.design.continuous import ContinuousDesign
 from doubleml_pce.design.design import Design
 from doubleml_pce.design.horizon import time_grid
 from doubleml_pce.design.outcome import check_measure
@@ -48,9 +52,11 @@ class Study:
     cells: list[Cell]
 
     @classmethod
-    def of(cls, sample: Sample, strata: str | Sequence[str] | None, score: PCEScore, times: TimeSettings) -> "Study":
+    def of(
+        cls, sample: Sample, strata: str | Sequence[str] | None, score: PCEScore, times: TimeSettings, margin: float
+    ) -> "Study":
         """Recognise the design, and refuse strata or a horizon that the sample does not support."""
-        design = Design.of(sample, strata)
+        design = _design(sample, strata, margin)
         if design.survivors_only:
             sample = sample.for_survivors()
         design.require_score(score)
@@ -83,6 +89,14 @@ class Study:
         return sample
 
 
+def _design(sample: Sample, strata: str | Sequence[str] | None, margin: float) -> Design:
+    if sample.names.s_continuous:
+        return ContinuousDesign.within(margin, sample, strata)
+    if np.any(margin != 0):
+        raise RefusalError("margin is for an S that is any number. Pass s_continuous=True to DoubleMLPCEData.")
+    return Design.of(sample, strata)
+
+
 def setup_warnings(unfitted: Fit) -> list[Note]:
     """Return the warnings that can be given before anything is fitted."""
     return [
@@ -90,4 +104,5 @@ def setup_warnings(unfitted: Fit) -> list[Note]:
         *thin_response_warnings(unfitted.sample, unfitted.design, unfitted.plan),
         *site_warnings(unfitted.sample),
         *landmark_warnings(unfitted),
+        *tie_warnings(unfitted),
     ]

@@ -112,6 +112,23 @@ class Nuisance(Stored):
         return ()
 
     @property
+    def follows(self) -> tuple[str, ...]:
+        """The keys of the nuisances whose held-out predictions its target is made of. It is fitted in a later pass."""
+        return ()
+
+    def given(self, predictions: dict[str, Array]) -> "Nuisance":
+        """Return the nuisance whose target is made of these predictions, which have one column a repetition."""
+        return self
+
+    def in_repetition(self, rep: int) -> "Nuisance":
+        """Return the nuisance with the target of one repetition."""
+        return self
+
+    def shown(self, sample: Sample, predictions: Array) -> Array:
+        """Return what users see of a fit's predictions: one value for each row and repetition."""
+        return predictions
+
+    @property
     def subsample(self) -> tuple[int, ...]:
         """The arm or the cell that its rows come from."""
         return self.levels

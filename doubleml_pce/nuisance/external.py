@@ -10,7 +10,7 @@ from doubleml_pce._text import count
 from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.design import Design
-from doubleml_pce.design.keys import key_of
+from doubleml_pce.design.keys import TREATMENT, key_of
 from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.plan import Plan
 
@@ -28,6 +28,11 @@ def check_external(given: Any, sample: Sample, design: Design, plan: Plan, n_rep
     external = {}
     keys = _admissible_keys(sample, design, plan)
     for key, values in given[treatment].items():
+        if sample.names.s_continuous and key != TREATMENT:
+            raise RefusalError(
+                f"With s_continuous, only {TREATMENT} can be predicted externally, but external_predictions has "
+                f"{key!r}. Pass the model behind it as a learner."
+            )
         if key not in keys:
             raise RefusalError(f"external_predictions has {key!r}, which is not one of the nuisances {keys}.")
         if values is None or key not in plan.table:

@@ -63,11 +63,13 @@ def loss(nuisance: Nuisance, sample: Sample, predictions: Array) -> Array:
 
 def evaluate(nuisance: Nuisance, sample: Sample, predictions: Array, metric: Callable[..., float]) -> Array:
     """Return the user's metric, one row a repetition."""
-    target, predicted, weights = Judged.of(nuisance, sample, predictions)
-    if not len(target):
-        raise RefusalError(f"{nuisance.describe(sample)} has 0 rows to be judged on. Leave it out of learners.")
-    weighted = {} if weights is None else {"sample_weight": weights}
-    values = np.array([[metric(y_true=target.astype(float), y_pred=row, **weighted)] for row in predicted], dtype=float)
+    values = np.empty((predictions.shape[1], 1))
+    for rep in range(len(values)):
+        target, [predicted], weights = Judged.of(nuisance.in_repetition(rep), sample, predictions[:, [rep]])
+        if not len(target):
+            raise RefusalError(f"{nuisance.describe(sample)} has 0 rows to be judged on. Leave it out of learners.")
+        weighted = {} if weights is None else {"sample_weight": weights}
+        values[rep] = metric(y_true=target.astype(float), y_pred=predicted, **weighted)
     if not np.isfinite(values).all():
         raise RefusalError(f"The metric is not finite for {nuisance.describe(sample)}. Leave it out of learners.")
     return values

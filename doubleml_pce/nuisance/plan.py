@@ -12,11 +12,13 @@ from doubleml_pce._types import Array, Cell, Splits
 from doubleml_pce.adapters.boosters import cloneable
 from doubleml_pce.adapters.sklearn_api import members, resolve
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.design.continuous import ContinuousDesign
 from doubleml_pce.design.design import Design
 from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.design.outcome import CensoredTime
 from doubleml_pce.nuisance.attrition import ResponseProbability, response_probability
 from doubleml_pce.nuisance.base import Nuisance
+from doubleml_pce.nuisance.continuous import law_nuisances, outcome_surfaces
 from doubleml_pce.nuisance.hazards import CauseShare, CensoringHazard, hazards
 from doubleml_pce.nuisance.outcome_mean import OutcomeMean
 from doubleml_pce.nuisance.principal_score import PrincipalScore, principal_scores
@@ -102,6 +104,24 @@ class Plan(Stored):
         external = {key: self.external[key] for key in table if key in self.external}
         return replace(self, table=table, external=external)
 
+    def given(self, predictions: dict[str, Array]) -> "Plan":
+        """Return the plan in which each nuisance that follows others has its target made of their predictions."""
+        later = [nuisance for nuisance in self.table.values() if nuisance.follows]
+        ready = {
+            nuisance.key: nuisance.given(predictions) for nuisance in later if set(nuisance.follows) <= set(predictions)
+        }
+        return replace(self, table=self.table | ready) if ready else self
+
+    def in_repetition(self, rep: int) -> "Plan":
+        """Return the plan for one of its repetitions."""
+        return replace(
+            self,
+            table={key: nuisance.in_repetition(rep) for key, nuisance in self.table.items()},
+            splits=[self.splits[rep]],
+            params={key: [by_repetition[rep]] for key, by_repetition in self.params.items()},
+            external={key: values[:, [rep]] for key, values in self.external.items()},
+        )
+
     def for_outcomes(self, sample: Sample, design: Design, cells: list[Cell]) -> "Plan":
         """Return the plan that learns only the sample's outcome in the given cells, on the same folds."""
         self._require_covariates(sample)
@@ -133,9 +153,11 @@ def make_plan(
 ) -> Plan:
     """Plan the models of Z and S, those of the outcome in the given cells, and those of what is missing."""
     outcomes, outcome_responses = _cell_nuisances(sample, design, cells, learners)
-    nuisances = list(outcomes)
-    nuisances += propensities(sample, learners["ml_m"], calibrated=bool(config.calibration_method))
-    nuisances += principal_scores(design, resolve(learners["ml_r"], "ml_r", binary=True))
+    nuisances: list[Nuisance] = [*propensities(sample, learners["ml_m"], calibrated=bool(config.calibration_method))]
+    if isinstance(design, ContinuousDesign):
+        nuisances += law_nuisances(design, resolve(learners["ml_r"], "ml_r", binary=False))
+    else:
+        nuisances += principal_scores(design, resolve(learners["ml_r"], "ml_r", binary=True))
     if sample.has_gaps:
         response_learner = resolve(learners["ml_c"], "ml_c", binary=True)
         nuisances += [response_probability(sample, response_learner, z) for z in design.arms]
@@ -143,7 +165,7 @@ def make_plan(
     if not sample.x.shape[1]:
         nuisances = [replace(nuisance, learner=None) for nuisance in nuisances]
 
-    table = {nuisance.key: nuisance for nuisance in nuisances}
+    table = {nuisance.key: nuisance for nuisance in outcomes + nuisances}
     cell_learners = {role: _as_given(learners[role]) for role in ("ml_g", "ml_r", "ml_c")}
     return Plan(table, cell_learners, config, seed)
 
@@ -155,6 +177,8 @@ def _cell_nuisances(
     kind = design.outcome
     binary = kind.takes_classifier(sample, cells)
     ml_g = resolve(learners["ml_g"], "ml_g", binary, hazard=kind.is_censored)
+    if isinstance(design, ContinuousDesign):
+        return outcome_surfaces(sample, design, ml_g), []
     ml_c = resolve(learners["ml_c"], "ml_c", binary=True)
     outcomes: list[Nuisance] = []
     responses: list[Nuisance] = []

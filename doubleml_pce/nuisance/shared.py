@@ -1,7 +1,7 @@
 """Let the cells that ``"auto"`` learns borrow strength: one model is fitted to all of them, and each gets its view."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, ClassVar
@@ -15,13 +15,23 @@ from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.learners._shared import PooledLearner
 from doubleml_pce.nuisance.attrition import ResponseProbability
 from doubleml_pce.nuisance.base import FittedFold, Nuisance, Predict
+from doubleml_pce.nuisance.continuous import CentreOfS, OutcomeSurface, SpreadOfS
 from doubleml_pce.nuisance.hazards import CensoringHazard, EventHazard
 from doubleml_pce.nuisance.outcome_mean import OutcomeMean
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.principal_score import PrincipalScore
 
 #: Exactly these classes are shared. Their subclasses have targets or features that other cells lack.
-_SHARED_KINDS = (OutcomeMean, PrincipalScore, ResponseProbability, EventHazard, CensoringHazard)
+_SHARED_KINDS = (
+    OutcomeMean,
+    PrincipalScore,
+    ResponseProbability,
+    EventHazard,
+    CensoringHazard,
+    CentreOfS,
+    SpreadOfS,
+    OutcomeSurface,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -63,6 +73,9 @@ class _OfMembers(Nuisance):
 
     def target(self, sample: Sample) -> Array:
         return self.members[0].target(sample)
+
+    def features(self, sample: Sample) -> dict[Hashable, Any]:
+        return self.members[0].features(sample)
 
     def training_set(self, sample: Sample, rows: Array, fitted_fold: FittedFold | None, seed: int) -> TrainingSet:
         # The seed is fixed, so that SharedModel.fitted can work out the same records.

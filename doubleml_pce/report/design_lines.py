@@ -9,8 +9,10 @@ from doubleml_pce.analysis.checks.attrition import missing_counts
 from doubleml_pce.data.landmark import left_out_counts
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.sites import find_sites
+from doubleml_pce.design.continuous import ContinuousDesign
 from doubleml_pce.design.design import Design
 from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.scores.continuous import FALLS, RISES, STAYS
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, name_unions
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity
@@ -27,6 +29,8 @@ def design_lines(sample: Sample, design: Design, plan: Plan, score: PCEScore) ->
     model = score.strata_model
     if names.s_arm is not None:
         lines.append(f"One arm defines the strata: {names.s} exists only {_in_arm(names, names.s_arm)}")
+    elif isinstance(design, ContinuousDesign):
+        lines.append(_continuous_line(design, score))
     elif isinstance(model, Monotonicity):
         verb = "lowers" if model.step > 0 else "raises"
         lines.append(f"Monotonicity ({model.direction}): {names.z} never {verb} {names.s}")
@@ -46,6 +50,23 @@ def _assignment(sample: Sample, design: Design, plan: Plan) -> str:
     if np.ndim(known):
         return "known probability, by row"
     return f"known probability {known:g}" if has_two_arms else "known probability, by arm"
+
+
+def _continuous_line(design: ContinuousDesign, score: PCEScore) -> str:
+    names = design.names
+    if design.needs_strata_model:
+        return f"Continuous {names.s}: its values in the two arms go together as {score.strata_model!r} says"
+    constant = 1 - design.varying_arms[0]
+    return f"Continuous {names.s}, one-sided: it is {design.grids[constant][0]:g} wherever {names.cell(constant)}"
+
+
+def _change_lines(design: ContinuousDesign) -> list[str]:
+    names = design.names
+    margin = design.layout.margin
+    by = f" by more than {margin:g}" if margin else ""
+    unchanged = f"changes {names.s} by at most {margin:g}" if margin else f"does not change {names.s}"
+    effects = {RISES: f"raises {names.s}{by}", STAYS: unchanged, FALLS: f"lowers {names.s}{by}"}
+    return [f"{stratum}: {names.cell(1)} {effects[stratum]}" for stratum in design.common]
 
 
 def _cell_lines(design: Design) -> list[str]:
@@ -97,6 +118,8 @@ def _cluster_lines(sample: Sample, plan: Plan) -> list[str]:
 
 
 def _strata_lines(design: Design, score: PCEScore) -> list[str]:
+    if isinstance(design, ContinuousDesign):
+        return _change_lines(design)
     names = design.names
     unions = name_unions([names.level(s) for s in range(names.n_levels)])
     shown = list(design.requested or ())

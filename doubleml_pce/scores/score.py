@@ -6,7 +6,7 @@ Each part is a plug-in value plus a correction: its derivatives in the nuisances
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import reduce, singledispatch
 from itertools import chain
 from typing import Any, TypeAlias
 
@@ -100,16 +100,7 @@ class PCEScore(Stored):
 
     def of(self, residuals: Residuals, stratum: str) -> "StratumScore":
         """Return one stratum's parts of the score."""
-        shifted = self._with_nonresponse(residuals)
-        pairs = []
-        for pair in residuals.layout.pairs(stratum):
-            e, delta = self.strata_model.share(residuals, pair)
-            pairs.append(StratumScore(self, shifted, pair, e, delta))
-        if stratum not in residuals.layout.unions:
-            return pairs[0]
-        e = _total(pair.e for pair in pairs)
-        delta = _total(pair.delta for pair in pairs)
-        return UnionScore(self, shifted, stratum, e, delta, pairs)
+        return stratum_score(residuals, self, stratum)
 
     def moved_by(self, model: ArmModel, layout: Layout, stratum: str, arm: int) -> tuple[int, tuple[str, ...]]:
         """Say how a kind of model changes a stratum's total outcome in an arm: by a sign times some strata's gain.
@@ -270,6 +261,21 @@ class UnionScore(StratumScore):
     def error_factors(self) -> tuple[Array, Array]:
         weight_errors, outcome_errors = zip(*(pair.error_factors() for pair in self.pairs), strict=True)
         return np.vstack(weight_errors), np.vstack(outcome_errors)
+
+
+@singledispatch
+def stratum_score(residuals: Residuals, score: PCEScore, stratum: str) -> StratumScore:
+    """Score a pair of levels of S, or a union of such. Residuals with other strata register a function of their own."""
+    shifted = score._with_nonresponse(residuals)
+    pairs = []
+    for pair in residuals.layout.pairs(stratum):
+        e, delta = score.strata_model.share(residuals, pair)
+        pairs.append(StratumScore(score, shifted, pair, e, delta))
+    if stratum not in residuals.layout.unions:
+        return pairs[0]
+    e = _total(pair.e for pair in pairs)
+    delta = _total(pair.delta for pair in pairs)
+    return UnionScore(score, shifted, stratum, e, delta, pairs)
 
 
 def _total(parts: Iterable[Array]) -> Array:

@@ -47,7 +47,7 @@ def _strata_seen_in(cell: Cell, design: Design, model: StrataModel) -> list[str]
 
 def _constant_outcome_warnings(sample: Sample, design: Design) -> list[Note]:
     """Warn if the outcome has a single value at the lowest level of S, which may be a code for "undefined"."""
-    if design.survivors_only or design.outcome.is_censored:
+    if design.survivors_only or design.outcome.is_censored or sample.names.s_continuous:
         return []
     values = sample.y[sample.rows(s=0) & sample.seen]
     if np.ptp(values) > 0:

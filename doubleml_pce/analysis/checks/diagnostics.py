@@ -10,6 +10,7 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.checks.attrition import largest_weights, missing_counts
 from doubleml_pce.analysis.checks.leftover import Leftover
+from doubleml_pce.analysis.continuous.ranks import rank_rows
 from doubleml_pce.data.sample import Names
 from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.inference.estimates import Estimates
@@ -43,7 +44,8 @@ def _nuisance_keys(fit: Fit) -> list[str]:
 
 
 def _probability_keys(fit: Fit) -> list[str]:
-    return [key for key in _nuisance_keys(fit) if not fit.plan.table[key].is_outcome]
+    table = fit.plan.table
+    return [key for key in _nuisance_keys(fit) if table[key].is_probability and not table[key].is_outcome]
 
 
 def diagnostics(fit: Fit, leftover: dict[Any, Leftover]) -> pd.DataFrame:
@@ -66,6 +68,7 @@ def diagnostics(fit: Fit, leftover: dict[Any, Leftover]) -> pd.DataFrame:
         if key in fit.plan.estimators:
             rows["gain over a constant", key] = gain_of(fit, key)
     rows.update(_leftover_rows(fit, leftover))
+    rows.update(rank_rows(fit))
     index = index_of(list(rows), ["check", "item"])
     return pd.DataFrame({"value": [float(value) for value in rows.values()]}, index=index)
 
@@ -80,6 +83,8 @@ def _weighting_rows(fit: Fit, residuals: Residuals) -> Rows:
             weights = sample.weigh(score.outcome_weights(arm))
             item = f"{stratum}, {sample.names.cell(fit.layout.arms[arm])}"
             rows["effective sample size", item] = weights.sum() ** 2 / max(weights @ weights, 1e-300)
+    if sample.names.s_continuous:
+        return rows
     is_crossing = np.zeros(len(sample), dtype=bool)
     for lift in residuals.lifted():
         is_crossing |= lift.value < 0

@@ -68,11 +68,17 @@ def stacked_with_auto(fit: Fit, keys: list[str], training_rows: Array | None = N
     entries = []
     for key in keys:
         nuisance = table[key]
-        auto = resolve("auto", nuisance.role, binary=outcome_is_binary or not nuisance.is_outcome)
+        auto = resolve(
+            "auto", nuisance.role, binary=outcome_is_binary if nuisance.is_outcome else nuisance.is_probability
+        )
         entries.append(replace(nuisance, learner=auto_by_role.setdefault(nuisance.role, auto)))
     plan = trained_on(replace(fit.plan, params={}).with_entries(entries), training_rows)
     rival = fit_nuisances(sample, plan, fit.n_jobs, description="Auditing the learners").predictions
-    return {key: combine(table[key], sample, [fit.predictions[key], rival[key]])[0] for key in keys}
+    stacked: dict[str, Array] = {}
+    for key in keys:
+        nuisance = table[key].given(fit.predictions | stacked)
+        stacked[key], _ = combine(nuisance, sample, [fit.predictions[key], rival[key]])
+    return stacked
 
 
 def stack_arguments(plan: Plan, keys: Iterable[str], alone: bool = False) -> str:

@@ -8,7 +8,6 @@ import numpy as np
 from doubleml_pce._progress import tracked
 from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.design.keys import key_of
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.refits import refit_outcome
 
@@ -34,7 +33,7 @@ class Indicators:
         """Return the record with the given cells' models."""
         if not self._interpolates:
             return self._fitted(threshold, cells)
-        predictions = {key_of("ml_g", *cell): self._interpolated(cell, threshold) for cell in cells}
+        predictions = {self._fit.design.outcome_key(cell): self._interpolated(cell, threshold) for cell in cells}
         return replace(self._fit, sample=self._sample_at(threshold), predictions=self._fit.predictions | predictions)
 
     def _sample_at(self, threshold: float) -> Sample:
@@ -73,12 +72,13 @@ class Indicators:
         """For each cell, the parts of its outcomes up to the anchors, from 0 to 1, and the predictions there."""
         anchors = self._anchors()
         fitted = [self._fitted(anchor, self._cells).predictions for anchor in tracked(anchors, len(anchors), "Anchors")]
-        zeros = np.zeros((len(self._fit.sample), self._fit.n_rep))
         anchored = {}
         for cell in self._cells:
+            key = self._fit.design.outcome_key(cell)
+            zeros = np.zeros_like(fitted[0][key])
             by_part = {}
             for part, predictions in zip(self._part_below(cell, anchors), fitted, strict=True):
-                by_part[part] = predictions[key_of("ml_g", *cell)]
+                by_part[part] = predictions[key]
             by_part[0.0] = zeros
             by_part[1.0] = zeros + 1
             parts = sorted(by_part)

@@ -88,6 +88,8 @@ def _unmoved_strata(fit: Fit) -> tuple[str, ...]:
 def exclusion_test(fit: Fit) -> ExclusionTest:
     """Test that the effects of never-takers and always-takers, whichever exist, are zero."""
     strata = _unmoved_strata(fit)
+    if not strata and fit.sample.names.s_continuous:
+        raise RefusalError("Treatment changes S for nearly everyone, so there is nothing to test. Fit with a margin.")
     if not strata:
         raise RefusalError(
             "These data identify no effect for never-takers or always-takers, so there is nothing to test."

@@ -2,6 +2,7 @@
 
 from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
+from doubleml_pce.analysis.continuous.settings import correlation_warnings
 from doubleml_pce.analysis.effects.scales import effects
 from doubleml_pce.analysis.sensitivity.admissible import mean_problem, strata_problem
 from doubleml_pce.analysis.sensitivity.rescoring import rescored
@@ -31,7 +32,7 @@ def assumption_warnings(fit: Fit) -> list[Note]:
         if isinstance(model, ArmModel):
             problems += [mean_problem(fit, model, arm) for arm in (1, 0)]
     notes = [Symptom.INADMISSIBLE(problem) for problem in problems if problem]
-    return notes + direction_warnings(fit) + share_warnings(fit)
+    return notes + correlation_warnings(fit) + direction_warnings(fit) + share_warnings(fit)
 
 
 def direction_warnings(fit: Fit) -> list[Note]:

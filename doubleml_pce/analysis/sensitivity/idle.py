@@ -13,6 +13,7 @@ from doubleml_pce.analysis.sensitivity.rescoring import rescored
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.copula import StrataCorrelation
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 from doubleml_pce.scores.outcomes import OutcomeModel
 from doubleml_pce.scores.response import NonresponseShift
@@ -30,6 +31,8 @@ def idle_parameters(fit: Fit, model: Assumption, names: Iterable[str], stratum: 
         # An outcome model moves a mean between two strata of one cell, so it needs both of them.
         arms = [arm for arm in _moved_arms(fit, score, stratum) if _shares_a_cell(fit, stratum, arm)]
         entering = [model.parameter(arm)[0] for arm in arms]
+    elif isinstance(model, StrataCorrelation):
+        entering = names if fit.design.needs_strata_model else []
     elif isinstance(model, Monotonicity) or fit.design.ordered:
         # Whether theta enters depends on the levels of S that each arm has, in more ways than are worth listing.
         entering = names if _changes_the_estimate(fit, model, names, stratum) else []

@@ -17,6 +17,7 @@ from doubleml_pce._upstream import aggregate
 from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.comparisons import join, join_messages
+from doubleml_pce.analysis.continuous.settings import correlation_warnings
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.sensitivity.admissible import admissible_means, admissible_strata
 from doubleml_pce.analysis.sensitivity.assumptions import direction_warnings
@@ -31,6 +32,7 @@ from doubleml_pce.inference.labels import COMPARISON, stratum_index
 from doubleml_pce.plots.sensitivity import plot_one_parameter, plot_two_parameters
 from doubleml_pce.plots.style import Panels, Plot
 from doubleml_pce.scores.assumption import ArmModel, Assumption
+from doubleml_pce.scores.copula import StrataCorrelation
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity
 
@@ -64,6 +66,8 @@ class Sensitivity(Stored):
             messages.append(Symptom.INADMISSIBLE(" ".join([lead, *problems])))
         if isinstance(model, ArmModel | Monotonicity):
             messages += share_warnings(fit)
+        if isinstance(model, StrataCorrelation):
+            messages += correlation_warnings(rescored(fit, StrataCorrelation(max(axes["rho"], key=abs))))
         self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
 
     def _tabulate(self, admissible: Array) -> pd.DataFrame:

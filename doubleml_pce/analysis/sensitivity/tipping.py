@@ -12,6 +12,7 @@ from doubleml_pce.analysis.sensitivity.grid import Surface, surfaces
 from doubleml_pce.analysis.sensitivity.idle import idle_parameters
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.copula import StrataCorrelation
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 from doubleml_pce.scores.strata import DefierRatio
 
@@ -20,6 +21,8 @@ _NONE = "none in range"
 _AT_NEUTRAL = "reached without any departure"
 _AT_START = "reached at the start of the range"
 _SCAN_POINTS = 81
+#: The effects are smooth in a correlation, and each point takes a pass over all pairs of nodes.
+_SCAN_POINTS_OF_CORRELATION = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,10 @@ class TippingSearch:
 
     @property
     def _neutral(self) -> float:
+        fitted_model = self.fit.score.strata_model
+        if isinstance(fitted_model, StrataCorrelation):
+            # No correlation is neutral, so departures are from the fit's own.
+            return fitted_model.rho
         return np.inf if self._inverted else self.model.neutral
 
     def _position(self, values: Array) -> Array:
@@ -100,8 +107,9 @@ class TippingSearch:
 
     def _scan(self, box: Array) -> tuple[Array, dict[str, Surface]]:
         """Return the points of a fine grid over a box, coordinates last, and the results there."""
+        n_points = _SCAN_POINTS_OF_CORRELATION if isinstance(self.model, StrataCorrelation) else _SCAN_POINTS
         lines = [
-            np.union1d(np.linspace(low, high, _SCAN_POINTS), np.clip(origin, low, high))
+            np.union1d(np.linspace(low, high, n_points), np.clip(origin, low, high))
             for (low, high), origin in zip(box, self._origin, strict=True)
         ]
         if isinstance(self.model, DefierRatio):

@@ -113,7 +113,10 @@ def not_binary(column: pd.Series, argument: str = "") -> str:
     # Recoding merges arms or levels, which changes the question, so listing them comes first.
     listing = _listing_advice(column, groups, argument) if argument else None
     recoding = _recoding_advice(column, groups)
-    return " ".join(part for part in (found, listing, recoding) if part)
+    continuous = None
+    if argument == "s_levels" and pd.api.types.is_numeric_dtype(column):
+        continuous = "If it is a measured amount, such as a marker or a dose, pass s_continuous=True."
+    return " ".join(part for part in (found, listing, continuous, recoding) if part)
 
 
 def _listing_advice(column: pd.Series, groups: list[list[Any]], argument: str) -> str | None:

@@ -57,7 +57,7 @@ def _targets(sample: Sample) -> Iterator[tuple[Hashable, str, Array, Array]]:
     counted = np.flatnonzero(sample.rows())
     seen = np.flatnonzero(rows_with_outcome(sample))
     yield names.z, "the treatment", sample.z, counted
-    yield names.s, "the intermediate variable", sample.s, counted[sample.s[counted] >= 0]
+    yield names.s, "the intermediate variable", sample.intermediate, counted[sample.s[counted] >= 0]
     for arm in range(1, names.n_arms - 1):
         yield names.z, "an arm of the treatment", 1.0 * (sample.z == arm), counted
     for level in range(1, names.n_levels - 1):

@@ -69,7 +69,7 @@ def _is_tabulated(sample: Sample, weights_col: Hashable) -> bool:
         return False
     rows = np.flatnonzero(sample.rows() & sample.seen)
     outcomes = _refined(np.zeros(len(rows), dtype=int), [sample.y, sample.event], rows)
-    used = [sample.z, sample.s, *sample.clusters.values(), *(column for _, column in sample.x.items())]
+    used = [sample.z, sample.intermediate, *sample.clusters.values(), *(column for _, column in sample.x.items())]
     groups = _refined(np.zeros(len(rows), dtype=int), used, rows)
     if _lacks_repeats(groups, outcomes):
         return True

@@ -1,0 +1,1 @@
+"""The analyses and checks of a continuous S."""

@@ -1,0 +1,107 @@
+"""Project the effect on functions of S under treatment and under control."""
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._limits import require_memory
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import Note, warn
+from doubleml_pce.analysis.continuous.functions import checked_functions, evaluated
+from doubleml_pce.analysis.continuous.settings import (
+    at_correlation,
+    continuous_residuals,
+    correlation_warnings,
+    with_correlation,
+)
+from doubleml_pce.analysis.effects.scales import title
+from doubleml_pce.inference.dominance import dominance_warnings
+from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.influence import Influence
+from doubleml_pce.inference.labels import index_of
+from doubleml_pce.scores.continuous import Functions
+
+INTERCEPT = "Intercept"
+_OF_LINE = "The intercept is the effect at no change only if the effect is linear in the change. See effect_curve()."
+#: A basis is degenerate if its standardised second moments have a smaller eigenvalue.
+_DEGENERATE = 1e-10
+
+
+def projection(fit: Fit, basis: Any, at: Any, rho: float | None) -> Estimates:
+    """Estimate the coefficients of the best linear approximation of the effect, or its values at some pairs."""
+    fit = at_correlation(fit, rho, "projection()")
+    notes = correlation_warnings(fit)
+    terms: list[Hashable] = [INTERCEPT, "change"]
+    functions: Functions = _line
+    if basis is not None:
+        given = checked_functions(basis, "basis", '{"change": lambda s1, s0: s1 - s0}')
+        if INTERCEPT in given:
+            raise RefusalError(f"basis gets an intercept anyway. Leave {INTERCEPT!r} out of it.")
+        terms = [INTERCEPT, *given]
+        functions = partial(evaluated, {INTERCEPT: lambda s1, s0: 1.0, **given})
+    if at is None:
+        index = pd.Index(terms, name="term", tupleize_cols=False)
+        loadings = np.eye(len(terms))
+    else:
+        s1, s0 = _pairs(at)
+        index = index_of(list(zip(s1.tolist(), s0.tolist(), strict=True)), ["s1", "s0"])
+        loadings = functions(s1, s0).T
+    values, influence = project(fit, functions, terms, loadings)
+    all_notes = warn([*notes, *dominance_warnings(index, [fit.units()] * len(index))])
+    if basis is None and at is None:
+        all_notes += (Note(None, _OF_LINE),)
+    heading = with_correlation(fit, f"{title(fit)}, projected on {fit.sample.names.s}")
+    return Estimates(index, values, influence, heading, fit.origin, notes=all_notes)
+
+
+def _line(s1: Array, s0: Array) -> Array:
+    return np.array([np.ones(s1.shape), s1 - s0])
+
+
+def _pairs(at: Any) -> tuple[Array, Array]:
+    if not isinstance(at, Mapping | pd.DataFrame) or not {"s1", "s0"} <= set(at):
+        raise TypeError(f'at must hold pairs of values of S, such as {{"s1": [2, 3], "s0": [0, 0]}}, but is {at!r}.')
+    s1, s0 = (np.atleast_1d(np.asarray(at[name], dtype=float)) for name in ("s1", "s0"))
+    can_be_paired = s1.ndim == s0.ndim == 1 and (len(s1) == len(s0) or 1 in (len(s1), len(s0)))
+    if not can_be_paired or not s1.size or not s0.size or not np.isfinite([*s1, *s0]).all():
+        raise RefusalError(f"at must hold equally many finite values of s1 and s0, but has {s1.size} and {s0.size}.")
+    s1, s0 = np.broadcast_arrays(s1, s0)
+    return s1, s0
+
+
+def project(fit: Fit, functions: Functions, terms: list[Hashable], loadings: Array) -> tuple[Array, Influence]:
+    """Solve mean(phi1[B] - phi0[B] - delta[BB'] beta) = 0, and return the combinations ``loadings @ beta``."""
+    sample = fit.sample
+    size = len(sample) * (len(terms) * (len(terms) + 5) + len(loadings) * fit.n_rep)
+    require_memory(size, f"The projection on {len(terms)} terms at {len(loadings):,} points", "Use fewer of them.")
+
+    def solution(rep: int) -> list[tuple[float, Array]]:
+        residuals = continuous_residuals(fit, rep)
+        totals = residuals.totals_of(functions, len(terms), residuals.correlation(fit.score), products=True)
+        products = np.asarray(totals.products)
+        numerators = totals.phi[1] - totals.phi[0]
+        weights = sample.weigh(np.full(len(sample), 1 / len(sample)))
+        inverse = _inverse(np.tensordot(weights, products, axes=1), terms)
+        beta = inverse @ (numerators @ weights)
+        errors = numerators - (products @ beta).T
+        return [(loading @ beta, loading @ inverse @ errors) for loading in loadings]
+
+    return fit.collect([fit.units()] * len(loadings), map(solution, range(fit.n_rep)))
+
+
+def _inverse(moments: Array, terms: list[Hashable]) -> Array:
+    """Invert the basis's second moments, or name the first term that adds nothing to those before it."""
+    scales = np.sqrt(np.maximum(np.diag(moments), 1e-300))
+    standardised = moments / np.outer(scales, scales)
+    for size, term in enumerate(terms, start=1):
+        if not np.linalg.eigvalsh(standardised[:size, :size])[0] > _DEGENERATE:
+            raise RefusalError(
+                f"The term {term!r} follows from those before it, or too few people are where it differs from them. "
+                "Use fewer terms."
+            )
+    return np.linalg.inv(standardised) / np.outer(scales, scales)
