@@ -12,6 +12,7 @@ from doubleml_pce._types import Array, Cell
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.design import Design, check_names
 from doubleml_pce.design.keys import key_of, spread_key
+from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.continuous import FALLS, RISES, STAYS, ChangeLayout, ContinuousResiduals, Surface
 from doubleml_pce.scores.copula import StrataCorrelation, rank_cuts
 from doubleml_pce.scores.laws import Law, quantiles
@@ -76,7 +77,7 @@ class ContinuousDesign(Design):
                 "go together, which no data can show. Pass score=PCEScore(StrataCorrelation(0.5)), and then try "
                 "several values with sensitivity()."
             )
-        others = [] if is_default or isinstance(model, StrataCorrelation) else [model]
+        others: list[Assumption] = [] if is_default or isinstance(model, StrataCorrelation) else [model]
         others += [other for other in score.models[1:] if not isinstance(other, PrincipalIgnorability)]
         if others:
             raise RefusalError(

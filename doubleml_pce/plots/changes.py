@@ -48,8 +48,8 @@ def plot_rank_histograms(panels: dict[str, dict[str, Array]], x_label: str, ax: 
         for name, look in looks(bands).items():
             histogram = bands[name]
             middles = (np.arange(len(histogram)) + 0.5) / len(histogram)
-            style = {"color": look.colour, "marker": look.marker, "linestyle": look.dashes, "markersize": 4}
-            panel.plot(middles, histogram * len(histogram), label=name, **style)
+            density = histogram * len(histogram)
+            panel.plot(middles, density, look.marker + look.dashes, color=look.colour, markersize=4, label=name)
         reference_line(panel.axhline, 1)
         panel.set(xlim=(0, 1), ylim=(0, max(2, 1.3 * top)))
         label_axes(panel, x_label, "Density" if panel is axes[0] else None, title)

@@ -132,9 +132,9 @@ def rank_warnings(fit: Fit) -> list[Note]:
     if not fit.design.needs_strata_model:
         consequence = "The estimates then rest on the models of the treatment and the outcome alone."
     detail = (
-        f"among the rows with {names.cell(z)}{among}, {band.misfit:.0%} of the ranks of {names.s} in its fitted law are "
-        f"misplaced. The covariates may change its shape, and not only its centre and spread. {consequence} See "
-        "plot_ranks(). Fit within groups that have one shape each, or cut S into bands and list them in s_levels."
+        f"among the rows with {names.cell(z)}{among}, {band.misfit:.0%} of the ranks of {names.s} in its fitted law "
+        f"are misplaced. The covariates may change its shape, and not only its centre and spread. {consequence} See "
+        "plot_ranks(). Cut S into bands and list them in s_levels, or fit within groups that have one shape each."
     )
     return [Symptom.SHAPE_OF_S(detail)]
 
