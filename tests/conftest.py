@@ -1,6 +1,8 @@
+import dask
 import matplotlib.pyplot as plt
 import pytest
 from distributed import Client, LocalCluster
+from distributed.utils import get_mp_context
 from simulation import draw, fit
 
 from doubleml_pce import DoubleMLPCE
@@ -26,6 +28,13 @@ def card():
 
 @pytest.fixture(scope="module")
 def client():
+    # Workers are forked from a server that has imported the package once, which saves seconds for each.
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        get_mp_context().set_forkserver_preload(["dask.dataframe", "distributed", "doubleml_pce", "lightgbm"])
+        yield from local_client()
+
+
+def local_client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
         yield client

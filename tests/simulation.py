@@ -12,36 +12,44 @@ from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 STRATA = ["compliers", "never_takers", "always_takers"]
 DATA_OPTIONS = (
     *("x_cols", "cluster_cols", "weights_col", "propensity_col", "attrition", "event_col"),
-    *("s_levels", "s_arm", "landmark", "arms"),
+    *("s_levels", "s_arm", "s_continuous", "landmark", "arms"),
 )
 
 
-def units(n, seed, *, first_stage=2.0, direct=1.0, delta=0.0, clusters=None, binary=False):
+def units(n, seed, **design):
     """Draw units with both potential values of S and Y. Treatment changes the outcome's location and spread.
 
     ``direct`` scales every effect that does not go through S. ``delta`` is added to the compliers' Y under
     treatment, which breaks principal ignorability.
     """
+    return pd.DataFrame(_columns(n, seed, **design))
+
+
+def _columns(n, seed, first_stage=2.0, direct=1.0, delta=0.0, clusters=None, binary=False):
     rng = np.random.default_rng(seed)
-    a, b, rank = rng.normal(size=n), rng.normal(size=n), rng.random(n)
-    frame = pd.DataFrame({"a": a, "b": b, "z": rng.binomial(1, expit(0.5 * a))})
+    a, b = rng.normal(size=(2, n))
+    rank = rng.random(n)
+    columns = {"a": a, "b": b, "z": rng.binomial(1, expit(0.5 * a))}
     shock = np.zeros(n)
     for name, count in (clusters or {}).items():
-        frame[name] = rng.integers(count, size=n)
-        shock += rng.normal(size=count)[frame[name]]
+        columns[name] = rng.integers(count, size=n)
+        shock += rng.normal(size=count)[columns[name]]
     for z in (0, 1):
-        frame[f"s{z}"] = s = (rank < expit(first_stage * (z - 0.5) + 0.4 * b)).astype(int)
+        columns[f"s{z}"] = s = (rank < expit(first_stage * (z - 0.5) + 0.4 * b)).astype(int)
         mean = a + 0.5 * b + s + z * direct * (0.5 + 0.5 * b + 0.3 * s) + z * shock
-        frame[f"y{z}"] = rng.binomial(1, expit(mean - 1)) if binary else mean + (1 + 0.5 * z) * rng.normal(size=n)
-    frame["stratum"] = np.choose(frame["s1"] + frame["s0"], [1, 0, 2])
-    return frame.assign(y1=frame["y1"] + delta * (frame["stratum"] == 0))
+        columns[f"y{z}"] = rng.binomial(1, expit(mean - 1)) if binary else mean + (1 + 0.5 * z) * rng.normal(size=n)
+    columns["stratum"] = np.choose(columns["s1"] + columns["s0"], [1, 0, 2])
+    columns["y1"] = columns["y1"] + delta * (columns["stratum"] == 0)
+    return columns
 
 
 def draw(n, seed, **design):
     """Return what is observed of the units."""
-    frame = units(n, seed, **design)
-    seen = {name: np.where(frame["z"], frame[f"{name}1"], frame[f"{name}0"]) for name in ("y", "s")}
-    return frame.drop(columns=["s0", "s1", "y0", "y1", "stratum"]).assign(**seen)
+    columns = _columns(n, seed, **design)
+    del columns["stratum"]
+    for name in ("y", "s"):
+        columns[name] = np.where(columns["z"], columns.pop(f"{name}1"), columns.pop(f"{name}0"))
+    return pd.DataFrame(columns)
 
 
 @cache

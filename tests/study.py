@@ -63,7 +63,7 @@ class Study:
             frame["s"] = frame["s"].where(t["lot2"] <= (t["x"] + t["z"]) % 2)
             if "censoring" not in design:
                 frame["y"] = frame["y"].where(t["lot1"] <= (t["x"] + t["s"]) % 2)
-            if "landmark" not in design:
+            if "landmark" not in design and "s_arm" not in design:
                 frame["y"] = frame["y"].where(frame["s"].notna())
         if "landmark" in design:
             frame["y"] = (frame["y"] + LANDMARK).mask(t["early"], 1.0)

@@ -10,6 +10,7 @@ import pytest
 from nbclient import NotebookClient
 from study import Study, effect
 
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 #: A block of Python, and the block of text that directly follows it, if any.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)

@@ -82,7 +82,11 @@ class BuiltInLearner(Stored, BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, groups: Any, **checks: Any
     ) -> tuple[Array, Array, Array, Array | None]:
         self.levels_ = find_levels(X)
-        x, y = validate_data(self, with_codes(X, self.levels_), y, **_NUMBERS, **checks)
+        if _is_ready(X) and _is_ready_target(y, len(X)) and not hasattr(self, "feature_names_in_"):
+            x = X
+            self.n_features_in_ = X.shape[1]
+        else:
+            x, y = validate_data(self, with_codes(X, self.levels_), y, **_NUMBERS, **checks)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
         if weights.shape != y.shape:
             raise ValueError(f"sample_weight must have shape {y.shape}, but has shape {weights.shape}.")
@@ -125,8 +129,20 @@ class BuiltInLearner(Stored, BaseEstimator):
         return x if len(self.columns_) == x.shape[1] else x[:, self.columns_]
 
     def _features(self, X: Any) -> Array:
+        was_fitted_to_array = hasattr(self, "predictor_") and not hasattr(self, "feature_names_in_")
+        if was_fitted_to_array and _is_ready(X) and X.shape[1] == self.n_features_in_:
+            return self._informative(X)
         check_is_fitted(self)
         return self._informative(validate_data(self, with_codes(X, self.levels_), reset=False, **_NUMBERS))
+
+
+def _is_ready(x: Any) -> bool:
+    """Say whether features can skip scikit-learn's checks, which take a third of the time of a small fit."""
+    return type(x) is np.ndarray and x.dtype == np.float64 and x.ndim == 2 and x.size > 0 and not np.isinf(x).any()
+
+
+def _is_ready_target(y: Any, n_rows: int) -> bool:
+    return type(y) is np.ndarray and y.dtype.kind in "if" and y.shape == (n_rows,) and bool(np.isfinite(y).all())
 
 
 def _canonical(x: Array, y: Array, weights: Array, groups: Array | None) -> tuple[Array, Array, Array, Array | None]:
@@ -183,7 +199,8 @@ class Classifier(ClassifierMixin, BuiltInLearner):
         """Fit to an array or DataFrame. A weight of 2 counts as two rows. ``groups`` labels the rows' clusters."""
         x, labels, weights, groups = self._validate(X, y, sample_weight, groups)
         self.classes_ = np.unique(labels)
-        check_classification_targets(self.classes_)
+        if self.classes_.dtype.kind != "i":
+            check_classification_targets(self.classes_)
         if len(self.classes_) > 2:
             kind = type_of_target(self.classes_, input_name="y")
             raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")

@@ -61,7 +61,7 @@ def test_a_pipeline_picks_a_forbidden_name_and_encodes_a_forbidden_level(df, lib
         columns = make_column_transformer((OneHotEncoder(sparse_output=False), ["band"]), ("passthrough", [name]))
         frame = df.assign(band=np.where(df["b"] > 0, *levels), w=1 + df["b"].abs()).rename(columns={"a": name})
         learner = make_pipeline(columns.set_output(transform="pandas"), BOOSTERS[library])
-        return model(frame, learner, "glm", "glm", weights_col="w").fit(store_models=True), frame
+        return model(frame, learner, "glm", "glm", weights_col="w").fit(store_models=True, audit=False), frame
 
     expected = fitted("a", ["low", "top"])[0]
     for name in ("a", "age[years]"):

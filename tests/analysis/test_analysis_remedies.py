@@ -71,6 +71,7 @@ def test_an_extreme_quantile_is_moved_inwards(plain):
     assert_near(plain.quantiles([0.5]))
 
 
+@pytest.mark.filterwarnings("ignore:Immortal time")
 def test_a_censored_time_is_sent_to_curves_and_to_sensitivity():
     study = Study("censoring")
     pce = study.model().fit()

@@ -52,6 +52,7 @@ def test_the_order_of_the_treatments_does_not_matter():
     pd.testing.assert_frame_equal(first.summary, second.summary.reindex(first.summary.index))
 
 
+@pytest.mark.slow
 def test_contrasts_and_joint_intervals_cover():
     weights, runs = {("coaching", "compliers"): 1, ("leaflet", "compliers"): -1}, []
     for seed in range(100):

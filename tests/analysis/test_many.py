@@ -41,6 +41,7 @@ def test_many_groups_are_estimated_as_few_are(pce):
     assert np.all(np.diff(joint) > np.diff(many.confint())) and len(many.notes[-1]) < 2000
 
 
+@pytest.mark.slow
 def test_many_thresholds_share_their_fits(monkeypatch):
     pce, calls, fitted = fit(draw(3000, 0), "auto", "glm", "glm"), [], indicators.Indicators._fitted
     monkeypatch.setattr(indicators.Indicators, "_fitted", lambda *args: calls.append(1) or fitted(*args))

@@ -24,9 +24,11 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:(Immortal time|Outcome not used)"),
 ]
 
+#: A continuous S combines with few other designs, and its column of the table has tests of its own.
+DISCRETE = [design for design in DESIGNS if design != "s_continuous"]
 CASES = [
     (),
-    *((design,) for design in DESIGNS if design != "landmark"),
+    *((design,) for design in DISCRETE if design != "landmark"),
     ("landmark", "censoring"),
     *((new, old) for new in ("levels", "arms") for old in ("truncation", "attrition", "censoring")),
     *combinations(("truncation", "attrition", "censoring"), 2),
@@ -306,9 +308,13 @@ def check_incidence(study, pce):
 
 
 def for_designs(cases):
-    return pytest.mark.parametrize(
-        "design", [pytest.param(c, marks=pytest.mark.xdist_group(str(c)), id="+".join(c) or "plain") for c in cases]
-    )
+    params = []
+    for case in cases:
+        marks = [pytest.mark.xdist_group(str(case))]
+        if len(case) > 1:
+            marks.append(pytest.mark.slow)
+        params.append(pytest.param(case, marks=marks, id="+".join(case) or "plain"))
+    return pytest.mark.parametrize("design", params)
 
 
 @pytest.mark.parametrize("analysis", REFUSED)
@@ -357,7 +363,7 @@ def test_every_pair_of_designs_has_a_report(design, monkeypatch):
 
 def test_the_cases_hold_every_pair_of_designs():
     tested = {frozenset(pair) for case in REPORTED for pair in combinations(case, 2)}
-    untested = set(map(frozenset, combinations([*DESIGNS, "one-sided"], 2))) - tested
+    untested = set(map(frozenset, combinations([*DISCRETE, "one-sided"], 2))) - tested
     assert untested == {frozenset(["truncation", other]) for other in ("one-sided", "s_arm", "landmark")}
     with pytest.raises(ValueError, match="not known whether they reach landmark=2"):
         Study("truncation", "landmark", "censoring").model()

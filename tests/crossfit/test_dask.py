@@ -15,7 +15,7 @@ from sklearn.linear_model import LinearRegression
 from doubleml_pce import DoubleMLPCEData, PCEWarning
 from doubleml_pce.datasets import make_pce_survival
 
-pytestmark = [pytest.mark.xdist_group("remote"), pytest.mark.usefixtures("client")]
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("remote"), pytest.mark.usefixtures("client")]
 
 
 @pytest.fixture(autouse=True)

@@ -32,6 +32,7 @@ class NestedMean(OutcomeMean):
 
 @pytest.mark.xdist_group("dask")
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky", "dask"])
+@pytest.mark.slow
 def test_a_later_stage_learns_from_the_same_folds_earlier_model(df, backend, request):
     pce, frame = fit(df, n_rep=2), df.assign(m=df["a"] * df["b"])
     record = pce._results.fit

@@ -44,7 +44,7 @@ def test_sites_are_adjusted_for_in_any_form(form, per_cluster):
     assert (np.abs(pce.coef) < 3 * pce.se).all()
     assert pce.se.max() < 0.12
     assert pce.df.max() < 24
-    assert "dealt by row within each group" in str(pce)
+    assert "split across the folds" in str(pce)
     assert all(np.bincount(frame["g"][test], minlength=frame["g"].max() + 1).min() >= 20 for _, test in pce.smpls[0])
     assert_same(model(pce._dml_data.data, cluster_cols="g").set_sample_splitting(pce.smpls).fit(), pce)
 
@@ -70,7 +70,7 @@ def test_only_the_clusters_that_are_named_are_split():
 def test_covariates_that_describe_clusters_leave_them_whole():
     frame = trial().assign(region=lambda d: (d["g"] % 3).astype(str).radd("r"), pupils=lambda d: 100 + 37 * d["g"])
     pce = fit(frame.assign(urban=frame["g"] % 2), "glm", "randomized", "glm", cluster_cols="g", n_folds=5)
-    assert "dealt by row" not in str(pce)
+    assert "split across the folds" not in str(pce)
     assert not any(set(frame["g"][train]) & set(frame["g"][test]) for train, test in pce.smpls[0])
 
 
@@ -95,7 +95,7 @@ def test_a_site_given_as_a_number_warns_with_a_line_that_works(column):
     with pytest.warns(PCEWarning, match=f"'{column}' numbers 24 groups") as caught:
         model(frame, x_cols=["x", column], cluster_cols="g")
     exec(str(caught[0].message).split("`")[1], {"df": frame})
-    assert "dealt by row" in str(model(frame, x_cols=["x", column], cluster_cols="g"))
+    assert "split across the folds" in str(model(frame, x_cols=["x", column], cluster_cols="g"))
 
 
 @pytest.mark.filterwarnings(
@@ -108,7 +108,7 @@ def test_levels_that_training_never_saw_warn(df):
     whole = model(trial(), cluster_cols="g").smpls
     with pytest.warns(PCEWarning, match="Unseen levels: 3,600 of 3,600 rows.*'is_0'"):
         pce = model(FORMS["dummies"](trial()), cluster_cols="g").set_sample_splitting(whole).fit()
-    assert "dealt by row" not in str(pce)
+    assert "split across the folds" not in str(pce)
 
 
 def test_more_levels_than_a_learner_takes_warn():

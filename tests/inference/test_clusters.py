@@ -87,6 +87,7 @@ def test_without_clusters_nothing_is_said_of_them(pce):
 
 
 @pytest.mark.filterwarnings("ignore:One or two clusters", "ignore:Small stratum")
+@pytest.mark.slow
 def test_coverage_with_five_treated_clusters():
     events = []
     for seed in range(300):
@@ -133,6 +134,7 @@ def test_larger_groups_of_sites_are_quiet_and_a_basis_of_them_agrees(sites):
 
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 @pytest.mark.parametrize("treated", [1, 2])
+@pytest.mark.slow
 def test_one_or_two_treated_clusters_borrow_the_size_of_their_shock(treated):
     fits = [plain(villages(seed, [60] * 40, treated)) for seed in range(200)]
     assert all(pce.effects().notes[-1].startswith("One or two clusters") for pce in fits)

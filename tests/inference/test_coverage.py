@@ -1,11 +1,13 @@
 """Standard errors, by coverage in seeded simulations."""
 
 import numpy as np
+import pytest
 from scipy.special import expit
 from simulation import assert_rate, covered, draw, fit, members, truncated, truth
 
 from doubleml_pce import MeanDifference
 
+pytestmark = pytest.mark.slow
 RUNS = range(300)
 
 

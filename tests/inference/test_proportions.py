@@ -127,6 +127,7 @@ def test_survival_without_events_rests_on_those_who_are_still_followed():
     assert pce.survival([0, 2, 3], arm=1).confint(joint=True).iloc[2, 0] <= 1 - exact(0, 200)[1] + 1e-9
 
 
+@pytest.mark.slow
 def test_bands_of_a_distribution_cover_its_tails_with_repeated_splits():
     thresholds = np.array([0.005, 0.03, 0.5, 0.99])
     hits = []

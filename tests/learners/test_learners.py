@@ -96,3 +96,17 @@ def test_auto_finds_a_saturating_index_and_a_corner():
 def test_overfitted_probabilities_warn_with_a_remedy(df):
     with pytest.warns(PCEWarning, match="Overfitted probabilities.*ml_r.*use 'auto'"):
         fit(df, "glm", "glm", LGBMClassifier(verbose=-1, n_jobs=1))
+
+
+def test_censoring_that_begins_late_does_not_make_the_fit_diverge():
+    # With staggered entry the hazard of censoring is exactly 0 at first. Everyone is followed to 36 with chance 3/7.
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"a": rng.normal(size=2000), "z": rng.integers(2, size=2000)})
+    s = rng.random(2000) < 1 / (1 + np.exp(0.5 - 0.6 * frame["a"]))
+    hazard = 0.06 * np.exp(0.4 * frame["a"])
+    early = rng.exponential(1 / hazard)
+    time = np.where(early <= 3, early, 3 + rng.exponential(1 / (hazard * np.where(frame["z"] & ~s, 0.5, 1))))
+    last_seen = rng.uniform(20, 48, 2000)
+    frame = frame.assign(s=s, y=np.minimum(time, last_seen), event=time <= last_seen)
+    pce = fit(frame, "auto", 0.5, "auto", event_col="event", s_arm=1, landmark=3, horizon=36, n_folds=5)
+    assert 0.25 < pce.predictions["ml_c00"].min() < np.median(pce.predictions["ml_c00"]) < 0.6

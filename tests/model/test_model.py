@@ -176,6 +176,7 @@ def test_lightgbm_and_a_classifier_for_a_binary_outcome():
         np.testing.assert_allclose(pce.coef, fit(df).coef, atol=0.05)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_everything_and_leaves_the_global_state_alone(df):
     def numbers(seed, n_jobs_cv=None):
         options = {"n_estimators": 10, "min_samples_leaf": 30}

@@ -33,6 +33,7 @@ def test_equal_results_lose_nothing_and_clusters_cap_the_degrees_of_freedom(df):
     np.testing.assert_allclose(pool([clustered] * 3)["df"], (clustered.df + 1) / (clustered.df + 3) * clustered.df)
 
 
+@pytest.mark.slow
 def test_coverage_after_proper_imputation():
     events = []
     for seed in range(100):

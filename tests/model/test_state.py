@@ -78,6 +78,7 @@ def elaborate():
     return pce.fit(store_models=True).bootstrap()
 
 
+@pytest.mark.slow
 def test_pickle_into_a_fresh_process_and_deepcopy(elaborate):
     code = "[m.confint(joint=True), m.gate(m._dml_data.x[:, 0] > 0).summary, m.fit().summary]"
     script = f"import pickle, sys; m = pickle.load(sys.stdin.buffer); pickle.dump({code}, sys.stdout.buffer)"

@@ -131,6 +131,7 @@ def gapped(frame, *learners, **options):
 
 
 @pytest.mark.filterwarnings("ignore:One row dominates")
+@pytest.mark.slow
 def test_coverage_where_dropping_the_rows_fails():
     true, events, dropped = truth(), [], []
     for seed in range(200):
@@ -178,6 +179,7 @@ def test_cells_that_were_left_out_are_fitted_with_their_gaps(df):
 
 
 @pytest.mark.parametrize("fixed", [(), (MeanDifference(0.3, -0.2),)], ids=str)
+@pytest.mark.slow
 def test_the_grid_of_shifts_and_its_tipping_points(fixed):
     pce = gapped(with_gaps(draw(1500, 0, clusters={"g": 100})), cluster_cols="g", n_rep=2)
     grid = pce.sensitivity(NonresponseShift, *fixed, delta1=[-12, 0, 1], delta0=[-1, 2])

@@ -27,7 +27,11 @@ ROOT = Path(__file__).parents[2]
 TOLERANCE = 1e-12
 EVERY_MODEL = [(number, name) for number in RELEASES for name in recording.model_names(number)]
 
-pytestmark = [pytest.mark.xdist_group("release"), pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.xdist_group("release"),
+    pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning"),
+]
 
 
 @cache

@@ -57,6 +57,7 @@ def test_a_noisy_learner_is_flagged_and_named(df):
     assert (table["stacked std err"] < 2 / 3 * table["std err"]).all()
 
 
+@pytest.mark.slow
 def test_right_learners_pass_in_silence():
     for seed in range(5):
         pce = model(draw(1500, seed, clusters={"g": 100}), n_folds=5, cluster_cols="g", random_state=seed).fit()
@@ -98,6 +99,7 @@ def test_the_audit_leaves_the_global_random_state_alone(df, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Leftover confounding")
+@pytest.mark.slow
 def test_a_long_table_is_audited_on_some_rows_allowing_for_their_noise(monkeypatch):
     monkeypatch.setattr(rival, "MOST_ROWS", 2000)
     for seed in range(4):

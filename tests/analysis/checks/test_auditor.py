@@ -85,7 +85,7 @@ def test_right_learners_pass_in_silence():
     assert not any(result.notes for result in results)
 
 
-@pytest.mark.filterwarnings("ignore:Small stratum")
+@pytest.mark.filterwarnings("ignore:Small stratum", "ignore:Immortal time")
 @pytest.mark.parametrize("most_rows", [20_000, 8_000])
 def test_curves_of_censored_times_in_several_arms_pass(most_rows, monkeypatch):
     monkeypatch.setattr(rival, "MOST_ROWS", most_rows)

@@ -42,6 +42,7 @@ def test_a_wrong_probability_is_visible_in_the_balance(learners, covariate):
 
 
 @pytest.mark.parametrize("clusters", [None, "g"])
+@pytest.mark.slow
 def test_a_rare_indicator_raises_no_false_alarm(clusters):
     alarms = 0
     for seed in range(60):
@@ -52,6 +53,7 @@ def test_a_rare_indicator_raises_no_false_alarm(clusters):
     assert alarms <= 1
 
 
+@pytest.mark.slow
 def test_a_gap_is_measured_against_its_spread_under_right_models():
     """With the true probabilities, and a treatment that everyone takes, all gaps are multiples of one normal sum."""
     frames = (

@@ -84,6 +84,7 @@ def test_it_names_a_factor_and_works_on_a_part_of_a_long_table(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 @pytest.mark.parametrize("clusters", [None, "g"])
+@pytest.mark.slow
 def test_its_error_is_its_spread_where_there_is_no_bias(clusters):
     statistics = []
     for seed in range(60):
@@ -118,7 +119,7 @@ def test_it_does_not_trust_auto_and_a_summary_of_the_covariates_mends_it(monkeyp
     assert abs(mended.coef[0] - 1) < 3 * mended.se[0]
 
 
-@pytest.mark.filterwarnings("ignore:Small stratum", "ignore:Code in the outcome")
+@pytest.mark.filterwarnings("ignore:Small stratum", "ignore:Code in the outcome", "ignore:Immortal time")
 @pytest.mark.parametrize("design", ["truncation", "attrition", "censoring", "levels", "arms", "weights", "clusters"])
 def test_it_runs_in_every_design_and_is_silent_for_right_models(design):
     pce = Study(design).model(n_folds=2, n_rep=2).fit()

@@ -17,6 +17,7 @@ def holds(intervals, value):
 
 
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
+@pytest.mark.slow
 def test_the_robust_set_covers_at_a_share_of_two_percent():
     b = np.linspace(-8, 8, 2001)
     e = (expit(WEAK / 2 + 0.4 * b) - expit(-WEAK / 2 + 0.4 * b)) * np.exp(-(b**2) / 2)

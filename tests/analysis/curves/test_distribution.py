@@ -57,6 +57,7 @@ def test_with_full_compliance_quantile_effects_are_differences_of_sample_quantil
     assert (np.abs(adjusted.coef - (treated - control)) < 0.3 * adjusted.se).all()
 
 
+@pytest.mark.slow
 def test_coverage_when_location_and_spread_change():
     levels, events = [0.25, 0.75], []
     quantiles = np.ravel([own["y1"].quantile(levels) - own["y0"].quantile(levels) for own in members()])

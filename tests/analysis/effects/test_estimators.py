@@ -63,6 +63,7 @@ def test_the_bootstrap_resamples_clusters():
     np.testing.assert_allclose(pce.compare_estimators(400).loc["triply-robust", "std err"], pce.se, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_is_seeded_whatever_the_number_of_jobs(df):
     pce = fit(df, LinearRegression(), "glm", "glm")
     pd.testing.assert_frame_equal(pce.compare_estimators(6), pce.compare_estimators(6, n_jobs=2))

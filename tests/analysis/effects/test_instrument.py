@@ -7,6 +7,7 @@ from simulation import assert_rate, assert_same, covered, draw, fit, one_sided, 
 from doubleml_pce import DefierRatio, Monotonicity, PCEScore
 
 
+@pytest.mark.slow
 def test_size_when_the_restriction_holds():
     events = []
     for seed in range(300):
@@ -16,6 +17,7 @@ def test_size_when_the_restriction_holds():
     assert_rate(events)
 
 
+@pytest.mark.slow
 def test_power_when_it_does_not():
     fits = [fit(draw(1500, seed, direct=0.6), random_state=seed) for seed in range(50)]
     assert np.mean([pce.test_exclusion_restriction().pvalue < 0.05 for pce in fits]) > 0.9

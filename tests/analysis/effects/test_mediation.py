@@ -46,6 +46,7 @@ def test_each_robustness_claim_and_the_zero_slope():
     assert crossed_error(["ml_m", "ml_r", "nu", "lam", "eta"], 1e-4) < 1e-6
 
 
+@pytest.mark.slow
 def test_intervals_cover():
     assert_rate([covered(fit(trial(seed=seed), x_cols=X, n_folds=3).mediation("m"), TRUTH)[:3] for seed in range(100)])
 

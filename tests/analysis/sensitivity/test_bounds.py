@@ -140,6 +140,7 @@ def test_normal_cells_give_sharp_bounds_whatever_noise_is_added():
     assert noisy < 1.05 * sharp < blunt
 
 
+@pytest.mark.slow
 def test_the_interval_covers_an_effect_at_either_end():
     true = normal_ends()
     low, high = np.array([fit(draw(2000, seed)).bounds().confint().iloc[0] for seed in range(100)]).T

@@ -64,6 +64,7 @@ def jackknife(frame, predictions, **scenario):
     return np.sqrt(len(frame) - 1) * np.std(found, axis=0)
 
 
+@pytest.mark.slow
 def test_the_jackknife_sides_with_our_errors_and_not_with_doublemls():
     frame = draw(300, 0)
     frame = frame.assign(y=frame["a"] + frame["z"] * np.random.default_rng(0).exponential(3, len(frame)), s=frame["z"])
@@ -74,6 +75,7 @@ def test_the_jackknife_sides_with_our_errors_and_not_with_doublemls():
     np.testing.assert_allclose(ends(irm, "se"), ends(pce, "se")[::-1], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_errors_of_all_strata_are_the_jackknifes():
     frame = draw(250, 1, first_stage=2.5)
     pce = fit(frame, n_folds=1).sensitivity_analysis(0.05, 0.05)

@@ -88,6 +88,7 @@ def heard(call):
 @unwarned
 @quick
 @given(st.sampled_from(list(DESIGNS)), st.integers(0, 1000), outcomes, st.booleans(), options, st.data())
+@pytest.mark.slow
 def test_under_is_mirrored(design, seed, outcome, request, options, data):
     pair = Mirror(design, seed, outcome, request, options)
     xis = [0.0, 0.15, 0.7] if pair.two_sided else [0.0]
@@ -116,6 +117,7 @@ def test_under_is_mirrored(design, seed, outcome, request, options, data):
 )
 @settings(quick, max_examples=4)
 @given(st.sampled_from(list(DESIGNS)), st.integers(0, 1000), outcomes, st.booleans(), options)
+@pytest.mark.slow
 def test_grids_and_tipping_points_are_mirrored(kind, fixed, axes, design, seed, outcome, request, options):
     pair = Mirror(design, seed, outcome, request, options)
     axes = {"xi": [0]} if kind is DefierRatio and not pair.two_sided else axes

@@ -37,6 +37,7 @@ def test_an_intercept_is_the_overall_effect(score):
         assert_same(result, pce)
 
 
+@pytest.mark.slow
 def test_coverage_of_groups_projections_and_bands():
     gains = [own.assign(gain=own["y1"] - own["y0"]) for own in members()]
     by_group = np.ravel([own.groupby(own["b"] > 0)["gain"].mean() for own in gains])
