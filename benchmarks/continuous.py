@@ -41,6 +41,16 @@ def two_modes(x, z, score):
     return 1 + 1.5 * (score > -1.5 * x[0] - 0.5 * z) + 0.25 * score
 
 
+def titre(x, z, score):
+    """A titre in twofold dilutions, as its logarithm. This design was written after the code was finished."""
+    level = 3 + 0.9 * (x[0] > 0.5) - 0.25 * x[1] ** 2 + z * (1 + 0.5 * np.tanh(x[3])) + (1.1 + 0.3 * z) * np.sinh(0.8 * score)
+    return np.clip(np.round(level), 0, 9) / 3
+
+
+def saturating_outcome(x, z, s):
+    return 2 * np.tanh(s - 1) + 0.5 * x[0] * x[2] + 0.6 * (x[1] > 0) + 0.2 * z
+
+
 def curved_outcome(x, z, s):
     return 0.7 * x[0] + 0.5 * np.abs(x[1]) + np.log1p(s) * (1 + 0.3 * np.tanh(x[2])) + 0.3 * z
 
@@ -94,6 +104,7 @@ DESIGNS = {
     "marker": Design(marker),
     "count": Design(count, margin=0),
     "one-sided dose": Design(dose),
+    "held-out titre": Design(titre, saturating_outcome, margin=0.1, rho=0.6),
     "two modes": Design(two_modes),
     "500 rows": Design(marker, n=500),
     "glm, clusters": Design(**LINEAR, n_clusters=40),
