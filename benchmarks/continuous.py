@@ -43,7 +43,13 @@ def two_modes(x, z, score):
 
 def titre(x, z, score):
     """A titre in twofold dilutions, as its logarithm. This design was written after the code was finished."""
-    level = 3 + 0.9 * (x[0] > 0.5) - 0.25 * x[1] ** 2 + z * (1 + 0.5 * np.tanh(x[3])) + (1.1 + 0.3 * z) * np.sinh(0.8 * score)
+    level = (
+        3
+        + 0.9 * (x[0] > 0.5)
+        - 0.25 * x[1] ** 2
+        + z * (1 + 0.5 * np.tanh(x[3]))
+        + (1.1 + 0.3 * z) * np.sinh(0.8 * score)
+    )
     return np.clip(np.round(level), 0, 9) / 3
 
 

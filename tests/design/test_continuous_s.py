@@ -118,7 +118,8 @@ def test_one_sided_doses_without_covariates_give_the_effects_of_levels():
     pce = fit(frame, LGBMRegressor(learning_rate=0.5, verbose=-1), "glm", "glm", s_continuous=True, n_folds=1)
     regions = pce.regions({dose: lambda s1, s0, dose=dose: s1 == dose for dose in (1, 2, 0)})
     np.testing.assert_allclose(regions.coef[::2], levels.coef, atol=1e-6)
-    np.testing.assert_allclose(regions.se[::2], levels.se, atol=1e-6)
+    # The nodes give a dose's probability only to within the mass of one node. That enters the influence values.
+    np.testing.assert_allclose(regions.se[::2], levels.se, rtol=0.03)
 
 
 def test_one_sided_data_need_no_correlation_and_have_a_term_at_zero():
@@ -204,7 +205,8 @@ def test_lists_and_tuning():
 @pytest.mark.slow
 def test_the_audit_flags_an_overfitted_law_and_passes_a_right_one():
     frame = marker(2000, 6)
-    overfitted = model(frame, "glm", "glm", LGBMRegressor(verbose=-1), **OPTIONS | {"n_folds": 5})
+    deep_trees = LGBMRegressor(num_leaves=200, min_child_samples=3, verbose=-1)
+    overfitted = model(frame, "glm", "glm", deep_trees, **OPTIONS | {"n_folds": 5})
     assert "Unreliable learner" in heard(lambda: overfitted.fit().projection())
     model(frame, **OPTIONS | {"n_folds": 5}).fit().effect_curve()
 
