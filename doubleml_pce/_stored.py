@@ -174,13 +174,15 @@ def _core(state: State) -> None:
 
 
 def _note(text: str) -> Note:
-    """Turn the text of a warning into a note, and work out what may be published of it."""
+    """Turn the text of a warning into a note. That of a small stratum names the strata that it is about."""
     heading, _, detail = text.partition(": ")
     if heading not in [symptom.value for symptom in Symptom]:
         return Note(None, text)
-    safe_detail = re.sub(r"the row labelled .*? gives", "one row gives", detail, flags=re.DOTALL)
-    safe_detail = re.sub(r", such as .*?, (so next|but is read|with a rarer)", r", \1", safe_detail, flags=re.DOTALL)
-    return Note(Symptom(heading), detail, safe_detail=safe_detail)
+    symptom = Symptom(heading)
+    named = re.match(r"the share of (.+?) is ", detail)
+    if named and symptom in (Symptom.SMALL_STRATUM, Symptom.NEGATIVE_SHARE):
+        return Note(symptom, detail, concerns=named[1].split(", "))
+    return Note(symptom, detail)
 
 
 def _as_notes(name: str) -> Migration:

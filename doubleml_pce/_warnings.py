@@ -63,17 +63,50 @@ class Symptom(Enum):
     SHAPE_OF_S = "Wrong shape of S"
     BEYOND_KNOTS = "Beyond the knots"
     EXTREME_QUANTILE = "Quantile at the edge of the data"
+    FAILED_SECTION = "Section failed"
 
     def __call__(self, detail: str, *, concerns: Iterable[Hashable] = (), safe_detail: str | None = None) -> "Note":
         """Return a note with this symptom. See :class:`Note` for the arguments."""
         return Note(self, detail, concerns=concerns, safe_detail=safe_detail)
 
 
+#: The warnings whose text holds only names of columns, counts and statistics. A report shows any other one only in
+#: the wording that was written for it, or else without its text.
+_FREE_OF_VALUES = frozenset(
+    {
+        Symptom.EMPTY_COVARIATE,
+        Symptom.COPY,
+        Symptom.IGNORED,
+        Symptom.THIN_CELL,
+        Symptom.UNUSED_OUTCOME,
+        Symptom.LANDMARK,
+        Symptom.RARELY_SEEN,
+        Symptom.FEW_CLUSTERS,
+        Symptom.DOMINANT_CLUSTER,
+        Symptom.SITES,
+        Symptom.UNSEEN_LEVELS,
+        Symptom.NO_CROSS_FITTING,
+        Symptom.NOTHING_TO_LEARN,
+        Symptom.OVERFITTED,
+        Symptom.AUDIT,
+        Symptom.LEFTOVER,
+        Symptom.OVERLAP,
+        Symptom.SMALL_STRATUM,
+        Symptom.NEGATIVE_SHARE,
+        Symptom.KNOWN_ASSIGNMENT,
+        Symptom.INADMISSIBLE,
+        Symptom.HIGH_CORRELATION,
+        Symptom.SHAPE_OF_S,
+    }
+)
+_WITHHELD = "the text may quote single rows, so it is not shown here. The model's notes have it."
+
+
 class Note(str):
     """A warning, or without a symptom a remark. To users it is its full text, and code reads its attributes.
 
-    ``concerns`` holds the labels of the estimates that it is about, and is empty if it is about all. A detail that
-    quotes single rows comes with a ``safe_detail`` that does not, for reports.
+    ``concerns`` holds the labels of the estimates that it is about, and is empty if it is about all.
+    ``safe_detail`` is what a report shows. It quotes no single row.
     """
 
     symptom: Symptom | None
@@ -88,13 +121,19 @@ class Note(str):
         note.symptom = symptom
         note.detail = detail
         note.concerns = tuple(concerns)
-        note.safe_detail = detail if safe_detail is None else safe_detail
+        if safe_detail is None:
+            safe_detail = detail if symptom in _FREE_OF_VALUES else _WITHHELD
+        note.safe_detail = safe_detail
         return note
 
     @property
     def publishable(self) -> "Note":
         """The note without anything that it quotes of single rows."""
-        return Note(self.symptom, self.safe_detail, concerns=self.concerns)
+        return Note(self.symptom, self.safe_detail, concerns=self.concerns, safe_detail=self.safe_detail)
+
+    def about(self, concerns: Iterable[Hashable]) -> "Note":
+        """Return the note as one about other estimates."""
+        return Note(self.symptom, self.detail, concerns=concerns, safe_detail=self.safe_detail)
 
     def for_comparison(self, name: str, label: Hashable) -> "Note":
         """Return the note as one about a single treatment, which the text calls ``name`` and an index ``label``."""

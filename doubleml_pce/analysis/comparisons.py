@@ -66,7 +66,7 @@ def _for_all_comparisons(note: Note, by_comparison: Mapping[Any, list[Note]]) ->
     for label, notes in by_comparison.items():
         twin = notes[notes.index(note)]
         concerns += twin.for_comparison(str(label), label).concerns
-    return Note(note.symptom, note.detail, concerns=concerns, safe_detail=note.safe_detail)
+    return note.about(concerns)
 
 
 @singledispatch

@@ -95,6 +95,8 @@ class Results(Stored):
         """Return the effects on a scale."""
         result = across(self.fit, effects, scale)
         result.notes = self.effects.notes
+        if scale == "difference":
+            result._ratios = self.effects._ratios
         return result
 
     @property

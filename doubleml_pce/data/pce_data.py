@@ -1,6 +1,6 @@
 """The data class."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from doubleml_pce.data.read.arrays import assembled
 from doubleml_pce.data.read.frame import as_table
 from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.reading import read_table
-from doubleml_pce.data.roles import Roles
+from doubleml_pce.data.roles import Roles, explaining_z_cols
 
 
 class DoubleMLPCEData(Stored, DoubleMLBaseData):
@@ -67,6 +67,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     #: The rows of weight 0 that lack the treatment, if there are any.
     _without_arm: Array | None = None
 
+    @explaining_z_cols
     def __init__(
         self,
         data: Any,
@@ -181,10 +182,13 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return str(self)
 
     def _data_summary_str(self) -> str:
-        covariates = str(self.x_cols)
+        return "\n".join(self._summary_lines(str))
+
+    def _summary_lines(self, write_list: Callable[[list[Any]], str]) -> list[str]:
+        covariates = write_list(self.x_cols)
         if len(self.x_cols) > 100:
-            covariates = f"{len(self.x_cols):,}, among them {self.x_cols[:10]}"
-        lines = {
+            covariates = f"{len(self.x_cols):,}, among them {write_list(self.x_cols[:10])}"
+        facts = {
             "Outcome variable": self.y_col,
             "Outcome unit": "days" if time_kind(self._data[self.y_col]) else None,
             "Treatment variable": self.d_cols[0],
@@ -201,7 +205,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "Attrition": self.attrition,
             "No. Observations": self.n_obs,
         }
-        return "\n".join(f"{label}: {value}" for label, value in lines.items() if value is not None)
+        written = {label: write_list(value) if isinstance(value, list) else value for label, value in facts.items()}
+        return [f"{label}: {value}" for label, value in written.items() if value is not None]
 
     @property
     def data(self) -> pd.DataFrame:

@@ -1,8 +1,9 @@
 """Which column of the user's table plays which role."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec
 
 import numpy as np
 
@@ -98,3 +99,24 @@ def _require_one_role(variables: list[tuple[Hashable, str]], others: list[tuple[
                 raise RefusalError(
                     f"{name!r} is both {argument} and in {other_argument}. Remove it from {other_argument}{reason}."
                 )
+
+
+_Arguments = ParamSpec("_Arguments")
+
+
+def explaining_z_cols(constructor: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
+    """Answer DoubleML's ``z_cols=`` with what to write here. Python alone would only call it unexpected."""
+
+    @wraps(constructor)
+    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> None:
+        if "z_cols" in kwargs:
+            remedy = f"d_cols={kwargs['z_cols']!r}"
+            if "d_cols" in kwargs:
+                remedy += f", s_col={kwargs['d_cols']!r}"
+            raise TypeError(
+                "DoubleMLPCEData has no z_cols. The instrument is the treatment here, so it goes in d_cols, and what "
+                f"people actually took goes in s_col. Write {remedy}."
+            )
+        constructor(*args, **kwargs)
+
+    return checked

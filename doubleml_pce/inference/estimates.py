@@ -1,7 +1,6 @@
 """The one result type."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from html import escape
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,13 +14,16 @@ from doubleml_pce._text import suggestion
 from doubleml_pce._types import Array
 from doubleml_pce._upstream import Framework, LazyCore
 from doubleml_pce._warnings import Note
+from doubleml_pce.inference.doubts import are_small, with_cautions
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import COMPARISON, joined_index
 from doubleml_pce.inference.maketables import Origin, Publishable
+from doubleml_pce.inference.notebook import html_tables
 from doubleml_pce.inference.proportions import Normal, Proportions
+from doubleml_pce.inference.robust import Intervals, Ratio, format_set, robust_set
 from doubleml_pce.inference.units import quantile
-from doubleml_pce.plots.estimates import plot_estimates
-from doubleml_pce.plots.style import Panels, Plot
+from doubleml_pce.plots.estimates import Points, plot_estimates
+from doubleml_pce.plots.style import Panels, Plot, pretty
 
 _DEFAULT_DRAWS = 2000
 _RARE_REMARK = (
@@ -42,12 +44,11 @@ def bound_names(level: float = 0.95) -> list[str]:
     return [f"{100 * tail:.1f} %" for tail in ((1 - level) / 2, 1 - (1 - level) / 2)]
 
 
-def html_table(table: pd.DataFrame, title: str, notes: Sequence[str] = ()) -> str:
-    """Render a table for a notebook. Labels stay text: neither markup nor formulas."""
-    body = table.to_html(float_format="{:.4g}".format, max_rows=60, border=0)
-    lines = f"<p><small>{'<br>'.join(map(escape, notes))}</small></p>" if notes else ""
-    html = f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p>{body}{lines}</div>'
-    return html.replace("$", "<span>$</span>")
+def check_joint(joint: object) -> None:
+    """Refuse a level that was given in the place of ``joint``."""
+    if not isinstance(joint, bool):
+        level = joint if isinstance(joint, float) and 0 < joint < 1 else 0.9
+        raise TypeError(f"joint must be True or False, but is {joint!r}. Give a level by name: confint(level={level}).")
 
 
 class Estimates(Stored, Publishable):
@@ -80,6 +81,8 @@ class Estimates(Stored, Publishable):
 
     #: The probabilities that the estimates are made of, if they are. Results of earlier releases have none.
     _proportions: Proportions | None = None
+    #: For the effects of small strata, what their robust sets are made from, by label.
+    _ratios: Mapping[Any, list[Ratio]] = {}
 
     def __init__(
         self,
@@ -211,8 +214,7 @@ class Estimates(Stored, Publishable):
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Return pointwise or joint intervals. Joint ones use :meth:`bootstrap`, with 2,000 draws if it was not run."""
-        if not isinstance(joint, bool):
-            raise TypeError(f"joint must be True or False, but is {joint!r}. Give a level by name: level=0.9.")
+        check_joint(joint)
         level = check_level(level)
         bounds = self._band(level) if joint else self._bounds((1 - level) / 2, self._rare())
         return pd.DataFrame(self._shown(bounds), index=self.index, columns=bound_names(level))
@@ -256,7 +258,47 @@ class Estimates(Stored, Publishable):
         by_name = weights if is_several else {self._formula(weights): weights}
         matrix = np.array([self._row_of_weights(combination) for combination in by_name.values()])
         heading = "Contrast on the log scale" if self._log else "Contrast"
-        return self._combine(matrix, pd.Index(list(by_name)), f"{heading}: {self.title}")
+        result = self._combine(matrix, pd.Index(list(by_name)), f"{heading}: {self.title}")
+        result.notes = tuple(self._carried_over(note, matrix, result.index) for note in self.notes)
+        return result
+
+    def _carried_over(self, note: Note, matrix: Array, index: pd.Index) -> Note:
+        """Return a note on small strata as one about every combination that they enter."""
+        is_small = are_small(self.index, [note])
+        if not is_small.any():
+            return note
+        return note.about(index[(matrix[:, is_small] != 0).any(axis=1)])
+
+    def __getitem__(self, labels: Any) -> "Estimates":
+        """Select estimates by a label, by the first levels of one, or by a list of such."""
+        wanted = labels if isinstance(labels, list) else [labels]
+        if not wanted:
+            raise KeyError("The list of labels is empty.")
+        positions = np.concatenate([self._positions(label) for label in wanted])
+        matrix = np.zeros((len(positions), len(self)))
+        matrix[np.arange(len(positions)), positions] = 1
+        selected = self._combine(matrix, self.index[positions], self.title)
+        selected._log = self._log
+        selected._effect = self._effect
+        selected._ratios = {label: self._ratios[label] for label in selected.index if label in self._ratios}
+        return selected
+
+    def __contains__(self, label: Hashable) -> bool:
+        return label in self.index
+
+    def _positions(self, wanted: Hashable) -> Array:
+        """Return where the labels are that equal the wanted one, or begin with it."""
+        labels = list(self.index)
+        if self.index.nlevels > 1 and isinstance(wanted, tuple):
+            labels = [label[: len(wanted)] for label in labels]
+        elif self.index.nlevels > 1:
+            labels = [label[0] for label in labels]
+        positions = np.flatnonzero([label == wanted for label in labels])
+        if not len(positions):
+            raise KeyError(
+                f"{wanted!r} is not among these estimates. {suggestion(wanted, list(dict.fromkeys(labels)))}"
+            )
+        return positions
 
     def _row_of_weights(self, combination: Mapping[Any, float]) -> Array:
         """Return the weight of every estimate in one linear combination."""
@@ -290,19 +332,35 @@ class Estimates(Stored, Publishable):
         bounds = self.confint(joint, level).to_numpy()
         kind = "joint intervals" if joint else "intervals"
         label = f"{self.title}\n({100 * level:g} % {kind})"
-        return plot_estimates(self.index, self.coef, bounds, label, ax, log=self._log, effect=self._effect)
+        robust_sets = self._robust_sets(level)
+        points = Points(self.coef, bounds, self._small, [robust_sets.get(row, []) for row in self.index])
+        return plot_estimates(self.index, points, label, ax, log=self._log, effect=self._effect)
+
+    @property
+    def _small(self) -> Array:
+        """Mark the estimates whose stratum is too small for the usual interval."""
+        is_small = are_small(self.index, self.notes)
+        if self._ratios:
+            is_small |= [label in self._ratios for label in self.index]
+        return is_small
+
+    def _robust_sets(self, level: float = 0.95) -> dict[Hashable, Intervals]:
+        return {label: robust_set(ratios, level) for label, ratios in self._ratios.items()}
 
     def __len__(self) -> int:
         return len(self.index)
 
     def _table(self) -> pd.DataFrame:
-        """Return the summary as it is shown, with the degrees of freedom if they matter."""
-        return self.summary.assign(df=self.df.round(1)) if np.isfinite(self.df).any() else self.summary
+        """Return the summary as it is shown, with the degrees of freedom if they matter and with any cautions."""
+        table = self.summary.assign(df=self.df.round(1)) if np.isfinite(self.df).any() else self.summary
+        return with_cautions(table, self._small)
 
     def _remarks(self) -> tuple[str, ...]:
         remarks = []
         if self._log:
             remarks.append("The standard errors and tests are on the log scale.")
+        for label, intervals in self._robust_sets().items():
+            remarks.append(f"Robust 95 % confidence set for {pretty(label)}: {format_set(intervals)}")
         return (*remarks, *self._remarks_on_rare_events(), *self.notes)
 
     def _remarks_on_rare_events(self) -> tuple[str, ...]:
@@ -313,7 +371,7 @@ class Estimates(Stored, Publishable):
         return "\n".join([self.title, self._table().to_string(max_rows=60), *self._remarks()])
 
     def _repr_html_(self) -> str:
-        return html_table(self._table(), self.title, self._remarks())
+        return html_tables({self.title: self._table()}, self._remarks())
 
 
 def joined(parts: Mapping[Any, Estimates], notes: tuple[Note, ...], level: str = COMPARISON) -> Estimates:
@@ -326,7 +384,16 @@ def joined(parts: Mapping[Any, Estimates], notes: tuple[Note, ...], level: str =
     result = Estimates(
         index, values, influence, first.title, first._made_from, log=first._log, effect=first._effect, notes=notes
     )
+    result._ratios = _joined_ratios(parts)
     if any(part._proportions is not None for part in listed):
         described = [part._proportions or Proportions.none(*part.all_coef.shape) for part in listed]
         result._proportions = Proportions.joined(described)
     return result
+
+
+def _joined_ratios(parts: Mapping[Any, Estimates]) -> dict[Any, list[Ratio]]:
+    ratios = {}
+    for name, part in parts.items():
+        for label, of_label in part._ratios.items():
+            ratios[(name, *label) if isinstance(label, tuple) else (name, label)] = of_label
+    return ratios

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from doubleml_pce._stored import Stored
+from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Names
 from doubleml_pce.plots.style import pretty
 
@@ -62,11 +63,12 @@ class Origin(Stored):
 class Published:
     """The part of ``Estimates`` that a table needs, for results that have no influence values."""
 
-    def __init__(self, summary: pd.DataFrame, title: str, log: bool) -> None:
+    def __init__(self, summary: pd.DataFrame, title: str, log: bool, is_small: Array) -> None:
         self.summary = summary
         self.index = summary.index
         self.title = title
         self._log = log
+        self._small = is_small
 
 
 class Publishable:
@@ -100,6 +102,8 @@ class Publishable:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         result = self._published
         table = result.summary.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1).set_axis(self._row_names())
+        # The usual test does not hold in a small stratum. Without a p-value, an estimate gets no stars.
+        table["p"] = table["p"].mask(result._small)
         # Beside a ratio, a reader expects the standard error of the ratio, and not that of its logarithm.
         return table.assign(se=table["se"] * table["b"]) if result._log else table
 

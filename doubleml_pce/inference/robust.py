@@ -1,31 +1,61 @@
 """Confidence sets for a ratio whose denominator may be near zero."""
 
+from dataclasses import dataclass
 from itertools import chain, pairwise
 
 import numpy as np
 
+from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.inference.units import Units, quantile, ratio
 
 Intervals = list[tuple[float, float]]
 
 
-def ratio_set(units: Units, numerator: Array, denominator: Array, level: float) -> Intervals:
-    """Return every t for which the mean of ``numerator - t * denominator`` is not significant."""
-    top, top_influence = _mean(units, numerator)
-    bottom, bottom_influence = _mean(units, denominator)
-    critical = (float(quantile((1 + level) / 2, units.df)) / units.count) ** 2
-    # The set is where a t^2 - 2 b t + c is at most zero.
-    a = bottom**2 - critical * float(bottom_influence @ bottom_influence)
-    b = top * bottom - critical * float(top_influence @ bottom_influence)
-    c = top**2 - critical * float(top_influence @ top_influence)
-    discriminant = b * b - a * c
-    if a <= 0 and discriminant <= 0:
-        return [(-np.inf, np.inf)]
-    if a == 0:
-        return [(c / (2 * b), np.inf) if b > 0 else (-np.inf, c / (2 * b))]
-    low, high = sorted(float((b + sign * np.sqrt(max(discriminant, 0))) / a) for sign in (-1, 1))
-    return [(low, high)] if a > 0 else [(-np.inf, low), (high, np.inf)]
+@dataclass(frozen=True)
+class Ratio(Stored):
+    """The two means of a ratio, with their variances and their covariance."""
+
+    top: float
+    bottom: float
+    top_variance: float
+    bottom_variance: float
+    covariance: float
+    df: float
+
+    @classmethod
+    def of(cls, units: Units, numerator: Array, denominator: Array) -> "Ratio":
+        """Summarise the rows' values."""
+        top, top_influence = _mean(units, numerator)
+        bottom, bottom_influence = _mean(units, denominator)
+        return cls(
+            top=top,
+            bottom=bottom,
+            top_variance=float(top_influence @ top_influence) / units.count**2,
+            bottom_variance=float(bottom_influence @ bottom_influence) / units.count**2,
+            covariance=float(top_influence @ bottom_influence) / units.count**2,
+            df=float(units.df),
+        )
+
+    def confset(self, level: float) -> Intervals:
+        """Return every t for which ``top - t * bottom`` is not significant."""
+        critical = float(quantile((1 + level) / 2, self.df)) ** 2
+        # The set is where a t^2 - 2 b t + c is at most zero.
+        a = self.bottom**2 - critical * self.bottom_variance
+        b = self.top * self.bottom - critical * self.covariance
+        c = self.top**2 - critical * self.top_variance
+        discriminant = b * b - a * c
+        if a <= 0 and discriminant <= 0:
+            return [(-np.inf, np.inf)]
+        if a == 0:
+            return [(c / (2 * b), np.inf) if b > 0 else (-np.inf, c / (2 * b))]
+        low, high = sorted(float((b + sign * np.sqrt(max(discriminant, 0))) / a) for sign in (-1, 1))
+        return [(low, high)] if a > 0 else [(-np.inf, low), (high, np.inf)]
+
+
+def robust_set(by_repetition: list[Ratio], level: float) -> Intervals:
+    """Return the values that at least half of the repetitions cannot reject."""
+    return majority([found.confset(level) for found in by_repetition])
 
 
 def _mean(units: Units, values: Array) -> tuple[float, Array]:

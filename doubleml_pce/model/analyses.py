@@ -273,7 +273,8 @@ class Analyses(ResultAttributes):
 
     def plot_balance(self, functions: Any = None, ax: Axes | None = None) -> Plot:
         """Draw the largest standardised differences of :meth:`balance`, and return ``(fig, ax)``."""
-        return checks.plot_balance(self.balance(functions)[balance.LARGEST_IMBALANCE], ax)
+        table = balance.of_estimated_strata(self._fitted.fit, self.balance(functions))
+        return checks.plot_balance(table[balance.LARGEST_IMBALANCE], ax)
 
     def plot_estimators(self, table: pd.DataFrame | None = None, ax: Axes | None = None) -> Plot:
         """Draw a table of :meth:`compare_estimators`, by default the estimates alone, and return ``(fig, ax)``."""

@@ -12,7 +12,7 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.support import require_support
-from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.estimates import Estimates, check_joint
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.maketables import Origin, Publishable
 from doubleml_pce.nuisance.losses import evaluate
@@ -155,6 +155,7 @@ class ResultAttributes(Publishable):
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Return pointwise intervals or, after :meth:`bootstrap`, joint ones."""
+        check_joint(joint)
         self._require_bootstrap(joint, "confint(joint=True)")
         return self._fitted.effects.confint(joint, level)
 

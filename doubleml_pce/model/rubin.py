@@ -57,6 +57,7 @@ def pool(results: Iterable[DoubleMLPCE | Estimates]) -> pd.DataFrame:
     table = PooledTable(dict(zip(names, columns, strict=True)), index=first.index)
     table._title = first.title
     table._made_from = _common_origin(listed)
+    table._small_labels = tuple(first.index[np.any([result._small for result in listed], axis=0)])
     return table
 
 

@@ -1,13 +1,14 @@
-"""Estimates with their intervals, as dots or as curves."""
+"""Estimates with their intervals, as dots. Those along a scale are handed on to ``curves``."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
 from doubleml_pce._types import Array
+from doubleml_pce.plots.curves import plot_curves, positions_of
 from doubleml_pce.plots.style import (
     INK,
     MOST_SERIES,
@@ -20,61 +21,127 @@ from doubleml_pce.plots.style import (
     label_rows,
     legend,
     looks,
+    marking_small,
     pretty,
     ratio_axis,
     reference_line,
+    title_figure,
 )
 
 #: Last index levels that are points on a scale.
 _SCALES = {"level": "Quantile level", "threshold": "Threshold", "time": "Time"}
+_UNRELIABLE = "small stratum: unreliable interval"
+_ROBUST = "robust confidence set"
 
 
-def plot_estimates(
-    index: pd.Index, coef: Array, bounds: Array, label: str, ax: Panels, log: bool, effect: bool
-) -> Plot:
+class Points(NamedTuple):
+    """Some estimates, and what is drawn around each."""
+
+    coef: Array
+    bounds: Array | None
+    #: Whether an estimate's stratum is too small for its interval.
+    is_small: Array
+    #: Each estimate's robust set, as intervals. Only the effects of small strata have any.
+    robust_sets: Sequence[list[tuple[float, float]]] = ()
+
+    def take(self, rows: Array) -> "Points":
+        """Return some of the estimates."""
+        bounds = None if self.bounds is None else self.bounds[rows]
+        robust_sets = [self.robust_sets[row] for row in rows] if self.robust_sets else ()
+        return Points(self.coef[rows], bounds, self.is_small[rows], robust_sets)
+
+
+def plot_estimates(index: pd.Index, points: Points, label: str, ax: Panels, log: bool, effect: bool) -> Plot:
     """Draw one row an estimate, or one curve a stratum where the estimates lie along a scale.
 
     Only an ``effect`` gets a line at zero, which would squeeze means or quantiles into a corner.
     """
     if "outcome" in index.names:
-        return _plot_outcomes(index, coef, bounds, label, ax)
-    if "stratum" in index.names[:-1]:
-        strata = index.droplevel(-1).to_flat_index()
-        inner = index.get_level_values(-1)
-        name = index.names[-1]
-        if name in _SCALES and inner.nunique() > 1:
-            return plot_curves(strata, inner.to_numpy(dtype=float), coef, bounds, _SCALES[name], label, ax, effect)
-        return plot_grouped(strata, inner, coef, bounds, label, ax, name, effect)
-    fig, [ax] = canvas(ax, height=min(1.3 + 0.4 * len(index), 2.5 + 0.22 * len(index)))
+        return _plot_outcomes(index, points, label, ax)
+    if "stratum" not in index.names[:-1]:
+        return _plot_rows(index, points, label, ax, log)
+    strata = index.droplevel(-1).to_flat_index()
+    inner = index.get_level_values(-1)
+    name = index.names[-1]
+    if name not in _SCALES or inner.nunique() == 1 or points.bounds is None:
+        return plot_grouped(strata, inner, points, label, ax, name, effect)
+    x = inner.to_numpy(dtype=float)
+    with marking_small(strata[points.is_small]):
+        return plot_curves(strata, x, points.coef, points.bounds, _SCALES[name], label, ax, effect)
+
+
+def _plot_rows(index: pd.Index, points: Points, label: str, ax: Panels, log: bool, keyed: bool = True) -> Plot:
+    """Draw each estimate in a row of its own."""
+    height = min(1.3 + 0.4 * len(index), 2.5 + 0.22 * len(index))
+    fig, [ax] = canvas(ax, height=height + 0.4 * points.is_small.any())
+    rows = np.arange(len(index))
     look = looks(index, apart=True)
     for row, stratum in enumerate(index):
-        _dots(ax, stratum, look[stratum], np.array([row]), coef[[row]], bounds[[row]])
+        _dots(ax, look[stratum], rows[[row]], points.take(rows[[row]]))
     label_rows(ax, [pretty(name) for name in index])
     label_axes(ax, x=label)
     if log:
         ratio_axis(ax)
-    else:
-        _zoom(ax, np.arange(len(index)), bounds)
+    elif points.bounds is not None:
+        _zoom(ax, rows, points.bounds)
     reference_line(ax.axvline, 1 if log else 0)
+    if keyed and points.is_small.any():
+        _add_key_for_small(ax)
+        _draw_robust_sets(ax, points, [look[stratum].colour for stratum in index])
+        legend(ax)
     return fig, ax
 
 
-def _plot_outcomes(index: pd.Index, coef: Array, bounds: Array, label: str, ax: Panels) -> Plot:
+def _plot_outcomes(index: pd.Index, points: Points, label: str, ax: Panels) -> Plot:
     """Draw a panel for each outcome, since each has its own unit."""
-    by_outcome = _positions(index.get_level_values("outcome"))
+    by_outcome = positions_of(index.get_level_values("outcome"))
     strata = index.droplevel("outcome")
     fig, axes = canvas(ax, width=3.4, height=1.2 + 0.3 * len(index) / len(by_outcome), panels=len(by_outcome))
     for panel, (outcome, rows) in zip(axes, by_outcome.items(), strict=True):
-        plot_estimates(strata[rows], coef[rows], bounds[rows], str(outcome), panel, log=False, effect=True)
+        with marking_small(strata[rows][points.is_small[rows]]):
+            _plot_rows(strata[rows], points.take(rows), str(outcome), panel, log=False, keyed=False)
     if ax is None:
-        fig.suptitle(label.replace("\n", " "), parse_math=False, fontsize="medium")
+        title_figure(fig, label.replace("\n", " "))
     return drawn(fig, axes)
 
 
-def _dots(ax: Axes, stratum: Any, look: Look, rows: Array, coef: Array, bounds: Array | None) -> None:
-    if bounds is not None:
-        ax.hlines(rows, bounds[:, 0], bounds[:, 1], color=look.colour, linewidth=1.6)
-    ax.plot(coef, rows, look.marker, color=look.colour, markersize=5.5, label=pretty(stratum))
+def _dots(ax: Axes, look: Look, rows: Array, points: Points, name: str | None = None) -> None:
+    """Draw one series. The estimate of a small stratum is hollow, and its interval dotted."""
+    if points.bounds is not None:
+        dashes: Any = ["dotted" if is_small else "solid" for is_small in points.is_small]
+        ax.hlines(rows, *points.bounds.T, color=look.colour, linewidth=1.6, linestyles=dashes)
+    style: dict[str, Any] = {"color": look.colour, "markersize": 5.5}
+    ax.plot(points.coef, rows, look.marker, label=name, **style)
+    if points.is_small.any():
+        ax.plot(points.coef[points.is_small], rows[points.is_small], look.marker, markerfacecolor="white", **style)
+
+
+def _add_key_for_small(ax: Axes) -> None:
+    ax.plot([], [], "o:", color=INK, markerfacecolor="white", markersize=5.5, label=_UNRELIABLE)
+
+
+def _draw_robust_sets(ax: Axes, points: Points, colours: list[str]) -> None:
+    """Draw each robust set as a pale bar. An arrowhead shows where it runs off the axis."""
+    if not any(points.robust_sets):
+        return
+    left, right = ax.set_xlim(_limits_with_robust_sets(ax, points))
+    for row, intervals in enumerate(points.robust_sets):
+        for low, high in intervals:
+            ax.hlines(row, *np.clip([low, high], left, right), color=colours[row], linewidth=9, alpha=0.25, zorder=1)
+            for edge, runs_off, arrow in ((left, low < left, "<"), (right, high > right, ">")):
+                if runs_off:
+                    ax.plot(edge, row, arrow, color=colours[row], markersize=7, clip_on=False)
+    ax.plot([], [], color="0.8", linewidth=8, solid_capstyle="butt", label=_ROBUST)
+
+
+def _limits_with_robust_sets(ax: Axes, points: Points) -> tuple[float, float]:
+    """Widen the axis to show those ends of the robust sets that are near."""
+    left, right = ax.get_xlim()
+    width = right - left
+    ends = np.concatenate([np.ravel(intervals) for intervals in points.robust_sets])
+    near = ends[(ends > left - width / 2) & (ends < right + width / 2)]
+    margin = 0.04 * width
+    return min([left, *(near - margin)]), max([right, *(near + margin)])
 
 
 def _zoom(ax: Axes, rows: Array, bounds: Array) -> None:
@@ -88,35 +155,22 @@ def _zoom(ax: Axes, rows: Array, bounds: Array) -> None:
             ax.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, color=INK, markersize=5, clip_on=False)
 
 
-def _positions(strata: pd.Index) -> dict[Any, Array]:
-    codes, labels = strata.factorize()
-    return {label: np.flatnonzero(codes == code) for code, label in enumerate(labels)}
-
-
 def plot_grouped(
-    strata: pd.Index,
-    groups: pd.Index,
-    coef: Array,
-    bounds: Array | None,
-    label: str,
-    ax: Panels,
-    name: object,
-    effect: bool = True,
+    strata: pd.Index, groups: pd.Index, points: Points, label: str, ax: Panels, name: object, effect: bool = True
 ) -> Plot:
     """Draw one row a group, with the strata side by side. Many strata and few groups change places."""
-    by_stratum = _positions(strata)
-    by_group = _positions(groups)
+    by_stratum = positions_of(strata)
+    by_group = positions_of(groups)
     swapped = len(by_stratum) > max(MOST_SERIES, len(by_group))
     series = by_group if swapped else by_stratum
     rows, row_names = (strata if swapped else groups).factorize()
-    fig, [ax] = canvas(ax, height=min(1.5 + len(row_names) * (0.2 + 0.12 * len(series)), 20))
+    fig, [ax] = canvas(ax, height=min(1.7 + len(row_names) * (0.2 + 0.12 * len(series)), 20))
     spacing = min(0.2, 0.8 / len(series))
     for number, (key, look) in enumerate(looks(series).items()):
         offset = (number - (len(series) - 1) / 2) * spacing
         members = series[key]
-        series_name = f"arm {key}" if swapped and name == "arm" else key
-        intervals = None if bounds is None else bounds[members]
-        _dots(ax, series_name, look, rows[members] + offset, coef[members], intervals)
+        series_name = f"arm {key}" if swapped and name == "arm" else pretty(key)
+        _dots(ax, look, rows[members] + offset, points.take(members), series_name)
     if swapped:
         label_rows(ax, [pretty(stratum) for stratum in row_names])
         label_axes(ax, x=label)
@@ -125,64 +179,9 @@ def plot_grouped(
         label_axes(ax, x=label, y=name)
     if effect:
         reference_line(ax.axvline, 0)
-    if bounds is not None and swapped:
-        _zoom(ax, rows, bounds)
-    legend(ax, 4 if len(series) <= 4 and not isinstance(strata[0], tuple) else 3)
+    if points.bounds is not None and swapped:
+        _zoom(ax, rows, points.bounds)
+    if points.is_small.any():
+        _add_key_for_small(ax)
+    legend(ax, title=name if swapped and name != "arm" else None)
     return fig, ax
-
-
-def plot_arms(
-    strata: Sequence[Any], x: Array, arms: dict[str, tuple[Array, Array]], x_label: object, y_label: str, ax: Panels
-) -> Plot:
-    """Draw a panel for each stratum, with the control arm's curve and band in grey and the treated arm's in colour."""
-    fig, axes = canvas(ax, width=3.2, height=3.6 if len(strata) <= 4 else 2.8, panels=len(strata))
-    order = np.argsort(x)
-    all_bands = np.concatenate([band for _, band in arms.values()])
-    for position, (panel, (stratum, look)) in enumerate(zip(axes, looks(strata, apart=True).items(), strict=True)):
-        points = position * len(x) + order
-        treated_colour = "#0072B2" if look.colour == INK else look.colour
-        styles = [(INK, "--"), (treated_colour, "-")]
-        for (name, (coef, band)), (colour, dashes) in zip(arms.items(), styles, strict=True):
-            panel.fill_between(x[order], band[points, 0], band[points, 1], color=colour, alpha=0.18, linewidth=0)
-            panel.plot(x[order], coef[points], dashes, color=colour, label=name)
-        panel.set_ylim(all_bands.min() - 0.02, all_bands.max() + 0.02)
-        label_axes(panel, x_label, y_label if position == 0 else None, pretty(stratum))
-        for text in panel.legend(panel.lines, list(arms), frameon=False, fontsize="small").get_texts():
-            text.set_parse_math(False)
-    return drawn(fig, axes)
-
-
-def plot_curves(
-    strata: pd.Index,
-    x: Array,
-    coef: Array,
-    bounds: Array,
-    x_label: object,
-    y_label: str,
-    ax: Panels,
-    effect: bool = True,
-) -> Plot:
-    """Draw one curve and band a stratum. Many get a panel each, unless the user gives a single one."""
-    series = _positions(strata)
-    apart = len(series) > MOST_SERIES if ax is None else np.asarray(ax).size > 1
-    fig, axes = canvas(ax, 2.8, 2.3, len(series)) if apart else canvas(ax)
-    for position, (stratum, look) in enumerate(looks(series, apart).items()):
-        panel = axes[position] if apart else axes[0]
-        members = series[stratum]
-        points = members[np.argsort(x[members], kind="stable")]
-        panel.fill_between(x[points], bounds[points, 0], bounds[points, 1], color=look.colour, alpha=0.18, linewidth=0)
-        marker = look.marker if len(points) <= 12 else None
-        style: dict[str, Any] = {"color": look.colour, "linestyle": look.dashes, "marker": marker, "markersize": 4}
-        panel.plot(x[points], coef[points], label=pretty(stratum), **style)
-        if apart:
-            label_axes(panel, x=x_label, title=pretty(stratum))
-        else:
-            label_axes(panel, x=x_label, y=y_label)
-    if effect:
-        for panel in axes:
-            reference_line(panel.axhline, 0)
-    if not apart:
-        legend(axes[0], 2 if isinstance(strata[0], tuple) else 4)
-    elif ax is None:
-        fig.suptitle(y_label, parse_math=False, fontsize="medium")
-    return drawn(fig, axes)

@@ -11,8 +11,20 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from doubleml_pce._types import Array
-from doubleml_pce.plots.estimates import plot_curves
-from doubleml_pce.plots.style import INK, Panels, Plot, canvas, drawn, label_axes, legend, looks, pretty, ratio_axis
+from doubleml_pce.plots.curves import plot_curves
+from doubleml_pce.plots.style import (
+    INK,
+    Panels,
+    Plot,
+    canvas,
+    drawn,
+    label_axes,
+    legend,
+    looks,
+    pretty,
+    ratio_axis,
+    title_figure,
+)
 
 _RULED_OUT = "ruled out by the data"
 
@@ -44,7 +56,7 @@ def plot_one_parameter(
         if unaffected:
             whose = f" the effect for {', '.join(unaffected)}" if is_single else ""
             x_label += f"\n({parameter} does not enter{whose})"
-        panel.set_xlabel(x_label, parse_math=False)
+        label_axes(panel, x=x_label)
         _hatch(panel, table[strata.isin(shown)], name, bounds, keyed=is_single)
         if log:
             ratio_axis(panel)
@@ -97,7 +109,7 @@ def plot_two_parameters(
     if ax is None:
         n_columns = 4 if len(axes) > 2 else 2
         fig.legend(handles=key, loc="outside lower center", ncols=n_columns, frameon=False, fontsize="small")
-        fig.suptitle(label, parse_math=False, fontsize="medium")
+        title_figure(fig, label)
     else:
         axes[-1].legend(handles=key, fontsize="x-small")
     return drawn(fig, axes)

@@ -14,8 +14,8 @@ from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.support import is_supported
 from doubleml_pce.analysis.weights.sandwich import obstacle
-from doubleml_pce.inference.estimates import html_table
 from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.notebook import html_tables
 from doubleml_pce.inference.robust import format_set
 
 
@@ -81,10 +81,11 @@ def robust_lines(results: Results) -> list[str]:
 
 
 def effects_and_shares(results: Results) -> pd.DataFrame:
-    """Return the table of effects, with each stratum's share as a last column."""
+    """Return the table of effects, with each stratum's share after the other numbers."""
     table = results.effects._table()
     shares = across(results.fit, attrgetter("sizes")).summary["coef"]
-    return table.assign(share=shares.reindex(table.index))
+    table.insert(len(table.columns.drop("caution", errors="ignore")), "share", shares.reindex(table.index))
+    return table
 
 
 def as_text(heading: str, sections: dict[str, list[str]], results: Results | None, messages: tuple[Note, ...]) -> str:
@@ -107,6 +108,6 @@ def as_text(heading: str, sections: dict[str, list[str]], results: Results | Non
 def as_html(facts: str, design: list[str], results: Results | None, messages: tuple[Note, ...]) -> str:
     """Return a compact summary: effects and shares in one table, then the design."""
     if results is None:
-        return html_table(pd.DataFrame(), "DoubleMLPCE, not fitted yet", (facts, *design, *messages))
+        return html_tables({"DoubleMLPCE, not fitted yet": pd.DataFrame()}, (facts, *design, *messages))
     table = effects_and_shares(results)
-    return html_table(table, results.effects.title, (*interval_lines(results), *messages, facts, *design))
+    return html_tables({results.effects.title: table}, (*interval_lines(results), *messages, facts, *design))

@@ -48,7 +48,8 @@ def failure_message(error: Exception) -> Note:
     """Say that an audit could not be made."""
     return Symptom.AUDIT_FAILED(
         f"the learners could not be checked ({type(error).__name__}: {error}). The results are complete, but "
-        "unchecked. fit(audit=False) skips this step."
+        "unchecked. fit(audit=False) skips this step.",
+        safe_detail=f"the learners could not be checked ({type(error).__name__}). The results are complete.",
     )
 
 

@@ -10,8 +10,10 @@ import pandas as pd
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.checks.columns import Block, by_stratum, covariate_blocks
 from doubleml_pce.analysis.checks.profile import describable_strata
+from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.analysis.support import require_default_assumptions
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.inference.doubts import strata_of
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.units import Units, nonzero
 from doubleml_pce.scores.weightings import Weightings, imbalance_variances, weightings
@@ -45,6 +47,12 @@ def balance(fit: Fit, functions: Any = None) -> pd.DataFrame:
         labels += block.labels
         tables.append([compared(block, stratum) for stratum in strata])
     return by_stratum(strata, labels, tables, _COLUMNS)
+
+
+def of_estimated_strata(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of a table by stratum that belong to strata whose effect is estimated."""
+    estimated = labelled_strata(fit)
+    return table[[stratum in estimated for stratum in strata_of(table.index)]]
 
 
 def _compare(units: Units, single_rows: Units, block: Block, four: Weightings, variances: list[Array]) -> Array:

@@ -53,11 +53,12 @@ def _constant_outcome_warnings(sample: Sample, design: Design) -> list[Note]:
     if np.ptp(values) > 0:
         return []
     names = sample.names
-    detail = (
-        f"{names.y!r} is {values[0]:g} in all {count(len(values), 'row')} with {names.s}={names.level(0)}. If "
-        f'that stands for "undefined", {_if_undefined(design)}.'
+    finding = (
+        f"in all {count(len(values), 'row')} with {names.s}={names.level(0)}. If that stands for "
+        f'"undefined", {_if_undefined(design)}.'
     )
-    return [Symptom.CONSTANT_OUTCOME(detail)]
+    detail = f"{names.y!r} is {values[0]:g} {finding}"
+    return [Symptom.CONSTANT_OUTCOME(detail, safe_detail=f"{names.y!r} has one value {finding}")]
 
 
 def _cluster_warnings(sample: Sample) -> list[Note]:

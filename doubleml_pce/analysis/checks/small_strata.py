@@ -10,7 +10,7 @@ from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.effects.scales import effect_parts
 from doubleml_pce.inference.estimates import Estimates, check_level
 from doubleml_pce.inference.fit import Fit
-from doubleml_pce.inference.robust import Intervals, majority, ratio_set
+from doubleml_pce.inference.robust import Intervals, Ratio, robust_set
 from doubleml_pce.inference.units import quantile, ratio
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.strata import DefierRatio, Monotonicity
@@ -22,12 +22,25 @@ CLEARLY_POSITIVE = 3.0
 def robust_confset(fit: Fit, level: float = 0.95) -> dict[str, Intervals]:
     """Invert the test that the score's mean is zero; with repeated splits, keep what half of them keep."""
     level = check_level(level)
-    sets: dict[str, list[Intervals]] = {stratum: [] for stratum in fit.strata}
-    units = {stratum: fit.units(stratum) for stratum in fit.strata}
+    return {stratum: robust_set(found, level) for stratum, found in _ratios(fit, fit.strata).items()}
+
+
+def _ratios(fit: Fit, strata: Sequence[str]) -> dict[str, list[Ratio]]:
+    """Return the effect of each of the strata as a ratio, in each repetition."""
+    ratios: dict[str, list[Ratio]] = {stratum: [] for stratum in strata}
+    units = {stratum: fit.units(stratum) for stratum in strata}
     for residuals in fit.repetitions():
-        for stratum, found in sets.items():
-            found.append(ratio_set(units[stratum], *effect_parts(fit, residuals, stratum), level))
-    return {stratum: majority(found) for stratum, found in sets.items()}
+        for stratum in strata:
+            ratios[stratum].append(Ratio.of(units[stratum], *effect_parts(fit, residuals, stratum)))
+    return ratios
+
+
+def with_robust_sets(fit: Fit, effects: Estimates) -> Estimates:
+    """Give the fit's effects what they need to show the robust sets of small strata, and return them."""
+    small = small_strata(fit)
+    if small:
+        effects._ratios = _ratios(fit, small)
+    return effects
 
 
 def small_strata(fit: Fit) -> list[str]:
@@ -55,7 +68,7 @@ def share_warnings(fit: Fit) -> list[Note]:
                 f"{size}, so the data contradict the direction of monotonicity: {names.z} {_contrary_verb(fit)} "
                 f"{names.s}. Use {_reversed_arguments(fit)}, or StrataOddsRatio if it works both ways."
             )
-            messages.append(Symptom.NEGATIVE_SHARE(detail))
+            messages.append(Symptom.NEGATIVE_SHARE(detail, concerns=[stratum]))
         elif stratum in small and not is_inadmissible:
             detail = (
                 f"{size}, not clearly above zero, so their estimate and its interval are unreliable. "

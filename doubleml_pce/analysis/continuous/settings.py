@@ -61,10 +61,11 @@ def tie_warnings(fit: Fit) -> list[Note]:
         values, positions = np.unique(sample.intermediate[rows], return_inverse=True)
         masses = np.bincount(positions, sample.weigh(np.ones(len(sample)))[rows])
         if masses.max() > masses.sum() / 2:
-            detail = (
-                f"{sample.names.s!r} is {values[masses.argmax()]:g} in {masses.max() / masses.sum():.0%} of the rows "
-                f"with {sample.names.cell(z)}. The model of a continuous S does not suit that, and can be biased. Cut "
-                "S into bands, with that value as one, and list them in s_levels."
+            finding = (
+                f"in {masses.max() / masses.sum():.0%} of the rows with {sample.names.cell(z)}. The model of a "
+                "continuous S does not suit that, and can be biased. Cut S into bands, with that value as one, and "
+                "list them in s_levels."
             )
-            messages.append(Symptom.POINT_MASS(detail))
+            detail = f"{sample.names.s!r} is {values[masses.argmax()]:g} {finding}"
+            messages.append(Symptom.POINT_MASS(detail, safe_detail=f"{sample.names.s!r} has one value {finding}"))
     return messages

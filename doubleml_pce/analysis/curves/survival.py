@@ -8,6 +8,7 @@ from scipy import sparse
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
+from doubleml_pce.analysis.checks.small_strata import small_strata
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.curves.assembly import arms_of, check_points, curves
 from doubleml_pce.analysis.curves.fitted_hazards import FittedHazards
@@ -18,8 +19,8 @@ from doubleml_pce.design.outcome import CensoredTime, check_cause
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.sizes import Sizes
-from doubleml_pce.plots.estimates import plot_arms
-from doubleml_pce.plots.style import Panels, Plot
+from doubleml_pce.plots.curves import plot_arms
+from doubleml_pce.plots.style import Panels, Plot, marking_small
 
 
 def survival(fit: Fit, times: ArrayLike, arm: int | None) -> Estimates:
@@ -52,7 +53,8 @@ def plot_survival(fit: Fit, times: ArrayLike | None, cause: int | None, level: f
         shown[fit.arm_name(arm)] = (curve.coef, band)
     first = next(iter(curves_of.values()))
     label = f"{first.quantity}\n({100 * level:g} % joint bands)"
-    return plot_arms(labelled_strata(fit), first.points, shown, fit.sample.names.y, label, ax)
+    with marking_small(labelled_strata(fit, small_strata)):
+        return plot_arms(labelled_strata(fit), first.points, shown, fit.sample.names.y, label, ax)
 
 
 def _checked_cause(fit: Fit, cause: int) -> int:

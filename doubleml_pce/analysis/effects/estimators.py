@@ -11,7 +11,8 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Symptom, warn
-from doubleml_pce.analysis.comparisons import across
+from doubleml_pce.analysis.checks.small_strata import small_strata
+from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.support import require_default_assumptions, require_plain_outcome
 from doubleml_pce.inference.estimates import bound_names
@@ -19,7 +20,7 @@ from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
 from doubleml_pce.inference.refit_bootstrap import refit_bootstrap
 from doubleml_pce.inference.units import quantile
-from doubleml_pce.plots.estimates import plot_grouped
+from doubleml_pce.plots.estimates import Points, plot_grouped
 from doubleml_pce.plots.style import Plot
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import StratumScore
@@ -132,4 +133,6 @@ def plot_estimators(fit: Fit, table: pd.DataFrame | None, ax: Axes | None) -> Pl
         label += "\n(95 % refit-bootstrap intervals)"
     strata = table.index.droplevel("estimator").to_flat_index()
     estimators = table.index.get_level_values("estimator")
-    return plot_grouped(strata, estimators, table["coef"].to_numpy(), bounds, label, ax, None)
+    small = labelled_strata(fit, small_strata)
+    points = Points(table["coef"].to_numpy(), bounds, np.array([stratum in small for stratum in strata]))
+    return plot_grouped(strata, estimators, points, label, ax, None)

@@ -50,6 +50,12 @@ class ExclusionTest(Stored):
     strata: tuple[str, ...]
     df_denom: float = np.inf
 
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The test as a table of one row."""
+        columns = {"statistic": self.statistic, "df": self.df, "df_denom": self.df_denom, "pvalue": self.pvalue}
+        return pd.DataFrame(columns, index=pd.Index([", ".join(self.strata)], name="strata"))
+
     def __repr__(self) -> str:
         statistic = f"chi2({self.df}) = {self.statistic:.3f}"
         if np.isfinite(self.df_denom):

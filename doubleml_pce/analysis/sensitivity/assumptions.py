@@ -1,7 +1,7 @@
 """The effects under given assumptions, with the warnings about those assumptions."""
 
 from doubleml_pce._warnings import Note, Symptom, warn
-from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
+from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings, with_robust_sets
 from doubleml_pce.analysis.continuous.settings import correlation_warnings
 from doubleml_pce.analysis.effects.scales import effects
 from doubleml_pce.analysis.sensitivity.admissible import mean_problem, strata_problem
@@ -14,13 +14,14 @@ from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 
 def checked_effects(fit: Fit) -> Estimates:
     """Return the effects, with the warnings about their assumptions as notes."""
-    return effects(fit, notes=tuple(assumption_warnings(fit)))
+    return with_robust_sets(fit, effects(fit, notes=tuple(assumption_warnings(fit))))
 
 
 def under(fit: Fit, *assumptions: Assumption) -> Estimates:
     """Estimate the effects under other assumptions, without refitting."""
     new_fit = rescored(fit, *assumptions)
-    result = effects(new_fit, notes=warn(assumption_warnings(new_fit)))
+    result = checked_effects(new_fit)
+    warn(result.notes)
     result.title += f" under {' and '.join(map(repr, new_fit.design.models_used(new_fit.score)))}"
     return result
 

@@ -12,10 +12,12 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.analysis.comparisons import join
 from doubleml_pce.data.sample import Names
-from doubleml_pce.inference.estimates import Estimates, bound_names, check_level, html_table
+from doubleml_pce.inference.doubts import are_small, small_labels, with_cautions
+from doubleml_pce.inference.estimates import Estimates, bound_names, check_level
+from doubleml_pce.inference.notebook import html_tables
 from doubleml_pce.inference.units import quantile
 from doubleml_pce.plots.bounds import plot_bounds
-from doubleml_pce.plots.style import Plot
+from doubleml_pce.plots.style import Plot, marking_small
 
 ENDS = ("lower", "upper")
 
@@ -74,13 +76,17 @@ class Bounds(Stored):
         """Draw each range and interval beside the fit's estimate, and return matplotlib's ``(fig, ax)``."""
         ranges = self.summary[list(ENDS)].to_numpy()
         intervals = self.confint(level).to_numpy()
-        return plot_bounds(self._index, ranges, intervals, self._effects.to_numpy(), self._title, level, ax)
+        with marking_small(small_labels(self.ends.notes)):
+            return plot_bounds(self._index, ranges, intervals, self._effects.to_numpy(), self._title, level, ax)
+
+    def _table(self) -> pd.DataFrame:
+        return with_cautions(self.summary, are_small(self._index, self.ends.notes))
 
     def __repr__(self) -> str:
-        return "\n".join([self._title, self.summary.to_string(), *self.notes])
+        return "\n".join([self._title, self._table().to_string(), *self.notes])
 
     def _repr_html_(self) -> str:
-        return html_table(self.summary, self._title, self.notes)
+        return html_tables({self._title: self._table()}, self.notes)
 
 
 @join.register

@@ -10,6 +10,7 @@ import numpy as np
 
 from doubleml_pce.analysis.effects.scales import effect_parts
 from doubleml_pce.analysis.sensitivity.rescoring import rescored
+from doubleml_pce.analysis.sensitivity.yardstick import shared_cells
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.assumption import Assumption
@@ -29,7 +30,7 @@ def idle_parameters(fit: Fit, model: Assumption, names: Iterable[str], stratum: 
         entering = [model.parameter(arm)[0] for arm in (0, 1) if _has_missing_values(fit, stratum, arm)]
     elif isinstance(model, OutcomeModel):
         # An outcome model moves a mean between two strata of one cell, so it needs both of them.
-        arms = [arm for arm in _moved_arms(fit, score, stratum) if _shares_a_cell(fit, stratum, arm)]
+        arms = [arm for arm in _moved_arms(fit, score, stratum) if shared_cells(fit, stratum, arm)]
         entering = [model.parameter(arm)[0] for arm in arms]
     elif isinstance(model, StrataCorrelation):
         entering = names if fit.design.needs_strata_model else []
@@ -56,17 +57,6 @@ def _moved_arms(fit: Fit, score: PCEScore, stratum: str) -> list[int]:
         if sign:
             arms.append(arm)
     return arms
-
-
-def _shares_a_cell(fit: Fit, stratum: str, arm: int) -> bool:
-    """Say whether one of a stratum's cells in an arm holds both movers and others."""
-    layout = fit.layout
-    for cell in layout.cells_of(stratum, arms=[arm]):
-        occupants = [other for other in fit.present if layout.cell(other, arm) == cell]
-        is_mover = [layout.step(other) == fit.score.strata_model.step for other in occupants]
-        if any(is_mover) and not all(is_mover):
-            return True
-    return False
 
 
 def _changes_the_estimate(fit: Fit, model: Assumption, names: list[str], stratum: str) -> bool:

@@ -1,6 +1,7 @@
 """Sensitivity of the effects to an assumption that cannot be tested."""
 
 from dataclasses import fields, replace
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -25,14 +26,18 @@ from doubleml_pce.analysis.sensitivity.grid import surfaces
 from doubleml_pce.analysis.sensitivity.idle import idle_parameters
 from doubleml_pce.analysis.sensitivity.rescoring import rescored
 from doubleml_pce.analysis.sensitivity.tipping import FOUND, TippingSearch
+from doubleml_pce.analysis.sensitivity.yardstick import yardstick
 from doubleml_pce.data.sample import Names
-from doubleml_pce.inference.estimates import bound_names, check_level, html_table
+from doubleml_pce.inference.doubts import are_small, small_labels, with_cautions
+from doubleml_pce.inference.estimates import bound_names, check_level
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import COMPARISON, stratum_index
+from doubleml_pce.inference.notebook import html_tables
 from doubleml_pce.plots.sensitivity import plot_one_parameter, plot_two_parameters
-from doubleml_pce.plots.style import Panels, Plot
+from doubleml_pce.plots.style import Panels, Plot, marking_small
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.copula import StrataCorrelation
+from doubleml_pce.scores.outcomes import OutcomeModel
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity
 
@@ -57,7 +62,7 @@ class Sensitivity(Stored):
         # This also refuses an outcome that the model does not suit.
         farthest = self._farthest()
         admissible, problems = self._admissible(axes)
-        self.table = self._tabulate(admissible)
+        self.table = self._tabulate(admissible, 0.95)
 
         messages = []
         if problems:
@@ -70,7 +75,7 @@ class Sensitivity(Stored):
             messages += correlation_warnings(rescored(fit, StrataCorrelation(max(axes["rho"], key=abs))))
         self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
 
-    def _tabulate(self, admissible: Array) -> pd.DataFrame:
+    def _tabulate(self, admissible: Array, level: float) -> pd.DataFrame:
         """Return a row for each grid point and each stratum that exists there."""
         n_rep = self._fit.n_rep
         mesh = np.meshgrid(*self._axes.values(), indexing="ij")
@@ -78,7 +83,8 @@ class Sensitivity(Stored):
         tables = []
         for stratum, surface in surfaces(self._fit, self._model, self._axes).items():
             coef, error = aggregate(surface.all_coef.reshape(-1, n_rep), surface.all_se.reshape(-1, n_rep))
-            bounds = {name: surface.bound(side).ravel() for name, side in zip(bound_names(), (-1, 1), strict=True)}
+            ends = [surface.bound(side, level).ravel() for side in (-1, 1)]
+            bounds = dict(zip(bound_names(level), ends, strict=True))
             table = pd.DataFrame({**points, "stratum": stratum, "coef": coef, "std err": error, **bounds})
             tables.append(table.assign(admissible=admissible.ravel())[~np.isnan(coef)])
         return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
@@ -122,6 +128,34 @@ class Sensitivity(Stored):
         admissible, _ = self._admissible(dict(zip(self._axes, point[:, None], strict=True)))
         return bool(admissible.all())
 
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The numbers of ``table``, indexed by the stratum and the parameters."""
+        return self._indexed(self.table)
+
+    def _indexed(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.set_index([name for name in (COMPARISON, "stratum", *self._axes) if name in table])
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the interval at each grid point, indexed like ``summary``."""
+        return self._indexed(self._table_at(check_level(level)))[bound_names(level)]
+
+    def _table_at(self, level: float) -> pd.DataFrame:
+        admissible, _ = self._admissible(self._axes)
+        return self._tabulate(admissible, level)
+
+    def yardstick(self) -> pd.DataFrame:
+        """Return what to compare a tipping point with, by stratum and by each varied parameter that enters its effect."""
+        if not isinstance(self._model, OutcomeModel):
+            raise RefusalError(
+                "The yardstick is for how strata differ in outcome: MeanDifference, MeanRatio or OutcomeOddsRatio. "
+                f"{type(self._model).__name__} has none."
+            )
+        entering = {}
+        for stratum, idle in self._idle().items():
+            entering[stratum] = [name for name in self._axes if name not in idle]
+        return yardstick(self._fit, self._model, entering)
+
     def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
         """Return the smallest departure at which each stratum's estimate, and its interval, reaches zero.
 
@@ -151,7 +185,6 @@ class Sensitivity(Stored):
         Returns matplotlib's ``(fig, ax)``, where ``ax`` is an array if there are several panels.
         """
         table = self.table
-        names = list(self._axes)
         if stratum is not None:
             if stratum not in set(table["stratum"]):
                 raise RefusalError(
@@ -160,6 +193,11 @@ class Sensitivity(Stored):
             table = table[table["stratum"] == stratum]
         if COMPARISON in table:
             table = table.assign(stratum=list(zip(table[COMPARISON], table["stratum"], strict=True)))
+        with marking_small(small_labels(self.notes)):
+            return self._draw(table, ax)
+
+    def _draw(self, table: pd.DataFrame, ax: Panels) -> Plot:
+        names = list(self._axes)
         idle = self._idle()
         if len(names) == 2:
             return plot_two_parameters(table, names, bound_names(), self._model.neutral, self._title, idle, ax)
@@ -167,11 +205,23 @@ class Sensitivity(Stored):
         label = f"{title(self._fit)}\n(95 % intervals)"
         return plot_one_parameter(table, names[0], bound_names(), label, spans_a_decade, idle, ax)
 
+    @cached_property
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that are displayed, by their titles. The tipping points come first."""
+        points = self.tipping_points()
+        points = with_cautions(points, are_small(points.index, self.notes))
+        tables = {f"Tipping points: {self._title}": points}
+        if isinstance(self._model, OutcomeModel) and len(yardsticks := self.yardstick()):
+            tables["Yardstick: the value of each parameter that the measured covariates account for"] = yardsticks
+        tables["Effects on the grid"] = self.table
+        return tables
+
     def __repr__(self) -> str:
-        return "\n".join([self._title, self.table.to_string(max_rows=30), *self.notes])
+        blocks = [f"{title}\n{table.to_string(max_rows=30, na_rep='')}" for title, table in self._shown_tables.items()]
+        return "\n".join(["\n\n".join(blocks), *self.notes])
 
     def _repr_html_(self) -> str:
-        return html_table(self.table, self._title, self.notes)
+        return html_tables(self._shown_tables, self.notes)
 
 
 class JoinedSensitivity(Sensitivity):
@@ -185,8 +235,7 @@ class JoinedSensitivity(Sensitivity):
         self._model = first._model
         self._axes = first._axes
         self._title = first._title
-        tables = pd.concat({label: part.table for label, part in parts.items()}, names=[COMPARISON])
-        self.table = tables.reset_index(COMPARISON).reset_index(drop=True)
+        self.table = _stacked({label: part.table for label, part in parts.items()})
         self.notes = tuple(join_messages({label: part.notes for label, part in parts.items()}, names))
 
     def _idle(self) -> dict[Any, list[str]]:
@@ -199,6 +248,18 @@ class JoinedSensitivity(Sensitivity):
     def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
         tables = {label: part.tipping_points(level) for label, part in self._parts.items()}
         return join(next(iter(tables.values())), tables, self._fit.sample.names)
+
+    def yardstick(self) -> pd.DataFrame:
+        tables = {label: part.yardstick() for label, part in self._parts.items()}
+        return join(next(iter(tables.values())), tables, self._fit.sample.names)
+
+    def _table_at(self, level: float) -> pd.DataFrame:
+        return _stacked({label: part._table_at(level) for label, part in self._parts.items()})
+
+
+def _stacked(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    """Put the comparisons' tables under each other, with the comparison as the first column."""
+    return pd.concat(tables, names=[COMPARISON]).reset_index(COMPARISON).reset_index(drop=True)
 
 
 @join.register

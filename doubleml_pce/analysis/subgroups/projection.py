@@ -22,8 +22,8 @@ from doubleml_pce.data.read.frame import as_pandas, column_name, column_names
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.plots.estimates import plot_curves
-from doubleml_pce.plots.style import Panels, Plot
+from doubleml_pce.plots.curves import plot_curves
+from doubleml_pce.plots.style import Panels, Plot, marking_small
 
 
 class Projection(Stored):
@@ -72,6 +72,15 @@ class Projection(Stored):
     def summary(self) -> pd.DataFrame:
         """The coefficients, with DoubleML's columns."""
         return self.estimates.summary
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that apply."""
+        return self.estimates.notes
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Return pointwise or joint intervals for the coefficients."""
+        return self.estimates.confint(joint, level)
 
     def predict(self, new_data: Any) -> Estimates:
         """Return the effects on new rows, indexed by (stratum, row). ``confint(joint=True)`` gives a band.
@@ -122,7 +131,8 @@ class Projection(Stored):
         label = f"{self._title}\n({100 * level:g} % {'joint' if joint else 'pointwise'} bands)"
         strata = effects.index.droplevel(-1).to_flat_index()
         bounds = effects.confint(joint, level).to_numpy()
-        return plot_curves(strata, np.tile(x, len(self._strata)), effects.coef, bounds, name, label, ax)
+        with marking_small(strata[effects._small]):
+            return plot_curves(strata, np.tile(x, len(self._strata)), effects.coef, bounds, name, label, ax)
 
     def __repr__(self) -> str:
         return repr(self.estimates)

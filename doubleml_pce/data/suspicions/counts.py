@@ -50,7 +50,8 @@ def counts_as_weights(sample: Sample, name: Hashable | None) -> list[Note]:
         Symptom.COUNTS(
             f"{name!r} holds whole numbers, and {sign}. They are read as sampling weights, so the folds and standard "
             f"errors are those of {count(len(weights), 'row')} and not of {weights.sum():,.0f} people. If each row "
-            f"stands for that many people with just these values, expand the table: {line}."
+            f"stands for that many people with just these values, expand the table: {line}.",
+            safe_detail=f"{name!r} holds whole numbers. They are read as sampling weights, not as counts of people.",
         )
     ]
 

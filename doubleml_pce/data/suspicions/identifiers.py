@@ -24,10 +24,11 @@ def labelling_numbers(sample: Sample) -> dict[Hashable, Note]:
         values = column.to_numpy()
         # The first rows clear nearly every column.
         if _could_label(values[:1000]) and _could_label(values) and not time_kind(sample.table[name]):
-            found[name] = Symptom.IDENTIFIER(
+            detail = (
                 f"{name!r} has a different value in each of the {len(sample):,} rows. If it labels the rows, "
                 f"{leave_out(name)}. If it is a covariate, list it in x_cols."
             )
+            found[name] = Symptom.IDENTIFIER(detail, safe_detail=detail)
     return found
 
 
