@@ -60,7 +60,12 @@ def populations(rng, seed):
 def parametric(rng, seed, n, curved):
     data = DoubleMLPCEData(draw(rng, rng.normal(size=(4, n)), curved), "y", "z", "s")
     pce = DoubleMLPCE(data, "glm", "glm", "glm", n_folds=1, random_state=seed).fit()
-    return {"printed": (pce, truth(curved)), "sandwich": (pce.sandwich(), truth(curved))}
+    # With few rows a cell may be nearly empty, and its stratum is then left out.
+    effects = pd.Series(truth(curved), index=["compliers", "never_takers", "always_takers"])[pce.strata].to_numpy()
+    reported = {"printed": (pce, effects), "sandwich": (pce.sandwich(), effects)}
+    return (
+        reported if len(pce.strata) == 3 else {f"{name}, a stratum left out": pair for name, pair in reported.items()}
+    )
 
 
 def kang_schafer(rng, seed, learner):

@@ -41,10 +41,6 @@ class PlainOutcome:
         """Return what a printed summary must say of this kind of outcome."""
         return []
 
-    def assumptions(self, names: Names) -> list[str]:
-        """Return the assumptions that this kind of outcome adds, as sentences."""
-        return []
-
     def is_binary(self, sample: Sample, cells: list[Cell]) -> bool:
         """Say whether the means in these cells are probabilities."""
         return sample.is_binary(cells)
@@ -142,12 +138,6 @@ class CensoredTime:
 
     def _measure(self, names: Names) -> str:
         return f"the restricted mean of {names.y}"
-
-    def assumptions(self, names: Names) -> list[str]:
-        """State that censoring is independent."""
-        return [
-            f"Being censored says nothing of when the event would come, given the covariates, {names.z} and {names.s}."
-        ]
 
     def is_binary(self, sample: Sample, cells: list[Cell]) -> bool:
         """Say no: a mean time is no probability, even if all times are 0 or 1."""

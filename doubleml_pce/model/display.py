@@ -1,39 +1,68 @@
 """The model in a terminal, in a notebook, and as a report."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from doubleml.double_ml import DoubleML
 
-from doubleml_pce._warnings import Note
+from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.report import summary
 from doubleml_pce.report.design_lines import design_lines
 from doubleml_pce.report.page import report
+from doubleml_pce.report.subject import Subject
 
 
 class Display(ResultAttributes, DoubleML):
     """Hands what the model knows to ``report``."""
 
-    def report(self, path: str | PathLike[str] | None = None, *, title: str | None = None) -> str:
-        """Return a self-contained HTML page about the fit, which a notebook shows, and write it to any ``path``.
+    def report(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        title: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> str:
+        """Return a self-contained HTML page about the fit, for a co-author. A notebook shows it.
 
-        It has the design, the assumptions, the effects, the checks, default sensitivity analyses, the bounds, every
-        warning, and what it left out. It holds no row of the data, and leaves the model as it is.
+        Its first screen says what treatment does for each stratum, what would overturn that, and which checks were
+        passed. The page holds no value that under ten rows have, and the model is left as it is.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write the page to.
+        title : str, optional
+            The heading of the page.
+        labels : dict, optional
+            Words for the text and the figures. A key is a column, a pair (column, value), or a stratum.
+
+        Returns
+        -------
+        str
+            The page.
+
+        Examples
+        --------
+        >>> page = pce.report(labels={"lwage": "log wage", ("college", 1): "some college"})
+        >>> "log wage" in page
+        True
         """
-        results = self._fitted
-        if path is not None and not Path(path).expanduser().parent.is_dir():
-            raise FileNotFoundError(f"The folder of path={str(path)!r} does not exist. Create it first.")
-        data_lines = self._dml_data._data_summary_str().splitlines()
+        subject = Subject(self._fitted, self.notes, labels)
+        file = None if path is None else _checked_file(path)
+        data_lines = self._dml_data._summary_lines(lambda values: ", ".join(map(str, values)) or "none")
         learner_lines = summary.learner_lines(self._learner, None)
-        page = report(results, title, data_lines, self._design_lines(), learner_lines, self._messages())
-        if path is not None:
-            Path(path).expanduser().write_text(page, encoding="utf-8")
+        page = report(subject, title, data_lines, self._design_lines(), learner_lines)
+        if file is not None:
+            file.write_text(page, encoding="utf-8")
         return page
 
-    def _messages(self) -> tuple[Note, ...]:
-        """Return the warnings about the data, the design and the fit."""
+    @property
+    def notes(self) -> tuple[Note, ...]:
+        """The warnings about the data, the design and the fit, as text."""
         of_fit = self._results.messages if self._results else []
         return (*self._dml_data._messages, *self._design_messages, *of_fit)
 
@@ -52,7 +81,7 @@ class Display(ResultAttributes, DoubleML):
             "Machine Learner": summary.learner_lines(self._learner, self._results),
             "Resampling": [f"No. folds: {self.n_folds}", f"No. repeated sample splits: {self.n_rep}"],
         }
-        return summary.as_text(self._format_header_str(), sections, self._results, self._messages())
+        return summary.as_text(self._format_header_str(), sections, self._results, self.notes)
 
     def __repr__(self) -> str:
         strata = ", ".join(map(str, self.strata))
@@ -64,4 +93,18 @@ class Display(ResultAttributes, DoubleML):
             f"Rows: {self.n_obs:,}; folds: {self.n_folds}; repetitions: {self.n_rep}; {self._unfitted().assumptions}"
         )
         design = self._design_lines()
-        return summary.as_html(facts, design, self._results, self._messages())
+        return summary.as_html(facts, design, self._results, self.notes)
+
+
+def _checked_file(path: str | PathLike[str]) -> Path:
+    """Return the file for a report, after checking its folder and its suffix."""
+    file = Path(path).expanduser()
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"The folder of path={str(path)!r} does not exist. Create it first.")
+    if file.suffix.lower() not in ("", ".html", ".htm"):
+        detail = (
+            f"the report is HTML, whatever the suffix of {file.name!r}. Name it {file.with_suffix('.html').name!r}. "
+            "For a PDF, print that from a browser."
+        )
+        warn([Symptom.IGNORED(detail)])
+    return file

@@ -109,7 +109,7 @@ def _dots(ax: Axes, look: Look, rows: Array, points: Points, name: str | None = 
     """Draw one series. The estimate of a small stratum is hollow, and its interval dotted."""
     if points.bounds is not None:
         dashes: Any = ["dotted" if is_small else "solid" for is_small in points.is_small]
-        ax.hlines(rows, *points.bounds.T, color=look.colour, linewidth=1.6, linestyles=dashes)
+        ax.hlines(rows, points.bounds[:, 0], points.bounds[:, 1], color=look.colour, linewidth=1.6, linestyles=dashes)
     style: dict[str, Any] = {"color": look.colour, "markersize": 5.5}
     ax.plot(points.coef, rows, look.marker, label=name, **style)
     if points.is_small.any():

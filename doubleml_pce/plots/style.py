@@ -133,7 +133,7 @@ def label_axes(ax: Axes, x: object = None, y: object = None, title: object = Non
 
 def _inches(ax: Axes) -> tuple[float, float]:
     """Return the width and the height that a panel has for itself and its labels."""
-    width, height = ax.figure.bbox.size / ax.figure.dpi
+    width, height = np.divide(ax.figure.bbox.size, ax.figure.dpi)
     place = ax.get_subplotspec()
     n_rows, n_columns = (1, 1) if place is None else place.get_gridspec().get_geometry()
     return 0.9 * width / n_columns, 0.85 * height / n_rows

@@ -4,11 +4,17 @@ from base64 import b64encode
 from dataclasses import dataclass, field
 from io import BytesIO
 from numbers import Real
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from doubleml_pce.inference.doubts import strata_of
+from doubleml_pce.inference.labels import COMPARISON
 from doubleml_pce.plots.style import Plot, pretty
+
+#: On a narrow screen a figure shrinks to this many pixels an inch, and then scrolls. Its text stays legible.
+_LEAST_PIXELS_AN_INCH = 54
 
 
 @dataclass(frozen=True)
@@ -20,14 +26,14 @@ class Table:
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Table":
-        """Write out a DataFrame."""
-        index = frame.index.to_frame(index=False)
-        heads = [*(str(name or "") for name in frame.index.names), *map(pretty, frame.columns)]
-        labels = []
-        for _, row in index.iterrows():
-            labels.append([pretty(label) if level == "stratum" else str(label) for level, label in row.items()])
+        """Write out a DataFrame. A comparison is part of its stratum's name."""
+        labels = frame.index.to_frame(index=False).astype(str)
+        if "stratum" in labels:
+            labels["stratum"] = list(map(pretty, strata_of(frame.index)))
+            labels = labels.drop(columns=COMPARISON, errors="ignore")
+        heads = list(map(str, [*labels.columns, *frame.columns]))
         cells = [list(map(number, row)) for row in frame.itertuples(index=False)]
-        return cls(heads, list(zip(labels, cells, strict=True)))
+        return cls(heads, list(zip(labels.to_numpy().tolist(), cells, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -36,18 +42,22 @@ class Figure:
 
     source: str
     description: str
+    least_width: int
 
     @classmethod
     def of(cls, plot: Plot, description: str) -> "Figure":
-        """Save a figure, and close it."""
+        """Save a figure, and close it. Its text stays text, so that the browser finds a font for any script."""
         import matplotlib.pyplot as plt
 
         figure, _ = plot
         buffer = BytesIO()
-        with plt.rc_context({"svg.hashsalt": "report", "svg.fonttype": "path"}):
-            figure.savefig(buffer, format="svg", metadata={"Date": None})
-        plt.close(figure)
-        return cls(f"data:image/svg+xml;base64,{b64encode(buffer.getvalue()).decode()}", description)
+        try:
+            with plt.rc_context({"svg.hashsalt": "report", "svg.fonttype": "none"}):
+                figure.savefig(buffer, format="svg", metadata={"Date": None})
+        finally:
+            plt.close(figure)
+        source = f"data:image/svg+xml;base64,{b64encode(buffer.getvalue()).decode()}"
+        return cls(source, description, round(_LEAST_PIXELS_AN_INCH * figure.get_figwidth()))
 
 
 @dataclass(frozen=True)
@@ -66,6 +76,38 @@ class Section:
 
     heading: str
     blocks: list[Block] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome of one check, for the list on the first screen."""
+
+    status: Literal["passed", "caution", "not checked"]
+    finding: str
+
+
+@dataclass(frozen=True)
+class Threat:
+    """How large a failure of one assumption would overturn a stratum's finding, for the first screen."""
+
+    stratum: Any
+    text: str
+
+
+#: What the function behind a section yields: its blocks, and what it has to say on the first screen.
+Part = Block | Verdict | Threat
+
+
+def interval(low: float, high: float) -> str:
+    """Write the two ends of an interval as one cell."""
+    return f"{number(low)} to {number(high)}"
+
+
+def percent(part: float) -> str:
+    """Write a part of a whole."""
+    digits = 0 if abs(part) >= 0.0995 else 1
+    # Adding zero turns a rounded -0.0 into 0.0.
+    return f"{round(100 * part, digits) + 0:.{digits}f} %"
 
 
 def number(value: object) -> str:

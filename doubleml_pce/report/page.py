@@ -1,22 +1,29 @@
 """One self-contained HTML page about a fit."""
 
-import platform
+import re
 from collections.abc import Callable, Iterator
-from contextlib import suppress
-from importlib.metadata import PackageNotFoundError, version
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from doubleml_pce._errors import RefusalError
+from doubleml_pce._filters import ignoring_warnings
 from doubleml_pce._progress import tracked
-from doubleml_pce._version import __version__
-from doubleml_pce._warnings import Note, holding
-from doubleml_pce.analysis.results import Results
-from doubleml_pce.crossfit.worker import LearnerError
-from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.report import findings, sensitivity
+from doubleml_pce._warnings import Note, Symptom, holding, warn
+from doubleml_pce.analysis.effects.scales import title as title_of_effects
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.plots.style import marking_small, renaming
+from doubleml_pce.report import checks, findings, outcome_sensitivity, sensitivity
 from doubleml_pce.report.assumptions import assumption_lines
-from doubleml_pce.report.blocks import Block, Items, Section
+from doubleml_pce.report.blocks import Items, Part, Section, Threat, Verdict
+from doubleml_pce.report.methods import methods
+from doubleml_pce.report.reproduction import reproduction_lines
+from doubleml_pce.report.story import story
+from doubleml_pce.report.subject import Subject
 
-_PACKAGES = ["doubleml", "scikit-learn", "lightgbm", "numpy", "scipy", "pandas"]
+_WARNINGS = "Warnings"
+_LEFT_OUT = "Left out"
+#: matplotlib only measures the text of a figure. The browser draws it, with fonts of its own.
+_MISSING_GLYPHS = r"Glyph \d+ .*missing from|Matplotlib currently does not support"
 
 
 class Report(str):
@@ -29,96 +36,176 @@ class Report(str):
         return f"<Report: {len(self):,} characters of HTML>"
 
 
-def _analyses(results: Results) -> dict[str, Callable[[Results], Iterator[Block]]]:
-    """Return the sections that the design calls for, by heading."""
-    fit = results.fit
-    sections = [
-        ("Survival", findings.curves, fit.design.outcome.is_censored),
-        ("Who is in each stratum", findings.members, True),
-        ("Overlap", findings.overlap, True),
-        ("Balance", findings.balanced, True),
-        ("Learners", findings.learners, True),
-        ("Audit of the learners", findings.audit, True),
-        ("Sensitivity to principal ignorability", sensitivity.ignorability, True),
-        ("Sensitivity to theta", sensitivity.continuation, fit.design.ordered and fit.design.needs_strata_model),
-        ("Sensitivity to nonresponse", sensitivity.nonresponse, fit.sample.has_gaps),
-        ("Bounds without principal ignorability", sensitivity.bounds, True),
-        ("Sensitivity to confounding", sensitivity.confounding, fit.plan.assignment[0].known is None),
-    ]
-    return {heading: section for heading, section, applies in sections if applies}
+class Analysis(NamedTuple):
+    """One section of the detail."""
+
+    heading: str
+    parts: Callable[[Subject], Iterator[Part]]
+    applies: bool = True
+    #: Its name in the list of checks, if it yields a verdict.
+    check: str | None = None
+    #: What the first screen calls the assumption that it varies, if it does.
+    assumption: str | None = None
 
 
-def _versions(plan: Plan) -> list[str]:
-    """Name the versions of Python, of the libraries, and of any package that a learner comes from."""
-    of_learners = [type(learner).__module__.partition(".")[0] for learner in plan.all_learners()]
-    versions = [f"Python {platform.python_version()}", f"doubleml-pce {__version__}"]
-    for package in dict.fromkeys([*_PACKAGES, *of_learners]):
-        if package != "doubleml_pce":
-            with suppress(PackageNotFoundError):
-                versions.append(f"{package} {version(package)}")
-    return versions
+class Check(NamedTuple):
+    """A line of the list of checks, which links to a heading."""
+
+    name: str
+    verdict: Verdict
+    heading: str
 
 
-def _reproduction(results: Results, learners: list[str]) -> list[str]:
-    fit = results.fit
-    plan = fit.plan
-    seed = "none, so another run draws other folds" if plan.seed is None else plan.seed
-    lines = [
-        f"Seed (random_state): {seed}",
-        f"Folds: {len(plan.splits[0])}; repetitions: {fit.n_rep}",
-        f"Probabilities clipped at {plan.config.clipping_threshold:g}; normalize_ipw={fit.normalize_ipw}; "
-        f"balance_ipw={fit.balancer is not None}",
-        fit.assumptions,
-        *learners,
-    ]
-    tuned = {key: by_repetition[0][0] for key, by_repetition in plan.params.items() if by_repetition[0]}
-    if tuned:
-        lines.append(f"Parameters set, in the first fold: {tuned}")
-    if plan.external:
-        lines.append(f"External predictions: {', '.join(plan.external)}")
-    lines.append(f"Versions that made this page: {', '.join(_versions(plan))}")
-    return lines
+@dataclass
+class Detail:
+    """What the analyses gave."""
 
+    sections: list[Section] = field(default_factory=list)
+    checks: list[Check] = field(default_factory=list)
+    threats: list[Threat] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+    #: The assumptions that could not be varied.
+    not_varied: list[str] = field(default_factory=list)
+    failures: list[Note] = field(default_factory=list)
 
-def _findings(results: Results) -> tuple[list[Section], list[str]]:
-    """Run the analyses. Return their sections, and the reasons why the fit does not allow the others."""
-    sections = [Section("Effects and shares", list(findings.effects(results)))]
-    left_out = []
-    analyses = _analyses(results)
-    for heading, section in tracked(analyses.items(), len(analyses), "Report"):
+    def add(self, analysis: Analysis, subject: Subject) -> None:
+        """Run an analysis. One that the fit does not allow is left out, and one that fails becomes a warning."""
         try:
-            sections.append(Section(heading, list(section(results))))
-        except (RefusalError, LearnerError) as refusal:
-            left_out.append(f"{heading}: {refusal}")
-    left_out.append("Subgroups, quantiles and mediators: they need choices that a report cannot make.")
-    return sections, left_out
+            parts = list(analysis.parts(subject))
+        except RefusalError as refusal:
+            self.left_out.append(f"{analysis.heading}: {refusal}")
+            self._add_missing(analysis, "This fit does not allow it.", _LEFT_OUT)
+        except Exception as error:
+            self.failures.append(_failure(analysis.heading, error))
+            self._add_missing(analysis, "The check itself failed.", _WARNINGS)
+        else:
+            self._add_parts(analysis, parts)
+
+    def _add_parts(self, analysis: Analysis, parts: list[Part]) -> None:
+        section = Section(analysis.heading)
+        for part in parts:
+            if isinstance(part, Verdict):
+                self.checks.append(Check(str(analysis.check), part, analysis.heading))
+            elif isinstance(part, Threat):
+                self.threats.append(part)
+            else:
+                section.blocks.append(part)
+        self.sections.append(section)
+
+    def _add_missing(self, analysis: Analysis, reason: str, heading: str) -> None:
+        if analysis.check:
+            self.checks.append(Check(analysis.check, Verdict("not checked", reason), heading))
+        if analysis.assumption:
+            self.not_varied.append(analysis.assumption)
 
 
-def report(
-    results: Results,
-    title: str | None,
-    data: list[str],
-    design: list[str],
-    learners: list[str],
-    messages: tuple[Note, ...],
-) -> Report:
-    """Run the analyses, and lay out the page. One that the fit does not allow is listed as left out."""
+def _failure(heading: str, error: Exception) -> Note:
+    """Say that a section is missing. The text of a learner's error may quote the data, so the page omits it."""
+    finding = f"the report lacks {heading!r}, because of an error ({type(error).__name__})"
+    return Symptom.FAILED_SECTION(
+        f"{finding}: {error}", safe_detail=f"{finding}. The warning of report() has its text."
+    )
+
+
+def _analyses(fit: Fit) -> list[Analysis]:
+    """Return the analyses that the design calls for."""
+    names = fit.sample.names
+    has_strata_model = fit.design.needs_strata_model and names.s_arm is None
+    has_levels = has_strata_model and not names.s_continuous
+    analyses = [
+        Analysis("Effects and shares", findings.effects, check="Small strata"),
+        Analysis("Survival", findings.survival_curves, fit.design.outcome.is_censored),
+        Analysis("The effect by the change", findings.effect_by_change, names.s_continuous),
+        Analysis("Who is in each stratum", findings.members),
+        Analysis("Overlap", checks.overlap, check="Overlap"),
+        Analysis("Balance", checks.balanced, check="Balance"),
+        Analysis("Learners", checks.learners, check="Learners"),
+        Analysis("Audit of the learners", checks.audit),
+        Analysis("Leftover confounding", checks.leftover, check="Leftover confounding"),
+        Analysis(
+            "Sensitivity to principal ignorability",
+            outcome_sensitivity.ignorability,
+            assumption="no hidden difference in outcome between the groups",
+        ),
+        Analysis(
+            "Sensitivity to monotonicity", sensitivity.monotonicity, has_levels, assumption="who is in which group"
+        ),
+        Analysis("Sensitivity to theta", sensitivity.continuation, has_levels and fit.design.ordered),
+        Analysis("Sensitivity to the correlation", sensitivity.correlation, has_strata_model and names.s_continuous),
+        Analysis(
+            "Sensitivity to nonresponse",
+            outcome_sensitivity.nonresponse,
+            fit.sample.has_gaps,
+            assumption="data missing at random",
+        ),
+        Analysis("Bounds without principal ignorability", sensitivity.bounds),
+        Analysis(
+            "Sensitivity to confounding",
+            sensitivity.confounding,
+            fit.plan.assignment[0].known is None,
+            assumption="no unmeasured cause of treatment",
+        ),
+    ]
+    return [analysis for analysis in analyses if analysis.applies]
+
+
+def _detail(subject: Subject) -> Detail:
+    detail = Detail()
+    analyses = _analyses(subject.fit)
+    for analysis in tracked(analyses, len(analyses), "Report"):
+        detail.add(analysis, subject)
+    if subject.fit.design.outcome.is_censored:
+        detail.not_varied.append("censoring that is unrelated to the outcome")
+    detail.left_out.append("Subgroups, quantiles and mediators: they need choices that a report cannot make.")
+    return detail
+
+
+def _background(subject: Subject, data: list[str], design: list[str]) -> list[Section]:
+    on_columns = "This section uses the names of the table. The strata are defined by what would happen under each arm."
+    on_assumptions = "The results hold under these, most of which the data cannot test."
+    return [
+        Section("Assumptions", [on_assumptions, Items(assumption_lines(subject.fit, subject.words))]),
+        Section("Data and design", [on_columns, Items(data), Items(design)]),
+    ]
+
+
+def _anchor(heading: str) -> str:
+    return "pce-" + re.sub(r"\W+", "-", heading.lower())
+
+
+def report(subject: Subject, title: str | None, data: list[str], design: list[str], learners: list[str]) -> Report:
+    """Run the analyses, and lay out the page."""
     import matplotlib.pyplot as plt
     from jinja2 import Environment, PackageLoader
 
-    with holding() as given, plt.ioff():
-        found, left_out = _findings(results)
-    warnings: list[str] = list(dict.fromkeys(note.publishable for note in [*messages, *given]))
-    on_strata = "The strata are defined by what would happen under each arm."
-    on_assumptions = "The results hold under these, most of which the data cannot test."
+    with holding() as given, plt.ioff(), ignoring_warnings(_MISSING_GLYPHS), renaming(subject.stratum_names):
+        with marking_small(subject.small):
+            detail = _detail(subject)
+        first_screen = story(subject, detail.threats)
+    notes = [*warn(detail.failures), *subject.notes, *_new(given, subject.notes)]
     sections = [
-        Section("Data and design", [Items(data), on_strata, Items(design)]),
-        Section("Assumptions", [on_assumptions, Items(assumption_lines(results.fit))]),
-        Section("Warnings", [Items(warnings) if warnings else "There were none."]),
-        *found,
-        Section("Left out", [Items(left_out)]),
-        Section("To reproduce it", [Items(_reproduction(results, learners))]),
+        Section("Methods", methods(subject)),
+        *detail.sections,
+        *_background(subject, data, design),
+        Section(_LEFT_OUT, [Items(detail.left_out)]),
+        Section("To reproduce it", [Items(reproduction_lines(subject.fit, learners))]),
     ]
     environment = Environment(loader=PackageLoader("doubleml_pce.report", "."), autoescape=True, trim_blocks=True)
-    heading = results.effects.title if title is None else str(title)
-    return Report(environment.get_template("page.html").render(title=heading, sections=sections))
+    page = environment.get_template("page.html").render(
+        title=title_of_effects(subject.fit) if title is None else str(title),
+        story=first_screen,
+        not_varied=detail.not_varied if subject.findings else [],
+        # The check for small strata comes with the first section, but last in the list.
+        checks=detail.checks[1:] + detail.checks[:1],
+        warnings=list(dict.fromkeys(note.publishable for note in notes)),
+        sections=sections,
+        anchor=_anchor,
+        hide=subject.hide,
+    )
+    return Report(page)
+
+
+def _new(given: list[Note], of_fit: tuple[Note, ...]) -> list[Note]:
+    """Return the warnings of the report's analyses, without those that repeat the fit's in the words of the labels."""
+    known = {(note.symptom, note.concerns) for note in of_fit if note.concerns}
+    return [note for note in given if (note.symptom, note.concerns) not in known]

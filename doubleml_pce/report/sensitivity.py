@@ -1,4 +1,4 @@
-"""The report's sections on what becomes of the effects if an assumption fails."""
+"""The report's sections on the assumptions about the strata and the assignment, and on the bounds."""
 
 from collections.abc import Iterator
 
@@ -6,137 +6,120 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array
-from doubleml_pce.analysis.comparisons import across, labelled_strata
-from doubleml_pce.analysis.effects.scales import used_outcome
-from doubleml_pce.analysis.results import Results
+from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.sensitivity import trimming
 from doubleml_pce.analysis.sensitivity.confounding import Scenario
-from doubleml_pce.analysis.sensitivity.idle import idle_parameters
-from doubleml_pce.analysis.sensitivity.rescoring import rescored
-from doubleml_pce.analysis.sensitivity.result import sensitivity
 from doubleml_pce.analysis.support import require_support
-from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.report.blocks import Block, Figure, Table
-from doubleml_pce.scores.assumption import ArmModel, Assumption
-from doubleml_pce.scores.outcomes import MeanDifference, OutcomeOddsRatio
-from doubleml_pce.scores.response import NonresponseShift
-from doubleml_pce.scores.strata import Monotonicity
+from doubleml_pce.report.blocks import Figure, Part, Table, Threat, interval, percent
+from doubleml_pce.report.outcome_sensitivity import RATIOS
+from doubleml_pce.report.subject import Subject
+from doubleml_pce.report.tipping import vary_each
+from doubleml_pce.scores.copula import StrataCorrelation
+from doubleml_pce.scores.strata import DefierRatio, Monotonicity
 
-_RATIOS = np.geomspace(0.25, 4, 9)
-_MOST_PANELS = 9
-_MOST_STRATA = 30
-#: A tipping point's status in the report's words.
-_STATUS_WORDS = {"none in range": "not in this range", "reached without any departure": "already"}
-
-
-def _differences(fit: Fit) -> tuple[Array, str]:
-    """Return a range of differences in the outcome's mean, and say what it is."""
-    half_deviation = used_outcome(fit).std() / 2
-    reach = float(f"{half_deviation:.2g}")
-    if not reach:
-        raise RefusalError("The outcome is constant.")
-    return np.linspace(-reach, reach, 11), f"up to {reach:g} either way, half a standard deviation of the outcome"
+#: How many people treatment moves the other way, for each one that it moves the assumed way.
+_CONTRARY_RATIOS = np.array([0.01, 0.5, 0.9])
+_CORRELATIONS = np.array([0, 0.3, 0.6, 0.9])
 
 
-def _enters_some_effect(fit: Fit, model: Assumption, name: str) -> bool:
-    for comparison in fit.comparisons.values():
-        under_model = rescored(comparison, model)
-        if not all(idle_parameters(under_model, model, [name], stratum) for stratum in comparison.strata):
-            return True
-    return False
-
-
-def _varied(fit: Fit, model: Assumption, values: Array) -> Iterator[Block]:
-    """Vary each of a model's parameters that enters some effect, one at a time."""
-    n_strata = len(labelled_strata(fit))
-    if n_strata > _MOST_STRATA:
-        raise RefusalError(
-            f"There are over {_MOST_STRATA} strata. Fit fewer with strata=, or call sensitivity() yourself."
-        )
-    names = [name for name in model.parameters if _enters_some_effect(fit, model, name)]
-    if not names:
-        raise RefusalError("In this design, no reported effect depends on it.")
-    for name in names:
-        grid = across(fit, sensitivity, type(model), (), {name: values})
-        if n_strata <= _MOST_PANELS:
-            yield Figure.of(grid.plot(), f"The effects as {name} varies")
-        yield _tipping_table(grid.tipping_points(), name)
-
-
-def _tipping_table(points: pd.DataFrame, name: str) -> Table:
-    status = points["status"]
-    where_found = points[name].map(lambda value: f"at {name} = {value:.3g}") + status.str.removeprefix("found")
-    words = status.replace(_STATUS_WORDS).mask(status.str.startswith("found"), where_found)
-    columns = {f"the {end} reaches zero": words.xs(end, level=-1) for end in ("estimate", "interval")}
-    return Table.of(pd.DataFrame(columns))
-
-
-def ignorability(results: Results) -> Iterator[Block]:
-    """Differences between the strata that share a cell."""
-    fit = results.fit
-    model: ArmModel
-    if fit.design.outcome.is_binary(fit.sample, fit.cells):
-        model = OutcomeOddsRatio()
-        meaning = "the odds ratio of their outcome"
-        values = _RATIOS
-        reach = "from 1/4 to 4"
-    else:
-        model = MeanDifference()
-        meaning = "how much higher their mean outcome is"
-        values, reach = _differences(fit)
-    treated, control = model.parameters
-    moved = "raised" if fit.score.strata_model.step > 0 else "lowered"
-    yield (
-        f"Those whose {fit.sample.names.s} is {moved} by treatment may differ from the others seen with them. "
-        f"{treated} is {meaning} under treatment, and {control} under control. "
-        f"Each is varied alone, {reach}. The range is a default: judge what is plausible in this study."
-    )
-    yield from _varied(fit, model, values)
-
-
-def continuation(results: Results) -> Iterator[Block]:
-    """How people move through the middle levels."""
-    if not isinstance(model := results.fit.score.strata_model, Monotonicity):
+def _assumed_monotonicity(subject: Subject) -> Monotonicity:
+    model = subject.fit.score.strata_model
+    if not isinstance(model, Monotonicity):
         raise RefusalError("It belongs to monotonicity, which this fit does not assume.")
+    return model
+
+
+def monotonicity(subject: Subject) -> Iterator[Part]:
+    """People whom treatment moves the other way."""
+    rises = _assumed_monotonicity(subject).step > 0
+    if subject.fit.design.ordered:
+        raise RefusalError("With more than two levels of S there is no default range. Vary StrataOddsRatio yourself.")
+    ratios = _CONTRARY_RATIOS if rises else 1 / _CONTRARY_RATIOS
+    [varied] = vary_each(subject, DefierRatio(ratios[1]), np.append(0.0 if rises else np.inf, ratios))
+    s = subject.words.s
+    contrary, assumed = ("lowers", "raises") if rises else ("raises", "lowers")
+    yield (
+        f"xi is the number of people for whom treatment lowers {s}, for each one for whom it raises it. The fit "
+        f"assumes that it {contrary} it for nobody. xi is the same at all values of the covariates, and is varied "
+        f"from {'0 to 0.9' if rises else 'infinity to 1.1'}."
+    )
+    yield Table.of(varied.table().loc[subject.strata])
+    for stratum in subject.findings:
+        xi = varied.tipping_point(stratum)
+        if xi is not None:
+            number = 100 * (xi if rises else 1 / xi)
+            text = f"It falls if treatment {contrary} {s} for {number:.2g} people per 100 for whom it {assumed} it."
+        else:
+            text = f"It survives if treatment {contrary} {s} for some people, in any fixed ratio that the data allow."
+        yield Threat(stratum, text)
+
+
+def continuation(subject: Subject) -> Iterator[Part]:
+    """How people move through the middle levels."""
+    [varied] = vary_each(subject, Monotonicity(_assumed_monotonicity(subject).direction), RATIOS)
     yield (
         "theta is the odds of moving on from a level for those whom treatment brought there, over the odds for those "
         "who would be there without it. It is varied from 1/4 to 4."
     )
-    yield from _varied(results.fit, Monotonicity(model.direction), _RATIOS)
+    yield from varied.figures()
+    yield Table.of(varied.table())
+    people = f"people whom treatment brings to a level of {subject.words.s}"
+    for stratum in filter(varied.enters, subject.findings):
+        theta = varied.tipping_point(stratum)
+        if theta is None:
+            text = f"It survives if {people} have from 1/4 to 4 times the odds of others to move on from it."
+        else:
+            text = f"It falls if {people} have {theta:.2f} times the odds of others to move on from it."
+        yield Threat(stratum, text)
 
 
-def nonresponse(results: Results) -> Iterator[Block]:
-    """Differences between those who were seen and those who were not."""
-    values, reach = _differences(results.fit)
-    yield (
-        "delta1 is how much higher the mean outcome of those with gaps is than that of the others under treatment, and "
-        f"delta0 under control. Each is varied alone, {reach}."
-    )
-    yield from _varied(results.fit, NonresponseShift(), values)
+def correlation(subject: Subject) -> Iterator[Part]:
+    """How a continuous S in one arm goes with that in the other."""
+    assumed = subject.fit.score.strata_model.parameters["rho"]
+    values = np.union1d(_CORRELATIONS, [assumed])
+    [varied] = vary_each(subject, StrataCorrelation(assumed), values)
+    meaning = f"the correlation between a person's {subject.words.s} under treatment and under control"
+    reach = f"from {values[0]:g} to {values[-1]:g}"
+    yield f"rho is {meaning}, given the covariates. The fit assumes {assumed:g}, and here it is varied {reach}."
+    yield from varied.figures()
+    yield Table.of(varied.table())
+    for stratum in subject.findings:
+        rho = varied.tipping_point(stratum)
+        if rho is None:
+            yield Threat(stratum, f"It survives if {meaning} is not the assumed {assumed:g}, but anywhere {reach}.")
+        else:
+            yield Threat(stratum, f"It falls if {meaning} is {rho:.2f}, and not the assumed {assumed:g}.")
 
 
-def bounds(results: Results) -> Iterator[Block]:
+def bounds(subject: Subject) -> Iterator[Part]:
     """What is left without principal ignorability."""
-    require_support(results.fit, "bounds")
-    found = across(results.fit, trimming.bounds, len(results.fit.plan.splits[0]) > 1)
+    require_support(subject.fit, "bounds")
+    found = across(subject.fit, trimming.bounds, subject.is_cross_fitted)
     yield (
-        "If nothing is assumed of how the strata differ in outcome, each effect lies between these bounds. The "
-        "last two columns are a 95 % interval for the effect. The other assumptions are still needed."
+        "If nothing is assumed of how the strata differ in outcome, each effect lies between these bounds. The other "
+        "assumptions are still needed."
     )
-    yield Table.of(found.summary.drop(columns=["std err lower", "std err upper"]))
+    columns = {
+        "bounds": [interval(*ends) for ends in found.summary[["lower", "upper"]].to_numpy()],
+        "95 % interval for the effect": [interval(*ends) for ends in found.confint().to_numpy()],
+    }
+    yield Table.of(pd.DataFrame(columns, index=found.summary.index))
     yield Figure.of(found.plot(), "The bounds beside the estimates")
 
 
-def confounding(results: Results) -> Iterator[Block]:
+def confounding(subject: Subject) -> Iterator[Part]:
     """The robustness values."""
-    fit = results.fit
+    fit = subject.fit
+    words = subject.words
     require_support(fit, "sensitivity_analysis")
-    params = Scenario(fit, cf_y=0.0, cf_d=0.0, rho=1.0, level=0.95, null=0.0, worst_case=False).params
-    yield (
-        f"An unmeasured cause of {fit.sample.names.z} could remove an effect if it accounted for this part of the "
-        f"unexplained variation, both in {fit.sample.names.z} and in {fit.sample.names.s} and {fit.sample.names.y}."
-    )
-    columns = {"for the estimate": params["rv"], "for its one-sided 95 % bound": params["rva"]}
-    yield Table.of(pd.DataFrame(columns, index=stratum_index(fit.strata)).map(lambda part: f"{100 * part:.1f} %"))
+    # One side at this level is one end of the 95 % interval.
+    params = Scenario(fit, cf_y=0.0, cf_d=0.0, rho=1.0, level=0.975, null=0.0, worst_case=False).params
+    variation = f"the remaining variation both in {words.z} and in {words.s} and {words.y}"
+    yield f"An unmeasured cause could remove an effect if it explained this part of {variation}."
+    columns = {"for the estimate": params["rv"], "for its 95 % interval": params["rva"]}
+    table = pd.DataFrame(columns, index=stratum_index(fit.strata))
+    yield Table.of(table.map(percent))
+    for stratum in subject.findings:
+        part = percent(table.loc[stratum, "for its 95 % interval"])
+        yield Threat(stratum, f"It can fall if an unmeasured cause explains {part} of {variation}.")

@@ -55,10 +55,10 @@ def _loss_line(results: Results, key: str) -> str:
 
 def interval_lines(results: Results) -> list[str]:
     """Say where an effect's interval does not follow from its standard error, or should be replaced."""
-    return [*results.effects._remarks_on_rare_events(), *robust_lines(results), *_parametric_lines(results.fit)]
+    return [*results.effects._remarks_on_rare_events(), *robust_lines(results), *parametric_lines(results.fit)]
 
 
-def _parametric_lines(fit: Fit) -> list[str]:
+def parametric_lines(fit: Fit) -> list[str]:
     """Say what the errors of the paper's parametric estimator assume."""
     if obstacle(fit) or not fit.plan.all_learners() or not is_supported(fit, "sandwich"):
         return []

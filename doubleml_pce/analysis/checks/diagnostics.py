@@ -27,7 +27,7 @@ from doubleml_pce.scores.residuals import Residuals, arm_weights
 #: From this many rows on, no single one should matter.
 _MANY_ROWS = 200
 #: The part of the rows whose propensity may be clipped before overlap counts as poor.
-_CLIPPED_LIMIT = 0.05
+CLIPPED_LIMIT = 0.05
 _OVERLAP_POPULATION = (
     'target("overlap") answers another question, which these data can: the effects among people who could be in '
     "either arm."
@@ -112,7 +112,7 @@ def overlap_warnings(fit: Fit) -> list[Note]:
     key = fit.plan.assignment[fit.layout.arms[1] - 1].key
     extreme = clipped(key, sample, fit.plan, fit.predictions[key])
     rows = int(sample.rows().sum())
-    if extreme > _CLIPPED_LIMIT * rows:
+    if extreme > CLIPPED_LIMIT * rows:
         return [
             Symptom.OVERLAP(
                 f"the probability of {sample.names.z} was clipped in {extreme:,.0f} of {rows:,} rows, so the result "

@@ -25,7 +25,7 @@ from doubleml_pce.analysis.sensitivity.assumptions import direction_warnings
 from doubleml_pce.analysis.sensitivity.grid import surfaces
 from doubleml_pce.analysis.sensitivity.idle import idle_parameters
 from doubleml_pce.analysis.sensitivity.rescoring import rescored
-from doubleml_pce.analysis.sensitivity.tipping import FOUND, TippingSearch
+from doubleml_pce.analysis.sensitivity.tipping import FOUND, RULED_OUT, TippingSearch
 from doubleml_pce.analysis.sensitivity.yardstick import yardstick
 from doubleml_pce.data.sample import Names
 from doubleml_pce.inference.doubts import are_small, small_labels, with_cautions
@@ -145,7 +145,7 @@ class Sensitivity(Stored):
         return self._tabulate(admissible, level)
 
     def yardstick(self) -> pd.DataFrame:
-        """Return what to compare a tipping point with, by stratum and by each varied parameter that enters its effect."""
+        """Return what to compare a tipping point with, by stratum and by each parameter that enters its effect."""
         if not isinstance(self._model, OutcomeModel):
             raise RefusalError(
                 "The yardstick is for how strata differ in outcome: MeanDifference, MeanRatio or OutcomeOddsRatio. "
@@ -174,7 +174,7 @@ class Sensitivity(Stored):
                 if point is None:
                     point = np.full(len(self._axes), np.nan)
                 elif status == FOUND and not self._is_admissible(point):
-                    status = "found, but ruled out by the data"
+                    status = RULED_OUT
                 rows.append([*point, status])
         index = stratum_index(strata, ["estimate", "interval"], "reaches zero")
         return pd.DataFrame(rows, index=index, columns=[*self._axes, "status"])

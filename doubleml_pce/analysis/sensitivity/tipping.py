@@ -17,8 +17,9 @@ from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 from doubleml_pce.scores.strata import DefierRatio
 
 FOUND = "found"
-_NONE = "none in range"
-_AT_NEUTRAL = "reached without any departure"
+RULED_OUT = "found, but ruled out by the data"
+NONE_IN_RANGE = "none in range"
+AT_NEUTRAL = "reached without any departure"
 _AT_START = "reached at the start of the range"
 _SCAN_POINTS = 81
 #: The effects are smooth in a correlation, and each point takes a pass over all pairs of nodes.
@@ -139,7 +140,7 @@ class TippingSearch:
 
         if margin(reference).item() <= 0:
             neutral = np.all(self._value(start) == self._neutral)
-            return self._value(start), _AT_NEUTRAL if neutral else _AT_START
+            return self._value(start), AT_NEUTRAL if neutral else _AT_START
         nearest = np.clip(start, *self._box.T)
         if margin(self._at(nearest, stratum)[stratum]).item() <= 0:
             return self._value(nearest), _AT_START
@@ -159,9 +160,9 @@ class TippingSearch:
         """Tell an effect that withstands the departures from one that they cannot touch."""
         idle = idle_parameters(self.fit, self.model, self.axes, stratum)
         if not idle:
-            return _NONE
+            return NONE_IN_RANGE
         status = f"{' and '.join(idle)} {'does' if len(idle) == 1 else 'do'} not enter"
-        return "; ".join([status, *(f"{_NONE} of {name}" for name in self.axes if name not in idle)])
+        return "; ".join([status, *(f"{NONE_IN_RANGE} of {name}" for name in self.axes if name not in idle)])
 
     def _nearest_crossing(self, points: Array, margins: Array) -> Array | None:
         """Return the two neighbouring points between which the margin reaches zero nearest to the origin."""

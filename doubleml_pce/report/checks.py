@@ -1,0 +1,158 @@
+"""The report's sections on the checks of a fit. Each states its rule, and yields the verdict that follows from it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._text import count
+from doubleml_pce._warnings import Symptom
+from doubleml_pce.analysis.checks.balance import LARGEST_IMBALANCE, balance, of_estimated_strata
+from doubleml_pce.analysis.checks.diagnostics import CLIPPED_LIMIT, plot_overlap
+from doubleml_pce.analysis.comparisons import across
+from doubleml_pce.analysis.continuous.ranks import plot_ranks
+from doubleml_pce.analysis.support import require_support
+from doubleml_pce.design.keys import TREATMENT
+from doubleml_pce.inference.doubts import strata_of
+from doubleml_pce.inference.fit_losses import gain_of
+from doubleml_pce.plots.checks import plot_balance
+from doubleml_pce.report.blocks import Figure, Part, Table, Verdict, percent
+from doubleml_pce.report.subject import Subject
+
+#: Chance alone gives a largest z statistic of about 3 among some dozens of imbalances.
+_LARGEST_Z = 4.0
+#: A learner with nothing to find loses a little against a constant. It should not lose this part.
+_LARGEST_LOSS = 0.05
+_OF_LEARNERS = (
+    Symptom.AUDIT,
+    Symptom.AUDIT_FAILED,
+    Symptom.OVERFITTED,
+    Symptom.NOTHING_TO_LEARN,
+    Symptom.UNSEEN_LEVELS,
+    Symptom.SHAPE_OF_S,
+)
+
+
+def overlap(subject: Subject) -> Iterator[Part]:
+    """The probability of treatment."""
+    assignment = subject.fit.plan.assignment
+    is_constant = all(entry.known is not None and not np.ndim(entry.known) for entry in assignment)
+    if is_constant:
+        yield "The probability of each arm was the same for everyone."
+    else:
+        yield "Both arms should occur wherever there are people, and few people should be near 0 or 1."
+        yield Figure.of(plot_overlap(subject.fit, TREATMENT, None), "The probability of treatment in each arm")
+    yield (
+        f"The rule: overlap is poor if over {100 * CLIPPED_LIMIT:g} % of the probabilities had to be clipped, or if an "
+        "arm's weighted rows clearly stand for no more than 90 % of the sample. With missing outcomes, it is also "
+        "poor if some kinds of people are hardly ever seen."
+    )
+    if subject.has_warning(Symptom.OVERLAP):
+        yield Verdict("caution", "Some kinds of people hardly occur in one arm, so the result leans on extrapolation.")
+    elif subject.has_warning(Symptom.RARELY_SEEN):
+        yield Verdict("caution", "The outcome of some kinds of people is hardly ever seen.")
+    elif is_constant:
+        yield Verdict("passed", "Everyone had the same chance of treatment.")
+    else:
+        yield Verdict("passed", "All kinds of people occur both under treatment and under control.")
+
+
+def balanced(subject: Subject) -> Iterator[Part]:
+    """The imbalances between the four weightings, in the strata whose effects are estimated."""
+    fit = subject.fit
+    require_support(fit, "balance")
+    table = subject.showable_rows(of_estimated_strata(fit, across(fit, balance)))
+    statistics = table["max |z|"].rename(index=subject.covariate, level="covariate")
+    largest = statistics.max()
+    yield (
+        "If the fitted probabilities are right, four ways of weighting the sample to a stratum agree on every "
+        f"covariate. The largest z statistic of an imbalance is {largest:.1f}, among {len(table):,} pairs of a "
+        f"stratum and a covariate. The rule: a z statistic above {_LARGEST_Z:g} is more than chance."
+    )
+    is_small = np.array([stratum in subject.small for stratum in strata_of(table.index)])
+    if is_small.any() and not is_small.all():
+        yield "The figure leaves out the small strata, in which chance alone gives large differences."
+        table = table[~is_small]
+    imbalances = table[LARGEST_IMBALANCE].rename(index=subject.covariate, level="covariate")
+    yield Figure.of(plot_balance(imbalances, None), "The largest standardised differences")
+    if largest > _LARGEST_Z:
+        worst = statistics.index[statistics.argmax()][-1]
+        yield Verdict(
+            "caution", f"After weighting, the groups differ in {worst} by more than chance (z = {largest:.1f})."
+        )
+    else:
+        yield Verdict("passed", "After weighting, the groups differ in no covariate by more than chance.")
+
+
+def learners(subject: Subject) -> Iterator[Part]:
+    """Each nuisance's loss, and any audit."""
+    fit = subject.fit
+    learned = {key: nuisance for key, nuisance in fit.plan.table.items() if nuisance.known is None}
+    gains = np.array([gain_of(fit, key) for key in learned])
+    columns = {
+        "measure": ["log loss" if nuisance.is_probability else "RMSE" for nuisance in learned.values()],
+        "loss": [np.median(subject.results.loss[key]) for key in learned],
+        "gain over a constant": list(map(percent, gains)),
+    }
+    index = pd.Index([nuisance.describe(fit.sample) for nuisance in learned.values()], name="model")
+    yield f"How well each model predicts, {'out of' if subject.is_cross_fitted else 'in'} sample."
+    yield Table.of(pd.DataFrame(columns, index=index))
+    yield (
+        "A gain a little below zero is usual where the covariates predict nothing. The rule: a gain below "
+        f"-{100 * _LARGEST_LOSS:g} %, or any warning about a learner, calls for caution."
+    )
+    if fit.sample.names.s_continuous:
+        yield f"If the model for {subject.words.s} has the right shape, these lines are flat."
+        yield Figure.of(plot_ranks(fit, None), "The ranks in the fitted distribution")
+    yield _verdict_on_learners(subject, gains)
+
+
+def _verdict_on_learners(subject: Subject, gains: np.ndarray) -> Verdict:
+    # A gain that rounds to zero in the table is not worth a word.
+    n_worse = int((gains < -0.0005).sum())
+    finding = "No model predicts worse than a constant."
+    if n_worse:
+        verb = "predicts" if n_worse == 1 else "predict"
+        worst = percent(-gains.min())
+        finding = f"Of {count(len(gains), 'model')}, {n_worse} {verb} worse than a constant, by up to {worst}."
+    if subject.has_warning(*_OF_LEARNERS):
+        return Verdict("caution", f"There is a warning about the models. {finding if n_worse else ''}".strip())
+    if gains.min() < -_LARGEST_LOSS:
+        return Verdict("caution", finding)
+    if not subject.is_cross_fitted:
+        return Verdict("not checked", "The models were not tried on rows that they had not seen.")
+    return Verdict("passed", f"{finding} That is little." if n_worse else finding)
+
+
+def audit(subject: Subject) -> Iterator[Part]:
+    """The effects beside those with each learner stacked with the default."""
+    if subject.results.audit is None:
+        raise RefusalError(
+            "None was made. It checks other learners against 'auto', and needs several folds and fit(audit=True)."
+        )
+    yield "The effects with the chosen learners, and with each of them stacked with 'auto'. A large change is flagged."
+    yield Table.of(subject.results.audit)
+
+
+def leftover(subject: Subject) -> Iterator[Part]:
+    """The bias that the residuals show."""
+    found = subject.results.leftover
+    if not found:
+        raise RefusalError("It needs covariates, several folds and fit(audit=True).")
+    effects = subject.results.effects
+    columns = {
+        "estimated bias": [found[label].bias for label in effects.index],
+        "its std err": [found[label].error for label in effects.index],
+        "std err of the effect": effects.se,
+    }
+    yield (
+        "If the models miss part of what the measured covariates do, their residuals show it, and the bias that this "
+        "leaves can be estimated. Unmeasured causes do not show here."
+    )
+    yield Table.of(pd.DataFrame(columns, index=effects.index))
+    yield "The rule: a bias calls for caution if it is clearly not zero, and exceeds the effect's standard error."
+    if subject.has_warning(Symptom.LEFTOVER):
+        yield Verdict("caution", "The models miss enough of the measured covariates to bias an effect.")
+    else:
+        yield Verdict("passed", "There is no sign of bias from the measured covariates.")

@@ -1,0 +1,113 @@
+"""A paragraph on methods that can be pasted into a paper, with its references."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from doubleml_pce._text import count
+from doubleml_pce._version import __version__
+from doubleml_pce.adapters.sklearn_api import built_in_name, members
+from doubleml_pce.report.assumptions import assumption_names
+from doubleml_pce.report.blocks import Block, Items
+from doubleml_pce.report.subject import Subject
+from doubleml_pce.report.words import listed
+
+#: Each reference, by the words with which the text cites it.
+_REFERENCES = {
+    "Bach et al., 2022": "Bach, P., Chernozhukov, V., Kurz, M. S. and Spindler, M. (2022). DoubleML: an "
+    "object-oriented implementation of double machine learning in Python. Journal of Machine Learning Research "
+    "23(53), 1-6.",
+    "Chernozhukov et al., 2018": "Chernozhukov, V., Chetverikov, D., Demirer, M., Duflo, E., Hansen, C., Newey, W. "
+    "and Robins, J. (2018). Double/debiased machine learning for treatment and structural parameters. The "
+    "Econometrics Journal 21, C1-C68.",
+    "Fieller, 1954": "Fieller, E. C. (1954). Some problems in interval estimation. Journal of the Royal Statistical "
+    "Society B 16, 175-185.",
+    "Frangakis and Rubin, 2002": "Frangakis, C. E. and Rubin, D. B. (2002). Principal stratification in causal "
+    "inference. Biometrics 58, 21-29.",
+    "Jiang, Yang and Ding (2022)": "Jiang, Z., Yang, S. and Ding, P. (2022). Multiply robust estimation of causal "
+    "effects under principal ignorability. Journal of the Royal Statistical Society B 84, 1423-1445.",
+    "Korn and Graubard (1998)": "Korn, E. L. and Graubard, B. I. (1998). Confidence intervals for proportions with "
+    "small expected number of positive counts estimated from survey data. Survey Methodology 24, 193-201.",
+    "Lu, Jiang and Ding (2023)": "Lu, S., Jiang, Z. and Ding, P. (2023). Principal stratification with continuous "
+    "post-treatment variables: nonparametric identification and semiparametric estimation. arXiv:2309.12425.",
+}
+_BUILT_IN = {
+    "auto": "a combination of penalised additive models and gradient boosting",
+    "glm": "generalised linear models",
+    "gam": "penalised additive models",
+    "boosting": "gradient boosting",
+}
+_MODELLED = {"ml_m": "the assignment", "ml_r": "the intermediate variable", "ml_g": "the outcome"}
+
+
+def methods(subject: Subject) -> list[Block]:
+    """Return the paragraph, and the references that it cites."""
+    paragraph = " ".join([*_question(subject), *_models(subject), *_inference(subject)])
+    return [paragraph, Items([reference for citation, reference in _REFERENCES.items() if citation in paragraph])]
+
+
+def _question(subject: Subject) -> Iterator[str]:
+    fit = subject.fit
+    words = subject.words
+    names = fit.sample.names
+    yield (
+        f"We estimated the effect of {words.z} on {fit.design.outcome.describe(words.y)} within the principal strata "
+        f"defined by {words.s} (Frangakis and Rubin, 2002), from {count(fit.origin.rows, 'observation')}."
+    )
+    if names.landmark is not None:
+        yield f"Follow-up began at the landmark time {names.landmark:g}, among those still at risk."
+    yield f"We assumed {listed(assumption_names(fit))}."
+    if names.s_continuous:
+        yield "We used the estimator of Lu, Jiang and Ding (2023), which is based on the efficient influence function."
+        return
+    is_extended = fit.design.ordered or fit.sample.has_gaps or fit.design.outcome.is_censored
+    yield f"We used {'an extension of ' if is_extended else ''}the triply robust estimator of Jiang, Yang and Ding (2022)."
+
+
+def _models(subject: Subject) -> Iterator[str]:
+    fit = subject.fit
+    plan = fit.plan
+    modelled: dict[str, list[str]] = {}
+    for key, nuisance in plan.table.items():
+        if key in plan.external or nuisance.learner is not None:
+            learner = "predictions made elsewhere" if key in plan.external else _described(nuisance.learner)
+            modelled.setdefault(learner, []).append(_MODELLED.get(nuisance.role, "the loss to follow-up"))
+    n_covariates = fit.sample.x.shape[1]
+    if n_covariates or plan.external:
+        clauses = [f"{listed(list(dict.fromkeys(targets)))} by {learner}" for learner, targets in modelled.items()]
+        yield f"Given {count(n_covariates, 'covariate')}, we modelled {'; '.join(clauses)}."
+    else:
+        yield "We did not adjust for covariates."
+    if subject.is_cross_fitted:
+        repeated = f", and we report medians over {fit.n_rep} sample splits" if fit.n_rep > 1 else ""
+        yield f"The models were cross-fitted in {len(plan.splits[0])} folds (Chernozhukov et al., 2018){repeated}."
+    else:
+        yield "The models were fitted to the whole sample."
+    threshold = plan.config.clipping_threshold
+    yield f"Fitted probabilities were clipped to lie between {threshold:g} and {1 - threshold:g}."
+    if fit.balancer is not None:
+        yield "Each arm's weights were tilted to balance the covariate means."
+    elif fit.normalize_ipw:
+        yield "Each arm's weights were normalised."
+
+
+def _described(learner: Any) -> str:
+    names = [_BUILT_IN.get(built_in_name(member) or "", type(member).__name__) for member in members(learner)]
+    return names[0] if len(names) == 1 else f"a stack of {listed(names)}"
+
+
+def _inference(subject: Subject) -> Iterator[str]:
+    sample = subject.fit.sample
+    # A landmark gives weight 0 to those who do not reach it, whether or not there are sampling weights.
+    weights = sample.weights if sample.entry_weights is None else sample.entry_weights
+    if weights is not None and weights.min() < weights.max():
+        yield "All estimates use the sampling weights."
+    clusters = [
+        f"{subject.words.variable(name)} ({count(n, 'cluster')})" for name, n in sample.cluster_counts().items()
+    ]
+    clustered = f", and are clustered by {listed(clusters)}" if clusters else ""
+    yield f"Standard errors come from the influence function{clustered}."
+    if subject.results.effects._rare().any():
+        yield "Where events were few, intervals were built from those of Korn and Graubard (1998)."
+    if subject.small:
+        yield "For strata whose share was not clearly positive, we inverted a test of the score (Fieller, 1954)."
+    yield f"We used doubleml-pce {__version__}, a plugin for DoubleML (Bach et al., 2022)."

@@ -1,0 +1,157 @@
+"""The report's sections on differences in outcome that the data cannot show: between strata, and among the unseen."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._types import Array
+from doubleml_pce.analysis.sensitivity.yardstick import EXPLAINED, outcome_deviation, shared_cells
+from doubleml_pce.report.blocks import Part, Table, Threat, number
+from doubleml_pce.report.subject import Subject
+from doubleml_pce.report.tipping import Varied, vary_each
+from doubleml_pce.scores.assumption import ArmModel
+from doubleml_pce.scores.outcomes import MeanDifference, OutcomeOddsRatio
+from doubleml_pce.scores.response import NonresponseShift
+
+RATIOS = np.geomspace(0.25, 4, 9)
+_ARMS = ("control", "treatment")
+
+
+def _deviation(subject: Subject) -> float:
+    deviation = outcome_deviation(subject.fit)
+    if not deviation:
+        raise RefusalError("The outcome is constant.")
+    return deviation
+
+
+def _differences(deviation: float) -> Array:
+    """Return differences in the mean outcome of up to about one standard deviation."""
+    reach = float(f"{deviation:.2g}")
+    return np.linspace(-reach, reach, 11)
+
+
+def _arm_of(model: ArmModel, varied: Varied) -> int:
+    return int(model.parameter(1)[0] == varied.name)
+
+
+def _distance(model: ArmModel, value: float) -> float:
+    """Return how far a value of a parameter is from no departure."""
+    return float(abs(np.log(value) if model.multiplicative else value))
+
+
+def _nearest(model: ArmModel, all_varied: list[Varied], stratum: Any) -> tuple[Varied, float] | None:
+    """Return the parameter that overturns a stratum's finding soonest, and its value there."""
+    found = [(varied, value) for varied in all_varied if (value := varied.tipping_point(stratum)) is not None]
+    return min(found, key=lambda pair: _distance(model, pair[1]), default=None)
+
+
+def _in_deviations(varied: Varied, deviation: float) -> pd.DataFrame:
+    return varied.table(lambda _, value: f"{number(value)} ({abs(value) / deviation:.2f} SD)")
+
+
+def ignorability(subject: Subject) -> Iterator[Part]:
+    """Differences between the strata that share a cell."""
+    if subject.fit.sample.names.s_continuous:
+        raise RefusalError("It cannot be varied with a continuous S. To vary it, cut S into bands.")
+    words = subject.words
+    deviation = _deviation(subject)
+    model = OutcomeOddsRatio() if subject.is_binary else MeanDifference()
+    all_varied = vary_each(subject, model, RATIOS if subject.is_binary else _differences(deviation))
+    treated, control = model.parameters
+    meaning = "the odds ratio of their outcome" if subject.is_binary else "how much higher their mean outcome is"
+    reach = "from 1/4 to 4" if subject.is_binary else "by up to about one standard deviation (SD) of the outcome"
+    yield (
+        f"The people for whom treatment changes {words.s} may differ from the others who are seen with them. "
+        f"{treated} is {meaning} under treatment, and {control} under control. Each is varied alone, {reach}. "
+        "The range is a default: judge what is plausible in this study."
+    )
+    yield (
+        f"Two yardsticks help with that. The outcome's standard deviation is {number(deviation)}. And the last column "
+        "is the difference between the same two groups that the measured covariates account for. The rule: a finding "
+        "is fragile if a smaller hidden difference than that would overturn it."
+    )
+    explained = {}
+    for varied in all_varied:
+        explained[varied.name] = varied.grid.yardstick()[EXPLAINED].droplevel("parameter")
+        table = varied.table() if subject.is_binary else _in_deviations(varied, deviation)
+        yield from varied.figures()
+        yield Table.of(table.join(explained[varied.name]))
+    for stratum in subject.findings:
+        yield Threat(stratum, _hidden_difference(subject, model, all_varied, explained, stratum))
+
+
+def _hidden_difference(
+    subject: Subject, model: ArmModel, all_varied: list[Varied], explained: dict[str, pd.Series], stratum: Any
+) -> str:
+    """Say which hidden difference between strata would overturn a finding."""
+    if not any(varied.enters(stratum) for varied in all_varied):
+        return "It does not depend on how the groups differ in outcome."
+    nearest = _nearest(model, all_varied, stratum)
+    if nearest is None:
+        reach = "a factor of 4 in the odds" if model.multiplicative else "one standard deviation"
+        return f"It survives any hidden difference between the groups of up to {reach}."
+    varied, value = nearest
+    if varied.tips_at_once(stratum):
+        return "It rests on the hidden difference between the groups that the fit assumes, and falls without one."
+    arm = _arm_of(model, varied)
+    movers, others = _groups(subject, stratum, arm)
+    yardstick = float(explained[varied.name][stratum])
+    opening = f"It falls if, under {_ARMS[arm]},"
+    if model.multiplicative:
+        text = f"{opening} the odds for {movers} are {value:.2f} times those for {others} with the same covariates."
+        measured = f"a factor of {yardstick if (yardstick > 1) == (value > 1) else 1 / yardstick:.2f}"
+    else:
+        text = (
+            f"{opening} the mean for {movers} is {_higher_or_lower(subject, value)} than for {others} with the same "
+            "covariates."
+        )
+        measured = f"a difference of {number(abs(yardstick))}"
+    if not subject.fit.sample.x.shape[1]:
+        return text.replace(" with the same covariates", "")
+    text += f" The measured covariates account for {measured} between them"
+    is_fragile = _distance(model, value) < _distance(model, yardstick)
+    return f"{text}, so the finding is fragile." if is_fragile else f"{text}."
+
+
+def _higher_or_lower(subject: Subject, value: float) -> str:
+    size = f"{subject.amount(abs(value))}{subject.unit} ({abs(value) / _deviation(subject):.2f} standard deviations)"
+    return f"{size} {'higher' if value > 0 else 'lower'}"
+
+
+def _groups(subject: Subject, label: Any, arm: int) -> tuple[str, str]:
+    """Name the movers who are seen with a stratum in an arm, and the others there."""
+    fit = subject.fit
+    comparison, stratum = (fit.comparisons[label[0]], label[1]) if isinstance(label, tuple) else (fit, label)
+    (_, movers, others), *further_cells = shared_cells(comparison, stratum, arm)
+    if further_cells or len(movers) > 1 or len(others) > 1:
+        return f"people for whom treatment changes {subject.words.s}", "the other people"
+    return subject.words.group(movers[0]), subject.words.group(others[0])
+
+
+def nonresponse(subject: Subject) -> Iterator[Part]:
+    """Differences between those who were seen and those who were not."""
+    deviation = _deviation(subject)
+    model = NonresponseShift()
+    all_varied = vary_each(subject, model, _differences(deviation))
+    yield (
+        "delta1 is how much higher the mean outcome of those with missing data is than that of the others under "
+        "treatment, and delta0 under control. Each is varied alone, by up to about one standard deviation (SD) of "
+        f"the outcome, which is {number(deviation)}."
+    )
+    for varied in all_varied:
+        yield from varied.figures()
+        yield Table.of(_in_deviations(varied, deviation))
+    for stratum in subject.findings:
+        nearest = _nearest(model, all_varied, stratum)
+        if nearest is None:
+            text = "It survives if the missing outcomes differ from the others by up to one standard deviation."
+        else:
+            varied, value = nearest
+            text = (
+                f"It falls if, under {_ARMS[_arm_of(model, varied)]}, the missing outcomes are "
+                f"{_higher_or_lower(subject, value)} than those seen in similar people."
+            )
+        yield Threat(stratum, text)

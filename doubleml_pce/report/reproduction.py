@@ -1,0 +1,43 @@
+"""What someone needs to get the same numbers again."""
+
+import platform
+from contextlib import suppress
+from importlib.metadata import PackageNotFoundError, version
+
+from doubleml_pce._version import __version__
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.nuisance.plan import Plan
+
+_PACKAGES = ["doubleml", "scikit-learn", "lightgbm", "numpy", "scipy", "pandas"]
+
+
+def _versions(plan: Plan) -> list[str]:
+    """Name the versions of Python, of the libraries, and of any package that a learner comes from."""
+    of_learners = [type(learner).__module__.partition(".")[0] for learner in plan.all_learners()]
+    versions = [f"Python {platform.python_version()}", f"doubleml-pce {__version__}"]
+    for package in dict.fromkeys([*_PACKAGES, *of_learners]):
+        if package != "doubleml_pce":
+            with suppress(PackageNotFoundError):
+                versions.append(f"{package} {version(package)}")
+    return versions
+
+
+def reproduction_lines(fit: Fit, learners: list[str]) -> list[str]:
+    """List the seed, the settings, the learners and the versions."""
+    plan = fit.plan
+    seed = "none, so another run draws other folds" if plan.seed is None else plan.seed
+    lines = [
+        f"Seed (random_state): {seed}",
+        f"Folds: {len(plan.splits[0])}; repetitions: {fit.n_rep}",
+        f"Probabilities clipped at {plan.config.clipping_threshold:g}; normalize_ipw={fit.normalize_ipw}; "
+        f"balance_ipw={fit.balancer is not None}",
+        fit.assumptions,
+        *learners,
+    ]
+    tuned = {key: by_repetition[0][0] for key, by_repetition in plan.params.items() if by_repetition[0]}
+    if tuned:
+        lines.append(f"Parameters set, in the first fold: {tuned}")
+    if plan.external:
+        lines.append(f"External predictions: {', '.join(plan.external)}")
+    lines.append(f"Versions that made this page: {', '.join(_versions(plan))}")
+    return lines

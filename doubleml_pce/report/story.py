@@ -1,0 +1,136 @@
+"""The first screen of a report: for each stratum, who they are, how many, and what treatment does for them."""
+
+from dataclasses import dataclass
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from doubleml_pce.analysis.comparisons import across
+from doubleml_pce.analysis.effects.scales import title
+from doubleml_pce.inference.robust import Intervals
+from doubleml_pce.plots.estimates import Points, plot_estimates
+from doubleml_pce.plots.style import canvas
+from doubleml_pce.report.blocks import Figure, Threat, percent
+from doubleml_pce.report.subject import Subject
+from doubleml_pce.report.words import capitalised, listed
+
+
+@dataclass(frozen=True)
+class Account:
+    """What the first screen says of one stratum."""
+
+    name: str
+    people: str
+    effect: str
+    is_small: bool
+    threats: list[str]
+
+
+@dataclass(frozen=True)
+class Story:
+    """The opening, an account of each stratum, a closing remark on the other people, and the plot of the effects."""
+
+    opening: str
+    accounts: list[Account]
+    closing: str
+    figure: Figure
+
+
+def story(subject: Subject, threats: list[Threat]) -> Story:
+    """Tell the results in sentences."""
+    shares = across(subject.fit, attrgetter("sizes")).summary
+    effects = subject.results.effects.summary
+    accounts = []
+    for label, (coef, *_, low, high) in zip(subject.strata, effects.to_numpy(), strict=True):
+        is_small = label in subject.small
+        effect = _of_small(subject, coef, subject.robust_sets[label]) if is_small else _effect(subject, coef, low, high)
+        name = capitalised(subject.stratum_names[label])
+        people = _people(subject, label, *shares.loc[label, ["coef", "2.5 %", "97.5 %"]])
+        against = [threat.text for threat in threats if threat.stratum == label]
+        accounts.append(Account(name, people, effect, is_small, against))
+    return Story(_opening(subject), accounts, _closing(subject), _figure(subject))
+
+
+def _opening(subject: Subject) -> str:
+    words = subject.words
+    names = subject.fit.sample.names
+    treatments = listed([words.arm(z) for z in range(1, names.n_arms)], "or")
+    text = f"Treatment means that {words.z} is {treatments}, and control that it is {words.arm(0)}. "
+    if names.n_arms > 2:
+        text += "Each treatment is compared with control. "
+    text += (
+        f"People fall into groups, called strata, by what {words.s} would be for them with and without treatment. "
+        "Nobody's group can be seen, but the size of each and its effect can be estimated, under assumptions."
+    )
+    if names.landmark is not None:
+        text += f" Only people who are still followed without an event at time {names.landmark:g} are included."
+    return text
+
+
+def _people(subject: Subject, label: Any, share: float, low: float, high: float) -> str:
+    who = subject.words.who(label[-1] if isinstance(label, tuple) else label)
+    if share == low == high == 1:
+        return f"These are {who}."
+    interval = f"{percent(max(low, 0)).removesuffix(' %')} to {percent(np.clip(high, 0, 1))}"
+    if share <= 0:
+        return f"These are {who}. The data suggest that there are none: their share is estimated at {percent(share)}."
+    size = f"{percent(share)} of everyone ({interval})"
+    if subject.fit.sample.weights is None:
+        n_rows = len(subject.fit.sample)
+        size += f", or about {float(f'{share * n_rows:.2g}'):,.0f} of the {n_rows:,}"
+    return f"These are {who}. They make up {size}."
+
+
+def _effect(subject: Subject, coef: float, low: float, high: float) -> str:
+    amount = subject.amount
+    if low > 0 or high < 0:
+        nearer, farther = sorted([abs(low), abs(high)])
+        change = f"{'raises' if coef > 0 else 'lowers'} their {subject.measure} by {amount(abs(coef))}{subject.unit}"
+        return f"Treatment {change} (95 % interval {amount(nearer)} to {amount(farther)})."
+    return (
+        f"The effect on their {subject.measure} is estimated at {amount(coef)}{subject.unit} (95 % interval "
+        f"{amount(low)} to {amount(high)}). It may be zero, but that is not shown."
+    )
+
+
+def _of_small(subject: Subject, coef: float, robust_set: Intervals) -> str:
+    pieces = []
+    for low, high in robust_set:
+        if np.isinf(low):
+            pieces.append("of any size" if np.isinf(high) else f"below {subject.amount(high)}")
+        elif np.isinf(high):
+            pieces.append(f"above {subject.amount(low)}")
+        else:
+            pieces.append(f"from {subject.amount(low)} to {subject.amount(high)}")
+    allowed = f"The data allow effects {listed(pieces, 'or')}" if pieces else "The sample splits disagree"
+    return (
+        f"They are too few to trust the estimated effect on their {subject.measure}, which is "
+        f"{subject.amount(coef)}{subject.unit}. {allowed} (robust 95 % set)."
+    )
+
+
+def _closing(subject: Subject) -> str:
+    """Say why there is no effect for the others, under truncation by death."""
+    if not subject.fit.design.survivors_only:
+        return ""
+    words = subject.words
+    return (
+        f"No effect is given for other people. For them {words.s} would be {words.level(0)} in at least one arm, and "
+        f"{words.y} does not count there."
+    )
+
+
+def _figure(subject: Subject) -> Figure:
+    """Draw the effects in the units of the sentences, narrowly enough to stand beside them."""
+    effects = subject.results.effects
+    factor = 100 if subject.is_binary else 1
+    scaled_sets = []
+    for label in subject.strata:
+        scaled_sets.append([(factor * low, factor * high) for low, high in subject.robust_sets.get(label, [])])
+    is_small = np.array([label in subject.small for label in subject.strata])
+    points = Points(factor * effects.coef, factor * effects.confint().to_numpy(), is_small, scaled_sets)
+    label = f"{title(subject.fit)}\n({'percentage points, ' if subject.is_binary else ''}95 % intervals)"
+    _, [ax] = canvas(None, width=4.8, height=1.5 + 0.4 * len(effects) + 0.5 * is_small.any())
+    plot = plot_estimates(effects.index, points, label, ax, log=False, effect=True)
+    return Figure.of(plot, "The effects with their intervals")

@@ -1,0 +1,94 @@
+"""What every part of a report reads."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from itertools import chain
+from typing import Any
+
+import pandas as pd
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
+from doubleml_pce.analysis.comparisons import labelled_strata
+from doubleml_pce.analysis.results import Results
+from doubleml_pce.design.design import MIN_CELL
+from doubleml_pce.inference.robust import Intervals
+from doubleml_pce.report.blocks import number
+from doubleml_pce.report.privacy import hiding_rare_levels, showable_covariates
+from doubleml_pce.report.words import Words
+
+
+class Subject:
+    """A fit with its warnings, and the words to describe it in."""
+
+    def __init__(self, results: Results, notes: tuple[Note, ...], labels: Mapping[Any, str] | None) -> None:
+        self.results = results
+        self.notes = notes
+        self.words = Words(results.fit, labels)
+        self.fit = self.words.labelled_fit()
+        self.hide: Callable[[str], str] = hiding_rare_levels(results.fit.sample)
+        self.strata = labelled_strata(self.fit)
+        self.small = labelled_strata(self.fit, small_strata)
+        self.is_binary = self.fit.design.outcome.is_binary(self.fit.sample, self.fit.cells)
+        self.is_cross_fitted = len(self.fit.plan.splits[0]) > 1
+
+    @cached_property
+    def stratum_names(self) -> dict[Any, str]:
+        """The name of every stratum, with and without its comparison."""
+        labels = labelled_strata(self.fit, lambda comparison: (*comparison.layout.strata, *comparison.layout.unions))
+        alone = [label[-1] for label in labels if isinstance(label, tuple)]
+        return {label: self.hide(self.words.stratum(label)) for label in [*labels, *alone]}
+
+    @cached_property
+    def findings(self) -> list[Any]:
+        """The strata whose interval can be trusted and excludes zero."""
+        bounds = self.results.effects.confint().to_numpy()
+        clear = [label for label, (low, high) in zip(self.strata, bounds, strict=True) if low > 0 or high < 0]
+        return [label for label in clear if label not in self.small]
+
+    @cached_property
+    def robust_sets(self) -> dict[Any, Intervals]:
+        """The robust set of each small stratum."""
+        if not self.small:
+            return {}
+        sets = [robust_confset(comparison).values() for comparison in self.fit.comparisons.values()]
+        by_stratum = dict(zip(self.strata, chain.from_iterable(sets), strict=True))
+        return {label: by_stratum[label] for label in self.small}
+
+    def has_warning(self, *symptoms: Symptom) -> bool:
+        """Say whether the fit gave any of these warnings."""
+        return any(note.symptom in symptoms for note in self.notes)
+
+    @property
+    def measure(self) -> str:
+        """What the effects are on, as it stands after "their"."""
+        outcome = self.fit.design.outcome
+        described = outcome.describe(self.words.y)
+        if not self.is_binary:
+            return f"mean of {described}"
+        return described if outcome.is_censored else f"chance that {described} is 1"
+
+    def amount(self, value: float) -> str:
+        """Write a difference in the outcome. One in a probability is in percentage points."""
+        return number(100 * value if self.is_binary else value)
+
+    @property
+    def unit(self) -> str:
+        """What follows an :meth:`amount`."""
+        return " percentage points" if self.is_binary else ""
+
+    @cached_property
+    def _showable(self) -> dict[str, str]:
+        return showable_covariates(self.results.fit.sample, self.words)
+
+    def showable_rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return those rows of a table by covariate that may be shown."""
+        shown = table[table.index.get_level_values("covariate").isin(list(self._showable))]
+        if shown.empty:
+            raise RefusalError(f"No value of a covariate is common enough to show: each needs {MIN_CELL} rows.")
+        return shown
+
+    def covariate(self, label: str) -> str:
+        """Name a row that may be shown."""
+        return self._showable[label]

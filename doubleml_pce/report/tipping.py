@@ -1,0 +1,96 @@
+"""Vary one parameter of an assumption for a report: its figure, its table, and where each finding tips."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._types import Array
+from doubleml_pce._warnings import holding
+from doubleml_pce.analysis.comparisons import across
+from doubleml_pce.analysis.sensitivity.idle import idle_parameters
+from doubleml_pce.analysis.sensitivity.rescoring import rescored
+from doubleml_pce.analysis.sensitivity.result import Sensitivity, sensitivity
+from doubleml_pce.analysis.sensitivity.tipping import AT_NEUTRAL, FOUND, NONE_IN_RANGE, RULED_OUT
+from doubleml_pce.inference.fit import Fit
+from doubleml_pce.report.blocks import Figure, number
+from doubleml_pce.report.subject import Subject
+from doubleml_pce.scores.assumption import Assumption
+
+_MOST_PANELS = 9
+_MOST_STRATA = 30
+_STATUS_WORDS = {NONE_IN_RANGE: "not in this range", AT_NEUTRAL: "already"}
+
+
+@dataclass(frozen=True)
+class Varied:
+    """The effects as one parameter varies."""
+
+    name: str
+    grid: Sensitivity
+    #: By stratum, the value and the status where the estimate reaches zero, and where its interval does.
+    of_estimate: pd.DataFrame
+    of_interval: pd.DataFrame
+
+    def figures(self) -> Iterator[Figure]:
+        """Draw the grid, unless the strata are too many."""
+        if len(self.of_interval) <= _MOST_PANELS:
+            yield Figure.of(self.grid.plot(), f"The effects as {self.name} varies")
+
+    def table(self, write: Callable[[Any, float], str] | None = None) -> pd.DataFrame:
+        """Say in words where each estimate and each interval reaches zero. ``write`` words a stratum's value."""
+        columns = {}
+        for end, points in (("estimate", self.of_estimate), ("interval", self.of_interval)):
+            cells = []
+            for stratum, (value, status) in points.iterrows():
+                if status.startswith(FOUND):
+                    written = number(value) if write is None else write(stratum, value)
+                    cells.append(f"{written}{status.removeprefix(FOUND)}")
+                else:
+                    cells.append(_STATUS_WORDS.get(status, status))
+            columns[f"{self.name} at which the {end} reaches zero"] = cells
+        return pd.DataFrame(columns, index=self.of_interval.index)
+
+    def tipping_point(self, stratum: Any) -> float | None:
+        """Return the value at which a stratum's interval reaches zero, if the data allow one in the range."""
+        value, status = self.of_interval.loc[stratum]
+        return None if np.isnan(value) or status == RULED_OUT else float(value)
+
+    def tips_at_once(self, stratum: Any) -> bool:
+        """Say whether the interval holds zero at the neutral value, which need not be the fit's."""
+        return bool(self.of_interval.loc[stratum, "status"] == AT_NEUTRAL)
+
+    def enters(self, stratum: Any) -> bool:
+        """Say whether the parameter enters a stratum's effect."""
+        return not self.grid._idle()[stratum]
+
+
+def vary_each(subject: Subject, model: Assumption, values: Array) -> list[Varied]:
+    """Vary each of a model's parameters that enters some effect, one at a time."""
+    if len(subject.strata) > _MOST_STRATA:
+        raise RefusalError(
+            f"There are over {_MOST_STRATA} strata. Fit fewer with strata=, or call sensitivity() yourself."
+        )
+    names = [name for name in model.parameters if _enters_some_effect(subject.fit, model, name)]
+    if not names:
+        raise RefusalError("In this design, no reported effect depends on it.")
+    return [_vary(subject.fit, model, name, values) for name in names]
+
+
+def _vary(fit: Fit, model: Assumption, name: str, values: Array) -> Varied:
+    # Warnings about the far ends of a default range are not warnings about the fit. The figure hatches those ends.
+    with holding():
+        grid = across(fit, sensitivity, type(model), (), {name: values})
+        points = grid.tipping_points()
+    return Varied(name, grid, points.xs("estimate", level=-1), points.xs("interval", level=-1))
+
+
+def _enters_some_effect(fit: Fit, model: Assumption, name: str) -> bool:
+    for comparison in fit.comparisons.values():
+        under_model = rescored(comparison, model)
+        if not all(idle_parameters(under_model, model, [name], stratum) for stratum in comparison.strata):
+            return True
+    return False
