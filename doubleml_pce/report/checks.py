@@ -151,8 +151,11 @@ def leftover(subject: Subject) -> Iterator[Part]:
         "leaves can be estimated. Unmeasured causes do not show here."
     )
     yield Table.of(pd.DataFrame(columns, index=effects.index))
-    yield "The rule: a bias calls for caution if it is clearly not zero, and exceeds the effect's standard error."
+    yield (
+        "The rule: a bias calls for caution if it exceeds the effect's standard error, and is about 3 of its own "
+        "standard errors or more from zero. A smaller one is not ruled out."
+    )
     if subject.has_warning(Symptom.LEFTOVER):
         yield Verdict("caution", "The models miss enough of the measured covariates to bias an effect.")
     else:
-        yield Verdict("passed", "There is no sign of bias from the measured covariates.")
+        yield Verdict("passed", "No bias from the measured covariates stands out from chance.")

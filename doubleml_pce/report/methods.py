@@ -60,7 +60,8 @@ def _question(subject: Subject) -> Iterator[str]:
         yield "We used the estimator of Lu, Jiang and Ding (2023), which is based on the efficient influence function."
         return
     is_extended = fit.design.ordered or fit.sample.has_gaps or fit.design.outcome.is_censored
-    yield f"We used {'an extension of ' if is_extended else ''}the triply robust estimator of Jiang, Yang and Ding (2022)."
+    extension = "an extension of " if is_extended else ""
+    yield f"We used {extension}the triply robust estimator of Jiang, Yang and Ding (2022)."
 
 
 def _models(subject: Subject) -> Iterator[str]:

@@ -92,23 +92,23 @@ def _hidden_difference(
     nearest = _nearest(model, all_varied, stratum)
     if nearest is None:
         reach = "a factor of 4 in the odds" if model.multiplicative else "one standard deviation"
-        return f"It survives any hidden difference between the groups of up to {reach}."
+        return f"It withstands any hidden difference between the groups of up to {reach}."
     varied, value = nearest
     if varied.tips_at_once(stratum):
-        return "It rests on the hidden difference between the groups that the fit assumes, and falls without one."
+        return "It rests on the hidden difference between the groups that the fit assumes, and is lost without one."
     arm = _arm_of(model, varied)
     movers, others = _groups(subject, stratum, arm)
     yardstick = float(explained[varied.name][stratum])
-    opening = f"It falls if, under {_ARMS[arm]},"
+    opening = f"It is overturned if, under {_ARMS[arm]},"
     if model.multiplicative:
         text = f"{opening} the odds for {movers} are {value:.2f} times those for {others} with the same covariates."
         measured = f"a factor of {yardstick if (yardstick > 1) == (value > 1) else 1 / yardstick:.2f}"
     else:
         text = (
-            f"{opening} the mean for {movers} is {_higher_or_lower(subject, value)} than for {others} with the same "
+            f"{opening} the average for {movers} is {_higher_or_lower(subject, value)} than for {others} with the same "
             "covariates."
         )
-        measured = f"a difference of {number(abs(yardstick))}"
+        measured = f"a difference of {subject.amount(abs(yardstick))}"
     if not subject.fit.sample.x.shape[1]:
         return text.replace(" with the same covariates", "")
     text += f" The measured covariates account for {measured} between them"
@@ -147,11 +147,11 @@ def nonresponse(subject: Subject) -> Iterator[Part]:
     for stratum in subject.findings:
         nearest = _nearest(model, all_varied, stratum)
         if nearest is None:
-            text = "It survives if the missing outcomes differ from the others by up to one standard deviation."
+            text = "It stands if the missing outcomes differ from the others by up to one standard deviation."
         else:
             varied, value = nearest
             text = (
-                f"It falls if, under {_ARMS[_arm_of(model, varied)]}, the missing outcomes are "
+                f"It is overturned if, under {_ARMS[_arm_of(model, varied)]}, the missing outcomes are "
                 f"{_higher_or_lower(subject, value)} than those seen in similar people."
             )
         yield Threat(stratum, text)

@@ -1,6 +1,6 @@
 """Keep values that few rows have off the page, since they could single out a person.
 
-Nothing is shown of a covariate unless it is listed here. Warnings have a wording of their own for reports: see ``Note``.
+Nothing is shown of a covariate unless it is listed here. Warnings have their own wording for reports: see ``Note``.
 """
 
 import re

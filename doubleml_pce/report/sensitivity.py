@@ -48,10 +48,12 @@ def monotonicity(subject: Subject) -> Iterator[Part]:
     for stratum in subject.findings:
         xi = varied.tipping_point(stratum)
         if xi is not None:
-            number = 100 * (xi if rises else 1 / xi)
-            text = f"It falls if treatment {contrary} {s} for {number:.2g} people per 100 for whom it {assumed} it."
+            people = f"{100 * (xi if rises else 1 / xi):.2g} people per 100 for whom it {assumed} it"
+            text = f"It is overturned if treatment {contrary} {s} for {people}."
+        elif not varied.enters(stratum):
+            text = f"It is the same if treatment also {contrary} {s} for some people, in a fixed ratio."
         else:
-            text = f"It survives if treatment {contrary} {s} for some people, in any fixed ratio that the data allow."
+            text = f"It stands if treatment {contrary} {s} for some people, in any fixed ratio that the data allow."
         yield Threat(stratum, text)
 
 
@@ -68,9 +70,9 @@ def continuation(subject: Subject) -> Iterator[Part]:
     for stratum in filter(varied.enters, subject.findings):
         theta = varied.tipping_point(stratum)
         if theta is None:
-            text = f"It survives if {people} have from 1/4 to 4 times the odds of others to move on from it."
+            text = f"It stands if {people} have from 1/4 to 4 times the odds of others to move on from it."
         else:
-            text = f"It falls if {people} have {theta:.2f} times the odds of others to move on from it."
+            text = f"It is overturned if {people} have {theta:.2f} times the odds of others to move on from it."
         yield Threat(stratum, text)
 
 
@@ -87,9 +89,9 @@ def correlation(subject: Subject) -> Iterator[Part]:
     for stratum in subject.findings:
         rho = varied.tipping_point(stratum)
         if rho is None:
-            yield Threat(stratum, f"It survives if {meaning} is not the assumed {assumed:g}, but anywhere {reach}.")
+            yield Threat(stratum, f"It stands if {meaning} is not the assumed {assumed:g}, but anywhere {reach}.")
         else:
-            yield Threat(stratum, f"It falls if {meaning} is {rho:.2f}, and not the assumed {assumed:g}.")
+            yield Threat(stratum, f"It is overturned if {meaning} is {rho:.2f}, and not the assumed {assumed:g}.")
 
 
 def bounds(subject: Subject) -> Iterator[Part]:
@@ -122,4 +124,4 @@ def confounding(subject: Subject) -> Iterator[Part]:
     yield Table.of(table.map(percent))
     for stratum in subject.findings:
         part = percent(table.loc[stratum, "for its 95 % interval"])
-        yield Threat(stratum, f"It can fall if an unmeasured cause explains {part} of {variation}.")
+        yield Threat(stratum, f"It can be overturned if an unmeasured cause explains {part} of {variation}.")

@@ -13,7 +13,7 @@ from doubleml_pce.plots.estimates import Points, plot_estimates
 from doubleml_pce.plots.style import canvas
 from doubleml_pce.report.blocks import Figure, Threat, percent
 from doubleml_pce.report.subject import Subject
-from doubleml_pce.report.words import capitalised, listed
+from doubleml_pce.report.words import USUAL_NAMES, capitalised, listed
 
 
 @dataclass(frozen=True)
@@ -45,10 +45,12 @@ def story(subject: Subject, threats: list[Threat]) -> Story:
     for label, (coef, *_, low, high) in zip(subject.strata, effects.to_numpy(), strict=True):
         is_small = label in subject.small
         effect = _of_small(subject, coef, subject.robust_sets[label]) if is_small else _effect(subject, coef, low, high)
-        name = capitalised(subject.stratum_names[label])
+        name = subject.stratum_names[label]
+        # The user's own words keep their case.
+        heading = capitalised(name) if name in USUAL_NAMES else name
         people = _people(subject, label, *shares.loc[label, ["coef", "2.5 %", "97.5 %"]])
         against = [threat.text for threat in threats if threat.stratum == label]
-        accounts.append(Account(name, people, effect, is_small, against))
+        accounts.append(Account(heading, people, effect, is_small, against))
     return Story(_opening(subject), accounts, _closing(subject), _figure(subject))
 
 
@@ -90,7 +92,7 @@ def _effect(subject: Subject, coef: float, low: float, high: float) -> str:
         return f"Treatment {change} (95 % interval {amount(nearer)} to {amount(farther)})."
     return (
         f"The effect on their {subject.measure} is estimated at {amount(coef)}{subject.unit} (95 % interval "
-        f"{amount(low)} to {amount(high)}). It may be zero, but that is not shown."
+        f"{amount(low)} to {amount(high)}). The data cannot tell whether there is one."
     )
 
 
@@ -124,7 +126,7 @@ def _closing(subject: Subject) -> str:
 def _figure(subject: Subject) -> Figure:
     """Draw the effects in the units of the sentences, narrowly enough to stand beside them."""
     effects = subject.results.effects
-    factor = 100 if subject.is_binary else 1
+    factor = subject.factor
     scaled_sets = []
     for label in subject.strata:
         scaled_sets.append([(factor * low, factor * high) for low, high in subject.robust_sets.get(label, [])])

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from itertools import chain
+from math import floor, log10
 from typing import Any
 
 import pandas as pd
@@ -14,7 +15,6 @@ from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.design.design import MIN_CELL
 from doubleml_pce.inference.robust import Intervals
-from doubleml_pce.report.blocks import number
 from doubleml_pce.report.privacy import hiding_rare_levels, showable_covariates
 from doubleml_pce.report.words import Words
 
@@ -66,12 +66,24 @@ class Subject:
         outcome = self.fit.design.outcome
         described = outcome.describe(self.words.y)
         if not self.is_binary:
-            return f"mean of {described}"
+            return f"average {described}"
         return described if outcome.is_censored else f"chance that {described} is 1"
 
     def amount(self, value: float) -> str:
         """Write a difference in the outcome. One in a probability is in percentage points."""
-        return number(100 * value if self.is_binary else value)
+        return f"{round(self.factor * value, self._decimals) + 0:,.{self._decimals}f}"
+
+    @property
+    def factor(self) -> int:
+        """What turns an effect into an :meth:`amount`."""
+        return 100 if self.is_binary else 1
+
+    @cached_property
+    def _decimals(self) -> int:
+        """As many decimals as give two digits of the smallest standard error."""
+        errors = self.factor * self.results.effects.se
+        smallest = min(errors[errors > 1e-12], default=0.1)
+        return max(0, 1 - floor(log10(smallest)))
 
     @property
     def unit(self) -> str:

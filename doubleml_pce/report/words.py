@@ -8,10 +8,10 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import suggestion
 from doubleml_pce.design.continuous import ContinuousDesign
 from doubleml_pce.inference.fit import Fit
-from doubleml_pce.plots.style import pretty
 from doubleml_pce.scores.continuous import FALLS, RISES, STAYS
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, name_pairs, name_unions
 
+USUAL_NAMES = ("compliers", "never-takers", "always-takers", "defiers")
 #: The level of S under control and under treatment. None stands for any.
 Levels = tuple[int | None, int | None]
 
@@ -129,26 +129,26 @@ class Words:
             arm = self.name(self._names.z, comparison)
             if not isinstance(comparison, str) and (self._names.z, comparison) not in self.labels:
                 arm = f"arm {arm}"
-            return f"{arm}: {self.stratum(stratum)}"
+            return f"{arm}, {self.stratum(stratum)}"
         if label in self.labels:
             return self.labels[label]
         s = self.name(self._names.s)
         if label in (RISES, STAYS, FALLS):
             return f"{s} {label}"
         if "->" not in label:
-            return pretty(label)
+            return label.replace("_", "-")
         before, after = (
             None if level is None else self.name(self._names.s, self._names.level(level))
             for level in self._levels_of[label]
         )
         if before is None:
-            return "everyone" if after is None else f"{s} {after} if treated"
-        return f"{s} {before} if untreated" if after is None else f"{s} {before} → {after}"
+            return "everyone" if after is None else f"{s} = {after} if treated"
+        return f"{s} = {before} if untreated" if after is None else f"{s}: {before} → {after}"
 
     def group(self, stratum: str) -> str:
         """Name the people of a stratum in a sentence."""
         name = self.stratum(stratum)
-        return f"the {name}" if name == pretty(stratum) else f"the group {quoted(name)}"
+        return f"the {name}" if name in USUAL_NAMES else f"the group {quoted(name)}"
 
     def who(self, stratum: str) -> str:
         """Say who is in a stratum."""

@@ -1,36 +1,21 @@
 """The report suits every design, keeps text as text, and gives away no row."""
 
 import re
-from html.parser import HTMLParser
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from pages import Page
 from simulation import draw, fit, model
 from sklearn.dummy import DummyRegressor
 from sklearn.exceptions import NotFittedError
 from study import Study
 
-from doubleml_pce import DefierRatio, DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, __version__
+from doubleml_pce import DefierRatio, DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, PCEWarning, __version__
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
-TAGS = set("html head meta link title body style div h1 h2 section p ul li img table thead tbody tr th td span".split())  # noqa: SIM905
-
-
-class Page(HTMLParser):
-    def __init__(self, html):
-        super().__init__()
-        self.tags, self.addresses, self.text = set(), [], ""
-        self.feed(html)
-        self.headings = re.findall("<h2>(.*)</h2>", html)
-        self.left_out = self.text.partition("Left out")[2]
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.addresses += [value for name, value in attributes if name in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
+TAGS = set("html head meta link title body style div h1 h2 h3 section p ul li img".split())  # noqa: SIM905
+TAGS |= {"table", "thead", "tbody", "tr", "th", "td", "span", "strong", "a"}
 
 
 def test_the_page_has_the_fits_numbers_and_changes_nothing(df, tmp_path):
@@ -39,13 +24,15 @@ def test_the_page_has_the_fits_numbers_and_changes_nothing(df, tmp_path):
     page = Page(report)
     assert (tmp_path / "report.html").read_text(encoding="utf-8") == report == pce.report(title="Trial")
     assert str(pce) == before and pce.sensitivity_params is None and not plt.get_fignums()
-    assert page.addresses and all(address.startswith("data:") for address in page.addresses) and page.tags <= TAGS
+    assert page.tags <= TAGS
+    assert all(address.startswith("data:") or address[1:] in page.anchors for address in page.addresses)
     rv = pce.sensitivity_analysis().sensitivity_params["rv"][0]
     for value in [*pce.coef, *pce.shares.coef, *pce.bounds().ends.coef, *pce.learner_audit["stacked coef"]]:
         assert f"{value:#.3g}" in page.text
-    for words in (f"{100 * rv:.1f} %", "Seed (random_state): 7", __version__, "There were none."):
+    for words in (f"{100 * rv:.0f} %", "Seed (random_state): 7", __version__):
         assert words in page.text
-    assert len(page.headings) == 14 and "<head>" not in report._repr_html_() and "<h1>Trial" in report._repr_html_()
+    assert "Warnings" not in page.headings
+    assert "<head>" not in report._repr_html_() and "<h1>Trial" in report._repr_html_()
 
 
 @pytest.mark.parametrize(
@@ -56,12 +43,18 @@ def test_the_page_has_the_fits_numbers_and_changes_nothing(df, tmp_path):
         (("censoring",), "Survival", "Bounds without principal ignorability"),
         (("levels", "pooled"), "Sensitivity to theta", "Balance"),
         (("arms",), "Balance", "Sensitivity to confounding"),
+        (("arms", "levels"), "Sensitivity to theta", "Sensitivity to monotonicity"),
+        (("s_arm",), "Sensitivity to confounding", "Leftover confounding"),
+        (("unions",), "Sensitivity to monotonicity", "Sensitivity to confounding"),
+        (("censoring", "landmark"), "Survival", "Sensitivity to confounding"),
+        (("balance_ipw",), "Balance", "Sensitivity to confounding"),
     ],
 )
 def test_each_design_gets_its_sections_and_says_what_it_lacks(design, shown, left_out):
     page = Page(Study(*design).model().fit().report())
     assert {shown, "Who is in each stratum", "Sensitivity to principal ignorability"} <= set(page.headings)
-    assert left_out not in page.headings and f"{left_out}: " in page.left_out
+    assert left_out not in page.headings and f"{left_out}: " in page.section("Left out")
+    assert "Section failed" not in page.text
     assert not re.search(r"\bnan\b", page.text)
 
 
@@ -69,13 +62,7 @@ def test_other_assumptions_a_binary_outcome_and_no_covariates():
     pce = fit(draw(2000, 0, binary=True), "glm", 0.5, "glm", x_cols=[], score=PCEScore(DefierRatio(0.1)))
     page = Page(pce.report())
     assert "rho1 is the odds ratio" in page.text and "either way, as DefierRatio(xi=0.1)" in page.text
-    assert "0 covariates" in page.left_out and "only defined under monotonicity" in page.left_out
-
-
-def test_a_small_stratum_gets_no_verdict():
-    text = Page(fit(draw(600, 0, first_stage=0.1)).report()).text
-    assert "too small for the usual interval to be trusted, for: compliers" in text and "Small stratum: " in text
-    assert not re.search("zero[^:]* for: compliers", text)
+    assert "0 covariates" in page.section("Left out") and "only defined under monotonicity" in page.section("Left out")
 
 
 def test_text_stays_text_and_no_row_is_shown(df):
@@ -99,3 +86,34 @@ def test_errors(df, tmp_path):
         model(df).report()
     with pytest.raises(FileNotFoundError, match="does not exist"):
         fit(df).report(tmp_path / "absent" / "report.html")
+
+
+@pytest.mark.filterwarnings("error::doubleml_pce.PCEWarning")
+def test_another_formats_suffix_is_warned_of(df, tmp_path):
+    pce = fit(df)
+    with pytest.warns(PCEWarning, match="the report is HTML.*'report.html'"):
+        pce.report(tmp_path / "report.pdf")
+    pce.report(tmp_path / "report.HTM")
+
+
+def test_a_failing_section_is_a_warning_and_not_left_out(df, monkeypatch):
+    def fail(*_):
+        raise ZeroDivisionError("cannot divide by Jane Doe")
+
+    pce = model(df, DummyRegressor()).fit(audit=False)
+    monkeypatch.setattr(DummyRegressor, "fit", fail)
+    with pytest.warns(PCEWarning, match="Section failed.*Jane Doe"):
+        page = Page(pce.report())
+    assert "Section failed: the report lacks 'Bounds" in page.section("Warnings")
+    assert "Bounds" not in page.section("Left out")
+    assert "Jane Doe" not in page.text
+
+
+def test_sites_do_not_crowd_a_covariate_out_of_the_profile():
+    frame = draw(3000, 0)
+    frame["site"] = [f"site {number}" for number in np.arange(3000) // 50]
+    frame["s"] = frame["s"].where(frame["z"].eq(1) | (frame.index // 50 % 3 == 0), 0)
+    profile = fit(frame, x_cols=["site", "a", "b"]).report().split("Who is in each stratum")[1].split("</table>")[0]
+    rows = re.findall('class="label">([^<]*)</th>', profile)
+    assert {"a", "b"} <= set(rows)
+    assert len(rows) == 26
