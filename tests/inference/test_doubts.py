@@ -30,7 +30,7 @@ RESULTS = {
     "effects": lambda pce: pce.effects(),
     "means": lambda pce: pce.means,
     "under": lambda pce: pce.under(MeanDifference(0.1)),
-    "gate": lambda pce: pce.gate(np.arange(600) % 2),
+    "gate": lambda pce: pce.gate(np.arange(pce.n_obs) % 2),
     "cate": lambda pce: pce.cate("a"),
     "quantiles": lambda pce: pce.quantiles([0.4, 0.6]),
     "outcomes": lambda pce: pce.outcomes(["y"]),
@@ -47,8 +47,8 @@ def words_in(figure):
 
 
 @pytest.mark.parametrize("name", RESULTS)
-def test_the_mark_is_in_print_in_notebooks_and_in_plots_and_nowhere_else(weak, df, name):
-    for pce, is_small in ((weak, True), (fit(draw(600, 0, first_stage=3)), False)):
+def test_the_mark_is_in_print_in_notebooks_and_in_plots_and_nowhere_else(weak, name):
+    for pce, is_small in ((weak, True), (fit(draw(5000, 0)), False)):
         result = RESULTS[name](pce)
         figure, _ = result.plot_effects() if result is pce else result.plot()
         html = result._repr_html_()

@@ -76,7 +76,7 @@ def test_the_verdicts():
 
     separated = frame[(frame["z"] == 1) == (frame["a"] + 0.3 * frame["b"].to_numpy()[::-1] > 0)]
     assert Page(fit(separated).report()).verdicts["Overlap"] == "caution"
-    assert Page(fit(separated, ml_m=0.5).report()).verdicts["Balance"] == "caution"
+    assert Page(fit(separated, "glm", 0.5, "glm").report()).verdicts["Balance"] == "caution"
 
 
 def test_a_small_stratum_gets_no_finding():
