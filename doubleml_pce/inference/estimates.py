@@ -334,7 +334,8 @@ class Estimates(Stored, Publishable):
         label = f"{self.title}\n({100 * level:g} % {kind})"
         robust_sets = self._robust_sets(level)
         points = Points(self.coef, bounds, self._small, [robust_sets.get(row, []) for row in self.index])
-        return plot_estimates(self.index, points, label, ax, log=self._log, effect=self._effect)
+        grouped_by = self.title.partition(", by ")[2] if self.index.names[-1] == "group" else ""
+        return plot_estimates(self.index, points, label, ax, self._log, self._effect, grouped_by)
 
     @property
     def _small(self) -> Array:

@@ -51,10 +51,13 @@ class Points(NamedTuple):
         return Points(self.coef[rows], bounds, self.is_small[rows], robust_sets)
 
 
-def plot_estimates(index: pd.Index, points: Points, label: str, ax: Panels, log: bool, effect: bool) -> Plot:
+def plot_estimates(
+    index: pd.Index, points: Points, label: str, ax: Panels, log: bool, effect: bool, grouped_by: str = ""
+) -> Plot:
     """Draw one row an estimate, or one curve a stratum where the estimates lie along a scale.
 
-    Only an ``effect`` gets a line at zero, which would squeeze means or quantiles into a corner.
+    Only an ``effect`` gets a line at zero, which would squeeze means or quantiles into a corner. Groups are
+    named after the column that they are ``grouped_by``, if there is one.
     """
     if "outcome" in index.names:
         return _plot_outcomes(index, points, label, ax)
@@ -64,7 +67,7 @@ def plot_estimates(index: pd.Index, points: Points, label: str, ax: Panels, log:
     inner = index.get_level_values(-1)
     name = index.names[-1]
     if name not in _SCALES or inner.nunique() == 1 or points.bounds is None:
-        return plot_grouped(strata, inner, points, label, ax, name, effect)
+        return plot_grouped(strata, inner, points, label, ax, grouped_by or name, effect)
     x = inner.to_numpy(dtype=float)
     with marking_small(strata[points.is_small]):
         return plot_curves(strata, x, points.coef, points.bounds, _SCALES[name], label, ax, effect)
@@ -83,7 +86,7 @@ def _plot_rows(index: pd.Index, points: Points, label: str, ax: Panels, log: boo
     if log:
         ratio_axis(ax)
     elif points.bounds is not None:
-        _zoom(ax, rows, points.bounds)
+        _zoom(ax, rows, points.bounds, points.is_small)
     reference_line(ax.axvline, 1 if log else 0)
     if keyed and points.is_small.any():
         _add_key_for_small(ax)
@@ -144,13 +147,16 @@ def _limits_with_robust_sets(ax: Axes, points: Points) -> tuple[float, float]:
     return min([left, *(near - margin)]), max([right, *(near + margin)])
 
 
-def _zoom(ax: Axes, rows: Array, bounds: Array) -> None:
-    """Among many intervals, let a few very wide ones run off the axis, marked by arrowheads."""
+def _zoom(ax: Axes, rows: Array, bounds: Array, is_small: Array) -> None:
+    """Let very wide intervals run off the axis, marked by arrowheads: those of small strata, or any among many."""
     widths = bounds[:, 1] - bounds[:, 0]
-    tame = widths <= 8 * np.median(widths)
-    if len(widths) > 6 and not tame.all() and widths[tame].any():
-        margin = 0.08 * np.ptp(bounds[tame])
-        low, high = ax.set_xlim(bounds[tame].min() - margin, bounds[tame].max() + margin)
+    tame = widths <= 8 * np.median(widths if is_small.all() else widths[~is_small])
+    if len(widths) <= 6:
+        tame |= ~is_small
+    if not tame.all() and widths[tame].any():
+        shown = np.append(bounds[tame], 0)
+        margin = 0.08 * np.ptp(shown)
+        low, high = ax.set_xlim(shown.min() - margin, shown.max() + margin)
         for edge, beyond, arrow in ((low, bounds[:, 0] < low, "<"), (high, bounds[:, 1] > high, ">")):
             ax.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, color=INK, markersize=5, clip_on=False)
 
@@ -169,7 +175,7 @@ def plot_grouped(
     for number, (key, look) in enumerate(looks(series).items()):
         offset = (number - (len(series) - 1) / 2) * spacing
         members = series[key]
-        series_name = f"arm {key}" if swapped and name == "arm" else pretty(key)
+        series_name = f"{name} = {key}" if swapped and name is not None else pretty(key)
         _dots(ax, look, rows[members] + offset, points.take(members), series_name)
     if swapped:
         label_rows(ax, [pretty(stratum) for stratum in row_names])
@@ -180,8 +186,8 @@ def plot_grouped(
     if effect:
         reference_line(ax.axvline, 0)
     if points.bounds is not None and swapped:
-        _zoom(ax, rows, points.bounds)
+        _zoom(ax, rows, points.bounds, points.is_small)
     if points.is_small.any():
         _add_key_for_small(ax)
-    legend(ax, title=name if swapped and name != "arm" else None)
+    legend(ax)
     return fig, ax

@@ -165,7 +165,7 @@ def label_rows(ax: Axes, labels: list[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def legend(ax: Axes, columns: int = 4, title: object = None) -> None:
+def legend(ax: Axes, columns: int = 4) -> None:
     """Put the legend above the axes, where it hides nothing, in as many of the ``columns`` as there is room for."""
     # Matplotlib leaves out a label that begins with an underscore, as a user's may.
     for artist in ax.get_children():
@@ -176,10 +176,9 @@ def legend(ax: Axes, columns: int = 4, title: object = None) -> None:
     labels = [wrapped(label, width - 0.5) for label in labels]
     while columns > 1 and _legend_width(labels, columns) > width:
         columns -= 1
-    style: dict[str, Any] = {"frameon": False, "fontsize": "small", "title_fontsize": "small", "columnspacing": 1.2}
-    heading = None if title is None else wrapped(title, width)
-    box = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, title=heading, **style)
-    for text in [*box.get_texts(), box.get_title()]:
+    style: dict[str, Any] = {"frameon": False, "fontsize": "small", "columnspacing": 1.2}
+    box = ax.legend(handles, labels, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, **style)
+    for text in box.get_texts():
         text.set_parse_math(False)
 
 

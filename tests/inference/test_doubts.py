@@ -114,7 +114,7 @@ def test_a_group_plot_names_its_groups_and_clips_no_label(design):
     pce = Study(*design).model().fit()
     groups = pd.Series(np.resize(["a rather long name of a group", "another"], pce.n_obs), name="kind of patient")
     figure, ax = pce.gate(groups).plot()
-    assert "kind of patient" in words_in(figure)
+    assert "kind of patient = another" in words_in(figure)
     figure.canvas.draw()
     drawn = ax.get_tightbbox()
     assert drawn.x0 >= 0 and drawn.x1 <= figure.bbox.x1 and drawn.y1 <= figure.bbox.y1
