@@ -29,7 +29,7 @@ from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from threadpoolctl import threadpool_limits
 
-from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, StrataCorrelation
 from doubleml_pce.data.suspicions import suspicions
 from doubleml_pce.datasets import load_card
 
@@ -321,6 +321,46 @@ def confounding():
     report("sensitivity_plot() at 1,000,000 rows, against the allowance", *seconds(pce.sensitivity_plot, repeat=1), 2)
 
 
+def leftover():
+    for n in (2000, 100_000):
+        frame = table(n)
+        times = seconds(partial(fit, frame, (), audit=True), partial(fit, frame, ()), repeat=3 if n < 10_000 else 1)
+        report(f"auto with the check for leftover confounding at {n:,} rows, against without", *times)
+
+
+def analyses():
+    frame = table(20_000)
+    metrics = {f"metric{number}": frame["y"] + frame[f"x{number}"] for number in range(10)}
+    frame = frame.assign(**metrics)
+    plain_fit = partial(fit, frame, (), x_cols=COVARIATES)
+    pce = plain_fit()
+    works = [partial(pce.outcomes, list(metrics)), partial(pce.target, "overlap"), plain_fit]
+    of_outcomes, of_population, of_fit = seconds(*works, repeat=1)
+    report("auto, ten outcomes at 20,000 rows, against ten fits", of_outcomes, 10 * of_fit)
+    report("A named population, against the fit", of_population, of_fit)
+    card = DoubleMLPCE(load_card(), random_state=0).fit()
+    report("The report on Card's data, against the fit", *seconds(card.report, card.fit))
+
+
+def continuous():
+    def analysis(frame, learners):
+        data = DoubleMLPCEData(
+            frame.assign(s=frame["s"] + frame["x2"] + noise[: len(frame)]), *"yzs", s_continuous=True
+        )
+        pce = DoubleMLPCE(data, *learners, score=PCEScore(StrataCorrelation(0.5)), random_state=0).fit(audit=False)
+        return pce.projection(), pce.effect_curve()
+
+    noise = np.random.default_rng(1).normal(size=1_000_000)
+    frame = table(5000)
+    times = seconds(partial(analysis, frame, ()), partial(fit, frame, ()), repeat=2)
+    report("auto, a continuous S with its line and curve at 5,000 rows, against a binary S", *times)
+    large = table(1_000_000)
+    times = seconds(partial(analysis, large, GLM), partial(analysis, table(100_000), GLM), repeat=1)
+    report("The same with glm, 1,000,000 against 100,000 rows", *times)
+    peaks = map(peak_megabytes, (partial(analysis, large, GLM), partial(fit, large, GLM)))
+    report("Its peak memory, against a binary S", *peaks, "MB")
+
+
 def imports():
     code = (
         "from time import perf_counter as t; a = t(); import doubleml; b = t(); import doubleml_pce; "
@@ -331,7 +371,19 @@ def imports():
 
 
 BENCHMARKS = [iivm, overhead, clusters, table_checks, gaps, refits, processes, scale, multipliers, auto, grid]
-BENCHMARKS += [wide, many_columns, factors, curves, tenfold, nuisances, confounding, imports]
+BENCHMARKS += [
+    wide,
+    many_columns,
+    factors,
+    curves,
+    tenfold,
+    nuisances,
+    confounding,
+    leftover,
+    analyses,
+    continuous,
+    imports,
+]
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -18,6 +18,22 @@ def set_progress(enabled: bool) -> None:
 
     They are on by default, and appear in a terminal or a notebook once work has run for two seconds. Setting the
     environment variable ``TQDM_DISABLE`` switches them off too.
+
+    Parameters
+    ----------
+    enabled : bool
+        Whether bars are shown.
+
+    Returns
+    -------
+    None
+        The setting holds for the whole process.
+
+    Examples
+    --------
+    >>> from doubleml_pce import set_progress
+    >>> set_progress(False)
+    >>> set_progress(True)
     """
     _settings["enabled"] = bool(enabled)
 

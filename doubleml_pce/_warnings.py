@@ -14,7 +14,17 @@ _HELD: ContextVar["list[Note] | None"] = ContextVar("held", default=None)
 
 
 class PCEWarning(UserWarning):
-    """A result, or the data behind it, needs a second look."""
+    """A result, or the data behind it, needs a second look.
+
+    Its text begins with a symptom, which the troubleshooting page explains. A model and its results keep their warnings
+    in ``notes``. To stop at any of them, call ``warnings.simplefilter("error", PCEWarning)``.
+
+    Examples
+    --------
+    >>> from doubleml_pce import PCEWarning
+    >>> issubclass(PCEWarning, UserWarning)
+    True
+    """
 
 
 class Symptom(Enum):

@@ -138,6 +138,31 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         """Build the data from arrays of equal length. The columns are called X1, X2, ..., y, d and s.
 
         A DataFrame ``x`` keeps its column names. Series and DataFrames must all have the same index.
+
+        Parameters
+        ----------
+        x : array or DataFrame
+            The covariates, one row a person.
+        y, d, s : array
+            The outcome, the treatment and the intermediate variable.
+        cluster_vars, weights, propensity, event : array, optional
+            The values of what the class calls ``cluster_cols``, ``weights_col``, ``propensity_col`` and ``event_col``.
+        attrition, s_levels, arms, s_arm, landmark, s_continuous : optional
+            As in the class.
+
+        Returns
+        -------
+        DoubleMLPCEData
+            The data.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from doubleml_pce import DoubleMLPCEData
+        >>> rng = np.random.default_rng(0)
+        >>> z, s = rng.integers(2, size=(2, 100))
+        >>> DoubleMLPCEData.from_arrays(rng.normal(size=(100, 2)), rng.normal(size=100), z, s).x_cols
+        ['X1', 'X2']
         """
         given = {
             "x": x,

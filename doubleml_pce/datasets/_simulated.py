@@ -43,6 +43,12 @@ def make_pce_JYD2022(
     random_state : int, optional
         The seed. Without one, NumPy's global state is followed.
     return_type : {"DoubleMLPCEData", "DataFrame"}
+        The form of the result.
+
+    Returns
+    -------
+    DoubleMLPCEData or DataFrame
+        The data.
 
     Examples
     --------
@@ -62,7 +68,22 @@ def make_pce_JYD2022(
 def true_effects_JYD2022(*, tp: bool = True, ps: bool = True, om: bool = True) -> pd.Series:
     """Return each stratum's true effect in a scenario of :func:`make_pce_JYD2022`, by numerical integration.
 
-    ``tp`` does not change them, and is accepted so that both functions take the same scenario.
+    Parameters
+    ----------
+    tp, ps, om : bool
+        The scenario. ``tp`` does not change the effects, and is accepted so that both functions take the same
+        arguments.
+
+    Returns
+    -------
+    Series
+        One effect a stratum.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import true_effects_JYD2022
+    >>> true_effects_JYD2022(om=False).round(3).to_dict()
+    {'compliers': -0.165, 'never_takers': 0.037, 'always_takers': -0.109}
     """
     nodes = np.linspace(-6.5, 6.5, 40)
 

@@ -34,6 +34,18 @@ def make_pce_attrition(
     random_state : int, optional
         The seed. Without one, NumPy's global state is followed.
     return_type : {"DoubleMLPCEData", "DataFrame"}
+        The form of the result.
+
+    Returns
+    -------
+    DoubleMLPCEData or DataFrame
+        The data.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import make_pce_attrition
+    >>> list(make_pce_attrition(random_state=0, return_type="DataFrame").columns)
+    ['score', 'assigned', 'took', 'age', 'severity', 'female']
     """
     frame, rng = _trial(n_obs, random_state)
     severity = frame["severity"]
@@ -50,8 +62,8 @@ def make_pce_survival(
     """Simulate a trial with a censored time, two causes, and take-up that is unknown for some.
 
     Z is ``assigned``, S is ``took``, and Y is ``years`` of follow-up, at most 6. ``status`` is 0 if censored, 1 for
-    relapse and 2 for death. Taking the treatment halves the hazard of relapse, and assignment does nothing else.
-    The ill drop out sooner. Covariates are ``age``, ``severity`` and ``female``.
+    relapse and 2 for death. Taking the treatment halves the hazard of relapse, and assignment does nothing else. The
+    ill drop out sooner. Covariates are ``age``, ``severity`` and ``female``.
 
     Parameters
     ----------
@@ -60,6 +72,18 @@ def make_pce_survival(
     random_state : int, optional
         The seed. Without one, NumPy's global state is followed.
     return_type : {"DoubleMLPCEData", "DataFrame"}
+        The form of the result.
+
+    Returns
+    -------
+    DoubleMLPCEData or DataFrame
+        The data.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import make_pce_survival
+    >>> list(make_pce_survival(random_state=0, return_type="DataFrame").columns)
+    ['years', 'status', 'assigned', 'took', 'age', 'severity', 'female']
     """
     frame, rng = _trial(n_obs, random_state)
     severity = frame["severity"]
@@ -90,6 +114,18 @@ def make_pce_arms(n_obs: int = 3000, *, random_state: int | None = None, return_
     random_state : int, optional
         The seed. Without one, NumPy's global state is followed.
     return_type : {"DoubleMLPCEData", "DataFrame"}
+        The form of the result.
+
+    Returns
+    -------
+    DoubleMLPCEData or DataFrame
+        The data.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import make_pce_arms
+    >>> list(make_pce_arms(random_state=0, return_type="DataFrame").columns)
+    ['score', 'arm', 'took', 'age', 'severity', 'female']
     """
     frame, rng = _trial(n_obs, random_state)
     arms = ["usual care", "leaflet", "coaching"]
@@ -117,6 +153,18 @@ def make_pce_mediation(
     random_state : int, optional
         The seed. Without one, NumPy's global state is followed.
     return_type : {"DoubleMLPCEData", "DataFrame"}
+        The form of the result.
+
+    Returns
+    -------
+    DoubleMLPCEData or DataFrame
+        The data.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import make_pce_mediation
+    >>> list(make_pce_mediation(random_state=0, return_type="DataFrame").columns)
+    ['score', 'assigned', 'took', 'exercise', 'age', 'severity', 'female']
     """
     frame, rng = _trial(n_obs, random_state)
     severity = frame["severity"]
@@ -140,6 +188,18 @@ def make_pce_marker(n_obs: int = 2000, *, random_state: int | None = None, retur
     random_state : int, optional
         The seed. Without one, NumPy's global state is followed.
     return_type : {"DoubleMLPCEData", "DataFrame"}
+        The form of the result.
+
+    Returns
+    -------
+    DoubleMLPCEData or DataFrame
+        The data.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import make_pce_marker
+    >>> list(make_pce_marker(random_state=0, return_type="DataFrame").columns)
+    ['score', 'assigned', 'marker', 'age', 'severity', 'female']
     """
     frame, rng = _trial(n_obs, random_state)
     severity = frame["severity"]

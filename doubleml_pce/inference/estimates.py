@@ -54,12 +54,15 @@ def check_joint(joint: object) -> None:
 class Estimates(Stored, Publishable):
     """Named estimates with their influence values. The methods of a fitted model return these.
 
-    With repeated splits, estimates, bounds and p-values are medians over the repetitions, as in DoubleML. For
-    ratios, ``coef`` and the bounds are ratios, and everything else is on the log scale. With clusters, intervals and
-    tests use the t distribution with ``df`` degrees of freedom. ``maketables.ETable`` takes them as a column.
+    With repeated splits, estimates, bounds and p-values are medians over the repetitions, as in DoubleML. For ratios,
+    ``coef`` and the bounds are ratios, and everything else is on the log scale. With clusters, intervals and tests use
+    the t distribution with ``df`` degrees of freedom. ``maketables.ETable`` takes them as a column.
 
     A probability with fewer than 10 effective events or non-events gets Korn and Graubard's interval, which is not
     symmetric. Differences of such probabilities get intervals and p-values that are built from those.
+
+    Select estimates by their labels, as in ``shares["compliers"]``. An estimate whose stratum is too small for its
+    interval is marked when it is printed or drawn, and gets no stars in a table.
 
     Attributes
     ----------
@@ -74,9 +77,11 @@ class Estimates(Stored, Publishable):
     --------
     >>> from doubleml_pce import DoubleMLPCE
     >>> from doubleml_pce.datasets import load_card
-    >>> effects = DoubleMLPCE(load_card(), "glm", "glm", "glm", n_folds=1).fit().effects()
-    >>> effects.contrast({"compliers": 1, "never_takers": -1}).coef.round(3)
-    array([0.087])
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> pce.shares["compliers"].summary.round(2)
+               coef  std err    t  P>|t|  2.5 %  97.5 %
+    stratum
+    compliers  0.12     0.02  5.0    0.0   0.07    0.17
     """
 
     #: The probabilities that the estimates are made of, if they are. Results of earlier releases have none.
@@ -203,7 +208,33 @@ class Estimates(Stored, Publishable):
         return table
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> "Estimates":
-        """Run the multiplier bootstrap (``"normal"``, ``"wild"`` or ``"Bayes"``) behind joint intervals and tests."""
+        """Run the multiplier bootstrap behind joint intervals and tests.
+
+        Parameters
+        ----------
+        method : {"normal", "wild", "Bayes"}
+            The distribution of the multipliers.
+        n_rep_boot : int
+            The number of draws.
+
+        Returns
+        -------
+        Estimates
+            The estimates themselves.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> data = load_card(baseline_only=True)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", n_folds=1, random_state=0).fit()
+        >>> pce.shares.bootstrap("wild", 1000).confint(joint=True).round(2)
+                       2.5 %  97.5 %
+        stratum
+        compliers       0.07    0.17
+        never_takers    0.44    0.49
+        always_takers   0.37    0.46
+        """
         self._framework.bootstrap(method, n_rep_boot)
         return self
 
@@ -213,7 +244,33 @@ class Estimates(Stored, Publishable):
         return self._framework
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Return pointwise or joint intervals. Joint ones use :meth:`bootstrap`, with 2,000 draws if it was not run."""
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        joint : bool
+            Whether the intervals hold for all estimates at once, and not for each by itself. If :meth:`bootstrap` was
+            not run, it is run with 2,000 draws.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and the upper end of each interval.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.shares.confint(level=0.9).round(2)
+                       5.0 %  95.0 %
+        stratum
+        compliers       0.08    0.16
+        never_takers    0.45    0.49
+        always_takers   0.38    0.45
+        """
         check_joint(joint)
         level = check_level(level)
         bounds = self._band(level) if joint else self._bounds((1 - level) / 2, self._rare())
@@ -241,16 +298,57 @@ class Estimates(Stored, Publishable):
         return np.column_stack([np.minimum(band[:, 0], pointwise[:, 0]), np.maximum(band[:, 1], pointwise[:, 1])])
 
     def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
-        """Return p-values adjusted for multiple testing, by Romano and Wolf's method or any of statsmodels'."""
+        """Return p-values that are adjusted for testing all the estimates.
+
+        Parameters
+        ----------
+        method : str
+            ``"romano-wolf"``, or any method of statsmodels' ``multipletests``, such as ``"holm"``.
+
+        Returns
+        -------
+        DataFrame
+            The estimates as ``thetas``, and the adjusted p-values as ``pval``.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.effects().p_adjust("holm").round(2)
+                       thetas  pval
+        stratum
+        compliers        0.14  0.01
+        never_takers     0.02  0.55
+        always_takers    0.03  0.55
+        """
         if str(method).lower() in ("rw", "romano-wolf"):
             self._bootstrapped()
         table, _ = self._as_normal().p_adjust(method)
         return table.set_axis(self.index).assign(thetas=self.coef)
 
     def contrast(self, weights: Mapping[Any, Any]) -> "Estimates":
-        """Return a linear combination, given as ``{label: weight}``, or several, as ``{name: {label: weight}}``.
+        """Return linear combinations of the estimates, with standard errors that allow for their covariances.
 
-        Under an index of several levels a label is a tuple. Ratios are combined, and returned, on the log scale.
+        Parameters
+        ----------
+        weights : dict
+            ``{label: weight}`` for one combination, or ``{name: {label: weight}}`` for several. If the index has
+            several levels, a label is a tuple.
+
+        Returns
+        -------
+        Estimates
+            One row a combination. Ratios are combined, and returned, on the log scale.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.effects().contrast({"compliers": 1, "never_takers": -1}).summary.round(2)
+                                  coef  std err     t  P>|t|  2.5 %  97.5 %
+        compliers - never_takers  0.12     0.04  2.72   0.01   0.03    0.21
         """
         if not isinstance(weights, Mapping) or not weights:
             raise TypeError(f"weights must be a dict such as {{{self.index[0]!r}: 1, ...}}, but is {weights!r}.")
@@ -328,7 +426,31 @@ class Estimates(Stored, Publishable):
         return Estimates(index, values, influence, title, self._made_from, notes=self.notes, proportions=proportions)
 
     def plot(self, level: float = 0.95, joint: bool = False, ax: Panels = None) -> Plot:
-        """Draw the estimates with their intervals, and return matplotlib's ``(fig, ax)``."""
+        """Draw the estimates with their intervals: as dots, or as curves if they lie along a scale.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        joint : bool
+            Whether the intervals hold for all estimates at once, and not for each by itself.
+        ax : matplotlib Axes or a list of them, optional
+            Where to draw, with one Axes for each panel. By default, in a new figure.
+
+        Returns
+        -------
+        fig : matplotlib Figure
+            The figure.
+        ax : matplotlib Axes
+            Its panel, or an array of them if there are several.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> fig, ax = pce.shares.plot()
+        """
         bounds = self.confint(joint, level).to_numpy()
         kind = "joint intervals" if joint else "intervals"
         label = f"{self.title}\n({100 * level:g} % {kind})"

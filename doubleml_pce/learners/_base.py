@@ -174,13 +174,55 @@ class Regressor(RegressorMixin, BuiltInLearner):
     """A built-in learner for a numeric target."""
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "Regressor":
-        """Fit to an array or DataFrame. A weight of 2 counts as two rows. ``groups`` labels the rows' clusters."""
+        """Fit the learner.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates. They may be text or categories, and may have missing values.
+        y : array
+            The target.
+        sample_weight : array, optional
+            A weight of 2 counts as two rows.
+        groups : array, optional
+            The cluster of each row.
+
+        Returns
+        -------
+        self
+            The fitted learner.
+
+        Examples
+        --------
+        >>> from doubleml_pce.learners import GLMRegressor
+        >>> learner = GLMRegressor().fit([[0], [1], [2]], [1, 3, 5])
+        >>> learner.n_features_in_
+        1
+        """
         x, target, weights, groups = self._validate(X, y, sample_weight, groups, y_numeric=True)
         self._fit(x, target.astype(float, copy=False), weights, groups, binary=False)
         return self
 
     def predict(self, X: Any) -> Array:
-        """Predict the target's mean."""
+        """Predict the target's mean.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates. They may be text or categories, and may have missing values.
+
+        Returns
+        -------
+        array
+            One prediction a row.
+
+        Examples
+        --------
+        >>> from doubleml_pce.learners import GLMRegressor
+        >>> learner = GLMRegressor().fit([[0], [1], [2]], [1, 3, 5])
+        >>> learner.predict([[3]]).round(1)
+        array([7.])
+        """
         x = self._features(X)
         if self.predictor_ is None:
             return np.full(len(x), self.mean_)
@@ -196,7 +238,31 @@ class Classifier(ClassifierMixin, BuiltInLearner):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "Classifier":
-        """Fit to an array or DataFrame. A weight of 2 counts as two rows. ``groups`` labels the rows' clusters."""
+        """Fit the learner.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates. They may be text or categories, and may have missing values.
+        y : array
+            The target, with two classes.
+        sample_weight : array, optional
+            A weight of 2 counts as two rows.
+        groups : array, optional
+            The cluster of each row.
+
+        Returns
+        -------
+        self
+            The fitted learner.
+
+        Examples
+        --------
+        >>> from doubleml_pce.learners import GLMClassifier
+        >>> learner = GLMClassifier().fit([[0], [0], [0], [1], [1], [1]], [0, 0, 1, 0, 1, 1])
+        >>> learner.classes_
+        array([0, 1])
+        """
         x, labels, weights, groups = self._validate(X, y, sample_weight, groups)
         self.classes_ = np.unique(labels)
         if self.classes_.dtype.kind != "i":
@@ -208,7 +274,25 @@ class Classifier(ClassifierMixin, BuiltInLearner):
         return self
 
     def predict_proba(self, X: Any) -> Array:
-        """Predict the probability of each class."""
+        """Predict the probability of each class.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates. They may be text or categories, and may have missing values.
+
+        Returns
+        -------
+        array
+            One row for each row of ``X``, and one column for each of ``classes_``.
+
+        Examples
+        --------
+        >>> from doubleml_pce.learners import GLMClassifier
+        >>> learner = GLMClassifier().fit([[0], [0], [0], [1], [1], [1]], [0, 0, 1, 0, 1, 1])
+        >>> learner.predict_proba([[1]]).round(2)
+        array([[0.33, 0.67]])
+        """
         x = self._features(X)
         p = np.full(len(x), self.mean_) if self.predictor_ is None else expit(self.predictor_(x))
         if self._flexible:
@@ -218,6 +302,24 @@ class Classifier(ClassifierMixin, BuiltInLearner):
         return np.column_stack([1 - p, p])[:, : len(self.classes_)]
 
     def predict(self, X: Any) -> Array:
-        """Predict the more probable class."""
+        """Predict the more probable class.
+
+        Parameters
+        ----------
+        X : array or DataFrame
+            The covariates. They may be text or categories, and may have missing values.
+
+        Returns
+        -------
+        array
+            One class a row.
+
+        Examples
+        --------
+        >>> from doubleml_pce.learners import GLMClassifier
+        >>> learner = GLMClassifier().fit([[0], [0], [0], [1], [1], [1]], [0, 0, 1, 0, 1, 1])
+        >>> learner.predict([[0], [1]])
+        array([0, 1])
+        """
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]

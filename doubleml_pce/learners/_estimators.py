@@ -53,6 +53,15 @@ class GLMRegressor(Regressor, _GLM):
     """Least squares without a penalty: ``"glm"`` for a numeric outcome.
 
     Collinear columns are dropped, and the scale of a column does not matter.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import load_401k
+    >>> from doubleml_pce.learners import GLMRegressor
+    >>> df = load_401k("DataFrame").head(1000)
+    >>> learner = GLMRegressor().fit(df[["inc", "age"]], df["nettfa"])
+    >>> learner.predict(df[["inc", "age"]]).shape
+    (1000,)
     """
 
 
@@ -60,15 +69,44 @@ class GLMClassifier(Classifier, _GLM):
     """Logistic regression without a penalty: ``"glm"`` for a binary target.
 
     Under separation the fitted probabilities are 0 or 1 up to rounding.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import load_401k
+    >>> from doubleml_pce.learners import GLMClassifier
+    >>> df = load_401k("DataFrame").head(1000)
+    >>> learner = GLMClassifier().fit(df[["inc", "age"]], df["e401k"])
+    >>> learner.predict_proba(df[["inc", "age"]]).shape
+    (1000, 2)
     """
 
 
 class GAMRegressor(Regressor, _GAM):
-    """Penalised additive splines, smoothed by marginal likelihood: ``"gam"`` for a numeric outcome."""
+    """Penalised additive splines, smoothed by marginal likelihood: ``"gam"`` for a numeric outcome.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import load_401k
+    >>> from doubleml_pce.learners import GAMRegressor
+    >>> df = load_401k("DataFrame").head(1000)
+    >>> learner = GAMRegressor().fit(df[["inc", "age"]], df["nettfa"])
+    >>> learner.predict(df[["inc", "age"]]).shape
+    (1000,)
+    """
 
 
 class GAMClassifier(Classifier, _GAM):
-    """Penalised additive splines for the log odds: ``"gam"`` for a binary target."""
+    """Penalised additive splines for the log odds: ``"gam"`` for a binary target.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import load_401k
+    >>> from doubleml_pce.learners import GAMClassifier
+    >>> df = load_401k("DataFrame").head(1000)
+    >>> learner = GAMClassifier().fit(df[["inc", "age"]], df["e401k"])
+    >>> learner.predict_proba(df[["inc", "age"]]).shape
+    (1000, 2)
+    """
 
 
 class BoostingRegressor(Regressor, _Boosting):
@@ -82,23 +120,87 @@ class BoostingRegressor(Regressor, _Boosting):
         The size of each tree.
     random_state : int or None
         Seeds the choice of held-out rows.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import load_401k
+    >>> from doubleml_pce.learners import BoostingRegressor
+    >>> df = load_401k("DataFrame").head(1000)
+    >>> learner = BoostingRegressor().fit(df[["inc", "age"]], df["nettfa"])
+    >>> learner.predict(df[["inc", "age"]]).shape
+    (1000,)
     """
 
 
 class BoostingClassifier(Classifier, _Boosting):
-    """``"boosting"`` for a binary target, with the parameters of :class:`BoostingRegressor`."""
+    """Regularised LightGBM with early stopping: ``"boosting"`` for a binary target.
+
+    Parameters
+    ----------
+    learning_rate : float
+        The weight of each tree.
+    num_leaves : int
+        The size of each tree.
+    random_state : int or None
+        Seeds the choice of held-out rows.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import load_401k
+    >>> from doubleml_pce.learners import BoostingClassifier
+    >>> df = load_401k("DataFrame").head(1000)
+    >>> learner = BoostingClassifier().fit(df[["inc", "age"]], df["e401k"])
+    >>> learner.predict_proba(df[["inc", "age"]]).shape
+    (1000, 2)
+    """
 
 
 class AutoRegressor(Regressor, _Auto):
     """Splines, plus steps and interactions where the data show them, then trees: ``"auto"`` for a numeric outcome.
 
-    Of over 150 numeric covariates, those that show no effect alone enter through one ridge regression. The
-    parameters are those of :class:`BoostingRegressor`, and govern the trees.
+    Of over 150 numeric covariates, those that show no effect alone enter through one ridge regression.
+
+    Parameters
+    ----------
+    learning_rate : float
+        The weight of each tree.
+    num_leaves : int
+        The size of each tree.
+    random_state : int or None
+        Seeds the choice of held-out rows.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import load_401k
+    >>> from doubleml_pce.learners import AutoRegressor
+    >>> df = load_401k("DataFrame").head(1000)
+    >>> learner = AutoRegressor().fit(df[["inc", "age"]], df["nettfa"])
+    >>> learner.predict(df[["inc", "age"]]).shape
+    (1000,)
     """
 
 
 class AutoClassifier(Classifier, _Auto):
-    """``"auto"`` for a binary target, built like :class:`AutoRegressor`."""
+    """``"auto"`` for a binary target, built like :class:`AutoRegressor`.
+
+    Parameters
+    ----------
+    learning_rate : float
+        The weight of each tree.
+    num_leaves : int
+        The size of each tree.
+    random_state : int or None
+        Seeds the choice of held-out rows.
+
+    Examples
+    --------
+    >>> from doubleml_pce.datasets import load_401k
+    >>> from doubleml_pce.learners import AutoClassifier
+    >>> df = load_401k("DataFrame").head(1000)
+    >>> learner = AutoClassifier().fit(df[["inc", "age"]], df["e401k"])
+    >>> learner.predict_proba(df[["inc", "age"]]).shape
+    (1000, 2)
+    """
 
 
 #: The regressor and the classifier behind each name.

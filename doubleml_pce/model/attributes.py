@@ -45,6 +45,9 @@ class ResultAttributes(Publishable):
         require_support(self._fitted.fit, analysis)
         return self._fitted.fit
 
+    def _learners_of(self, *roles: str) -> dict[str, Any]:
+        return {role: self._fitted.fit.plan.cell_learners[role] for role in roles}
+
     @property
     def _framework(self) -> DoubleMLFramework | None:
         return None if self._results is None else self._results.effects.framework
@@ -150,22 +153,111 @@ class ResultAttributes(Publishable):
         return None if self._results is None or self._results.audit is None else self._results.audit.copy()
 
     def construct_framework(self) -> DoubleMLFramework:
-        """Return the effects as a new ``DoubleMLFramework``."""
+        """Return the effects as a new ``DoubleMLFramework``.
+
+        Returns
+        -------
+        DoubleMLFramework
+            It can be added to, or concatenated with, that of another model on the same rows.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.construct_framework().thetas.round(2)
+        array([0.14, 0.02, 0.03])
+        """
         return self._fitted.scaled("difference").framework
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Return pointwise intervals or, after :meth:`bootstrap`, joint ones."""
+        """Return confidence intervals for the effects.
+
+        Parameters
+        ----------
+        joint : bool
+            Whether the intervals hold for all estimates at once, and not for each by itself. That needs
+            :meth:`bootstrap`.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and the upper end of each interval.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.confint(level=0.9).round(2)
+                       5.0 %  95.0 %
+        stratum
+        compliers       0.06    0.22
+        never_takers   -0.02    0.06
+        always_takers  -0.01    0.07
+        """
         check_joint(joint)
         self._require_bootstrap(joint, "confint(joint=True)")
         return self._fitted.effects.confint(joint, level)
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Any:
-        """Run the multiplier bootstrap (``"normal"``, ``"wild"`` or ``"Bayes"``), and return the model."""
+        """Run the multiplier bootstrap, which joint intervals and adjusted p-values need.
+
+        Parameters
+        ----------
+        method : {"normal", "wild", "Bayes"}
+            The distribution of the multipliers.
+        n_rep_boot : int
+            The number of draws.
+
+        Returns
+        -------
+        DoubleMLPCE
+            The model itself.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> data = load_card(baseline_only=True)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", n_folds=1, random_state=0).fit()
+        >>> pce.bootstrap().confint(joint=True).round(2)
+                       2.5 %  97.5 %
+        stratum
+        compliers       0.02    0.26
+        never_takers   -0.04    0.09
+        always_takers  -0.04    0.09
+        """
         self._fitted.effects.bootstrap(method, n_rep_boot)
         return self
 
     def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
-        """Return p-values adjusted for testing several strata. The default method needs :meth:`bootstrap`."""
+        """Return p-values adjusted for testing several strata. The default method needs :meth:`bootstrap`.
+
+        Parameters
+        ----------
+        method : str
+            ``"romano-wolf"``, or any method of statsmodels' ``multipletests``, such as ``"holm"``.
+
+        Returns
+        -------
+        DataFrame
+            The estimates as ``thetas``, and the adjusted p-values as ``pval``.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.p_adjust("holm").round(2)
+                       thetas  pval
+        stratum
+        compliers        0.14  0.01
+        never_takers     0.02  0.55
+        always_takers    0.03  0.55
+        """
         self._require_bootstrap(str(method).lower() in ("rw", "romano-wolf"), f'p_adjust("{method}")')
         return self._fitted.effects.p_adjust(method)
 
@@ -176,7 +268,28 @@ class ResultAttributes(Publishable):
     def evaluate_learners(
         self, learners: list[str] | None = None, metric: Callable[..., float] = root_mean_squared_error
     ) -> dict[str, Array]:
-        """Judge nuisances on their own rows by ``metric(y_true=, y_pred=)``, plus ``sample_weight=`` if weighted."""
+        """Judge each nuisance's predictions on its own rows, by a metric of your choice.
+
+        Parameters
+        ----------
+        learners : list of str, optional
+            Keys of ``predictions``. By default, all.
+        metric : function
+            It is called as ``metric(y_true=, y_pred=)``, and with ``sample_weight=`` if the data have weights.
+
+        Returns
+        -------
+        dict
+            For each nuisance, an array with one row a repetition.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.evaluate_learners(["ml_g11"])["ml_g11"].round(2)
+        array([[0.38]])
+        """
         fit = self._fitted.fit
         table = fit.plan.table
         known = [key for key, nuisance in table.items() if not nuisance.is_hazard]

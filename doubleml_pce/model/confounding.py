@@ -26,7 +26,7 @@ class Confounding(ResultAttributes):
         *,
         worst_case: bool = False,
     ) -> Any:
-        """Bound the effects under an omitted confounder of the treatment, without refitting, and return the model.
+        """Bound the effects under an omitted confounder of the treatment, without refitting.
 
         Parameters
         ----------
@@ -42,6 +42,19 @@ class Confounding(ResultAttributes):
             The effect for which the robustness values are found.
         worst_case : bool
             Whether the confounder may also move each stratum's part of its cells, which widens the bounds.
+
+        Returns
+        -------
+        DoubleMLPCE
+            The model itself. The results are in ``sensitivity_params`` and ``sensitivity_summary``.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.sensitivity_analysis().sensitivity_params["rv"].round(3)
+        array([0.046, 0.014, 0.019])
         """
         fit = self._record("sensitivity_analysis")
         self._fitted.scenario = Scenario(fit, cf_y, cf_d, rho, level, null_hypothesis, worst_case)
@@ -73,10 +86,40 @@ class Confounding(ResultAttributes):
         grid_bounds: tuple[float, float] = (0.15, 0.15),
         grid_size: int = 100,
     ) -> Any:
-        """Return plotly contours of the bound (``"theta"``) or confidence bound (``"ci"``) on the side of the null.
+        """Draw contours of an effect's bound over the strength of an omitted confounder.
 
-        ``idx_treatment`` is a position in ``strata``. ``rho``, ``level`` and ``null_hypothesis`` are by default those
-        of the last scenario. ``benchmarks`` is a dict of lists under the keys ``cf_y``, ``cf_d`` and ``name``.
+        Call :meth:`sensitivity_analysis` first. The bound is the one on the side of the null hypothesis.
+
+        Parameters
+        ----------
+        idx_treatment : int
+            The position of the stratum in ``strata``.
+        value : {"theta", "ci"}
+            Whether the bound itself is drawn, or its confidence bound.
+        rho, level, null_hypothesis : float, optional
+            As in :meth:`sensitivity_analysis`. By default, those of its last call.
+        include_scenario : bool
+            Whether the ``cf_y`` and ``cf_d`` of that call are marked.
+        benchmarks : dict, optional
+            Further points to mark, as lists under the keys ``cf_y``, ``cf_d`` and ``name``.
+        fill : bool
+            Whether the contours are filled.
+        grid_bounds : tuple of float
+            The largest ``cf_d`` and ``cf_y`` to draw.
+        grid_size : int
+            The number of points along each axis.
+
+        Returns
+        -------
+        plotly Figure
+            The contours.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> figure = pce.sensitivity_analysis().sensitivity_plot(grid_size=20)
         """
         self._record("sensitivity_analysis")
         scenario = self._fitted.scenario
@@ -89,8 +132,32 @@ class Confounding(ResultAttributes):
     def sensitivity_benchmark(
         self, benchmarking_set: list[Any], fit_args: dict[str, Any] | None = None
     ) -> pd.DataFrame:
-        """Refit without some covariates, and return by stratum their ``cf_y``, ``cf_d``, ``rho`` and ``delta_theta``.
+        """Measure how strong a confounder some observed covariates are, by refitting without them.
 
-        ``fit_args`` holds arguments of :meth:`fit` for that refit. The model is left as it is.
+        The model is left as it is.
+
+        Parameters
+        ----------
+        benchmarking_set : list of str
+            The covariates to leave out.
+        fit_args : dict, optional
+            Arguments of :meth:`fit` for the refit.
+
+        Returns
+        -------
+        DataFrame
+            By stratum, the covariates' ``cf_y``, ``cf_d`` and ``rho``, and the change ``delta_theta`` in the effect.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.sensitivity_benchmark(["smsa66"]).round(2)
+                       cf_y  cf_d   rho  delta_theta
+        stratum
+        compliers      0.01  0.24  0.67         0.06
+        never_takers   0.01  0.24  1.00         0.06
+        always_takers  0.00  0.24  1.00         0.03
         """
         return benchmark(self._record("sensitivity_benchmark"), benchmarking_set, fit_args)

@@ -28,14 +28,68 @@ class ContinuousAnalyses(ResultAttributes):
         at: Any = None,
         rho: float | None = None,
     ) -> Estimates:
-        """Project the effect on functions of a continuous S under treatment and under control."""
+        """Describe how the effect depends on a continuous S, by the best linear fit on a basis.
+
+        Parameters
+        ----------
+        basis : dict, optional
+            Named functions of ``(s1, s0)``, the values of S under treatment and under control. An intercept is
+            added. By default the one function is the change, ``s1 - s0``.
+        at : optional
+            Pairs ``(s1, s0)`` at which to evaluate the fitted effect, in place of returning the coefficients.
+        rho : float, optional
+            Another correlation of the two values of S than the fit's. Nothing is refitted.
+
+        Returns
+        -------
+        Estimates
+            The coefficients by term, or the effects at the given pairs.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, PCEScore, StrataCorrelation
+        >>> from doubleml_pce.datasets import make_pce_marker
+        >>> data = make_pce_marker(random_state=0)
+        >>> score = PCEScore(StrataCorrelation(0.5))
+        >>> pce = DoubleMLPCE(data, "glm", 0.5, "glm", score=score, margin=1, n_folds=1).fit()
+        >>> pce.projection().summary.round(2)
+                   coef  std err      t  P>|t|  2.5 %  97.5 %
+        term
+        Intercept  0.08     0.14   0.55   0.59  -0.20    0.36
+        change     0.50     0.02  29.20   0.00   0.47    0.53
+        """
         result = projection(self._fitted.fit, basis, at, rho)
         return self._fitted.audited(result, lambda rival: projection(rival, basis, at, rho))
 
     def effect_curve(
         self, changes: ArrayLike | None = None, *, knots: ArrayLike | None = None, rho: float | None = None
     ) -> Estimates:
-        """Return the effect as a smooth function of the change that treatment makes in a continuous S."""
+        """Return the effect as a smooth function of the change that treatment makes in a continuous S.
+
+        Parameters
+        ----------
+        changes : array, optional
+            The changes at which to evaluate the curve. By default, a grid over the common ones.
+        knots : array, optional
+            The knots of the spline. By default they lie at quantiles of the change.
+        rho : float, optional
+            Another correlation of the two values of S than the fit's. Nothing is refitted.
+
+        Returns
+        -------
+        Estimates
+            The effects, indexed by the change. ``confint(joint=True)`` is a band for the whole curve.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, PCEScore, StrataCorrelation
+        >>> from doubleml_pce.datasets import make_pce_marker
+        >>> data = make_pce_marker(random_state=0)
+        >>> score = PCEScore(StrataCorrelation(0.5))
+        >>> pce = DoubleMLPCE(data, "glm", 0.5, "glm", score=score, margin=1, n_folds=1).fit()
+        >>> pce.effect_curve([0, 2, 4]).coef.round(1)
+        array([0.1, 1.1, 2. ])
+        """
         return self._audited_curve(changes, knots, rho)
 
     def _audited_curve(self, changes: ArrayLike | None, knots: ArrayLike | None, rho: float | None) -> EffectCurve:
@@ -46,7 +100,30 @@ class ContinuousAnalyses(ResultAttributes):
     def regions(
         self, regions: Mapping[Hashable, Callable[[Array, Array], Any]], *, rho: float | None = None
     ) -> Estimates:
-        """Return the effect and the share in regions of a continuous S under treatment and under control."""
+        """Return the effect and the share in regions of a continuous S under treatment and under control.
+
+        Parameters
+        ----------
+        regions : dict
+            Named functions of ``(s1, s0)``, the values of S under treatment and under control. Each marks a group.
+        rho : float, optional
+            Another correlation of the two values of S than the fit's. Nothing is refitted.
+
+        Returns
+        -------
+        Estimates
+            The ``"effect"`` and the ``"share"`` of each region.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, PCEScore, StrataCorrelation
+        >>> from doubleml_pce.datasets import make_pce_marker
+        >>> data = make_pce_marker(random_state=0)
+        >>> score = PCEScore(StrataCorrelation(0.5))
+        >>> pce = DoubleMLPCE(data, "glm", 0.5, "glm", score=score, margin=1, n_folds=1).fit()
+        >>> pce.regions({"rises by half": lambda s1, s0: s1 > 1.5 * s0}).coef.round(2)
+        array([3.76, 0.3 ])
+        """
         result = in_regions(self._fitted.fit, regions, rho)
         return self._fitted.audited(result, lambda rival: in_regions(rival, regions, rho))
 
@@ -58,7 +135,35 @@ class ContinuousAnalyses(ResultAttributes):
         level: float = 0.95,
         ax: Axes | None = None,
     ) -> Plot:
-        """Draw the effect curve with its joint band, under one correlation or several."""
+        """Draw the effect curve with its joint band, under one correlation or several.
+
+        Parameters
+        ----------
+        rho : float or list, optional
+            The correlations. By default, the fit's own.
+        knots : array, optional
+            The knots of the spline. By default they lie at quantiles of the change.
+        level : float
+            The confidence level.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        fig : matplotlib Figure
+            The figure.
+        ax : matplotlib Axes
+            Its panel, or an array of them if there are several.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, PCEScore, StrataCorrelation
+        >>> from doubleml_pce.datasets import make_pce_marker
+        >>> data = make_pce_marker(random_state=0)
+        >>> score = PCEScore(StrataCorrelation(0.5))
+        >>> pce = DoubleMLPCE(data, "glm", 0.5, "glm", score=score, margin=1, n_folds=1).fit()
+        >>> fig, ax = pce.plot_effect_curve(rho=[0.2, 0.5])
+        """
         values = [None] if rho is None else np.ravel(rho).tolist()
         if not values:
             raise RefusalError("rho must hold at least one correlation, or be None for the fit's own.")
@@ -66,5 +171,27 @@ class ContinuousAnalyses(ResultAttributes):
         return plot_effect_curves(self._fitted.fit, curves, level, ax)
 
     def plot_ranks(self, ax: Panels = None) -> Plot:
-        """Draw each row's rank in its own fitted law of a continuous S. The ranks should be uniform."""
+        """Draw each row's rank in its own fitted law of a continuous S. The ranks should be uniform.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes or a list of them, optional
+            Where to draw, with one Axes for each panel. By default, in a new figure.
+
+        Returns
+        -------
+        fig : matplotlib Figure
+            The figure.
+        ax : matplotlib Axes
+            Its panel, or an array of them if there are several.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, PCEScore, StrataCorrelation
+        >>> from doubleml_pce.datasets import make_pce_marker
+        >>> data = make_pce_marker(random_state=0)
+        >>> score = PCEScore(StrataCorrelation(0.5))
+        >>> pce = DoubleMLPCE(data, "glm", 0.5, "glm", score=score, margin=1, n_folds=1).fit()
+        >>> fig, axes = pce.plot_ranks()
+        """
         return plot_ranks(self._fitted.fit, ax)

@@ -47,8 +47,11 @@ class Display(ResultAttributes, DoubleML):
 
         Examples
         --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
         >>> page = pce.report(labels={"lwage": "log wage", ("college", 1): "some college"})
-        >>> "log wage" in page
+        >>> "raises their average log wage" in page
         True
         """
         subject = Subject(self._fitted, self.notes, labels)

@@ -24,11 +24,14 @@ from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.design.folds import carried_over, check_splits, cluster_folds, draw_folds
 from doubleml_pce.inference.balancing import Balancer, require_balanceable
 from doubleml_pce.inference.fit import Fit
-from doubleml_pce.model.analyses import Analyses
 from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags
+from doubleml_pce.model.checks import Checks
 from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.continuous import ContinuousAnalyses
+from doubleml_pce.model.curves import Curves
+from doubleml_pce.model.departures import Departures
 from doubleml_pce.model.display import Display
+from doubleml_pce.model.effects import Effects
 from doubleml_pce.model.study import Study, TimeSettings, setup_warnings
 from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.nuisance.external import check_external
@@ -36,7 +39,19 @@ from doubleml_pce.nuisance.plan_checks import plan_warnings
 from doubleml_pce.scores.score import PCEScore
 
 
-class DoubleMLPCE(Stored, Analyses, ContinuousAnalyses, Confounding, Unavailable, LinearScoreMixin, Display, DoubleML):
+class DoubleMLPCE(
+    Stored,
+    Effects,
+    Curves,
+    ContinuousAnalyses,
+    Checks,
+    Departures,
+    Confounding,
+    Unavailable,
+    LinearScoreMixin,
+    Display,
+    DoubleML,
+):
     """Principal causal effects: the effect of a treatment within each principal stratum.
 
     The triply robust score is that of Jiang, Yang and Ding (2022). One cross-fit serves all strata.
@@ -91,9 +106,13 @@ class DoubleMLPCE(Stored, Analyses, ContinuousAnalyses, Confounding, Unavailable
     --------
     >>> from doubleml_pce import DoubleMLPCE
     >>> from doubleml_pce.datasets import load_card
-    >>> pce = DoubleMLPCE(load_card(), "glm", "glm", "glm", n_folds=1).fit()
-    >>> pce.coef.round(3)
-    array([0.107, 0.02 , 0.013])
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> pce.summary.round(2)
+                   coef  std err     t  P>|t|  2.5 %  97.5 %
+    stratum
+    compliers      0.14     0.05  2.85   0.00   0.04    0.24
+    never_takers   0.02     0.03  0.81   0.42  -0.03    0.07
+    always_takers  0.03     0.03  1.09   0.27  -0.02    0.08
     """
 
     _params: dict[str, Any]
@@ -218,6 +237,19 @@ class DoubleMLPCE(Stored, Analyses, ContinuousAnalyses, Confounding, Unavailable
         audit : bool
             Whether learners other than ``"auto"`` are checked against it; see ``learner_audit``. The results are those
             of your learners either way.
+
+        Returns
+        -------
+        DoubleMLPCE
+            The model itself.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1)
+        >>> pce.fit().coef.round(2)
+        array([0.14, 0.02, 0.03])
         """
         require_flags(store_predictions=store_predictions, store_models=store_models, audit=audit)
         sample = self._sample
@@ -238,6 +270,19 @@ class DoubleMLPCE(Stored, Analyses, ContinuousAnalyses, Confounding, Unavailable
 
         Clusters are kept whole. But if the covariates name groups inside them, such as sites, the rows of each such
         group are split across the folds.
+
+        Returns
+        -------
+        DoubleMLPCE
+            The model itself.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", random_state=0)
+        >>> len(pce.draw_sample_splitting().smpls[0])
+        5
         """
         rng = generator(self.random_state, Stream.SPLITS, self._draws)
         self._adopt_splits([draw_folds(self._sample, self._folds_per_variable, rng) for _ in range(self.n_rep)])
@@ -245,9 +290,29 @@ class DoubleMLPCE(Stored, Analyses, ContinuousAnalyses, Confounding, Unavailable
         return self
 
     def set_sample_splitting(self, all_smpls: Any, all_smpls_cluster: Any = None) -> "DoubleMLPCE":
-        """Use your own folds, in the layout of ``smpls``. Results are cleared, and tuned parameters kept.
+        """Use your own folds. Results are cleared, and tuned parameters are kept.
 
-        ``all_smpls_cluster`` is accepted as in DoubleML, but not needed: the clusters follow from the rows.
+        Parameters
+        ----------
+        all_smpls : list
+            For each repetition, a list of pairs (training rows, test rows), as in ``smpls``.
+        all_smpls_cluster : optional
+            It is accepted as in DoubleML, but not needed, since the clusters follow from the rows.
+
+        Returns
+        -------
+        DoubleMLPCE
+            The model itself.
+
+        Examples
+        --------
+        >>> from sklearn.model_selection import KFold
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", random_state=0)
+        >>> folds = list(KFold(3, shuffle=True, random_state=0).split(range(pce.n_obs)))
+        >>> pce.set_sample_splitting([folds]).n_folds
+        3
         """
         splits = check_splits(all_smpls, self._sample)
         self._adopt_splits(splits)
@@ -284,8 +349,40 @@ class DoubleMLPCE(Stored, Analyses, ContinuousAnalyses, Confounding, Unavailable
     ) -> Any:
         """Tune learners with Optuna, each nuisance on its own rows. The arguments are DoubleML's.
 
-        Fits and scores are weighted. An integer ``cv`` gives stratified folds that keep clusters whole; explicit
-        (train, test) pairs refer to the rows of the whole table. Nuisances without a space are left as they are.
+        Fits and scores use the sampling weights.
+
+        Parameters
+        ----------
+        ml_param_space : dict
+            For a learner such as ``"ml_g"`` or a nuisance such as ``"ml_g11"``, a function that gets an Optuna trial
+            and returns parameters. Nuisances without one are left as they are.
+        scoring_methods : dict, optional
+            A scorer of scikit-learn for each of those keys.
+        cv : int, splitter or list
+            A number gives stratified folds that keep clusters whole. Pairs (training rows, test rows) refer to the
+            whole table.
+        set_as_params : bool
+            Whether the next fit uses the best parameters.
+        return_tune_res : bool
+            Whether the results of the search are returned.
+        optuna_settings : dict, optional
+            Settings such as ``n_trials``.
+
+        Returns
+        -------
+        DoubleMLPCE or list
+            The model itself. With ``return_tune_res``, a list that holds a dict of results by nuisance.
+
+        Examples
+        --------
+        >>> from sklearn.linear_model import Ridge
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), Ridge(), "glm", "glm", random_state=0)
+        >>> space = {"ml_g11": lambda trial: {"alpha": trial.suggest_float("alpha", 0.1, 100)}}
+        >>> pce = pce.tune_ml_models(space, cv=2, optuna_settings={"n_trials": 2, "show_progress_bar": False})
+        >>> list(pce.get_params("ml_g11")["nearc4"][0][0])
+        ['alpha']
         """
         require_flags(set_as_params=set_as_params, return_tune_res=return_tune_res)
         spaces = self._validate_optuna_param_space(ml_param_space)

@@ -26,7 +26,14 @@ class OutcomeModel(ArmModel):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PrincipalIgnorability(OutcomeModel):
-    """Given the covariates, strata that share a cell have the same mean outcome. This is the default."""
+    """Given the covariates, strata that share a cell have the same mean outcome. This is the default.
+
+    Examples
+    --------
+    >>> from doubleml_pce import PCEScore
+    >>> PCEScore().outcome_model
+    PrincipalIgnorability()
+    """
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +50,14 @@ class MeanRatio(OutcomeModel):
     Notes
     -----
     Under decreasing monotonicity, defiers are compared with never-takers (1) and with always-takers (0).
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE, MeanRatio
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> pce.under(MeanRatio(eps1=0.99)).coef.round(2)
+    array([0.1 , 0.02, 0.04])
     """
 
     eps1: Any = 1.0
@@ -71,6 +86,14 @@ class MeanDifference(OutcomeModel):
     Notes
     -----
     Under decreasing monotonicity, defiers are compared with never-takers (1) and with always-takers (0).
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> pce.under(MeanDifference(delta0=0.1)).coef.round(2)
+    array([0.07, 0.04, 0.03])
     """
 
     delta1: Any = 0.0
@@ -97,6 +120,15 @@ class OutcomeOddsRatio(OutcomeModel):
     Notes
     -----
     Under decreasing monotonicity, defiers are compared with never-takers (1) and with always-takers (0).
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE, OutcomeOddsRatio
+    >>> from doubleml_pce.datasets import make_pce_survival
+    >>> data = make_pce_survival(random_state=0)
+    >>> pce = DoubleMLPCE(data, "glm", 0.5, "glm", ml_c="glm", horizon=4, measure="risk", n_folds=1).fit()
+    >>> pce.under(OutcomeOddsRatio(rho1=1.5)).coef.round(2)
+    array([-0.11,  0.05,  0.01])
     """
 
     rho1: Any = 1.0

@@ -19,6 +19,15 @@ class NonresponseShift(ArmModel):
         Nonrespondents' minus respondents' mean outcome under treatment.
     delta0 : float, one value a row, or a function of the covariates
         The same under control.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE, NonresponseShift
+    >>> from doubleml_pce.datasets import make_pce_attrition
+    >>> data = make_pce_attrition(random_state=0)
+    >>> pce = DoubleMLPCE(data, "glm", 0.5, "glm", ml_c="glm", n_folds=1).fit()
+    >>> pce.under(NonresponseShift(delta1=-1)).coef.round(1)
+    array([ 1.6, -0.3,  0.1])
     """
 
     delta1: Any = 0.0

@@ -122,6 +122,12 @@ class Monotonicity(StrataModel):
     theta : float, one value a row, or a function of the covariates
         With more than two levels of S: the odds of moving on from a level for those whom treatment brought there,
         over the odds for those who would be there without it. The data cannot test it.
+
+    Examples
+    --------
+    >>> from doubleml_pce import Monotonicity, PCEScore
+    >>> PCEScore(Monotonicity("decreasing"))
+    PCEScore(Monotonicity('decreasing'), PrincipalIgnorability())
     """
 
     direction: str = "increasing"
@@ -175,6 +181,14 @@ class DefierRatio(StrataModel):
     direction : {"increasing", "decreasing"}, optional
         The monotonicity that is relaxed. An outcome model describes the compliers if it is increasing, and the
         defiers if it is decreasing. By default that of the fit, and for a new fit increasing.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DefierRatio, DoubleMLPCE
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> pce.under(DefierRatio(0.1)).summary["coef"].round(2).to_dict()
+    {'compliers': 0.14, 'never_takers': 0.02, 'always_takers': 0.03, 'defiers': -0.11}
     """
 
     xi: Any = 0.0
@@ -214,6 +228,14 @@ class StrataOddsRatio(StrataModel):
     direction : {"increasing", "decreasing"}, optional
         The monotonicity that is relaxed. An outcome model describes the compliers if it is increasing, and the
         defiers if it is decreasing. By default that of the fit, and for a new fit increasing.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE, StrataOddsRatio
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> pce.under(StrataOddsRatio(5)).summary["coef"].round(2).to_dict()
+    {'compliers': 0.15, 'never_takers': 0.02, 'always_takers': 0.02, 'defiers': -0.09}
     """
 
     theta: Any

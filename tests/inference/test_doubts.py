@@ -14,12 +14,6 @@ from doubleml_pce import DoubleMLPCEData, MeanDifference, pool
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture
 def weak():
     return fit(draw(600, 0, first_stage=0.1))

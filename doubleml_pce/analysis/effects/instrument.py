@@ -42,6 +42,15 @@ class ExclusionTest(Stored):
         The strata whose effects are tested.
     df_denom : float
         With clusters, the p-value is that of Hotelling's F test, and these are its denominator's degrees of freedom.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> test = pce.test_exclusion_restriction()
+    >>> test.strata, round(test.pvalue, 2)
+    (('never_takers', 'always_takers'), 0.4)
     """
 
     statistic: float

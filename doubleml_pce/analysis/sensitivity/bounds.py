@@ -30,6 +30,15 @@ class Bounds(Stored):
     ends : Estimates
         The two ends, indexed by (stratum, ``"lower"`` or ``"upper"``). A stratum whose estimated share is not above
         zero has infinite bounds, and is left out.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> bounds = pce.bounds(sharpen=False)
+    >>> bounds.ends["always_takers"].coef.round(2)
+    array([-0.11,  0.22])
     """
 
     def __init__(self, ends: Estimates, effects: pd.Series, title: str) -> None:
@@ -59,7 +68,31 @@ class Bounds(Stored):
         return table.join(self.confint())
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the interval of Imbens and Manski (2004), which covers the effect and not the whole range."""
+        """Return the interval of Imbens and Manski (2004), which covers the effect and not the whole range.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and the upper end of each interval.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> bounds = pce.bounds(sharpen=False)
+        >>> bounds.confint().round(2)
+                       2.5 %  97.5 %
+        stratum
+        compliers      -1.15    1.52
+        never_takers   -0.24    0.21
+        always_takers  -0.17    0.28
+        """
         level = check_level(level)
         # These have the shape (stratum, end, repetition).
         n_rep = self.ends.all_coef.shape[1]
@@ -73,7 +106,30 @@ class Bounds(Stored):
         return pd.DataFrame(values, index=self._index, columns=bound_names(level))
 
     def plot(self, level: float = 0.95, ax: Axes | None = None) -> Plot:
-        """Draw each range and interval beside the fit's estimate, and return matplotlib's ``(fig, ax)``."""
+        """Draw each range and its interval beside the fit's estimate.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        fig : matplotlib Figure
+            The figure.
+        ax : matplotlib Axes
+            Its panel, or an array of them if there are several.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> bounds = pce.bounds(sharpen=False)
+        >>> fig, ax = bounds.plot()
+        """
         ranges = self.summary[list(ENDS)].to_numpy()
         intervals = self.confint(level).to_numpy()
         with marking_small(small_labels(self.ends.notes)):

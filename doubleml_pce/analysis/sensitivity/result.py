@@ -52,6 +52,19 @@ class Sensitivity(Stored):
         and ``admissible``, which is False where the data rule the point out. Several arms add ``comparison``.
     notes : tuple of str
         The warnings that apply.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+    >>> grid.summary.loc["compliers"].round(2)
+            coef  std err  2.5 %  97.5 %  admissible
+    delta1
+    -0.3   -0.05     0.06  -0.16    0.06        True
+     0.0    0.14     0.05   0.04    0.24        True
+     0.3    0.33     0.05   0.23    0.44        True
     """
 
     def __init__(self, fit: Fit, model: Assumption, axes: dict[str, Array]) -> None:
@@ -137,7 +150,31 @@ class Sensitivity(Stored):
         return table.set_index([name for name in (COMPARISON, "stratum", *self._axes) if name in table])
 
     def confint(self, level: float = 0.95) -> pd.DataFrame:
-        """Return the interval at each grid point, indexed like ``summary``."""
+        """Return the interval at each grid point, indexed like ``summary``.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and the upper end of each interval.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+        >>> grid.confint(level=0.9).loc["compliers"].round(2)
+                5.0 %  95.0 %
+        delta1
+        -0.3    -0.14    0.04
+         0.0     0.06    0.22
+         0.3     0.25    0.42
+        """
         return self._indexed(self._table_at(check_level(level)))[bound_names(level)]
 
     def _table_at(self, level: float) -> pd.DataFrame:
@@ -145,7 +182,30 @@ class Sensitivity(Stored):
         return self._tabulate(admissible, level)
 
     def yardstick(self) -> pd.DataFrame:
-        """Return what to compare a tipping point with, by stratum and by each parameter that enters its effect."""
+        """Return what to compare a tipping point with. Nothing is refitted.
+
+        Two strata that share a cell differ in their covariates, and so in their fitted mean outcome. If a smaller
+        hidden difference than that overturns a finding, the finding is fragile. The yardstick exists for
+        ``MeanDifference``, ``MeanRatio`` and ``OutcomeOddsRatio``.
+
+        Returns
+        -------
+        DataFrame
+            By stratum and by each varied parameter that enters its effect: the value of the parameter that is
+            ``explained by covariates``, and the ``std dev of outcome``.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+        >>> grid.yardstick().round(2)
+                                 explained by covariates  std dev of outcome
+        stratum       parameter
+        compliers     delta1                        0.09                0.44
+        always_takers delta1                        0.09                0.44
+        """
         if not isinstance(self._model, OutcomeModel):
             raise RefusalError(
                 "The yardstick is for how strata differ in outcome: MeanDifference, MeanRatio or OutcomeOddsRatio. "
@@ -159,10 +219,31 @@ class Sensitivity(Stored):
     def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
         """Return the smallest departure at which each stratum's estimate, and its interval, reaches zero.
 
-        The rows are (stratum, ``"estimate"`` or ``"interval"``). The columns are the parameters and ``status``; the
-        parameters are NaN where the status is ``"none in range"``, or says that a parameter does not enter the
-        effect. With two parameters, the departure is the straight-line distance from the neutral values, in
-        logarithms for ratios.
+        With two parameters, the departure is the straight-line distance from the neutral values. For ratios it is
+        measured in logarithms.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The parameters and a ``status``, indexed by (stratum, ``"estimate"`` or ``"interval"``). The parameters are
+            NaN if no point in the range tips the effect, or if they do not enter it.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+        >>> grid.tipping_points().loc["compliers"].round(2)
+                      delta1 status
+        reaches zero
+        estimate       -0.22  found
+        interval       -0.07  found
         """
         search = TippingSearch(self._fit, self._model, self._axes)
         strata = list(self.table["stratum"].unique())
@@ -182,7 +263,27 @@ class Sensitivity(Stored):
     def plot(self, stratum: str | None = None, ax: Panels = None) -> Plot:
         """Draw curves with bands for one parameter, or a panel of contours a stratum for two.
 
-        Returns matplotlib's ``(fig, ax)``, where ``ax`` is an array if there are several panels.
+        Parameters
+        ----------
+        stratum : str, optional
+            The one stratum to draw. By default, all.
+        ax : matplotlib Axes or a list of them, optional
+            Where to draw, with one Axes for each panel. By default, in a new figure.
+
+        Returns
+        -------
+        fig : matplotlib Figure
+            The figure.
+        ax : matplotlib Axes
+            Its panel, or an array of them if there are several.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+        >>> fig, ax = grid.plot()
         """
         table = self.table
         if stratum is not None:

@@ -33,6 +33,15 @@ class Projection(Stored):
     ----------
     estimates : Estimates
         The coefficients, indexed by (stratum, term).
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE
+    >>> from doubleml_pce.datasets import load_card
+    >>> data = load_card(baseline_only=True)
+    >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["never_takers"], n_folds=1).fit()
+    >>> pce.cate("age").estimates.coef.round(2)
+    array([-0.15,  0.01])
     """
 
     #: The rows whose weight is not zero. Earlier releases needed values in all rows.
@@ -79,13 +88,55 @@ class Projection(Stored):
         return self.estimates.notes
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
-        """Return pointwise or joint intervals for the coefficients."""
+        """Return pointwise or joint intervals for the coefficients.
+
+        Parameters
+        ----------
+        joint : bool
+            Whether the intervals hold for all estimates at once, and not for each by itself.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and the upper end of each interval.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> data = load_card(baseline_only=True)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["never_takers"], n_folds=1).fit()
+        >>> pce.cate("age").confint().round(2)
+                                2.5 %  97.5 %
+        stratum      term
+        never_takers Intercept  -0.57    0.28
+                     age        -0.01    0.02
+        """
         return self.estimates.confint(joint, level)
 
     def predict(self, new_data: Any) -> Estimates:
-        """Return the effects on new rows, indexed by (stratum, row). ``confint(joint=True)`` gives a band.
+        """Return the effects for new rows.
 
-        After a formula, ``new_data`` holds its variables; otherwise it holds the columns of the basis.
+        Parameters
+        ----------
+        new_data : DataFrame or dict
+            After a formula, its variables. Otherwise, the columns of the basis.
+
+        Returns
+        -------
+        Estimates
+            The effects, indexed by (stratum, row). ``confint(joint=True)`` gives a band.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> data = load_card(baseline_only=True)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["never_takers"], n_folds=1).fit()
+        >>> pce.cate("age").predict({"age": [25, 30]}).coef.round(2)
+        array([0.  , 0.03])
         """
         if self._spec is None and isinstance(new_data, np.ndarray):
             new_data = pd.DataFrame(new_data, columns=self._basis.columns)
@@ -101,10 +152,36 @@ class Projection(Stored):
         return self.estimates._combine(np.kron(np.eye(len(self._strata)), basis), index, self._title)
 
     def plot(self, along: Hashable | None = None, level: float = 0.95, joint: bool = False, ax: Panels = None) -> Plot:
-        """Draw the effects along one column of the data, and return matplotlib's ``(fig, ax)``.
+        """Draw the effects along one column of the data.
 
-        The line spans the middle 98 % of the column. A formula's other variables are held at their median or most
-        common level. A basis given as a table must depend on ``along`` alone.
+        The line spans the middle 98 % of the column. A formula's other variables are held at their median or their most
+        common level. A basis given as a table must depend on that column alone.
+
+        Parameters
+        ----------
+        along : str, optional
+            The column. It can be left out if the formula has only one.
+        level : float
+            The confidence level.
+        joint : bool
+            Whether the intervals hold for all estimates at once, and not for each by itself.
+        ax : matplotlib Axes or a list of them, optional
+            Where to draw, with one Axes for each panel. By default, in a new figure.
+
+        Returns
+        -------
+        fig : matplotlib Figure
+            The figure.
+        ax : matplotlib Axes
+            Its panel, or an array of them if there are several.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> data = load_card(baseline_only=True)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["never_takers"], n_folds=1).fit()
+        >>> fig, ax = pce.cate("age").plot()
         """
         formula = self._formula()
         variables = formula.variables if formula else []
