@@ -89,7 +89,7 @@ def _cell_lines(design: Design) -> list[str]:
 def _missing_lines(sample: Sample, design: Design) -> list[str]:
     lines = []
     if sample.attrition:
-        lines.append("Attrition: gaps are missing at random, given the covariates and what came before")
+        lines.append("Attrition: data are missing at random, given the covariates and what came before")
     lines += design.outcome.summary_lines(sample.names)
     if left_out := left_out_counts(sample):
         counts = "; ".join(f"{number:,} with {sample.names.cell(z)}" for z, number in left_out.items())

@@ -112,6 +112,8 @@ def _analyses(fit: Fit) -> list[Analysis]:
     names = fit.sample.names
     has_strata_model = fit.design.needs_strata_model and names.s_arm is None
     has_levels = has_strata_model and not names.s_continuous
+    # In one-sided data nobody can move the other way.
+    is_two_sided = not all(comparison.design.empty for comparison in fit.comparisons.values())
     analyses = [
         Analysis("Effects and shares", findings.effects, check="Small strata"),
         Analysis("Survival", findings.survival_curves, fit.design.outcome.is_censored),
@@ -128,7 +130,10 @@ def _analyses(fit: Fit) -> list[Analysis]:
             assumption="no hidden difference in outcome between the groups",
         ),
         Analysis(
-            "Sensitivity to monotonicity", sensitivity.monotonicity, has_levels, assumption="who is in which group"
+            "Sensitivity to monotonicity",
+            sensitivity.monotonicity,
+            has_levels and is_two_sided,
+            assumption="who is in which group",
         ),
         Analysis("Sensitivity to theta", sensitivity.continuation, has_levels and fit.design.ordered),
         Analysis("Sensitivity to the correlation", sensitivity.correlation, has_strata_model and names.s_continuous),

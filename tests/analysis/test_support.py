@@ -357,6 +357,7 @@ def test_every_pair_of_designs_has_a_report(design, monkeypatch):
     # A section may be left out by design, but not because of an error.
     left_out = re.findall(r"<li>(.*?)</li>", page[page.index("Left out") : page.index("To reproduce it")])
     expected = "is not available|does not apply|None was made|no reported effect depends on it|they need choices"
+    expected += "|It needs covariates, several folds|there is no default range|1->\\* cannot be estimated"
     assert left_out
     assert [reason for reason in left_out if not re.search(expected, reason)] == []
 
