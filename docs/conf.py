@@ -27,3 +27,5 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+napoleon_use_param = False
+napoleon_use_rtype = False

@@ -1,6 +1,7 @@
 """The rules that keep the package's parts apart."""
 
 import ast
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import doubleml_pce
+from doubleml_pce import datasets, learners
 from doubleml_pce._warnings import Symptom
 
 PACKAGE, DOCS = Path(doubleml_pce.__file__).parent, Path(__file__).parents[1] / "docs"
@@ -83,3 +85,27 @@ def test_a_missing_private_part_is_explained(gone, monkeypatch):
     monkeypatch.delattr(gone)
     with pytest.raises(ImportError, match=rf"DoubleML .* lacks .*{gone.rpartition('.')[2]}.*pip install"):
         runpy.run_path(PACKAGE / "_upstream.py")
+
+
+def documented_objects():
+    """Yield each public function and class, and the methods of the classes whose methods are public."""
+    for module in (doubleml_pce, datasets, learners):
+        for name in module.__all__:
+            public = getattr(module, name)
+            yield public
+            if inspect.isclass(public) and not public.__module__.startswith("doubleml_pce.scores"):
+                for method_name, method in inspect.getmembers(public, inspect.isroutine):
+                    is_ours = getattr(method, "__module__", None) and method.__module__.startswith("doubleml_pce")
+                    if is_ours and method_name[0] != "_" and method_name != "tune":
+                        yield method
+
+
+def test_help_gives_the_parameters_the_result_and_an_example():
+    lacking = []
+    for public in documented_objects():
+        needed = ["Examples"]
+        if not inspect.isclass(public):
+            arguments = [name for name in inspect.signature(public).parameters if name != "self"]
+            needed += ["Returns", *arguments]
+        lacking += [(public.__qualname__, word) for word in needed if word not in inspect.getdoc(public)]
+    assert lacking == []
