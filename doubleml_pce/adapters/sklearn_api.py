@@ -239,7 +239,7 @@ def predict(estimator: Any, x: pd.DataFrame) -> Array:
 
 
 def require_readable(estimator: Any, role: str, x: pd.DataFrame) -> None:
-    """Find out on a few rows, before the long fits, whether a learner rejects text or gaps."""
+    """Find out on a few rows, before the long fits, whether a learner rejects text or missing values."""
     if isinstance(estimator, BuiltInLearner):
         return
     text = [x.columns[j] for j in categorical_positions(x)]

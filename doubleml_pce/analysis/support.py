@@ -61,7 +61,7 @@ REFUSED: dict[str, dict[str, str]] = {
     "sensitivity_benchmark": _REFUSED_FOR_CONFOUNDING,
     "mediation": _NEEDS_LEVELS
     | {
-        "attrition": "The mediators may decide who is seen. Impute the gaps, and combine the results with pool().",
+        "attrition": "The mediators may decide who is seen. Impute what is missing, and combine the fits with pool().",
         "censoring": "The mediators may decide who is censored, and the hazards do not see them.",
     },
     "gate": {},

@@ -15,7 +15,7 @@ from doubleml_pce.learners._encoding import Dummies, find_levels, with_codes
 
 
 def coded_partitions(x: PartitionedCovariates, description: str) -> CodedTable:
-    """Learn the encoding from a made-up table that has every level, each mean, and a gap wherever there is one."""
+    """Learn the encoding from a made-up table that has every level, each mean, and any missing values."""
     sizes = [1 if summary.levels is None else max(len(summary.levels), 1) for summary in x.summaries.values()]
     Limit.PARTITIONED_COLUMNS.require(sum(sizes), "The table")
     columns = {}

@@ -189,7 +189,10 @@ def _test_links(coefs: dict[_Regression, Array], table: CodedTable) -> Iterator[
 
 
 def _for_unseen(coef: Array, centre: Array, dummies: Dummies) -> Array:
-    """Treat as a single fit does what the training rows lack: a gap as their mean, and a level as a gap."""
+    """Treat what the training rows lack as a single fit does.
+
+    A missing number counts as their mean, and a level that they lack counts as missing.
+    """
     slopes = coef[1:]
     first = len(dummies.numeric)
     for position, column in enumerate(dummies.gaps, start=first):

@@ -51,7 +51,7 @@ def require_levels(sample: Sample) -> None:
             raise RefusalError(_constant_s(sample, value))
     for arm in range(names.n_arms):
         if not (sample.s[sample.rows(z=arm)] >= 0).any():
-            # The gaps in the other arms are attrition, and must stay gaps.
+            # What is missing in the other arms is attrition, and must stay missing.
             advice = s_arm_advice(sample.s[sample.rows()] < 0, sample.z[sample.rows()])
             lowest = names.level(0)
             line = fill_line(sample.table[names.s], is_coded(sample.table[names.z], arm, names.arms), lowest)

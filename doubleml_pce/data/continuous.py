@@ -21,7 +21,7 @@ def require_plain_design(names: Names, attrition: bool, is_remote: bool) -> None
     obstacles = [
         (names.s_levels is not None, "s_levels", "Pass one of the two."),
         (names.n_arms > 2, "more than two arms", "Fit the control with one treatment at a time."),
-        (attrition, "attrition", "Impute the gaps, and combine the fits with pool()."),
+        (attrition, "attrition", "Impute what is missing, and combine the fits with pool()."),
         (names.event is not None, "event_col", "Cut S into bands, and list them in s_levels."),
         (names.s_arm is not None, "s_arm", "Give S one value, such as 0, in the arm that lacks it."),
         (is_remote, "a table that stays on its Dask cluster", "Fit on a part of the rows that can be collected."),
@@ -61,7 +61,7 @@ def _check_values(sample: Sample, values: Array) -> None:
     if n_unusable:
         raise RefusalError(
             f"{name!r} is missing or infinite in {count(n_unusable, 'row')}, but s_continuous needs a number in every "
-            "row. If an arm cannot have it, give that arm one value, such as 0. Impute other gaps, and use pool()."
+            "row. If an arm cannot have it, give that arm one value, such as 0. Otherwise impute, and use pool()."
         )
     require_usable_scale(name, values[counted])
     if all(np.ptp(values[sample.rows(z)]) == 0 for z in (0, 1)):
@@ -82,5 +82,5 @@ def _require_every_outcome(sample: Sample) -> None:
     if n_missing:
         raise RefusalError(
             f"{sample.names.y!r} is missing or infinite in {count(n_missing, 'row')}, but s_continuous takes neither "
-            "attrition nor truncation by death. Impute the gaps and use pool(), or cut S into s_levels."
+            "attrition nor truncation by death. Impute them and use pool(), or cut S into s_levels."
         )

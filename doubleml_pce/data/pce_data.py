@@ -32,7 +32,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     s_col : str
         The variable S, measured after treatment: take-up, survival, a surrogate. Binary unless ``s_levels`` is given.
     x_cols : list of str, optional
-        Baseline covariates, which may be text or dates, or have gaps. By default, every column without another role.
+        Baseline covariates, which may be text or dates, or have missing values. By default, every column
+        without another role.
     cluster_cols : str or list of str, optional
         One or two cluster variables.
     weights_col : str, optional
@@ -40,7 +41,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     propensity_col : str, optional
         Each row's known probability of treatment.
     attrition : {None, "at_random"}
-        Whether S and the outcome may have gaps, which are then taken to be missing at random given what came before.
+        Whether S and the outcome may be missing. They are then taken to be missing at random, given what came before.
     event_col : str, optional
         If the outcome is a time of follow-up: 0 where it is censored, and 1, 2, ... for the cause of an event.
     s_levels : list, optional

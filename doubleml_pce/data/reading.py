@@ -14,7 +14,13 @@ from doubleml_pce.data.checks import require_arms, require_levels, require_usabl
 from doubleml_pce.data.continuous import require_plain_design, with_continuous_s
 from doubleml_pce.data.landmark import immortal_time_warnings, reaching_landmark, refuse_early_blanks
 from doubleml_pce.data.outcome import outcome_warnings
-from doubleml_pce.data.read.columns import read_binary, read_clusters, read_outcome, read_weights, read_with_gaps
+from doubleml_pce.data.read.columns import (
+    read_binary,
+    read_clusters,
+    read_incomplete_binary,
+    read_outcome,
+    read_weights,
+)
 from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
 from doubleml_pce.data.read.dask_table import PartitionedTable
 from doubleml_pce.data.read.events import read_events
@@ -131,7 +137,7 @@ def _read_intermediate(frame: pd.DataFrame, names: Names, attrition: bool, z: Ar
     if names.s_levels:
         read = partial(read_listed, values=names.s_levels, argument="s_levels", attrition=attrition)
     elif attrition:
-        read = partial(read_with_gaps, argument="s_levels")
+        read = partial(read_incomplete_binary, argument="s_levels")
     else:
         if names.s_arm is None:
             refuse_blank_arm(column[counted], frame[names.z][counted], z[counted], names.arms)

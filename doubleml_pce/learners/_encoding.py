@@ -1,4 +1,4 @@
-"""Turn a table with text, categories and gaps into numbers."""
+"""Turn a table with text, categories and missing values into numbers."""
 
 from typing import Any
 from zlib import crc32
@@ -26,7 +26,7 @@ def find_levels(x: Any) -> dict[int, pd.Index]:
 
 
 def with_codes(x: Any, levels: dict[int, pd.Index]) -> Any:
-    """Replace levels by their codes. A gap, or a level not seen in training, becomes NaN."""
+    """Replace levels by their codes. A missing value, or a level not seen in training, becomes NaN."""
     if not levels:
         return x
     x = pd.DataFrame(x).copy(deep=False)
@@ -74,9 +74,9 @@ def _is_constant(column: Array) -> bool:
 
 
 class Dummies(Stored):
-    """Expand coded columns for a linear model: one indicator a level, and one for each column's gaps.
+    """Expand coded columns for a linear model: one indicator a level, and one for each column with missing values.
 
-    A numeric gap is filled with the column's mean. ``factor`` gives, for each output column, the input column
+    A missing number is filled with the column's mean. ``factor`` gives, for each output column, the input column
     whose level it indicates, or -1.
     """
 

@@ -60,7 +60,7 @@ class Whitening(Stored):
 
 def deviations(dummies: Dummies, variance: Array) -> Array:
     """Return the expanded columns' standard deviations, with infinity for a constant one."""
-    # A column can be constant once its gaps are filled; what remains of its variance is rounding.
+    # A column can be constant once its missing values are filled; what remains of its variance is rounding.
     level = np.r_[dummies.means, np.ones(len(variance) - len(dummies.means))]
     return np.sqrt(np.where(variance > (1e-14 * level) ** 2, variance, np.inf))
 

@@ -173,6 +173,6 @@ def late(fit: Fit) -> Estimates:
         result.notes += (Symptom.SMALL_STRATUM(detail, concerns=[label for label in labels if label != "ate"]),)
     warn(result.notes)
     if len(movers) > 1 and not fit.design.ordered:
-        remark = "With both compliers and defiers, the LATE equals no principal effect, so no gap is shown."
+        remark = "With both compliers and defiers, the LATE equals no principal effect, so no difference is shown."
         result.notes += (Note(None, remark, concerns=["late"]),)
     return result

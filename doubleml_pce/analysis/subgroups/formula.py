@@ -148,7 +148,7 @@ class FormulaBasis:
             yield
         except Exception as error:
             missing = [_missing(rows[name]) for name in self._columns if name in rows and rows[name].hasnans]
-            remedy = f" {'; '.join(missing)}: fill the gaps, or leave it out." if missing else ""
+            remedy = f" {'; '.join(missing)}: fill them in, or leave it out." if missing else ""
             raise RefusalError(f"The formula cannot be evaluated on these rows: {error}{remedy}") from error
 
     def _recall(self, old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:

@@ -25,7 +25,7 @@ _READINGS: dict[str, list[tuple[str, str]]] = {
     "points are decimal marks": [],
     "points separate thousands": [("[.]", ""), (",", ".")],
 }
-#: With no more numbers than this, words among them are likelier the ends of a scale than gaps.
+#: With no more numbers than this, words among them are likelier the ends of a scale than missing values.
 _SHORT_SCALE = 11
 _MOST_LABELS = 10
 

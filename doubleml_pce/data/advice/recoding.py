@@ -51,7 +51,7 @@ def is_coded(column: pd.Series, code: int, listed: tuple[Any, ...] | None = None
 
 
 def indicator_line(column: pd.Series, condition: str) -> str:
-    """Return the line that replaces a column by whether a condition holds. Gaps stay gaps."""
+    """Return the line that replaces a column by whether a condition holds. Missing values stay missing."""
     if column.hasnans:
         condition = f"({condition}).astype('Int64').where({column_code(column.name)}.notna())"
     return assignment(column.name, condition)

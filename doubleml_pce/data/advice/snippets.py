@@ -8,7 +8,7 @@ from doubleml_pce._text import literal
 
 #: What every message that mentions dropping rows says about it.
 DROPPING = "Dropping those rows assumes that they are like the others in treatment, intermediate variable and outcome"
-#: What every error about gaps leads to.
+#: What every error about missing values leads to.
 ATTRITION = 'If they are missing at random given the covariates, pass attrition="at_random" to DoubleMLPCEData'
 
 

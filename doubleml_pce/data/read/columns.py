@@ -20,11 +20,11 @@ from doubleml_pce.data.read.times import as_days, time_kind
 def read_binary(column: pd.Series, remedy: str = "", argument: str = "") -> Array:
     """Return 0 and 1 from numbers, booleans, or the words yes/no and true/false. ``argument`` could list others."""
     require_complete_binary(column, remedy)
-    return read_with_gaps(column, argument)
+    return read_incomplete_binary(column, argument)
 
 
-def read_with_gaps(column: pd.Series, argument: str = "s_levels") -> Array:
-    """Return a binary column with -1 for its gaps."""
+def read_incomplete_binary(column: pd.Series, argument: str = "s_levels") -> Array:
+    """Return a binary column with -1 where it is missing."""
     if column.isna().all():
         require_complete_binary(column, "")
     codes, values = pd.factorize(column)
@@ -39,7 +39,7 @@ def read_outcome(column: pd.Series, required: Array) -> Array:
 
 
 def read_numbers(column: pd.Series, required: Array | None = None) -> Array:
-    """Return floats, with NaN for gaps. Other text is refused, in the ``required`` rows if those are given."""
+    """Return floats, NaN where missing. Other text is refused, in the ``required`` rows if those are given."""
     if pd.api.types.is_numeric_dtype(column):
         return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
     if kind := time_kind(column):
@@ -67,7 +67,7 @@ def _text_advice(column: pd.Series) -> str:
     counts = column.astype(object).value_counts()
     if dates := date_advice(column.name, counts):
         return f"They look like dates or times. {dates}"
-    # Converting a column of words would leave nothing but gaps.
+    # Converting a column of words would leave nothing but missing values.
     if number_parts(counts.index)["digits"].notna().sum() > 1:
         return number_advice(column.name, counts)
     groups = spellings(column)

@@ -16,7 +16,7 @@ _FEW_BLANKS = 0.05
 
 
 def read_events(column: pd.Series) -> Array:
-    """Return 0 for censored and 1, 2, ... for the cause of an event, with -1 for gaps."""
+    """Return 0 for censored and 1, 2, ... for the cause of an event, with -1 where it is missing."""
     positions, values = pd.factorize(column)
     words = pd.Series([WORDS.get(word(value), word(value)) for value in values], dtype=object)
     codes = pd.to_numeric(words, errors="coerce").to_numpy(dtype=float)

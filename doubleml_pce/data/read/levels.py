@@ -28,14 +28,14 @@ def check_list(given: Any, argument: str) -> tuple[Any, ...] | None:
     if not (distinct and 2 <= len(values) <= MOST_VALUES):
         merge = " Merge some of them." if len(values) > MOST_VALUES else ""
         raise RefusalError(
-            f"{argument} must list 2 to {MOST_VALUES} distinct values and no gap, but has {len(values)}: "
+            f"{argument} must list 2 to {MOST_VALUES} distinct values, none missing, but has {len(values)}: "
             f"{show(values)}.{merge}"
         )
     return values
 
 
 def read_listed(column: pd.Series, values: tuple[Any, ...], argument: str, attrition: bool = False) -> Array:
-    """Return each row's position in the list, and -1 for a gap."""
+    """Return each row's position in the list, and -1 where it is missing."""
     codes, found = pd.factorize(column)
     known = {value: position for position, value in enumerate(values)}
     by_word = {word(value): position for position, value in enumerate(values)}

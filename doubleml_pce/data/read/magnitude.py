@@ -14,7 +14,7 @@ LARGEST = 1e150
 
 
 def require_usable_scale(name: Hashable, values: Array) -> None:
-    """Refuse a column with huge values, or with only tiny ones. Gaps are ignored."""
+    """Refuse a column with huge values, or with only tiny ones. Missing values are ignored."""
     largest = max(np.fmax.reduce(values, initial=0.0), -np.fmin.reduce(values, initial=0.0))
     if largest == 0 or 1 / LARGEST <= largest <= LARGEST:
         return

@@ -1,4 +1,4 @@
-"""Refuse gaps in the columns that must be complete. A blank often means 0, and then must not be dropped."""
+"""Refuse missing values in columns that must be complete. A blank often means 0, and then must not be dropped."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from doubleml_pce._types import Array
 from doubleml_pce.data.advice.recoding import WORDS, is_coded, spellings
 from doubleml_pce.data.advice.snippets import ATTRITION, DROPPING, assignment, column_code, word
 
-#: Gaps in more of an arm than this are part of the design, so no line to drop them is given.
+#: If more of an arm than this is missing, that is part of the design, so no line to drop the rows is given.
 _SCATTERED = 0.25
 
 
@@ -92,7 +92,7 @@ def _has_zero(column: pd.Series) -> bool:
 
 
 def fill_line(column: pd.Series, where: str | None = None, value: Any = 0) -> str:
-    """Return the line that writes a value into the gaps, or into those where a condition holds."""
+    """Return the line that writes a value wherever one is missing, or only where a condition holds."""
     # Text, categories and nullable booleans refuse a 0.
     values = column_code(column.name) + ("" if column.dtype.kind in "iuf" else ".astype(object)")
     filled = f"{values}.fillna({literal(value)})"

@@ -33,7 +33,7 @@ def _is_missing(value: Any) -> bool:
 
 
 def as_days(column: pd.Series) -> Array:
-    """Return a column that has a ``time_kind`` as days, with NaN for gaps.
+    """Return a column that has a ``time_kind`` as days, with NaN where it is missing.
 
     Dates count from 1970-01-01 in UTC, a period counts as its start, and a time of day counts from midnight.
     """

@@ -35,7 +35,7 @@ def read_counted_propensity(column: pd.Series, counted: Array) -> Array:
 
 
 def read_counted_covariates(frame: pd.DataFrame, names: list[Hashable], counted: Array) -> pd.DataFrame:
-    """Read the covariates. One that would be refused is read again, with gaps in the rows that do not count."""
+    """Read the covariates. One that would be refused is read again, without the values of the rows of weight 0."""
     if counted.all():
         return read_covariates(frame, names)
     columns = frame[names]
@@ -64,7 +64,7 @@ def _only_counted(column: pd.Series, counted: Array) -> pd.Series:
 
 
 def with_stand_ins(sample: Sample) -> Sample:
-    """Fill the covariates whose only gaps are in rows of weight 0, for learners that cannot predict at a gap."""
+    """Fill the covariates that are missing only in rows of weight 0, for learners that need every value."""
     counted = sample.rows()
     if counted.all():
         return sample

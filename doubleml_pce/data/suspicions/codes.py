@@ -49,7 +49,7 @@ def outcome_codes(sample: Sample) -> list[Note]:
     return [
         Symptom.OUTCOME_CODE(
             f"{name!r} is {found}, and otherwise between {rest[0]:g} and {rest[-1]:g}. If {show(codes)} stands for "
-            f"missing, it distorts every effect. Mark it as missing, then deal with the gaps: {line}.",
+            f"missing, it distorts every effect. Mark it as missing, then deal with those rows: {line}.",
             safe_detail=(
                 f"{name!r} has values far from all others in {count(int(counts[coded].sum()), 'row')}. If they stand "
                 "for missing, they distort every effect."

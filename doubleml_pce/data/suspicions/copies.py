@@ -27,7 +27,7 @@ _GAPS = "the gaps in"
 
 
 def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, Note]:
-    """Return a warning for each covariate that is a copy, or whose gaps are."""
+    """Return a warning for each covariate that is a copy, or whose pattern of missing values is."""
     numbers = {name: column.to_numpy() for name, column in sample.x.select_dtypes(["number", "bool"]).items()}
     gaps = sample.x.isna()
     gaps = gaps.loc[:, gaps.any()]

@@ -11,7 +11,7 @@ from doubleml_pce.data.suspicions.factor import Factor
 
 
 def empty_covariates(x: pd.DataFrame, factors: list[Factor]) -> dict[Hashable, Note]:
-    """Return a warning for each covariate that holds only gaps or blank text."""
+    """Return a warning for each covariate that holds only missing values or blank text."""
     empty = [name for name in x.columns[x.iloc[0].isna()] if x[name].isna().all()]
     empty += [factor.name for factor in factors if not any(str(level).strip() for level in factor.levels)]
     return {

@@ -146,7 +146,7 @@ def _censored_at(censored: int, present: list[int]) -> dict[int, int]:
 
 
 def _recoding(sample: Sample, changes: dict[int, int]) -> str:
-    """Return the line that changes some codes, however they are stored. Gaps stay gaps."""
+    """Return the line that changes some codes, however they are stored. Missing values stay missing."""
     name: Hashable = sample.names.event
     positions, stored = pd.factorize(sample.table[name])
     codes = np.full(len(stored) + 1, -1)

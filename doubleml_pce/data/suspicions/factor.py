@@ -17,7 +17,7 @@ class Factor:
     """A covariate that the learners read level by level."""
 
     name: Hashable
-    #: Each row's position in ``counts``, or -1 for a gap.
+    #: Each row's position in ``counts``, or -1 where it is missing.
     codes: Array
     #: The number of rows of each level that occurs.
     counts: pd.Series

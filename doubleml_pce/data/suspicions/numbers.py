@@ -45,7 +45,7 @@ def _appearance(factor: Factor, sample: Sample) -> str | None:
         return "numbers with a unit"
     if pd.api.types.infer_dtype(factor.levels) in ("mixed", "mixed-integer"):
         return "numbers of which a few have labels"
-    # A column of codes with gaps is stored as floats.
+    # A column of codes with missing values is stored as floats.
     if not digits.str.removesuffix(".0").str.isdigit().all():
         return "numbers with decimals or separators"
     return "numbers" if factor.thin or _has_trend(factor, sample) else None
