@@ -82,5 +82,5 @@ def _require_every_outcome(sample: Sample) -> None:
     if n_missing:
         raise RefusalError(
             f"{sample.names.y!r} is missing or infinite in {count(n_missing, 'row')}, but s_continuous takes neither "
-            "attrition nor truncation by death. Impute them and use pool(), or cut S into s_levels."
+            "attrition nor truncation by death. Impute those values and use pool(), or cut S into s_levels."
         )

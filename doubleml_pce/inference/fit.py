@@ -173,11 +173,6 @@ class Fit(Stored):
         n_rows = int(self.sample.rows().sum())
         return Origin(self.outcome, n_rows, self.sample.cluster_counts(), self.sample.names, self.assumptions)
 
-    @property
-    def effect_origin(self) -> Origin:
-        """The origin of estimates that are effects on the mean outcome, in the outcome's units."""
-        return replace(self.origin, mean_effect=True)
-
     def arm_name(self, arm: int) -> str:
         """Describe an arm in words that suit every comparison."""
         if arm and self.sample.names.n_arms > 2:

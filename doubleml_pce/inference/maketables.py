@@ -57,7 +57,6 @@ class Origin(Stored):
     #: The columns and their coding, and the assumptions. They are None in estimates of an earlier release.
     names: Names | None = None
     assumptions: str | None = None
-    mean_effect: bool | None = None
 
 
 class Published:

@@ -22,7 +22,7 @@ MANY_LEVELS = 50
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedPredictor(Stored):
-    """A fitted regression with one intercept a level. The last is that of a missing value, or of a level that was not seen."""
+    """A fitted regression with one intercept a level. The last is that of a missing or an unseen level."""
 
     column: int
     dummies: Dummies
