@@ -138,7 +138,7 @@ def gaps():
 
     missing = {"s": frame["s"].mask(lost < 0.1), "y": frame["y"].mask(lost < 0.35)}
     *times, plain = seconds(lambda: gapped(missing, attrition="at_random"), censored, lambda: fit(frame, GLM))
-    report("100,000 rows with gaps in S and Y, against none", times[0], plain)
+    report("100,000 rows with missing S and Y, against none", times[0], plain)
     report("100,000 censored times in 20 bins, against a plain outcome", times[1], plain)
     report("Its peak memory, against the allowance", peak_megabytes(censored), 2000, "MB")
 
