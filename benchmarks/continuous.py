@@ -42,7 +42,7 @@ def two_modes(x, z, score):
 
 
 def titre(x, z, score):
-    """A titre in twofold dilutions, as its logarithm. This design was written after the code was finished."""
+    """A titre in twofold dilutions, as its logarithm."""
     level = (
         3
         + 0.9 * (x[0] > 0.5)
@@ -51,6 +51,16 @@ def titre(x, z, score):
         + (1.1 + 0.3 * z) * np.sinh(0.8 * score)
     )
     return np.clip(np.round(level), 0, 9) / 3
+
+
+def pills(x, z, score):
+    """The fraction taken of the drug or the placebo. This design was written after the code was finished."""
+    spread = 0.9 + 0.3 * (x[1] > 0)
+    return expit(1.3 + 0.5 * x[0] - 0.4 * np.abs(x[3]) - 0.4 * z + spread * score).round(2)
+
+
+def outcome_of_pills(x, z, s):
+    return 0.6 * x[0] + 0.4 * np.cos(x[2]) + 0.5 * s + 1.5 * z * s**2
 
 
 def saturating_outcome(x, z, s):
@@ -110,7 +120,8 @@ DESIGNS = {
     "marker": Design(marker),
     "count": Design(count, margin=0),
     "one-sided dose": Design(dose),
-    "held-out titre": Design(titre, saturating_outcome, margin=0.1, rho=0.6),
+    "titre": Design(titre, saturating_outcome, margin=0.1, rho=0.6),
+    "held-out pills": Design(pills, outcome_of_pills, margin=0.05, rho=0.4),
     "two modes": Design(two_modes),
     "500 rows": Design(marker, n=500),
     "glm, clusters": Design(**LINEAR, n_clusters=40),

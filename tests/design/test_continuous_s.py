@@ -226,6 +226,24 @@ def test_two_modes_whose_weights_depend_on_x_are_warned_of():
         fitted(frame.assign(s=1.5 * (score > -1.5 * frame["a"]) + 0.25 * score))
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("unit", [0.1, 0.3, 0.7])
+def test_rounding_in_a_coarse_s_moves_no_stratum_and_no_knot(unit, dtype):
+    frame = marker(1500, 0)
+    steps = (0.7 * frame["s"] + 0.6 * frame["z"]).round()
+    strata = ["rises", "stays"]
+    whole = fitted(frame.assign(s=steps), margin=1, strata=strata)
+    decimal = fitted(frame.assign(s=(36 + unit * steps).round(1).astype(dtype)), margin=unit, strata=strata)
+    np.testing.assert_allclose(decimal.coef, whole.coef, atol=1e-6)
+
+    expected = whole.effect_curve()
+    assert len(expected.knots) < 4
+    curve = decimal.effect_curve((unit * expected.index.to_numpy()).round(6))
+    np.testing.assert_allclose(curve.knots, unit * expected.knots, atol=1e-9)
+    np.testing.assert_allclose(curve.coef, expected.coef, atol=1e-6)
+    assert not any("Beyond the knots" in note for note in curve.notes)
+
+
 def test_warnings(pce):
     with pytest.warns(PCEWarning, match="High correlation: at rho=-0.9"):
         pce.projection(rho=-0.9)

@@ -37,6 +37,8 @@ _KNOT_LEVELS = np.array([0.05, 0.35, 0.65, 0.95])
 _ROWS_FOR_KNOTS = 2000
 _DEFAULT_POINTS = 21
 _MOST_KNOTS = 20
+#: Two changes that agree to this relative precision are the same but for rounding, as 0.3 - 0.2 and 0.2 - 0.1 are.
+_ROUNDING = 1e-6
 _OTHER_PEOPLE = "Each point is about other people, so this is not a dose-response curve."
 
 
@@ -143,7 +145,9 @@ def _default_knots(fit: Fit, has_zero: bool) -> Array:
     kept = changes != 0 if has_zero else np.ones(changes.shape, dtype=bool)
     if not kept.any():
         raise RefusalError(f"Treatment changes {sample.names.s!r} for hardly anyone, so there is no curve.")
-    return np.unique(quantiles(changes[kept], weights[kept], _KNOT_LEVELS))
+    knots = quantiles(changes[kept], weights[kept], _KNOT_LEVELS)
+    is_repeat = np.isclose(knots[1:], knots[:-1], rtol=_ROUNDING, atol=0)
+    return np.r_[knots[0], knots[1:][~is_repeat]]
 
 
 def _checked_knots(fit: Fit, knots: ArrayLike) -> Array:
@@ -159,7 +163,9 @@ def _default_changes(spline: Spline) -> Array:
 
 
 def _extrapolation_warnings(points: Array, knots: Array) -> list[Note]:
-    beyond = points[((points < knots[0]) | (points > knots[-1])) & (points != 0)]
+    nearest_inside = np.clip(points, knots[0], knots[-1])
+    is_inside = np.isclose(points, nearest_inside, rtol=_ROUNDING, atol=0)
+    beyond = points[~is_inside & (points != 0)]
     if not len(beyond):
         return []
     detail = (
