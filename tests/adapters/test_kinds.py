@@ -130,7 +130,11 @@ def test_a_search_over_the_last_step_takes_weights_by_routing(df):
     frame = df.assign(w=np.exp(df["b"] / 2))
     with sklearn.config_context(enable_metadata_routing=True):
         ridge = Ridge(30).set_fit_request(sample_weight=True).set_score_request(sample_weight=True)
-        assert_same(*(fit(frame, learner, "glm", "glm", weights_col="w") for learner in (choosing(ridge), ridge)))
+        search = choosing(ridge)
+        # In scikit-learn 1.7 the pipeline must ask for the weights too.
+        if hasattr(search.estimator, "set_score_request"):
+            search.estimator.set_score_request(sample_weight=True)
+        assert_same(*(fit(frame, learner, "glm", "glm", weights_col="w") for learner in (search, ridge)))
 
 
 def test_a_candidate_that_takes_no_weights_is_named(df):
