@@ -37,7 +37,6 @@ def with_continuous_s(sample: Sample, column: pd.Series) -> Sample:
     values = read_outcome(column, required=counted)
     _check_values(sample, values)
     _require_every_outcome(sample)
-    values[counted] = _as_recorded(values[counted])
     scores = np.zeros(len(sample))
     weights = sample.weigh(np.ones(len(sample)))
     for z in (0, 1):
@@ -53,19 +52,6 @@ def mid_ranks(values: Array, weights: Array) -> Array:
     _, positions = np.unique(values, return_inverse=True)
     masses = np.bincount(positions, weights) / weights.sum()
     return np.clip(np.cumsum(masses) - masses / 2, 1e-12, 1 - 1e-12)[positions]
-
-
-def _as_recorded(values: Array) -> Array:
-    """Return single-precision values as the decimals that they stand for, and any others unchanged.
-
-    Stata and Parquet files often hold 36.6 as 36.599998. A change of exactly the margin would then fall on either side.
-    """
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32)
-    if not np.array_equal(single, values):
-        return values
-    distinct, positions = np.unique(single, return_inverse=True)
-    return distinct.astype(str).astype(float)[positions]
 
 
 def _check_values(sample: Sample, values: Array) -> None:

@@ -14,6 +14,7 @@ from doubleml_pce.data.advice.recoding import WORDS, choice_of_one, not_binary, 
 from doubleml_pce.data.advice.snippets import DROPPING, word
 from doubleml_pce.data.read.magnitude import require_comparable_weights
 from doubleml_pce.data.read.missing import fill_line, require_complete, require_complete_binary
+from doubleml_pce.data.read.precision import as_recorded
 from doubleml_pce.data.read.times import as_days, time_kind
 
 
@@ -35,7 +36,9 @@ def read_incomplete_binary(column: pd.Series, argument: str = "s_levels") -> Arr
 
 def read_outcome(column: pd.Series, required: Array) -> Array:
     """Return the outcome as floats, with NaN where it is missing. A duration is in days."""
-    return as_days(column) if time_kind(column) == "duration" else read_numbers(column, required)
+    if time_kind(column) == "duration":
+        return as_days(column)
+    return as_recorded(read_numbers(column, required))
 
 
 def read_numbers(column: pd.Series, required: Array | None = None) -> Array:
