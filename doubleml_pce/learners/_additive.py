@@ -10,7 +10,7 @@ from doubleml_pce.learners._base import Problem, blocks
 from doubleml_pce.learners._correction import projection
 from doubleml_pce.learners._ridge import GroupRidge, inverse, moments
 from doubleml_pce.learners._search import TermSearch
-from doubleml_pce.learners._spread import cells_differ
+from doubleml_pce.learners._spread import cells_differ, level_undersmoothing
 from doubleml_pce.learners._terms import Linear, Product, Rescaled, Square, Standardiser, Term
 
 #: Terms and penalties are chosen on at most this many rows; the coefficients use all. More rows would find
@@ -28,6 +28,8 @@ _MOST_VARYING = 30
 #: small because the score divides by it.
 _OUTCOME_UNDERSMOOTHING = 40.0
 _POOLED_UNDERSMOOTHING = 4.0
+#: A factor with no more levels than this is hardly shrunk anyway, since each level has many rows.
+_FEW_LEVELS = 20
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,8 @@ def train_additive(
     model.refit()
     if undersmooth or problem.contrasts:
         _undersmooth(model, background, undersmooth)
+    elif problem.binary:
+        _undersmooth_factors(search, standardise, background)
     fitted = AdditivePredictor(standardise, search.terms, model.coef, model.covariance if problem.binary else None)
     return fitted if part is problem else _on_all_rows(fitted, problem, model)
 
@@ -109,6 +113,20 @@ def _undersmooth(model: GroupRidge, background: range, is_outcome: bool) -> None
         if matters:
             model.variance[term] *= _OUTCOME_UNDERSMOOTHING if is_outcome else _POOLED_UNDERSMOOTHING
     model.refit(updates=0)
+
+
+def _undersmooth_factors(search: TermSearch, standardise: Standardiser, background: range) -> None:
+    """In a model of one probability, weaken the penalty of the large factors that matter."""
+    model = search.model
+    for position in background:
+        # The model counts the intercept as a term, and the search does not.
+        term = search.terms[position - 1]
+        if not isinstance(term, Linear) or standardise.factor[term.columns[0]] < 0:
+            continue
+        n_levels = len(term.columns)
+        if n_levels > _FEW_LEVELS and model.variance[position] > 2 * model.floor[position]:
+            model.variance[position] *= level_undersmoothing(model.information.sum(), n_levels)
+            model.refit(updates=0)
 
 
 def _search_rows(problem: Problem) -> Problem:

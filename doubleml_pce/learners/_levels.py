@@ -9,7 +9,7 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._correction import MainColumns, WorkingResiduals, corrected_link, projection
-from doubleml_pce.learners._spread import CLEAR, cluster_sums
+from doubleml_pce.learners._spread import CLEAR, cluster_sums, level_undersmoothing
 
 #: The largest factor gets its intercepts here if it has more levels than this. With fewer, each level is a column
 #: of the search, which lets it interact and takes a time that grows with the cube of their number.
@@ -109,7 +109,10 @@ def _penalty(problem: Problem, levels: Array, design: Array, working: WorkingRes
         return np.inf
     between = covariance / _sum_over_pairs(levels, working.weights)
     total = np.average(working.residuals**2, weights=working.weights)
-    return float(max(total - between, total / 20) * working.weights.mean() / between)
+    best_for_prediction = float(max(total - between, total / 20) * working.weights.mean() / between)
+    if is_outcome or not problem.binary:
+        return best_for_prediction
+    return best_for_prediction / level_undersmoothing(working.weights.sum(), len(np.unique(levels)))
 
 
 def _sum_over_pairs(levels: Array, values: Array) -> float:

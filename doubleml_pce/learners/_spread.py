@@ -11,6 +11,10 @@ _MOST_UNITS = 400
 #: A statistic above this is clear evidence. A lower bar catches fainter confounding, and more often adds a noisy
 #: regression for nothing.
 CLEAR = 2.5
+#: A probability's levels are penalised less by a factor that rises by one for so many rows of a level, up to a limit.
+#: Less of a penalty on smaller levels would make the weights noisy, and the effects less precise.
+_ROWS_PER_UNDERSMOOTHING = 1.5
+_MOST_UNDERSMOOTHING = 4
 
 
 def cluster_sums(values: Array, groups: Array) -> Array:
@@ -54,3 +58,15 @@ def _some_of(count: int) -> Array:
 def cells_differ(columns: Array, contrasts: Array, weights: Array, groups: Array | None) -> bool:
     """Say whether the columns together predict the cell that a row is in. Both must be centred."""
     return any(spread_statistic(columns, weights * contrast, groups) > CLEAR for contrast in contrasts.T)
+
+
+def level_undersmoothing(information: float, n_levels: int) -> float:
+    """Return how many times less than prediction calls for a probability's levels, such as sites, are penalised.
+
+    The outcome model adjusts for each level in full. If the weights did so only in part, some of the outcome's noise
+    would reach the effect through that model alone, where the standard error does not see it.
+
+    ``information`` is the sum of p (1 - p) over the rows, so four times it counts rows as if p were a half.
+    """
+    rows_per_level = 4 * information / n_levels
+    return float(np.clip(rows_per_level / _ROWS_PER_UNDERSMOOTHING, 1, _MOST_UNDERSMOOTHING))
