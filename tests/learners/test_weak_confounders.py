@@ -46,6 +46,26 @@ def test_an_outcome_model_does_not_shrink_small_sites(count):
     assert np.isfinite(fitted.predict(table.head(2).assign(site=["new", None]))).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [_levels.MOST_LEVELS, _levels.MOST_LEVELS + 1])
+def test_with_small_sites_the_error_is_no_smaller_than_the_true_nuisances_allow(count):
+    """Weights that shrink the sites give an error that is a tenth below this bound, and so too small."""
+    site = np.repeat(np.arange(count), 20)
+    ratios = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        level = rng.uniform(-1.7, 1.7, count)[site]
+        true = {"ml_m": expit(0.8 * level), "ml_r1": expit(0.3 + 1.5 * level), "ml_g00": level, "ml_g11": level + 1}
+        z = rng.binomial(1, true["ml_m"])
+        s = z * rng.binomial(1, true["ml_r1"])
+        frame = pd.DataFrame({"site": pd.Categorical(site), "z": z, "s": s, "y": rng.normal(level + s)})
+        options = {"x_cols": ["site"], "cluster_cols": "site", "n_folds": 5, "strata": ["compliers"]}
+        learned = model(frame, *["auto"] * 3, **options).fit(audit=False)
+        ideal = model(frame, *["auto"] * 3, **options).fit(external_predictions={"z": true}, audit=False)
+        ratios.append(learned.se[0] / ideal.se[0])
+    assert np.mean(ratios) > 0.95
+
+
 @pytest.mark.parametrize("clustered", [False, True])
 def test_the_evidence_for_a_spread_effect_is_standard_normal_without_one(clustered):
     rng = np.random.default_rng(0)
