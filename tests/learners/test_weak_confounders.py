@@ -55,10 +55,11 @@ def test_with_small_sites_the_error_is_no_smaller_than_the_true_nuisances_allow(
     for seed in range(8):
         rng = np.random.default_rng(seed)
         level = rng.uniform(-1.7, 1.7, count)[site]
-        true = {"ml_m": expit(0.8 * level), "ml_r1": expit(0.3 + 1.5 * level), "ml_g00": level, "ml_g11": level + 1}
+        mean = 0.4 * level
+        true = {"ml_m": expit(0.8 * level), "ml_r1": expit(0.3 + 1.5 * level), "ml_g00": mean, "ml_g11": mean + 1}
         z = rng.binomial(1, true["ml_m"])
         s = z * rng.binomial(1, true["ml_r1"])
-        frame = pd.DataFrame({"site": pd.Categorical(site), "z": z, "s": s, "y": rng.normal(level + s)})
+        frame = pd.DataFrame({"site": pd.Categorical(site), "z": z, "s": s, "y": rng.normal(mean + s)})
         options = {"x_cols": ["site"], "cluster_cols": "site", "n_folds": 5, "strata": ["compliers"]}
         learned = model(frame, *["auto"] * 3, **options).fit(audit=False)
         ideal = model(frame, *["auto"] * 3, **options).fit(external_predictions={"z": true}, audit=False)
