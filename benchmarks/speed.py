@@ -343,11 +343,13 @@ def analyses():
 
 
 def continuous():
+    def marker_fit(frame, learners):
+        marker = frame["s"] + frame["x2"] + noise[: len(frame)]
+        data = DoubleMLPCEData(frame.assign(s=marker), "y", "z", "s", s_continuous=True)
+        return DoubleMLPCE(data, *learners, score=PCEScore(StrataCorrelation(0.5)), random_state=0).fit(audit=False)
+
     def analysis(frame, learners):
-        data = DoubleMLPCEData(
-            frame.assign(s=frame["s"] + frame["x2"] + noise[: len(frame)]), *"yzs", s_continuous=True
-        )
-        pce = DoubleMLPCE(data, *learners, score=PCEScore(StrataCorrelation(0.5)), random_state=0).fit(audit=False)
+        pce = marker_fit(frame, learners)
         return pce.projection(), pce.effect_curve()
 
     noise = np.random.default_rng(1).normal(size=1_000_000)
@@ -357,8 +359,9 @@ def continuous():
     large = table(1_000_000)
     times = seconds(partial(analysis, large, GLM), partial(analysis, table(100_000), GLM), repeat=1)
     report("The same with glm, 1,000,000 against 100,000 rows", *times)
-    peaks = map(peak_megabytes, (partial(analysis, large, GLM), partial(fit, large, GLM)))
-    report("Its peak memory, against a binary S", *peaks, "MB")
+    of_binary = peak_megabytes(partial(fit, large, GLM))
+    for name, work in (("the fit", marker_fit), ("the fit, line and curve", analysis)):
+        report(f"Peak memory of {name}, against a binary S", peak_megabytes(partial(work, large, GLM)), of_binary, "MB")
 
 
 def imports():

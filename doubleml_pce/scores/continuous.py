@@ -100,7 +100,7 @@ class ContinuousResiduals(Residuals):
     #: The totals of the three strata under the last correlation that was used.
     _of_strata: dict[float, Totals] = field(default_factory=dict, init=False, repr=False)
 
-    def take(self, rows: Array | slice) -> Residuals:
+    def take(self, rows: Array | slice) -> "ContinuousResiduals":
         laws = tuple(law.take(rows) for law in self.laws)
         surfaces = tuple(Surface(grid, means[rows]) for grid, means in self.surfaces)
         return self._taken(rows, s_values=self.s_values[rows], laws=laws, surfaces=surfaces)

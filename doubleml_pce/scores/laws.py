@@ -17,6 +17,8 @@ _NODES = (24, 31)
 _LEAST_SPREAD = 0.2
 #: The map to the values of S is made from at most so many of the arm's rows.
 MOST_POOLED = 50_000
+#: An arm with more values of S keeps so many of its quantiles. The search for each node then stays in the cache.
+MOST_VALUES = 20_000
 #: A cumulative mass reaches a level if it falls short by no more than rounding.
 _ROUNDING = 1e-12
 
@@ -32,11 +34,22 @@ def _atoms(values: Array, weights: Array) -> tuple[Array, Array]:
     return distinct, np.bincount(positions, weights) / weights.sum()
 
 
+def _support(s: Array, weights: Array) -> tuple[Array, Array]:
+    """Return the values that a node can take, each with the mass up to it. They lie closest in the tails."""
+    values, masses = _atoms(s, weights)
+    levels = np.cumsum(masses)
+    if len(values) <= MOST_VALUES:
+        return values, levels
+    positions = np.searchsorted(levels, rank_cuts(MOST_VALUES) - _ROUNDING)
+    kept = np.unique(np.minimum(positions, len(values) - 1))
+    return values[kept], levels[kept]
+
+
 @dataclass(frozen=True, eq=False)
 class Law:
     """The laws of all rows, as if they were in one arm."""
 
-    #: The arm's distinct values of S.
+    #: The arm's distinct values of S, or quantiles of them if they are very many.
     values: Array
     #: A latent value stands for the first of the ``values`` whose threshold it does not exceed.
     thresholds: Array
@@ -60,14 +73,14 @@ class Law:
         spread = np.maximum(spread, max(floor, _ROUNDING))
         ranks = node_ranks(_NODES[arm])
         shape = quantiles(errors / spread[rows], weights[rows], ranks)
-        values, masses = _atoms(s[rows], weights[rows])
+        values, levels = _support(s[rows], weights[rows])
 
         if len(rows) > MOST_POOLED:
             rows = np.random.default_rng(0).choice(rows, MOST_POOLED, replace=False)
         latent = centre[rows, None] + spread[rows, None] * shape
         node_masses = np.diff(rank_cuts(len(ranks)))
         pool = _atoms(latent.ravel(), np.outer(weights[rows], node_masses).ravel())
-        return cls(values, _thresholds(*pool, np.cumsum(masses)), shape, centre, spread)
+        return cls(values, _thresholds(*pool, levels), shape, centre, spread)
 
     @property
     def n_nodes(self) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from doubleml_pce.scores.assumption import Assumption, NumberOrRows
 from doubleml_pce.scores.corrected import Corrected
 from doubleml_pce.scores.layout import Layout, arm_of
 from doubleml_pce.scores.ordered import Transitions
+
+_Kind = TypeVar("_Kind", bound="Residuals")
 
 
 def arm_weights(z: Array, arm: int, probability: Array) -> Array:
@@ -157,7 +159,7 @@ class Residuals:
         """Return some of the rows."""
         return self._taken(rows)
 
-    def _taken(self, rows: Array | slice, **subclass_fields: Any) -> "Residuals":
+    def _taken(self: _Kind, rows: Array | slice, **subclass_fields: Any) -> _Kind:
         pi = tuple(values[rows] for values in self.pi)
         p = {cell: values[rows] for cell, values in self.p.items()}
         mu = {cell: values[rows] for cell, values in self.mu.items()}

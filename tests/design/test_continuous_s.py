@@ -24,6 +24,7 @@ from doubleml_pce import (
     StrataCorrelation,
     pool,
 )
+from doubleml_pce.analysis.continuous import projection
 from doubleml_pce.analysis.support import REFUSED
 from doubleml_pce.datasets import load_card, make_pce_marker
 from doubleml_pce.scores import laws
@@ -242,6 +243,23 @@ def test_rounding_in_a_coarse_s_moves_no_stratum_and_no_knot(unit, dtype):
     np.testing.assert_allclose(curve.knots, unit * expected.knots, atol=1e-9)
     np.testing.assert_allclose(curve.coef, expected.coef, atol=1e-6)
     assert not any("Beyond the knots" in note for note in curve.notes)
+
+
+def test_the_methods_for_long_tables_change_little(monkeypatch):
+    """S is skewed and has a mass at zero. Its quantiles stand for its values, and the rows are scored in parts."""
+    frame = marker(3000, 0)
+    frame["s"] = np.expm1(frame["s"].clip(lower=-0.5) + 0.5)
+
+    def results():
+        pce = fitted(frame)
+        return pce, pce.projection(), pce.effect_curve([-1, 0, 3], knots=[-4, 0, 2, 9])
+
+    exact = results()
+    monkeypatch.setattr(laws, "MOST_VALUES", 600)
+    monkeypatch.setattr(projection, "_ROWS_AT_ONCE", 700)
+    for coarse, expected in zip(results(), exact, strict=True):
+        assert (np.abs(coarse.coef - expected.coef) < 0.05 * expected.se).all()
+        np.testing.assert_allclose(coarse.se, expected.se, rtol=0.02)
 
 
 def test_warnings(pce):

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import partial
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from doubleml_pce.analysis.continuous.settings import (
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.fit import Fit, Solution
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import index_of
 from doubleml_pce.scores.continuous import Functions
@@ -30,6 +31,8 @@ INTERCEPT = "Intercept"
 _OF_LINE = "The intercept is the effect at no change only if the effect is linear in the change. See effect_curve()."
 #: A basis is degenerate if its standardised second moments have a smaller eigenvalue.
 _DEGENERATE = 1e-10
+#: So many rows are scored at once, so that only the parts that are needed are held for all rows.
+_ROWS_AT_ONCE = 20_000
 
 
 def projection(fit: Fit, basis: Any, at: Any, rho: float | None) -> Estimates:
@@ -77,21 +80,35 @@ def _pairs(at: Any) -> tuple[Array, Array]:
 def project(fit: Fit, functions: Functions, terms: list[Hashable], loadings: Array) -> tuple[Array, Influence]:
     """Solve mean(phi1[B] - phi0[B] - delta[BB'] beta) = 0, and return the combinations ``loadings @ beta``."""
     sample = fit.sample
-    size = len(sample) * (len(terms) * (len(terms) + 5) + len(loadings) * fit.n_rep)
+    size = len(sample) * (len(terms) * (len(terms) + 2) + (len(terms) + len(loadings)) * fit.n_rep)
     require_memory(size, f"The projection on {len(terms)} terms at {len(loadings):,} points", "Use fewer of them.")
 
-    def solution(rep: int) -> list[tuple[float, Array]]:
-        residuals = continuous_residuals(fit, rep)
-        totals = residuals.totals_of(functions, len(terms), residuals.correlation(fit.score), products=True)
-        products = np.asarray(totals.products)
-        numerators = totals.phi[1] - totals.phi[0]
-        weights = sample.weigh(np.full(len(sample), 1 / len(sample)))
-        inverse = _inverse(np.tensordot(weights, products, axes=1), terms)
-        beta = inverse @ (numerators @ weights)
-        errors = numerators - (products @ beta).T
-        return [(loading @ beta, loading @ inverse @ errors) for loading in loadings]
+    solved = [_coefficients(fit, rep, functions, terms) for rep in range(fit.n_rep)]
 
-    return fit.collect([fit.units()] * len(loadings), map(solution, range(fit.n_rep)))
+    def combinations(beta: Array, influence: Array) -> Solution:
+        return ((loading @ beta, loading @ influence) for loading in loadings)
+
+    return fit.collect([fit.units()] * len(loadings), starmap(combinations, solved))
+
+
+def _coefficients(fit: Fit, rep: int, functions: Functions, terms: list[Hashable]) -> tuple[Array, Array]:
+    """Return one repetition's coefficients, and their influence values by (term, row)."""
+    n_rows = len(fit.sample)
+    residuals = continuous_residuals(fit, rep)
+    rho = residuals.correlation(fit.score)
+    numerators = np.empty((len(terms), n_rows))
+    products = np.empty((n_rows, len(terms), len(terms)))
+    for start in range(0, n_rows, _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        totals = residuals.take(rows).totals_of(functions, len(terms), rho, products=True)
+        numerators[:, rows] = totals.phi[1] - totals.phi[0]
+        products[rows] = totals.products
+
+    weights = fit.sample.weigh(np.full(n_rows, 1 / n_rows))
+    inverse = _inverse(np.tensordot(weights, products, axes=1), terms)
+    beta = inverse @ (numerators @ weights)
+    numerators -= (products @ beta).T
+    return beta, inverse @ numerators
 
 
 def _inverse(moments: Array, terms: list[Hashable]) -> Array:
