@@ -8,6 +8,8 @@ from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.data.advice.snippets import assignment, column_code, masking
 from doubleml_pce.data.checks import rows_with_outcome
+from doubleml_pce.data.read.columns import read_numbers
+from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.sample import Sample
 
 
@@ -42,10 +44,13 @@ def outcome_codes(sample: Sample) -> list[Note]:
     name = sample.names.y
     codes = values[coded].tolist()
     found = " and ".join(f"{code:.12g} in {count(n, 'row')}" for code, n in zip(codes, counts[coded], strict=True))
-    line = masking(name, codes)
+    # The line must match the column as it is stored, where 999.9 may be 999.900024.
+    column = sample.table[name][rows & np.isin(sample.y, codes)]
+    stored = codes if time_kind(column) else np.unique(read_numbers(column)).tolist()
+    line = masking(name, stored)
     if not pd.api.types.is_numeric_dtype(sample.table[name]):
         numbers = f"pd.to_numeric({column_code(name)}.astype(object), errors='coerce')"
-        line = assignment(name, f"{column_code(name)}.mask({numbers}.isin({literal(codes)}))")
+        line = assignment(name, f"{column_code(name)}.mask({numbers}.isin({literal(stored)}))")
     return [
         Symptom.OUTCOME_CODE(
             f"{name!r} is {found}, and otherwise between {rest[0]:g} and {rest[-1]:g}. If {show(codes)} stands for "
