@@ -107,7 +107,7 @@ def _undersmooth(model: GroupRidge, background: range, is_outcome: bool) -> None
         chosen = model.design[:, is_intercept | was_chosen]
         contrasts = contrasts - chosen @ (projection(chosen, problem.weights) @ contrasts)
     for term in background:
-        matters = model.variance[term] > 2 * model.floor[term]
+        matters = _shows_an_effect(model, term)
         if is_outcome and not matters:
             matters = cells_differ(model.design[:, model.term == term], contrasts, problem.weights, problem.groups)
         if matters:
@@ -124,9 +124,14 @@ def _undersmooth_factors(search: TermSearch, standardise: Standardiser, backgrou
         if not isinstance(term, Linear) or standardise.factor[term.columns[0]] < 0:
             continue
         n_levels = len(term.columns)
-        if n_levels > _FEW_LEVELS and model.variance[position] > 2 * model.floor[position]:
+        if n_levels > _FEW_LEVELS and _shows_an_effect(model, position):
             model.variance[position] *= level_undersmoothing(model.information.sum(), n_levels)
             model.refit(updates=0)
+
+
+def _shows_an_effect(model: GroupRidge, term: int) -> bool:
+    """Say whether the data call for a clearly weaker penalty than a background term gets without evidence."""
+    return bool(model.variance[term] > 2 * model.floor[term])
 
 
 def _search_rows(problem: Problem) -> Problem:

@@ -26,7 +26,12 @@ _ROUNDING = 1e-12
 def quantiles(values: Array, weights: Array, levels: Array) -> Array:
     """Return the smallest value whose cumulative weight reaches each level."""
     distinct, masses = _atoms(values, weights)
-    return distinct[np.minimum(np.searchsorted(np.cumsum(masses), levels - _ROUNDING), len(distinct) - 1)]
+    return distinct[_first_reaching(np.cumsum(masses), levels)]
+
+
+def _first_reaching(cumulative: Array, levels: Array) -> Array:
+    """Return the first position at which a cumulative mass reaches each level."""
+    return np.minimum(np.searchsorted(cumulative, levels - _ROUNDING), len(cumulative) - 1)
 
 
 def _atoms(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -40,8 +45,7 @@ def _support(s: Array, weights: Array) -> tuple[Array, Array]:
     levels = np.cumsum(masses)
     if len(values) <= MOST_VALUES:
         return values, levels
-    positions = np.searchsorted(levels, rank_cuts(MOST_VALUES) - _ROUNDING)
-    kept = np.unique(np.minimum(positions, len(values) - 1))
+    kept = np.unique(_first_reaching(levels, rank_cuts(MOST_VALUES)))
     return values[kept], levels[kept]
 
 

@@ -83,6 +83,7 @@ def project(fit: Fit, functions: Functions, terms: list[Hashable], loadings: Arr
     size = len(sample) * (len(terms) * (len(terms) + 2) + (len(terms) + len(loadings)) * fit.n_rep)
     require_memory(size, f"The projection on {len(terms)} terms at {len(loadings):,} points", "Use fewer of them.")
 
+    # Solving first frees the rows' products before the combinations' influence values are allocated.
     solved = [_coefficients(fit, rep, functions, terms) for rep in range(fit.n_rep)]
 
     def combinations(beta: Array, influence: Array) -> Solution:

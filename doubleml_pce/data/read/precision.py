@@ -18,9 +18,10 @@ def as_recorded(values: Array) -> Array:
     a threshold, a horizon or a margin of 0.3.
     """
     finite = np.isfinite(values)
-    if _short_decimals(values[finite][:_FIRST_VALUES]) is None:
+    numbers = values[finite]
+    if _short_decimals(numbers[:_FIRST_VALUES]) is None:
         return values
-    positions, distinct = pd.factorize(values[finite])
+    positions, distinct = pd.factorize(numbers)
     decimals = _short_decimals(distinct)
     if decimals is None:
         return values
