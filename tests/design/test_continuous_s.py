@@ -104,6 +104,13 @@ def test_regions_and_projections_agree_with_the_strata(pce):
     assert_near(pce.projection({"s1": lambda s1, s0: s1, "s0": lambda s1, s0: s0}), [0, 1, -1])
 
 
+def test_a_finer_curve_takes_no_more_memory_for_each_row(pce):
+    coarse = pce.effect_curve([0, 1])
+    fine = pce.effect_curve(np.linspace(0, 1, 201))
+    assert len(pickle.dumps(fine)) - len(pickle.dumps(coarse)) < 201 * pce.n_obs
+    assert_same(fine[[0.0, 1.0]], coarse)
+
+
 def test_weights_equal_copies():
     frame = marker(500, 1).assign(w=np.arange(500) % 3)
     weighted = fitted(frame.assign(s=frame["s"].mask(frame["w"] == 0)), weights_col="w", n_folds=1)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from functools import partial
-from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,7 @@ from doubleml_pce.analysis.continuous.settings import (
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.inference.dominance import dominance_warnings
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.fit import Fit, Solution
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.influence import Influence
 from doubleml_pce.inference.labels import index_of
 from doubleml_pce.scores.continuous import Functions
@@ -79,37 +78,44 @@ def _pairs(at: Any) -> tuple[Array, Array]:
 
 def project(fit: Fit, functions: Functions, terms: list[Hashable], loadings: Array) -> tuple[Array, Influence]:
     """Solve mean(phi1[B] - phi0[B] - delta[BB'] beta) = 0, and return the combinations ``loadings @ beta``."""
-    sample = fit.sample
-    size = len(sample) * (len(terms) * (len(terms) + 2) + (len(terms) + len(loadings)) * fit.n_rep)
-    require_memory(size, f"The projection on {len(terms)} terms at {len(loadings):,} points", "Use fewer of them.")
-
-    # Solving first frees the rows' products before the combinations' influence values are allocated.
+    n_terms = len(terms)
+    numbers_a_row = n_terms * (n_terms + 1) // 2 + 2 * n_terms * fit.n_rep
+    require_memory(len(fit.sample) * numbers_a_row, f"The projection on {n_terms} terms", "Use fewer of them.")
+    # Solving first frees the rows' products before the units' influence values are allocated.
     solved = [_coefficients(fit, rep, functions, terms) for rep in range(fit.n_rep)]
-
-    def combinations(beta: Array, influence: Array) -> Solution:
-        return ((loading @ beta, loading @ influence) for loading in loadings)
-
-    return fit.collect([fit.units()] * len(loadings), starmap(combinations, solved))
+    solutions = (zip(beta, by_row, strict=True) for beta, by_row in solved)
+    coefficients, influence = fit.collect([fit.units()] * n_terms, solutions)
+    return loadings @ coefficients, influence.combine(loadings)
 
 
 def _coefficients(fit: Fit, rep: int, functions: Functions, terms: list[Hashable]) -> tuple[Array, Array]:
     """Return one repetition's coefficients, and their influence values by (term, row)."""
     n_rows = len(fit.sample)
+    n_terms = len(terms)
     residuals = continuous_residuals(fit, rep)
     rho = residuals.correlation(fit.score)
-    numerators = np.empty((len(terms), n_rows))
-    products = np.empty((n_rows, len(terms), len(terms)))
-    for start in range(0, n_rows, _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        totals = residuals.take(rows).totals_of(functions, len(terms), rho, products=True)
+    parts = [slice(start, start + _ROWS_AT_ONCE) for start in range(0, n_rows, _ROWS_AT_ONCE)]
+
+    # A row's products of two terms are symmetric. Keeping one triangle of them nearly halves the memory.
+    first, second = np.triu_indices(n_terms)
+    column_of = np.empty((n_terms, n_terms), dtype=int)
+    column_of[first, second] = column_of[second, first] = np.arange(len(first))
+    products = np.empty((n_rows, len(first)))
+    numerators = np.empty((n_terms, n_rows))
+    for rows in parts:
+        totals = residuals.take(rows).totals_of(functions, n_terms, rho, products=True)
+        products[rows] = np.asarray(totals.products)[:, first, second]
         numerators[:, rows] = totals.phi[1] - totals.phi[0]
-        products[rows] = totals.products
 
     weights = fit.sample.weigh(np.full(n_rows, 1 / n_rows))
-    inverse = _inverse(np.tensordot(weights, products, axes=1), terms)
+    inverse = _inverse((weights @ products)[column_of], terms)
     beta = inverse @ (numerators @ weights)
-    numerators -= (products @ beta).T
-    return beta, inverse @ numerators
+    # The influence values overwrite the numerators, which are not needed again.
+    influence = numerators
+    for rows in parts:
+        fitted = products[rows][:, column_of] @ beta
+        influence[:, rows] = inverse @ (numerators[:, rows] - fitted.T)
+    return beta, influence
 
 
 def _inverse(moments: Array, terms: list[Hashable]) -> Array:
