@@ -60,6 +60,16 @@ def test_only_the_small_stratum_loses_its_p_value_in_a_table(weak):
     )
 
 
+def test_a_pooled_table_shows_the_mark_and_stays_numeric(weak):
+    table = pool([weak, weak])
+    assert str(table.round(2)).count("small stratum") == 1
+    assert table._repr_html_().count("<td>small stratum</td>") == 1
+    assert "small stratum" not in str(table.loc[["never_takers"]])
+    assert (table.dtypes == "float64").all()
+    strong = fit(draw(5000, 0))
+    assert "caution" not in str(pool([strong, strong]))
+
+
 def test_the_plot_draws_the_robust_set_at_its_own_level():
     pce = fit(draw(2000, 3, first_stage=0.25))
     assert 2 < pce.shares.t_stat[0] < 3
