@@ -41,6 +41,18 @@ def test_a_value_at_a_boundary_stays_on_its_side(analysis, dtypes):
     np.testing.assert_array_equal(ANALYSES[analysis](stored).coef, ANALYSES[analysis](study()).coef)
 
 
+@pytest.mark.parametrize("dtypes", [["float32"], ["Float32"], ["float32", "float64"]], ids=" to ".join)
+@pytest.mark.parametrize(("column", "argument"), [("s", "s_levels"), ("z", "arms")])
+def test_listed_doses_are_found(column, argument, dtypes):
+    exact = study()
+    exact[column] = exact[column] * np.resize([0.1, 0.3], len(exact))
+    stored = exact
+    for dtype in dtypes:
+        stored = stored.astype({column: dtype})
+    options = {"x_cols": ["a"], argument: [0, 0.1, 0.3]}
+    pd.testing.assert_frame_equal(fit(stored, **options).summary, fit(exact, **options).summary)
+
+
 def test_missing_and_infinite_values_stay_in_place():
     decimals = np.array([np.nan, 36.6, np.inf, -0.001, 0])
     np.testing.assert_array_equal(as_recorded(decimals.astype(np.float32).astype(float)), decimals)

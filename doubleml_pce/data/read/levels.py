@@ -38,6 +38,7 @@ def read_listed(column: pd.Series, values: tuple[Any, ...], argument: str, attri
     """Return each row's position in the list, and -1 where it is missing."""
     codes, found = pd.factorize(column)
     known = {value: position for position, value in enumerate(values)}
+    known = _in_single_precision(known) | known
     by_word = {word(value): position for position, value in enumerate(values)}
     if len(by_word) == len(values):
         # Listing "Drug" and "drug " side by side would make two arms of one.
@@ -57,3 +58,10 @@ def read_listed(column: pd.Series, values: tuple[Any, ...], argument: str, attri
             f"{argument}.{remedy} {DROPPING}."
         )
     return np.array([*(known[value] for value in found), -1], dtype=np.int8)[codes]
+
+
+def _in_single_precision(positions: dict[Any, int]) -> dict[Any, int]:
+    """Return the positions of the listed decimals as Stata and Parquet files often hold them: 0.3 as 0.30000001."""
+    decimals = [value for value in positions if isinstance(value, float)]
+    with np.errstate(over="ignore"):
+        return {float(np.float32(value)): positions[value] for value in decimals}
