@@ -204,6 +204,8 @@ def make_pce_marker(n_obs: int = 2000, *, random_state: int | None = None, retur
     frame, rng = _trial(n_obs, random_state)
     severity = frame["severity"]
     # Only one of each person's two markers is seen, so their correlation leaves no trace in the table.
-    frame["marker"] = np.exp(2.3 - 0.2 * severity + 0.25 * frame["assigned"] + rng.normal(0, 0.3, n_obs))
+    log_marker = 2.3 - 0.2 * severity + 0.25 * frame["assigned"] + rng.normal(0, 0.3, n_obs)
+    # The last bit of an exponential depends on the processor. Rounding gives everyone the same table.
+    frame["marker"] = np.exp(log_marker).round(3)
     frame["score"] = 45 - 2 * severity - (frame["age"] - 60) / 10 + 0.5 * frame["marker"] + rng.normal(0, 3, n_obs)
     return packaged(frame, "score", "assigned", "marker", _COVARIATES, return_type, s_continuous=True)

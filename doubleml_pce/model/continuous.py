@@ -55,7 +55,7 @@ class ContinuousAnalyses(ResultAttributes):
         >>> pce.projection().summary.round(2)
                    coef  std err      t  P>|t|  2.5 %  97.5 %
         term
-        Intercept  0.08     0.14   0.55   0.59  -0.20    0.36
+        Intercept  0.08     0.14   0.55   0.58  -0.20    0.36
         change     0.50     0.02  29.20   0.00   0.47    0.53
         """
         result = projection(self._fitted.fit, basis, at, rho)
