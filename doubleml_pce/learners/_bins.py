@@ -25,9 +25,9 @@ class Bins:
         self.codes = np.array(list(map(np.searchsorted, self.cuts, values)), dtype=int)
         flat = (self.codes.reshape(p, n).T + _BINS * np.arange(p)).ravel()
         self._indicators = sparse.csc_array((np.ones(n * p), flat, p * np.arange(n + 1)), shape=(p * _BINS, n))
-        counts = np.bincount(flat, minlength=p * _BINS)
-        self.centres = (np.bincount(flat, values.T.ravel(), p * _BINS) / np.maximum(counts, 1)).reshape(p, _BINS)
-        counts = counts.reshape(p, _BINS)
+        counts = np.bincount(flat, minlength=p * _BINS).reshape(p, _BINS)
+        totals = np.bincount(flat, values.T.ravel(), p * _BINS).reshape(p, _BINS)
+        self.centres = totals / np.maximum(counts, 1)
         below = counts.cumsum(axis=1)[:, :-1]
         #: Marks the cuts with enough rows on both sides.
         self.usable = (counts[:, :-1] > 0) & (np.minimum(below, n - below) >= max(5, n // 50))
