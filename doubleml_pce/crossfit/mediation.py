@@ -99,7 +99,7 @@ class Mediation:
             for crossing, nuisance in nested.items():
                 nested_means[crossing][:, rep] = means[nuisance.key]
 
-        predictions = {}
+        predictions: dict[Crossing, tuple[Array, Array, Array]] = {}
         for crossing, (outcome, which_cell) in pairs.items():
             predictions[crossing] = (
                 fitted.predictions[outcome.key],
@@ -155,7 +155,7 @@ def _predicted(models: list[Any], rows: Array, x: pd.DataFrame) -> Array:
     """Return each model's predictions for some rows. A number stands for a constant model."""
     if not len(rows):
         return np.empty((len(models), 0))
-    predictions = []
+    predictions: list[Array] = []
     for model in models:
         if isinstance(model, float):
             predictions.append(np.full(len(rows), model))

@@ -113,7 +113,7 @@ def _unusable(
     """Sort by cause the rows of each covariate's unusable groups, which come with the size of their group."""
     # Where some groups have both arms, a small one lacks an arm by chance and not by design.
     least_size = LEAST_ROWS if any_has_both_arms else 2
-    found = {}
+    found: dict[str, tuple[Array, list[Hashable]]] = {}
     for cause in ("small", "constant"):
         marked = np.zeros(len(sample), dtype=bool)
         columns = []

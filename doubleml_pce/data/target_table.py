@@ -34,7 +34,7 @@ def read_target_table(sample: Sample, given: Any, weights_col: Hashable | None) 
             f"population lacks {count(len(missing), 'covariate')} of the fit: {show(missing)}. Add them, or fit with "
             "the covariates that both tables have."
         )
-    weights = np.ones(len(frame))
+    weights: Array = np.ones(len(frame))
     if weights_col is not None:
         weights = read_weights(frame[column_name(frame, weights_col, "weights_col")])
     # Rows of weight 0 are left out.

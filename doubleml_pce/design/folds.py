@@ -156,7 +156,7 @@ def check_splits(given: Any, sample: Sample) -> Splits:
     for folds in repetitions:
         splits.append([(_positions(training, n), _positions(test, n)) for training, test in folds])
 
-    units = {"row": np.arange(n)}
+    units: dict[str, Array] = {"row": np.arange(n)}
     for name, codes in fold_units(sample).items():
         units[f"{name!r} cluster"] = codes
     for folds in splits:

@@ -55,7 +55,7 @@ def _cluster_totals(codes: Array, weighted: Columns) -> Iterator[tuple[Array, Ar
     A cluster that goes on in the next block has a total of zero here, and its whole total in the block where it ends.
     """
     order = np.argsort(codes, kind="stable")
-    carried = np.zeros(1)
+    carried: Array = np.zeros(1)
     for start in range(0, len(order), _BLOCK_ROWS):
         end = start + _BLOCK_ROWS
         rows = order[start:end]

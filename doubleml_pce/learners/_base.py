@@ -148,7 +148,7 @@ def _is_ready_target(y: Any, n_rows: int) -> bool:
 def _canonical(x: Array, y: Array, weights: Array, groups: Array | None) -> tuple[Array, Array, Array, Array | None]:
     """Sort rows by content, so that held-out parts do not depend on row order; merge copies if few rows differ."""
     # The key is a hash of the row's bits. Adding zero turns -0 into 0.
-    key = np.zeros(len(x), dtype=np.uint64)
+    key: Array = np.zeros(len(x), dtype=np.uint64)
     for column in x.T:
         key = (key ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
         key ^= key >> np.uint64(29)

@@ -107,7 +107,7 @@ def train_glm(problem: Problem) -> LinearPredictor:
 def solve_glm(design: Array | _LazyDesign, y: Array, weights: Array, binary: bool) -> Array:
     """Return the coefficients for a whitened design."""
     share = weights / weights.sum()
-    coef = np.zeros(design[:1].shape[1])
+    coef: Array = np.zeros(design[:1].shape[1])
     if not binary:
         _, gradient, hessian = _derivatives(design, y, share, coef, binary)
         return np.linalg.solve(hessian, gradient)

@@ -79,7 +79,7 @@ def train_with_levels(problem: Problem, train: Callable[[Problem], Predictor], i
     residuals = working.residuals - design @ (projection(design, working.weights) @ working.residuals)
     penalty = _penalty(problem, levels, design, replace(working, residuals=residuals), is_outcome)
     intercepts = np.zeros(len(merge.new_codes))
-    main_slopes = np.zeros(design.shape[1])
+    main_slopes: Array = np.zeros(design.shape[1])
     if np.isfinite(penalty):
         intercepts[: levels.max() + 1], main_slopes = _solve(levels, design, residuals, working.weights, penalty)
     return LevelPredictor(merge, start, intercepts, main, main_slopes, is_outcome and problem.binary)

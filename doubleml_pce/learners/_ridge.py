@@ -39,7 +39,7 @@ class GroupRidge:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.total = float(problem.weights.sum())
-        self.design = np.ones((len(problem.y), 1))
+        self.design: Array = np.ones((len(problem.y), 1))
         self.term = np.zeros(1, dtype=int)
         self.variance = np.array([_MOST])
         self.floor = np.array([_MOST])

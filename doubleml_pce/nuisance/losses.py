@@ -21,7 +21,7 @@ EDGE = 1e-4
 _LEAST_EXCESS = 10.0
 
 
-def _row_losses(target: Array, prediction: Array, probability: bool, clip: float) -> Array:
+def _row_losses(target: Array, prediction: Array | float, probability: bool, clip: float) -> Array:
     if not probability:
         return (target - prediction) ** 2
     return -np.log(np.clip(np.where(target == 1, prediction, 1 - prediction), clip, None))
@@ -82,7 +82,8 @@ def gain_over_constant(nuisance: Nuisance, sample: Sample, plan: Plan, predictio
     if target.min() == target.max():
         return 0.0, 0.0
     clip = plan.config.clipping_threshold
-    constant_losses = _row_losses(target, np.average(target, weights=weights), nuisance.is_probability, clip)
+    constant = float(np.average(target, weights=weights))
+    constant_losses = _row_losses(target, constant, nuisance.is_probability, clip)
     saved = constant_losses - _row_losses(target, predicted, nuisance.is_probability, clip).mean(axis=0)
     shares = judged.shares
     constant_loss = float(shares @ constant_losses)

@@ -52,7 +52,8 @@ def reduce_cell(
     n_bins_at_risk, has_event = event.follow(sample, rows)
     n_rep = len(plan.splits)
     keys = (event.key, censoring.key, residual_key(cell))
-    by_payoff = [{key: np.zeros((len(sample), n_rep), order="F") for key in keys} for _ in payoffs]
+    shape = (len(sample), n_rep)
+    by_payoff: list[dict[str, Array]] = [{key: np.zeros(shape, order="F") for key in keys} for _ in payoffs]
 
     for rep in range(n_rep):
         hazards, line_of_row = _table(event, sample, plan, raw, rep)

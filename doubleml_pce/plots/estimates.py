@@ -76,7 +76,8 @@ def plot_estimates(
 def _plot_rows(index: pd.Index, points: Points, label: str, ax: Panels, log: bool, keyed: bool = True) -> Plot:
     """Draw each estimate in a row of its own."""
     height = min(1.3 + 0.4 * len(index), 2.5 + 0.22 * len(index))
-    fig, [ax] = canvas(ax, height=height + 0.4 * points.is_small.any())
+    key_height = 0.4 if points.is_small.any() else 0
+    fig, [ax] = canvas(ax, height=height + key_height)
     rows = np.arange(len(index))
     look = looks(index, apart=True)
     for row, stratum in enumerate(index):

@@ -5,10 +5,11 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from math import ceil
 from textwrap import fill
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from doubleml_pce._errors import RefusalError
@@ -133,7 +134,8 @@ def label_axes(ax: Axes, x: object = None, y: object = None, title: object = Non
 
 def _inches(ax: Axes) -> tuple[float, float]:
     """Return the width and the height that a panel has for itself and its labels."""
-    width, height = np.divide(ax.figure.bbox.size, ax.figure.dpi)
+    figure = cast(Figure, ax.figure)
+    width, height = np.divide(figure.bbox.size, figure.dpi)
     place = ax.get_subplotspec()
     n_rows, n_columns = (1, 1) if place is None else place.get_gridspec().get_geometry()
     return 0.9 * width / n_columns, 0.85 * height / n_rows

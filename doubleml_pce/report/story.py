@@ -133,6 +133,7 @@ def _figure(subject: Subject) -> Figure:
     is_small = np.array([label in subject.small for label in subject.strata])
     points = Points(factor * effects.coef, factor * effects.confint().to_numpy(), is_small, scaled_sets)
     label = f"{title(subject.fit)}\n({'percentage points, ' if subject.is_binary else ''}95 % intervals)"
-    _, [ax] = canvas(None, width=4.8, height=1.5 + 0.4 * len(effects) + 0.5 * is_small.any())
+    key_height = 0.5 if is_small.any() else 0
+    _, [ax] = canvas(None, width=4.8, height=1.5 + 0.4 * len(effects) + key_height)
     plot = plot_estimates(effects.index, points, label, ax, log=False, effect=True)
     return Figure.of(plot, "The effects with their intervals")

@@ -30,7 +30,7 @@ def hazard_ratio(fit: Fit) -> Estimates:
     n_strata = len(fit.strata)
     solved = list(FittedHazards(fit, (0, 1)).solved(np.linspace(0, outcome.horizon, _STEPS + 1)))
     # The axes are the arm, the stratum, the repetition and the time. Each curve is sorted to fall.
-    curves = np.stack([values for values, _ in solved], axis=-1).reshape(2, n_strata, fit.n_rep, -1)
+    curves: Array = np.stack([values for values, _ in solved], axis=-1).reshape(2, n_strata, fit.n_rep, -1)
     curves = np.sort(curves)[..., ::-1]
 
     log_ratios = np.empty((n_strata, fit.n_rep))
