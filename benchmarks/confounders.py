@@ -31,6 +31,24 @@ def weak_confounders(rng, count, decay=0.0, n=2000, correlation=0.0, strength=1.
     return trial(rng, pd.DataFrame(x).add_prefix("x"), frailty, strength * frailty, binary, two_sided)
 
 
+def shaped_confounders(rng, count, shape):
+    """As above with equal weights, but what each covariate adds is not a straight line in a normal number."""
+    normal = rng.normal(size=(2000, count))
+    if shape == "missing values":
+        parts = rng.random(normal.shape) < 0.2
+        covariates = pd.DataFrame(np.where(parts, np.nan, normal))
+    elif shape == "factors":
+        levels = np.digitize(normal, [-0.67, 0, 0.67])
+        parts = rng.normal(size=(count, 4))[np.arange(count), levels]
+        covariates = pd.DataFrame(levels).astype("category")
+    else:
+        parts = {"squares": normal**2, "long tails": np.exp(normal), "logarithms": normal}[shape]
+        covariates = pd.DataFrame(normal if shape == "squares" else np.exp(normal))
+    total = parts.sum(axis=1)
+    frailty = (total - total.mean()) / total.std()
+    return trial(rng, covariates.add_prefix("x"), frailty, frailty)
+
+
 def sites(rng, count, rows=20, clustered=True, dummies=False, binary=False):
     """The sites differ in treatment, take-up and outcome."""
     site = np.repeat(np.arange(count), rows)
@@ -69,6 +87,11 @@ DESIGNS = {
     "300 with a binary outcome": partial(weak_confounders, count=300, binary=True),
     "300 two-sided": partial(weak_confounders, count=300, two_sided=True),
     "120 faint in the outcome": partial(weak_confounders, count=120, strength=0.2),
+    "200 squares": partial(shaped_confounders, count=200, shape="squares"),
+    "200 long tails": partial(shaped_confounders, count=200, shape="long tails"),
+    "200 logarithms": partial(shaped_confounders, count=200, shape="logarithms"),
+    "200 with missing values": partial(shaped_confounders, count=200, shape="missing values"),
+    "50 factors": partial(shaped_confounders, count=50, shape="factors"),
     "300 sites": partial(sites, count=300),
     "300 sites with a binary outcome": partial(sites, count=300, binary=True),
     "300 sites as dummies": partial(sites, count=300, dummies=True),

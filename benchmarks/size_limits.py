@@ -2,7 +2,7 @@
 
     python benchmarks/size_limits.py [--limits covariates] [--runs 100] [--seed 1000] [--jobs 2]
 
-Two limits are lowered, so that small tables pass them. Runs are kept in build/size_limits. Delete that folder after
+Three limits are lowered, so that small tables pass them. Runs are kept in build/size_limits. Delete that folder after
 changing the code.
 """
 
@@ -16,16 +16,32 @@ import dask.dataframe
 import gaps
 import numpy as np
 import pandas as pd
-from confounders import compare_with_truth, sites, summarise, weak_confounders
+from confounders import compare_with_truth, shaped_confounders, sites, summarise, weak_confounders
 from designs import DESIGNS
 from runner import print_table, simulate
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
+from doubleml_pce.learners import _dense
 from doubleml_pce.nuisance import hazards
 
 
 def covariates(rng, seed, count):
     return compare_with_truth(*weak_confounders(rng, count), seed)
+
+
+def curved_covariates(rng, seed, count):
+    return compare_with_truth(*shaped_confounders(rng, count, "squares"), seed)
+
+
+def factors(rng, seed, count):
+    """Each has four levels. From 14 factors on, those beside the largest have over 50."""
+    return compare_with_truth(*shaped_confounders(rng, count, "factors"), seed)
+
+
+def rows_of_the_ridge(rng, seed, rows):
+    """The ridge regression of 600 weak confounders uses at most so many of a fold's 1,600 training rows."""
+    with mock.patch.object(_dense, "MOST_DIRECTIONS", rows):
+        return compare_with_truth(*weak_confounders(rng, 600), seed)
 
 
 def levels(rng, seed, count):
@@ -78,6 +94,9 @@ def lines_of_a_hazard(rng, seed, lines):
 #: Each limit's simulation, and the sizes to run it at.
 LIMITS = {
     "covariates": (covariates, [150, 151]),
+    "curved covariates": (curved_covariates, [150, 151]),
+    "factors": (factors, [13, 14]),
+    "rows of the ridge": (rows_of_the_ridge, [1600, 500]),
     "levels": (levels, [100, 101]),
     "rows of a site": (rows_of_a_site, [4, 19, 20]),
     "rows searched": (rows_searched, [12_400, 12_600, 40_000]),

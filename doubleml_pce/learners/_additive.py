@@ -1,6 +1,7 @@
 """Penalised additive splines, optionally with the steps and products that the data support."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -30,6 +31,9 @@ _OUTCOME_UNDERSMOOTHING = 40.0
 _POOLED_UNDERSMOOTHING = 4.0
 #: A factor with no more levels than this is hardly shrunk anyway, since each level has many rows.
 _FEW_LEVELS = 20
+#: Once the factors beside the largest have more levels than this between them, they share one penalty. With a penalty
+#: each, a strong factor is shrunk less, but the degrees of freedom that each may spend add up until the model overfits.
+_MANY_INDICATORS = 50
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,7 @@ def train_additive(
 ) -> AdditivePredictor:
     """Choose terms and penalties, and fit.
 
+    With ``interactions``, terms may involve several covariates: products, and one term for many factors.
     With ``undersmooth``, weak confounders are hardly shrunk. ``budget`` scales the degrees of freedom that are spent
     on terms whatever the evidence.
     """
@@ -79,7 +84,7 @@ def train_additive(
         model.refit()
     _grow(search, rounds=5)
     first = len(model.variance)
-    _add_background(search, standardise, budget)
+    _add_background(search, standardise, budget, share_factors=interactions)
     background = range(first, len(model.variance))
     if problem.contrasts:
         _add_deviations(search, standardise, budget)
@@ -121,7 +126,10 @@ def _undersmooth_factors(search: TermSearch, standardise: Standardiser, backgrou
     for position in background:
         # The model counts the intercept as a term, and the search does not.
         term = search.terms[position - 1]
-        if not isinstance(term, Linear) or standardise.factor[term.columns[0]] < 0:
+        if not isinstance(term, Linear):
+            continue
+        factors = np.unique(standardise.factor[list(term.columns)])
+        if len(factors) > 1 or factors[0] < 0:
             continue
         n_levels = len(term.columns)
         if n_levels > _FEW_LEVELS and _shows_an_effect(model, position):
@@ -152,7 +160,7 @@ def _grow(search: TermSearch, rounds: int) -> None:
         search.model.refit(updates=2)
 
 
-def _add_background(search: TermSearch, standardise: Standardiser, budget: float) -> None:
+def _add_background(search: TermSearch, standardise: Standardiser, budget: float, share_factors: bool) -> None:
     """Add all remaining covariates, squares and factors, under one penalty for each kind.
 
     A weak confounder that no model picks up biases the effect, while a needless term only adds a little
@@ -162,8 +170,17 @@ def _add_background(search: TermSearch, standardise: Standardiser, budget: float
     plain = tuple(int(j) for j in np.flatnonzero(factor < 0) if Linear((int(j),)) not in search.terms)
     curved = tuple(int(j) for j in standardise.curved if Square((int(j),)) not in search.terms)
     terms: list[tuple[Term, float]] = [(Linear(plain), _ROWS_PER_SLOPE), (Square(curved), _ROWS_PER_OTHER)]
-    terms += [(Linear(tuple(np.flatnonzero(factor == j))), _ROWS_PER_OTHER) for j in np.unique(factor[factor >= 0])]
-    _add_capped(search, terms, budget)
+    _add_capped(search, terms + _factor_terms(factor, share_factors), budget)
+
+
+def _factor_terms(factor: Array, may_share: bool) -> list[tuple[Term, float]]:
+    """Return the terms of the factors' indicators, each with its rows for a degree of freedom."""
+    by_factor = [tuple(np.flatnonzero(factor == j).tolist()) for j in np.unique(factor[factor >= 0])]
+    largest = max(by_factor, key=len, default=())
+    others = tuple(chain.from_iterable(levels for levels in by_factor if levels is not largest))
+    if may_share and len(others) > _MANY_INDICATORS:
+        return [(Linear(largest), _ROWS_PER_OTHER), (Linear(others), _ROWS_PER_SLOPE)]
+    return [(Linear(levels), _ROWS_PER_OTHER) for levels in by_factor]
 
 
 def _add_deviations(search: TermSearch, standardise: Standardiser, budget: float) -> None:

@@ -6,6 +6,7 @@ undone, which leaves noise in place of bias.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -14,14 +15,12 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Predictor, Problem, blocks
 from doubleml_pce.learners._correction import MainColumns, WorkingResiduals, corrected_link, projection
+from doubleml_pce.learners._dropped import Block, SideBySide, Standardised, blocks_of
 from doubleml_pce.learners._spread import CLEAR, cells_differ, cluster_sums, spread_statistic
 
-#: The regression is left out if both the rows and the columns are more than this. Its time grows with the cube of
-#: the smaller number. Beyond the limit, only the check for leftover confounding guards against weak confounders.
+#: If both the rows and the columns are more than this, the regression uses so many of the rows. More would make it
+#: less noisy, at a time that grows with the cube of their number.
 MOST_DIRECTIONS = 6_000
-#: A standardised covariate is clipped here, unless it has only two values. That loses a little of a true slope in
-#: the tails, and keeps an outlier from ruining its row's prediction.
-_REACH = 4.0
 #: The penalty of an outcome's ridge is at most this times the number of columns. Less leaves less shrinkage to undo,
 #: and more noise.
 _OUTCOME_PENALTY = 0.25
@@ -38,61 +37,11 @@ _CELL_DIFFERENCE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Standardised(Stored):
-    """Many numeric columns on one scale, in single precision, with 0 for a missing value."""
-
-    columns: Array
-    centre: Array
-    scale: Array
-    reach: Array
-
-    @classmethod
-    def of(cls, x: Array, columns: Array) -> "Standardised":
-        """Standardise as the given rows call for."""
-        centre = np.empty(len(columns))
-        scale = np.empty(len(columns))
-        reach = np.empty(len(columns))
-        for some in _column_blocks(len(columns)):
-            block = x.T[columns[some]]
-            missing = np.isnan(block)
-            block[missing] = 0
-            is_dummy = ((block == 0) | (block == 1)).all(axis=1)
-            centre[some] = block.sum(axis=1) / np.maximum(len(x) - missing.sum(axis=1), 1)
-            block -= centre[some, None]
-            block[missing] = 0
-            spread = np.sqrt(np.einsum("cr,cr->c", block, block) / len(x))
-            scale[some] = np.where(spread > 0, spread, np.inf)
-            reach[some] = np.where(is_dummy, np.inf, _REACH)
-        return cls(columns, centre, scale, reach)
-
-    def without(self, columns: Array) -> "Standardised":
-        """Return the map for the other columns."""
-        others = ~np.isin(self.columns, columns)
-        return Standardised(self.columns[others], self.centre[others], self.scale[others], self.reach[others])
-
-    def __call__(self, x: Array) -> Array:
-        """Return the standardised columns."""
-        values = np.empty((len(self.columns), len(x)), dtype=np.float32)
-        for some in _column_blocks(len(self.columns)):
-            block = x.T[self.columns[some]]
-            block -= self.centre[some, None]
-            block /= self.scale[some, None]
-            block[np.isnan(block)] = 0
-            np.clip(block, -self.reach[some, None], self.reach[some, None], out=values[some], casting="same_kind")
-        return values.T
-
-
-def _column_blocks(count: int) -> list[slice]:
-    """Cut columns into blocks that stay in the processor's cache."""
-    return [slice(start, start + 32) for start in range(0, count, 32)]
-
-
-@dataclass(frozen=True, eq=False)
 class DensePredictor(Stored):
     """A fitted model plus a linear function of many covariates, which may be stronger in some cells."""
 
     start: Predictor
-    dropped: Standardised
+    dropped: Block
     slopes: Array
     main: MainColumns
     #: The projection of the linear function on the main columns, which the fitted model already holds.
@@ -112,6 +61,15 @@ class DensePredictor(Stored):
         return index * (main[:, : len(self.strength)] @ self.strength)
 
 
+class _Regressors(NamedTuple):
+    """Columns of the ridge regression in the training rows, less their projection on the main columns."""
+
+    block: Block
+    columns: Array
+    #: The coefficients of that projection, by (main column, column).
+    explained: Array
+
+
 def correct_for_dropped(
     problem: Problem, start: Predictor, dropped: Standardised, kept: Array, is_outcome: bool
 ) -> Predictor:
@@ -119,31 +77,28 @@ def correct_for_dropped(
 
     ``kept`` lists the numeric covariates that the model has seen.
     """
-    if min(len(problem.y), len(dropped.columns)) > MOST_DIRECTIONS:
-        return start
     working = WorkingResiduals.of(problem, start)
     main = MainColumns.of(problem.x, np.r_[np.arange(problem.contrasts), kept].astype(int))
     design = main(problem.x)
-    columns = dropped(problem.x)
-    confounded = is_outcome and _cells_differ(problem, design, columns)
-
     to_coefficients = projection(design, working.weights)
-    explained = to_coefficients.astype(np.float32) @ columns
-    columns -= (explained.T @ design.T.astype(np.float32)).T
     residuals = working.residuals - design @ (to_coefficients @ working.residuals)
     scores = working.weights * residuals
-    if not confounded and spread_statistic(columns, scores, problem.groups) < CLEAR:
+    relevant = _relevant(problem, dropped, design, to_coefficients, scores, is_outcome)
+    if relevant is None:
         return start
+    block, columns, explained = relevant
 
-    ridge = _Ridge(columns, residuals, working.weights)
+    rows = _affordable_rows(*columns.shape)
+    ridge = _Ridge(columns[rows], residuals[rows], working.weights[rows])
     penalty = ridge.likeliest_penalty(problem.binary) * _design_effect(columns, scores, problem.groups)
     if not is_outcome:
         slopes = ridge.slopes(penalty)
-        return DensePredictor(start, dropped, slopes, main, explained @ slopes, np.ones(1), as_probability=False)
+        return DensePredictor(start, block, slopes, main, explained @ slopes, np.ones(1), as_probability=False)
 
     penalty = min(penalty / 4, _OUTCOME_PENALTY * ridge.mean_squared_norm)
     slopes = ridge.slopes(penalty)
-    index = ridge.left_out(columns @ slopes, penalty)
+    index = columns @ slopes
+    index[rows] = ridge.left_out(index[rows], penalty)
     differences = _cell_differences(index, residuals, working.weights, design[:, 1 : 1 + problem.contrasts])
     taken_by_start = min(_TAKEN_BY_START, _FREEDOM_PER_COVARIATE * len(kept) / len(problem.y))
     factor = 1 / max(ridge.part_learned(penalty) * (1 - taken_by_start), 1 / _LARGEST_FACTOR)
@@ -151,7 +106,31 @@ def correct_for_dropped(
         factor *= _factor_for_clipping(working.means, factor * index)
     # The fitted model has shrunk its own slopes too, and that is undone with the rest.
     main_slopes = explained @ slopes - to_coefficients @ working.residuals / factor
-    return DensePredictor(start, dropped, slopes, main, main_slopes, factor * np.r_[1, differences], problem.binary)
+    return DensePredictor(start, block, slopes, main, main_slopes, factor * np.r_[1, differences], problem.binary)
+
+
+def _relevant(
+    problem: Problem, dropped: Standardised, design: Array, to_coefficients: Array, scores: Array, is_outcome: bool
+) -> _Regressors | None:
+    """Return those kinds of column that predict the scores or, in a model of the outcome, a row's cell."""
+    found = []
+    for block, columns in blocks_of(dropped, problem.x):
+        is_confounded = is_outcome and _cells_differ(problem, design, columns)
+        explained = to_coefficients.astype(np.float32) @ columns
+        columns -= (explained.T @ design.T.astype(np.float32)).T
+        if is_confounded or spread_statistic(columns, scores, problem.groups) >= CLEAR:
+            found.append(_Regressors(block, columns, explained))
+    if not found:
+        return None
+    kinds, all_columns, all_explained = zip(*found, strict=True)
+    return _Regressors(SideBySide(kinds), np.hstack(all_columns), np.hstack(all_explained))
+
+
+def _affordable_rows(n_rows: int, n_columns: int) -> Array | slice:
+    """Return all rows or, if the regression would take too long, an even selection."""
+    if min(n_rows, n_columns) <= MOST_DIRECTIONS:
+        return slice(None)
+    return np.arange(MOST_DIRECTIONS) * n_rows // MOST_DIRECTIONS
 
 
 def _factor_for_clipping(probabilities: Array, correction: Array) -> float:

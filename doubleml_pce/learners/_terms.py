@@ -21,6 +21,9 @@ _GRID = np.linspace(-_REACH, _REACH, 141)
 _SPLINE_RANK = 10
 #: With the finer functions, which only a curve that needs them gets, there are this many.
 _FINE_RANK = 24
+#: From this skewness on, a covariate's curves are functions of its logarithm. A lower bar would catch more effects
+#: that level off, and lose more parabolas.
+SKEWED = 1.25
 
 
 class Standardiser(Stored):
@@ -40,7 +43,7 @@ class Standardiser(Stored):
         has_many_values = ((x > low) & (x < high)).any(axis=0)
         sd = np.where(has_many_values, np.sqrt(share @ (x * x)), 1.0)
         skew = np.where(has_many_values, share @ (x / sd * (x / sd) * (x / sd)), 0.0)
-        self.skewed = np.flatnonzero(np.abs(skew) > 1.25)
+        self.skewed = np.flatnonzero(np.abs(skew) > SKEWED)
         self.sign = np.sign(skew[self.skewed])
         self.edge = np.where(skew > 0, low, high)[self.skewed]
         x = self._with_logs(x)

@@ -10,7 +10,8 @@ from sklearn.utils.extmath import randomized_svd
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Predictor, Problem
-from doubleml_pce.learners._dense import Standardised, correct_for_dropped
+from doubleml_pce.learners._dense import correct_for_dropped
+from doubleml_pce.learners._dropped import Standardised
 
 #: Up to so many numeric covariates, all go to the search for terms. That finds more than the screen does, at a time
 #: that grows with the cube of their number.
@@ -57,7 +58,7 @@ class NarrowedPredictor(Stored):
 
 def train_narrowed(problem: Problem, train: Callable[[Problem], Predictor], is_outcome: bool) -> Predictor:
     """Train on the table as it is or, if it is wide, on a narrow one, and then adjust for the other columns."""
-    screened = np.flatnonzero(~problem.categorical)[problem.contrasts :]
+    screened = _screened_columns(problem)
     if len(screened) <= WIDE:
         return train(problem)
     step = 1 + problem.x.size // _MOST_VALUES
@@ -70,7 +71,16 @@ def train_narrowed(problem: Problem, train: Callable[[Problem], Predictor], is_o
     narrow = Narrowed(kept, screened, standardise.centre, components / standardise.scale[:, None])
     categorical = np.r_[problem.categorical[kept], np.zeros(components.shape[1], dtype=bool)]
     fitted = NarrowedPredictor(narrow, train(replace(problem, x=narrow(problem.x), categorical=categorical)))
-    return correct_for_dropped(problem, fitted, standardise.without(chosen), np.sort(chosen), is_outcome)
+    dropped = standardise.select(~np.isin(screened, chosen))
+    return correct_for_dropped(problem, fitted, dropped, np.sort(chosen), is_outcome)
+
+
+def _screened_columns(problem: Problem) -> Array:
+    """Return the positions of the numeric covariates, and of the factors whose two codes serve as numbers."""
+    is_number = ~problem.categorical
+    for factor in np.flatnonzero(problem.categorical):
+        is_number[factor] = np.fmax.reduce(problem.x[:, factor], initial=0) <= 1
+    return np.flatnonzero(is_number)[problem.contrasts :]
 
 
 def _components(z: Array) -> Array:
