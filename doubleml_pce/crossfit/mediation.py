@@ -1,6 +1,5 @@
-"""The nuisances of mediation: two that see the mediators, and a mean of the first one's predictions."""
+"""Fit the nuisances of mediation: two that see the mediators, and a mean of the first one's predictions."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -20,53 +19,12 @@ from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.storage import storage_of
 from doubleml_pce.design.design import Design
 from doubleml_pce.design.keys import key_of
-from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.losses import quality_warnings
-from doubleml_pce.nuisance.outcome_mean import OutcomeMean
+from doubleml_pce.nuisance.mediation import MediatedOutcome, WhichCell
 from doubleml_pce.nuisance.plan import Plan
 
 #: The cell whose outcomes are used, and the cell whose mediators are.
 Crossing = tuple[Cell, Cell]
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class MediatedOutcome(OutcomeMean):
-    """The mean outcome in a cell, given the mediators."""
-
-    mediators: pd.DataFrame
-
-    @property
-    def key(self) -> str:
-        return f"{key_of(self.role, *self.levels)}_med"
-
-    def features(self, sample: Sample) -> dict[Hashable, Any]:
-        return dict(self.mediators.items())
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class WhichCell(Nuisance):
-    """The probability of a cell among itself and another, given the mediators."""
-
-    mediators: pd.DataFrame
-    other: Cell
-
-    role = "ml_r"
-
-    @property
-    def key(self) -> str:
-        return f"ml_r_med {key_of('', *self.levels)} {key_of('', *self.other)}"
-
-    def rows(self, sample: Sample) -> Array:
-        return sample.rows(*self.levels) | sample.rows(*self.other)
-
-    def target(self, sample: Sample) -> Array:
-        return sample.rows(*self.levels)
-
-    def features(self, sample: Sample) -> dict[Hashable, Any]:
-        return dict(self.mediators.items())
-
-    def describe(self, sample: Sample) -> str:
-        return f"ml_r_med ({sample.names.cell(*self.levels)} against {sample.names.cell(*self.other)})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,12 +73,13 @@ class Mediation:
         ml_g = resolve(given["ml_g"], "ml_g", binary)
         ml_r = resolve(given["ml_r"], "ml_r", binary=True)
         thin = self.design.thin
+        cells = frozenset(chain.from_iterable(crossings))
         pairs = {}
         for cell, other in crossings:
             outcome_learner = None if cell in thin else ml_g
             cell_learner = None if cell in thin or other in thin else ml_r
             pairs[cell, other] = (
-                MediatedOutcome(*cell, outcome_learner, mediators=self.mediators),
+                MediatedOutcome(*cell, outcome_learner, mediators=self.mediators, cells_with_mediators=cells),
                 WhichCell(*cell, cell_learner, mediators=self.mediators, other=other),
             )
         return pairs

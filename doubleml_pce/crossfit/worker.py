@@ -12,8 +12,10 @@ from doubleml_pce._types import Array
 from doubleml_pce.adapters.sklearn_api import configured, predict, train_on
 from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.learners._auto import Purpose
 from doubleml_pce.nuisance.base import Nuisance
 from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.nuisance.shared import is_auto
 
 #: For each reported nuisance of a job: its predictions for the test rows, its model if models are stored, and the
 #: reason why a constant had to be predicted, or an empty string.
@@ -127,7 +129,11 @@ class FoldModels:
         seed = None if plan.seed is None else self._seed(plan.seed, Stream.LEARNERS, nuisance)
 
         def train_learner(**keywords: Any) -> Any:
-            return self.train(key, configured(nuisance.learner, params, seed, self.threads), records, keywords)
+            learner = configured(nuisance.learner, params, seed, self.threads)
+            if is_auto(learner):
+                # It shrinks a model of the outcome less than a probability that the score divides by.
+                learner._purpose = Purpose(nuisance.role)
+            return self.train(key, learner, records, keywords)
 
         try:
             return nuisance.fitted(train_learner, self.workload.sample, rows, self)

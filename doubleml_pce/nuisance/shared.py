@@ -17,6 +17,7 @@ from doubleml_pce.nuisance.attrition import ResponseProbability
 from doubleml_pce.nuisance.base import FittedFold, Nuisance, Predict
 from doubleml_pce.nuisance.continuous import CentreOfS, OutcomeSurface, SpreadOfS
 from doubleml_pce.nuisance.hazards import CensoringHazard, EventHazard
+from doubleml_pce.nuisance.mediation import MediatedOutcome
 from doubleml_pce.nuisance.outcome_mean import OutcomeMean
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.principal_score import PrincipalScore
@@ -31,6 +32,7 @@ _SHARED_KINDS = (
     CentreOfS,
     SpreadOfS,
     OutcomeSurface,
+    MediatedOutcome,
 )
 
 
@@ -167,8 +169,8 @@ def _shared_model_and_views(sample: Sample, plan: Plan, family: list[Nuisance]) 
     learned = [nuisance for nuisance in family if is_auto(nuisance.learner) and nuisance.key not in plan.external]
     if not learned:
         return {}
-    # A single cell's hazard is shared too, so that one arm's curve comes from the models of the whole fit.
-    if len(family) == 1 and not family[0].is_hazard:
+    # An analysis may ask for one cell's outcome or hazard alone. It then still borrows from the other cells.
+    if len(family) == 1 and not (family[0].is_outcome or family[0].is_hazard):
         return {}
     members = _members(sample, learned[0])
     member_levels = [member.levels for member in members]

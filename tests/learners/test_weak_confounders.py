@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 from simulation import draw, model
 
-from doubleml_pce.learners import AutoClassifier, AutoRegressor, _levels, _wide
+from doubleml_pce.learners import AutoClassifier, AutoRegressor, _dense, _levels, _wide
 from doubleml_pce.learners._spread import spread_statistic
 
 
@@ -22,6 +22,65 @@ def test_an_outcome_model_does_not_shrink_many_weak_effects(count):
     signal = 1.5 * x.sum(axis=1) / np.sqrt(count)
     fitted = AutoRegressor().fit(x[:1200], signal[:1200] + rng.normal(size=1200))
     assert slope(fitted.predict(x[1200:]), signal[1200:]) == pytest.approx(1, abs=0.12)
+
+
+def with_missing_values(normal, rng):
+    is_missing = rng.random(normal.shape) < 0.2
+    return np.where(is_missing, np.nan, normal), is_missing
+
+
+#: From normal draws, the covariates as they are recorded, and the part of each that adds to the outcome.
+SHAPES = {
+    "squares": lambda normal, rng: (normal, normal**2),
+    "long tails": lambda normal, rng: (np.exp(normal), np.exp(normal)),
+    "logarithms": lambda normal, rng: (np.exp(normal), normal),
+    "missing values": with_missing_values,
+    "yes or no": lambda normal, rng: (pd.DataFrame(np.where(normal > 0, "yes", "no")), normal > 0),
+}
+
+
+@pytest.mark.parametrize("count", [_wide.WIDE, _wide.WIDE + 1])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_weak_effects_of_any_shape_are_kept_on_both_sides_of_the_screen(shape, count):
+    rng = np.random.default_rng(count)
+    x, parts = SHAPES[shape](rng.normal(size=(4600, count)), rng)
+    total = parts.sum(axis=1)
+    signal = 1.5 * total / total.std()
+    fitted = AutoRegressor().fit(x[:1600], signal[:1600] + rng.normal(size=1600))
+    assert slope(fitted.predict(x[1600:]), signal[1600:]) == pytest.approx(1, abs=0.12)
+
+
+def test_weak_effects_go_on_in_the_long_tails_of_the_covariates():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=(1600, 200))
+    fitted = AutoRegressor().fit(x, x.sum(axis=1) / 20 + rng.normal(size=1600))
+    # In each pair of rows one covariate rises from about 5 to about 9 standard deviations.
+    rises = fitted.predict(1.6 + 20 * np.eye(200)) - fitted.predict(1.6 + 10 * np.eye(200))
+    assert rises.mean() == pytest.approx(10 / 20, rel=0.2)
+
+
+def test_a_stray_value_in_a_new_row_moves_its_prediction_little():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1200, 200))
+    fitted = AutoRegressor().fit(x, x.sum(axis=1) / np.sqrt(200) + rng.normal(size=1200))
+    assert np.abs(fitted.predict(999 * np.eye(200))).max() < 2
+
+
+def test_a_ridge_regression_on_some_of_the_rows_still_keeps_weak_effects(monkeypatch):
+    monkeypatch.setattr(_dense, "MOST_DIRECTIONS", 500)
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(6000, 600))
+    signal = 1.5 * x.sum(axis=1) / np.sqrt(600)
+    fitted = AutoRegressor().fit(x[:2000], signal[:2000] + rng.normal(size=2000))
+    assert slope(fitted.predict(x[2000:]), signal[2000:]) == pytest.approx(1, abs=0.12)
+
+
+@pytest.mark.parametrize(("n_factors", "n_levels"), [(60, 4), (10, 30)])
+def test_many_idle_factors_do_not_overfit_a_probability(n_factors, n_levels):
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.integers(n_levels, size=(3000, n_factors))).astype("category")
+    predicted = AutoClassifier().fit(x[:1000], rng.binomial(1, 0.5, 1000)).predict_proba(x[1000:])[:, 1]
+    assert predicted.std() < 0.06
 
 
 def test_a_probability_learns_them_without_overfitting():
@@ -79,18 +138,63 @@ def test_the_evidence_for_a_spread_effect_is_standard_normal_without_one(cluster
     assert 0.8 < np.std(statistics) < 1.2
 
 
-def test_weak_confounders_leave_the_effect_unbiased():
-    """The fit with the true nuisances shares most of the noise."""
-    rng = np.random.default_rng(0)
+def with_200_confounders(seed, selection=0.8):
+    """Return a study whose compliers' effect is 1, and the frailty that its covariates add up to."""
+    rng = np.random.default_rng(seed)
     x = rng.normal(size=(2000, 200))
     frailty = x.sum(axis=1) / np.sqrt(200)
-    z = rng.binomial(1, expit(0.8 * frailty))
+    z = rng.binomial(1, expit(selection * frailty))
     s = z * rng.binomial(1, 0.7, 2000)
-    frame = pd.DataFrame(x).add_prefix("x").assign(z=z, s=s, y=s + frailty + rng.normal(size=2000))
+    return pd.DataFrame(x).add_prefix("x").assign(z=z, s=s, y=s + frailty + rng.normal(size=2000)), frailty
+
+
+def test_weak_confounders_leave_the_effect_unbiased():
+    """The fit with the true nuisances shares most of the noise."""
+    frame, frailty = with_200_confounders(0)
     pce = model(frame, *["auto"] * 3, strata="compliers", n_folds=5)
     true = {"ml_m": expit(0.8 * frailty), "ml_r1": np.full(2000, 0.7), "ml_g00": frailty, "ml_g11": frailty + 1}
     ideal = pce.fit(external_predictions={"z": true}).coef[0]
     assert abs(pce.fit().coef[0] - ideal) < 1.5 * pce.se[0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Overfitted")
+def test_weak_confounders_leave_the_quantiles_and_one_arms_distribution_unbiased():
+    """Each asks for the model of a single cell. The outcome is symmetric about 0 in both arms."""
+    errors = []
+    for seed in range(4):
+        frame, _ = with_200_confounders(seed)
+        frame["y"] -= frame["s"]
+        pce = model(frame, *["auto"] * 3, strata="compliers", n_folds=5).fit(audit=False)
+        median = pce.quantiles([0.5])
+        below_zero = pce.distribution([0], arm=1)
+        errors.append([median.coef[0] / median.se[0], (below_zero.coef[0] - 0.5) / below_zero.se[0]])
+    assert np.abs(np.mean(errors, axis=0)).max() < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Overfitted")
+def test_weak_confounders_of_a_mediator_leave_the_direct_effect_unbiased():
+    errors = []
+    for seed in range(6):
+        frame, frailty = with_200_confounders(seed, selection=0)
+        covariates = list(frame.filter(like="x"))
+        frame["m"] = frame["s"] + frailty + np.random.default_rng([seed, 1]).normal(size=2000)
+        frame["y"] += 0.5 * frame["m"]
+        pce = model(frame, "auto", 0.5, "auto", x_cols=covariates, strata="compliers", n_folds=5).fit(audit=False)
+        direct = pce.mediation("m")["compliers", "direct"]
+        errors.append((direct.coef[0] - 1) / direct.se[0])
+    assert abs(np.mean(errors)) < 1
+
+
+@pytest.mark.slow
+def test_a_dose_that_many_covariates_predict_is_not_said_to_have_the_wrong_shape():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(2000, 200))).add_prefix("x")
+    z = rng.binomial(1, 0.5, 2000)
+    dose = z * np.maximum(1 + 0.5 * x.sum(axis=1) / np.sqrt(200) + rng.normal(size=2000), 0)
+    frame = x.assign(z=z, s=dose, y=dose + rng.normal(size=2000))
+    assert not model(frame, "auto", 0.5, "auto", s_continuous=True, n_folds=5).fit().notes
 
 
 def test_a_curve_with_many_bends_is_followed():

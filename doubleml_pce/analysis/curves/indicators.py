@@ -22,12 +22,12 @@ class Indicators:
     interpolated. The score still uses each row's own outcome, so that costs a little precision and no validity.
     """
 
-    def __init__(self, fit: Fit, cells: list[Cell], fits_of_a_cell: float) -> None:
+    def __init__(self, fit: Fit, cells: list[Cell], n_fits: int) -> None:
         self._fit = fit
         self._cells = cells
         learner = fit.plan.cell_learners["ml_g"]
         learns_by_auto = isinstance(learner, str) and learner == "auto" and fit.sample.x.shape[1] > 0
-        self._interpolates = learns_by_auto and fits_of_a_cell > len(_ANCHORS) + 1
+        self._interpolates = learns_by_auto and n_fits > len(_ANCHORS) + 1
 
     def at(self, threshold: float, cells: list[Cell]) -> Fit:
         """Return the record with the given cells' models."""

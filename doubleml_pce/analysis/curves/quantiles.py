@@ -95,8 +95,7 @@ def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
         distributions[stratum, side] = [_Weighted.of(fit, score, side) for score in fit.scores(stratum)]
     units = [fit.units(stratum, arms=arms) for stratum in fit.strata]
     n_fits = len(points) * len(distributions)
-    # A fit in a single cell takes about half as long as one in all.
-    indicators = Indicators(fit, fit.layout.cells_of(*fit.strata, arms=arms), n_fits / 2)
+    indicators = Indicators(fit, fit.layout.cells_of(*fit.strata, arms=arms), n_fits)
 
     solved = []
     at_point_mass = []
