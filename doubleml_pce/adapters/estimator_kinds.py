@@ -10,7 +10,7 @@ from typing import Any
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.pipeline import Pipeline
 
-from doubleml_pce.adapters.searches import candidates, is_estimator, listed_estimators
+from doubleml_pce.adapters.searches import candidates, listed_estimators
 
 
 def final_estimators(estimator: Any) -> list[Any]:
@@ -21,7 +21,9 @@ def final_estimators(estimator: Any) -> list[Any]:
         return final_estimators(estimator.best_estimator_)
     if listed_estimators(estimator):
         return list(chain.from_iterable(map(final_estimators, candidates(estimator))))
-    return [estimator] if is_estimator(estimator) else []
+    # A fitted stack has no fit method, so anything but a pipeline's placeholder counts.
+    is_placeholder = estimator is None or isinstance(estimator, str)
+    return [] if is_placeholder else [estimator]
 
 
 def is_classifier(estimator: Any) -> bool:
