@@ -51,7 +51,7 @@ def reaching_landmark(column: pd.Series, landmark: float, counted: Array) -> Arr
     return reaching
 
 
-def refuse_early_blanks(s: pd.Series, time: pd.Series, rows: Array) -> None:
+def refuse_early_blanks(s: pd.Series, time: pd.Series, rows: Array, landmark: float | None) -> None:
     """Refuse an S that is missing, among the marked rows, because they ended before it could be read."""
     missing = s.isna().to_numpy() & rows
     times = read_outcome(time, required=np.zeros(len(rows), dtype=bool))
@@ -66,16 +66,23 @@ def refuse_early_blanks(s: pd.Series, time: pd.Series, rows: Array) -> None:
     if is_no_chance or n_early > max(missing.sum() / 2, 2):
         raise RefusalError(
             f"{s.name!r} is missing in {count(int(missing.sum()), 'row')}, of which {n_early:,} end by the time "
-            f"{first:g}, before hardly anyone who has it. If it is read at a fixed time after the start, pass that "
-            "time as landmark= to DoubleMLPCEData. Those who ended earlier could not have it, so filling it in, or "
-            "taking it to be missing by chance, invents an effect."
+            f"{first:g}. Nearly everyone who has it ends later. If it is read at a fixed time after the start, those "
+            "who ended earlier could not have it. Filling it in, or taking it to be missing by chance, then invents "
+            f"an effect. {_remedy(landmark)}"
         )
+
+
+def _remedy(landmark: float | None) -> str:
+    remedy = "Pass the time at which it is read as landmark= to DoubleMLPCEData"
+    if landmark is None:
+        return f"{remedy}."
+    return f"{remedy}, in the unit of the times: landmark={landmark:g} seems too early."
 
 
 def immortal_time_warnings(sample: Sample, times: Array) -> list[Note]:
     """Warn if a level of S never occurs among an arm's earliest events. ``times`` includes those of rows without S."""
     names = sample.names
-    if sample.event is None or names.landmark is not None:
+    if sample.event is None:
         return []
     # Tied events are taken in a random order, since a file may be sorted by S.
     shuffled = np.random.default_rng(0).permutation(len(sample))
@@ -106,7 +113,7 @@ def _immortal_time(names: Names, z: int, level: int, n_before: int, first_time: 
     finding = f"with {names.cell(z)}, none of the first {n_before:,} events has {names.s}={names.level(level)}"
     advice = (
         f"If {names.s} is read some time after the start, those with an earlier event could not have it, and the "
-        "effects are biased. Pass the time at which it is read as landmark= to DoubleMLPCEData."
+        f"effects are biased. {_remedy(names.landmark)}"
     )
     detail = f"{finding}, which first occurs at the time {first_time:g}. {advice}"
     return Symptom.IMMORTAL_TIME(detail, safe_detail=f"{finding}. {advice}")

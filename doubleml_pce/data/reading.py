@@ -132,8 +132,8 @@ def _read_intermediate(frame: pd.DataFrame, names: Names, attrition: bool, z: Ar
     counted = counted & has_s
     if names.s_arm is None and names.s_levels and not attrition:
         refuse_levels_in_one_arm(column[counted], z[counted], names.s_levels[0])
-    if names.event is not None and names.landmark is None and not attrition:
-        refuse_early_blanks(column, frame[names.y], counted)
+    if names.event is not None and not attrition:
+        refuse_early_blanks(column, frame[names.y], counted, names.landmark)
     if names.s_levels:
         read = partial(read_listed, values=names.s_levels, argument="s_levels", attrition=attrition)
     elif attrition:

@@ -45,7 +45,7 @@ def test_the_closing_day_is_found_among_ties_and_before_late_visits(unit):
 
 
 @pytest.mark.parametrize("follow_up", ["staggered", "at random"])
-@pytest.mark.parametrize("name", ["CNSR", "is_censored", "isCensored", "OS_CNSR", "censor", "alive"])
+@pytest.mark.parametrize("name", ["CNSR", "is_censored", "isCensored", "OS_CNSR", "censor", "alive", "no_event"])
 def test_a_censoring_flag_is_found_by_its_name(name, follow_up):
     right = timed(follow_up=follow_up)
     frame = right.drop(columns="e").assign(**{name: 1 - right["e"]})

@@ -1,5 +1,7 @@
 """An S that is read at a landmark, and the guard for immortal time."""
 
+import re
+
 import numpy as np
 import pytest
 from remedies import assert_near, heard
@@ -51,6 +53,19 @@ def test_early_gaps_are_sent_to_the_landmark_and_not_to_attrition():
     assert "landmark=" in text
     assert "at_random" not in text
     assert "landmark=" in heard(lambda: data(frame, attrition="at_random"))
+
+
+def test_a_landmark_in_months_on_times_in_days_is_questioned():
+    frame = timed(2000, 1, ratio=1, early=0.6)
+    frame["y"] *= 30
+    assert re.match("Immortal time.*landmark=0.6 seems too early", heard(lambda: data(frame, landmark=0.6)))
+    assert not heard(lambda: data(frame, landmark=18))
+
+    frame["s"] = frame["s"].where(frame["y"] > 18)
+    text = heard(lambda: data(frame, landmark=0.6))
+    assert "landmark=0.6 seems too early" in text
+    assert "at_random" not in text
+    assert not heard(lambda: data(frame, landmark=18))
 
 
 def test_other_gaps_are_still_sent_to_attrition():

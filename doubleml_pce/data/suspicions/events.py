@@ -14,7 +14,8 @@ from doubleml_pce.data.advice.snippets import assignment, column_code, name_word
 from doubleml_pce.data.sample import Sample
 
 #: Words in the name of a column whose 1 means that no event was seen.
-_NO_EVENT = re.compile(r"\w*cnsr\w*|(is|right)?censored|(is)?alive|survived|survivor|living|eventfree|ltfu")
+_NO_EVENT = re.compile(r"\w*cnsr\w*|(is|right)?censored|(is)?alive|survived|survivor|living|eventfree|noevent|ltfu")
+_NO_EVENT_PAIRS = ({"event", "free"}, {"no", "event"})
 #: These name a censoring flag in some files, and an event flag in many others.
 _EITHER = re.compile(r"(is)?cens(or|oring|ure|ura)?|zensiert|(cens|censor)(fl|flag|ind)|(os|pfs|dfs)cens(or)?")
 _NEGATIONS = {"not", "non", "un"}
@@ -73,7 +74,7 @@ def _events_on_closing_day(sample: Sample, times: Array, codes: Array) -> str | 
 def _named_for_censoring(sample: Sample, times: Array, codes: Array) -> str | None:
     name = sample.names.event
     words = name_words(name)
-    certain = any(map(_NO_EVENT.fullmatch, words)) or {"event", "free"} <= set(words)
+    certain = any(map(_NO_EVENT.fullmatch, words)) or any(pair <= set(words) for pair in _NO_EVENT_PAIRS)
     if _NEGATIONS & set(words) or not (certain or any(map(_EITHER.fullmatch, words))):
         return None
     present = np.unique(codes).tolist()
