@@ -61,9 +61,10 @@ def _opening(subject: Subject) -> str:
     text = f"Treatment means that {words.z} is {treatments}, and control that it is {words.arm(0)}. "
     if names.n_arms > 2:
         text += "Each treatment is compared with control. "
+    defining_arms = {None: "with and without treatment", 1: "under treatment", 0: "under control"}[names.s_arm]
     text += (
-        f"People fall into groups, called strata, by what {words.s} would be for them with and without treatment. "
-        "Nobody's group can be seen, but the size of each and its effect can be estimated, under assumptions."
+        f"People fall into groups, called strata, by what {words.s} would be for them {defining_arms}. "
+        "A person's group is often unknown, but the size of each and its effect can be estimated, under assumptions."
     )
     if names.landmark is not None:
         text += f" Only people who are still followed without an event at time {names.landmark:g} are included."

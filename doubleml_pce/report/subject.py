@@ -67,7 +67,7 @@ class Subject:
         described = outcome.describe(self.words.y)
         if not self.is_binary:
             return f"average {described}"
-        return described if outcome.is_censored else f"chance that {described} is 1"
+        return described.removeprefix("the ") if outcome.is_censored else f"chance that {described} is 1"
 
     def amount(self, value: float) -> str:
         """Write a difference in the outcome. One in a probability is in percentage points."""

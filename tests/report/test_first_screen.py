@@ -65,6 +65,12 @@ def test_no_code_on_the_first_screen(design):
     assert list(page.verdicts) == CHECKS
 
 
+def test_a_risk_and_an_s_of_one_arm_are_described_in_english():
+    text = Page(Study("censoring", "s_arm").model(measure="risk").fit().report()).first_screen
+    assert "their risk of an event" in text
+    assert "would be for them under treatment." in text
+
+
 def test_the_verdicts():
     frame = draw(2000, 1)
     assert set(Page(model(frame, n_folds=5).fit().report()).verdicts.values()) == {"passed"}
