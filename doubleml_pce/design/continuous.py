@@ -60,6 +60,10 @@ class ContinuousDesign(Design):
         )
 
     @property
+    def margin(self) -> float:
+        return self.layout.margin
+
+    @property
     def varying_arms(self) -> list[int]:
         """The arms in which S is not constant."""
         return [z for z, grid in enumerate(self.grids) if len(grid) > 1]

@@ -100,6 +100,11 @@ class Design(Stored):
             )
 
     @property
+    def margin(self) -> float | None:
+        """The largest change in S that counts as none, if the strata are defined by one."""
+        return None
+
+    @property
     def needs_strata_model(self) -> bool:
         """Whether the strata depend on how S under control goes with S under treatment."""
         return self.names.s_arm is None

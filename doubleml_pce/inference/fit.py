@@ -171,7 +171,8 @@ class Fit(Stored):
     def origin(self) -> Origin:
         """What a table says of the data behind the estimates."""
         n_rows = int(self.sample.rows().sum())
-        return Origin(self.outcome, n_rows, self.sample.cluster_counts(), self.sample.names, self.assumptions)
+        clusters = self.sample.cluster_counts()
+        return Origin(self.outcome, n_rows, clusters, self.sample.names, self.assumptions, self.design.margin)
 
     def arm_name(self, arm: int) -> str:
         """Describe an arm in words that suit every comparison."""

@@ -58,6 +58,7 @@ def _numbered_columns(origin: Origin | None, first: Origin | None, position: int
     _require_same("arms", _coding(origin.names, "arms"), _coding(first.names, "arms"), position)
     _require_same("s_levels", _coding(origin.names, "s_levels"), _coding(first.names, "s_levels"), position)
     _require_same("landmark", origin.names.landmark, first.names.landmark, position)
+    _require_same("margin", origin.margin, first.margin, position)
     _require_same("assumptions", origin.assumptions, first.assumptions, position)
     return numbered
 

@@ -57,6 +57,8 @@ class Origin(Stored):
     #: The columns and their coding, and the assumptions. They are None in estimates of an earlier release.
     names: Names | None = None
     assumptions: str | None = None
+    #: With a continuous S, the largest change that counts as none.
+    margin: float | None = None
 
 
 class Published:

@@ -6,7 +6,6 @@ from typing import Any
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import suggestion
-from doubleml_pce.design.continuous import ContinuousDesign
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.scores.continuous import FALLS, RISES, STAYS
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, name_pairs, name_unions
@@ -25,6 +24,8 @@ def listed(words: list[str], conjunction: str = "and") -> str:
     """Join words as in prose."""
     if len(words) < 2:
         return "".join(words)
+    if any(", " in word for word in words):
+        return f"{'; '.join(words[:-1])}; {conjunction} {words[-1]}"
     return f"{', '.join(words[:-1])} {conjunction} {words[-1]}"
 
 
@@ -153,8 +154,8 @@ class Words:
     def who(self, stratum: str) -> str:
         """Say who is in a stratum."""
         design = self._fit.design
-        if isinstance(design, ContinuousDesign):
-            return self._who_changes(stratum, design.layout.margin)
+        if design.margin is not None:
+            return self._who_changes(stratum, design.margin)
         if design.ordered and stratum in (COMPLIERS, DEFIERS):
             direction = "higher" if stratum == COMPLIERS else "lower"
             return f"people for whom {self.s} would be {direction} under treatment than under control"

@@ -81,7 +81,13 @@ def timed(frame, horizon):
     return fit(frame.assign(y=frame["time"]), x_cols=["a"], event_col="event", horizon=horizon, ml_c="glm", n_bins=3)
 
 
+def dosed(frame, margin):
+    doses = frame["z"] * frame["time"]
+    return fit(frame.assign(s=doses), x_cols=["a"], s_continuous=True, margin=margin, n_folds=1)
+
+
 UNLIKE = {
+    "margins": lambda frame, pce: [dosed(frame, margin).effects() for margin in (1, 2)],
     "outcomes": lambda frame, pce: [pce, fit_columns(frame, y="other")],
     "outcomes of estimates": lambda frame, pce: [pce.effects(), fit_columns(frame, y="other").effects()],
     "intermediate variables": lambda frame, pce: [pce.effects(), fit_columns(frame, s="visited").effects()],
