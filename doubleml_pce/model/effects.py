@@ -15,13 +15,14 @@ from doubleml_pce.analysis.effects.outcomes import outcomes
 from doubleml_pce.analysis.subgroups.groups import gate
 from doubleml_pce.analysis.subgroups.projection import Projection
 from doubleml_pce.analysis.weights.named import check_population, in_named_population
-from doubleml_pce.analysis.weights.quantities import quantity_named
+from doubleml_pce.analysis.weights.quantities import Quantity, quantity_named
 from doubleml_pce.analysis.weights.sandwich import sandwich
-from doubleml_pce.analysis.weights.transport import transported
+from doubleml_pce.analysis.weights.transport import transported, transported_anew
 from doubleml_pce.data.mediators import read_mediators
 from doubleml_pce.data.other_outcomes import read_metrics
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.model.arguments import require_flags
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.plots.style import Plot
@@ -171,10 +172,21 @@ class Effects(ResultAttributes):
         fit = self._record("target")
         quantity = quantity_named(what)
         if not isinstance(population, str):
-            return transported(fit, self._fitted.models, population, quantity, ml_t, weights_col)
+            return self._in_table(fit, population, quantity, ml_t, weights_col)
         check_population(population, ml_t, weights_col)
         result = across(fit, in_named_population, population, quantity)
         return self._fitted.audited(result, lambda rival: across(rival, in_named_population, population, quantity))
+
+    def _in_table(self, fit: Fit, table: Any, quantity: Quantity, ml_t: Any, weights_col: Hashable | None) -> Estimates:
+        result = transported(fit, self._fitted.models, table, quantity, ml_t, weights_col)
+        refitted = self._learners_of("ml_g", "ml_r")
+        stack = None
+        if ml_t is not None:
+            refitted["ml_t"] = ml_t
+            stack = with_auto(ml_t)
+        return self._fitted.audited(
+            result, lambda rival: transported_anew(rival, table, quantity, stack, weights_col), refitted
+        )
 
     def gate(self, groups: Any) -> Estimates:
         """Return each stratum's effect within groups of people. Nothing is refitted.

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from doubleml_pce._types import Array
+from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.groups import Group
 from doubleml_pce.inference.proportions import Proportions
@@ -44,10 +45,19 @@ def followed_parts(fit: Fit, arms: tuple[int, ...], times: Array) -> Array:
     return parts
 
 
-def sizes_of_means(fit: Fit) -> Sizes:
-    """Return the sizes behind both arms' mean outcomes. For a risk, those who are censored earlier do not count."""
+def mean_proportions(fit: Fit, means: Estimates) -> Proportions:
+    """Describe the means by (stratum, arm). For a risk, those who are censored before the horizon do not count."""
     followed = followed_parts(fit, (0, 1), np.array([fit.design.outcome.horizon]))
-    return Sizes(*(np.maximum(size * followed, 1) for size in outcome_sizes(fit, (0, 1))))
+    sizes = []
+    for by_arm_and_stratum in outcome_sizes(fit, (0, 1)):
+        sizes.append(np.maximum(by_arm_and_stratum * followed, 1).swapaxes(0, 1).reshape(len(means), -1))
+    return Proportions.of(means.all_coef, means.all_se, Sizes(*sizes))
+
+
+def effect_proportions(fit: Fit, means: Estimates) -> Proportions:
+    """Describe each effect as the difference of two means, from whose intervals its own is built if events are few."""
+    treated_minus_control = np.kron(np.eye(len(fit.strata)), [-1, 1])
+    return mean_proportions(fit, means).combine(treated_minus_control)
 
 
 def group_proportions(fit: Fit, groups: Sequence[Group], units: Sequence[Sequence[Units]]) -> Proportions:

@@ -9,12 +9,10 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note
-from doubleml_pce.analysis.effects.probabilities import estimates_probabilities, sizes_of_means
+from doubleml_pce.analysis.effects.probabilities import effect_proportions, estimates_probabilities, mean_proportions
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.labels import stratum_index
-from doubleml_pce.inference.proportions import Proportions
-from doubleml_pce.inference.sizes import Sizes
 from doubleml_pce.inference.units import ratio
 from doubleml_pce.scores.residuals import Residuals
 
@@ -58,10 +56,7 @@ def means(fit: Fit) -> Estimates:
     units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
     result = fit.estimates(index, units, solver, f"Mean of {fit.outcome}", effect=False)
     if estimates_probabilities(fit):
-        # The sizes come by (arm, stratum), and the index is by (stratum, arm).
-        in_rows, in_clusters = (size.swapaxes(0, 1).reshape(len(index), -1) for size in sizes_of_means(fit))
-        sizes = Sizes(in_rows, in_clusters)
-        result._proportions = Proportions.of(result.all_coef, result.all_se, sizes)
+        result._proportions = mean_proportions(fit, result)
     return result
 
 
@@ -83,13 +78,8 @@ def effects(fit: Fit, scale: str = "difference", notes: tuple[Note, ...] = ()) -
     name = title(fit) if scale == "difference" else f"{title(fit)}: {_SCALES[scale].lower()}"
     units = [fit.units(stratum) for stratum in fit.strata]
     result = fit.estimates(stratum_index(fit.strata), units, solver, name, log=scale != "difference", notes=notes)
-    if scale != "difference" or not estimates_probabilities(fit):
-        return result
-    # With few events, the interval of a difference of probabilities is built from the intervals of the two arms.
-    by_arm = means(fit)._proportions
-    if by_arm is not None:
-        treated_minus_control = np.kron(np.eye(len(fit.strata)), [-1, 1])
-        result._proportions = by_arm.combine(treated_minus_control)
+    if scale == "difference" and estimates_probabilities(fit):
+        result._proportions = effect_proportions(fit, means(fit))
     return result
 
 

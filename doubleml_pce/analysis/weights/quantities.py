@@ -44,13 +44,10 @@ def _parts_of_means(fit: Fit, residuals: Residuals, index: pd.Index) -> Parts:
         yield score.phi(arm), score.delta
 
 
-_QUANTITIES = {
-    "effects": Quantity(effects, _parts_of_effects, lambda fit, index: [fit.units(stratum) for stratum in index]),
-    "shares": Quantity(attrgetter("reported_shares"), _parts_of_shares, lambda fit, index: [fit.units()] * len(index)),
-    "means": Quantity(
-        means, _parts_of_means, lambda fit, index: [fit.units(stratum, arms=[arm]) for stratum, arm in index]
-    ),
-}
+EFFECTS = Quantity(effects, _parts_of_effects, lambda fit, index: [fit.units(stratum) for stratum in index])
+SHARES = Quantity(attrgetter("reported_shares"), _parts_of_shares, lambda fit, index: [fit.units()] * len(index))
+MEANS = Quantity(means, _parts_of_means, lambda fit, index: [fit.units(stratum, arms=[arm]) for stratum, arm in index])
+_QUANTITIES = {"effects": EFFECTS, "shares": SHARES, "means": MEANS}
 
 
 def quantity_named(what: object) -> Quantity:

@@ -18,14 +18,20 @@ from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.adapters.sklearn_api import resolve
 from doubleml_pce.analysis.checks.small_strata import small_share_warnings
 from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.weights.quantities import Quantity, quantity_named
+from doubleml_pce.analysis.effects.probabilities import effect_proportions, estimates_probabilities, mean_proportions
+from doubleml_pce.analysis.weights.quantities import MEANS, SHARES, Quantity
+from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.transport import membership, predicted_for_table, with_table
-from doubleml_pce.data.target_table import read_target_table
+from doubleml_pce.data.target_table import TargetTable, read_target_table
 from doubleml_pce.design.keys import TREATMENT
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.inference.influence import Influence
+from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.inference.proportions import Proportions
+from doubleml_pce.inference.shares import share_proportions
 from doubleml_pce.inference.units import nonzero
+from doubleml_pce.nuisance.plan import make_plan
 from doubleml_pce.nuisance.plan_checks import require_weight_support
 
 #: Overlap is poor if the weight is at its cap for over this part of the table's rows.
@@ -47,12 +53,31 @@ class _Target:
 def transported(
     fit: Fit, models: dict[str, Any] | None, table: Any, quantity: Quantity, ml_t: Any, weights_col: Hashable | None
 ) -> Estimates:
-    """Estimate the effects, shares or means among the people of a table."""
+    """Estimate the effects, shares or means among the people of a table, given the fit's ``models``."""
     sample = fit.sample
     _require_predictable(fit)
     if models is None:
         raise RefusalError("target() needs the fitted models for a table. Apply fit(store_models=True) first.")
-    read = read_target_table(sample, table, weights_col)
+    by_key = {key: by_treatment[sample.names.z] for key, by_treatment in models.items()}
+    return _carried_over(fit, by_key, read_target_table(sample, table, weights_col), quantity, ml_t)
+
+
+def transported_anew(fit: Fit, table: Any, quantity: Quantity, ml_t: Any, weights_col: Hashable | None) -> Estimates:
+    """Do the same for a record that has no models, such as the audit's, by fitting those of S and Y again."""
+    sample = fit.sample
+    # The record's propensity is kept, so the one that is planned here is left out again.
+    learners = fit.plan.cell_learners | {TREATMENT: "randomized"}
+    planned = make_plan(sample, fit.design, fit.cells, learners, fit.plan.config, fit.plan.seed).table.values()
+    plan = replace(fit.plan, external={}).with_entries(entry for entry in planned if entry.role != TREATMENT)
+    fitted = fit_nuisances(sample, plan, fit.n_jobs, store_models=True, description="Auditing the learners")
+    refitted = replace(fit, predictions=fit.predictions | fitted.predictions).reduced()
+    return _carried_over(refitted, fitted.models, read_target_table(sample, table, weights_col), quantity, ml_t)
+
+
+def _carried_over(
+    fit: Fit, models: dict[str, list[list[Any]]], read: TargetTable, quantity: Quantity, ml_t: Any
+) -> Estimates:
+    sample = fit.sample
     both, plan = with_table(sample, fit.plan, read)
     learner = resolve(fit.plan.cell_learners["ml_r"] if ml_t is None else ml_t, "ml_t", binary=True)
     require_weight_support(both, {"ml_t": learner})
@@ -63,8 +88,7 @@ def transported(
     omega = np.minimum(len(sample) / len(read.weights) * odds, cap)
     messages += _overlap_warnings(omega[len(sample) :], cap)
 
-    by_key = {key: by_treatment[sample.names.z] for key, by_treatment in models.items()}
-    predictions = predicted_for_table(both, plan, by_key, fit.predictions)
+    predictions = predicted_for_table(both, plan, models, fit.predictions)
     record = replace(fit, sample=both, plan=plan, predictions=predictions, balancer=None, normalize_ipw=False)
     result = across(fit, _in_table, _Target(record.reduced(), read.weights, omega[: len(sample)]), quantity)
     result.notes = (*warn(messages), *result.notes)
@@ -104,11 +128,27 @@ def _overlap_warnings(omega: Array, cap: float) -> list[Note]:
 def _in_table(fit: Fit, target: _Target, quantity: Quantity) -> Estimates:
     plain = quantity.estimate(fit)
     result = _estimates(fit, target, quantity, plain.index)
-    sizes = _estimates(fit, target, quantity_named("shares"), fit.sizes.index)
+    sizes = _estimates(fit, target, SHARES, fit.sizes.index)
     result.title = f"{plain.title}, in another table of {len(target.weights):,} people"
     result._effect = plain._effect
+    result._proportions = _proportions(fit, target, quantity, result)
     result.notes = warn([*plain.notes, *small_share_warnings(sizes, fit.strata, "in the table")])
     return result
+
+
+def _proportions(fit: Fit, target: _Target, quantity: Quantity, result: Estimates) -> Proportions | None:
+    """Describe any probabilities. Their effective sample sizes are those of the study, weighted like the table."""
+    weights = fit.sample.weigh(target.omega.mean(axis=1))
+    reweighted = replace(fit, sample=replace(fit.sample, weights=weights / weights.mean()), balancer=None)
+    if quantity is SHARES:
+        model = fit.score.strata_model
+        return share_proportions(result, reweighted.sample, fit.layout, model, reweighted.repetitions())
+    if not estimates_probabilities(fit):
+        return None
+    if quantity is MEANS:
+        return mean_proportions(reweighted, result)
+    means = _estimates(fit, target, MEANS, stratum_index(fit.strata, [0, 1], "arm"))
+    return effect_proportions(reweighted, means)
 
 
 def _estimates(fit: Fit, target: _Target, quantity: Quantity, index: pd.Index) -> Estimates:

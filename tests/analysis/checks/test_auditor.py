@@ -78,6 +78,30 @@ def test_a_spread_that_the_learner_misses_is_warned_of(analysis):
         analysis(pce)
 
 
+def test_a_learner_that_misleads_in_another_table_is_warned_of_and_the_advice_mends_it():
+    """The effect is the square of x. A line misses it alike in both arms, which only matters for other people."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=3000)
+    z = rng.binomial(1, 0.5, 3000)
+    s = z * rng.binomial(1, 0.7, 3000)
+    frame = pd.DataFrame({"x": x, "z": z, "s": s, "y": 0.5 * s * x**2 + 2 * rng.normal(size=3000)})
+    others = pd.DataFrame({"x": rng.normal(0, 0.3, 1000)})
+    pce = model(frame, *TRIAL, strata="compliers").fit(store_models=True)
+    with pytest.warns(PCEWarning, match="Unreliable learner.*changes this result for compliers") as caught:
+        pce.target(others)
+    learners = eval(f"dict({str(caught[0].message).split('pass ')[1]})")
+    mended = DoubleMLPCE(pce._dml_data, ml_m=0.5, **learners, n_folds=2, strata="compliers", random_state=0)
+    found = mended.fit(store_models=True).target(others)
+    assert abs(found.coef[0] - 0.5 * 0.3**2) < 2.5 * found.se[0]
+
+
+@pytest.mark.filterwarnings("ignore:Small stratum", "ignore:Code in the outcome", "ignore:Immortal time")
+@pytest.mark.parametrize("design", ["truncation", "attrition", "censoring", "levels", "arms", "clusters"])
+def test_another_table_passes_with_right_learners_in_every_design(design):
+    pce = Study(design).model(n_folds=5).fit(store_models=True)
+    assert not pce.target(pd.DataFrame({"x": np.arange(300) % 3 // 2}), ml_t="glm").notes
+
+
 def test_right_learners_pass_in_silence():
     frame = draw(1500, 0, clusters={"g": 100})
     pce = model(frame, cluster_cols="g").fit()

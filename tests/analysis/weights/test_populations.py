@@ -183,6 +183,14 @@ def test_other_learners_carry_over(learners):
     np.testing.assert_array_less(np.abs(found.coef - true), 4 * found.se)
 
 
+@pytest.mark.parametrize("what", ["effects", "shares"])
+def test_a_stack_of_classifiers_carries_its_probabilities_over(what):
+    frame = draw(1500, 4, binary=True)
+    table = draw(500, 5)
+    twice = ["glm", "glm"]
+    assert_same(stored(frame, twice, "glm", twice).target(table, what), stored(frame).target(table, what))
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 @pytest.mark.parametrize("clusters", [None, {"g": 30}], ids=str)
@@ -207,3 +215,18 @@ def test_coverage_with_censoring():
         table = pd.DataFrame({"a": np.random.default_rng([seed, 1]).normal(0.4, size=300)})
         hits.append([*covered(pce.target("overlap"), true), *covered(pce.target(table), true)])
     assert_rate(hits)
+
+
+@pytest.mark.filterwarnings("ignore:Nothing to learn from")
+def test_a_cell_without_events_gives_another_table_no_certain_zero():
+    frame = draw(1500, 0, binary=True)
+    frame.loc[(frame["z"] == 1) & (frame["s"] == 1), "y"] = 0
+    pce = stored(frame, n_folds=1)
+    for what, of_study in {"means": pce.means, "effects": pce.effects(), "shares": pce.shares}.items():
+        assert pce.target(frame, what).confint().to_numpy() == pytest.approx(of_study.confint().to_numpy(), abs=2e-3)
+
+    def upper_end(table):
+        return pce.target(table, "means").confint().loc[("compliers", 1), "97.5 %"]
+
+    # Fewer of the study's rows speak for people who are unlike them.
+    assert 0.005 < upper_end(frame) < upper_end(frame.assign(a=frame["a"] - 1)) / 2
