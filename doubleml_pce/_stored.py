@@ -244,6 +244,7 @@ _MIGRATIONS: dict[int, dict[str, Migration]] = {
     2: {
         "DoubleMLPCE": _as_notes("_design_messages"),
         "DoubleMLPCEData": _as_notes("_messages"),
+        "Dummies": _renamed(gaps="incomplete"),
         "Estimates": _as_notes("notes"),
         "Fit": _renamed(judgements="hazard_losses"),
         "Layout": _renamed(pools="unions"),

@@ -12,7 +12,7 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def literal(value: Any) -> str:
+def literal(value: object) -> str:
     """Return code that gives exactly this value."""
     if isinstance(value, np.generic):
         value = value.item()
@@ -34,7 +34,7 @@ def show(values: Any) -> str:
     return ", ".join(shown)
 
 
-def suggestion(wanted: Any, known: list[Any]) -> str:
+def suggestion(wanted: object, known: list[Any]) -> str:
     """Return a sentence that names the nearest known name, or lists them."""
     by_text = {str(name).strip().lower(): name for name in known}
     nearest = get_close_matches(str(wanted).strip().lower(), list(by_text), n=1)

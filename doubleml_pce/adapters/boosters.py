@@ -12,6 +12,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
 from doubleml_pce._stored import Stored
+from doubleml_pce._types import Features
 from doubleml_pce.adapters.searches import candidates, is_estimator, listed_estimators
 from doubleml_pce.learners._encoding import categorical_positions
 
@@ -19,13 +20,13 @@ LIBRARIES = ("lightgbm", "xgboost", "catboost")
 _FORBIDDEN = {"lightgbm": '[]{}":,\n\r', "xgboost": "[]<"}
 
 
-def library(estimator: Any) -> str | None:
+def library(estimator: BaseEstimator) -> str | None:
     """Name the boosting library that an estimator is from, if any."""
     roots = (cls.__module__.partition(".")[0] for cls in type(estimator).__mro__)
     return next((root for root in roots if root in LIBRARIES), None)
 
 
-def parts(estimator: Any) -> dict[str, Any]:
+def parts(estimator: BaseEstimator) -> dict[str, BaseEstimator]:
     """Return an estimator and all that are inside it, by the prefix of their parameters."""
     inner = {f"{key}__": value for key, value in estimator.get_params().items() if hasattr(value, "get_params")}
     return {"": estimator} | {prefix: part for prefix, part in inner.items() if not isinstance(part, type)}
@@ -38,7 +39,7 @@ class _Fixed(dict):
         return self
 
 
-def cloneable(estimator: Any) -> Any:
+def cloneable(estimator: BaseEstimator) -> BaseEstimator:
     """Return an unfitted copy. CatBoost copies its lists and dicts, which ``clone`` refuses, so they are frozen."""
     if "catboost" not in map(library, parts(estimator).values()):
         return clone(estimator)
@@ -60,7 +61,7 @@ def frozen(params: dict[str, Any]) -> dict[str, Any]:
     return kept
 
 
-def unlisted_settings(estimator: Any) -> dict[str, None]:
+def unlisted_settings(estimator: BaseEstimator) -> dict[str, None]:
     """Return the seeds and thread counts that CatBoost leaves out of ``get_params`` while they are unset."""
     settings: dict[str, None] = {}
     for prefix, part in parts(estimator).items():
@@ -95,12 +96,12 @@ class SafeNames(Stored, TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
     def __init__(self, libraries: tuple[str | None, ...]) -> None:
         self.libraries = libraries
 
-    def fit(self, X: Any, y: Any = None) -> "SafeNames":
+    def fit(self, X: Features, y: Any = None) -> "SafeNames":
         """Learn nothing."""
         self.fitted_ = True
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: Features) -> Any:
         """Rename the columns, if they have names."""
         if isinstance(X, pd.DataFrame):
             return X.set_axis(self.get_feature_names_out(X.columns), axis=1)
@@ -117,7 +118,7 @@ class SafeNames(Stored, TransformerMixin, BaseEstimator, auto_wrap_output_keys=N
         return safe_names(input_features, self.libraries)
 
 
-def _direct_boosters(estimator: Any) -> Iterator[str | None]:
+def _direct_boosters(estimator: BaseEstimator) -> Iterator[str | None]:
     """Yield the libraries of the boosters that get an estimator's input as it is, with no pipeline in between."""
     found = parts(estimator)
     pipelines = tuple(prefix for prefix, part in found.items() if isinstance(part, Pipeline))
@@ -131,13 +132,13 @@ def _direct_boosters(estimator: Any) -> Iterator[str | None]:
                 yield from _direct_boosters(candidate)
 
 
-def renamed_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
+def renamed_for(estimator: BaseEstimator, x: pd.DataFrame) -> pd.DataFrame:
     """Return the covariates under names that the estimator's boosters outside pipelines accept."""
     names = safe_names(x.columns, _direct_boosters(estimator))
     return x if names == list(x.columns) else x.set_axis(names, axis=1)
 
 
-def guard_pipelines(estimator: Any, x: pd.DataFrame) -> None:
+def guard_pipelines(estimator: BaseEstimator, x: pd.DataFrame) -> None:
     """Put :class:`SafeNames` before the boosters in pipelines, if a name or an encoded level calls for it."""
     for pipeline, step_name, libraries in list(_booster_steps(estimator)):
         encoded = []
@@ -158,7 +159,7 @@ def _guard(pipeline: Pipeline, step_name: str, libraries: tuple[str | None, ...]
     pipeline.steps = [*pipeline.steps[:position], (guard_name, SafeNames(libraries)), *pipeline.steps[position:]]
 
 
-def _booster_steps(estimator: Any) -> Iterator[tuple[Pipeline, str, tuple[str | None, ...]]]:
+def _booster_steps(estimator: BaseEstimator) -> Iterator[tuple[Pipeline, str, tuple[str | None, ...]]]:
     """Yield each pipeline with a step that is a booster, or that a search makes one, and that step's libraries."""
     for part in parts(estimator).values():
         if isinstance(part, Pipeline):

@@ -5,15 +5,14 @@ Since scikit-learn 1.6 a class is not tagged if ``BaseEstimator`` comes before i
 """
 
 from itertools import chain
-from typing import Any
 
-from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.pipeline import Pipeline
 
 from doubleml_pce.adapters.searches import candidates, listed_estimators
 
 
-def final_estimators(estimator: Any) -> list[Any]:
+def final_estimators(estimator: BaseEstimator) -> list[BaseEstimator]:
     """Return the estimators that may make the predictions: a pipeline's last step, or what a search chooses among."""
     if isinstance(estimator, Pipeline):
         return final_estimators(estimator.steps[-1][1])
@@ -26,12 +25,12 @@ def final_estimators(estimator: Any) -> list[Any]:
     return [] if is_placeholder else [estimator]
 
 
-def is_classifier(estimator: Any) -> bool:
+def is_classifier(estimator: BaseEstimator) -> bool:
     """Say whether an estimator's ``predict`` gives labels. For a search, it is enough that one candidate's does."""
     return any(map(_gives_labels, final_estimators(estimator)))
 
 
-def _gives_labels(estimator: Any) -> bool:
+def _gives_labels(estimator: BaseEstimator) -> bool:
     if kind := _declared_kind(estimator):
         return kind == "classifier"
     if hasattr(estimator, "classes_"):
@@ -42,12 +41,12 @@ def _gives_labels(estimator: Any) -> bool:
     return hasattr(estimator, "predict_proba")
 
 
-def is_tagged_classifier(estimator: Any) -> bool:
+def is_tagged_classifier(estimator: BaseEstimator) -> bool:
     """Say whether scikit-learn's own wrappers and scorers take an estimator for a classifier."""
     return _tagged_kind(estimator) == "classifier"
 
 
-def _tagged_kind(estimator: Any) -> str | None:
+def _tagged_kind(estimator: BaseEstimator) -> str | None:
     if not hasattr(estimator, "__sklearn_tags__"):
         return None
     try:
@@ -57,7 +56,7 @@ def _tagged_kind(estimator: Any) -> str | None:
         return None
 
 
-def _declared_kind(estimator: Any) -> str | None:
+def _declared_kind(estimator: BaseEstimator) -> str | None:
     if tagged := _tagged_kind(estimator):
         return tagged
     if isinstance(estimator, ClassifierMixin):

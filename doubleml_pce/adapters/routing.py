@@ -4,11 +4,12 @@ import inspect
 from typing import Any
 
 from sklearn import get_config
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 from doubleml_pce.adapters.searches import candidates
 
 
@@ -16,7 +17,7 @@ def _routing() -> bool:
     return bool(get_config()["enable_metadata_routing"])
 
 
-def weight_argument(estimator: Any) -> str | None:
+def weight_argument(estimator: BaseEstimator) -> str | None:
     """Return the keyword by which an estimator's ``fit`` takes sample weights, if there is one."""
     if not hasattr(estimator, "fit"):
         return None
@@ -34,7 +35,7 @@ def weight_argument(estimator: Any) -> str | None:
     return None
 
 
-def group_argument(estimator: Any) -> str | None:
+def group_argument(estimator: BaseEstimator) -> str | None:
     """Return the keyword by which an estimator's ``fit`` takes the rows' groups, if there is one."""
     if isinstance(estimator, Pipeline) and not _routing():
         name, last = estimator.steps[-1]
@@ -45,7 +46,7 @@ def group_argument(estimator: Any) -> str | None:
     return "groups" if _routing() and get_routing_for_object(estimator).consumes("fit", ["groups"]) else None
 
 
-def group_splitters(estimator: Any) -> dict[str, Any]:
+def group_splitters(estimator: BaseEstimator) -> dict[str, Any]:
     """Return the parameters, at any depth, that are splitters which need groups."""
     return {
         key: value
@@ -54,7 +55,7 @@ def group_splitters(estimator: Any) -> dict[str, Any]:
     }
 
 
-def set_group_folds(estimator: Any, x: Any, target: Array, groups: Array | None) -> None:
+def set_group_folds(estimator: BaseEstimator, x: Features, target: Array, groups: Array | None) -> None:
     """Put folds in place of the splitters that need groups. Unlike ``groups=``, that works in every estimator."""
     splitters = group_splitters(estimator)
     if splitters and groups is None:

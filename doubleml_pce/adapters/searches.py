@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 
@@ -11,12 +11,12 @@ from sklearn.pipeline import Pipeline
 GRID_PARAMETERS = ("param_grid", "param_distributions", "search_spaces")
 
 
-def is_estimator(value: Any) -> bool:
+def is_estimator(value: object) -> bool:
     """Say whether a value is an instance of an estimator."""
     return hasattr(value, "get_params") and not isinstance(value, type)
 
 
-def _grids(search: Any) -> list[Mapping[str, Any]]:
+def _grids(search: BaseEstimator) -> list[Mapping[str, Any]]:
     for name in GRID_PARAMETERS:
         grid = getattr(search, name, None)
         if isinstance(grid, Mapping):
@@ -26,7 +26,7 @@ def _grids(search: Any) -> list[Mapping[str, Any]]:
     return []
 
 
-def _estimator_choices(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
+def _estimator_choices(grid: Mapping[str, Any]) -> dict[str, list[BaseEstimator]]:
     """Return the entries of a grid that choose among estimators."""
     choices = {}
     for name, values in grid.items():
@@ -36,7 +36,7 @@ def _estimator_choices(grid: Mapping[str, Any]) -> dict[str, list[Any]]:
     return choices
 
 
-def listed_estimators(search: Any) -> list[Any]:
+def listed_estimators(search: BaseEstimator) -> list[BaseEstimator]:
     """Return the estimators in a search's grid. Anything but a search has none."""
     found = []
     for grid in _grids(search):
@@ -45,7 +45,7 @@ def listed_estimators(search: Any) -> list[Any]:
     return found
 
 
-def map_estimators(grid: Any, change: Callable[[Any], Any]) -> Any:
+def map_estimators(grid: Any, change: Callable[[BaseEstimator], BaseEstimator]) -> Any:
     """Return a grid, or a list of grids, with ``change(estimator)`` in place of each estimator in its lists."""
     if isinstance(grid, list):
         return [map_estimators(part, change) for part in grid]
@@ -58,7 +58,7 @@ def map_estimators(grid: Any, change: Callable[[Any], Any]) -> Any:
     return changed
 
 
-def candidates(wrapper: Any) -> list[Any]:
+def candidates(wrapper: BaseEstimator) -> list[BaseEstimator]:
     """Return what a wrapper may fit: the estimator inside it, with each choice of estimators from its grid."""
     inner = getattr(wrapper, "estimator", getattr(wrapper, "regressor", None))
     if not is_estimator(inner):
@@ -69,7 +69,7 @@ def candidates(wrapper: Any) -> list[Any]:
     return [clone(inner).set_params(**clone(choice, safe=False)) for choice in choices]
 
 
-def fill_placeholder(search: Any) -> None:
+def fill_placeholder(search: BaseEstimator) -> None:
     """Put a candidate in place of a last step ``"passthrough"``, without which the search has no default score."""
     if not listed_estimators(search) or getattr(search, "scoring", None) is not None:
         return

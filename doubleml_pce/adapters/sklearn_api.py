@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
@@ -16,7 +16,7 @@ from doubleml_pce._errors import RefusalError
 from doubleml_pce._filters import ignoring_warnings
 from doubleml_pce._stored import Stored
 from doubleml_pce._text import count, suggestion
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features, GivenLearner
 from doubleml_pce.adapters.boosters import cloneable, guard_pipelines, library, parts, renamed_for, unlisted_settings
 from doubleml_pce.adapters.estimator_kinds import final_estimators, is_classifier, is_tagged_classifier
 from doubleml_pce.adapters.routing import group_argument, set_group_folds, weight_argument
@@ -35,24 +35,24 @@ _THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
 class Stack(Stored):
     """The candidates that the user gave as a list, by name."""
 
-    members: dict[str, Any]
+    members: dict[str, BaseEstimator]
 
     def __repr__(self) -> str:
         return f"stack of {list(self.members.values())}"
 
 
-def members(learner: Any) -> list[Any]:
+def members(learner: BaseEstimator) -> list[BaseEstimator]:
     """Return the candidates of a list, or the one learner."""
     return list(learner.members.values()) if isinstance(learner, Stack) else [learner]
 
 
-def built_in_name(learner: Any) -> str | None:
+def built_in_name(learner: BaseEstimator) -> str | None:
     """Return the name that stands for a learner, if one does."""
     names = (name for name, kinds in BUILT_IN.items() if isinstance(learner, kinds))
     return next(names, None) if isinstance(learner, BuiltInLearner) and repr(learner).endswith("()") else None
 
 
-def _stack(learners: Sequence[Any], role: str, binary: bool, hazard: bool) -> Any:
+def _stack(learners: Sequence[BaseEstimator | str], role: str, binary: bool, hazard: bool) -> BaseEstimator:
     has_list = any(isinstance(learner, list | tuple) for learner in learners)
     has_randomized = any(isinstance(learner, str) and learner == RANDOMIZED for learner in learners)
     if not learners or has_list or has_randomized:
@@ -70,7 +70,7 @@ def _stack(learners: Sequence[Any], role: str, binary: bool, hazard: bool) -> An
     return Stack(by_name)
 
 
-def resolve(learner: Any, role: str, binary: bool, hazard: bool = False) -> Any:
+def resolve(learner: GivenLearner, role: str, binary: bool, hazard: bool = False) -> BaseEstimator:
     """Return the estimator behind a name, a checked copy of the user's estimator, or a stack of such."""
     if isinstance(learner, list | tuple):
         return _stack(learner, role, binary, hazard)
@@ -100,7 +100,7 @@ def resolve(learner: Any, role: str, binary: bool, hazard: bool = False) -> Any:
     return cloneable(learner)
 
 
-def _require_probabilities(estimator: Any, role: str) -> None:
+def _require_probabilities(estimator: BaseEstimator, role: str) -> None:
     if not classifies(estimator) or hasattr(estimator, "predict_proba"):
         return
     remedy = "Use a classifier that has it, such as LogisticRegression(), or 'auto'."
@@ -109,14 +109,14 @@ def _require_probabilities(estimator: Any, role: str) -> None:
     raise TypeError(f"{role} needs predict_proba, which {type(estimator).__name__} lacks. {remedy}")
 
 
-def classifies(estimator: Any) -> bool:
+def classifies(estimator: BaseEstimator) -> bool:
     """Say whether an estimator predicts through ``predict_proba``."""
     if isinstance(estimator, Stack):
         return all(map(classifies, members(estimator)))
     return is_classifier(estimator)
 
 
-def is_parametric(estimator: Any) -> bool:
+def is_parametric(estimator: BaseEstimator) -> bool:
     """Say whether an estimator is a plain linear model, which needs no cross-fitting."""
     if isinstance(estimator, Pipeline):
         return is_parametric(estimator.steps[-1][1])
@@ -124,7 +124,9 @@ def is_parametric(estimator: Any) -> bool:
     return plain or isinstance(estimator, BUILT_IN["glm"])
 
 
-def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, threads: int | None) -> Any:
+def configured(
+    estimator: BaseEstimator, params: dict[str, Any] | None, seed: int | None, threads: int | None
+) -> BaseEstimator:
     """Return a fresh copy with its parameters set, its unseeded parts seeded, and at most ``threads`` threads."""
     if isinstance(estimator, Stack):
         return Stack({name: configured(member, None, seed, threads) for name, member in estimator.members.items()})
@@ -152,7 +154,7 @@ def configured(estimator: Any, params: dict[str, Any] | None, seed: int | None, 
     return estimator.set_params(**changes) if changes else estimator
 
 
-def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
+def features_for(estimator: BaseEstimator, x: pd.DataFrame) -> pd.DataFrame:
     """Return the covariates with their names and types, changing only what the estimator could not take.
 
     A pipeline may pick columns by type, so it gets text as text. All others get it as categories.
@@ -168,8 +170,13 @@ def features_for(estimator: Any, x: pd.DataFrame) -> pd.DataFrame:
 
 
 def train(
-    estimator: Any, x: pd.DataFrame, target: Array, weights: Array | None, groups: Array | None, **keywords: Any
-) -> Any:
+    estimator: BaseEstimator,
+    x: pd.DataFrame,
+    target: Array,
+    weights: Array | None,
+    groups: Array | None,
+    **keywords: Any,
+) -> BaseEstimator:
     """Fit an estimator: with weights unless they are all equal, and with the clusters if it has a use for them."""
     target = target.astype(int if classifies(estimator) else float, copy=False)
     built_in = isinstance(estimator, BuiltInLearner)
@@ -188,7 +195,7 @@ def train(
     return estimator
 
 
-def with_step(x: Any, step: Array | None) -> Any:
+def with_step(x: Features, step: Array | None) -> Any:
     """Return the features with a hazard's bin, if any, as a last column."""
     if step is None:
         return x
@@ -203,8 +210,13 @@ def with_step(x: Any, step: Array | None) -> Any:
 
 
 def train_on(
-    estimator: Any, records: TrainingSet, x: Any, weights: Array | None, groups: Array | None, **keywords: Any
-) -> Any:
+    estimator: BaseEstimator,
+    records: TrainingSet,
+    x: Features,
+    weights: Array | None,
+    groups: Array | None,
+    **keywords: Any,
+) -> BaseEstimator:
     """Fit an estimator to some records, given the features, weights and clusters of all rows."""
     features = with_step(x.take(records.rows, axis=0), records.step)
     if weights is not None:
@@ -217,7 +229,7 @@ def train_on(
 
 
 def clusters_for(
-    estimator: Any, sample: Sample, units: dict[Hashable, Array], target: Array, rows: Array
+    estimator: BaseEstimator, sample: Sample, units: dict[Hashable, Array], target: Array, rows: Array
 ) -> Array | None:
     """Return the clusters that a learner gets, or None.
 
@@ -232,28 +244,30 @@ def clusters_for(
     return max(units.values(), key=lambda codes: np.linalg.norm(np.bincount(codes[rows], errors)))
 
 
-def predict(estimator: Any, x: pd.DataFrame) -> Array:
+def predict(estimator: BaseEstimator, x: pd.DataFrame) -> Array:
     """Return the predicted mean of the target."""
     values = np.asarray(estimator.predict_proba(x))[:, 1] if classifies(estimator) else estimator.predict(x)
     return np.asarray(values, dtype=float).reshape(len(x))
 
 
-def require_readable(estimator: Any, role: str, x: pd.DataFrame) -> None:
+def require_readable(estimator: BaseEstimator, role: str, x: pd.DataFrame) -> None:
     """Find out on a few rows, before the long fits, whether a learner rejects text or missing values."""
     if isinstance(estimator, BuiltInLearner):
         return
     text = [x.columns[j] for j in categorical_positions(x)]
-    gaps = {name: column.isna().to_numpy() for name, column in x.items() if column.hasnans}
-    if not text and not gaps:
+    incomplete = {name: column.isna().to_numpy() for name, column in x.items() if column.hasnans}
+    if not text and not incomplete:
         return
-    rows = np.union1d(np.arange(min(len(x), 100)), [missing.argmax() for missing in gaps.values()]).astype(int)
+    first_missing = [missing.argmax() for missing in incomplete.values()]
+    rows = np.union1d(np.arange(min(len(x), 100)), first_missing).astype(int)
     try:
         with ignoring_warnings():
             train(configured(estimator, None, 0, None), x.take(rows), np.arange(len(rows)) % 2, None, rows)
     except Exception as error:
         learner = f"{role} ({type(estimator).__name__})"
-        if gaps and "contains NaN" in str(error):
-            where = ", ".join(f"{name!r} in {count(int(missing.sum()), 'row')}" for name, missing in gaps.items())
+        if incomplete and "contains NaN" in str(error):
+            counts = {name: int(missing.sum()) for name, missing in incomplete.items()}
+            where = ", ".join(f"{name!r} in {count(n_missing, 'row')}" for name, n_missing in counts.items())
             raise RefusalError(
                 f"{learner} does not accept missing covariates: {where}. Use a built-in learner such as 'auto', "
                 "or a Pipeline with an imputer."

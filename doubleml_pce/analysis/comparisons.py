@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from doubleml_pce._types import StratumLabel
 from doubleml_pce._warnings import Note, holding, warn
 from doubleml_pce.data.sample import Names
 from doubleml_pce.inference.estimates import Estimates, joined
@@ -34,20 +35,20 @@ def across(fit: Fit, analysis: Callable[..., Result], *args: Any) -> Result:
     return join(first, results, fit.sample.names)
 
 
-def labelled_strata(fit: Fit, of: Callable[[Fit], Iterable[str]] = attrgetter("strata")) -> list[Hashable]:
+def labelled_strata(fit: Fit, of: Callable[[Fit], Iterable[str]] = attrgetter("strata")) -> list[StratumLabel]:
     """Return the strata as the results' index has them: with several arms, as pairs (comparison, stratum).
 
     ``of`` picks the strata of one comparison. By default they are those whose effects are reported.
     """
     has_several = len(fit.comparisons) > 1
-    labels: list[Hashable] = []
+    labels: list[StratumLabel] = []
     for label, comparison in fit.comparisons.items():
         for stratum in of(comparison):
             labels.append((label, stratum) if has_several else stratum)
     return labels
 
 
-def join_messages(by_comparison: Mapping[Any, Iterable[Note]], names: Names) -> list[Note]:
+def join_messages(by_comparison: Mapping[Hashable, Iterable[Note]], names: Names) -> list[Note]:
     """Give a note that all comparisons share once, and say of any other which comparison it is about."""
     listed = {label: list(notes) for label, notes in by_comparison.items()}
     joined_notes = []
@@ -60,7 +61,7 @@ def join_messages(by_comparison: Mapping[Any, Iterable[Note]], names: Names) -> 
     return list(dict.fromkeys(joined_notes))
 
 
-def _for_all_comparisons(note: Note, by_comparison: Mapping[Any, list[Note]]) -> Note:
+def _for_all_comparisons(note: Note, by_comparison: Mapping[Hashable, list[Note]]) -> Note:
     """Return a shared note with the same text, whose ``concerns`` are labels of the joined result."""
     concerns: list[Hashable] = []
     for label, notes in by_comparison.items():
@@ -70,25 +71,25 @@ def _for_all_comparisons(note: Note, by_comparison: Mapping[Any, list[Note]]) ->
 
 
 @singledispatch
-def join(first: Any, results: dict[Any, Any], names: Names) -> Any:
+def join(first: Any, results: dict[Hashable, Any], names: Names) -> Any:
     """Join the comparisons' results in the way that suits the type of the first. By default they stay a dict."""
     return results
 
 
 @join.register
-def _join_lists_of_notes(first: list, results: dict[Any, list[Note]], names: Names) -> list[Note]:
+def _join_lists_of_notes(first: list, results: dict[Hashable, list[Note]], names: Names) -> list[Note]:
     return join_messages(results, names)
 
 
 @join.register
-def join_estimates(first: Estimates, results: dict[Any, Estimates], names: Names) -> Estimates:
+def join_estimates(first: Estimates, results: dict[Hashable, Estimates], names: Names) -> Estimates:
     """Stack the estimates, with the comparison as the first level of the index."""
     notes = join_messages({label: result.notes for label, result in results.items()}, names)
     return joined(results, tuple(notes))
 
 
 @join.register
-def join_tables(first: pd.DataFrame, results: dict[Any, pd.DataFrame], names: Names) -> pd.DataFrame:
+def join_tables(first: pd.DataFrame, results: dict[Hashable, pd.DataFrame], names: Names) -> pd.DataFrame:
     """Stack the tables, with the comparison as the first level of the index."""
     index = joined_index({label: result.index for label, result in results.items()})
     table = pd.concat(results.values()).set_axis(index)

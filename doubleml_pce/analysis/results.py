@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, GivenLearner
 from doubleml_pce._warnings import Note
 from doubleml_pce.adapters.sklearn_api import built_in_name
 from doubleml_pce.analysis.checks.attrition import clipping_warnings
@@ -77,7 +77,10 @@ class Results(Stored):
         return [*found.messages, *leftover_warnings(self.fit, self.leftover, self.effects)]
 
     def audited(
-        self, reported: Estimates, analysis: Callable[[Fit], Estimates], refitted: Mapping[str, Any] | None = None
+        self,
+        reported: Estimates,
+        analysis: Callable[[Fit], Estimates],
+        refitted: Mapping[str, GivenLearner] | None = None,
     ) -> Estimates:
         """Return a further result, after :meth:`Auditor.check` if the fit was audited."""
         if self.auditor is not None:

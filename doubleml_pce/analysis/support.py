@@ -9,7 +9,7 @@ from doubleml_pce.scores.strata import Monotonicity
 #: How each design is recognised, and how a message names it.
 DESIGNS: dict[str, tuple[Callable[[Fit], bool], str]] = {
     "truncation": (lambda fit: fit.design.survivors_only, "under truncation by death"),
-    "attrition": (lambda fit: fit.sample.has_gaps, "with attrition"),
+    "attrition": (lambda fit: fit.sample.is_incomplete, "with attrition"),
     "censoring": (lambda fit: fit.design.outcome.is_censored, "with censored times (event_col)"),
     "levels": (lambda fit: fit.design.ordered, "with more than two s_levels"),
     "arms": (lambda fit: fit.sample.names.n_arms > 2, "with more than two arms"),

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyRegressor
 
 from doubleml_pce._parallel import limit_threads, with_config
@@ -43,7 +44,7 @@ class OnCluster:
             self._tables[tuple(extra)] = sample.x.join(pd.DataFrame(extra)) if extra else sample.x
         return self._tables[tuple(extra)]
 
-    def preview(self, learner: Any, features: PartitionedCovariates) -> pd.DataFrame:
+    def preview(self, learner: BaseEstimator, features: PartitionedCovariates) -> pd.DataFrame:
         """Return rows of the features as the learner would get them."""
         return features_for(learner, features.preview)
 
@@ -123,7 +124,7 @@ class _SampledFold(FoldModels):
         self.gathered = gathered
         self.troubles = {key: self.fit(workload.plan.table[key]) for key in job.keys}
 
-    def train(self, key: str, model: Any, records: TrainingSet, keywords: dict[str, Any]) -> Any:
+    def train(self, key: str, model: BaseEstimator, records: TrainingSet, keywords: dict[str, Any]) -> BaseEstimator:
         from dask import delayed
 
         x, _, clusters = self.workload.inputs[key]
@@ -145,7 +146,7 @@ def _part(values: Array | None, rows: Array) -> Array | None:
     return None if values is None else values[rows]
 
 
-def _features(model: Any, x: pd.DataFrame, text: list[Hashable]) -> pd.DataFrame:
+def _features(model: BaseEstimator, x: pd.DataFrame, text: list[Hashable]) -> pd.DataFrame:
     """Return what a learner gets in memory. Text that it takes as categories keeps the whole table's levels."""
     if text:
         types = features_for(model, with_text(x.iloc[:0], text)).dtypes.set_axis(x.columns)
@@ -154,7 +155,7 @@ def _features(model: Any, x: pd.DataFrame, text: list[Hashable]) -> pd.DataFrame
 
 
 def _train(
-    model: Any,
+    model: BaseEstimator,
     records: TrainingSet,
     weights: Array | None,
     clusters: Array | None,
@@ -182,7 +183,7 @@ class _Request(NamedTuple):
 
 
 def _predict_partition(
-    requests: list[_Request], text: list[Hashable], x: pd.DataFrame, models: list[Any]
+    requests: list[_Request], text: list[Hashable], x: pd.DataFrame, models: list[BaseEstimator]
 ) -> list[Array]:
     predicted = []
     for (nuisance, rows, whose), model in zip(requests, models, strict=True):

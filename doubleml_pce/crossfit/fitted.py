@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 from itertools import chain
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note
@@ -17,7 +17,7 @@ class FittedNuisances:
     #: One column a repetition.
     predictions: dict[str, Array]
     #: By repetition and fold. A model is None if it was not stored, or if a constant was predicted.
-    models: dict[str, list[list[Any]]]
+    models: dict[str, list[list[BaseEstimator]]]
     #: The warnings that the caller has to give.
     messages: list[Note]
     #: On a Dask table, the fewest rows that the folds of any of a nuisance's learners were made of.

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._parallel import limit_threads, run_jobs
 from doubleml_pce._types import Array
@@ -50,7 +51,7 @@ class InProcesses:
             self._tables[kind] = features_for(learner, x) if needs_frame else x.to_numpy(dtype=float)
         return self._tables[kind]
 
-    def preview(self, learner: Any, features: Any) -> Any:
+    def preview(self, learner: BaseEstimator, features: Any) -> Any:
         """Return rows of the features as the learner would get them."""
         return features
 
@@ -94,13 +95,13 @@ def cross_fit(
 
 def _gather(
     done: Iterable[tuple[Job, FoldResults]], n_rows: int, plan: Plan, fitted_keys: Iterable[str]
-) -> tuple[dict[str, Array], dict[str, list[list[Any]]], Counter[tuple[str, str]]]:
+) -> tuple[dict[str, Array], dict[str, list[list[BaseEstimator]]], Counter[tuple[str, str]]]:
     """Return the predictions, the models, and in how many folds each nuisance had each trouble."""
     predictions = {}
     for key, nuisance in plan.table.items():
         if nuisance.reported:
             predictions[key] = np.empty((n_rows, len(plan.splits), *nuisance.shape), order="F")
-    models: dict[str, list[list[Any]]] = {}
+    models: dict[str, list[list[BaseEstimator]]] = {}
     for key in fitted_keys:
         if key in predictions:
             models[key] = [[None] * len(folds) for folds in plan.splits]
@@ -130,7 +131,7 @@ def _constant_warnings(sample: Sample, plan: Plan, troubles: Counter[tuple[str, 
     return messages
 
 
-def _is_light(learner: Any, sample: Sample) -> bool:
+def _is_light(learner: BaseEstimator, sample: Sample) -> bool:
     """Say whether a fit is so small that threads, or checking a DataFrame, would cost more than the fit itself."""
     return isinstance(learner, BuiltInLearner) and len(sample) <= BLOCK_ROWS
 

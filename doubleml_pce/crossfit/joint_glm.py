@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._types import Array
 from doubleml_pce.adapters.training_set import TrainingSet
@@ -21,7 +22,7 @@ from doubleml_pce.learners._glm_sums import Request, Sums, part_links, part_sums
 from doubleml_pce.nuisance.base import Nuisance
 
 #: What ``fit_fold`` returns for a job.
-Fitted = tuple[Job, dict[str, tuple[Array, Any, str]]]
+Fitted = tuple[Job, dict[str, tuple[Array, BaseEstimator, str]]]
 #: Given the span of a part of the table, it returns the function to run on that part's coded rows.
 Work = Callable[[slice], Callable[[Array], Any]]
 
@@ -55,7 +56,7 @@ class _Regression(FoldModels):
         self.trouble = self.fit(workload.plan.table[self.key])
         self.model = self.models[self.key]
 
-    def train(self, key: str, model: Any, records: TrainingSet, keywords: dict[str, Any]) -> Any:
+    def train(self, key: str, model: BaseEstimator, records: TrainingSet, keywords: dict[str, Any]) -> BaseEstimator:
         order = np.argsort(records.rows, kind="stable")
         self.rows = records.rows[order].astype(np.min_scalar_type(len(self.workload.sample)))
         self.logistic = isinstance(model, GLMClassifier)
@@ -195,19 +196,19 @@ def _for_unseen(coef: Array, centre: Array, dummies: Dummies) -> Array:
     """
     slopes = coef[1:]
     first = len(dummies.numeric)
-    for position, column in enumerate(dummies.gaps, start=first):
+    for position, column in enumerate(dummies.incomplete, start=first):
         slopes[(dummies.factor == column) & (centre == 0)] = slopes[position]
         if centre[position] == 0:
             slopes[position] = (slopes * centre)[:first][dummies.numeric == column].sum()
     return coef
 
 
-def _complete(model: Any, coef: Array, centre: Array, table: CodedTable) -> None:
+def _complete(model: BaseEstimator, coef: Array, centre: Array, table: CodedTable) -> None:
     """Make a learner a fitted one."""
     # In new rows, a missing value of a column that was complete stands for the mean of the training rows.
     dummies = copy.copy(table.dummies)
     shift = np.zeros(len(centre))
-    complete = np.flatnonzero(~np.isin(dummies.numeric, dummies.gaps))
+    complete = np.flatnonzero(~np.isin(dummies.numeric, dummies.incomplete))
     shift[complete] = centre[complete]
     dummies.means = dummies.means + shift[: len(dummies.means)]
     model.predictor_ = LinearPredictor(Whitening(dummies, -shift, coef[1:, None]), np.array([coef[0], 1.0]))

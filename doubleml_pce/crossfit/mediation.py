@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import Note
@@ -36,7 +36,7 @@ class Mediation:
     plan: Plan
     mediators: pd.DataFrame
     #: The regressor for the nested means.
-    nested: Any
+    nested: BaseEstimator
     n_jobs: int | None
 
     def fit(self, crossings: list[Crossing]) -> tuple[dict[Crossing, tuple[Array, Array, Array]], list[Note]]:
@@ -110,7 +110,7 @@ class Mediation:
         return Derived(*other, learner, name=name, about=outcome.key, values=values, by_fold=by_fold)
 
 
-def _predicted(models: list[Any], rows: Array, x: pd.DataFrame) -> Array:
+def _predicted(models: list[BaseEstimator], rows: Array, x: pd.DataFrame) -> Array:
     """Return each model's predictions for some rows. A number stands for a constant model."""
     if not len(rows):
         return np.empty((len(models), 0))

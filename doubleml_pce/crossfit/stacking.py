@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
+from sklearn.base import BaseEstimator
 from sklearn.utils.metaestimators import available_if
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
 from doubleml_pce._text import suggestion
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 from doubleml_pce.adapters.sklearn_api import Stack, classifies, features_for, predict
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.data.sample import Sample
@@ -24,10 +25,10 @@ from doubleml_pce.nuisance.plan import Plan
 class StackedModel(Stored):
     """One fold's fitted candidates by name, and their weights."""
 
-    models: dict[str, Any]
+    models: dict[str, BaseEstimator]
     weights: dict[str, float]
 
-    def _mean(self, X: Any) -> Array:
+    def _mean(self, X: Features) -> Array:
         predictions = []
         for model in self.models.values():
             features = features_for(model, X) if hasattr(X, "columns") else X
@@ -37,12 +38,12 @@ class StackedModel(Stored):
     def _classifies(self) -> bool:
         return all(map(classifies, self.models.values()))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Features) -> Array:
         """Predict the target's mean or, if all candidates are classifiers, the more probable class."""
         return (self._mean(X) > 0.5).astype(int) if self._classifies() else self._mean(X)
 
     @available_if(_classifies)
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Features) -> Array:
         """Predict the probability of each class."""
         p = self._mean(X)
         return np.column_stack([1 - p, p])
@@ -112,7 +113,7 @@ def stacked(sample: Sample, plan: Plan, fits: list[FittedNuisances]) -> FittedNu
     return FittedNuisances(predictions, models, first.messages, trained, candidates)
 
 
-def _stacked_model(names: list[str], models: tuple[Any, ...], weights: Array) -> StackedModel | None:
+def _stacked_model(names: list[str], models: tuple[BaseEstimator, ...], weights: Array) -> StackedModel | None:
     if any(model is None for model in models):
         return None
     return StackedModel(dict(zip(names, models, strict=True)), dict(zip(names, weights.tolist(), strict=True)))

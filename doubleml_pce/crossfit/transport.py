@@ -1,9 +1,9 @@
 """The nuisances for a table of other people: the fit's own at their covariates, and the chance of being one of them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._types import Array, Splits
@@ -79,7 +79,7 @@ def _dealt(plan: Plan, n_study: int, n_added: int) -> Splits:
     return splits
 
 
-def membership(both: Sample, plan: Plan, learner: Any, n_jobs: int | None) -> tuple[Array, list[Note]]:
+def membership(both: Sample, plan: Plan, learner: BaseEstimator, n_jobs: int | None) -> tuple[Array, list[Note]]:
     """Cross-fit the chance of being in the table. Return it by repetition, and warnings to give."""
     nuisance = Membership(learner=learner if both.x.shape[1] else None)
     plan = replace(plan, params={}).with_entries([nuisance])
@@ -88,7 +88,7 @@ def membership(both: Sample, plan: Plan, learner: Any, n_jobs: int | None) -> tu
 
 
 def predicted_for_table(
-    both: Sample, plan: Plan, models: dict[str, list[Any]], of_study: dict[str, Array]
+    both: Sample, plan: Plan, models: dict[str, list[list[BaseEstimator]]], of_study: dict[str, Array]
 ) -> dict[str, Array]:
     """Predict each of the table's rows by the stored models of its fold. The study's rows get a filler."""
     found = {}

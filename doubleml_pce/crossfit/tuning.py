@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import optuna
 import pandas as pd
+from sklearn.base import BaseEstimator
 from sklearn.metrics import check_scoring, log_loss
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._random import Stream, derive, generator
-from doubleml_pce._types import Array, Fold
+from doubleml_pce._types import Array, Features, Fold
 from doubleml_pce._upstream import DMLOptunaResult, optuna_settings_for, resolve_optuna_cv
 from doubleml_pce._warnings import Symptom, warn
 from doubleml_pce.adapters.sklearn_api import (
@@ -46,8 +47,8 @@ def tune(
     key: str,
     sample: Sample,
     plan: Plan,
-    space: Callable[[Any], dict[str, Any]],
-    scoring: Any,
+    space: Callable[[optuna.trial.BaseTrial], dict[str, Any]],
+    scoring: str | Callable[..., float] | None,
     cv: Any,
     settings: dict[str, Any] | None,
 ) -> DMLOptunaResult:
@@ -95,7 +96,13 @@ class _Validation:
     """Scores hyperparameters of one nuisance's estimator by cross-validation."""
 
     def __init__(
-        self, nuisance: Nuisance, estimator: Any, sample: Sample, cv: Any, scoring: Any, seed: int | None
+        self,
+        nuisance: Nuisance,
+        estimator: BaseEstimator,
+        sample: Sample,
+        cv: Any,
+        scoring: str | Callable[..., float] | None,
+        seed: int | None,
     ) -> None:
         require_weight_support(sample, {nuisance.key: estimator})
         eligible = nuisance.rows(sample)
@@ -170,7 +177,7 @@ def _warn_of_ignored(key: str, names: set[str]) -> None:
         warn([Symptom.IGNORED(detail)])
 
 
-def _neg_log_loss(model: Any, x: Any, target: Array, sample_weight: Array | None = None) -> float:
+def _neg_log_loss(model: BaseEstimator, x: Features, target: Array, sample_weight: Array | None = None) -> float:
     """Score like scikit-learn's scorer of that name, but also on a fold with one class."""
     return -float(log_loss(target, predict(model, x), sample_weight=sample_weight, labels=[0, 1]))
 

@@ -52,7 +52,7 @@ def search(study: optuna.Study, objective: Callable[[optuna.Trial], float], sett
         study.optimize(objective, **options)
 
 
-def score_sign(study: optuna.Study, scoring: Any, settings: dict[str, Any]) -> int:
+def score_sign(study: optuna.Study, scoring: str | Callable[..., float] | None, settings: dict[str, Any]) -> int:
     """Return the factor, 1 or -1, by which the study must get the scores."""
     higher_is_better = _prefers_higher(scoring)
     stated = settings["study_kwargs"].get("direction", settings["direction"]) != "maximize"
@@ -75,7 +75,7 @@ def score_sign(study: optuna.Study, scoring: Any, settings: dict[str, Any]) -> i
     return -1 if negated else 1
 
 
-def _prefers_higher(scoring: Any) -> bool | None:
+def _prefers_higher(scoring: str | Callable[..., float] | None) -> bool | None:
     """Say whether a higher value of a scorer is better, or return None if that cannot be told."""
     if isinstance(scoring, str):
         return True

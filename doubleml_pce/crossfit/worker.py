@@ -5,10 +5,11 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._random import Stream, derive
 from doubleml_pce._text import count
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 from doubleml_pce.adapters.sklearn_api import configured, predict, train_on
 from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
@@ -19,7 +20,7 @@ from doubleml_pce.nuisance.shared import is_auto
 
 #: For each reported nuisance of a job: its predictions for the test rows, its model if models are stored, and the
 #: reason why a constant had to be predicted, or an empty string.
-FoldResults = dict[str, tuple[Array, Any, str]]
+FoldResults = dict[str, tuple[Array, BaseEstimator, str]]
 
 
 class LearnerError(RuntimeError, ValueError):
@@ -83,7 +84,7 @@ class FoldModels:
         self.threads = threads
         self.training, self.test = workload.plan.splits[job.rep][job.fold]
         #: A model is None where one of the ``constants`` is predicted.
-        self.models: dict[str, Any] = {}
+        self.models: dict[str, BaseEstimator] = {}
         self.constants: dict[str, float] = {}
 
     def fit(self, nuisance: Nuisance) -> str:
@@ -121,14 +122,14 @@ class FoldModels:
     def _seed(self, seed: int, stream: Stream, nuisance: Nuisance) -> int:
         return derive(seed, stream, nuisance.seed_key, self.job.rep, self.job.fold)
 
-    def _fit_learner(self, nuisance: Nuisance, rows: Array, records: TrainingSet) -> Any:
+    def _fit_learner(self, nuisance: Nuisance, rows: Array, records: TrainingSet) -> BaseEstimator:
         plan = self.workload.plan
         key = nuisance.key
         params_by_fold = plan.params[key][self.job.rep] if key in plan.params else None
         params = params_by_fold[self.fold] if params_by_fold else None
         seed = None if plan.seed is None else self._seed(plan.seed, Stream.LEARNERS, nuisance)
 
-        def train_learner(**keywords: Any) -> Any:
+        def train_learner(**keywords: Any) -> BaseEstimator:
             learner = configured(nuisance.learner, params, seed, self.threads)
             if is_auto(learner):
                 # It shrinks a model of the outcome less than a probability that the score divides by.
@@ -140,7 +141,7 @@ class FoldModels:
         except Exception as error:
             raise failure(self.whose(key), f"failed, with {count(len(rows), 'training row')}", error) from error
 
-    def train(self, key: str, model: Any, records: TrainingSet, keywords: dict[str, Any]) -> Any:
+    def train(self, key: str, model: BaseEstimator, records: TrainingSet, keywords: dict[str, Any]) -> BaseEstimator:
         """Fit a configured learner."""
         x, _, clusters = self.workload.inputs[key]
         return train_on(model, records, x, self.workload.sample.weights, clusters, **keywords)
@@ -159,7 +160,7 @@ class FoldModels:
         return f"{nuisance} in fold {self.job.fold} of repetition {self.job.rep}"
 
 
-def predictions(nuisance: Nuisance, model: Any, x: Any, whose: str) -> Array:
+def predictions(nuisance: Nuisance, model: BaseEstimator, x: Features, whose: str) -> Array:
     """Return a model's predictions, which must be finite."""
     try:
         values = nuisance.predicted(predict, model, x)

@@ -1,7 +1,6 @@
 """Refuse a sample from which no effect can be estimated."""
 
 from collections.abc import Hashable
-from typing import Any
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count, literal, show
@@ -30,7 +29,7 @@ def _counted_rows(sample: Sample) -> str:
 
 
 def _require_listed(
-    sample: Sample, argument: str, name: Hashable, listed: tuple[Any, ...] | None, codes: Array
+    sample: Sample, argument: str, name: Hashable, listed: tuple[Hashable, ...] | None, codes: Array
 ) -> None:
     present = codes[sample.rows()]
     absent = [value for position, value in enumerate(listed or ()) if position not in present]
@@ -93,7 +92,7 @@ def _constant_s(sample: Sample, value: int) -> str:
         "that count, so everyone is in one stratum."
     )
     if value == 1 and sample.rows(s=-1).any():
-        return f"{found} If a blank means 0 and not a gap: {fill_line(sample.table[names.s])}."
+        return f"{found} If a blank means 0, and not unknown: {fill_line(sample.table[names.s])}."
     return f"{found} Check s_col, or estimate the average effect with DoubleMLIRM."
 
 

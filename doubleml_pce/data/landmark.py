@@ -1,7 +1,7 @@
 """An S that is read at a fixed time after the start, which those with an earlier event cannot have."""
 
+from collections.abc import Hashable
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ _IMPOSSIBLE = 1e-5
 _UNLIKELY = 0.01
 
 
-def check_landmark(landmark: Any, event_col: Any) -> float | None:
+def check_landmark(landmark: object, event_col: Hashable) -> float | None:
     """Return the landmark as a number, after checking it."""
     if landmark is None:
         return None

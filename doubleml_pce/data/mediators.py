@@ -1,11 +1,11 @@
 """Read mediators from the data's table, as covariates are read."""
 
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 
 from doubleml_pce._errors import RefusalError
+from doubleml_pce._types import ColumnNames
 from doubleml_pce._warnings import warn
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.data.read.frame import column_names
@@ -13,7 +13,7 @@ from doubleml_pce.data.read.zero_weights import read_counted_covariates
 from doubleml_pce.data.suspicions import covariate_suspicions
 
 
-def read_mediators(data: DoubleMLPCEData, m_cols: Any) -> pd.DataFrame:
+def read_mediators(data: DoubleMLPCEData, m_cols: ColumnNames) -> pd.DataFrame:
     """Return the named columns, which must have no other role."""
     sample = data._sample
     names = column_names(sample.table, m_cols, "m_cols")

@@ -1,15 +1,16 @@
 """The data class."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
+from numpy.typing import ArrayLike
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, ColumnNames
 from doubleml_pce._warnings import warn
 from doubleml_pce.data.read.arrays import assembled
 from doubleml_pce.data.read.frame import as_table
@@ -73,19 +74,19 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         self,
         data: Any,
         y_col: Hashable,
-        d_cols: Any,
+        d_cols: ColumnNames,
         s_col: Hashable,
-        x_cols: Any = None,
+        x_cols: ColumnNames | None = None,
         *,
-        cluster_cols: Any = None,
+        cluster_cols: ColumnNames | None = None,
         weights_col: Hashable | None = None,
         propensity_col: Hashable | None = None,
         attrition: str | None = None,
         event_col: Hashable | None = None,
-        s_levels: Any = None,
-        arms: Any = None,
+        s_levels: Sequence[Hashable] | None = None,
+        arms: Sequence[Hashable] | None = None,
         s_arm: int | None = None,
-        landmark: Any = None,
+        landmark: float | pd.Timedelta | None = None,
         s_continuous: bool = False,
     ) -> None:
         if attrition is not None and not (isinstance(attrition, str) and attrition == "at_random"):
@@ -120,20 +121,20 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     @classmethod
     def from_arrays(
         cls,
-        x: Any,
-        y: Any,
-        d: Any,
-        s: Any,
+        x: ArrayLike,
+        y: ArrayLike,
+        d: ArrayLike,
+        s: ArrayLike,
         *,
-        cluster_vars: Any = None,
-        weights: Any = None,
-        propensity: Any = None,
+        cluster_vars: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        propensity: ArrayLike | None = None,
         attrition: str | None = None,
-        event: Any = None,
-        s_levels: Any = None,
-        arms: Any = None,
+        event: ArrayLike | None = None,
+        s_levels: Sequence[Hashable] | None = None,
+        arms: Sequence[Hashable] | None = None,
         s_arm: int | None = None,
-        landmark: Any = None,
+        landmark: float | pd.Timedelta | None = None,
         s_continuous: bool = False,
     ) -> "DoubleMLPCEData":
         """Build the data from arrays of equal length. The columns are called X1, X2, ..., y, d and s.
@@ -210,7 +211,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     def _data_summary_str(self) -> str:
         return "\n".join(self._summary_lines(str))
 
-    def _summary_lines(self, write_list: Callable[[list[Any]], str]) -> list[str]:
+    def _summary_lines(self, write_list: Callable[[list[Hashable]], str]) -> list[str]:
         covariates = write_list(self.x_cols)
         if len(self.x_cols) > 100:
             covariates = f"{len(self.x_cols):,}, among them {write_list(self.x_cols[:10])}"
@@ -300,12 +301,12 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return "at_random" if self._sample.attrition else None
 
     @property
-    def s_levels(self) -> list[Any] | None:
+    def s_levels(self) -> list[Hashable] | None:
         """The listed values of S."""
         return list(self._sample.names.s_levels or ()) or None
 
     @property
-    def arms(self) -> list[Any] | None:
+    def arms(self) -> list[Hashable] | None:
         """The listed values of Z."""
         return list(self._sample.names.arms or ()) or None
 

@@ -26,8 +26,8 @@ class Names(Stored):
     s: Hashable
     event: Hashable = None
     #: The values of Z and of S, if they were listed. The sample holds their positions.
-    arms: tuple[Any, ...] | None = None
-    s_levels: tuple[Any, ...] | None = None
+    arms: tuple[Hashable, ...] | None = None
+    s_levels: tuple[Hashable, ...] | None = None
     #: If S exists under treatment only, 1, and under control only, 0.
     s_arm: int | None = None
     #: The time at which S is read. The sample's times count from it.
@@ -58,11 +58,11 @@ class Names(Stored):
         """The number of levels of S."""
         return 1 if self.s_continuous else len(self.s_levels or (0, 1))
 
-    def arm(self, z: int) -> Any:
+    def arm(self, z: int) -> Hashable:
         """Return the user's value for an arm."""
         return self.arms[z] if self.arms else z
 
-    def level(self, s: int) -> Any:
+    def level(self, s: int) -> Hashable:
         """Return the user's value for a level of S."""
         return self.s_levels[s] if self.s_levels else s
 
@@ -161,7 +161,7 @@ class Sample(Stored):
         return storage_of(self.x)
 
     @property
-    def has_gaps(self) -> bool:
+    def is_incomplete(self) -> bool:
         """Whether some S, or some outcome that exists, is missing at random in a row that counts."""
         return self.attrition and bool(((self.s < 0) | (self.exists & ~self.seen))[self.rows()].any())
 

@@ -1,9 +1,9 @@
 """Recognise the study's design from its cells, and decide which strata it identifies."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -63,7 +63,7 @@ class Design(Stored):
         return whole if len(comparisons) > 1 else comparisons[0]
 
     @property
-    def comparisons(self) -> dict[Any, "Design"]:
+    def comparisons(self) -> dict[Hashable, "Design"]:
         """The design of each treatment against the control, by the treatment's label."""
         if self.layout.strata:
             return {self.names.arm(self.layout.arms[1]): self}
@@ -81,7 +81,7 @@ class Design(Stored):
         layout = self.layout.with_unions(wanted, self.present(model))
         return self if layout is self.layout else replace(self, layout=layout)
 
-    def comparisons_under(self, model: StrataModel) -> dict[Any, "Design"]:
+    def comparisons_under(self, model: StrataModel) -> dict[Hashable, "Design"]:
         """Return the comparisons, each with its unions under a strata model."""
         return {label: comparison.under(model) for label, comparison in self.comparisons.items()}
 
@@ -315,7 +315,7 @@ class Design(Stored):
         return [stratum for stratum in self.identified(model) if cells.isdisjoint(self.layout.cells_of(stratum))]
 
 
-def _labels(names: Names) -> list[Any]:
+def _labels(names: Names) -> list[Hashable]:
     return [names.level(s) for s in range(names.n_levels)]
 
 

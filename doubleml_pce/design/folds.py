@@ -1,5 +1,6 @@
 """Draw and check the folds."""
 
+from collections.abc import Hashable
 from itertools import chain, product
 from typing import Any
 
@@ -97,7 +98,7 @@ def unseen_level_warnings(sample: Sample, splits: Splits) -> list[Note]:
         return []
     counted = sample.rows()
     unseen = np.zeros((len(splits), len(sample)), dtype=bool)
-    columns: dict[Any, None] = {}
+    columns: dict[Hashable, None] = {}
     for name, levels in factors(sample.x):
         for marked, folds in zip(unseen, splits, strict=True):
             for training, test in folds:

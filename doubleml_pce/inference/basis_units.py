@@ -1,9 +1,8 @@
 """The units behind the coefficients of a basis, for which a cluster's leverage is a matrix."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -24,7 +23,7 @@ class BasisUnits(Units):
 
     @classmethod
     def on(
-        cls, sample: Sample, masses: Sequence[Array], spread: Callable[[Any], Spread], basis: Array, back: Array
+        cls, sample: Sample, masses: Sequence[Array], spread: Callable[[Hashable], Spread], basis: Array, back: Array
     ) -> "BasisUnits":
         """Find the units for an orthonormal ``basis``, whose coefficients ``back`` turns into the reported ones."""
         whitened = [basis @ _power(basis.T * mass @ basis, -0.5) * np.sqrt(mass)[:, None] for mass in masses]

@@ -398,7 +398,7 @@ class Estimates(Stored, Publishable):
             )
         return positions
 
-    def _row_of_weights(self, combination: Mapping[Any, float]) -> Array:
+    def _row_of_weights(self, combination: Mapping[Hashable, float]) -> Array:
         """Return the weight of every estimate in one linear combination."""
         labels = list(self.index)
         row = np.zeros(len(labels))
@@ -410,7 +410,7 @@ class Estimates(Stored, Publishable):
             row[labels.index(label)] = weight
         return row
 
-    def _formula(self, combination: Mapping[Any, float]) -> str:
+    def _formula(self, combination: Mapping[Hashable, float]) -> str:
         """Write a linear combination out, to serve as its label."""
         formula = ""
         for label, weight in combination.items():
@@ -497,7 +497,7 @@ class Estimates(Stored, Publishable):
         return html_tables({self.title: self._table()}, self._remarks())
 
 
-def joined(parts: Mapping[Any, Estimates], notes: tuple[Note, ...], level: str = COMPARISON) -> Estimates:
+def joined(parts: Mapping[Hashable, Estimates], notes: tuple[Note, ...], level: str = COMPARISON) -> Estimates:
     """Put several results one after the other, under a new first ``level`` of the index."""
     listed = list(parts.values())
     first = listed[0]
@@ -514,8 +514,8 @@ def joined(parts: Mapping[Any, Estimates], notes: tuple[Note, ...], level: str =
     return result
 
 
-def _joined_ratios(parts: Mapping[Any, Estimates]) -> dict[Any, list[Ratio]]:
-    ratios = {}
+def _joined_ratios(parts: Mapping[Hashable, Estimates]) -> dict[Hashable, list[Ratio]]:
+    ratios: dict[Hashable, list[Ratio]] = {}
     for name, part in parts.items():
         for label, of_label in part._ratios.items():
             ratios[(name, *label) if isinstance(label, tuple) else (name, label)] = of_label

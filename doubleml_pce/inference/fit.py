@@ -78,14 +78,14 @@ class Fit(Stored):
         return self.design.layout
 
     @property
-    def comparisons(self) -> dict[Any, "Fit"]:
+    def comparisons(self) -> dict[Hashable, "Fit"]:
         """The record of each treatment against the control, by its label. Strata and scores belong to one of these."""
         if self.layout.strata:
             return {self.sample.names.arm(self.layout.arms[1]): self}
         return self._parts
 
     @cached_property
-    def _parts(self) -> dict[Any, "Fit"]:
+    def _parts(self) -> dict[Hashable, "Fit"]:
         designs = self.design.comparisons_under(self.score.strata_model)
         return {label: replace(self, design=design) for label, design in designs.items()}
 

@@ -1,7 +1,6 @@
 """The indexes of results."""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pandas as pd
 COMPARISON = "comparison"
 
 
-def index_of(labels: Sequence[tuple[Any, ...]], names: Sequence[Any]) -> pd.MultiIndex:
+def index_of(labels: Sequence[tuple[Hashable, ...]], names: Sequence[Hashable]) -> pd.MultiIndex:
     """Return an index whose levels are in their order of appearance, so that ``.loc`` finds it sorted."""
     levels = []
     codes = []
@@ -21,11 +20,13 @@ def index_of(labels: Sequence[tuple[Any, ...]], names: Sequence[Any]) -> pd.Mult
     return pd.MultiIndex(levels, codes, names=list(names))
 
 
-def stratum_index(strata: Sequence[Any], labels: Iterable[Any] | None = None, name: Hashable = None) -> pd.Index:
+def stratum_index(
+    strata: Sequence[Hashable], labels: Iterable[Hashable] | None = None, name: Hashable = None
+) -> pd.Index:
     """Return an index of strata, or of (stratum, label). With several arms a stratum is (comparison, stratum)."""
-    has_comparisons = len(strata) > 0 and isinstance(strata[0], tuple)
-    if has_comparisons:
-        outer = index_of(strata, [COMPARISON, "stratum"])
+    with_comparison = [stratum for stratum in strata if isinstance(stratum, tuple)]
+    if with_comparison:
+        outer = index_of(with_comparison, [COMPARISON, "stratum"])
     elif labels is None:
         outer = pd.Index(list(strata), name="stratum")
     else:
@@ -43,7 +44,7 @@ def stratum_index(strata: Sequence[Any], labels: Iterable[Any] | None = None, na
     )
 
 
-def joined_index(indexes: Mapping[Any, pd.Index], level: str = COMPARISON) -> pd.MultiIndex:
+def joined_index(indexes: Mapping[Hashable, pd.Index], level: str = COMPARISON) -> pd.MultiIndex:
     """Put several indexes one after the other, under a new first level."""
     labels = []
     for comparison, index in indexes.items():

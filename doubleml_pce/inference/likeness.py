@@ -1,8 +1,7 @@
 """Check that several results estimate the same quantity, before they are averaged."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._warnings import Symptom, warn
@@ -68,11 +67,11 @@ def _without_numbers(name: str) -> str:
     return name if name.isdigit() else re.sub(r"\d+", "0", name)
 
 
-def _coding(names: Names, attribute: str) -> list[Any]:
+def _coding(names: Names, attribute: str) -> list[Hashable]:
     return list(getattr(names, attribute) or (0, 1))
 
 
-def _require_same(what: str, value: Any, first_value: Any, position: int) -> None:
+def _require_same(what: str, value: object, first_value: object, position: int) -> None:
     if value != first_value:
         raise RefusalError(
             f"All results must have the same {what}, but result {position} has {value!r}, and result 0 has "

@@ -1,6 +1,7 @@
 """The plug-in protocol of the package maketables."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,7 +54,7 @@ class Origin(Stored):
 
     outcome: str
     rows: int
-    clusters: dict[Any, int]
+    clusters: dict[Hashable, int]
     #: The columns and their coding, and the assumptions. They are None in estimates of an earlier release.
     names: Names | None = None
     assumptions: str | None = None

@@ -3,7 +3,7 @@
 The correction follows Bell and McCaffrey (2002) and Imbens and Kolesár (2016).
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -63,7 +63,7 @@ class Units:
 
     @classmethod
     def of(
-        cls, sample: Sample, masses: Sequence[Array], spread: Callable[[Any], Spread], arms: Sequence[int]
+        cls, sample: Sample, masses: Sequence[Array], spread: Callable[[Hashable], Spread], arms: Sequence[int]
     ) -> "Units":
         """Find the units of a clustered estimate, from each row's weight in each arm.
 

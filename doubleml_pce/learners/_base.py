@@ -5,6 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils import Tags
@@ -12,7 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 from doubleml_pce.learners._clusters import Clustering
 from doubleml_pce.learners._encoding import find_levels, informative_columns, with_codes
 
@@ -79,7 +80,7 @@ class BuiltInLearner(Stored, BaseEstimator):
         return tags
 
     def _validate(
-        self, X: Any, y: Any, sample_weight: Any, groups: Any, **checks: Any
+        self, X: Features, y: Any, sample_weight: ArrayLike | None, groups: ArrayLike | None, **checks: Any
     ) -> tuple[Array, Array, Array, Array | None]:
         self.levels_ = find_levels(X)
         if _is_ready(X) and _is_ready_target(y, len(X)) and not hasattr(self, "feature_names_in_"):
@@ -128,7 +129,7 @@ class BuiltInLearner(Stored, BaseEstimator):
     def _informative(self, x: Array) -> Array:
         return x if len(self.columns_) == x.shape[1] else x[:, self.columns_]
 
-    def _features(self, X: Any) -> Array:
+    def _features(self, X: Features) -> Array:
         was_fitted_to_array = hasattr(self, "predictor_") and not hasattr(self, "feature_names_in_")
         if was_fitted_to_array and _is_ready(X) and X.shape[1] == self.n_features_in_:
             return self._informative(X)
@@ -136,12 +137,12 @@ class BuiltInLearner(Stored, BaseEstimator):
         return self._informative(validate_data(self, with_codes(X, self.levels_), reset=False, **_NUMBERS))
 
 
-def _is_ready(x: Any) -> bool:
+def _is_ready(x: Features) -> bool:
     """Say whether features can skip scikit-learn's checks, which take a third of the time of a small fit."""
     return type(x) is np.ndarray and x.dtype == np.float64 and x.ndim == 2 and x.size > 0 and not np.isinf(x).any()
 
 
-def _is_ready_target(y: Any, n_rows: int) -> bool:
+def _is_ready_target(y: Array, n_rows: int) -> bool:
     return type(y) is np.ndarray and y.dtype.kind in "if" and y.shape == (n_rows,) and bool(np.isfinite(y).all())
 
 
@@ -173,7 +174,9 @@ def _canonical(x: Array, y: Array, weights: Array, groups: Array | None) -> tupl
 class Regressor(RegressorMixin, BuiltInLearner):
     """A built-in learner for a numeric target."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "Regressor":
+    def fit(
+        self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> "Regressor":
         """Fit the learner.
 
         Parameters
@@ -203,7 +206,7 @@ class Regressor(RegressorMixin, BuiltInLearner):
         self._fit(x, target.astype(float, copy=False), weights, groups, binary=False)
         return self
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Features) -> Array:
         """Predict the target's mean.
 
         Parameters
@@ -237,7 +240,9 @@ class Classifier(ClassifierMixin, BuiltInLearner):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> "Classifier":
+    def fit(
+        self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None, groups: ArrayLike | None = None
+    ) -> "Classifier":
         """Fit the learner.
 
         Parameters
@@ -273,7 +278,7 @@ class Classifier(ClassifierMixin, BuiltInLearner):
         self._fit(x, (labels != self.classes_[0]).astype(float), weights, groups, binary=True)
         return self
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Features) -> Array:
         """Predict the probability of each class.
 
         Parameters
@@ -301,7 +306,7 @@ class Classifier(ClassifierMixin, BuiltInLearner):
             p = np.clip(p, margin * self.mean_, 1 - margin * (1 - self.mean_))
         return np.column_stack([1 - p, p])[:, : len(self.classes_)]
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Features) -> Array:
         """Predict the more probable class.
 
         Parameters

@@ -1,11 +1,10 @@
 """``"glm"`` for a hazard: logistic regression with one intercept a bin and common slopes."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 from doubleml_pce.learners._encoding import informative_columns
 from doubleml_pce.learners._estimators import GLMClassifier
 from doubleml_pce.learners._glm import RIDGE, LinearPredictor, Whitening
@@ -15,16 +14,24 @@ from doubleml_pce.learners._newton import minimise
 class BinnedGLM(GLMClassifier):
     """The last column is the bin. One whose target is constant is predicted as that constant, and an empty one as 0."""
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, since: Any = None) -> "BinnedGLM":
+    def fit(
+        self,
+        X: Features,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        *,
+        since: Array | None = None,
+    ) -> "BinnedGLM":
         """Fit to records of positive weight. With ``since``, a record also stands for zeros from that bin on."""
-        x, y, weights, _ = self._validate(X, y, sample_weight, None)
+        x, has_event, weights, _ = self._validate(X, y, sample_weight, None)
         self.classes_ = np.array([0, 1])
         last = x[:, -1].astype(int)
         first = last if since is None else np.asarray(since)
         bins = np.arange(last.max() + 1)
         # For each record and bin: its weight while it is at risk, and its weight where it has the event.
         mass = ((first[:, None] <= bins) & (bins <= last[:, None])) * (weights / weights.sum())[:, None]
-        hits = (bins == last[:, None]) * mass * y[:, None]
+        hits = (bins == last[:, None]) * mass * has_event[:, None]
         live = hits.any(axis=0) & (mass > hits).any(axis=0)
         self.intercepts_ = np.where(hits.any(axis=0), np.inf, -np.inf)
         self.columns_ = np.array([], dtype=int)
@@ -40,13 +47,13 @@ class BinnedGLM(GLMClassifier):
             self.predictor_ = LinearPredictor(whitening, np.r_[0, slopes])
         return self
 
-    def hazards(self, X: Any, bins: Array) -> Array:
+    def hazards(self, X: Features, bins: Array) -> Array:
         """Predict for each row in the given bins, which are broadcast against a column of the rows."""
         x = self._features(X)
         intercepts = np.append(self.intercepts_, -np.inf)[np.minimum(bins, len(self.intercepts_))]
         return expit(intercepts + (np.zeros(len(x)) if self.predictor_ is None else self.predictor_(x))[:, None])
 
-    def predict_proba(self, X: Any) -> Array:
+    def predict_proba(self, X: Features) -> Array:
         """Predict the probability of each class, in each record's bin."""
         p = self.hazards(X, np.asarray(X.iloc[:, -1:] if hasattr(X, "iloc") else X[:, -1:], dtype=int))
         return np.hstack([1 - p, p])

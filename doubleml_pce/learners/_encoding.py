@@ -1,23 +1,22 @@
 """Turn a table with text, categories and missing values into numbers."""
 
-from typing import Any
 from zlib import crc32
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 
 
-def categorical_positions(x: Any) -> list[int]:
+def categorical_positions(x: Features) -> list[int]:
     """Return the positions of a DataFrame's columns that do not hold numbers."""
     if not isinstance(x, pd.DataFrame):
         return []
     return [j for j, dtype in enumerate(x.dtypes) if not pd.api.types.is_numeric_dtype(dtype)]
 
 
-def find_levels(x: Any) -> dict[int, pd.Index]:
+def find_levels(x: pd.DataFrame) -> dict[int, pd.Index]:
     """Return the levels of each categorical column, in an order that ignores how it is stored."""
     return {
         j: pd.Index(sorted(x.iloc[:, j].dropna().unique(), key=str), dtype=object, tupleize_cols=False)
@@ -25,7 +24,7 @@ def find_levels(x: Any) -> dict[int, pd.Index]:
     }
 
 
-def with_codes(x: Any, levels: dict[int, pd.Index]) -> Any:
+def with_codes(x: Features, levels: dict[int, pd.Index]) -> Features:
     """Replace levels by their codes. A missing value, or a level not seen in training, becomes NaN."""
     if not levels:
         return x
@@ -82,7 +81,7 @@ class Dummies(Stored):
 
     def __init__(self, x: Array, weights: Array, categorical: Array, max_levels: int | None = None) -> None:
         self.numeric = np.flatnonzero(~categorical)
-        self.gaps = np.flatnonzero(np.isnan(x.sum(axis=0)))
+        self.incomplete = np.flatnonzero(np.isnan(x.sum(axis=0)))
         self.means = (weights @ x / weights.sum())[self.numeric]
         for k in np.flatnonzero(np.isnan(self.means)):
             column = x[:, self.numeric[k]]
@@ -94,7 +93,9 @@ class Dummies(Stored):
             mass = np.bincount(x[seen, j].astype(int), weights[seen])
             common = np.argsort(-mass, kind="stable")[: np.count_nonzero(mass)][:max_levels]
             self.levels += [(int(j), int(code)) for code in sorted(common)]
-        self.factor = np.array([-1] * (len(self.numeric) + len(self.gaps)) + [j for j, _ in self.levels], dtype=int)
+        self.factor = np.array(
+            [-1] * (len(self.numeric) + len(self.incomplete)) + [j for j, _ in self.levels], dtype=int
+        )
 
     def __call__(self, x: Array) -> Array:
         """Return the expanded columns as a new array, with the numeric ones centred."""
@@ -104,7 +105,7 @@ class Dummies(Stored):
         np.subtract(x if k == x.shape[1] else x[:, self.numeric], self.means, out=numeric)
         for j in np.flatnonzero(np.isnan(numeric.sum(axis=0))):
             np.nan_to_num(numeric[:, j], copy=False)
-        out[:, k : k + len(self.gaps)] = np.isnan(x[:, self.gaps])
-        for position, (column, code) in enumerate(self.levels, start=k + len(self.gaps)):
+        out[:, k : k + len(self.incomplete)] = np.isnan(x[:, self.incomplete])
+        for position, (column, code) in enumerate(self.levels, start=k + len(self.incomplete)):
             out[:, position] = x[:, column] == code
         return out

@@ -2,13 +2,13 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from sklearn.base import clone
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, clone
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 from doubleml_pce.learners._auto import Purpose
 from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor
 
@@ -32,12 +32,20 @@ class AtCell(Stored):
 class PooledLearner(BuiltInLearner):
     """Fits a built-in learner to all cells at once, and hands out an ordinary fitted one for each."""
 
-    def __init__(self, learner: Any, role: str | None = None, has_bins: bool = False) -> None:
+    def __init__(self, learner: BaseEstimator, role: str | None = None, has_bins: bool = False) -> None:
         self.learner = learner
         self.role = role
         self.has_bins = has_bins
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, *, cells: Array) -> "PooledLearner":
+    def fit(
+        self,
+        X: Features,
+        y: Array,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        *,
+        cells: Array,
+    ) -> "PooledLearner":
         """Fit to rows of positive weight. ``cells`` holds each row's Z and S, or Z alone, as columns."""
         model = clone(self.learner)
         binary = isinstance(self.learner, Classifier)

@@ -9,7 +9,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.metrics import root_mean_squared_error
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, GivenLearner
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.support import require_support
 from doubleml_pce.inference.estimates import Estimates, check_joint
@@ -45,7 +45,7 @@ class ResultAttributes(Publishable):
         require_support(self._fitted.fit, analysis)
         return self._fitted.fit
 
-    def _learners_of(self, *roles: str) -> dict[str, Any]:
+    def _learners_of(self, *roles: str) -> dict[str, GivenLearner]:
         return {role: self._fitted.fit.plan.cell_learners[role] for role in roles}
 
     @property

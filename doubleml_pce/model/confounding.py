@@ -1,9 +1,11 @@
 """DoubleML's sensitivity analysis, for a confounder of the treatment."""
 
+from collections.abc import Hashable
 from copy import deepcopy
 from typing import Any
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._upstream import sensitivity_text
@@ -22,7 +24,7 @@ class Confounding(ResultAttributes):
         cf_d: float = 0.03,
         rho: float = 1.0,
         level: float = 0.95,
-        null_hypothesis: Any = 0.0,
+        null_hypothesis: ArrayLike = 0.0,
         *,
         worst_case: bool = False,
     ) -> Any:
@@ -130,7 +132,7 @@ class Confounding(ResultAttributes):
         return plot_contours(scenario, idx_treatment, value, changes, benchmarks, grid_bounds, grid_size, **look)
 
     def sensitivity_benchmark(
-        self, benchmarking_set: list[Any], fit_args: dict[str, Any] | None = None
+        self, benchmarking_set: list[Hashable], fit_args: dict[str, Any] | None = None
     ) -> pd.DataFrame:
         """Measure how strong a confounder some observed covariates are, by refitting without them.
 

@@ -23,7 +23,7 @@ class ContinuousAnalyses(ResultAttributes):
 
     def projection(
         self,
-        basis: Mapping[Hashable, Callable[[Array, Array], Any]] | None = None,
+        basis: Mapping[Hashable, Callable[[Array, Array], ArrayLike]] | None = None,
         *,
         at: Any = None,
         rho: float | None = None,
@@ -98,7 +98,7 @@ class ContinuousAnalyses(ResultAttributes):
         return curve
 
     def regions(
-        self, regions: Mapping[Hashable, Callable[[Array, Array], Any]], *, rho: float | None = None
+        self, regions: Mapping[Hashable, Callable[[Array, Array], ArrayLike]], *, rho: float | None = None
     ) -> Estimates:
         """Return the effect and the share in regions of a continuous S under treatment and under control.
 

@@ -21,7 +21,7 @@ from doubleml_pce.plots.style import Panels, Plot
 class Curves(ResultAttributes):
     """Each method hands the record of the fit to one module of ``analysis.curves``."""
 
-    def transformed(self, h: Callable[[Array], Any]) -> Estimates:
+    def transformed(self, h: Callable[[Array], ArrayLike]) -> Estimates:
         """Return the effects on a function of the outcome. Only the outcome models are refitted.
 
         Parameters

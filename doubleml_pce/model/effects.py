@@ -5,6 +5,7 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from doubleml_pce._types import ColumnNames, GivenLearner
 from doubleml_pce.analysis.checks import small_strata
 from doubleml_pce.analysis.checks.rival import with_auto
 from doubleml_pce.analysis.comparisons import across
@@ -141,7 +142,12 @@ class Effects(ResultAttributes):
         return across(self._record("sandwich"), sandwich, quantity_named(what), leverage)
 
     def target(
-        self, population: Any, what: str = "effects", *, ml_t: Any = None, weights_col: Hashable | None = None
+        self,
+        population: Any,
+        what: str = "effects",
+        *,
+        ml_t: GivenLearner | None = None,
+        weights_col: Hashable | None = None,
     ) -> Estimates:
         """Return the effects in another population.
 
@@ -177,7 +183,9 @@ class Effects(ResultAttributes):
         result = across(fit, in_named_population, population, quantity)
         return self._fitted.audited(result, lambda rival: across(rival, in_named_population, population, quantity))
 
-    def _in_table(self, fit: Fit, table: Any, quantity: Quantity, ml_t: Any, weights_col: Hashable | None) -> Estimates:
+    def _in_table(
+        self, fit: Fit, table: Any, quantity: Quantity, ml_t: GivenLearner | None, weights_col: Hashable | None
+    ) -> Estimates:
         result = transported(fit, self._fitted.models, table, quantity, ml_t, weights_col)
         refitted = self._learners_of("ml_g", "ml_r")
         stack = None
@@ -273,7 +281,7 @@ class Effects(ResultAttributes):
         result = outcomes(fit, metrics, self._fitted.auditor is not None)
         return self._fitted.audited(result, lambda rival: outcomes(rival, metrics, False), self._learners_of("ml_g"))
 
-    def mediation(self, m_cols: Any, arm: int = 1, *, ml_nested: Any = None) -> Estimates:
+    def mediation(self, m_cols: ColumnNames, arm: int = 1, *, ml_nested: GivenLearner | None = None) -> Estimates:
         """Split each effect into a part that passes through mediators, and a direct part.
 
         Parameters

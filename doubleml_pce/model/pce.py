@@ -12,7 +12,7 @@ from doubleml.utils import PSProcessor, PSProcessorConfig
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Splits
+from doubleml_pce._types import GivenLearner, Splits, StratumLabel
 from doubleml_pce._warnings import warn
 from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.analysis.results import Results
@@ -122,11 +122,11 @@ class DoubleMLPCE(
     def __init__(
         self,
         obj_dml_data: DoubleMLPCEData | DoubleMLData,
-        ml_g: Any = "auto",
+        ml_g: GivenLearner = "auto",
         ml_m: Any = "auto",
-        ml_r: Any = "auto",
+        ml_r: GivenLearner = "auto",
         *,
-        ml_c: Any = "auto",
+        ml_c: GivenLearner = "auto",
         horizon: float | None = None,
         n_bins: int = 20,
         measure: str = "restricted_mean",
@@ -180,7 +180,7 @@ class DoubleMLPCE(
         self._initialize_ml_nuisance_params()
 
     @property
-    def strata(self) -> list[Any]:
+    def strata(self) -> list[StratumLabel]:
         """The strata whose effects are estimated, in the order of ``coef``; with arms, (comparison, stratum)."""
         return labelled_strata(self._unfitted())
 

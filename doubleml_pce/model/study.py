@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from doubleml.utils import PSProcessorConfig
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Cell
+from doubleml_pce._types import Cell, GivenLearner
 from doubleml_pce._warnings import Note
 from doubleml_pce.analysis.checks.attrition import thin_response_warnings
 from doubleml_pce.analysis.checks.design import design_warnings
@@ -71,7 +71,7 @@ class Study:
         design.outcome.require_follow_up(sample, cells)
         return cls(sample, design, score, cells)
 
-    def plan(self, learners: dict[str, Any], config: PSProcessorConfig, seed: int | None) -> Plan:
+    def plan(self, learners: dict[str, GivenLearner], config: PSProcessorConfig, seed: int | None) -> Plan:
         """Decide what is learned and by which learner, given the user's learners by role."""
         plan = make_plan(self.sample, self.design, self.cells, learners, config, seed)
         require_width(self.sample, plan)

@@ -1,7 +1,9 @@
 """The nuisances of attrition: the probability that S is seen in an arm, and that the outcome is then seen in a cell."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
+
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Sample
@@ -31,7 +33,7 @@ class ResponseProbability(Nuisance):
         return f"seeing {column}"
 
 
-def response_probability(sample: Sample, learner: Any, z: int, s: int | None = None) -> ResponseProbability:
+def response_probability(sample: Sample, learner: BaseEstimator, z: int, s: int | None = None) -> ResponseProbability:
     """Return the nuisance for an arm or a cell. If nothing is missing there, the probability is known to be 1."""
     learned = ResponseProbability(z, s, learner)
     if learned.target(sample)[learned.rows(sample)].all():

@@ -6,9 +6,11 @@ from typing import Any, ClassVar, Protocol, TypeAlias
 from zlib import crc32
 
 import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 from doubleml_pce.adapters.sklearn_api import classifies
 from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
@@ -18,14 +20,14 @@ from doubleml_pce.design.keys import key_of
 _SEED_KEYS = {"ml_g00": 0, "ml_g01": 1, "ml_g10": 2, "ml_g11": 3, "ml_m": 4, "ml_r0": 5, "ml_r1": 6}
 
 #: A function that returns a fitted model's predicted means for some features.
-Predict: TypeAlias = Callable[[Any, Any], Array]
+Predict: TypeAlias = Callable[[BaseEstimator, Features], Array]
 
 
 class FittedFold(Protocol):
     """The models that have been fitted on one fold so far."""
 
     #: The fitted learners by key; None where a constant is predicted.
-    models: dict[str, Any]
+    models: dict[str, BaseEstimator]
     #: The fold's position in its repetition.
     fold: int
 
@@ -141,7 +143,7 @@ class Nuisance(Stored):
         """Return the variable that it predicts, for all rows."""
         raise NotImplementedError
 
-    def features(self, sample: Sample) -> dict[Hashable, Any]:
+    def features(self, sample: Sample) -> dict[Hashable, Array | pd.Series]:
         """Return the columns that its learner gets after the covariates."""
         return {}
 
@@ -160,11 +162,13 @@ class Nuisance(Stored):
             return False
         return bool(len(target) and np.ptp(target) > 0)
 
-    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, fitted_fold: FittedFold) -> Any:
+    def fitted(
+        self, train: Callable[..., BaseEstimator], sample: Sample, rows: Array, fitted_fold: FittedFold
+    ) -> BaseEstimator:
         """Return its model on a fold. ``train`` fits its learner, and passes on any keywords."""
         return train()
 
-    def predicted(self, predict: Predict, model: Any, x: Any) -> Array:
+    def predicted(self, predict: Predict, model: BaseEstimator, x: Features) -> Array:
         """Return its model's predictions for some features."""
         return predict(model, x)
 

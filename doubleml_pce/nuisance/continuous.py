@@ -2,12 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.continuous import ContinuousDesign
 from doubleml_pce.design.keys import key_of, spread_key
@@ -86,10 +86,10 @@ class OutcomeSurface(OutcomeMean):
     def shape(self) -> tuple[int, ...]:
         return (len(self.grid),)
 
-    def features(self, sample: Sample) -> dict[Hashable, Any]:
+    def features(self, sample: Sample) -> dict[Hashable, Array | pd.Series]:
         return {sample.names.s: sample.intermediate}
 
-    def predicted(self, predict: Predict, model: Any, x: Any) -> Array:
+    def predicted(self, predict: Predict, model: BaseEstimator, x: Features) -> Array:
         changed = x.copy()
         means = np.empty((len(x), len(self.grid)))
         for position, value in enumerate(self.grid):
@@ -108,13 +108,13 @@ class OutcomeSurface(OutcomeMean):
         return super().judged(sample, self.shown(sample, predictions))
 
 
-def law_nuisances(design: ContinuousDesign, learner: Any) -> list[Nuisance]:
+def law_nuisances(design: ContinuousDesign, learner: BaseEstimator) -> list[Nuisance]:
     """Return the centre and the spread of each arm in which S varies."""
     arms = tuple(design.varying_arms)
     return [*(CentreOfS(z, None, learner) for z in arms), *(SpreadOfS(z, None, learner, arms=arms) for z in arms)]
 
 
-def outcome_surfaces(sample: Sample, design: ContinuousDesign, learner: Any) -> list[Nuisance]:
+def outcome_surfaces(sample: Sample, design: ContinuousDesign, learner: BaseEstimator) -> list[Nuisance]:
     """Return each arm's model of the outcome. Without covariates it still has S to learn from, if that varies."""
     surfaces: list[Nuisance] = []
     for z, grid in enumerate(design.grids):

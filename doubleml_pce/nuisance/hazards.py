@@ -1,11 +1,12 @@
 """The nuisances of censored times: discrete hazards, learned from one record for each row and bin of time."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
-from doubleml_pce._types import Array, Cell
+from doubleml_pce._types import Array, Cell, Features
 from doubleml_pce.adapters.sklearn_api import Stack, with_step
 from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
@@ -97,7 +98,7 @@ class Hazard(Nuisance):
     def can_learn_from(self, sample: Sample, rows: Array) -> bool:
         return bool(self.spans(sample, rows).hit.any())
 
-    def predicted(self, predict: Predict, model: Any, x: Any) -> Array:
+    def predicted(self, predict: Predict, model: BaseEstimator, x: Features) -> Array:
         steps = np.arange(len(self.grid)) + self.first_step
         if isinstance(model, BinnedGLM):
             return model.hazards(with_step(x, np.zeros(len(x))), steps)
@@ -206,7 +207,7 @@ def cause_key(*cell: int) -> str:
 
 
 def hazards(
-    cell: Cell, grid: TimeGrid, event_learner: Any, censoring_learner: Any
+    cell: Cell, grid: TimeGrid, event_learner: BaseEstimator, censoring_learner: BaseEstimator
 ) -> tuple[EventHazard, CensoringHazard]:
     """Return a cell's hazards of the event and of censoring."""
     z, s = cell
@@ -215,7 +216,7 @@ def hazards(
     return event, censoring
 
 
-def _for_bins(learner: Any) -> Any:
+def _for_bins(learner: BaseEstimator) -> BaseEstimator:
     """Replace ``"glm"`` by the variant that has an intercept for each bin."""
     if isinstance(learner, Stack):
         return Stack({name: _for_bins(member) for name, member in learner.members.items()})

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
@@ -28,7 +27,7 @@ class MediatedOutcome(OutcomeMean):
     def rows(self, sample: Sample) -> Array:
         return super().rows(sample) & (self.levels in self.cells_with_mediators)
 
-    def features(self, sample: Sample) -> dict[Hashable, Any]:
+    def features(self, sample: Sample) -> dict[Hashable, Array | pd.Series]:
         return dict(self.mediators.items())
 
 
@@ -51,7 +50,7 @@ class WhichCell(Nuisance):
     def target(self, sample: Sample) -> Array:
         return sample.rows(*self.levels)
 
-    def features(self, sample: Sample) -> dict[Hashable, Any]:
+    def features(self, sample: Sample) -> dict[Hashable, Array | pd.Series]:
         return dict(self.mediators.items())
 
     def describe(self, sample: Sample) -> str:

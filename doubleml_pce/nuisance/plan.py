@@ -5,10 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from doubleml.utils import PSProcessorConfig
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array, Cell, Splits
+from doubleml_pce._types import Array, Cell, GivenLearner, Splits
 from doubleml_pce.adapters.boosters import cloneable
 from doubleml_pce.adapters.sklearn_api import members, resolve
 from doubleml_pce.data.sample import Sample
@@ -32,7 +33,7 @@ class Plan(Stored):
     #: The nuisances by key, in the order of all results.
     table: dict[str, Nuisance]
     #: ``ml_g``, ``ml_r`` and ``ml_c`` as the user gave them, from which the analyses' nuisances get their learners.
-    cell_learners: dict[str, Any]
+    cell_learners: dict[str, GivenLearner]
     config: PSProcessorConfig
     seed: int | None
     splits: Splits = field(default_factory=list)
@@ -78,7 +79,7 @@ class Plan(Stored):
         nuisance = self.table[key]
         return nuisance.known is None and nuisance.learner is not None and key not in self.external
 
-    def all_learners(self) -> list[Any]:
+    def all_learners(self) -> list[BaseEstimator]:
         """Return the estimator of every learned nuisance, with lists of learners taken apart."""
         learners = []
         for learner in self.estimators.values():
@@ -147,7 +148,7 @@ def make_plan(
     sample: Sample,
     design: Design,
     cells: list[Cell],
-    learners: dict[str, Any],
+    learners: dict[str, GivenLearner],
     config: PSProcessorConfig,
     seed: int | None,
 ) -> Plan:
@@ -158,7 +159,7 @@ def make_plan(
         nuisances += law_nuisances(design, resolve(learners["ml_r"], "ml_r", binary=False))
     else:
         nuisances += principal_scores(design, resolve(learners["ml_r"], "ml_r", binary=True))
-    if sample.has_gaps:
+    if sample.is_incomplete:
         response_learner = resolve(learners["ml_c"], "ml_c", binary=True)
         nuisances += [response_probability(sample, response_learner, z) for z in design.arms]
     nuisances += outcome_responses
@@ -171,7 +172,7 @@ def make_plan(
 
 
 def _cell_nuisances(
-    sample: Sample, design: Design, cells: list[Cell], learners: dict[str, Any]
+    sample: Sample, design: Design, cells: list[Cell], learners: dict[str, GivenLearner]
 ) -> tuple[list[Nuisance], list[Nuisance]]:
     """Return the cells' models of the outcome, and their models of whether it is seen."""
     kind = design.outcome
@@ -195,12 +196,12 @@ def _cell_nuisances(
             responses.append(censoring)
         else:
             outcomes.append(OutcomeMean(z, s, outcome_learner))
-            if sample.has_gaps:
+            if sample.is_incomplete:
                 responses.append(response_probability(sample, response_learner, z, s))
     return outcomes, responses
 
 
-def _as_given(given: Any) -> Any:
+def _as_given(given: GivenLearner) -> GivenLearner:
     """Copy the user's estimators. Names stay names, since another outcome may need a regressor for a classifier."""
     if isinstance(given, list | tuple):
         return [_as_given(member) for member in given]

@@ -1,9 +1,9 @@
 """Refuse, or warn of, learners and settings that do not suit the data."""
 
 from itertools import chain
-from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._limits import Limit
 from doubleml_pce._text import count
@@ -21,7 +21,7 @@ from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.nuisance.plan import Plan
 
 
-def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:
+def require_weight_support(sample: Sample, estimators: dict[str, BaseEstimator]) -> None:
     """Refuse a learner that would have to ignore the sampling weights."""
     if sample.weights is None or np.ptp(sample.weights[sample.rows()]) == 0:
         return
@@ -34,7 +34,7 @@ def require_weight_support(sample: Sample, estimators: dict[str, Any]) -> None:
                 )
 
 
-def _without_weights(estimator: Any) -> str:
+def _without_weights(estimator: BaseEstimator) -> str:
     """Name an estimator, or the step or candidate inside it that takes no weights."""
     name = type(estimator).__name__
     for final in final_estimators(estimator):
@@ -62,7 +62,7 @@ def require_width(sample: Sample, plan: Plan) -> None:
         Limit.COLUMNS.require(n_numeric + n_dummies, "The table")
 
 
-def _level_warnings(sample: Sample, estimators: list[Any]) -> list[Note]:
+def _level_warnings(sample: Sample, estimators: list[BaseEstimator]) -> list[Note]:
     """Warn of factors with more levels than a built-in learner gives coefficients to."""
     limited = [learner for learner in estimators if isinstance(learner, BuiltInLearner) and learner._most_levels]
     if not limited:

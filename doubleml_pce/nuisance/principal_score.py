@@ -1,7 +1,8 @@
 """The distribution of the intermediate variable in an arm."""
 
 from dataclasses import dataclass
-from typing import Any
+
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._types import Array
 from doubleml_pce.data.sample import Sample
@@ -45,7 +46,7 @@ class PrincipalScore(Nuisance):
         return phrase
 
 
-def principal_scores(design: Design, learner: Any) -> list[PrincipalScore]:
+def principal_scores(design: Design, learner: BaseEstimator) -> list[PrincipalScore]:
     """Return one nuisance for each arm and each level of S above the lowest."""
     scores = []
     for z in design.arms:
@@ -54,7 +55,7 @@ def principal_scores(design: Design, learner: Any) -> list[PrincipalScore]:
     return scores
 
 
-def _principal_score(design: Design, z: int, s: int, learner: Any) -> PrincipalScore:
+def _principal_score(design: Design, z: int, s: int, learner: BaseEstimator) -> PrincipalScore:
     """Return a nuisance that is known if all or none reach the level, and a plain frequency if nearly so."""
     n_stopping = design.counts[z, s - 1]
     n_reaching = sum(design.counts[z, higher] for higher in range(s, design.names.n_levels))

@@ -4,11 +4,13 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
 
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, Features
 from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners._estimators import BUILT_IN
@@ -76,14 +78,14 @@ class _OfMembers(Nuisance):
     def target(self, sample: Sample) -> Array:
         return self.members[0].target(sample)
 
-    def features(self, sample: Sample) -> dict[Hashable, Any]:
+    def features(self, sample: Sample) -> dict[Hashable, Array | pd.Series]:
         return self.members[0].features(sample)
 
     def training_set(self, sample: Sample, rows: Array, fitted_fold: FittedFold | None, seed: int) -> TrainingSet:
         # The seed is fixed, so that SharedModel.fitted can work out the same records.
         return self.members[0].training_set(sample, rows, fitted_fold, seed=0)
 
-    def predicted(self, predict: Predict, model: Any, x: Any) -> Array:
+    def predicted(self, predict: Predict, model: BaseEstimator, x: Features) -> Array:
         return self.members[0].predicted(predict, model, x)
 
     def for_prediction(self) -> Nuisance:
@@ -106,7 +108,9 @@ class SharedModel(_OfMembers):
         parts = "cells" if _is_by_cell(first) else "arms"
         return f"{self.role}{at_level} over all {parts}"
 
-    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, fitted_fold: FittedFold) -> Any:
+    def fitted(
+        self, train: Callable[..., BaseEstimator], sample: Sample, rows: Array, fitted_fold: FittedFold
+    ) -> BaseEstimator:
         record_rows = self.training_set(sample, rows, fitted_fold, seed=0).rows
         labels = [sample.z[record_rows]]
         if _is_by_cell(self.members[0]):
@@ -128,7 +132,9 @@ class SharedModelView(_OfMembers):
     def needs(self) -> tuple[str, ...]:
         return (self.shared_key,)
 
-    def fitted(self, train: Callable[..., Any], sample: Sample, rows: Array, fitted_fold: FittedFold) -> Any:
+    def fitted(
+        self, train: Callable[..., BaseEstimator], sample: Sample, rows: Array, fitted_fold: FittedFold
+    ) -> BaseEstimator:
         return fitted_fold.models[self.shared_key].by_cell_[self.members[0].subsample]
 
     def fallback(self, sample: Sample, training: Array) -> float:
@@ -138,7 +144,7 @@ class SharedModelView(_OfMembers):
         return self.members[0].where(sample)
 
 
-def is_auto(learner: Any) -> bool:
+def is_auto(learner: BaseEstimator) -> bool:
     """Say whether a learner is ``"auto"``."""
     return type(learner) in BUILT_IN["auto"]
 

@@ -1,6 +1,6 @@
 """Estimates along a scale, as curves with bands."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,14 +23,19 @@ from doubleml_pce.plots.style import (
 )
 
 
-def positions_of(labels: pd.Index) -> dict[Any, Array]:
+def positions_of(labels: pd.Index) -> dict[Hashable, Array]:
     """Return where each distinct label occurs."""
     codes, distinct = labels.factorize()
     return {label: np.flatnonzero(codes == code) for code, label in enumerate(distinct)}
 
 
 def plot_arms(
-    strata: Sequence[Any], x: Array, arms: dict[str, tuple[Array, Array]], x_label: object, y_label: str, ax: Panels
+    strata: Sequence[Hashable],
+    x: Array,
+    arms: dict[str, tuple[Array, Array]],
+    x_label: object,
+    y_label: str,
+    ax: Panels,
 ) -> Plot:
     """Draw a panel for each stratum, with the control arm's curve and band in grey and the treated arm's in colour."""
     fig, axes = canvas(ax, width=3.2, height=3.6 if len(strata) <= 4 else 2.8, panels=len(strata))

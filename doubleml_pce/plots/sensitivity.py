@@ -1,5 +1,6 @@
 """Effects over a grid of departures from an assumption."""
 
+from collections.abc import Hashable
 from itertools import chain
 from typing import Any
 
@@ -30,7 +31,13 @@ _RULED_OUT = "ruled out by the data"
 
 
 def plot_one_parameter(
-    table: pd.DataFrame, name: str, bounds: list[str], label: str, log: bool, idle: dict[Any, list[str]], ax: Panels
+    table: pd.DataFrame,
+    name: str,
+    bounds: list[str],
+    label: str,
+    log: bool,
+    idle: dict[Hashable, list[str]],
+    ax: Panels,
 ) -> Plot:
     """Draw curves with bands. The range of the axis follows the admissible values.
 
@@ -88,7 +95,7 @@ def plot_two_parameters(
     bounds: list[str],
     neutral: float,
     label: str,
-    idle: dict[Any, list[str]],
+    idle: dict[Hashable, list[str]],
     ax: Panels,
 ) -> Plot:
     """Draw one panel of contours a stratum, shaded where the interval excludes zero."""

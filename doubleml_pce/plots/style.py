@@ -1,11 +1,11 @@
 """What all figures share."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from math import ceil
 from textwrap import fill
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,6 +14,8 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFor
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
+
+_Label = TypeVar("_Label", bound=Hashable)
 
 #: matplotlib's ``(fig, ax)``.
 Plot: TypeAlias = tuple[Any, Any]
@@ -44,7 +46,7 @@ class Look(NamedTuple):
     dashes: str
 
 
-def looks(series: Iterable[Any], apart: bool = False) -> dict[Any, Look]:
+def looks(series: Iterable[_Label], apart: bool = False) -> dict[_Label, Look]:
     """Give each series its look. The four named strata always have theirs; so have all that are drawn ``apart``."""
     labels = list(dict.fromkeys(series))
     strata = [label[-1] if isinstance(label, tuple) else label for label in labels]
@@ -64,7 +66,7 @@ def _look_of_stratum(stratum: object) -> Look:
     return Look(INK, _MARKERS[0], _DASHES[0])
 
 
-def pretty(label: Any) -> str:
+def pretty(label: Hashable) -> str:
     """Write a stratum's name as in prose, after that of any comparison, and leave other labels as they are."""
     if label in (other_names := _OTHER_NAMES.get() or {}):
         return other_names[label]
@@ -83,7 +85,7 @@ def renaming(names: Mapping[Any, str]) -> Iterator[None]:
         _OTHER_NAMES.reset(token)
 
 
-def marking_small(strata: Iterable[Any]) -> AbstractContextManager[None]:
+def marking_small(strata: Iterable[Hashable]) -> AbstractContextManager[None]:
     """Let all figures that are drawn meanwhile say that some strata are small."""
     return renaming({stratum: f"{pretty(stratum).removesuffix(_SMALL)}{_SMALL}" for stratum in strata})
 

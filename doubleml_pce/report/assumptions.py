@@ -9,7 +9,7 @@ from doubleml_pce.scores.strata import Monotonicity
 def assumption_lines(fit: Fit, words: Words) -> list[str]:
     """Return one or two sentences for each assumption."""
     lines = [_assignment(fit, words), *_strata(fit, words), _outcomes(fit, words)]
-    if fit.sample.has_gaps:
+    if fit.sample.is_incomplete:
         shift = f", but for {fit.score.response_model!r}" if fit.score.response_model else ""
         lines.append(f"People with missing data are like the others, given the covariates and what came before{shift}.")
     if fit.design.outcome.is_censored:
@@ -37,7 +37,7 @@ def assumption_names(fit: Fit) -> list[str]:
     names.append(
         f"the model {outcome_model!r} for the outcome" if outcome_model.departs() else "principal ignorability"
     )
-    if fit.sample.has_gaps:
+    if fit.sample.is_incomplete:
         shift = fit.score.response_model
         names.append(f"the model {shift!r} for missing data" if shift else "that data are missing at random")
     if fit.design.outcome.is_censored:

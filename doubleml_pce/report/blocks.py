@@ -4,11 +4,12 @@ from base64 import b64encode
 from dataclasses import dataclass, field
 from io import BytesIO
 from numbers import Real
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from doubleml_pce._types import StratumLabel
 from doubleml_pce.inference.doubts import strata_of
 from doubleml_pce.inference.labels import COMPARISON
 from doubleml_pce.plots.style import Plot, pretty
@@ -90,7 +91,7 @@ class Verdict:
 class Threat:
     """How large a failure of one assumption would overturn a stratum's finding, for the first screen."""
 
-    stratum: Any
+    stratum: StratumLabel
     text: str
 
 

@@ -1,7 +1,8 @@
 """A paragraph on methods that can be pasted into a paper, with its references."""
 
 from collections.abc import Iterator
-from typing import Any
+
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._text import count
 from doubleml_pce._version import __version__
@@ -59,7 +60,7 @@ def _question(subject: Subject) -> Iterator[str]:
     if names.s_continuous:
         yield "We used the estimator of Lu, Jiang and Ding (2023), which is based on the efficient influence function."
         return
-    is_extended = fit.design.ordered or fit.sample.has_gaps or fit.design.outcome.is_censored
+    is_extended = fit.design.ordered or fit.sample.is_incomplete or fit.design.outcome.is_censored
     extension = "an extension of " if is_extended else ""
     yield f"We used {extension}the triply robust estimator of Jiang, Yang and Ding (2022)."
 
@@ -91,7 +92,7 @@ def _models(subject: Subject) -> Iterator[str]:
         yield "Each arm's weights were normalised."
 
 
-def _described(learner: Any) -> str:
+def _described(learner: BaseEstimator) -> str:
     names = [_BUILT_IN.get(built_in_name(member) or "", type(member).__name__) for member in members(learner)]
     return names[0] if len(names) == 1 else f"a stack of {listed(names)}"
 

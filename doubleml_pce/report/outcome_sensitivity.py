@@ -1,13 +1,12 @@
 """The report's sections on differences in outcome that the data cannot show: between strata, and among the unseen."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, StratumLabel
 from doubleml_pce.analysis.sensitivity.yardstick import EXPLAINED, outcome_deviation, shared_cells
 from doubleml_pce.report.blocks import Part, Table, Threat, number
 from doubleml_pce.report.subject import Subject
@@ -42,7 +41,7 @@ def _distance(model: ArmModel, value: float) -> float:
     return float(abs(np.log(value) if model.multiplicative else value))
 
 
-def _nearest(model: ArmModel, all_varied: list[Varied], stratum: Any) -> tuple[Varied, float] | None:
+def _nearest(model: ArmModel, all_varied: list[Varied], stratum: StratumLabel) -> tuple[Varied, float] | None:
     """Return the parameter that overturns a stratum's finding soonest, and its value there."""
     found = [(varied, value) for varied in all_varied if (value := varied.tipping_point(stratum)) is not None]
     return min(found, key=lambda pair: _distance(model, pair[1]), default=None)
@@ -84,7 +83,7 @@ def ignorability(subject: Subject) -> Iterator[Part]:
 
 
 def _hidden_difference(
-    subject: Subject, model: ArmModel, all_varied: list[Varied], explained: dict[str, pd.Series], stratum: Any
+    subject: Subject, model: ArmModel, all_varied: list[Varied], explained: dict[str, pd.Series], stratum: StratumLabel
 ) -> str:
     """Say which hidden difference between strata would overturn a finding."""
     if not any(varied.enters(stratum) for varied in all_varied):
@@ -121,7 +120,7 @@ def _higher_or_lower(subject: Subject, value: float) -> str:
     return f"{size} {'higher' if value > 0 else 'lower'}"
 
 
-def _groups(subject: Subject, label: Any, arm: int) -> tuple[str, str]:
+def _groups(subject: Subject, label: StratumLabel, arm: int) -> tuple[str, str]:
     """Name the movers who are seen with a stratum in an arm, and the others there."""
     fit = subject.fit
     comparison, stratum = (fit.comparisons[label[0]], label[1]) if isinstance(label, tuple) else (fit, label)

@@ -140,7 +140,7 @@ def _analyses(fit: Fit) -> list[Analysis]:
         Analysis(
             "Sensitivity to nonresponse",
             outcome_sensitivity.nonresponse,
-            fit.sample.has_gaps,
+            fit.sample.is_incomplete,
             assumption="data missing at random",
         ),
         Analysis("Bounds without principal ignorability", sensitivity.bounds),

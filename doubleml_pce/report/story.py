@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 
+from doubleml_pce._types import StratumLabel
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.inference.robust import Intervals
@@ -71,7 +71,7 @@ def _opening(subject: Subject) -> str:
     return text
 
 
-def _people(subject: Subject, label: Any, share: float, low: float, high: float) -> str:
+def _people(subject: Subject, label: StratumLabel, share: float, low: float, high: float) -> str:
     who = subject.words.who(label[-1] if isinstance(label, tuple) else label)
     if share == low == high == 1:
         return f"These are {who}."

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from doubleml_pce._errors import RefusalError
+from doubleml_pce._types import StratumLabel
 from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
 from doubleml_pce.analysis.comparisons import labelled_strata
@@ -34,21 +35,21 @@ class Subject:
         self.is_cross_fitted = len(self.fit.plan.splits[0]) > 1
 
     @cached_property
-    def stratum_names(self) -> dict[Any, str]:
+    def stratum_names(self) -> dict[StratumLabel, str]:
         """The name of every stratum, with and without its comparison."""
         labels = labelled_strata(self.fit, lambda comparison: (*comparison.layout.strata, *comparison.layout.unions))
         alone = [label[-1] for label in labels if isinstance(label, tuple)]
         return {label: self.hide(self.words.stratum(label)) for label in [*labels, *alone]}
 
     @cached_property
-    def findings(self) -> list[Any]:
+    def findings(self) -> list[StratumLabel]:
         """The strata whose interval can be trusted and excludes zero."""
         bounds = self.results.effects.confint().to_numpy()
         clear = [label for label, (low, high) in zip(self.strata, bounds, strict=True) if low > 0 or high < 0]
         return [label for label in clear if label not in self.small]
 
     @cached_property
-    def robust_sets(self) -> dict[Any, Intervals]:
+    def robust_sets(self) -> dict[StratumLabel, Intervals]:
         """The robust set of each small stratum."""
         if not self.small:
             return {}

@@ -1,14 +1,13 @@
 """Vary one parameter of an assumption for a report: its figure, its table, and where each finding tips."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, StratumLabel
 from doubleml_pce._warnings import holding
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.sensitivity.idle import idle_parameters
@@ -40,7 +39,7 @@ class Varied:
         if len(self.of_interval) <= _MOST_PANELS:
             yield Figure.of(self.grid.plot(), f"The effects as {self.name} varies")
 
-    def table(self, write: Callable[[Any, float], str] | None = None) -> pd.DataFrame:
+    def table(self, write: Callable[[Hashable, float], str] | None = None) -> pd.DataFrame:
         """Say in words where each estimate and each interval reaches zero. ``write`` words a stratum's value."""
         columns = {}
         for end, points in (("estimate", self.of_estimate), ("interval", self.of_interval)):
@@ -54,16 +53,16 @@ class Varied:
             columns[f"{self.name} at which the {end} reaches zero"] = cells
         return pd.DataFrame(columns, index=self.of_interval.index)
 
-    def tipping_point(self, stratum: Any) -> float | None:
+    def tipping_point(self, stratum: StratumLabel) -> float | None:
         """Return the value at which a stratum's interval reaches zero, if the data allow one in the range."""
         value, status = self.of_interval.loc[stratum]
         return None if np.isnan(value) or status == RULED_OUT else float(value)
 
-    def tips_at_once(self, stratum: Any) -> bool:
+    def tips_at_once(self, stratum: StratumLabel) -> bool:
         """Say whether the interval holds zero at the neutral value, which need not be the fit's."""
         return bool(self.of_interval.loc[stratum, "status"] == AT_NEUTRAL)
 
-    def enters(self, stratum: Any) -> bool:
+    def enters(self, stratum: StratumLabel) -> bool:
         """Say whether the parameter enters a stratum's effect."""
         return not self.grid._idle()[stratum]
 

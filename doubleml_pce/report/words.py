@@ -6,6 +6,7 @@ from typing import Any
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import suggestion
+from doubleml_pce._types import StratumLabel
 from doubleml_pce.inference.fit import Fit
 from doubleml_pce.scores.continuous import FALLS, RISES, STAYS
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, name_pairs, name_unions
@@ -65,7 +66,7 @@ class Words:
                 )
         return dict(labels)
 
-    def _require_known(self, key: Any) -> None:
+    def _require_known(self, key: Hashable) -> None:
         names = self._names
         columns = list(self._fit.sample.table.columns)
         known = [*columns, *self._levels_of, COMPLIERS, DEFIERS, RISES, STAYS, FALLS]
@@ -123,7 +124,7 @@ class Words:
 
     # Strata.
 
-    def stratum(self, label: Any) -> str:
+    def stratum(self, label: StratumLabel) -> str:
         """Name a stratum, or a pair (comparison, stratum)."""
         if isinstance(label, tuple):
             comparison, stratum = label

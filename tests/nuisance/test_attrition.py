@@ -295,7 +295,9 @@ def test_warnings(df):
 
 def test_a_mark_of_dropout_among_default_covariates_warns(df):
     frame = with_gaps(df)
-    with pytest.warns(PCEWarning, match="'left' mirrors the gaps in 'y'"):
+    with pytest.warns(PCEWarning, match="'left' mirrors the missing values of 'y'"):
         model(frame.assign(left=frame["y"].isna()), **GAPS)
-    with pytest.warns(PCEWarning, match=r"'later' is missing in just the \d+ rows that follow the gaps in 's'"):
+    with pytest.warns(
+        PCEWarning, match=r"'later' is missing in just the \d+ rows that follow the missing values of 's'"
+    ):
         model(frame.assign(later=frame["a"].where(frame["s"].notna())), **GAPS)

@@ -6,17 +6,17 @@ fits anew. So the analysis is run again with every learner stacked with ``"auto"
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, GivenLearner
 from doubleml_pce._warnings import Note, Symptom, holding, warn
 from doubleml_pce.adapters.sklearn_api import members
 from doubleml_pce.analysis.checks.audit import WASTEFUL, failure_message
 from doubleml_pce.analysis.checks.rival import (
+    as_list,
     audited_keys,
     audited_rows,
     includes_auto,
@@ -45,7 +45,10 @@ class Auditor(Stored):
         self.stacked = stacked
 
     def check(
-        self, reported: Estimates, analysis: Callable[[Fit], Estimates], refitted: Mapping[str, Any] | None = None
+        self,
+        reported: Estimates,
+        analysis: Callable[[Fit], Estimates],
+        refitted: Mapping[str, GivenLearner] | None = None,
     ) -> None:
         """Warn if the stacks give a clearly different result, and add the warning to the result's notes.
 
@@ -56,7 +59,7 @@ class Auditor(Stored):
         learners = {table[key].role: members(table[key].learner) for key in audited_keys(self.fit.plan)}
         for role, given in (refitted or {}).items():
             if not includes_auto(given):
-                learners[role] = with_auto(given)[:-1]
+                learners[role] = as_list(given)
         if not learners:
             return
         try:
@@ -107,7 +110,9 @@ def some_points(curve: Estimates) -> list[float]:
     return points.tolist()
 
 
-def _warnings(reported: Estimates, rival: Estimates, learners: dict[str, list[Any]], noise_factor: float) -> list[Note]:
+def _warnings(
+    reported: Estimates, rival: Estimates, learners: dict[str, list[GivenLearner]], noise_factor: float
+) -> list[Note]:
     """Apply the audit's rule. A move must also exceed what noise would give in the largest of so many rows."""
     rows = np.arange(len(rival)) if len(rival) == len(reported) else reported.index.get_indexer(rival.index)
     # Ratios are compared on the log scale, which their standard errors are on.

@@ -1,6 +1,6 @@
 """Counts and measures that tell whether to believe a fit."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -48,7 +48,7 @@ def _probability_keys(fit: Fit) -> list[str]:
     return [key for key in _nuisance_keys(fit) if table[key].is_probability and not table[key].is_outcome]
 
 
-def diagnostics(fit: Fit, leftover: dict[Any, Leftover]) -> pd.DataFrame:
+def diagnostics(fit: Fit, leftover: dict[Hashable, Leftover]) -> pd.DataFrame:
     """Return one value for each (check, item), averaged over repetitions."""
     sample = fit.sample
     keys = _nuisance_keys(fit)
@@ -92,7 +92,7 @@ def _weighting_rows(fit: Fit, residuals: Residuals) -> Rows:
     return rows
 
 
-def _leftover_rows(fit: Fit, leftover: dict[Any, Leftover]) -> Rows:
+def _leftover_rows(fit: Fit, leftover: dict[Hashable, Leftover]) -> Rows:
     """Return the bias of one comparison's effects, and its standard error."""
     if not leftover:
         return {}

@@ -3,6 +3,7 @@
 Earlier releases called two listed arms, or two listed levels of S, 0 and 1. Programs may still look rows up that way.
 """
 
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -47,17 +48,17 @@ def _index_class(pairs: tuple[tuple[str, str], ...]) -> type:
     """Return an index class that knows the labels, since a selection of rows keeps the class but no attribute."""
     renamed = dict(pairs)
 
-    def present(key: Any) -> Any:
+    def present(key: Hashable) -> Any:
         return renamed.get(key, key) if isinstance(key, str) else key
 
     class Index(pd.Index):
-        def get_loc(self, key: Any) -> Any:
+        def get_loc(self, key: Hashable) -> Any:
             return super().get_loc(present(key))
 
         def get_indexer(self, target: Any, *args: Any, **options: Any) -> Any:
             return super().get_indexer(pd.Index(target).map(present), *args, **options)
 
-        def __contains__(self, key: Any) -> bool:
+        def __contains__(self, key: Hashable) -> bool:
             return bool(super().__contains__(present(key)))
 
         def __reduce__(self) -> Any:

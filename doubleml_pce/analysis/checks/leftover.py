@@ -51,7 +51,7 @@ class Leftover(Stored):
     carriers: dict[Hashable, float]
 
 
-def leftover_bias(fit: Fit) -> dict[Any, Leftover]:
+def leftover_bias(fit: Fit) -> dict[Hashable, Leftover]:
     """Return each effect's bias by its label, or nothing if the fit has no covariates or is not cross-fitted."""
     plan = fit.plan
     fitted_in_sample = len(plan.splits[0]) == 1 and not set(plan.estimators) <= set(plan.external)
@@ -137,16 +137,16 @@ class _Pairs:
         return squares * count * (count - 1) / max(n_pairs, 1)
 
 
-def _adding(codes: Array, values: Array) -> Any:
+def _adding(codes: Array, values: Array) -> sparse.csc_array:
     """Return the matrix that adds up rows by their codes, each times its value."""
     return sparse.csc_array((values, codes, np.arange(len(codes) + 1)))
 
 
-def _dense(matrix: Any) -> Array:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+def _dense(matrix: Array | sparse.sparray) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
-def _within(block: Any, first: Array, second: Array, codes: Array) -> Array:
+def _within(block: Array | sparse.sparray, first: Array, second: Array, codes: Array) -> Array:
     """Return the sums of :meth:`_Pairs.total` over the pairs inside each group, a row with itself included."""
     if codes.max() == len(codes) - 1:
         return (first * second).sum(axis=0) @ (block * block)
@@ -183,7 +183,7 @@ def _averaged(basis: Basis, repetitions: tuple[tuple[Array, float], ...]) -> Lef
     return Leftover(bias, error, {basis.covariates[j]: float(parts[j]) for j in leading})
 
 
-def leftover_warnings(fit: Fit, found: dict[Any, Leftover], effects: Estimates) -> list[Note]:
+def leftover_warnings(fit: Fit, found: dict[Hashable, Leftover], effects: Estimates) -> list[Note]:
     """Warn of the biases that are both clearly there and larger than their effect's standard error."""
     if not found:
         return []

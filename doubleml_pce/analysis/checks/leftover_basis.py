@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,7 +23,7 @@ class Basis:
     """The columns, as a dense and a sparse block."""
 
     #: Each block has one row for each row of the sample.
-    blocks: list[Any]
+    blocks: list[Array | sparse.sparray]
     #: For each column of the blocks in turn, the position of its covariate. The intercept has the last position.
     sources: Array
     covariates: list[Hashable]

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from doubleml_pce._random import Stream, generator
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, GivenLearner
 from doubleml_pce.adapters.sklearn_api import built_in_name, members, resolve
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.stacking import combine
@@ -20,17 +19,22 @@ from doubleml_pce.nuisance.shared import is_auto
 MOST_ROWS = 20_000
 
 
-def includes_auto(learner: Any) -> bool:
+def includes_auto(learner: GivenLearner) -> bool:
     """Say whether a learner is ``"auto"`` or a list that holds it, as the user gave it or as it was resolved."""
     candidates = learner if isinstance(learner, list | tuple) else members(learner)
     return any(candidate == "auto" if isinstance(candidate, str) else is_auto(candidate) for candidate in candidates)
 
 
-def with_auto(learner: Any) -> Any:
+def with_auto(learner: GivenLearner) -> GivenLearner:
     """Return a learner, as the user gave it, in a list with ``"auto"``."""
     if includes_auto(learner):
         return learner
-    return [*learner, "auto"] if isinstance(learner, list | tuple) else [learner, "auto"]
+    return [*as_list(learner), "auto"]
+
+
+def as_list(learner: GivenLearner) -> list[GivenLearner]:
+    """Return the learners that the user listed, or the only one."""
+    return list(learner) if isinstance(learner, list | tuple) else [learner]
 
 
 def audited_keys(plan: Plan) -> list[str]:
@@ -64,7 +68,7 @@ def stacked_with_auto(fit: Fit, keys: list[str], training_rows: Array | None = N
     table = fit.plan.table
     outcome_is_binary = fit.design.outcome.takes_classifier(sample, fit.cells)
     # The nuisances of one role get the same object, so that they can share a model.
-    auto_by_role: dict[str, Any] = {}
+    auto_by_role: dict[str, BaseEstimator] = {}
     entries = []
     for key in keys:
         nuisance = table[key]
@@ -89,12 +93,12 @@ def stack_arguments(plan: Plan, keys: Iterable[str], alone: bool = False) -> str
     return ", ".join(stack_argument(role, learners) for role, learners in by_role.items())
 
 
-def stack_argument(role: str, learners: list[Any]) -> str:
+def stack_argument(role: str, learners: list[GivenLearner]) -> str:
     """Write the argument that lists some learners with ``"auto"``."""
     return f"{role}=[{', '.join(_as_code(learner, role) for learner in learners)}, 'auto']"
 
 
-def _as_code(learner: Any, role: str) -> str:
+def _as_code(learner: GivenLearner, role: str) -> str:
     """Write a learner as code, or as a placeholder where its description would not rebuild it."""
     name = learner if isinstance(learner, str) else built_in_name(learner)
     if name:

@@ -1,14 +1,15 @@
 """Check and evaluate the user's functions of the pair (s1, s0)."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
 
-PairFunction: TypeAlias = Callable[[Array, Array], Any]
+PairFunction: TypeAlias = Callable[[Array, Array], ArrayLike]
 
 #: Each function is evaluated at some 800 pairs a row.
 _MOST_FUNCTIONS = 50

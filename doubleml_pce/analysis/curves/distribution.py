@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,7 +30,7 @@ _EDGE_NOTE = (
 )
 
 
-def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
+def transformed(fit: Fit, h: Callable[[Array], ArrayLike]) -> Estimates:
     """Estimate the effects on h(Y), refitting only the outcome models."""
     require_plain_outcome(fit, "transformed()")
     if not callable(h):
@@ -42,7 +41,7 @@ def transformed(fit: Fit, h: Callable[[Array], Any]) -> Estimates:
     return result
 
 
-def _with_transformed_outcome(fit: Fit, h: Callable[[Array], Any]) -> Sample:
+def _with_transformed_outcome(fit: Fit, h: Callable[[Array], ArrayLike]) -> Sample:
     """Return the sample with h(Y) as its outcome, in the cells that are needed."""
     sample = fit.sample
     used = np.any([sample.rows(*cell) for cell in fit.cells], axis=0) & sample.seen

@@ -1,14 +1,15 @@
 """How much of each stratum's effect runs through mediators: natural direct and indirect effects."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, GivenLearner
 from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.adapters.sklearn_api import classifies, resolve
 from doubleml_pce.analysis.checks.small_strata import share_warnings
@@ -39,7 +40,7 @@ class _Predictions(NamedTuple):
     nested: Array
 
 
-def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: Any) -> Estimates:
+def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: GivenLearner | None) -> Estimates:
     """Split each effect at the mean outcome under ``arm``, with the mediators as under the other arm."""
     require_ignorability(fit, "mediation()")
     if arm not in (0, 1):
@@ -82,7 +83,7 @@ def _effects(fit: Fit, predictions: dict[str, _Predictions], arm: int, rep: int)
 
 
 def _fit_nuisances(
-    fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: Any
+    fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: GivenLearner | None
 ) -> tuple[dict[str, _Predictions], list[Note]]:
     """Return the predictions for each pair (S under control, S under treatment) in the strata, and the warnings."""
     crossings = {}
@@ -103,7 +104,7 @@ def _fit_nuisances(
     return predictions, messages
 
 
-def _nested_learner(fit: Fit, ml_nested: Any) -> Any:
+def _nested_learner(fit: Fit, ml_nested: GivenLearner | None) -> BaseEstimator:
     """Return the regressor for the nested means. By default it is the outcome's."""
     if ml_nested is not None:
         return resolve(ml_nested, "ml_nested", binary=False)

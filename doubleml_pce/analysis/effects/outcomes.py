@@ -57,9 +57,9 @@ def _refitted(fit: Fit) -> tuple[Fit, list[Note]]:
     kept: dict[str, Nuisance] = {}
     for key, nuisance in fit.plan.table.items():
         is_about_outcome = nuisance.is_outcome or (nuisance.is_response and nuisance.s is not None)
-        if not is_about_outcome and (sample.has_gaps or not nuisance.is_response):
+        if not is_about_outcome and (sample.is_incomplete or not nuisance.is_response):
             kept[key] = nuisance
-    if sample.has_gaps and key_of("ml_c", 0) not in kept:
+    if sample.is_incomplete and key_of("ml_c", 0) not in kept:
         # The fit's own outcome is complete, and so is S.
         always_seen = [response_probability(sample, None, z) for z in fit.design.arms]
         plan = plan.with_entries([*plan.table.values(), *always_seen])

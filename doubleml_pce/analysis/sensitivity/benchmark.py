@@ -1,5 +1,6 @@
 """How strong a confounder some covariates would be, had they been left out."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -34,7 +35,7 @@ def benchmark(fit: Fit, names: Any, fit_args: dict[str, Any] | None) -> pd.DataF
     return pd.DataFrame(rows, index=stratum_index(fit.strata), columns=["cf_y", "cf_d", "rho", "delta_theta"])
 
 
-def _check_names(fit: Fit, names: Any) -> list[Any]:
+def _check_names(fit: Fit, names: Any) -> list[Hashable]:
     listed = list(names) if pd.api.types.is_list_like(names) else [names]
     known = list(fit.sample.x.columns)
     if not listed:
@@ -51,7 +52,7 @@ def _check_arguments(given: Any) -> dict[str, Any]:
     return given or {}
 
 
-def _without(fit: Fit, names: list[Any], arguments: dict[str, Any]) -> tuple[Fit, list[Note]]:
+def _without(fit: Fit, names: list[Hashable], arguments: dict[str, Any]) -> tuple[Fit, list[Note]]:
     sample = replace(fit.sample, x=fit.sample.x.drop(columns=names))
     external = check_external(arguments.get("external_predictions"), sample, fit.design, fit.plan, fit.n_rep)
     if stale := [key for key in fit.plan.external if key not in external]:

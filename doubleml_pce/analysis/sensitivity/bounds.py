@@ -1,6 +1,6 @@
 """The range in which each effect lies without principal ignorability, and an interval for the effect."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -146,7 +146,7 @@ class Bounds(Stored):
 
 
 @join.register
-def _join(first: Bounds, results: dict[Any, Bounds], names: Names) -> Bounds:
+def _join(first: Bounds, results: dict[Hashable, Bounds], names: Names) -> Bounds:
     ends = join(first.ends, {label: result.ends for label, result in results.items()}, names)
     tables = {label: result._effects.to_frame() for label, result in results.items()}
     effects = join(first._effects.to_frame(), tables, names)

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
@@ -110,7 +111,7 @@ def representer(fit: Fit, residuals: Residuals) -> Array:
     return debiased if fit.sample.mean(debiased) > 0 else plain
 
 
-def strength_of(cf_y: Any, cf_d: Any, rho: float) -> Array:
+def strength_of(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:
     """Return the one number through which a scenario enters the bounds."""
     return abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
 
@@ -130,7 +131,7 @@ class Scenario(Stored):
     """The last call of ``sensitivity_analysis``. ``params`` is DoubleML's dict."""
 
     def __init__(
-        self, fit: Fit, cf_y: float, cf_d: float, rho: float, level: float, null: Any, worst_case: bool
+        self, fit: Fit, cf_y: float, cf_d: float, rho: float, level: float, null: ArrayLike, worst_case: bool
     ) -> None:
         require_default_assumptions(fit, "sensitivity_analysis()")
         cf_y = _check_part(cf_y, "cf_y")
@@ -196,20 +197,20 @@ class Scenario(Stored):
         return "\n\n".join([*paragraphs, *self.notes])
 
 
-def _check_part(value: Any, name: str) -> float:
+def _check_part(value: float, name: str) -> float:
     if not isinstance(value, Real) or not 0 <= float(value) < 1:
         raise RefusalError(f"{name} must be a number from 0 up to, but not including, 1, but is {value!r}.")
     return float(value)
 
 
-def check_rho(rho: Any) -> float:
+def check_rho(rho: float) -> float:
     """Return rho, after checking it."""
     if not isinstance(rho, Real) or not abs(float(rho)) <= 1:
         raise RefusalError(f"rho must be a number from -1 to 1, but is {rho!r}.")
     return float(rho)
 
 
-def check_nulls(null: Any, count: int) -> Array:
+def check_nulls(null: ArrayLike, count: int) -> Array:
     """Return one null hypothesis for each stratum."""
     values = np.asarray(null)
     if values.dtype.kind not in "iuf" or values.shape not in ((), (count,)) or not np.isfinite(values).all():

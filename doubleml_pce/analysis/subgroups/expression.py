@@ -3,7 +3,7 @@
 import ast
 import builtins
 import re
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -28,8 +28,8 @@ _FILLS |= {"nan", "na", "fill_value"}
 class Columns:
     """The columns that an expression may name. Each is only read when it is asked for."""
 
-    names: Container[Any]
-    read: Callable[[Any], pd.Series]
+    names: Container[Hashable]
+    read: Callable[[Hashable], pd.Series]
     n_rows: int
 
 

@@ -176,8 +176,8 @@ class FormulaBasis:
                 if rows[name].hasnans and self._missing_values_matter(rows, basis, name):
                     term = f"I(Q({name!r}).isna())"
                     raise RefusalError(
-                        f"{_missing(rows[name])}, which {factor} would treat as if the value were known. Fill the "
-                        f"gaps, or give those rows a term of their own by adding {term} to the formula."
+                        f"{_missing(rows[name])}, which {factor} would treat as if the value were known. Fill "
+                        f"it in, or give those rows a term of their own by adding {term} to the formula."
                     )
 
     def _missing_values_matter(self, rows: pd.DataFrame, basis: pd.DataFrame, name: Hashable) -> bool:

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._text import count
-from doubleml_pce._types import Array
+from doubleml_pce._types import Array, GivenLearner
 from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.adapters.sklearn_api import resolve
 from doubleml_pce.analysis.checks.small_strata import small_share_warnings
@@ -51,7 +52,12 @@ class _Target:
 
 
 def transported(
-    fit: Fit, models: dict[str, Any] | None, table: Any, quantity: Quantity, ml_t: Any, weights_col: Hashable | None
+    fit: Fit,
+    models: dict[str, Any] | None,
+    table: Any,
+    quantity: Quantity,
+    ml_t: GivenLearner | None,
+    weights_col: Hashable | None,
 ) -> Estimates:
     """Estimate the effects, shares or means among the people of a table, given the fit's ``models``."""
     sample = fit.sample
@@ -62,7 +68,9 @@ def transported(
     return _carried_over(fit, by_key, read_target_table(sample, table, weights_col), quantity, ml_t)
 
 
-def transported_anew(fit: Fit, table: Any, quantity: Quantity, ml_t: Any, weights_col: Hashable | None) -> Estimates:
+def transported_anew(
+    fit: Fit, table: Any, quantity: Quantity, ml_t: GivenLearner | None, weights_col: Hashable | None
+) -> Estimates:
     """Do the same for a record that has no models, such as the audit's, by fitting those of S and Y again."""
     sample = fit.sample
     # The record's propensity is kept, so the one that is planned here is left out again.
@@ -75,7 +83,11 @@ def transported_anew(fit: Fit, table: Any, quantity: Quantity, ml_t: Any, weight
 
 
 def _carried_over(
-    fit: Fit, models: dict[str, list[list[Any]]], read: TargetTable, quantity: Quantity, ml_t: Any
+    fit: Fit,
+    models: dict[str, list[list[BaseEstimator]]],
+    read: TargetTable,
+    quantity: Quantity,
+    ml_t: GivenLearner | None,
 ) -> Estimates:
     sample = fit.sample
     both, plan = with_table(sample, fit.plan, read)

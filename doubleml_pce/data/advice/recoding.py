@@ -1,6 +1,7 @@
 """Advice for a column that should be 0 or 1. Which value means 1 is never guessed."""
 
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -22,19 +23,19 @@ _MOST_CHOICES = 4
 _COMMON = 0.15
 
 
-def spellings(column: pd.Series) -> list[list[Any]]:
+def spellings(column: pd.Series) -> list[list[Hashable]]:
     """Return the distinct values in order, each as the list of the ways in which it is written."""
-    groups: dict[Any, list[Any]] = {}
+    groups: dict[Hashable, list[Hashable]] = {}
     for value in sorted(column.dropna().unique(), key=_rank):
         groups.setdefault(WORDS.get(word(value), word(value)), []).append(value)
     return list(groups.values())
 
 
-def _rank(value: Any) -> tuple[int, Any]:
+def _rank(value: object) -> tuple[int, Any]:
     return (0, value) if isinstance(value, int | float | np.integer | np.floating) else (1, word(value))
 
 
-def equals(name: Any, values: list[Any]) -> str:
+def equals(name: Hashable, values: list[Hashable]) -> str:
     """Return the code that marks the rows with one of the values."""
     return (
         f"{column_code(name)} == {literal(values[0])}"
@@ -43,7 +44,7 @@ def equals(name: Any, values: list[Any]) -> str:
     )
 
 
-def is_coded(column: pd.Series, code: int, listed: tuple[Any, ...] | None = None) -> str:
+def is_coded(column: pd.Series, code: int, listed: tuple[Hashable, ...] | None = None) -> str:
     """Return the code that marks the rows in which a valid binary column is 0 or 1, or has a listed value."""
     if listed:
         return equals(column.name, [listed[code]])
@@ -57,14 +58,14 @@ def indicator_line(column: pd.Series, condition: str) -> str:
     return assignment(column.name, condition)
 
 
-def choice_of_one(column: pd.Series, groups: list[list[Any]]) -> str:
+def choice_of_one(column: pd.Series, groups: list[list[Hashable]]) -> str:
     """Return one line for each value that could mean 1."""
     return " ".join(
         f"If it is {show(group[:1])}: {indicator_line(column, equals(column.name, group))}." for group in groups
     )
 
 
-def unknown_advice(column: pd.Series, groups: list[list[Any]]) -> str | None:
+def unknown_advice(column: pd.Series, groups: list[list[Hashable]]) -> str | None:
     """Return advice on the values that look like codes for "unknown", if there are any."""
     unknown = []
     for group in groups:
@@ -79,7 +80,7 @@ def unknown_advice(column: pd.Series, groups: list[list[Any]]) -> str | None:
     )
 
 
-def is_unknown(value: Any, groups: list[list[Any]]) -> bool:
+def is_unknown(value: object, groups: list[list[Hashable]]) -> bool:
     """Say whether a value looks like a code for "unknown", beside the column's other values."""
     if re.fullmatch(r"[7-9](\.0)?", word(value)):
         # In a count, the smaller numbers would occur too.
@@ -87,7 +88,7 @@ def is_unknown(value: Any, groups: list[list[Any]]) -> bool:
     return says_unknown(value)
 
 
-def says_unknown(value: Any) -> bool:
+def says_unknown(value: object) -> bool:
     """Say whether a value is a usual word, sign or code for "unknown"."""
     return _UNKNOWN.fullmatch(word(value)) is not None
 
@@ -119,7 +120,7 @@ def not_binary(column: pd.Series, argument: str = "") -> str:
     return " ".join(part for part in (found, listing, continuous, recoding) if part)
 
 
-def _listing_advice(column: pd.Series, groups: list[list[Any]], argument: str) -> str | None:
+def _listing_advice(column: pd.Series, groups: list[list[Hashable]], argument: str) -> str | None:
     """Show how to pass three or more values as ``arms`` or ``s_levels``. Their order is the user's to give."""
     order = ORDERS[argument]
     if len(groups) > 2 * MOST_VALUES:
@@ -140,7 +141,7 @@ def _listing_advice(column: pd.Series, groups: list[list[Any]], argument: str) -
     return f"If they are {kind}, pass {argument}={literal(values)}, rearranged {order}."
 
 
-def _recoding_advice(column: pd.Series, groups: list[list[Any]]) -> str:
+def _recoding_advice(column: pd.Series, groups: list[list[Hashable]]) -> str:
     """Say how to turn three or more values into 0 and 1."""
     if unknown := unknown_advice(column, groups):
         return f"{unknown} Otherwise recode it to 0 and 1."

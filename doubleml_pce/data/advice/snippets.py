@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable
-from typing import Any
 
 from doubleml_pce._text import literal
 
@@ -12,7 +11,7 @@ DROPPING = "Dropping those rows assumes that they are like the others in treatme
 ATTRITION = 'If they are missing at random given the covariates, pass attrition="at_random" to DoubleMLPCEData'
 
 
-def word(value: Any) -> str:
+def word(value: object) -> str:
     """Return a value as text, without regard to case and surrounding spaces."""
     return str(value).strip().lower()
 
@@ -32,7 +31,7 @@ def assignment(name: Hashable, expression: str) -> str:
     return f"`{column_code(name)} = {expression}`"
 
 
-def masking(name: Hashable, values: list[Any]) -> str:
+def masking(name: Hashable, values: list[Hashable]) -> str:
     """Return the line that marks some values of a column as missing."""
     return assignment(name, f"{column_code(name)}.mask({column_code(name)}.isin({literal(values)}))")
 

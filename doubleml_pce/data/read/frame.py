@@ -10,6 +10,7 @@ import pandas as pd
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._limits import Limit
 from doubleml_pce._text import suggestion
+from doubleml_pce._types import ColumnNames
 from doubleml_pce.data.read.dask_table import PartitionedTable, is_dask, stays_partitioned
 
 #: The user's whole table: in memory, or on a Dask cluster.
@@ -83,7 +84,7 @@ def column_names(frame: Table, names: Any, argument: str) -> list[Hashable]:
     return listed
 
 
-def column_name(frame: Table, name: Any, argument: str) -> Hashable:
+def column_name(frame: Table, name: ColumnNames, argument: str) -> Hashable:
     """Return the one column that an argument names."""
     names = column_names(frame, name, argument)
     if len(names) != 1:

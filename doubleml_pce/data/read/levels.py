@@ -1,6 +1,6 @@
 """Read a treatment or an intermediate variable whose values the user has listed, in ``arms`` or ``s_levels``."""
 
-from collections.abc import Mapping, Set
+from collections.abc import Hashable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ MOST_VALUES = 10
 ORDERS = {"arms": "with the control first", "s_levels": "from lowest to highest"}
 
 
-def check_list(given: Any, argument: str) -> tuple[Any, ...] | None:
+def check_list(given: Any, argument: str) -> tuple[Hashable, ...] | None:
     """Return the listed values as plain Python ones."""
     if given is None:
         return None
@@ -34,7 +34,7 @@ def check_list(given: Any, argument: str) -> tuple[Any, ...] | None:
     return values
 
 
-def read_listed(column: pd.Series, values: tuple[Any, ...], argument: str, attrition: bool = False) -> Array:
+def read_listed(column: pd.Series, values: tuple[Hashable, ...], argument: str, attrition: bool = False) -> Array:
     """Return each row's position in the list, and -1 where it is missing."""
     codes, found = pd.factorize(column)
     known = {value: position for position, value in enumerate(values)}
@@ -60,7 +60,7 @@ def read_listed(column: pd.Series, values: tuple[Any, ...], argument: str, attri
     return np.array([*(known[value] for value in found), -1], dtype=np.int8)[codes]
 
 
-def _in_single_precision(positions: dict[Any, int]) -> dict[Any, int]:
+def _in_single_precision(positions: dict[Hashable, int]) -> dict[Hashable, int]:
     """Return the positions of the listed decimals as Stata and Parquet files often hold them: 0.3 as 0.30000001."""
     decimals = [value for value in positions if isinstance(value, float)]
     with np.errstate(over="ignore"):

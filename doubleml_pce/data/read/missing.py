@@ -1,6 +1,6 @@
 """Refuse missing values in columns that must be complete. A blank often means 0, and then must not be dropped."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import pandas as pd
 
@@ -15,13 +15,13 @@ _SCATTERED = 0.25
 
 
 def require_complete(column: pd.Series) -> None:
-    """Refuse a column with missing."""
+    """Refuse a column with missing values."""
     if column.isna().any():
         raise RefusalError(f"{_found(column)}. Fill them in. {DROPPING}.")
 
 
 def require_complete_binary(column: pd.Series, remedy: str) -> None:
-    """Refuse a binary column with missing. A ``remedy`` comes first, and no line to drop the rows is then given."""
+    """Refuse missing values in a binary column. A ``remedy`` comes first, in place of a line that drops the rows."""
     missing = column.isna()
     if not missing.any():
         return
@@ -36,7 +36,7 @@ def require_complete_binary(column: pd.Series, remedy: str) -> None:
     raise RefusalError(f"{_found(column)}. Fill them in. {DROPPING}.{line}")
 
 
-def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array, arms: tuple[Any, ...] | None) -> None:
+def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array, arms: tuple[Hashable, ...] | None) -> None:
     """Refuse an S that is blank for much of one arm, as take-up is where nothing was offered."""
     missing = column.isna().to_numpy()
     if missing.all() or not missing.any() or (len(spellings(column)) == 1 and missing[z > 0].any()):
@@ -64,7 +64,7 @@ def refuse_blank_arm(column: pd.Series, treatment: pd.Series, z: Array, arms: tu
     )
 
 
-def refuse_levels_in_one_arm(column: pd.Series, z: Array, lowest: Any) -> None:
+def refuse_levels_in_one_arm(column: pd.Series, z: Array, lowest: object) -> None:
     """Refuse an S with listed levels that is blank in a whole arm."""
     missing = column.isna().to_numpy()
     if advice := s_arm_advice(missing, z):
@@ -91,7 +91,7 @@ def _has_zero(column: pd.Series) -> bool:
     return any(WORDS.get(word(value)) == 0 for value in column.dropna().unique())
 
 
-def fill_line(column: pd.Series, where: str | None = None, value: Any = 0) -> str:
+def fill_line(column: pd.Series, where: str | None = None, value: object = 0) -> str:
     """Return the line that writes a value wherever one is missing, or only where a condition holds."""
     # Text, categories and nullable booleans refuse a 0.
     values = column_code(column.name) + ("" if column.dtype.kind in "iuf" else ".astype(object)")

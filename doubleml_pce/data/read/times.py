@@ -28,7 +28,7 @@ def time_kind(column: pd.Series) -> str | None:
     return None
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     return pd.isna(value) is True
 
 
@@ -63,7 +63,7 @@ def _days(column: pd.Series) -> Array:
     return (column.to_numpy(dtype="datetime64[us]") - np.datetime64("1970-01-01")) / _DAY
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     """Return a value as a date without a zone, or as a duration."""
     if isinstance(value, pd.Period):
         return value.start_time

@@ -23,14 +23,13 @@ _FEWEST = 6
 _STAGES = (200, 20_000)
 #: More levels than this may be sites that were treated as a whole, not arms.
 _MOST_ARMS = 4
-_GAPS = "the gaps in"
+_MISSING = "the missing values of"
 
 
 def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, Note]:
     """Return a warning for each covariate that is a copy, or whose pattern of missing values is."""
     numbers = {name: column.to_numpy() for name, column in sample.x.select_dtypes(["number", "bool"]).items()}
-    gaps = sample.x.isna()
-    gaps = gaps.loc[:, gaps.any()]
+    is_missing = {name: column.isna().to_numpy() for name, column in sample.x.items() if column.hasnans}
     found: dict[Hashable, str] = {}
     for original, role, target, rows in _targets(sample):
         most = max(_MOST_ARMS, sample.names.n_arms, sample.names.n_levels) if role != "the outcome" else FEW_LEVELS
@@ -38,9 +37,9 @@ def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, Note]:
         for name, shared in _copies_of(target, rows, numbers | ranked):
             found.setdefault(name, f"{name!r} mirrors {role} {original!r} in all {count(shared, 'row')} that have both")
         if role != "the outcome":
-            for name, _ in _copies_of(target, rows, {name: column.to_numpy() for name, column in gaps.items()}):
-                missing = count(int(gaps[name].sum()), "row")
-                link = "that follow the gaps in" if role == _GAPS else "with one value of"
+            for name, _ in _copies_of(target, rows, is_missing):
+                missing = count(int(is_missing[name].sum()), "row")
+                link = f"that follow {role}" if role == _MISSING else "with one value of"
                 found.setdefault(name, f"{name!r} is missing in just the {missing} {link} {original!r}")
     return {
         name: Symptom.COPY(
@@ -67,9 +66,9 @@ def _targets(sample: Sample) -> Iterator[tuple[Hashable, str, Array, Array]]:
     others = seen[sample.y[seen] != 0]
     if len(others) < len(seen):
         yield names.y, "the outcome", sample.y, others
-    if sample.has_gaps:
-        yield names.y, _GAPS, 1.0 * sample.seen, counted
-        yield names.s, _GAPS, 1.0 * (sample.s >= 0), counted
+    if sample.is_incomplete:
+        yield names.y, _MISSING, 1.0 * sample.seen, counted
+        yield names.s, _MISSING, 1.0 * (sample.s >= 0), counted
     if sample.event is not None:
         for code in np.unique(sample.event[seen])[:FEW_LEVELS]:
             yield names.event, "the event code", 1.0 * (sample.event == code), seen

@@ -118,8 +118,7 @@ def _nobody_censored(sample: Sample, times: Array, codes: Array) -> str | None:
 
 def _unknown_status(sample: Sample, times: Array, codes: Array) -> str | None:
     present = np.unique(codes).tolist()
-    groups = [[code] for code in present]
-    unknown = [code for code in present if is_unknown(code, groups)]
+    unknown = _unknown_codes(present)
     causes = [code for code in present if code not in unknown]
     # In a long list of causes, 88 and 99 are codes like any other.
     if not unknown or max(causes, default=0) > min(unknown) - 2 or max(causes, default=0) == 0:
@@ -134,6 +133,12 @@ def _unknown_status(sample: Sample, times: Array, codes: Array) -> str | None:
     )
 
 
+def _unknown_codes(present: list[int]) -> list[int]:
+    """Return the codes that look like one for an unknown status, such as 99."""
+    groups: list[list[Hashable]] = [[code] for code in present]
+    return [code for code in present if is_unknown(code, groups)]
+
+
 def _flipped(present: list[int]) -> dict[int, int]:
     return {code: int(code == 0) for code in present}
 
@@ -142,8 +147,8 @@ def _censored_at(censored: int, present: list[int]) -> dict[int, int]:
     """Return the recoding that makes one code 0. If the codes count from it, the others move down with it."""
     if censored != 1 or 0 in present:
         return {censored: 0}
-    groups = [[code] for code in present]
-    return {code: code - 1 for code in present if not is_unknown(code, groups)}
+    unknown = _unknown_codes(present)
+    return {code: code - 1 for code in present if code not in unknown}
 
 
 def _recoding(sample: Sample, changes: dict[int, int]) -> str:
