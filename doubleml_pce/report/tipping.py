@@ -19,7 +19,8 @@ from doubleml_pce.report.blocks import Figure, number
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.scores.assumption import Assumption
 
-_MOST_PANELS = 9
+#: With more strata the table stands alone. Their figures would take longer to draw than several fits.
+_MOST_PANELS = 6
 _MOST_STRATA = 30
 _STATUS_WORDS = {NONE_IN_RANGE: "not in this range", AT_NEUTRAL: "already"}
 
