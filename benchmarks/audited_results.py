@@ -5,13 +5,12 @@
 Runs are kept in build/audited_results. Delete that folder after changing the code.
 """
 
-import argparse
 import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from runner import print_table, simulate
+from runner import run_designs
 from scipy.special import expit
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
@@ -108,12 +107,4 @@ def summarise(runs):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", default=list(DESIGNS), choices=list(DESIGNS))
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    cases = [{"design": design} for design in options.designs]
-    rows = simulate(run, "build/audited_results", cases, lambda case: options.runs, options.seed, options.jobs)
-    print_table(rows, ["design"], summarise)
+    run_designs(run, DESIGNS, "build/audited_results", __doc__, runs=100, keys=["design"], summarise=summarise)

@@ -5,14 +5,13 @@
 Runs are kept in build/breadth. Delete that folder after changing the code.
 """
 
-import argparse
 from functools import cache
 
 import numpy as np
 import pandas as pd
 from designs import DESIGNS, true_effects
 from extensions import people
-from runner import print_table, side_by_side, simulate
+from runner import run_designs, side_by_side
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 
@@ -67,15 +66,6 @@ def summarise(runs):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", default=["wide", "curves"])
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    cases = [{"design": design} for design in options.designs]
-    print_table(
-        simulate(run, "build/breadth", cases, lambda case: options.runs, options.seed, options.jobs),
-        ["design", "what"],
-        summarise,
+    run_designs(
+        run, ["wide", "curves"], "build/breadth", __doc__, runs=100, keys=["design", "what"], summarise=summarise
     )

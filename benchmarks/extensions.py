@@ -5,12 +5,11 @@
 Runs are kept in build/extensions. Delete that folder after changing the code.
 """
 
-import argparse
 from functools import cache
 
 import numpy as np
 import pandas as pd
-from runner import print_table, side_by_side, simulate
+from runner import run_designs, side_by_side
 from scipy.special import expit
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
@@ -73,15 +72,12 @@ def summarise(runs):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", default=["levels", "mediation", "arms"])
-    parser.add_argument("--runs", type=int, default=300)
-    parser.add_argument("--seed", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    cases = [{"design": design} for design in options.designs if len(truths(design))]
-    print_table(
-        simulate(run, "build/extensions", cases, lambda case: options.runs, options.seed, options.jobs),
-        ["design"],
-        summarise,
+    run_designs(
+        run,
+        ["levels", "mediation", "arms"],
+        "build/extensions",
+        __doc__,
+        runs=300,
+        keys=["design"],
+        summarise=summarise,
     )

@@ -66,8 +66,11 @@ def summarise_coverage(runs):
     }
 
 
-def run_designs(run, designs, folder, description, runs):
-    """Read the command line, simulate ``run(design, seed)``, which returns ``coverage_rows``, and print the table."""
+def run_designs(run, designs, folder, description, runs, keys=("design", "result"), summarise=summarise_coverage):
+    """Read the command line, simulate ``run(design, seed)``, and print a line for each combination of ``keys``.
+
+    The default ``summarise`` is for a ``run`` that returns ``coverage_rows``.
+    """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--designs", nargs="+", default=list(designs), choices=list(designs))
     parser.add_argument("--runs", type=int, default=runs)
@@ -76,4 +79,4 @@ def run_designs(run, designs, folder, description, runs):
     options = parser.parse_args()
     cases = [{"design": design} for design in options.designs]
     rows = simulate(run, folder, cases, lambda case: options.runs, options.seed, options.jobs)
-    print_table(rows, ["design", "result"], summarise_coverage)
+    print_table(rows, list(keys), summarise)
