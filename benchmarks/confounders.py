@@ -5,14 +5,13 @@
 Runs are kept in build/confounders. Delete that folder after changing the code.
 """
 
-import argparse
 import time
 import warnings
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from runner import print_table, simulate
+from runner import run_designs
 from scipy.special import expit
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
@@ -47,6 +46,13 @@ def shaped_confounders(rng, count, shape):
     total = parts.sum(axis=1)
     frailty = (total - total.mean()) / total.std()
     return trial(rng, covariates.add_prefix("x"), frailty, frailty)
+
+
+def hidden_confounders(rng, count):
+    """A product of two covariates and a wave in a third confound. The other covariates are noise."""
+    x = rng.normal(size=(2000, count))
+    frailty = 0.6 * np.clip(x[:, 3] * x[:, 7], -3, 3) + 0.8 * np.cos(3 * x[:, 5])
+    return trial(rng, pd.DataFrame(x).add_prefix("x"), frailty, frailty)
 
 
 def sites(rng, count, rows=20, clustered=True, dummies=False, binary=False):
@@ -140,12 +146,4 @@ def summarise(runs):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", nargs="+", default=list(DESIGNS), choices=list(DESIGNS))
-    parser.add_argument("--runs", type=int, default=100)
-    parser.add_argument("--seed", type=int, default=1000)
-    parser.add_argument("--jobs", type=int, default=2)
-    options = parser.parse_args()
-    cases = [{"design": design} for design in options.designs]
-    rows = simulate(run, "build/confounders", cases, lambda case: options.runs, options.seed, options.jobs)
-    print_table(rows, ["design"], summarise)
+    run_designs(run, DESIGNS, "build/confounders", __doc__, runs=100, keys=["design"], summarise=summarise)

@@ -16,7 +16,7 @@ import dask.dataframe
 import gaps
 import numpy as np
 import pandas as pd
-from confounders import compare_with_truth, shaped_confounders, sites, summarise, weak_confounders
+from confounders import compare_with_truth, hidden_confounders, shaped_confounders, sites, summarise, weak_confounders
 from designs import DESIGNS
 from runner import print_table, simulate
 
@@ -31,6 +31,10 @@ def covariates(rng, seed, count):
 
 def curved_covariates(rng, seed, count):
     return compare_with_truth(*shaped_confounders(rng, count, "squares"), seed)
+
+
+def hidden_covariates(rng, seed, count):
+    return compare_with_truth(*hidden_confounders(rng, count), seed)
 
 
 def factors(rng, seed, count):
@@ -95,6 +99,7 @@ def lines_of_a_hazard(rng, seed, lines):
 LIMITS = {
     "covariates": (covariates, [150, 151]),
     "curved covariates": (curved_covariates, [150, 151]),
+    "hidden covariates": (hidden_covariates, [150, 151, 1200]),
     "factors": (factors, [13, 14]),
     "rows of the ridge": (rows_of_the_ridge, [1600, 500]),
     "levels": (levels, [100, 101]),

@@ -8,9 +8,9 @@ while a missed confounder biases it. So it works in these stages, from the outsi
 
 1. ``_shared`` fits the cells of Z and S in one model, with their contrasts as the first columns.
 2. ``_levels`` sets aside a factor with very many levels, and afterwards adds a penalised intercept for each.
-3. ``_wide`` narrows a table with very many columns to those that matter alone. Afterwards ``_dense`` adds one ridge
-   regression on the others: on their lines, bends and missing values (``_dropped``), as far as ``_spread`` finds that
-   each kind matters as a whole.
+3. ``_wide`` narrows a table with very many columns to those that matter alone, or in a product (``_hidden``).
+   Afterwards ``_dense`` adds one ridge regression on the others: on their lines, bends and missing values
+   (``_dropped``), as far as ``_spread`` finds that each kind matters as a whole.
 4. ``_additive`` grows a sum of terms (``_terms``): lines, curves, steps and interactions. In each round ``_screen``
    shortlists candidates by cheap statistics, ``_search`` keeps those whose Bayes factor (``_evidence``) outweighs
    their number, and ``_ridge`` refits with one penalty a term. All remaining covariates then enter under a capped

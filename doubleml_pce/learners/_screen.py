@@ -22,10 +22,10 @@ from doubleml_pce.learners._terms import (
     waves,
 )
 
-#: Products are screened among so many leading covariates. More would find products of covariates that show little
-#: alone, at a time that grows with the square.
+#: Products are screened among so many leading columns, and all covariates with many values. More would find products
+#: of indicators that show little alone, at a time that grows with the square.
 _MAX_FACTORS = 60
-#: The same for surfaces, corners and indexes, which cost more to screen.
+#: Surfaces, corners and indexes cost more to screen, so only this many leading covariates enter them.
 _MAX_PAIRED = 12
 
 
@@ -109,7 +109,7 @@ class Screen:
 
     def _products(self) -> list[Candidate]:
         """Screen products of two covariates, and deep ones: of a term already taken with a covariate or a term."""
-        kept = sorted(self.leading[:_MAX_FACTORS])
+        kept = sorted({*self.leading[:_MAX_FACTORS], *self.curved.tolist()})
         factors = [self.singles[j] for j in kept] + self.derived
         columns = np.hstack([self.z[:, kept], *(term(self.z) for term in self.derived)])
         squares = columns**2

@@ -12,6 +12,7 @@ from doubleml_pce._types import Array
 from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._dense import correct_for_dropped
 from doubleml_pce.learners._dropped import Standardised
+from doubleml_pce.learners._hidden import hidden_effects
 
 #: Up to so many numeric covariates, all go to the search for terms. That finds more than the screen does, at a time
 #: that grows with the cube of their number.
@@ -114,7 +115,7 @@ def _screen(problem: Problem, z: Array, components: Array) -> list[int]:
         excess[:, kept] = -1
         best = [int(j) for j in np.argsort(-excess.max(axis=0))[: 2 + len(kept) // 2] if excess[:, j].max() > 0]
         if not best or len(kept) >= _MOST_KEPT:
-            return kept or [int(excess.max(axis=0).argmax())]
+            break
         kept += best
         for j in best:
             terms += [z[:, j], curves[:, j]]
@@ -122,4 +123,5 @@ def _screen(problem: Problem, z: Array, components: Array) -> list[int]:
             partner = int(excess[:, j].argmax())
             if 0 < partner < len(partners):
                 terms.append(z[:, j] * partners[partner])
-    return kept
+    kept = list(dict.fromkeys([*kept, *hidden_effects(z, errors)]))
+    return kept or [int(excess.max(axis=0).argmax())]

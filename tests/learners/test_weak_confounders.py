@@ -39,6 +39,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [_wide.WIDE, _wide.WIDE + 1])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_weak_effects_of_any_shape_are_kept_on_both_sides_of_the_screen(shape, count):
