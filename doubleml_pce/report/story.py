@@ -64,7 +64,7 @@ def _opening(subject: Subject) -> str:
     defining_arms = {None: "with and without treatment", 1: "under treatment", 0: "under control"}[names.s_arm]
     text += (
         f"People fall into groups, called strata, by what {words.s} would be for them {defining_arms}. "
-        "A person's group is often unknown, but each group's size and effect can be estimated, under assumptions."
+        "Who is in which is often unknown, but their sizes and effects can be estimated, under assumptions."
     )
     if names.landmark is not None:
         text += f" Only people who are still followed without an event at time {names.landmark:g} are included."
