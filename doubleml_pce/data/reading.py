@@ -66,15 +66,7 @@ def read_table(table: Table, roles: Roles, attrition: bool) -> Reading:
     x = _read_covariates(table, roles, counted)
     z = _read_treatment(frame, names, entered)
     s = _read_intermediate(frame, names, attrition, z, counted)
-
-    y = read_outcome(frame[names.y], required=((s > 0) | names.s_continuous) & counted)
-    infinite = np.isinf(y)
-    y[infinite | (~counted & (np.abs(y) > LARGEST))] = np.nan
-    event = None
-    if names.event is not None:
-        event = read_counted(read_events, frame[names.event], counted)
-        y[event < 0] = np.nan
-
+    y, infinite, event = _read_outcome_and_event(frame, names, s, counted)
     clusters = read_clusters([frame[name] for name in roles.clusters], counted)
     propensity = None if roles.propensity is None else read_counted_propensity(frame[roles.propensity], counted)
     sample = Sample.of(
@@ -97,15 +89,35 @@ def read_table(table: Table, roles: Roles, attrition: bool) -> Reading:
     else:
         require_levels(sample)
     require_usable_scales(sample)
-    warnings = [
+    warnings = _warnings(sample, roles, y)
+    if names.landmark is not None:
+        sample = replace(sample, y=sample.y - names.landmark)
+    return Reading(frame, sample, propensity, z < 0 if (z < 0).any() else None, warnings)
+
+
+def _warnings(sample: Sample, roles: Roles, y: Array) -> list[Note]:
+    """Return the warnings about the table. ``y`` also holds the outcomes that the sample does not use."""
+    return [
         *outcome_warnings(sample, ~np.isnan(y)),
+        # Immortal time cannot be judged while the event codes are in doubt.
         *(event_codes(sample) or immortal_time_warnings(sample, y)),
         *counts_as_weights(sample, roles.weights),
         *suspicions(sample, roles.clusters, roles.default_covariates),
     ]
-    if names.landmark is not None:
-        sample = replace(sample, y=sample.y - names.landmark)
-    return Reading(frame, sample, propensity, z < 0 if (z < 0).any() else None, warnings)
+
+
+def _read_outcome_and_event(
+    frame: pd.DataFrame, names: Names, s: Array, counted: Array
+) -> tuple[Array, Array, Array | None]:
+    """Return the outcome with NaN wherever it cannot be used, a mark of its infinite values, and any event codes."""
+    y = read_outcome(frame[names.y], required=((s > 0) | names.s_continuous) & counted)
+    infinite = np.isinf(y)
+    y[infinite | (~counted & (np.abs(y) > LARGEST))] = np.nan
+    if names.event is None:
+        return y, infinite, None
+    event = read_counted(read_events, frame[names.event], counted)
+    y[event < 0] = np.nan
+    return y, infinite, event
 
 
 def _read_covariates(table: Table, roles: Roles, counted: Array) -> Covariates:

@@ -21,6 +21,10 @@ WIDE = 150
 #: interactions, and slow the search. The others still enter linearly.
 _MOST_KEPT = 60
 _ROUNDS = 12
+#: A column is tried in products with so many contrasts, and so many kept columns. More would raise every bar.
+_MOST_PARTNERS = 3
+#: The screen clips the covariates at so many standard deviations. A longer reach lets a few rows decide a test.
+_REACH = 4
 #: So many principal components are tried. More would catch more common causes, and slow the decomposition.
 _COMPONENTS = 4
 #: The screen sees at most so many values, which bounds its memory. With more it would detect weaker covariates.
@@ -65,7 +69,7 @@ def train_narrowed(problem: Problem, train: Callable[[Problem], Predictor], is_o
     step = 1 + problem.x.size // _MOST_VALUES
     part = replace(problem, x=problem.x[::step], y=problem.y[::step], weights=problem.weights[::step])
     standardise = Standardised.of(problem.x, screened)
-    z = np.clip(standardise(part.x), -4, 4)
+    z = np.clip(standardise(part.x), -_REACH, _REACH)
     components = _components(z)
     chosen = screened[_screen(part, z, z @ components)]
     kept = np.union1d(np.setdiff1d(np.arange(problem.x.shape[1]), screened), chosen)
@@ -91,37 +95,63 @@ def _components(z: Array) -> Array:
 
 
 def _screen(problem: Problem, z: Array, components: Array) -> list[int]:
-    """Choose columns in rounds, by what their values, squares and products add to a least-squares fit.
-
-    The bar lets about one useless column in. A lower one would hand the search noise that looks like signal.
-    """
-    kept: list[int] = []
-    root = np.sqrt(problem.weights)
-    squares = z * z
-    curves = squares - squares.mean(axis=0)
+    """Choose columns in rounds, by what their values, squares and products add to a least-squares fit."""
+    tests = _ColumnTests(z)
     cells = problem.x[:, : problem.contrasts]
-    fourths = curves * curves
+    centred_cells = cells - cells.mean(axis=0)
     terms = [np.ones(len(z)), *cells.T, *components.T]
+    kept: list[int] = []
     for _ in range(_ROUNDS):
-        design = np.column_stack(terms) * root[:, None]
-        errors = root * (root * problem.y - design @ np.linalg.lstsq(design, root * problem.y)[0])
-        # Each column is tried alone, times the first contrasts, times the first kept columns, and squared.
-        partners = np.vstack([np.ones(len(z)), (cells - cells.mean(axis=0)).T[:3], z[:, kept[:3]].T])
-        scores = (partners * errors).astype(np.float32)
-        statistics = np.abs(np.vstack([scores @ z, scores[:1] @ curves]))
-        statistics /= np.sqrt(np.vstack([scores**2 @ squares, scores[:1] ** 2 @ fourths])) + 1e-30
-        # Half of the allowance goes to the plain values.
-        excess = statistics + ndtri(0.25 / z.shape[1] / np.r_[1, [len(partners)] * len(partners)])[:, None]
+        errors = _weighted_residuals(problem, np.column_stack(terms))
+        # Each column is tried alone, times the first contrasts, and times the first kept columns.
+        partners = np.vstack([np.ones(len(z)), centred_cells.T[:_MOST_PARTNERS], z[:, kept[:_MOST_PARTNERS]].T])
+        excess = tests.excess(errors, partners)
         excess[:, kept] = -1
-        best = [int(j) for j in np.argsort(-excess.max(axis=0))[: 2 + len(kept) // 2] if excess[:, j].max() > 0]
+        evidence = excess.max(axis=0)
+        leading = np.argsort(-evidence)[: 2 + len(kept) // 2]
+        best = leading[evidence[leading] > 0].tolist()
         if not best or len(kept) >= _MOST_KEPT:
             break
         kept += best
         for j in best:
-            terms += [z[:, j], curves[:, j]]
+            terms += [z[:, j], tests.parabolas[:, j]]
         for j in best:
             partner = int(excess[:, j].argmax())
             if 0 < partner < len(partners):
                 terms.append(z[:, j] * partners[partner])
     kept = list(dict.fromkeys([*kept, *hidden_effects(z, errors)]))
-    return kept or [int(excess.max(axis=0).argmax())]
+    # The search needs at least one column.
+    return kept or [int(evidence.argmax())]
+
+
+def _weighted_residuals(problem: Problem, design: Array) -> Array:
+    """Return the residuals of a weighted least-squares fit, times the weights."""
+    root = np.sqrt(problem.weights)
+    scaled_design = design * root[:, None]
+    scaled_target = root * problem.y
+    return root * (scaled_target - scaled_design @ np.linalg.lstsq(scaled_design, scaled_target)[0])
+
+
+class _ColumnTests:
+    """Score tests of every standardised column, in products with some partners and as a parabola."""
+
+    def __init__(self, z: Array) -> None:
+        self.z = z
+        self.squares = z * z
+        self.parabolas = self.squares - self.squares.mean(axis=0)
+        self.squared_parabolas = self.parabolas * self.parabolas
+
+    def excess(self, errors: Array, partners: Array) -> Array:
+        """Return how far each statistic is above its bar, with a row for each partner and a last for the parabola.
+
+        The first partner is the constant 1. The bars let about one useless column in. Lower ones would hand the search
+        noise that looks like signal.
+        """
+        scores = (partners * errors).astype(np.float32)
+        totals = np.vstack([scores @ self.z, scores[:1] @ self.parabolas])
+        variances = np.vstack([scores**2 @ self.squares, scores[:1] ** 2 @ self.squared_parabolas])
+        statistics = np.abs(totals) / (np.sqrt(variances) + 1e-30)
+        # Half of the allowance goes to the plain values, and the other tests share the rest.
+        n_sharing = np.r_[1, np.full(len(partners), len(partners))]
+        bars = -ndtri(0.25 / self.z.shape[1] / n_sharing)
+        return statistics - bars[:, None]

@@ -1,5 +1,6 @@
 """Figures for a continuous S: the effect along its change, and the ranks in its fitted law."""
 
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,8 @@ def plot_changes(curves: dict[str, Curve], x_label: str, y_label: str, ax: Panel
 def plot_rank_histograms(panels: dict[str, dict[str, Array]], x_label: str, ax: Panels) -> Plot:
     """Draw histograms of ranks as densities, which are 1 throughout if the ranks are uniform."""
     fig, axes = canvas(ax, width=3.2, height=3.1, panels=len(panels))
-    top = max(histogram.max() * len(histogram) for bands in panels.values() for histogram in bands.values())
+    histograms = chain.from_iterable(bands.values() for bands in panels.values())
+    top = max(histogram.max() * len(histogram) for histogram in histograms)
     for panel, (title, bands) in zip(axes, panels.items(), strict=True):
         for name, look in looks(bands).items():
             histogram = bands[name]

@@ -103,7 +103,9 @@ def members(subject: Subject) -> Iterator[Part]:
 def _chosen(subject: Subject, distances: pd.Series) -> pd.Index:
     """Choose the rows of the profile. Sites, and the further levels of any factor, only get the room that is left."""
     sample = subject.fit.sample
-    sites = {str(name) for found in find_sites(sample).values() for name in found.columns}
+    sites: set[str] = set()
+    for found in find_sites(sample).values():
+        sites.update(map(str, found.columns))
     columns = set(map(str, sample.x.columns))
     variables = np.array([label if label in columns else label.partition(" = ")[0] for label in distances.index])
     rank_in_variable = distances.groupby(variables).rank(method="first", ascending=False)
