@@ -12,6 +12,7 @@ from doubleml_pce._text import count
 from doubleml_pce._types import Array, GivenLearner
 from doubleml_pce._warnings import Note, Symptom, warn
 from doubleml_pce.adapters.sklearn_api import classifies, resolve
+from doubleml_pce.analysis.checks.rival import as_list
 from doubleml_pce.analysis.checks.small_strata import share_warnings
 from doubleml_pce.analysis.effects.scales import title
 from doubleml_pce.analysis.support import require_ignorability
@@ -109,8 +110,7 @@ def _nested_learner(fit: Fit, ml_nested: GivenLearner | None) -> BaseEstimator:
     if ml_nested is not None:
         return resolve(ml_nested, "ml_nested", binary=False)
     given = fit.plan.cell_learners["ml_g"]
-    candidates = given if isinstance(given, list) else [given]
-    if any(not isinstance(learner, str) and classifies(learner) for learner in candidates):
+    if any(not isinstance(learner, str) and classifies(learner) for learner in as_list(given)):
         raise RefusalError(
             "ml_g is a classifier, but mediation() also has to predict a mean of its probabilities. Pass a regressor "
             "as ml_nested, such as ml_nested='auto'."
