@@ -96,6 +96,13 @@ def gate(fitted):
     return fitted.gate(column > column.median())
 
 
+def exclusion(fitted):
+    tested = fitted.test_exclusion_restriction()
+    # With several arms, there is a test for each comparison.
+    tests = tested.values() if isinstance(tested, dict) else [tested]
+    return pd.DataFrame({"p": [test.pvalue for test in tests]})
+
+
 #: Each returns estimates or a table.
 ANALYSES = {
     "effects": lambda m: m.effects(),
@@ -117,7 +124,7 @@ ANALYSES = {
     "diagnostics": lambda m: m.diagnostics(),
     "principal scores": lambda m: m.principal_scores,
     "robust sets": lambda m: pd.DataFrame([piece for pieces in m.robust_confset().values() for piece in pieces]),
-    "exclusion": lambda m: pd.DataFrame({"p": [m.test_exclusion_restriction().pvalue]}),
+    "exclusion": exclusion,
     "bootstrap": lambda m: m.effects().bootstrap("wild", 50).confint(joint=True),
     "p_adjust": lambda m: m.effects().p_adjust(),
 }

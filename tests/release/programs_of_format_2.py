@@ -77,6 +77,14 @@ AUTO = {
         times(), "auto", 0.5, "auto", ml_c="auto", horizon=HORIZON, n_bins=4, n_folds=2
     ),
 }
+#: Unfitted models that are stored after a fit with the audit.
+AUDITED = {
+    "audit of weights": programs.SEEDED["weights"],
+    "audit of clusters": programs.CLUSTERED["clusters"],
+    "audit of attrition": SEEDED["attrition"],
+    "audit of censoring": SEEDED["censoring"],
+    "audit of arms": SEEDED["arms"],
+}
 
 
 def confounding(fitted):

@@ -22,10 +22,11 @@ import pytest
 import recording
 
 #: The last commit that wrote each stored format.
-RELEASES = {1: "9b2f495", 2: "5eb37f0"}
+RELEASES = {1: "9b2f495", 2: "5eb37f0", 3: "63d4df4"}
 ROOT = Path(__file__).parents[2]
 TOLERANCE = 1e-12
 EVERY_MODEL = [(number, name) for number in RELEASES for name in recording.model_names(number)]
+EVERY_AUDITED_MODEL = [(number, name) for number in RELEASES for name in recording.audited_names(number)]
 
 pytestmark = [
     pytest.mark.slow,
@@ -114,6 +115,35 @@ def test_every_object_is_as_stored_and_can_be_stored_again(number):
     for name, expected in release(number)["audits"].items():
         fitted = opened(number, f"fitted: {name}")
         assert_equal([fitted.learner_audit, fitted.sensitivity_params], expected, name)
+    for name, expected in release(number)["notes"].items():
+        assert recording.notes(opened(number, name)) == expected, name
+
+
+@pytest.mark.parametrize("number", RELEASES)
+def test_no_analysis_is_refused_by_every_model(number):
+    answered = {analysis for tables in release(number)["tables"].values() for analysis in tables}
+    assert answered == {
+        analysis for added_in in range(1, number + 1) for analysis in recording.ADDED[added_in].ANALYSES
+    }
+
+
+@pytest.mark.parametrize(("number", "name"), EVERY_AUDITED_MODEL)
+def test_an_audited_model_keeps_its_findings_and_is_analysed_and_refitted(number, name):
+    audited = opened(number, f"audited: {name}")
+    expected = release(number)["findings"][name]
+    assert_equal(recording.findings(audited), expected, name)
+    assert_equal(recording.findings(pickle.loads(pickle.dumps(audited))), expected, name)
+    # The audit may replace the result of a further analysis, so its numbers are not promised.
+    tables = recording.analyse(audited, [*recording.BASIC_ANALYSES, "transformed"])
+    assert set(tables) >= set(recording.BASIC_ANALYSES)
+    for analysis, table in tables.items():
+        assert np.isfinite(table[["coef", "std err"]]).all(axis=None), analysis
+    assert np.isfinite(audited.fit().summary).all(axis=None)
+
+
+def test_the_release_flagged_the_learners_that_miss_a_curve():
+    for name in ("audited: flagged learners", "flagged groups"):
+        assert any("auto" in note for note in release(3)["notes"][name]), name
 
 
 @pytest.mark.parametrize(("number", "name"), EVERY_MODEL)
@@ -131,7 +161,8 @@ def test_a_stored_model_is_analysed_and_refitted(number, name):
 @pytest.mark.parametrize("number", RELEASES)
 @pytest.mark.parametrize("name", ["repeated splits", "clusters"])
 def test_stored_results_go_on_working(number, name):
-    refit = programs.model(on=opened(number, f"data: {name}"), n_rep=2, normalize_ipw=name != "clusters").fit()
+    refit = programs.model(on=opened(number, f"data: {name}"), n_rep=2, normalize_ipw=name != "clusters")
+    refit.fit(audit=False)
     assert_equal(refit.coef, release(number)["tables"][name]["effects"]["coef"].to_numpy(), name)
     grid = opened(number, f"grid: {name}")
     fresh = refit.sensitivity(programs.pce.MeanDifference, delta1=[-9, 0])
@@ -140,17 +171,26 @@ def test_stored_results_go_on_working(number, name):
     assert opened(number, f"formula: {name}").plot("a")[1].has_data()
 
 
-def test_stored_results_of_the_later_designs_go_on_working():
+@pytest.mark.parametrize("number", [2, 3])
+def test_stored_results_of_the_later_designs_go_on_working(number):
     for name in ("grid of arms", "grid of shifts"):
-        assert len(opened(2, name).tipping_points())
+        assert len(opened(number, name).tipping_points())
     for name in ("survival", "mediation", "bounds", "bounds of arms", "formula of arms"):
-        figure, _ = opened(2, name).plot()
+        figure, _ = opened(number, name).plot()
+        assert figure.axes[0].has_data()
+
+
+def test_stored_results_of_the_third_release_go_on_working():
+    yardstick = release(3)["tables"]["parametric"]["yardstick"]
+    assert_equal(opened(3, "grid with a yardstick").yardstick(), yardstick, "yardstick")
+    for name in ("hazard ratio", "outcomes", "among other people", "effect curve", "regions", "grid of correlations"):
+        figure, _ = opened(3, name).plot()
         assert figure.axes[0].has_data()
 
 
 @pytest.mark.parametrize("name", [name for name in recording.MODELS if name not in recording.AUTO])
 def test_seeded_programs(name):
-    fitted = recording.MODELS[name]().fit()
+    fitted = recording.MODELS[name]().fit(store_models=True, audit=False)
     for number in RELEASES:
         if name in recording.model_names(number):
             assert len(release(number)["tables"][name]) >= 12
