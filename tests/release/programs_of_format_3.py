@@ -77,6 +77,13 @@ def curved():
     return programs.data(frame.assign(z=z, s=s, y=y))
 
 
+def few_compliers():
+    """Return data whose S barely depends on the treatment, so that the compliers' share is near 0."""
+    rng = np.random.default_rng(6)
+    frame = table()
+    return programs.data(frame.assign(s=rng.binomial(1, 0.5 + 0.04 * frame["z"])))
+
+
 def correlated(rho):
     return pce.PCEScore(pce.StrataCorrelation(rho))
 
@@ -99,6 +106,7 @@ SEEDED = {
     "parametric": lambda: model(data(), n_folds=1),
     "balanced weights": lambda: model(data(weights_col="w"), balance_ipw=True),
     "rare events": lambda: model(data("rare", x_cols="a")),
+    "small stratum": lambda: model(few_compliers()),
     "card at baseline": lambda: model(load_card(baseline_only=True), n_folds=1),
 }
 #: Unfitted models that may improve.
@@ -161,6 +169,7 @@ def results(objects):
         "data: S under treatment only": objects["fitted: S under treatment only"]._dml_data,
         "selected share": parametric.shares["compliers"],
         "means of rare events": objects["fitted: rare events"].means,
+        "effects with a small stratum": objects["fitted: small stratum"].effects(),
         "risks": risks.means,
         "hazard ratio": landmark.hazard_ratio(),
         "quantiles of times": landmark.quantiles([0.3], arm=1),
