@@ -15,7 +15,7 @@ import numpy as np
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._warnings import Note, Symptom
 
-FORMAT = 3
+FORMAT = 4
 
 #: The attributes of one object, by name.
 State = dict[str, Any]
@@ -200,6 +200,12 @@ def _results(state: State) -> None:
     state["auditor"] = None if state["audit"] is None else _CLASSES["Auditor"](state["fit"], None)
 
 
+def _auditor(state: State) -> None:
+    """Drop the stacks' predictions, which were not undersmoothed. They are made again when they are needed."""
+    del state["stacked"]
+    state["rivals"] = {}
+
+
 def _without(name: str) -> Migration:
     """Return the migration that drops an attribute."""
     return lambda state: state.pop(name)
@@ -252,5 +258,11 @@ _MIGRATIONS: dict[int, dict[str, Migration]] = {
         "Plan": _kinds_of_nuisance,
         "Results": _results,
         "Sensitivity": _as_notes("notes"),
+    },
+    3: {
+        "Auditor": _auditor,
+        "Plan": _with(groundwork=None),
+        "Results": lambda state: state.update(reported_models=state["models"]),
+        "StackedModel": _with(corrections_=()),
     },
 }

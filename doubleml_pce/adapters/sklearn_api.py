@@ -15,12 +15,13 @@ from sklearn.pipeline import Pipeline
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._filters import ignoring_warnings
 from doubleml_pce._stored import Stored
-from doubleml_pce._text import count, suggestion
+from doubleml_pce._text import suggestion
 from doubleml_pce._types import Array, Features, GivenLearner
 from doubleml_pce.adapters.boosters import cloneable, guard_pipelines, library, parts, renamed_for, unlisted_settings
 from doubleml_pce.adapters.estimator_kinds import final_estimators, is_classifier, is_tagged_classifier
+from doubleml_pce.adapters.numbers import AsNumbers
 from doubleml_pce.adapters.routing import group_argument, set_group_folds, weight_argument
-from doubleml_pce.adapters.searches import GRID_PARAMETERS, fill_placeholder, map_estimators
+from doubleml_pce.adapters.searches import GRID_PARAMETERS, fill_placeholder, listed_estimators, map_estimators
 from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.design.keys import RANDOMIZED
@@ -60,8 +61,11 @@ def _stack(learners: Sequence[BaseEstimator | str], role: str, binary: bool, haz
             f"As a list, {role} must hold learners, such as [LinearRegression(), 'auto'], not {learners!r}."
         )
     resolved = [resolve(learner, role, binary, hazard) for learner in learners]
-    if len(resolved) == 1:
-        return resolved[0]
+    return resolved[0] if len(resolved) == 1 else stack_of(resolved)
+
+
+def stack_of(resolved: Sequence[BaseEstimator]) -> Stack:
+    """Name some estimators, and return them as a stack."""
     names = [built_in_name(learner) or type(learner).__name__ for learner in resolved]
     by_name = {}
     for position, name in enumerate(names):
@@ -175,9 +179,17 @@ def train(
     target: Array,
     weights: Array | None,
     groups: Array | None,
+    encoded: bool = False,
     **keywords: Any,
 ) -> BaseEstimator:
-    """Fit an estimator: with weights unless they are all equal, and with the clusters if it has a use for them."""
+    """Fit an estimator: with weights unless they are all equal, and with the clusters if it has a use for them.
+
+    If it needs the covariates ``encoded``, the result is a pipeline whose last step it is.
+    """
+    if encoded:
+        numbers = AsNumbers().fit(x)
+        model = train(estimator, numbers.transform(x), target, weights, groups, **keywords)
+        return Pipeline([("numbers", numbers), ("model", model)])
     target = target.astype(int if classifies(estimator) else float, copy=False)
     built_in = isinstance(estimator, BuiltInLearner)
     if weights is not None and np.ptp(weights) > 0:
@@ -215,6 +227,7 @@ def train_on(
     x: Features,
     weights: Array | None,
     groups: Array | None,
+    encoded: bool,
     **keywords: Any,
 ) -> BaseEstimator:
     """Fit an estimator to some records, given the features, weights and clusters of all rows."""
@@ -225,7 +238,7 @@ def train_on(
         groups = groups[records.rows]
     if records.since is not None:
         keywords["since"] = records.since
-    return train(estimator, features, records.target, weights, groups, **keywords)
+    return train(estimator, features, records.target, weights, groups, encoded, **keywords)
 
 
 def clusters_for(
@@ -250,31 +263,35 @@ def predict(estimator: BaseEstimator, x: pd.DataFrame) -> Array:
     return np.asarray(values, dtype=float).reshape(len(x))
 
 
-def require_readable(estimator: BaseEstimator, role: str, x: pd.DataFrame) -> None:
-    """Find out on a few rows, before the long fits, whether a learner rejects text or missing values."""
-    if isinstance(estimator, BuiltInLearner):
-        return
-    text = [x.columns[j] for j in categorical_positions(x)]
-    incomplete = {name: column.isna().to_numpy() for name, column in x.items() if column.hasnans}
-    if not text and not incomplete:
-        return
-    first_missing = [missing.argmax() for missing in incomplete.values()]
+def needs_numbers(estimator: BaseEstimator, x: Features) -> bool:
+    """Find out, on a few rows, whether a learner needs its text, categories and missing values encoded."""
+    if isinstance(estimator, BuiltInLearner) or not isinstance(x, pd.DataFrame):
+        return False
+    has_factors = bool(categorical_positions(x))
+    first_missing = [column.isna().to_numpy().argmax() for _, column in x.items() if column.hasnans]
+    if not (has_factors or first_missing):
+        return False
+    # These would take categories that are numbers for amounts, without any error.
+    if has_factors and all(map(_casts_to_numbers, parts(estimator).values())):
+        return True
     rows = np.union1d(np.arange(min(len(x), 100)), first_missing).astype(int)
-    try:
-        with ignoring_warnings():
-            train(configured(estimator, None, 0, None), x.take(rows), np.arange(len(rows)) % 2, None, rows)
-    except Exception as error:
-        learner = f"{role} ({type(estimator).__name__})"
-        if incomplete and "contains NaN" in str(error):
-            counts = {name: int(missing.sum()) for name, missing in incomplete.items()}
-            where = ", ".join(f"{name!r} in {count(n_missing, 'row')}" for name, n_missing in counts.items())
-            raise RefusalError(
-                f"{learner} does not accept missing covariates: {where}. Use a built-in learner such as 'auto', "
-                "or a Pipeline with an imputer."
-            ) from error
-        if text and ("could not convert string" in str(error) or "dtypes" in str(error)):
-            raise RefusalError(
-                f"{learner} does not accept the {count(len(text), 'text or categorical covariate')} {text}. Use a "
-                "built-in learner such as 'auto', a Pipeline with an encoder, or pd.get_dummies."
-            ) from error
-        # Any other failure may be due to the few rows; if not, the real fit reports it.
+
+    def failure(encoded: bool) -> str | None:
+        try:
+            with ignoring_warnings():
+                target = np.arange(len(rows)) % 2
+                train(configured(estimator, None, 0, None), x.take(rows), target, None, rows, encoded)
+        except Exception as error:
+            return str(error)
+        return None
+
+    # A failure that encoding does not change may be due to the few rows. If not, the real fit reports it.
+    as_given = failure(encoded=False)
+    return as_given is not None and as_given != failure(encoded=True)
+
+
+def _casts_to_numbers(part: BaseEstimator) -> bool:
+    """Say whether an estimator is one of scikit-learn's that know nothing of a column's type."""
+    if isinstance(part, Pipeline | ColumnTransformer) or listed_estimators(part):
+        return False
+    return type(part).__module__.startswith("sklearn.") and "categorical_features" not in part.get_params()

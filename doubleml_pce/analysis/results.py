@@ -1,6 +1,6 @@
 """The results of one fit: its estimates, its warnings, and what is worked out from them on request."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable
 from functools import cached_property
 from typing import Any
 
@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array, GivenLearner
-from doubleml_pce._warnings import Note
+from doubleml_pce._types import Array
 from doubleml_pce.adapters.sklearn_api import built_in_name
 from doubleml_pce.analysis.checks.attrition import clipping_warnings
-from doubleml_pce.analysis.checks.audit import audit, failure_message
-from doubleml_pce.analysis.checks.auditor import Auditor
+from doubleml_pce.analysis.checks.audit import Audit, audit
+from doubleml_pce.analysis.checks.auditor import Audited, Auditor, Result
 from doubleml_pce.analysis.checks.diagnostics import influence_warnings, overlap_warnings
-from doubleml_pce.analysis.checks.leftover import Leftover, leftover_bias, leftover_warnings
+from doubleml_pce.analysis.checks.removal import Removal, without_clear_bias
+from doubleml_pce.analysis.checks.rival import Attempt
 from doubleml_pce.analysis.checks.tilts import tilt_warnings
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.continuous.ranks import rank_warnings
@@ -32,10 +32,11 @@ from doubleml_pce.nuisance.losses import quality_warnings
 class Results(Stored):
     """Everything that depends on one fit. It is replaced as a whole, so nothing in it can go stale."""
 
-    def __init__(
-        self, raw: Fit, fitted: FittedNuisances, store_predictions: bool, store_models: bool, audited: bool
-    ) -> None:
-        """Estimate and check the effects. With censored times, ``raw`` still holds the hazards of every time bin."""
+    def __init__(self, own: Attempt, store_predictions: bool, store_models: bool, audited: bool) -> None:
+        """Estimate and check the effects. If the checks call for it, those of other predictions are reported."""
+        found = audit(own) if audited else Audit(own)
+        removal = without_clear_bias(found.reported) if audited else Removal(own)
+        raw, fitted = removal.reported
         fit = raw.reduced()
         self.fit = fit
         self.store_predictions = store_predictions
@@ -43,15 +44,16 @@ class Results(Stored):
         self.effects = across(fit, checked_effects)
         self.candidates = fitted.candidates
         self.trained = fitted.trained
-        self.audit: pd.DataFrame | None = None
-        self.auditor: Auditor | None = None
-        self.leftover: dict[Hashable, Leftover] = {}
-        learner_warnings = self._check_learners(raw) if audited else []
+        self.audit = found.table
+        can_be_audited = len(raw.plan.splits[0]) > 1 and raw.sample.x.shape[1] > 0
+        self.auditor = Auditor(fit, found.rival) if audited and can_be_audited else None
+        self.leftover = removal.leftover
         self.messages = [
             *fitted.messages,
             *quality_warnings(fit.sample, fit.plan, fit.predictions),
             *clipping_warnings(fit),
-            *learner_warnings,
+            *found.messages,
+            *removal.messages,
             *across(fit, overlap_warnings),
             *across(fit, tilt_warnings),
             *rank_warnings(fit),
@@ -59,33 +61,13 @@ class Results(Stored):
             *self.effects.notes,
         ]
         self.scenario: Scenario | None = None
-        self.models = _models_by_treatment(fit, fitted) if store_models else None
+        #: The models of the user's own learners, and those whose predictions are reported.
+        self.models = _models_by_treatment(fit, own.fitted) if store_models else None
+        self.reported_models = _models_by_treatment(fit, fitted) if store_models else None
 
-    def _check_learners(self, raw: Fit) -> list[Note]:
-        """Audit the learners, estimate the bias that they leave, and return the warnings of both."""
-        found = audit(raw, self.effects)
-        self.audit = found.table
-        is_cross_fitted = len(raw.plan.splits[0]) > 1
-        has_covariates = raw.sample.x.shape[1] > 0
-        if is_cross_fitted and has_covariates:
-            self.auditor = Auditor(self.fit, found.stacked)
-        try:
-            self.leftover = leftover_bias(self.fit)
-        except Exception as error:
-            # A check that fails must not cost the user the fit.
-            return [*found.messages, failure_message(error)]
-        return [*found.messages, *leftover_warnings(self.fit, self.leftover, self.effects)]
-
-    def audited(
-        self,
-        reported: Estimates,
-        analysis: Callable[[Fit], Estimates],
-        refitted: Mapping[str, GivenLearner] | None = None,
-    ) -> Estimates:
-        """Return a further result, after :meth:`Auditor.check` if the fit was audited."""
-        if self.auditor is not None:
-            self.auditor.check(reported, analysis, refitted)
-        return reported
+    def audited(self, analysis: Audited[Result]) -> Result:
+        """Run a further analysis: through :meth:`Auditor.run` if the fit was audited."""
+        return analysis.run(self.fit) if self.auditor is None else self.auditor.run(analysis)
 
     @cached_property
     def means(self) -> Estimates:

@@ -99,7 +99,7 @@ def training_rows(width: int, eligible: Array, seed: int | None, key: int = 0) -
 
 def _sample_for(workload: Workload, key: str) -> Array:
     """Choose the rows that a nuisance's folds are made of."""
-    x, eligible, _ = workload.inputs[key]
+    x, eligible, *_ = workload.inputs[key]
     nuisance = workload.plan.table[key]
     seed = workload.plan.seed
     # For a hazard, a row is at risk in about half of the bins.
@@ -127,7 +127,7 @@ class _SampledFold(FoldModels):
     def train(self, key: str, model: BaseEstimator, records: TrainingSet, keywords: dict[str, Any]) -> BaseEstimator:
         from dask import delayed
 
-        x, _, clusters = self.workload.inputs[key]
+        x, _, clusters, is_encoded = self.workload.inputs[key]
         kept = np.isin(records.rows, self.chosen, kind="table")
         kept_records = TrainingSet(
             rows=np.searchsorted(self.chosen, records.rows[kept]),
@@ -138,7 +138,9 @@ class _SampledFold(FoldModels):
         weights = _part(self.workload.sample.weights, self.chosen)
         keywords = {name: values[kept] for name, values in keywords.items()}
         whose = self.whose(key)
-        train = partial(_train, model, kept_records, weights, _part(clusters, self.chosen), keywords, whose, x.text)
+        train = partial(
+            _train, model, kept_records, weights, _part(clusters, self.chosen), is_encoded, keywords, whose, x.text
+        )
         return delayed(with_config(train), name="doubleml-pce")(self.gathered)
 
 
@@ -159,6 +161,7 @@ def _train(
     records: TrainingSet,
     weights: Array | None,
     clusters: Array | None,
+    is_encoded: bool,
     keywords: dict[str, Any],
     whose: str,
     text: list[Hashable],
@@ -169,7 +172,7 @@ def _train(
         if not keywords and records.since is None and records.target.min() == records.target.max():
             model = DummyRegressor()
         with limit_threads(1):
-            return train_on(model, records, _features(model, x, text), weights, clusters, **keywords)
+            return train_on(model, records, _features(model, x, text), weights, clusters, is_encoded, **keywords)
     except Exception as error:
         raise failure(whose, f"failed, with {count(len(records.rows), 'training row')}", error) from error
 

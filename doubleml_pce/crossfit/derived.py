@@ -26,12 +26,16 @@ class Derived(OutcomeMean):
     by_fold: list[Array] | None = None
     #: The nuisance whose hyperparameters it takes.
     like: str | None = None
+    is_spread: bool = False
 
     may_be_constant = True
 
     @property
     def key(self) -> str:
         return self.name
+
+    def on_rows(self, rows: Array) -> Nuisance:
+        return replace(self, values=self.values[rows], by_fold=None)
 
     def target(self, sample: Sample) -> Array:
         return self.values

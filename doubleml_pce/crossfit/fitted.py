@@ -1,6 +1,7 @@
 """What cross-fitting returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Container, Iterable
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
@@ -8,6 +9,7 @@ from sklearn.base import BaseEstimator
 
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note
+from doubleml_pce.nuisance.shifts import Groundwork
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,8 @@ class FittedNuisances:
     trained: dict[str, int]
     #: For lists of learners, the weight and the loss of each (key, candidate), averaged over the repetitions.
     candidates: dict[tuple[str, str], tuple[float, float]] = field(default_factory=dict)
+    #: What undersmoothing found, if any nuisance was undersmoothed.
+    groundwork: Groundwork | None = None
 
     def followed_by(self, repetitions: list["FittedNuisances"]) -> "FittedNuisances":
         """Add further nuisances, which were fitted for one repetition at a time."""
@@ -37,4 +41,17 @@ class FittedNuisances:
             weight, loss = np.mean([fitted.candidates[label] for fitted in repetitions], axis=0)
             candidates[label] = (float(weight), float(loss))
         messages = list(dict.fromkeys(chain(self.messages, *(fitted.messages for fitted in repetitions))))
-        return FittedNuisances(predictions, models, messages, self.trained, candidates)
+        return replace(self, predictions=predictions, models=models, messages=messages, candidates=candidates)
+
+    def has_models(self, keys: Iterable[str]) -> bool:
+        """Say whether any model of some nuisances was stored."""
+        return any(model is not None for key in keys for by_fold in self.models.get(key, ()) for model in by_fold)
+
+    def only(self, keys: Container[str]) -> "FittedNuisances":
+        """Return the predictions and the models of some of the nuisances."""
+        return replace(
+            self,
+            predictions={key: values for key, values in self.predictions.items() if key in keys},
+            models={key: models for key, models in self.models.items() if key in keys},
+            trained={key: n_rows for key, n_rows in self.trained.items() if key in keys},
+        )

@@ -1,7 +1,7 @@
 """Fit a table of nuisances on every repetition and fold, as one list of jobs."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import replace
 from graphlib import TopologicalSorter
 from typing import Any
@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator
 from doubleml_pce._parallel import limit_threads, run_jobs
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.adapters.sklearn_api import clusters_for, features_for, require_readable
+from doubleml_pce.adapters.sklearn_api import clusters_for, features_for, needs_numbers
 from doubleml_pce.crossfit.dask_jobs import OnCluster
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.local_glm import fit_wide_regressions
@@ -66,9 +66,17 @@ class InProcesses:
 
 
 def cross_fit(
-    sample: Sample, plan: Plan, n_jobs: int | None = None, store_models: bool = False, description: str | None = None
+    sample: Sample,
+    plan: Plan,
+    n_jobs: int | None = None,
+    store_models: bool = False,
+    description: str | None = None,
+    noted: Container[str] = (),
 ) -> FittedNuisances:
-    """Predict each nuisance out of fold. With a ``description`` the user waits for the fit, and sees its progress."""
+    """Predict each nuisance out of fold, and warn of the ``noted`` ones that had nothing to learn from.
+
+    With a ``description`` the user waits for the fit, and sees its progress.
+    """
     to_fit = {key: plan.table[key] for key in plan.estimators if key not in plan.external}
     learners = {key: nuisance.learner for key, nuisance in to_fit.items()}
     require_weight_support(sample, learners)
@@ -77,7 +85,7 @@ def cross_fit(
         runner = OnCluster(description or "Cross-fitting")
     else:
         runner = InProcesses(n_jobs, description, store_models)
-    inputs = _inputs(sample, to_fit, runner, probe=description is not None)
+    inputs = _inputs(sample, to_fit, runner)
     # The covariates travel to workers once, inside the inputs.
     workload = Workload(replace(sample.bare(), x=pd.DataFrame()), replace(plan, external={}), inputs, store_models)
     # The longest jobs go first, so that parallel workers finish together.
@@ -90,6 +98,7 @@ def cross_fit(
         predictions[key].T[:] = plan.table[key].known_value(sample)
     for key, values in plan.external.items():
         predictions[key][:] = values
+    troubles = Counter({(key, trouble): n_folds for (key, trouble), n_folds in troubles.items() if key in noted})
     return FittedNuisances(predictions, models, _constant_warnings(sample, plan, troubles), runner.trained)
 
 
@@ -136,23 +145,20 @@ def _is_light(learner: BaseEstimator, sample: Sample) -> bool:
     return isinstance(learner, BuiltInLearner) and len(sample) <= BLOCK_ROWS
 
 
-def _inputs(
-    sample: Sample, to_fit: dict[str, Nuisance], runner: OnCluster | InProcesses, probe: bool
-) -> dict[str, LearnerInput]:
-    """Prepare each nuisance's input. With ``probe``, refuse features that a learner cannot read, before any fit."""
+def _inputs(sample: Sample, to_fit: dict[str, Nuisance], runner: OnCluster | InProcesses) -> dict[str, LearnerInput]:
+    """Prepare each nuisance's input."""
     units = fold_units(sample)
     inputs = {}
-    probed = set()
+    is_encoded = {}
     for key, nuisance in to_fit.items():
         learner = nuisance.learner
         features = runner.features(sample, nuisance)
         pairing = (id(learner), id(features))
-        if probe and learner is not None and pairing not in probed:
-            probed.add(pairing)
-            require_readable(learner, nuisance.role, runner.preview(learner, features))
+        if pairing not in is_encoded:
+            is_encoded[pairing] = learner is not None and needs_numbers(learner, runner.preview(learner, features))
         rows = nuisance.rows(sample)
         clusters = clusters_for(learner, sample, units, nuisance.target(sample), rows)
-        inputs[key] = LearnerInput(features, rows, clusters)
+        inputs[key] = LearnerInput(features, rows, clusters, is_encoded[pairing])
     return inputs
 
 

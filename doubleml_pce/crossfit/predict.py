@@ -1,4 +1,7 @@
-"""Turn a plan into predictions: cross-fit each candidate, stack them, and process the propensity."""
+"""Turn a plan into predictions: cross-fit each candidate, stack and undersmooth them, and process the propensity."""
+
+from collections.abc import Container
+from dataclasses import replace
 
 import numpy as np
 from doubleml.utils import PSProcessor
@@ -7,31 +10,60 @@ from doubleml_pce._types import Array
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.jobs import cross_fit
 from doubleml_pce.crossfit.stacking import candidate_plan, stacked, stacks
+from doubleml_pce.crossfit.undersmoothing.step import undersmoothed
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.nuisance.plan import Plan
 from doubleml_pce.nuisance.propensity import Propensity
-from doubleml_pce.nuisance.shared import with_shared_models
+from doubleml_pce.nuisance.shared import includes_auto, with_all_cells, with_shared_models
 
 
 def fit_nuisances(
-    sample: Sample, plan: Plan, n_jobs: int | None = None, store_models: bool = False, description: str | None = None
+    sample: Sample,
+    plan: Plan,
+    n_jobs: int | None = None,
+    store_models: bool = False,
+    description: str | None = None,
+    *,
+    undersmooth: bool = True,
 ) -> FittedNuisances:
-    """Predict each nuisance out of fold. ``description`` labels the progress bar of a fit that the user waits for."""
+    """Predict each nuisance out of fold. ``description`` labels the progress bar of a fit that the user waits for.
+
+    The nuisances that are learned with ``"auto"``, alone or in a list, are undersmoothed unless that is left for later.
+    """
+
+    def one_pass(of_pass: Plan) -> FittedNuisances:
+        # With the other cells, a correction does not depend on which strata or arms were asked for.
+        extended = with_all_cells(sample, of_pass) if undersmooth else of_pass
+        fitted = _stacked_candidates(sample, extended, n_jobs, store_models, description, noted=of_pass.table)
+        if undersmooth:
+            learned = filter(extended.is_learned, extended.table)
+            keys = [key for key in learned if includes_auto(extended.table[key].learner)]
+            fitted = undersmoothed(sample, extended, fitted, keys).only(of_pass.table)
+        return with_processed_propensities(sample, of_pass, fitted)
+
     to_fit = [nuisance for nuisance in plan.table.values() if not nuisance.closed_form]
-    first = plan.with_entries(nuisance for nuisance in to_fit if not nuisance.follows)
-    fitted = _one_pass(sample, first, n_jobs, store_models, description)
+    fitted = one_pass(plan.with_entries(nuisance for nuisance in to_fit if not nuisance.follows))
     later = plan.with_entries(nuisance for nuisance in to_fit if nuisance.follows).given(fitted.predictions)
     if not later.table:
         return fitted
     # Their targets differ by repetition.
-    reps = range(len(plan.splits))
-    passes = [_one_pass(sample, later.in_repetition(rep), n_jobs, store_models, description) for rep in reps]
-    return fitted.followed_by(passes)
+    return fitted.followed_by([one_pass(later.in_repetition(rep)) for rep in range(len(plan.splits))])
 
 
-def _one_pass(
-    sample: Sample, plan: Plan, n_jobs: int | None, store_models: bool, description: str | None
+def with_processed_propensities(sample: Sample, plan: Plan, fitted: FittedNuisances) -> FittedNuisances:
+    """Return the nuisances with each learned propensity calibrated and clipped."""
+    predictions = dict(fitted.predictions)
+    for propensity in plan.assignment:
+        if propensity.known is None:
+            predictions[propensity.key] = predictions[propensity.key].copy(order="F")
+            _calibrate_and_clip(predictions[propensity.key], sample, plan, propensity)
+    return replace(fitted, predictions=predictions)
+
+
+def _stacked_candidates(
+    sample: Sample, plan: Plan, n_jobs: int | None, store_models: bool, description: str | None, noted: Container[str]
 ) -> FittedNuisances:
+    """Cross-fit and stack every candidate. Only the ``noted`` nuisances give warnings."""
     n_candidates = max((len(stack.members) for stack in stacks(plan).values()), default=1)
     fits = []
     for position in range(n_candidates):
@@ -39,12 +71,8 @@ def _one_pass(
         if description and n_candidates > 1:
             label = f"{description}, candidate {position + 1} of {n_candidates}"
         of_candidate = with_shared_models(sample, candidate_plan(plan, position))
-        fits.append(cross_fit(sample, of_candidate, n_jobs, store_models, label))
-    fitted = stacked(sample, plan, fits)
-    for propensity in plan.assignment:
-        if propensity.known is None:
-            _calibrate_and_clip(fitted.predictions[propensity.key], sample, plan, propensity)
-    return fitted
+        fits.append(cross_fit(sample, of_candidate, n_jobs, store_models, label, noted))
+    return stacked(sample, plan, fits)
 
 
 def _calibrate_and_clip(predictions: Array, sample: Sample, plan: Plan, propensity: Propensity) -> None:

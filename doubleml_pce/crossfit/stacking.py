@@ -27,13 +27,19 @@ class StackedModel(Stored):
 
     models: dict[str, BaseEstimator]
     weights: dict[str, float]
+    #: What undersmoothing adds to the mixture.
+    corrections_: tuple[Callable[[Features, Array], Array], ...] = ()
 
     def _mean(self, X: Features) -> Array:
         predictions = []
         for model in self.models.values():
-            features = features_for(model, X) if hasattr(X, "columns") else X
+            is_ready = isinstance(model, StackedModel) or not hasattr(X, "columns")
+            features = X if is_ready else features_for(model, X)
             predictions.append(predict(model, features))
-        return np.dot(list(self.weights.values()), predictions)
+        mean = np.dot(list(self.weights.values()), predictions)
+        for correction in self.corrections_:
+            mean = correction(X, mean)
+        return mean
 
     def _classifies(self) -> bool:
         return all(map(classifies, self.models.values()))
@@ -111,6 +117,30 @@ def stacked(sample: Sample, plan: Plan, fits: list[FittedNuisances]) -> FittedNu
     for key, n_rows in first.trained.items():
         trained[key] = min(fit.trained.get(key, n_rows) for fit in fits)
     return FittedNuisances(predictions, models, first.messages, trained, candidates)
+
+
+def joined_with(sample: Sample, plan: Plan, fitted: FittedNuisances, added: FittedNuisances) -> FittedNuisances:
+    """Return a cross-fit with one more candidate for some nuisances. It is the last of their stacks in the plan."""
+    predictions = dict(fitted.predictions)
+    models = dict(fitted.models)
+    candidates = dict(fitted.candidates)
+    for key, of_added in added.predictions.items():
+        nuisance = plan.table[key].given(predictions)
+        *earlier, last = nuisance.learner.members
+        predictions[key], weights = combine(nuisance, sample, [fitted.predictions[key], of_added])
+        kept, given = weights.mean(axis=0).tolist()
+        alone = (1.0, float(loss(nuisance, sample, fitted.predictions[key]).mean()))
+        for name in earlier:
+            weight, its_loss = candidates.get((key, name), alone)
+            candidates[key, name] = (kept * weight, its_loss)
+        candidates[key, last] = (given, float(loss(nuisance, sample, of_added).mean()))
+        if key in models:
+            names = [" + ".join(earlier), last]
+            models[key] = [
+                [_stacked_model(names, pair, of_rep) for pair in zip(first, second, strict=True)]
+                for first, second, of_rep in zip(models[key], added.models[key], weights, strict=True)
+            ]
+    return replace(fitted, predictions=predictions, models=models, candidates=candidates)
 
 
 def _stacked_model(names: list[str], models: tuple[BaseEstimator, ...], weights: Array) -> StackedModel | None:

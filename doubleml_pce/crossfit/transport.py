@@ -62,7 +62,7 @@ def with_table(sample: Sample, plan: Plan, table: TargetTable) -> tuple[Sample, 
         attrition=sample.attrition,
         event=None if sample.event is None else extended(sample.event, 0),
     )
-    return both, replace(plan, splits=_dealt(plan, len(sample), n_added), external={})
+    return both, replace(plan, splits=_dealt(plan, len(sample), n_added), external={}, groundwork=None)
 
 
 def _dealt(plan: Plan, n_study: int, n_added: int) -> Splits:

@@ -21,6 +21,7 @@ from doubleml_pce.adapters.sklearn_api import (
     clusters_for,
     configured,
     features_for,
+    needs_numbers,
     predict,
     train_on,
     with_step,
@@ -109,6 +110,7 @@ class _Validation:
         self.estimator = estimator
         extra = nuisance.features(sample)
         self.x = features_for(estimator, sample.x.join(pd.DataFrame(extra)) if extra else sample.x)
+        self.is_encoded = needs_numbers(estimator, self.x)
         self.weights = sample.weights
         rng = generator(seed, Stream.TUNING, nuisance.seed_key)
         folds = _folds(cv, sample, eligible, nuisance.classes_for_splitting(sample), rng)
@@ -133,7 +135,7 @@ class _Validation:
         sizes = []
         for training, test in self.folds:
             candidate = configured(self.estimator, params, self.seed, None)
-            model = train_on(candidate, training, self.x, self.weights, self.clusters)
+            model = train_on(candidate, training, self.x, self.weights, self.clusters, self.is_encoded)
             x = with_step(self.x.take(test.rows), test.step)
             # Multiplying by 1 turns a Boolean target into numbers.
             target = 1 * test.target

@@ -42,6 +42,8 @@ class LearnerInput(NamedTuple):
     #: Marks the rows that it may be trained on.
     rows: Array
     clusters: Array | None
+    #: Whether the learner takes only complete numbers, so that the features must be encoded.
+    is_encoded: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,8 +145,8 @@ class FoldModels:
 
     def train(self, key: str, model: BaseEstimator, records: TrainingSet, keywords: dict[str, Any]) -> BaseEstimator:
         """Fit a configured learner."""
-        x, _, clusters = self.workload.inputs[key]
-        return train_on(model, records, x, self.workload.sample.weights, clusters, **keywords)
+        x, _, clusters, is_encoded = self.workload.inputs[key]
+        return train_on(model, records, x, self.workload.sample.weights, clusters, is_encoded, **keywords)
 
     def predict(self, key: str, rows: Array) -> Array:
         """Return what a nuisance's model of this fold predicts for any rows."""

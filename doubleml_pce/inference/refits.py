@@ -2,14 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from doubleml_pce._types import Array, Cell
 from doubleml_pce._warnings import Note
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.inference.fit import Fit
-from doubleml_pce.nuisance.plan import Plan
 
 
 def on_rows(fit: Fit, rows: Array) -> Fit:
@@ -17,26 +14,10 @@ def on_rows(fit: Fit, rows: Array) -> Fit:
     return replace(
         fit,
         sample=fit.sample.take(rows),
-        plan=_plan_on_rows(fit.plan, rows),
+        plan=fit.plan.on_rows(rows),
         predictions={key: values[rows] for key, values in fit.predictions.items()},
         score=fit.score.take(rows),
     )
-
-
-def _plan_on_rows(plan: Plan, rows: Array) -> Plan:
-    def positions_of(members: Array) -> Array:
-        return np.flatnonzero(np.isin(rows, members, kind="table"))
-
-    splits = []
-    for folds in plan.splits:
-        splits.append([(positions_of(training), positions_of(test)) for training, test in folds])
-    table = dict(plan.table)
-    for key, nuisance in plan.table.items():
-        is_known_by_row = np.ndim(nuisance.known) > 0
-        if is_known_by_row:
-            table[key] = replace(nuisance, known=np.asarray(nuisance.known)[rows])
-    external = {key: values[rows] for key, values in plan.external.items()}
-    return replace(plan, table=table, splits=splits, external=external)
 
 
 def refit_outcome(fit: Fit, sample: Sample, cells: list[Cell], description: str) -> tuple[Fit, list[Note]]:

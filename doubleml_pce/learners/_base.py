@@ -1,5 +1,6 @@
 """The scikit-learn interface that all built-in learners share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -30,6 +31,11 @@ _NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan
 def blocks(n: int) -> list[slice]:
     """Cut ``n`` rows into consecutive blocks."""
     return [slice(start, start + BLOCK_ROWS) for start in range(0, n, BLOCK_ROWS)]
+
+
+def margin_of(n_rows: float) -> float:
+    """Return the part of a class's overall rate below which so many rows cannot place a probability."""
+    return float(min(_MARGIN / np.sqrt(n_rows), 0.5))
 
 
 @dataclass(frozen=True)
@@ -105,6 +111,7 @@ class BuiltInLearner(Stored, BaseEstimator):
     def _fit(
         self, x: Array, y: Array, weights: Array, groups: Array | None, binary: bool, cells: Array | None = None
     ) -> None:
+        self.corrections_: tuple[Callable[[Features, Array], Array], ...] = ()
         self.columns_ = informative_columns(x)
         x = self._informative(x)
         if cells is not None:
@@ -125,6 +132,12 @@ class BuiltInLearner(Stored, BaseEstimator):
             contrasts = x.shape[1] - len(self.columns_)
             categorical = np.r_[np.zeros(contrasts, dtype=bool), np.isin(self.columns_, list(self.levels_))]
             self.predictor_ = self._train(Problem(x, target, weights, categorical, binary, groups, contrasts))
+
+    def _corrected(self, X: Features, predictions: Array) -> Array:
+        """Apply the corrections that undersmoothing gave this model of a cross-fit, if there are any."""
+        for correction in getattr(self, "corrections_", ()):
+            predictions = correction(X, predictions)
+        return predictions
 
     def _informative(self, x: Array) -> Array:
         return x if len(self.columns_) == x.shape[1] else x[:, self.columns_]
@@ -228,8 +241,8 @@ class Regressor(RegressorMixin, BuiltInLearner):
         """
         x = self._features(X)
         if self.predictor_ is None:
-            return np.full(len(x), self.mean_)
-        return self.mean_ + self.scale_ * self.predictor_(x)
+            return self._corrected(X, np.full(len(x), self.mean_))
+        return self._corrected(X, self.mean_ + self.scale_ * self.predictor_(x))
 
 
 class Classifier(ClassifierMixin, BuiltInLearner):
@@ -302,8 +315,9 @@ class Classifier(ClassifierMixin, BuiltInLearner):
         p = np.full(len(x), self.mean_) if self.predictor_ is None else expit(self.predictor_(x))
         if self._flexible:
             # The score divides by these, and n rows cannot tell a tiny probability from a small one.
-            margin = min(_MARGIN / np.sqrt(self.total_weight_), 0.5)
+            margin = margin_of(self.total_weight_)
             p = np.clip(p, margin * self.mean_, 1 - margin * (1 - self.mean_))
+        p = self._corrected(X, p)
         return np.column_stack([1 - p, p])[:, : len(self.classes_)]
 
     def predict(self, X: Features) -> Array:

@@ -29,7 +29,7 @@ class BoostedPredictor(Stored):
     def __call__(self, x: Array) -> Array:
         """Predict on the link scale."""
         link = self.start(x) if callable(self.start) else self.start
-        trees = [booster.predict(x, raw_score=True, num_threads=_threads(len(x))) for booster in self.boosters]
+        trees = [booster.predict(x, raw_score=True, num_threads=threads_for(len(x))) for booster in self.boosters]
         return link + np.mean(trees, axis=0)
 
 
@@ -66,7 +66,7 @@ def correct_by_boosting(
     return BoostedPredictor(start, boosters) if gain.sum() > np.sqrt(gain @ gain) else start
 
 
-def _threads(n: int) -> int:
+def threads_for(n: int) -> int:
     """Return 0, which follows OpenMP's limit, for long tables; on short ones threads cost more than they save."""
     return 0 if n >= _MANY_ROWS else 1
 
@@ -84,7 +84,7 @@ def _params(problem: Problem, learning_rate: float, num_leaves: int, seed: int) 
         "min_data_per_group": 20,
         "bin_construct_sample_cnt": 20_000,
         "feature_pre_filter": False,
-        "num_threads": _threads(n),
+        "num_threads": threads_for(n),
         "deterministic": True,
         "force_col_wise": True,
         "seed": seed,

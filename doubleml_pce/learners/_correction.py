@@ -69,6 +69,10 @@ def corrected_link(link: Array, correction: Array, as_probability: bool) -> Arra
     """
     if not as_probability:
         return link + correction
-    probability = expit(np.clip(link, -30, 30))
+    return logit(moved_probability(expit(np.clip(link, -30, 30)), correction))
+
+
+def moved_probability(probability: Array, correction: Array) -> Array:
+    """Add the first-order effect of a correction of the log odds."""
     move = probability * (1 - probability) * correction
-    return logit(probability + np.clip(move, -_LARGEST_MOVE * probability, _LARGEST_MOVE * (1 - probability)))
+    return probability + np.clip(move, -_LARGEST_MOVE * probability, _LARGEST_MOVE * (1 - probability))

@@ -105,9 +105,11 @@ def _penalty(problem: Problem, levels: Array, design: Array, working: WorkingRes
         if any(_level_statistic(levels, values) > CLEAR for values in [scores, *centred]):
             return _OUTCOME_PENALTY * float(working.weights.mean())
     covariance = _sum_over_pairs(levels, scores)
-    if covariance <= 0:
+    pairs = _sum_over_pairs(levels, working.weights)
+    # Where no level repeats, both sums are 0 up to rounding.
+    if covariance <= 0 or pairs <= 1e-9 * (working.weights @ working.weights):
         return np.inf
-    between = covariance / _sum_over_pairs(levels, working.weights)
+    between = covariance / pairs
     total = np.average(working.residuals**2, weights=working.weights)
     best_for_prediction = float(max(total - between, total / 20) * working.weights.mean() / between)
     if is_outcome or not problem.binary:
@@ -123,7 +125,8 @@ def _sum_over_pairs(levels: Array, values: Array) -> float:
 def _level_statistic(levels: Array, scores: Array) -> float:
     """Test whether the scores are alike within levels. Without an effect the result is about standard normal."""
     variance = 2 * _sum_over_pairs(levels, scores**2)
-    return _sum_over_pairs(levels, scores) / np.sqrt(variance) if variance > 0 else 0.0
+    has_pairs = variance > 1e-9 * (scores**4).sum()
+    return _sum_over_pairs(levels, scores) / np.sqrt(variance) if has_pairs else 0.0
 
 
 def _solve(levels: Array, design: Array, residuals: Array, weights: Array, penalty: float) -> tuple[Array, Array]:

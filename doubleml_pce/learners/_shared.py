@@ -56,7 +56,7 @@ class PooledLearner(BuiltInLearner):
         contrasts = _contrasts(levels)
         mass = np.bincount(cell, weights)
         means = np.bincount(cell, weights * y) / mass
-        scales = _scales(np.sqrt(np.bincount(cell, weights * (y - means[cell]) ** 2) / mass))
+        scales = cell_scales(np.sqrt(np.bincount(cell, weights * (y - means[cell]) ** 2) / mass))
         target = y if binary else (y - means[cell]) / scales[cell]
         model._fit(x, target, weights, groups, binary, contrasts[cell])
         if binary:
@@ -72,7 +72,7 @@ class PooledLearner(BuiltInLearner):
         return self
 
 
-def _scales(spreads: Array) -> Array:
+def cell_scales(spreads: Array) -> Array:
     """Return what to divide each cell's outcomes by, so that a wild cell does not drown a quiet one."""
     if not spreads.any():
         return np.ones(len(spreads))

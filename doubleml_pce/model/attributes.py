@@ -10,6 +10,8 @@ from sklearn.metrics import root_mean_squared_error
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array, GivenLearner
+from doubleml_pce.analysis.checks.auditor import Audited
+from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.support import require_support
 from doubleml_pce.inference.estimates import Estimates, check_joint
@@ -44,6 +46,10 @@ class ResultAttributes(Publishable):
         """Return the record of the fit, if its design allows the analysis."""
         require_support(self._fitted.fit, analysis)
         return self._fitted.fit
+
+    def _audited(self, analysis: Callable[..., Estimates], *args: Any, **audit: Any) -> Estimates:
+        """Run an analysis on each comparison, and audit it. The keywords are those of :class:`Audited`."""
+        return self._fitted.audited(Audited(lambda fit: across(fit, analysis, *args), **audit))
 
     def _learners_of(self, *roles: str) -> dict[str, GivenLearner]:
         return {role: self._fitted.fit.plan.cell_learners[role] for role in roles}
@@ -149,7 +155,7 @@ class ResultAttributes(Publishable):
 
     @property
     def learner_audit(self) -> pd.DataFrame | None:
-        """By stratum, the effects beside those with every learner stacked with ``"auto"``; None without an audit."""
+        """By stratum, your learners' effects beside those with each stacked with ``"auto"``; None without an audit."""
         return None if self._results is None or self._results.audit is None else self._results.audit.copy()
 
     def construct_framework(self) -> DoubleMLFramework:

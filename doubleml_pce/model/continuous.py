@@ -1,6 +1,7 @@
 """The questions that only a continuous S allows."""
 
 from collections.abc import Callable, Hashable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
+from doubleml_pce.analysis.checks.auditor import Audited
 from doubleml_pce.analysis.continuous.curve import EffectCurve, effect_curve, plot_effect_curves
 from doubleml_pce.analysis.continuous.projection import projection
 from doubleml_pce.analysis.continuous.ranks import plot_ranks
@@ -58,8 +60,7 @@ class ContinuousAnalyses(ResultAttributes):
         Intercept  0.08     0.14   0.55   0.58  -0.20    0.36
         change     0.50     0.02  29.20   0.00   0.47    0.53
         """
-        result = projection(self._fitted.fit, basis, at, rho)
-        return self._fitted.audited(result, lambda rival: projection(rival, basis, at, rho))
+        return self._fitted.audited(Audited(lambda fit: projection(fit, basis, at, rho)))
 
     def effect_curve(
         self, changes: ArrayLike | None = None, *, knots: ArrayLike | None = None, rho: float | None = None
@@ -93,9 +94,11 @@ class ContinuousAnalyses(ResultAttributes):
         return self._audited_curve(changes, knots, rho)
 
     def _audited_curve(self, changes: ArrayLike | None, knots: ArrayLike | None, rho: float | None) -> EffectCurve:
-        curve = effect_curve(self._fitted.fit, changes, knots, rho)
-        self._fitted.audited(curve, lambda rival: effect_curve(rival, curve.index, curve.knots, rho))
-        return curve
+        # The default changes and knots depend on the fit, and the stacks' curve must have the same.
+        curve = cache(lambda: effect_curve(self._fitted.fit, changes, knots, rho))
+        return self._fitted.audited(
+            Audited(lambda _: curve(), run_stacked=lambda rival: effect_curve(rival, curve().index, curve().knots, rho))
+        )
 
     def regions(
         self, regions: Mapping[Hashable, Callable[[Array, Array], ArrayLike]], *, rho: float | None = None
@@ -124,8 +127,7 @@ class ContinuousAnalyses(ResultAttributes):
         >>> pce.regions({"rises by half": lambda s1, s0: s1 > 1.5 * s0}).coef.round(2)
         array([3.76, 0.3 ])
         """
-        result = in_regions(self._fitted.fit, regions, rho)
-        return self._fitted.audited(result, lambda rival: in_regions(rival, regions, rho))
+        return self._fitted.audited(Audited(lambda fit: in_regions(fit, regions, rho)))
 
     def plot_effect_curve(
         self,

@@ -1,7 +1,6 @@
 """Effects on the distribution of the outcome, and on censored times."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +13,7 @@ from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.curves import distribution, quantiles, survival
 from doubleml_pce.analysis.curves.hazard_ratio import hazard_ratio
 from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.inference.fit import Fit
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.plots.style import Panels, Plot
 
@@ -42,8 +42,8 @@ class Curves(ResultAttributes):
         >>> pce.transformed(lambda log_wage: log_wage > 6.2).coef.round(2)
         array([0.08, 0.05, 0.02])
         """
-        result = across(self._record("transformed"), distribution.transformed, h)
-        return self._audited_refit(result, distribution.transformed, h)
+        self._record("transformed")
+        return self._audited(distribution.transformed, h, refitted=self._learners_of("ml_g"))
 
     def distribution(self, thresholds: ArrayLike, arm: int | None = None) -> Estimates:
         """Return the probability that the outcome is at most each threshold.
@@ -68,8 +68,8 @@ class Curves(ResultAttributes):
         >>> pce.distribution([6, 6.5], arm=1)["compliers"].coef.round(2)
         array([0.16, 0.53])
         """
-        result = across(self._record("distribution"), distribution.distribution, thresholds, arm)
-        return self._audited_refit(result, distribution.distribution, some_points(result), arm)
+        self._record("distribution")
+        return self._audited_points(distribution.distribution, thresholds, arm)
 
     def quantiles(self, levels: ArrayLike, arm: int | None = None) -> Estimates:
         """Return quantiles of the outcome in each stratum.
@@ -95,8 +95,8 @@ class Curves(ResultAttributes):
         >>> pce.quantiles([0.25, 0.75])["compliers"].coef.round(1)
         array([2.1, 2. ])
         """
-        result = across(self._record("quantiles"), quantiles.quantiles, levels, arm)
-        return self._audited_refit(result, quantiles.quantiles, some_points(result), arm)
+        self._record("quantiles")
+        return self._audited_points(quantiles.quantiles, levels, arm)
 
     def survival(self, times: ArrayLike, arm: int | None = None) -> Estimates:
         """Return the probability of having no event by each time. It needs data with an ``event_col``.
@@ -122,8 +122,8 @@ class Curves(ResultAttributes):
         >>> pce.survival([1, 3], arm=1)["compliers"].coef.round(2)
         array([0.85, 0.61])
         """
-        result = across(self._record("survival"), survival.survival, times, arm)
-        return self._fitted.audited(result, lambda rival: across(rival, survival.survival, times, arm))
+        self._record("survival")
+        return self._audited(survival.survival, times, arm)
 
     def incidence(self, times: ArrayLike, cause: int, arm: int | None = None) -> Estimates:
         """Return the probability of an event of one cause by each time. The other causes compete with it.
@@ -151,8 +151,8 @@ class Curves(ResultAttributes):
         >>> pce.incidence([3], cause=1).coef.round(2)
         array([-0.16,  0.01, -0.02])
         """
-        result = across(self._record("incidence"), survival.incidence, times, cause, arm)
-        return self._audited_refit(result, survival.incidence, times, cause, arm)
+        self._record("incidence")
+        return self._audited(survival.incidence, times, cause, arm, refitted=self._learners_of("ml_g"))
 
     def hazard_ratio(self) -> Estimates:
         """Return each stratum's hazard of an event under treatment, over that under control.
@@ -173,8 +173,8 @@ class Curves(ResultAttributes):
         >>> pce.hazard_ratio().coef.round(2)
         array([0.67, 1.13, 1.14])
         """
-        result = across(self._record("hazard_ratio"), hazard_ratio)
-        return self._fitted.audited(result, lambda rival: across(rival, hazard_ratio))
+        self._record("hazard_ratio")
+        return self._audited(hazard_ratio)
 
     def plot_survival(
         self, times: ArrayLike | None = None, cause: int | None = None, level: float = 0.95, ax: Panels = None
@@ -210,17 +210,21 @@ class Curves(ResultAttributes):
         >>> fig, axes = pce.plot_survival()
         """
         fit = self._record("survival")
-        plot = survival.plot_survival(fit, times, cause, level, ax)
-        if self._fitted.auditor is not None and audited_keys(fit.plan):
-            self._audit_curves(times, cause)
-        return plot
+        auditor = self._fitted.auditor
+        if auditor is not None and audited_keys(fit.plan) and self._curves_fail_audit(times, cause):
+            fit = auditor.rival(on_all_rows=True)
+        return survival.plot_survival(fit, times, cause, level, ax)
 
-    def _audited_refit(self, result: Estimates, analysis: Callable[..., Estimates], *args: Any) -> Estimates:
-        """Return the result of an analysis that refits the outcome models, after auditing it."""
-        return self._fitted.audited(result, lambda rival: across(rival, analysis, *args), self._learners_of("ml_g"))
+    def _audited_points(self, curve: Callable[..., Estimates], points: ArrayLike, arm: int | None) -> Estimates:
+        """Return a curve whose every point needs a fit of its own, after auditing some of them."""
 
-    def _audit_curves(self, times: ArrayLike | None, cause: int | None) -> None:
-        """Give the audit's warnings about the difference between the two curves of a plot."""
+        def probe(rival: Fit, own: Estimates) -> Estimates:
+            return across(rival, curve, some_points(own), arm)
+
+        return self._audited(curve, points, arm, refitted=self._learners_of("ml_g"), probe=probe)
+
+    def _curves_fail_audit(self, times: ArrayLike | None, cause: int | None) -> bool:
+        """Audit the difference between the two curves of a plot, and give the audit's note if it fails."""
         if times is None:
             outcome = self._fitted.fit.design.outcome.require_times()
             times = np.linspace(outcome.start, outcome.end, 6)[1:]
@@ -229,4 +233,4 @@ class Curves(ResultAttributes):
                 self.survival(times)
             else:
                 self.incidence(times, cause)
-        warn(message for message in messages if message.symptom is Symptom.AUDIT)
+        return bool(warn(message for message in messages if message.symptom is Symptom.AUDIT))

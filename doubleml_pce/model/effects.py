@@ -1,12 +1,14 @@
 """The effects on other scales, for other people, and on other outcomes."""
 
 from collections.abc import Hashable
+from operator import attrgetter
 from typing import Any
 
 from matplotlib.axes import Axes
 
 from doubleml_pce._types import ColumnNames, GivenLearner
 from doubleml_pce.analysis.checks import small_strata
+from doubleml_pce.analysis.checks.auditor import Audited
 from doubleml_pce.analysis.checks.rival import with_auto
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects import instrument
@@ -23,7 +25,6 @@ from doubleml_pce.data.mediators import read_mediators
 from doubleml_pce.data.other_outcomes import read_metrics
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.fit import Fit
 from doubleml_pce.model.arguments import require_flags
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.plots.style import Plot
@@ -175,25 +176,25 @@ class Effects(ResultAttributes):
         >>> pce.target("treated").coef.round(2)
         array([0.12, 0.02, 0.02])
         """
-        fit = self._record("target")
+        self._record("target")
         quantity = quantity_named(what)
         if not isinstance(population, str):
-            return self._in_table(fit, population, quantity, ml_t, weights_col)
+            return self._in_table(population, quantity, ml_t, weights_col)
         check_population(population, ml_t, weights_col)
-        result = across(fit, in_named_population, population, quantity)
-        return self._fitted.audited(result, lambda rival: across(rival, in_named_population, population, quantity))
+        return self._audited(in_named_population, population, quantity)
 
     def _in_table(
-        self, fit: Fit, table: Any, quantity: Quantity, ml_t: GivenLearner | None, weights_col: Hashable | None
+        self, table: Any, quantity: Quantity, ml_t: GivenLearner | None, weights_col: Hashable | None
     ) -> Estimates:
-        result = transported(fit, self._fitted.models, table, quantity, ml_t, weights_col)
-        refitted = self._learners_of("ml_g", "ml_r")
-        stack = None
-        if ml_t is not None:
-            refitted["ml_t"] = ml_t
-            stack = with_auto(ml_t)
+        models = self._fitted.reported_models
+        refitted = self._learners_of("ml_g", "ml_r") | ({} if ml_t is None else {"ml_t": ml_t})
+        stack = None if ml_t is None else with_auto(ml_t)
         return self._fitted.audited(
-            result, lambda rival: transported_anew(rival, table, quantity, stack, weights_col), refitted
+            Audited(
+                lambda fit: transported(fit, models, table, quantity, ml_t, weights_col),
+                refitted,
+                run_stacked=lambda rival: transported_anew(rival, table, quantity, stack, weights_col),
+            )
         )
 
     def gate(self, groups: Any) -> Estimates:
@@ -222,8 +223,8 @@ class Effects(ResultAttributes):
         never_takers 0      0.03     0.03  0.78   0.44  -0.04    0.09
                      1      0.01     0.04  0.27   0.78  -0.07    0.09
         """
-        result = across(self._record("gate"), gate, groups)
-        return self._fitted.audited(result, lambda rival: across(rival, gate, groups))
+        self._record("gate")
+        return self._audited(gate, groups)
 
     def cate(self, basis: Any) -> Projection:
         """Describe how each stratum's effect varies with covariates, by the best linear fit on a basis.
@@ -250,9 +251,8 @@ class Effects(ResultAttributes):
         never_takers Intercept -0.15     0.22 -0.68   0.50  -0.57    0.28
                      age        0.01     0.01  0.77   0.44  -0.01    0.02
         """
-        projection = Projection(self._record("cate"), basis)
-        self._fitted.audited(projection.estimates, lambda rival: Projection(rival, basis).estimates)
-        return projection
+        self._record("cate")
+        return self._fitted.audited(Audited(lambda fit: Projection(fit, basis), estimates=attrgetter("estimates")))
 
     def outcomes(self, columns: Any) -> Estimates:
         """Return the effects on other columns of the data. Only the outcome models are refitted.
@@ -276,10 +276,10 @@ class Effects(ResultAttributes):
         >>> pce.outcomes(["score", "exercise"])["exercise"].coef.round(1)
         array([1., 0., 0.])
         """
-        fit = self._record("outcomes")
+        self._record("outcomes")
         metrics = read_metrics(self._dml_data, columns)
-        result = outcomes(fit, metrics, self._fitted.auditor is not None)
-        return self._fitted.audited(result, lambda rival: outcomes(rival, metrics, False), self._learners_of("ml_g"))
+        is_checked = self._fitted.auditor is not None
+        return self._fitted.audited(Audited(lambda fit: outcomes(fit, metrics, is_checked), self._learners_of("ml_g")))
 
     def mediation(self, m_cols: ColumnNames, arm: int = 1, *, ml_nested: GivenLearner | None = None) -> Estimates:
         """Split each effect into a part that passes through mediators, and a direct part.
@@ -311,16 +311,16 @@ class Effects(ResultAttributes):
                   indirect   1.4      0.1  11.2    0.0    1.2     1.6
                   total      2.0      0.2  10.8    0.0    1.6     2.3
         """
-        fit = self._record("mediation")
+        self._record("mediation")
         mediators = read_mediators(self._dml_data, m_cols)
-        refitted = self._learners_of("ml_g", "ml_r")
-        nested_stack = None
-        if ml_nested is not None:
-            refitted["ml_nested"] = ml_nested
-            nested_stack = with_auto(ml_nested)
-        result = across(fit, mediation, mediators, arm, ml_nested)
+        refitted = self._learners_of("ml_g", "ml_r") | ({} if ml_nested is None else {"ml_nested": ml_nested})
+        stack = None if ml_nested is None else with_auto(ml_nested)
         return self._fitted.audited(
-            result, lambda rival: across(rival, mediation, mediators, arm, nested_stack), refitted
+            Audited(
+                lambda fit: across(fit, mediation, mediators, arm, ml_nested),
+                refitted,
+                run_stacked=lambda rival: across(rival, mediation, mediators, arm, stack),
+            )
         )
 
     def late(self) -> Estimates:

@@ -14,6 +14,7 @@ from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import GivenLearner, Splits, StratumLabel
 from doubleml_pce._warnings import warn
+from doubleml_pce.analysis.checks.rival import Attempt
 from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.analysis.results import Results
 from doubleml_pce.analysis.sensitivity.rescoring import require_suitable_outcome
@@ -235,8 +236,8 @@ class DoubleMLPCE(
         store_models : bool
             Whether the fitted learners are kept in ``models``.
         audit : bool
-            Whether learners other than ``"auto"`` are checked against it; see ``learner_audit``. The results are those
-            of your learners either way.
+            Whether the learners are checked. Those that fail are stacked with ``"auto"``, and a clear bias that the
+            residuals show is taken out; a note says so. False gives exactly your learners and external predictions.
 
         Returns
         -------
@@ -257,10 +258,11 @@ class DoubleMLPCE(
         plan = replace(self._plan, splits=self.smpls, params=self._fold_params(), external=external)
         before_fitting = warn(plan_warnings(sample, plan))
         fitted = fit_nuisances(sample, plan, n_jobs_cv, store_models, "Cross-fitting")
+        plan = replace(plan, groundwork=fitted.groundwork)
         record = Fit(sample, self._design, plan, fitted.predictions, self.score, self._normalize_ipw, n_jobs_cv)
         if self._balance_ipw:
             record = replace(record, balancer=Balancer(sample))
-        results = Results(record, fitted, store_predictions, store_models, audit)
+        results = Results(Attempt(record, fitted), store_predictions, store_models, audit)
         results.messages = [*before_fitting, *warn(results.messages)]
         self._results = results
         return self

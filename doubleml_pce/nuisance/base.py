@@ -79,6 +79,11 @@ class Nuisance(Stored):
         return False
 
     @property
+    def is_spread(self) -> bool:
+        """Whether it is a spread, which must stay positive and so is not undersmoothed."""
+        return False
+
+    @property
     def levels(self) -> tuple[int, ...]:
         """Those of ``z`` and ``s`` that it has: its cell, its arm alone, or nothing."""
         return tuple(level for level in (self.z, self.s) if level is not None)
@@ -125,6 +130,10 @@ class Nuisance(Stored):
     def in_repetition(self, rep: int) -> "Nuisance":
         """Return the nuisance with the target of one repetition."""
         return self
+
+    def on_rows(self, rows: Array) -> "Nuisance":
+        """Return the nuisance for some rows of the sample, if it holds any values by row."""
+        return replace(self, known=np.asarray(self.known)[rows]) if np.ndim(self.known) > 0 else self
 
     def shown(self, sample: Sample, predictions: Array) -> Array:
         """Return what users see of a fit's predictions: one value for each row and repetition."""

@@ -43,6 +43,7 @@ class SpreadOfS(CentreOfS):
     centres: dict[int, Array] = field(default_factory=dict)
 
     may_be_constant = True
+    is_spread = True
 
     @property
     def key(self) -> str:

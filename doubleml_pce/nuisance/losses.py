@@ -91,6 +91,17 @@ def gain_over_constant(nuisance: Nuisance, sample: Sample, plan: Plan, predictio
     return mean_saved / constant_loss, float(np.linalg.norm(shares * (saved - mean_saved) / constant_loss))
 
 
+def is_clearly_better(nuisance: Nuisance, sample: Sample, predictions: Array, others: Array) -> bool:
+    """Say whether some predictions have a lower loss than others, by far more than chance explains."""
+    judged = Judged.of(nuisance, sample, predictions)
+    if not len(judged.target):
+        return False
+    both = (judged.predicted, Judged.of(nuisance, sample, others).predicted)
+    lower, higher = (_row_losses(judged.target, each, nuisance.is_probability, EDGE).mean(axis=0) for each in both)
+    saved = judged.shares * (higher - lower)
+    return bool(saved.sum() > 3 * np.linalg.norm(saved))
+
+
 def clipped(key: str, sample: Sample, plan: Plan, predictions: Array) -> float:
     """Return how many rows' probabilities are at or beyond the clipping threshold, on average over repetitions."""
     if key in plan.known:

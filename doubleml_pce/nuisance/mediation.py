@@ -1,7 +1,7 @@
 """The two nuisances of mediation that see the mediators."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -27,6 +27,9 @@ class MediatedOutcome(OutcomeMean):
     def rows(self, sample: Sample) -> Array:
         return super().rows(sample) & (self.levels in self.cells_with_mediators)
 
+    def on_rows(self, rows: Array) -> Nuisance:
+        return replace(self, mediators=self.mediators.take(rows).reset_index(drop=True))
+
     def features(self, sample: Sample) -> dict[Hashable, Array | pd.Series]:
         return dict(self.mediators.items())
 
@@ -49,6 +52,9 @@ class WhichCell(Nuisance):
 
     def target(self, sample: Sample) -> Array:
         return sample.rows(*self.levels)
+
+    def on_rows(self, rows: Array) -> Nuisance:
+        return replace(self, mediators=self.mediators.take(rows).reset_index(drop=True))
 
     def features(self, sample: Sample) -> dict[Hashable, Array | pd.Series]:
         return dict(self.mediators.items())

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from doubleml.utils import PSProcessorConfig
 from sklearn.base import BaseEstimator
 
@@ -24,6 +25,7 @@ from doubleml_pce.nuisance.hazards import CauseShare, CensoringHazard, hazards
 from doubleml_pce.nuisance.outcome_mean import OutcomeMean
 from doubleml_pce.nuisance.principal_score import PrincipalScore, principal_scores
 from doubleml_pce.nuisance.propensity import Propensity, propensities
+from doubleml_pce.nuisance.shifts import Groundwork
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,8 @@ class Plan(Stored):
     params: dict[str, list[Any]] = field(default_factory=dict)
     #: The user's own predictions, one column a repetition.
     external: dict[str, Array] = field(default_factory=dict)
+    #: What the undersmoothing of the fit found, once there is a fit and if it was undersmoothed.
+    groundwork: Groundwork | None = None
 
     @property
     def estimators(self) -> dict[str, Any]:
@@ -121,6 +125,21 @@ class Plan(Stored):
             splits=[self.splits[rep]],
             params={key: [by_repetition[rep]] for key, by_repetition in self.params.items()},
             external={key: values[:, [rep]] for key, values in self.external.items()},
+        )
+
+    def on_rows(self, rows: Array) -> "Plan":
+        """Return the plan for some rows, which may repeat. Every copy of a row stays in that row's fold."""
+
+        def positions_of(chosen: Array) -> Array:
+            return np.flatnonzero(np.isin(rows, chosen, kind="table"))
+
+        splits = [[(positions_of(training), positions_of(test)) for training, test in folds] for folds in self.splits]
+        return replace(
+            self,
+            table={key: nuisance.on_rows(rows) for key, nuisance in self.table.items()},
+            splits=splits,
+            external={key: values[rows] for key, values in self.external.items()},
+            groundwork=None if self.groundwork is None else self.groundwork.take(rows),
         )
 
     def for_outcomes(self, sample: Sample, design: Design, cells: list[Cell]) -> "Plan":

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from doubleml_pce._types import Array, Features
+from doubleml_pce._types import Array, Features, GivenLearner
+from doubleml_pce.adapters.sklearn_api import members
 from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners._estimators import BUILT_IN
@@ -154,11 +155,33 @@ def with_shared_models(sample: Sample, plan: Plan) -> Plan:
     by_target = defaultdict(list)
     for nuisance in plan.table.values():
         if type(nuisance) in _SHARED_KINDS:
-            by_target[nuisance.role, _is_by_cell(nuisance), _target_level(nuisance)].append(nuisance)
+            by_target[target_of(nuisance)].append(nuisance)
     table = dict(plan.table)
     for family in by_target.values():
         table |= _shared_model_and_views(sample, plan, family)
     return replace(plan, table=table)
+
+
+def target_of(nuisance: Nuisance) -> Hashable:
+    """Return what the nuisances that predict the same variable in other arms or cells have in common."""
+    if type(nuisance) not in _SHARED_KINDS:
+        return nuisance.key
+    return type(nuisance).__name__, _is_by_cell(nuisance), _target_level(nuisance)
+
+
+def with_all_cells(sample: Sample, plan: Plan) -> Plan:
+    """Return the plan with the other cells of each shared model of the outcome, which cost only their predictions."""
+    table = dict(plan.table)
+    for shared in with_shared_models(sample, plan).table.values():
+        if isinstance(shared, SharedModel) and _is_by_cell(shared.members[0]):
+            table |= {member.key: member for member in shared.members if member.key not in table}
+    return replace(plan, table=table)
+
+
+def includes_auto(learner: GivenLearner) -> bool:
+    """Say whether a learner is ``"auto"`` or a list that holds it, as the user gave it or as it was resolved."""
+    candidates = learner if isinstance(learner, list | tuple) else members(learner)
+    return any(candidate == "auto" if isinstance(candidate, str) else is_auto(candidate) for candidate in candidates)
 
 
 def _is_by_cell(nuisance: Nuisance) -> bool:
@@ -178,15 +201,15 @@ def _shared_model_and_views(sample: Sample, plan: Plan, family: list[Nuisance]) 
     # An analysis may ask for one cell's outcome or hazard alone. It then still borrows from the other cells.
     if len(family) == 1 and not (family[0].is_outcome or family[0].is_hazard):
         return {}
-    members = _members(sample, learned[0])
-    member_levels = [member.levels for member in members]
+    parts = _members(sample, learned[0])
+    member_levels = [member.levels for member in parts]
     untuned = [nuisance for nuisance in learned if not any(plan.params.get(nuisance.key, ()))]
     sharing = [nuisance for nuisance in untuned if nuisance.levels in member_levels]
-    if len(members) < 2 or not sharing:
+    if len(parts) < 2 or not sharing:
         return {}
 
     first = sharing[0]
-    shared = SharedModel(learner=PooledLearner(first.learner, first.role, first.is_hazard), members=members)
+    shared = SharedModel(learner=PooledLearner(first.learner, first.role, first.is_hazard), members=parts)
     table: dict[str, Nuisance] = {shared.key: shared}
     for nuisance in sharing:
         table[nuisance.key] = SharedModelView(
@@ -202,12 +225,12 @@ def _members(sample: Sample, template: Nuisance) -> tuple[Nuisance, ...]:
     """
     by_cell = _is_by_cell(template)
     levels_of_s = range(sample.names.n_levels) if by_cell else [template.s]
-    members = []
+    found = []
     for z, s in product(range(sample.names.n_arms), levels_of_s):
         member = replace(template, z=z, s=s)
         usable = member.rows(sample)
         if by_cell:
             usable = usable & sample.exists
         if member.can_learn_from(sample, np.flatnonzero(usable)):
-            members.append(member)
-    return tuple(members)
+            found.append(member)
+    return tuple(found)

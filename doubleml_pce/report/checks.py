@@ -10,6 +10,7 @@ from doubleml_pce._text import count
 from doubleml_pce._warnings import Symptom
 from doubleml_pce.analysis.checks.balance import LARGEST_IMBALANCE, balance, of_estimated_strata
 from doubleml_pce.analysis.checks.diagnostics import CLIPPED_LIMIT, plot_overlap
+from doubleml_pce.analysis.checks.leftover import clear_biases
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.continuous.ranks import plot_ranks
 from doubleml_pce.analysis.support import require_support
@@ -25,7 +26,6 @@ _LARGEST_Z = 4.0
 #: A learner with nothing to find loses a little against a constant. It should not lose this part.
 _LARGEST_LOSS = 0.05
 _OF_LEARNERS = (
-    Symptom.AUDIT,
     Symptom.AUDIT_FAILED,
     Symptom.OVERFITTED,
     Symptom.NOTHING_TO_LEARN,
@@ -131,7 +131,9 @@ def audit(subject: Subject) -> Iterator[Part]:
         raise RefusalError(
             "None was made. It checks other learners against 'auto', and needs several folds and fit(audit=True)."
         )
-    yield "The effects with the chosen learners, and with each of them stacked with 'auto'. A large change is flagged."
+    yield "The effects with the chosen learners, and with each of them stacked with 'auto'. A clear change is flagged."
+    if subject.results.audit["flagged"].any():
+        yield "The chosen learners failed this check, so all results in this report are those of the stacks."
     yield Table.of(subject.results.audit)
 
 
@@ -155,7 +157,9 @@ def leftover(subject: Subject) -> Iterator[Part]:
         "The rule: a bias calls for caution if it exceeds the effect's standard error, and is about 3 of its own "
         "standard errors or more from zero. A smaller one is not ruled out."
     )
-    if subject.has_warning(Symptom.LEFTOVER):
+    if clear_biases(found, effects):
         yield Verdict("caution", "The models miss enough of the measured covariates to bias an effect.")
+    elif subject.has_warning(Symptom.LEFTOVER):
+        yield Verdict("passed", "The models left a clear bias, which was taken out. None is left that stands out.")
     else:
         yield Verdict("passed", "No bias from the measured covariates stands out from chance.")

@@ -6,6 +6,7 @@ from sklearn.base import BaseEstimator
 
 from doubleml_pce._text import count
 from doubleml_pce._version import __version__
+from doubleml_pce._warnings import Symptom
 from doubleml_pce.adapters.sklearn_api import built_in_name, members
 from doubleml_pce.report.assumptions import assumption_names
 from doubleml_pce.report.blocks import Block, Items
@@ -32,7 +33,7 @@ _REFERENCES = {
     "post-treatment variables: nonparametric identification and semiparametric estimation. arXiv:2309.12425.",
 }
 _BUILT_IN = {
-    "auto": "a combination of penalised additive models and gradient boosting",
+    "auto": "an undersmoothed combination of penalised additive models, gradient boosting and kernel regression",
     "glm": "generalised linear models",
     "gam": "penalised additive models",
     "boosting": "gradient boosting",
@@ -84,6 +85,8 @@ def _models(subject: Subject) -> Iterator[str]:
         yield f"The models were cross-fitted in {len(plan.splits[0])} folds (Chernozhukov et al., 2018){repeated}."
     else:
         yield "The models were fitted to the whole sample."
+    if subject.has_warning(Symptom.LEFTOVER):
+        yield "A bias that the models' residuals showed was removed by regressing them on the covariates."
     threshold = plan.config.clipping_threshold
     yield f"Fitted probabilities were clipped to lie between {threshold:g} and {1 - threshold:g}."
     if fit.balancer is not None:

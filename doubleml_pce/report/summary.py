@@ -32,7 +32,9 @@ def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str
     weights = [f"{key} {weight:.3g}" for key, weight in largest_weights(results.fit).items()]
     if weights:
         lines.append(f"Largest weight for a gap: {', '.join(weights)}")
-    if results.audit is not None and not results.audit["flagged"].any():
+    if results.audit is not None and results.audit["flagged"].any():
+        lines.append("Audit: the learners failed, so the results are those of their stacks with 'auto'")
+    elif results.audit is not None:
         lines.append("Audit: stacking with 'auto' changes no effect by much")
     return lines
 

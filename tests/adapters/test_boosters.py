@@ -81,7 +81,7 @@ def test_catboost_is_seeded_and_limited_unless_the_user_has(df, wrap):
     def used(seed, **params):
         with joblib.parallel_config(backend="threading"):
             pce = model(df, wrap(CatBoostRegressor(**SMALL, **params)), "glm", "glm", random_state=seed)
-            fitted = pce.fit(n_jobs_cv=2, store_models=True).models["ml_g11"]["z"][0][0]
+            fitted = pce.fit(n_jobs_cv=2, store_models=True, audit=False).models["ml_g11"]["z"][0][0]
         return fitted[-1] if hasattr(fitted, "steps") else fitted
 
     assert used(1).random_seed_ == used(1).random_seed_ != used(2).random_seed_

@@ -47,7 +47,7 @@ class Witness(LinearRegression):
 )
 def test_workers_times_threads_fit_the_cores(df, learner):
     with joblib.parallel_config(backend="threading"), threadpool_limits(joblib.cpu_count()):
-        pce = model(df, learner, "glm", "glm").fit(n_jobs_cv=2, store_models=True)
+        pce = model(df, learner, "glm", "glm").fit(n_jobs_cv=2, store_models=True, audit=False)
     used = pce.models["ml_g11"]["z"][0][0]
     threads = getattr(used, "threads_", None) or (used[-1] if hasattr(used, "steps") else used).n_jobs
     assert threads == max(joblib.cpu_count() // 2, 1)

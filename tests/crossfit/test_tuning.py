@@ -78,7 +78,7 @@ def test_the_search_runs_with_the_fixed_parameters(df):
 
 def test_parameters_survive_other_splits(df):
     pce = model(df, Ridge(), "glm", "glm").set_ml_nuisance_params("ml_g00", "z", {"alpha": 1e12})
-    pce.set_sample_splitting(model(df, n_folds=3).smpls).fit()
+    pce.set_sample_splitting(model(df, n_folds=3).smpls).fit(audit=False)
     assert np.ptp(pce.predictions["ml_g00"][pce.smpls[0][0][1]]) < 1e-6
 
 

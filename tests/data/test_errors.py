@@ -78,12 +78,6 @@ CASES = {
     "takes no sample_weight": lambda df: model(
         df.assign(w=df["a"].abs()), KNeighborsRegressor(), weights_col="w"
     ).fit(),
-    "does not accept missing covariates: 'a' in 3 rows": lambda df: model(
-        spoil(df, "a", np.nan), LinearRegression(), "glm", "glm"
-    ).fit(),
-    r"does not accept the 1 text or categorical covariate \['c'\]": lambda df: model(
-        df.assign(c=["u", "v"] * 400), LinearRegression(), "glm", "glm"
-    ).fit(),
     "must partition the sample": lambda df: model(df).set_sample_splitting((np.arange(400), np.arange(400, 800))),
     "'g' clusters in both its training and its test set": lambda df: model(
         df.assign(g=df.index // 8), cluster_cols="g"

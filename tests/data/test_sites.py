@@ -107,7 +107,7 @@ def test_levels_that_training_never_saw_warn(df):
         fit(df.assign(place=rare))
     whole = model(trial(), cluster_cols="g").smpls
     with pytest.warns(PCEWarning, match="Unseen levels: 3,600 of 3,600 rows.*'is_0'"):
-        pce = model(FORMS["dummies"](trial()), cluster_cols="g").set_sample_splitting(whole).fit()
+        pce = model(FORMS["dummies"](trial()), cluster_cols="g").set_sample_splitting(whole).fit(audit=False)
     assert "split across the folds" not in str(pce)
 
 

@@ -140,7 +140,7 @@ def test_native_categories_and_gaps(mixed, learner):
 
 def test_lightgbm_gets_names_and_types(mixed):
     learner = LGBMClassifier(n_estimators=2, verbose=-1, n_jobs=1)
-    booster = model(mixed, "glm", learner, "glm").fit(store_models=True).models["ml_m"]["z"][0][0].booster_
+    booster = model(mixed, "glm", learner, "glm").fit(store_models=True, audit=False).models["ml_m"]["z"][0][0].booster_
     assert booster.feature_name() == ["a", "b", "c", "k"]
     assert booster.pandas_categorical == [["north", "south", "west"]]
 

@@ -222,8 +222,9 @@ def test_the_new_nuisances_are_stacked_audited_tuned_and_bootstrapped():
     weights = gapped(frame, ml_c=[DummyClassifier(), "glm"]).learner_weights["weight"]
     assert weights["ml_c00", "glm"] > 0.8
     wrong = model(frame.assign(y=frame["y"] + 2 * frame["b"] ** 3), ml_c=DummyClassifier(), **GAPS)
-    with pytest.warns(PCEWarning, match=r"Unreliable learner.*ml_c=\[DummyClassifier\(\), 'auto'\]"):
+    with pytest.warns(PCEWarning, match="Unreliable learner"):
         wrong.fit()
+    assert wrong.learner_weights.loc[("ml_c00", "auto"), "weight"] > 0.5
     pce = model(frame, ml_c=LogisticRegression(), **GAPS)
     space = {"ml_c": lambda trial: {"C": trial.suggest_categorical("C", [1e-6, 1.0])}}
     pce.tune_ml_models(space, cv=2, optuna_settings={"n_trials": 4, "verbosity": 40})

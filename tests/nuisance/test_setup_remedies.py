@@ -10,11 +10,9 @@ from doubleml.utils import PSProcessorConfig
 from remedies import assert_exact, assert_near, heard, offered
 from simulation import assert_same, draw, external, fit, model, one_sided, truth
 from sklearn.calibration import CalibratedClassifierCV
-from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeClassifier
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
-from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeClassifier
 from study import Study
 
@@ -68,12 +66,6 @@ def outcome(frame, ml_g, **options):
 
 FITS = {
     "Use a regressor": (outcome(FRAME, LogisticRegression()), outcome(FRAME, LinearRegression())),
-    "missing covariates.*'auto'": (outcome(GAPS, LinearRegression()), outcome(GAPS, "auto")),
-    "Pipeline with an imputer": (
-        outcome(GAPS, LinearRegression()),
-        outcome(GAPS, make_pipeline(SimpleImputer(), LinearRegression())),
-    ),
-    "pd.get_dummies": (outcome(TEXT, LinearRegression()), outcome(pd.get_dummies(TEXT), LinearRegression())),
     "takes no sample_weight.*'auto'": (
         outcome(WEIGHTED, KNeighborsRegressor(), weights_col="w"),
         outcome(WEIGHTED, "auto", weights_col="w"),

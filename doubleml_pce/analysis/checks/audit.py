@@ -1,4 +1,4 @@
-"""Find out whether the user's learners are to be trusted with the overall effects, by stacking each with ``"auto"``."""
+"""Find out whether the user's learners are to be trusted with the overall effects, and replace them if they are not."""
 
 from dataclasses import dataclass, field, replace
 
@@ -6,42 +6,46 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.analysis.checks.rival import audited_keys, audited_rows, stack_arguments, stacked_with_auto
+from doubleml_pce._warnings import Note, Symptom, holding
+from doubleml_pce.analysis.checks.rival import Attempt, audited_keys, audited_rows, rival_of
 from doubleml_pce.analysis.checks.small_strata import small_strata
 from doubleml_pce.analysis.comparisons import across, labelled_strata
 from doubleml_pce.analysis.effects.scales import effect_parts, effects
 from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.inference.fit import Fit
-from doubleml_pce.inference.refits import on_rows
 from doubleml_pce.inference.units import ratio
+from doubleml_pce.nuisance.losses import is_clearly_better
 
-#: On some of the rows, a move must exceed the limit by this many of its own standard errors.
-_NOISE = 3.0
+#: An effect has moved if it changes by this part of its standard error, and by so many standard errors of the change.
+_LEAST_MOVE = 0.5
+_BEYOND_NOISE = 3.0
+#: A change of a whole standard error needs only so many.
+_LARGE_BEYOND_NOISE = 2.0
 #: The learners waste precision if the stacks' standard error is below this part of theirs.
-WASTEFUL = 2 / 3
+_WASTEFUL = 0.8
 
 
 @dataclass(frozen=True, eq=False)
 class Audit:
     """What the audit of a fit found."""
 
-    #: By stratum, the effects beside the stacks'. It is None if there was nothing to audit.
+    #: What is to be reported: the user's own fit or, if that was flagged, the stacks'.
+    reported: Attempt
+    #: By stratum, the user's effects beside the stacks'. It is None if there was nothing to audit.
     table: pd.DataFrame | None = None
     messages: list[Note] = field(default_factory=list)
-    #: The stacks' predictions, if they were made for all rows.
-    stacked: dict[str, Array] | None = None
+    #: The stacks' record, if it was made for all rows and is not the reported one.
+    rival: Fit | None = None
 
 
-def audit(fit: Fit, reported: Estimates) -> Audit:
-    """Compare the effects with those of the stacks. The record's hazards, if any, must not have been reduced yet."""
-    keys = audited_keys(fit.plan)
-    if not keys or len(fit.plan.splits[0]) == 1:
-        return Audit()
+def audit(own: Attempt) -> Audit:
+    """Compare the effects with those of the stacks."""
+    if not audited_keys(own.raw.plan) or len(own.raw.plan.splits[0]) == 1:
+        return Audit(own)
     try:
-        return _audit(fit, reported, keys)
+        return _audit(own)
     except Exception as error:
-        return Audit(messages=[failure_message(error)])
+        return Audit(own, messages=[failure_message(error)])
 
 
 def failure_message(error: Exception) -> Note:
@@ -53,39 +57,65 @@ def failure_message(error: Exception) -> Note:
     )
 
 
-def _audit(fit: Fit, reported: Estimates, keys: list[str]) -> Audit:
-    rows = audited_rows(fit)
-    is_partial = rows is not None
-    part = fit if rows is None else on_rows(fit, rows)
-    predictions = stacked_with_auto(part, keys)
-    stacked = replace(part, predictions=part.predictions | predictions)
-    before = _effects(part) if is_partial else reported
-    after = _effects(stacked)
+def _audit(own: Attempt) -> Audit:
+    whole = effects_of(own.raw)
+    rows = audited_rows(own.raw)
+    if rows is not None:
+        part = own.on_rows(rows)
+        rival = rival_of(part)
+        table = _comparison(whole, part.raw, rival.raw)
+        # A part of the rows cannot show every bias that would matter to all, but it shows the errors behind one.
+        if not (table["flagged"].any() or _improves_both_sides(part.raw, rival.raw)):
+            return Audit(own, table)
+    rival = rival_of(own)
+    table = _comparison(whole, own.raw, rival.raw)
+    if not table["flagged"].any():
+        return Audit(own, table, rival=rival.raw)
+    return Audit(rival, table, [_message(own.raw, rival.raw, table[table["flagged"]])])
 
+
+def effects_of(raw: Fit) -> Estimates:
+    """Return the effects of a record whose hazards are not reduced yet, without any warning."""
+    with holding():
+        return across(raw.reduced(), effects)
+
+
+def _comparison(whole: Estimates, own: Fit, rival: Fit) -> pd.DataFrame:
+    """Return the effects of all rows beside what the stacks make of them, as judged by two records of some or all."""
+    before = effects_of(own)
+    after = effects_of(rival)
     move = after.coef - before.coef
-    noise = _noise(part.reduced(), stacked.reduced()) if is_partial else 0.0
-    moved = np.abs(move) > reported.se + _NOISE * noise + 1e-9 * np.abs(reported.coef)
-    error = reported.se * np.divide(after.se, before.se, out=np.ones(len(before)), where=before.se > 0)
+    error = whole.se * np.divide(after.se, before.se, out=np.ones(len(before)), where=before.se > 0)
+    noise = noise_of_move(own, rival)
+    size = np.abs(move) - 1e-9 * np.abs(whole.coef)
+    moved = size > np.maximum(_LEAST_MOVE * whole.se, _BEYOND_NOISE * noise)
+    moved |= size > np.maximum(before.se, _LARGE_BEYOND_NOISE * noise)
     # The standard error of a stratum that is small under any learner is too unsteady to compare.
-    is_small = reported.index.isin(labelled_strata(stacked.reduced(), small_strata))
-    flagged = moved | ((error < WASTEFUL * reported.se) & ~is_small)
-
-    columns = {"coef": reported.coef, "std err": reported.se, "stacked coef": reported.coef + move}
-    table = pd.DataFrame(columns | {"stacked std err": error, "flagged": flagged}, index=reported.index)
-    messages = [_message(part, stacked, keys, table[flagged], is_partial)] if flagged.any() else []
-    return Audit(table, messages, None if is_partial else predictions)
+    is_small = whole.index.isin(labelled_strata(rival.reduced(), small_strata))
+    flagged = moved | ((error < _WASTEFUL * whole.se) & ~is_small)
+    columns = {"coef": whole.coef, "std err": whole.se, "stacked coef": whole.coef + move}
+    return pd.DataFrame(columns | {"stacked std err": error, "flagged": flagged}, index=whole.index)
 
 
-def _effects(fit: Fit) -> Estimates:
-    return across(fit.reduced(), effects)
+def _improves_both_sides(own: Fit, rival: Fit) -> bool:
+    """Say whether the stacks predict clearly better for both the outcome and the weights, whose errors multiply."""
+    improved = set()
+    for key in audited_keys(own.plan):
+        nuisance = own.plan.table[key]
+        if is_clearly_better(nuisance, own.sample, rival.predictions[key], own.predictions[key]):
+            improved.add(nuisance.is_outcome)
+    return len(improved) == 2
 
 
-def _noise(fit: Fit, stacked: Fit) -> Array:
-    """Return the standard error of each stratum's move, from the differences of the rows' influence values."""
-    if len(fit.comparisons) > 1:
-        return np.concatenate(list(map(_noise, fit.comparisons.values(), stacked.comparisons.values())))
+def noise_of_move(own: Fit, other: Fit) -> Array:
+    """Return the standard error of the change in each effect between two records that are not reduced yet."""
+    pairs = zip(own.reduced().comparisons.values(), other.reduced().comparisons.values(), strict=True)
+    return np.concatenate([_noise(*pair) for pair in pairs])
+
+
+def _noise(fit: Fit, other: Fit) -> Array:
     errors = np.empty((fit.n_rep, len(fit.strata)))
-    for rep, (before, after) in enumerate(zip(fit.repetitions(), stacked.repetitions(), strict=True)):
+    for rep, (before, after) in enumerate(zip(fit.repetitions(), other.repetitions(), strict=True)):
         for position, stratum in enumerate(fit.strata):
             influence_before = ratio(fit.sample, *effect_parts(fit, before, stratum))[1]
             influence_after = ratio(fit.sample, *effect_parts(fit, after, stratum))[1]
@@ -93,27 +123,26 @@ def _noise(fit: Fit, stacked: Fit) -> Array:
     return np.median(errors, axis=0)
 
 
-def _most_at_fault(fit: Fit, stacked: Fit, keys: list[str], flagged: pd.Index) -> str:
+def _most_at_fault(fit: Fit, stacked: Fit, flagged: pd.Index) -> str:
     """Return the nuisance whose stacking alone takes the flagged intervals nearest to those with all stacked."""
-    goal = _effects(stacked).confint().loc[flagged]
+    goal = effects_of(stacked).confint().loc[flagged]
 
     def distance(key: str) -> float:
-        bounds = _effects(replace(fit, predictions=fit.predictions | {key: stacked.predictions[key]})).confint()
+        bounds = effects_of(replace(fit, predictions=fit.predictions | {key: stacked.predictions[key]})).confint()
         return float(np.abs(bounds.loc[flagged] - goal).to_numpy().sum())
 
-    return min(keys, key=distance)
+    return min(audited_keys(fit.plan), key=distance)
 
 
-def _message(fit: Fit, stacked: Fit, keys: list[str], flagged: pd.DataFrame, is_partial: bool) -> Note:
-    culprit = fit.plan.table[_most_at_fault(fit, stacked, keys, flagged.index)].describe(fit.sample)
+def _message(fit: Fit, stacked: Fit, flagged: pd.DataFrame) -> Note:
+    culprit = fit.plan.table[_most_at_fault(fit, stacked, flagged.index)].describe(fit.sample)
     changes = "; ".join(
         f"for {stratum} from {coef:.3g} (standard error {error:.2g}) to {new:.3g} ({new_error:.2g})"
         for stratum, (coef, error, new, new_error, _) in flagged.iterrows()
     )
-    where = f", on {len(fit.sample):,} of the rows," if is_partial else ""
     return Symptom.AUDIT(
-        f"stacking each learner with 'auto'{where} changes the effect {changes}. Most at fault is the learner of "
-        f"{culprit}. The results shown are those of your learners. To use the stacks, pass "
-        f"{stack_arguments(fit.plan, keys)}",
+        f"the results are those of your learners stacked with 'auto', which changes the effect {changes}. Most at "
+        f"fault is the learner of {culprit}. learner_audit has the figures of your learners alone, and "
+        "fit(audit=False) reports them.",
         concerns=flagged.index,
     )

@@ -18,9 +18,7 @@ from scipy.special import ndtri
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
 from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.checks.leftover_basis import Basis, encoded_width
-from doubleml_pce.analysis.checks.rival import audited_keys, stack_arguments
 from doubleml_pce.analysis.comparisons import labelled_strata
 from doubleml_pce.data.sites import fold_units
 from doubleml_pce.inference.estimates import Estimates
@@ -36,8 +34,8 @@ _BATCH_SIZE = 200
 _MOST_BATCHES = 3
 #: Each fold's models were trained on the other folds, which makes the estimate vary more than its formula says.
 _DEPENDENCE = 1.2
-#: A bias is warned of from this many of its own standard errors on. With many effects the bar is higher.
-_CLEAR = 3.0
+#: A bias is clear from this many of its own standard errors on. With many effects the bar is higher.
+CLEAR = 3.0
 _MOST_NAMED = 5
 
 
@@ -183,29 +181,19 @@ def _averaged(basis: Basis, repetitions: tuple[tuple[Array, float], ...]) -> Lef
     return Leftover(bias, error, {basis.covariates[j]: float(parts[j]) for j in leading})
 
 
-def leftover_warnings(fit: Fit, found: dict[Hashable, Leftover], effects: Estimates) -> list[Note]:
-    """Warn of the biases that are both clearly there and larger than their effect's standard error."""
-    if not found:
-        return []
-    bar = max(_CLEAR, -ndtri(0.005 / len(found)))
-    # The biases that are warned of, in standard errors of their effects.
-    flagged = {}
+def clear_biases(found: dict[Hashable, Leftover], effects: Estimates) -> list[Hashable]:
+    """Return the effects whose bias is both clearly there and larger than their standard error, the worst first."""
+    bar = max(CLEAR, -ndtri(0.005 / len(found)))
+    in_errors = {}
     for (label, leftover), error, coef in zip(found.items(), effects.se, effects.coef, strict=True):
         is_exact = error <= 1e-9 * abs(coef)
         if not is_exact and abs(leftover.bias) > max(bar * leftover.error, error):
-            flagged[label] = abs(leftover.bias) / error
-    if not flagged:
-        return []
-    sizes = "; ".join(
-        f"for {label} by about {found[label].bias:+.2g}, or {errors:.1f} standard errors"
-        for label, errors in flagged.items()
-    )
-    worst = found[max(flagged, key=flagged.__getitem__)]
-    detail = f"the residuals show that the effect is biased {sizes}. {_carriers(worst)} {_remedy(fit)}"
-    return [Symptom.LEFTOVER(detail, concerns=flagged)]
+            in_errors[label] = abs(leftover.bias) / error
+    return sorted(in_errors, key=lambda label: -in_errors[label])
 
 
-def _carriers(leftover: Leftover) -> str:
+def carriers(leftover: Leftover) -> str:
+    """Say which covariates carry a bias."""
     names = []
     carried = 0.0
     for name, part in leftover.carriers.items():
@@ -214,19 +202,7 @@ def _carriers(leftover: Leftover) -> str:
         if carried > 0.75:
             break
     if not names:
-        return "No covariate carries it: the models miss the overall level of the outcome and of the weights."
+        return "No covariate carries it: the models missed the overall level of the outcome and of the weights."
     if carried > 0.5:
-        return f"Most of it comes from {', '.join(names)}, which the models do not fully adjust for."
+        return f"Most of it comes from {', '.join(names)}, which the models did not fully adjust for."
     return f"It is spread over many covariates, led by {', '.join(names)}."
-
-
-def _remedy(fit: Fit) -> str:
-    if fit.plan.external:
-        return "Give the external models those covariates and shrink them less, or fit without external predictions."
-    if keys := audited_keys(fit.plan):
-        return f"Use 'auto', which hardly shrinks weak confounders: pass {stack_arguments(fit.plan, keys, alone=True)}"
-    return (
-        "There are too few rows to adjust for so many covariates one by one. Replace them with a few summaries that "
-        "were not fitted to these data, such as established scores, or give ml_m if the probability of treatment is "
-        "known."
-    )

@@ -1,28 +1,46 @@
-"""The rival that the user's learners are audited against: each of them stacked with ``"auto"``."""
+"""The rival that the user's learners are audited against: each of them stacked with ``"auto"``, and undersmoothed."""
 
-from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
 
 from doubleml_pce._random import Stream, generator
 from doubleml_pce._types import Array, GivenLearner
-from doubleml_pce.adapters.sklearn_api import built_in_name, members, resolve
-from doubleml_pce.crossfit.predict import fit_nuisances
-from doubleml_pce.crossfit.stacking import combine
+from doubleml_pce.adapters.sklearn_api import Stack, members, resolve, stack_of
+from doubleml_pce.crossfit.fitted import FittedNuisances
+from doubleml_pce.crossfit.predict import fit_nuisances, with_processed_propensities
+from doubleml_pce.crossfit.stacking import joined_with
+from doubleml_pce.crossfit.undersmoothing.step import undersmoothed
 from doubleml_pce.inference.fit import Fit
+from doubleml_pce.inference.refits import on_rows
 from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.shared import is_auto
+from doubleml_pce.nuisance.shared import includes_auto
 
-#: Of a longer table, so many rows are audited.
+#: Of a longer table, so many rows are audited first.
 MOST_ROWS = 20_000
 
 
-def includes_auto(learner: GivenLearner) -> bool:
-    """Say whether a learner is ``"auto"`` or a list that holds it, as the user gave it or as it was resolved."""
-    candidates = learner if isinstance(learner, list | tuple) else members(learner)
-    return any(candidate == "auto" if isinstance(candidate, str) else is_auto(candidate) for candidate in candidates)
+class Attempt(NamedTuple):
+    """A record whose hazards, if any, are not reduced yet, and the cross-fit behind it."""
+
+    raw: Fit
+    fitted: FittedNuisances
+
+    @classmethod
+    def without_models(cls, raw: Fit) -> "Attempt":
+        """Return the attempt of a record whose cross-fit was not kept."""
+        return cls(raw, FittedNuisances(raw.predictions, {}, [], {}, groundwork=raw.plan.groundwork))
+
+    def on_rows(self, rows: Array) -> "Attempt":
+        """Return the attempt on some rows."""
+        return Attempt.without_models(on_rows(self.raw, rows))
+
+    def after(self, fitted: FittedNuisances) -> "Attempt":
+        """Return the attempt with other predictions for the same plan."""
+        plan = replace(self.raw.plan, groundwork=fitted.groundwork)
+        return Attempt(replace(self.raw, plan=plan, predictions=fitted.predictions), fitted)
 
 
 def with_auto(learner: GivenLearner) -> GivenLearner:
@@ -43,7 +61,7 @@ def audited_keys(plan: Plan) -> list[str]:
 
 
 def audited_rows(fit: Fit) -> Array | None:
-    """Return the seeded rows to audit, or None for all."""
+    """Return the seeded rows to audit first, or None for all."""
     counted = np.flatnonzero(fit.sample.rows())
     most = MOST_ROWS // fit.design.outcome.training_cost
     if len(counted) <= most:
@@ -62,47 +80,52 @@ def trained_on(plan: Plan, rows: Array | None) -> Plan:
     return replace(plan, splits=splits)
 
 
-def stacked_with_auto(fit: Fit, keys: list[str], training_rows: Array | None = None) -> dict[str, Array]:
-    """Return the best mixture of some nuisances' predictions with those of ``"auto"``. Hazards must not be reduced."""
-    sample = fit.sample
-    table = fit.plan.table
-    outcome_is_binary = fit.design.outcome.takes_classifier(sample, fit.cells)
-    # The nuisances of one role get the same object, so that they can share a model.
-    auto_by_role: dict[str, BaseEstimator] = {}
-    entries = []
-    for key in keys:
-        nuisance = table[key]
-        auto = resolve(
-            "auto", nuisance.role, binary=outcome_is_binary if nuisance.is_outcome else nuisance.is_probability
-        )
-        entries.append(replace(nuisance, learner=auto_by_role.setdefault(nuisance.role, auto)))
-    plan = trained_on(replace(fit.plan, params={}).with_entries(entries), training_rows)
-    rival = fit_nuisances(sample, plan, fit.n_jobs, description="Auditing the learners").predictions
-    stacked: dict[str, Array] = {}
-    for key in keys:
-        nuisance = table[key].given(fit.predictions | stacked)
-        stacked[key], _ = combine(nuisance, sample, [fit.predictions[key], rival[key]])
-    return stacked
+def rival_of(own: Attempt, training_rows: Array | None = None) -> Attempt:
+    """Return the fit with ``"auto"`` listed beside each learner, also for further models. Only ``"auto"`` is fitted."""
+    fit = own.raw
+    keys = audited_keys(fit.plan)
+    plan = replace(trained_on(fit.plan, training_rows), groundwork=None)
+    auto_plan = replace(plan, params={}).with_entries(
+        replace(plan.table[key], learner=auto) for key, auto in _autos(fit).items()
+    )
+    plan = _with_stacks(plan, auto_plan)
+    if not keys:
+        return Attempt(replace(fit, plan=plan), own.fitted).after(own.fitted)
+    stores_models = own.fitted.has_models(keys)
+    auto = fit_nuisances(fit.sample, auto_plan, fit.n_jobs, stores_models, "Auditing the learners", undersmooth=False)
+    fitted = undersmoothed(fit.sample, plan, joined_with(fit.sample, plan, own.fitted, auto), keys)
+    fitted = with_processed_propensities(fit.sample, plan.with_entries(plan.table[key] for key in keys), fitted)
+    if fitted.groundwork is not None and fit.plan.groundwork is not None:
+        shifts = fit.plan.groundwork.hazard_shifts | fitted.groundwork.hazard_shifts
+        fitted = replace(fitted, groundwork=replace(fitted.groundwork, hazard_shifts=shifts))
+    return Attempt(replace(fit, plan=plan), fitted).after(fitted)
 
 
-def stack_arguments(plan: Plan, keys: Iterable[str], alone: bool = False) -> str:
-    """Write the arguments that list each of some nuisances' learners with ``"auto"``, or put it in their place."""
-    by_role = {plan.table[key].role: members(plan.table[key].learner) for key in keys}
-    if alone:
-        return ", ".join(f"{role}='auto'" for role in by_role)
-    return ", ".join(stack_argument(role, learners) for role, learners in by_role.items())
+def _autos(fit: Fit) -> dict[str, BaseEstimator]:
+    """Return an ``"auto"`` for each audited key. Those of one role are one object, so that they can share a model."""
+    outcome_is_binary = fit.design.outcome.takes_classifier(fit.sample, fit.cells)
+    by_role: dict[str, BaseEstimator] = {}
+    autos = {}
+    for key in audited_keys(fit.plan):
+        nuisance = fit.plan.table[key]
+        binary = outcome_is_binary if nuisance.is_outcome else nuisance.is_probability
+        autos[key] = by_role.setdefault(nuisance.role, resolve("auto", nuisance.role, binary))
+    return autos
 
 
-def stack_argument(role: str, learners: list[GivenLearner]) -> str:
-    """Write the argument that lists some learners with ``"auto"``."""
-    return f"{role}=[{', '.join(_as_code(learner, role) for learner in learners)}, 'auto']"
+def _with_stacks(plan: Plan, auto_plan: Plan) -> Plan:
+    """Return the plan that the user would have got by listing ``"auto"`` after each learner."""
+    table = dict(plan.table)
+    params = dict(plan.params)
+    for key, auto in auto_plan.estimators.items():
+        learner = plan.table[key].learner
+        stack = stack_of([*members(learner), auto])
+        table[key] = replace(plan.table[key], learner=stack)
+        if key in params and not isinstance(learner, Stack):
+            params[key] = [_prefixed(by_fold, next(iter(stack.members))) for by_fold in params[key]]
+    learners = {role: with_auto(given) for role, given in plan.cell_learners.items()}
+    return replace(plan, table=table, params=params, cell_learners=learners)
 
 
-def _as_code(learner: GivenLearner, role: str) -> str:
-    """Write a learner as code, or as a placeholder where its description would not rebuild it."""
-    name = learner if isinstance(learner, str) else built_in_name(learner)
-    if name:
-        return repr(name)
-    code = " ".join(repr(learner).split())
-    is_complete = isinstance(learner, BaseEstimator) and len(code) < 200 and "..." not in code and "<" not in code
-    return code if is_complete else f"your_{role}"
+def _prefixed(by_fold: list[dict[str, Any]] | None, name: str) -> list[dict[str, Any]] | None:
+    return by_fold and [{f"{name}__{key}": value for key, value in (params or {}).items()} for params in by_fold]

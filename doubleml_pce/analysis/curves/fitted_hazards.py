@@ -48,6 +48,7 @@ class FittedHazards:
             # What is known of the fit's own cause has the same keys, and must not be taken for this one.
             stale = {cause_key(*cell) for cell in self.cells}
             plan = replace(plan, external={key: plan.external[key] for key in plan.external if key not in stale})
+            plan = replace(plan, groundwork=plan.groundwork and plan.groundwork.without(stale))
         return plan.with_entries(nuisances)
 
     def _payoff(self, time: float) -> Payoff:

@@ -9,7 +9,8 @@ import numpy as np
 from doubleml_pce._errors import RefusalError
 from doubleml_pce._types import Array
 from doubleml_pce._warnings import Note, Symptom, warn
-from doubleml_pce.analysis.checks.leftover import leftover_bias, leftover_warnings
+from doubleml_pce.analysis.checks.removal import without_clear_bias
+from doubleml_pce.analysis.checks.rival import Attempt
 from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.analysis.comparisons import across
 from doubleml_pce.analysis.effects.scales import effects, means
@@ -28,7 +29,7 @@ from doubleml_pce.nuisance.base import Nuisance
 
 
 def outcomes(fit: Fit, metrics: Sequence[Metric], checked: bool) -> Estimates:
-    """Estimate each metric's effect in each stratum. If ``checked``, also look for leftover confounding."""
+    """Estimate each metric's effect in each stratum. If ``checked``, a clear bias is taken out."""
     require_plain_outcome(fit, "outcomes()")
     names = dict.fromkeys(chain.from_iterable(metric.columns for metric in metrics))
     # All columns are read and checked before the first is fitted.
@@ -43,7 +44,9 @@ def outcomes(fit: Fit, metrics: Sequence[Metric], checked: bool) -> Estimates:
             continue
         records[name], messages = _refitted(replace(fit, sample=sample))
         if checked:
-            messages += _leftover_warnings(records[name])
+            removal = without_clear_bias(Attempt.without_models(records[name]), f"the effect on {name!r}")
+            records[name] = removal.reported.raw
+            messages += removal.messages
         notes += messages
     result = across(fit, _effects, metrics, records)
     result.notes = (*result.notes, *warn(notes))
@@ -67,12 +70,6 @@ def _refitted(fit: Fit) -> tuple[Fit, list[Note]]:
     predictions = {key: fit.predictions[key] for key in kept} | fitted.predictions
     whole_plan = replace(fit.plan.with_entries(kept.values()), table=plan.table | kept)
     return replace(fit, plan=whole_plan, predictions=predictions), fitted.messages
-
-
-def _leftover_warnings(record: Fit) -> list[Note]:
-    name = record.sample.names.y
-    found = leftover_warnings(record, leftover_bias(record), across(record, effects))
-    return [Symptom.LEFTOVER(f"for {name!r}, {note.detail}") for note in found]
 
 
 def _effects(comparison: Fit, metrics: Sequence[Metric], records: dict[Hashable, Fit]) -> Estimates:

@@ -60,7 +60,7 @@ def _without(fit: Fit, names: list[Hashable], arguments: dict[str, Any]) -> tupl
             f"The external predictions {stale} cannot be refitted. Make them without {names}, and pass them as "
             "fit_args={'external_predictions': ...}."
         )
-    plan = replace(fit.plan, external=external)
+    plan = replace(fit.plan, external=external, groundwork=None)
     if not sample.x.shape[1]:
         plan = plan.with_entries(replace(entry, learner=None) for entry in plan.table.values())
     fitted = fit_nuisances(sample, plan, arguments.get("n_jobs_cv", fit.n_jobs), description="Without the covariates")

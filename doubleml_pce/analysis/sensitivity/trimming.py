@@ -173,7 +173,9 @@ def _derived_nuisance(fit: Fit, cell: Cell, kind: str, values: Array) -> Derived
     y = fit.sample.names.y
     about = f"the spread of {y}" if kind == "spread" else f"{y} {kind} a threshold"
     learner = None if cell in fit.design.thin else fit.plan.regressor(fit.sample)
-    return Derived(*cell, learner, name=f"{key}_{kind}", about=about, values=values, like=key)
+    return Derived(
+        *cell, learner, name=f"{key}_{kind}", about=about, values=values, like=key, is_spread=kind == "spread"
+    )
 
 
 def _spreads(fit: Fit, rep: int, shared: dict[Cell, SharedCell]) -> dict[Cell, Array]:

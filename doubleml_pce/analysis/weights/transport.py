@@ -77,6 +77,8 @@ def transported_anew(
     learners = fit.plan.cell_learners | {TREATMENT: "randomized"}
     planned = make_plan(sample, fit.design, fit.cells, learners, fit.plan.config, fit.plan.seed).table.values()
     plan = replace(fit.plan, external={}).with_entries(entry for entry in planned if entry.role != TREATMENT)
+    # The stored models must hold their corrections, so those of the hazards are learned again.
+    plan = replace(plan, groundwork=plan.groundwork and plan.groundwork.without(set(plan.table)))
     fitted = fit_nuisances(sample, plan, fit.n_jobs, store_models=True, description="Auditing the learners")
     refitted = replace(fit, predictions=fit.predictions | fitted.predictions).reduced()
     return _carried_over(refitted, fitted.models, read_target_table(sample, table, weights_col), quantity, ml_t)

@@ -11,7 +11,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.neighbors import KNeighborsClassifier
 
-from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, PCEWarning
+from doubleml_pce import MeanDifference, PCEScore, PCEWarning
 from doubleml_pce.analysis.checks import rival
 from doubleml_pce.learners import AutoClassifier
 
@@ -31,30 +31,49 @@ def forests():
     return RandomForestRegressor(**size), RandomForestClassifier(**size), RandomForestClassifier(**size)
 
 
-@pytest.mark.filterwarnings("ignore:Leftover confounding")
-def test_a_biased_forest_is_flagged_and_the_advice_mends_it():
+def test_a_biased_forest_is_replaced_by_its_stack_with_one_note():
     frame = confounded()
-    with pytest.warns(PCEWarning, match=r"Unreliable learner.*compliers from 1\.\d+ .* to .*learner of ml_") as caught:
+    with pytest.warns(PCEWarning, match=r"Unreliable learner.*compliers from 1\.\d+ .* to .*learner of ml_"):
         pce = model(frame, *forests()).fit()
+    assert len(pce.notes) == 1
+    assert "the results are those of their stacks" in str(pce)
+    assert (np.abs(pce.coef - 1) < 3 * pce.se).all()
     table = pce.learner_audit
-    assert_same(pce, fit(frame, *forests()))
-    assert pce.coef[0] - 1 > 3 * pce.se[0]
     assert table["flagged"].all()
-    assert "Unreliable learner" in str(pce)
-    [advice] = [str(each.message).split("pass ")[1] for each in caught if "Unreliable" in str(each.message)]
-    mended = DoubleMLPCE(
-        DoubleMLPCEData(frame, "y", "z", "s"), **eval(f"dict({advice})"), n_folds=2, random_state=0
-    ).fit()
-    assert mended.learner_audit is None
-    assert (np.abs(mended.coef - 1) < 3 * mended.se).all()
-    np.testing.assert_allclose(table[["stacked coef", "stacked std err"]], np.c_[mended.coef, mended.se], atol=2e-3)
+    np.testing.assert_array_equal(
+        table[["stacked coef", "stacked std err"]].round(12), np.c_[pce.coef, pce.se].round(12)
+    )
+
+    own = fit(frame, *forests())
+    assert own.coef[0] - 1 > 3 * own.se[0]
+    np.testing.assert_array_equal(table[["coef", "std err"]], np.c_[own.coef, own.se])
 
 
-@pytest.mark.filterwarnings("ignore:Overfitted", "ignore:Poor overlap", "ignore:Small stratum")
-def test_a_noisy_learner_is_flagged_and_named(df):
-    with pytest.warns(PCEWarning, match=r"at fault is the learner of ml_m \(z\).*ml_g=\['glm', 'auto'\]"):
-        table = model(df, "glm", KNeighborsClassifier(4), "glm").fit().learner_audit
-    assert (table["stacked std err"] < 2 / 3 * table["std err"]).all()
+@pytest.mark.filterwarnings("ignore:Unreliable learner")
+def test_a_replaced_fit_is_the_one_that_a_list_gives_also_in_later_analyses():
+    frame = confounded(1000)
+    shallow = model(frame, *forests()).set_ml_nuisance_params("ml_g00", "z", {"max_depth": 2}).fit()
+    listed = model(frame, *([forest, "auto"] for forest in forests()))
+    listed.set_ml_nuisance_params("ml_g00", "z", {"RandomForestRegressor__max_depth": 2}).fit()
+    assert listed.learner_audit is None
+    np.testing.assert_allclose(shallow.coef, listed.coef, atol=0.1 * listed.se.min())
+    np.testing.assert_allclose(shallow.learner_weights, listed.learner_weights, atol=0.01)
+    np.testing.assert_allclose(shallow.transformed(np.abs).coef, listed.transformed(np.abs).coef, atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:Unreliable learner")
+def test_a_replaced_fit_keeps_the_users_models_and_carries_the_stacks_to_another_table():
+    frame = confounded()
+    pce = model(frame, *forests()).fit(store_models=True)
+    assert isinstance(pce.models["ml_g11"]["z"][0][0], RandomForestRegressor)
+    others = pce.target(frame.filter(like="x").head(500) + 0.1, ml_t="glm")
+    assert (np.abs(others.coef - 1) < 3 * others.se).all()
+
+
+def test_a_noisy_learner_is_replaced_and_named(df):
+    with pytest.warns(PCEWarning, match=r"at fault is the learner of ml_m \(z\)"):
+        pce = model(df, "glm", KNeighborsClassifier(4), "glm").fit()
+    assert (pce.se < 2 / 3 * pce.learner_audit["std err"]).all()
 
 
 @pytest.mark.slow
@@ -98,7 +117,6 @@ def test_the_audit_leaves_the_global_random_state_alone(df, monkeypatch):
     np.testing.assert_equal(np.random.get_state(), before)  # noqa: NPY002
 
 
-@pytest.mark.filterwarnings("ignore:Leftover confounding")
 @pytest.mark.slow
 def test_a_long_table_is_audited_on_some_rows_allowing_for_their_noise(monkeypatch):
     monkeypatch.setattr(rival, "MOST_ROWS", 2000)
@@ -107,6 +125,6 @@ def test_a_long_table_is_audited_on_some_rows_allowing_for_their_noise(monkeypat
         score = PCEScore(MeanDifference(lambda x: 0.1 * x["a"]))
         pce = model(frame, weights_col="w", propensity_col="p" if seed else None, x_cols=["a", "b"], score=score).fit()
         np.testing.assert_array_equal(pce.learner_audit["coef"], pce.coef)
-    with pytest.warns(PCEWarning, match="on 2,000 of the rows"):
-        table = model(confounded(20_000), forests()[0], DummyClassifier(), "glm").fit().learner_audit
-    assert (np.abs(table["stacked coef"] - 1) < 0.3 * (table["coef"] - 1)).all()
+    with pytest.warns(PCEWarning, match="Unreliable learner"):
+        pce = model(confounded(20_000), forests()[0], DummyClassifier(), "glm").fit()
+    assert (np.abs(pce.coef - 1) < 3 * pce.se).all()

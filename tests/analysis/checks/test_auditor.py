@@ -9,51 +9,59 @@ from scipy.special import expit
 from simulation import draw, fit, model
 from study import Study
 
-from doubleml_pce import DoubleMLPCE, PCEWarning
+from doubleml_pce import PCEWarning
+from doubleml_pce.analysis import results
 from doubleml_pce.analysis.checks import rival
+from doubleml_pce.analysis.checks.audit import Audit
 from doubleml_pce.learners import AutoRegressor
 
 TRIAL = ("glm", 0.5, "glm")
 
 
-def small_group(n=9000):
+def small_group(n, seed=0, sign=1):
     """In 3 % of the rows, take-up and the outcome rise with x. The compliers' effect is 1 everywhere."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     x = rng.normal(size=n)
     group = rng.binomial(1, 0.03, n)
     z = rng.binomial(1, 0.5, n)
     s = z * rng.binomial(1, expit(0.4 + 2 * group * x))
-    return pd.DataFrame({"x": x, "group": group, "z": z, "s": s, "y": s + 1.2 * group * x + rng.normal(size=n)})
+    return pd.DataFrame({"x": x, "group": group, "z": z, "s": s, "y": s + sign * 1.2 * group * x + rng.normal(size=n)})
 
 
-def test_a_misled_group_is_warned_of_and_the_advice_mends_it():
-    pce = model(small_group(), *TRIAL, strata="compliers").fit()
+def test_a_misled_group_gets_the_stacks_result():
+    frame = small_group(6000)
+    # The group's slopes have the opposite signs in as many other rows, so the overall effect is right.
+    other = small_group(6000, seed=1, sign=-1).assign(group=lambda table: 2 * table["group"])
+    frame = pd.concat([frame, other], ignore_index=True)
+    pce = model(frame, *TRIAL, strata="compliers").fit()
+    assert not pce.learner_audit["flagged"].any()
     with pytest.warns(PCEWarning, match=r"Unreliable learner.*\('compliers', 1\) from 1\.\d+") as caught:
-        result = pce.gate("group")
-    assert result.notes == (str(caught[0].message),)
-    np.testing.assert_array_equal(result.coef, fit(small_group(), *TRIAL, strata="compliers").gate("group").coef)
-    learners = eval(f"dict({result.notes[0].split('pass ')[1]})")
-    mended = DoubleMLPCE(pce._dml_data, ml_m=0.5, **learners, n_folds=2, strata="compliers", random_state=0).fit()
-    groups = mended.gate("group")
+        groups = pce.gate("group")
+    assert groups.notes == (str(caught[0].message),)
     assert (np.abs(groups.coef - 1) < 2.5 * groups.se).all()
+    own = fit(frame, *TRIAL, strata="compliers").gate("group")
+    assert (np.abs(own.coef - 1) > 2.5 * own.se).any()
 
 
 def test_a_projection_is_audited_also_after_storing_and_on_a_long_table(monkeypatch):
     monkeypatch.setattr(rival, "MOST_ROWS", 6000)
+    monkeypatch.setattr(results, "audit", Audit)
     pce = pickle.loads(pickle.dumps(model(small_group(18_000), *TRIAL, strata="compliers").fit()))
     with pytest.warns(PCEWarning, match="Unreliable learner.*'group'"):
-        projection = pce.cate("group")
-    assert projection.predict({"group": [1]}).notes
+        predicted = pce.cate("group").predict({"group": [1]})
+    assert predicted.notes
+    assert abs(predicted.coef[0] - 1) < 2.5 * predicted.se[0]
 
 
-def test_misled_mediation_is_warned_of():
+def test_misled_mediation_gets_the_stacks_result():
     rng = np.random.default_rng(1)
     frame = small_group(3000)
     frame["m"] = 0.5 * frame["s"] + (1 + 0.4 * frame["s"]) * rng.normal(size=3000)
     frame["y"] = frame["x"] + 0.5 * frame["m"] ** 2 + rng.normal(size=3000)
     pce = model(frame, *TRIAL, strata="compliers", x_cols=["x"]).fit()
-    with pytest.warns(PCEWarning, match=r"Unreliable learner.*direct.*ml_nested=\['glm', 'auto'\]"):
-        pce.mediation("m", ml_nested="glm")
+    with pytest.warns(PCEWarning, match="Unreliable learner.*direct"):
+        direct = pce.mediation("m", ml_nested="glm").summary.loc[("compliers", "direct")]
+    assert abs(direct["coef"]) < 2.5 * direct["std err"]
 
 
 @pytest.mark.parametrize(
@@ -65,7 +73,7 @@ def test_misled_mediation_is_warned_of():
     ],
     ids=["transformed", "distribution", "quantiles"],
 )
-def test_a_spread_that_the_learner_misses_is_warned_of(analysis):
+def test_a_spread_that_the_learner_misses_gets_the_stacks_result(analysis):
     """The mean is flat, so the effects pass. Take-up and the outcome's spread rise with the same square."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=4000)
@@ -74,11 +82,12 @@ def test_a_spread_that_the_learner_misses_is_warned_of(analysis):
     s = z * rng.binomial(1, expit(0.3 + 1.2 * driver))
     frame = pd.DataFrame({"x": x, "z": z, "s": s, "y": rng.normal(size=4000) * np.exp(0.5 * driver)})
     pce = model(frame, *TRIAL, strata="never_takers").fit()
-    with pytest.warns(PCEWarning, match="Unreliable learner: stacking each learner with 'auto' changes this result"):
-        analysis(pce)
+    with pytest.warns(PCEWarning, match="Unreliable learner: this result is that of your learners stacked"):
+        result = analysis(pce)
+    assert (np.abs(result.coef) < 3 * result.se).all()
 
 
-def test_a_learner_that_misleads_in_another_table_is_warned_of_and_the_advice_mends_it():
+def test_a_learner_that_misleads_in_another_table_gets_the_stacks_result():
     """The effect is the square of x. A line misses it alike in both arms, which only matters for other people."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=3000)
@@ -87,11 +96,8 @@ def test_a_learner_that_misleads_in_another_table_is_warned_of_and_the_advice_me
     frame = pd.DataFrame({"x": x, "z": z, "s": s, "y": 0.5 * s * x**2 + 2 * rng.normal(size=3000)})
     others = pd.DataFrame({"x": rng.normal(0, 0.3, 1000)})
     pce = model(frame, *TRIAL, strata="compliers").fit(store_models=True)
-    with pytest.warns(PCEWarning, match="Unreliable learner.*changes this result for compliers") as caught:
-        pce.target(others)
-    learners = eval(f"dict({str(caught[0].message).split('pass ')[1]})")
-    mended = DoubleMLPCE(pce._dml_data, ml_m=0.5, **learners, n_folds=2, strata="compliers", random_state=0)
-    found = mended.fit(store_models=True).target(others)
+    with pytest.warns(PCEWarning, match="Unreliable learner.*changes it for compliers"):
+        found = pce.target(others)
     assert abs(found.coef[0] - 0.5 * 0.3**2) < 2.5 * found.se[0]
 
 
@@ -105,8 +111,8 @@ def test_another_table_passes_with_right_learners_in_every_design(design):
 def test_right_learners_pass_in_silence():
     frame = draw(1500, 0, clusters={"g": 100})
     pce = model(frame, cluster_cols="g").fit()
-    results = [pce.gate(np.arange(1500) % 4), pce.cate("b").estimates, pce.transformed(np.negative)]
-    assert not any(result.notes for result in results)
+    found = [pce.gate(np.arange(1500) % 4), pce.cate("b").estimates, pce.transformed(np.negative)]
+    assert not any(result.notes for result in found)
 
 
 @pytest.mark.filterwarnings("ignore:Small stratum", "ignore:Immortal time")
@@ -114,8 +120,8 @@ def test_right_learners_pass_in_silence():
 def test_curves_of_censored_times_in_several_arms_pass(most_rows, monkeypatch):
     monkeypatch.setattr(rival, "MOST_ROWS", most_rows)
     pce = Study("censoring", "arms").model(n_folds=2, strata="compliers").fit()
-    results = [pce.survival([3, 5], arm=1), pce.incidence([4], cause=2), pce.gate("x")]
-    assert not any(result.notes for result in results)
+    found = [pce.survival([3, 5], arm=1), pce.incidence([4], cause=2), pce.gate("x")]
+    assert not any(result.notes for result in found)
     assert pce.plot_survival()[0].axes
 
 

@@ -31,9 +31,16 @@ def confounded(n, count, seed=0):
 
 
 def unadjusted(frame, **options):
-    """Fit with external predictions that ignore the covariates."""
-    constants = fit(frame, DummyRegressor(), DummyClassifier(), DummyClassifier(), strata="compliers", **options)
-    return model(frame, strata="compliers", **options).fit(external_predictions=external(constants))
+    """Fit without the covariates, and without any check."""
+    return fit(frame, DummyRegressor(), DummyClassifier(), DummyClassifier(), strata="compliers", **options)
+
+
+def estimated_bias(pce):
+    return leftover.leftover_bias(pce._results.fit)["compliers"]
+
+
+def checked_externally(pce, frame, **options):
+    return model(frame, strata="compliers", **options).fit(external_predictions=external(pce))
 
 
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
@@ -61,25 +68,47 @@ def test_it_is_the_sum_over_the_pairs_of_each_fold(clusters, levels):
     for _, test in pce.smpls[0]:
         pairs = [(i, j) for i, j in permutations(test, 2) if (labels[i] != labels[j]).all()]
         expected += len(test) / n * np.mean([kernel[i, j] * (d0[i] * r0[j] - d1[i] * r1[j]) for i, j in pairs])
-    assert biases(pce)[0][0] == pytest.approx(expected / np.mean(weights * delta), rel=1e-3)
+    assert estimated_bias(pce).bias == pytest.approx(expected / np.mean(weights * delta), rel=1e-3)
 
 
 @pytest.mark.parametrize(("n", "count"), [(2000, 3), (2000, 200), (2000, 600)])
-def test_it_finds_the_bias_of_models_that_ignore_the_confounders(n, count):
+def test_it_finds_and_removes_the_bias_of_predictions_that_ignore_the_confounders(n, count):
+    frame = confounded(n, count)
+    biased = unadjusted(frame)
+    found = estimated_bias(biased)
+    assert abs(found.bias - (biased.coef[0] - 1)) < 3 * np.hypot(found.error, biased.se[0])
     source = "Most of it comes from 'x" if count == 3 else "spread over many covariates"
-    with pytest.warns(PCEWarning, match=f"Leftover confounding.*compliers by about \\+.*{source}.*external"):
-        pce = unadjusted(confounded(n, count))
-    bias, error = biases(pce)
-    assert abs(bias - (pce.coef - 1)) < 3 * np.hypot(error, pce.se)
+    with pytest.warns(PCEWarning, match=f"Leftover confounding.*taken out.*compliers from 1.*{source}"):
+        pce = checked_externally(biased, frame)
+    assert abs(pce.coef[0] - 1) < 2.5 * pce.se[0]
+    assert pce.gate(np.ones(n)).coef == pytest.approx(pce.coef)
+    assert_same(model(frame, strata="compliers").fit(external_predictions=external(biased), audit=False), biased)
 
 
 def test_it_names_a_factor_and_works_on_a_part_of_a_long_table(monkeypatch):
     monkeypatch.setattr(leftover, "MOST_ROWS", 3000)
     frame = confounded(9000, 1)
     frame = frame.assign(clinic=pd.qcut(frame["x0"], 60, labels=False).map("no. {}".format), x0=np.arange(9000) % 7)
+    biased = unadjusted(frame)
+    assert estimated_bias(biased).bias == pytest.approx(biased.coef[0] - 1, rel=0.3)
     with pytest.warns(PCEWarning, match="Most of it comes from 'clinic', which"):
-        pce = unadjusted(frame)
-    assert biases(pce)[0] == pytest.approx(pce.coef - 1, rel=0.3)
+        pce = checked_externally(biased, frame)
+    assert abs(pce.coef[0] - 1) < 2.5 * pce.se[0]
+
+
+@pytest.mark.parametrize("n_folds", [1, 5])
+def test_external_predictions_that_miss_a_product_are_corrected_with_or_without_folds(n_folds):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(2000, 3)), columns=list("abc"))
+    product = np.clip(frame["a"] * frame["b"], -2.5, 2.5)
+    frame["z"] = rng.binomial(1, expit(0.8 * product))
+    frame["s"] = frame["z"] * rng.binomial(1, 0.7, 2000)
+    frame["y"] = frame["s"] + product + rng.normal(size=2000)
+    linear = fit(frame, strata="compliers")
+    assert linear.coef[0] - 1 > 5 * linear.se[0]
+    with pytest.warns(PCEWarning, match="Leftover confounding.*curves or interactions"):
+        pce = checked_externally(linear, frame, n_folds=n_folds)
+    assert abs(pce.coef[0] - 1) < 2.5 * pce.se[0]
 
 
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
@@ -99,24 +128,12 @@ def test_its_error_is_its_spread_where_there_is_no_bias(clusters):
     assert 0.7 < np.std(statistics) < 1.3
 
 
-@pytest.mark.filterwarnings("ignore:Unreliable learner")
-def test_the_advice_to_use_auto_works():
-    frame = confounded(2000, 3)
-    with pytest.warns(PCEWarning, match="Leftover") as caught:
-        model(frame, DummyRegressor(), DummyClassifier(), "glm", strata="compliers").fit()
-    [advice] = [str(warning.message).split("pass ")[1] for warning in caught if "Leftover" in str(warning.message)]
-    mended = model(frame, *eval(f"dict({advice})").values(), strata="compliers").fit()
-    assert abs(mended.coef[0] - 1) < 3 * mended.se[0]
-
-
-def test_it_does_not_trust_auto_and_a_summary_of_the_covariates_mends_it(monkeypatch):
+def test_it_does_not_trust_auto(monkeypatch):
     monkeypatch.setattr(_dense, "MOST_DIRECTIONS", 100)
     frame = confounded(2000, 200)
-    with pytest.warns(PCEWarning, match="Leftover confounding.*a few summaries"):
-        model(frame, *["auto"] * 3, strata="compliers").fit()
-    summarised = frame[["y", "z", "s"]].assign(score=frame.filter(like="x").mean(axis=1))
-    mended = model(summarised, *["auto"] * 3, strata="compliers").fit()
-    assert abs(mended.coef[0] - 1) < 3 * mended.se[0]
+    with pytest.warns(PCEWarning, match="Leftover confounding"):
+        pce = model(frame, *["auto"] * 3, strata="compliers").fit()
+    assert abs(pce.coef[0] - 1) < 2.5 * pce.se[0]
 
 
 @pytest.mark.filterwarnings("ignore:Small stratum", "ignore:Code in the outcome", "ignore:Immortal time")
@@ -129,7 +146,7 @@ def test_it_runs_in_every_design_and_is_silent_for_right_models(design):
     assert (np.abs(bias) < pce.se).all()
 
 
-def test_it_changes_no_number_and_can_be_skipped():
+def test_without_a_bias_it_changes_no_number_and_can_be_skipped():
     frame = draw(800, 0).assign(gaps=lambda d: d["a"].abs().where(d["b"] < 1), constant=1.0)
     checked = model(frame).fit()
     assert np.isfinite(biases(checked)).all()

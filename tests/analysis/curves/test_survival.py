@@ -263,15 +263,15 @@ def test_losses_and_tuning_use_the_long_table(monkeypatch):
     assert table["loss"].min() * 0.9 < pce.nuisance_loss["ml_c00"].item() <= table["loss"].min()
 
 
-@pytest.mark.filterwarnings("ignore:Leftover confounding")
 def test_the_audit_covers_the_hazards():
     frame = trial(4000, 0)
     frame = frame[np.random.default_rng(1).random(4000) < expit((2 * frame["z"] - 1) * frame["a"])]
-    with pytest.warns(PCEWarning, match="Unreliable learner.*ml_c=\\[DummyClassifier"):
+    with pytest.warns(PCEWarning, match="Unreliable learner"):
         pce = model(
             frame, DummyClassifier(), 0.5, "glm", ml_c=DummyClassifier(), event_col="e", horizon=2, n_bins=6
         ).fit()
-    assert abs(pce.learner_audit["stacked coef"].iloc[1]) < 0.15 < abs(pce.coef[1])
+    assert abs(pce.coef[1]) < 0.15 < abs(pce.learner_audit["coef"].iloc[1])
+    assert abs(pce.survival([1]).coef[1]) < 0.1
 
 
 def test_what_a_fit_keeps_and_shows(pce):

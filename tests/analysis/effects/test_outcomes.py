@@ -17,7 +17,12 @@ def with_metrics(frame, seed=0):
 
 def assert_separate(found, frame, name, *learners, **options):
     alone = fit(frame.assign(y=frame[name]), *learners, **X, **options)
-    np.testing.assert_allclose(found.summary.loc[name], alone.summary, rtol=1e-9)
+    if "auto" not in learners:
+        np.testing.assert_allclose(found.summary.loc[name], alone.summary, rtol=1e-9)
+        return
+    # A separate fit would undersmooth the weights along what its own outcome shows.
+    assert (np.abs(found[name].coef - alone.coef) < 0.5 * alone.se).all()
+    np.testing.assert_allclose(found[name].se, alone.se, rtol=0.1)
 
 
 @pytest.mark.parametrize("learners", [("glm",) * 3, ("auto",) * 3])

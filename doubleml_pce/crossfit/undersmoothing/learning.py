@@ -1,0 +1,226 @@
+"""Decide along which bases each family of nuisances is corrected, and how weakly they are penalised."""
+
+from collections.abc import Container, Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._types import Array
+from doubleml_pce.crossfit.undersmoothing.blending import blend
+from doubleml_pce.crossfit.undersmoothing.corrections import Correction, Corrections
+from doubleml_pce.crossfit.undersmoothing.families import Family
+from doubleml_pce.crossfit.undersmoothing.part import Part
+from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Piece, Proposal, scaled
+from doubleml_pce.learners.kernels.bases import LeafBasis, LevelBasis, SmoothBasis
+from doubleml_pce.learners.kernels.encoding import LevelCodes, Table
+from doubleml_pce.learners.kernels.ridge import Block, Signal, solve_ridge
+from doubleml_pce.learners.kernels.search import MOST_COLUMNS, Search, Structure, Target, encoding_for, possible_codes
+from doubleml_pce.nuisance.shared import is_auto
+from doubleml_pce.nuisance.shifts import Blend
+
+#: Structure is searched for in at most so many rows and values, but in no fewer rows than the last number.
+SEARCH_ROWS = 8_000
+_SEARCH_VALUES = 8_000_000
+_LEAST_SEARCH_ROWS = 2_000
+#: A long table gives so many rows for each level of a code, if it has them.
+_ROWS_PER_LEVEL = 40
+#: Where the outcome and the weights share a structure, the outcome's prior variance is this many times the likeliest.
+_UNDERSMOOTHING = 30.0
+#: The same for a difference between the cells' outcomes.
+_UNDERSMOOTHING_BY_CELL = 3.0
+#: The log odds from which residuals are taken to vary along a basis.
+_EVIDENT = 2.0
+#: Half of a further regression is kept if it moves the effect by so many standard errors of that move. From half an
+#: error above this all is kept, and from half an error below it nothing. A lower bar removes fainter biases, and more
+#: often adds noise to a study that has none.
+_CONFOUNDING = 1.75
+#: The trees' leaves are penalised like so many rows.
+_LEAF_PENALTY = 0.5
+
+
+class Learning:
+    """Finds the structures in the first repetition, and cross-fits the corrections of some keys in every one."""
+
+    def __init__(self, part: Part, keys: Container[str]) -> None:
+        self.part = part
+        self.keys = keys
+        self.blended: set[str] = set()
+        self.groundwork = part.plan.groundwork
+        self.search = self._search()
+        self.structures = self.search.run(self.groundwork.structures if self.groundwork else ())
+        if self.search.x is part.x:
+            part.features_by_basis |= self.search.features
+        #: The residuals and the fitted values of the weights in the first repetition, once they are corrected.
+        self.weight_scores = np.empty((0, len(part.x)))
+        self.weight_links = self.weight_scores
+
+    def _search(self) -> Search:
+        part = self.part
+        most = np.clip(_SEARCH_VALUES // part.x.frame.shape[1], _LEAST_SEARCH_ROWS, SEARCH_ROWS)
+        rows = np.arange(len(part.x))
+        if len(rows) > most:
+            rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+        x = part.x if len(rows) == len(part.x) else Table(part.x.frame.take(rows))
+        groups = None if part.groups is None else pd.factorize(part.groups[rows])[0]
+        targets = [family.target for family in part.families[0]]
+        # A covariate may also act on the outcome in opposite ways in the two arms.
+        for family in part.families[0]:
+            if family.is_outcome and family.contrasts:
+                signal = family.target.signal.times(family.by_row(family.contrasts[0]))
+                targets.append(Target(signal, np.zeros(len(part.x)), is_outcome=True))
+        searched = [Target(signal.take(rows), link[rows], is_outcome) for signal, link, is_outcome in targets]
+        searched = [target for target in searched if target.signal.score.any()]
+        levels = [LevelCodes.of(part.x, position) for position in possible_codes(x, part.positions, searched, groups)]
+        return Search(x, encoding_for(x, part.positions, searched), levels, searched, groups)
+
+    @property
+    def rows_needed(self) -> int:
+        """How many rows it takes to learn a mean or a slope for each of the levels that were found to matter."""
+        bases = (each.basis for each in self.structures if not self._is_declared_factor(each))
+        return _ROWS_PER_LEVEL * max((basis.n_levels for basis in bases if isinstance(basis, LevelBasis)), default=0)
+
+    def blends(self) -> Corrections:
+        """Return the blends of the keys that have one in some repetition."""
+        found: Corrections = {}
+        for rep, families in enumerate(self.part.families):
+            for family in families:
+                keys = [key for key in family.predictions if key in self.keys]
+                # The outcome model of a wide table is undersmoothed along covariates that the search has not seen.
+                is_wide = family.is_outcome and len(self.search.encoding.columns) == MOST_COLUMNS
+                blends = None
+                if keys and self.search.screen.width and not is_wide:
+                    blends = blend(self.part, family, rep, self.structures, self.search.curves)
+                for key in keys:
+                    unchanged = [Correction({}, Blend(family.moves[key], 0.0))] * len(self.part.plan.splits[rep])
+                    found.setdefault(key, []).append(blends[key] if blends else unchanged)
+        found = _needed(found)
+        self.blended = set(found)
+        return found
+
+    def corrections(self) -> Corrections:
+        """Return the corrections of the keys that need one in some repetition."""
+        found: Corrections = {}
+        for rep in range(len(self.part.plan.splits)):
+            for correction in self._in_repetition(rep):
+                for key in filter(self.keys.__contains__, correction.shifts):
+                    found.setdefault(key, []).append(correction.by_fold(key))
+        return _needed(found)
+
+    def _in_repetition(self, rep: int) -> list[FamilyCorrection]:
+        corrections = [self.part.correction(family, rep) for family in self.part.families[rep]]
+        wanted = [each for each in corrections if any(key in self.keys for key in each.shifts)]
+        for correction in wanted:
+            if pieces := list(self._pieces(correction)):
+                correction.add(correction.propose(pieces))
+
+        weights = [each for each in corrections if not each.family.is_outcome]
+        scores = [each.family.signal(each.shifts).score for each in weights]
+        links = [each.family.link(each.shifts) for each in weights]
+        if self.groundwork is not None:
+            scores += list(self.groundwork.weight_scores)
+            links += list(self.groundwork.weight_links)
+        if rep == 0 and scores:
+            self.weight_scores = np.array(scores, dtype=np.float32)
+            self.weight_links = np.array(links, dtype=np.float32)
+        for correction in wanted:
+            if correction.family.is_outcome and scores:
+                for proposal in self._further_proposals(correction, links[0]):
+                    statistic = self._confounding(correction.shared_shift(proposal), scores)
+                    if part_kept := np.clip(statistic - _CONFOUNDING + 0.5, 0, 1):
+                        correction.add(scaled(proposal, part_kept))
+        return wanted
+
+    def _pieces(self, correction: FamilyCorrection) -> Iterator[Piece]:
+        """Yield the structures along which a family is corrected, in all its members and by their differences."""
+        family = correction.family
+        for structure in self.structures:
+            if self._is_plain_auto(family) and self._is_declared_factor(structure):
+                continue
+            if family.is_outcome:
+                shared = _UNDERSMOOTHING if structure.in_weights else 1.0
+                yield Piece(structure.basis, max(shared * structure.in_outcome, structure.in_weights))
+            for contrast in family.contrasts if family.is_outcome else [None, *family.contrasts]:
+                variance, evidence = correction.weigh(structure.basis, contrast)
+                if evidence > _EVIDENT:
+                    yield Piece(
+                        structure.basis, variance * (_UNDERSMOOTHING_BY_CELL if family.is_outcome else 1), contrast
+                    )
+
+    def _is_plain_auto(self, family: Family) -> bool:
+        """Say whether a family's predictions are as ``"auto"`` made them, which undersmooths each covariate's effect."""
+        learned = all(self.part.plan.is_learned(member.key) and is_auto(member.learner) for member in family.members)
+        return learned and self.blended.isdisjoint(family.predictions)
+
+    def _is_declared_factor(self, structure: Structure) -> bool:
+        """Say whether a structure is a mean for each level of a factor, which ``"auto"`` undersmooths by itself."""
+        basis = structure.basis
+        if not isinstance(basis, LevelBasis) or basis.encoding is not None:
+            return False
+        return len(basis.codes) == 1 and basis.codes[0].known.dtype == object
+
+    def _further_proposals(self, correction: FamilyCorrection, weight_link: Array) -> Iterator[Proposal]:
+        """Yield regressions on each covariate alone, which ``"auto"`` does not need, and then on the trees' leaves."""
+        search = self.search
+        if not self._is_plain_auto(correction.family):
+            yield self.part.on_all_covariates(correction)
+            if search.screen.width:
+                yield correction.propose([Piece(search.curves, correction.weak_variance(2.0))])
+        for structure in self.structures:
+            if isinstance(structure.basis, SmoothBasis) and structure.in_outcome and structure.in_weights:
+                yield self._on_edges(correction, structure.basis, structure.in_outcome)
+        if search.screen.width:
+            fitted = [correction.family.link(correction.shifts), weight_link]
+            leaves = LeafBasis.grown_on(
+                search.encoding,
+                tuple(range(search.screen.width)),
+                self._values,
+                [self._beyond_lines(each) for each in fitted],
+            )
+            yield correction.propose([Piece(leaves, correction.weak_variance(_LEAF_PENALTY * leaves.n_trees))])
+
+    def _on_edges(self, correction: FamilyCorrection, basis: SmoothBasis, variance: float) -> Proposal:
+        """Fit the residuals on trees in a smooth basis's columns, which find the jumps that it has rounded off."""
+        score, information = correction.family.signal(correction.shifts)
+        features = self.part.features(basis)
+        link = correction.family.link(correction.shifts)
+        fitted = Signal(information * (link - link.mean()), information)
+        [coef] = solve_ridge([Block(features, variance)], fitted, np.ones((len(link), 1), dtype=bool))
+        # The outcome, less what the fit ascribes to other covariates.
+        outcome = features.matrix @ coef[:, 0] + score / np.maximum(information, 1e-300)
+        values = self.part.x[basis.encoding]
+        pieces = []
+        for is_training in correction.training.T:
+            rows = is_training & (information > 0)
+            leaves = LeafBasis.grown_on(
+                basis.encoding, basis.main_columns, values[rows], [outcome[rows]], information[rows]
+            )
+            pieces.append(Piece(leaves, correction.weak_variance(_LEAF_PENALTY * leaves.n_trees)))
+        return correction.propose_by_fold(pieces)
+
+    @property
+    def _values(self) -> Array:
+        return self.part.x[self.search.encoding]
+
+    def _beyond_lines(self, link: Array) -> Array:
+        """Take the straight lines out of fitted values, so that trees spend no splits on them."""
+        design = np.column_stack([np.ones(len(link)), self._values])
+        return link - design @ np.linalg.lstsq(design.T @ design, link @ design, rcond=1e-8)[0]
+
+    def _confounding(self, shift: Array, weight_scores: Sequence[Array]) -> float:
+        """Return how clearly a correction of the outcome goes with the residuals of some model of the weights.
+
+        Their product is the second-order U-statistic by which the correction would move an effect. It is given in its
+        own standard errors.
+        """
+        statistics = []
+        for scores in weight_scores:
+            products = shift * scores
+            if self.part.groups is not None:
+                products = np.bincount(self.part.groups, products)
+            statistics.append(abs(products.sum()) / (np.linalg.norm(products) + 1e-300))
+        return float(max(statistics))
+
+
+def _needed(found: Corrections) -> Corrections:
+    return {key: by_rep for key, by_rep in found.items() if any(each.coef for each in chain(*by_rep))}
