@@ -1,4 +1,4 @@
-"""How often the audit warns of the groups, projections, mediation and curves of "glm", where it is wrong or right.
+"""Coverage of the results of "glm" where it is wrong or right, and how often the audit replaces them.
 
     python benchmarks/audited_results.py [--designs "wrong gate"] [--runs 100] [--seed 1000] [--jobs 2]
 
@@ -33,6 +33,18 @@ def small_group(rng, seed, slope, analysis):
     if analysis == "gate":
         return model.gate("group"), {("compliers", 1): 1, ("never_takers", 1): 0}
     return model.cate("group").estimates, {("compliers", "group"): 0, ("never_takers", "group"): 0}
+
+
+def linear(rng, seed, binary):
+    """Every model is right, with eight covariates of which three confound."""
+    n = 1500
+    x = rng.normal(size=(n, 8))
+    z = rng.binomial(1, expit(0.4 * x[:, :3].sum(axis=1)))
+    s = rng.binomial(1, expit(2 * z - 1 + 0.4 * x[:, 1]))
+    link = 0.5 * x[:, :4].sum(axis=1)
+    y = rng.binomial(1, expit(link)) if binary else link + rng.normal(size=n)
+    data = DoubleMLPCEData(pd.DataFrame(x).add_prefix("x").assign(z=z, s=s, y=y), "y", "z", "s")
+    return DoubleMLPCE(data, "glm", "glm", "glm", random_state=seed).fit().effects(), {"compliers": 0}
 
 
 def many_groups(rng, seed):
@@ -72,6 +84,8 @@ def spread(rng, seed, curved, analysis):
 
 
 DESIGNS = {
+    "right effects": partial(linear, binary=False),
+    "right effects, binary": partial(linear, binary=True),
     "wrong gate": partial(small_group, slope=1, analysis="gate"),
     "right gate": partial(small_group, slope=0, analysis="gate"),
     "right gate, 20 groups": many_groups,
@@ -93,16 +107,15 @@ def run(design, seed):
     true_values = np.array(list(truth.values()))
     covered = (bounds[:, 0] <= true_values) & (true_values <= bounds[:, 1])
     about_learners = ("Unreliable learner", "Leftover confounding", "Audit failed")
-    warned = any(str(warning.message).startswith(about_learners) for warning in caught)
-    return pd.DataFrame([{"covered": covered.mean(), "warned": warned}])
+    replaced = any(str(warning.message).startswith(about_learners) for warning in caught)
+    return pd.DataFrame([{"covered": covered.mean(), "replaced": replaced}])
 
 
 def summarise(runs):
     return {
         "runs": len(runs),
         "coverage, %": f"{100 * runs['covered'].mean():.0f}",
-        "warned, %": f"{100 * runs['warned'].mean():.0f}",
-        "wrong and unwarned, %": f"{100 * ((1 - runs['covered']) * ~runs['warned']).mean():.0f}",
+        "replaced, %": f"{100 * runs['replaced'].mean():.0f}",
     }
 
 

@@ -192,7 +192,6 @@ DESIGNS = {
         lambda x, z: 1.6 * z - 0.8 + 0.3 * _waves(x) + 0.3 * x[:, 2],
         lambda x, z, s: _waves(x) + 0.5 * x[:, 2] + z * s,
     ),
-    # The learners were not tuned on these two. Whoever tunes on one must rename it and write another.
     "held-out clinic": Design(
         _mixed,
         lambda x: 0.7 * np.minimum(x[:, 1], 2) - 0.5 * x[:, 0] * x[:, 3] + 0.4 * x[:, 4] - 0.6,

@@ -62,7 +62,7 @@ def rows_searched(rng, seed, n):
 
 
 def rows_audited(rng, seed, n):
-    """A wrong "glm" must be warned of."""
+    """A wrong "glm" must be replaced."""
     return compare_with_truth(*DESIGNS["saturating"].draw(n, rng), {}, seed, ml_g="glm", ml_m="glm", ml_r="glm")
 
 

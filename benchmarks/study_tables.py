@@ -1,4 +1,4 @@
-"""Tables of covariates for random studies: the real ones that the package ships, and some as firms and hospitals keep."""
+"""Tables of covariates for random studies: the package's real ones, and some as firms and hospitals keep them."""
 
 from functools import cache
 

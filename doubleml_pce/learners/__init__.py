@@ -17,6 +17,8 @@ while a missed confounder biases it. So it works in these stages, from the outsi
    penalty, whatever the evidence.
 5. ``_boosting`` fits small trees to what is left, and keeps them only if they clearly help on held-out rows.
 
+In a cross-fit, ``crossfit.undersmoothing`` then corrects its predictions along what ``kernels`` finds.
+
 ``"gam"`` is stage 4 without steps and interactions, and ``"boosting"`` is stage 5 alone. ``"glm"`` is maximum
 likelihood (``_glm``), with variants for a large factor (``_absorbed``), a hazard (``_binned``) and many folds at once
 (``_glm_search``, ``_glm_sums``). All of them use the solver in ``_newton``.

@@ -177,6 +177,7 @@ def test_lightgbm_and_a_classifier_for_a_binary_outcome():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Unreliable learner")
 def test_a_seed_fixes_everything_and_leaves_the_global_state_alone(df):
     def numbers(seed, n_jobs_cv=None):
         options = {"n_estimators": 10, "min_samples_leaf": 30}

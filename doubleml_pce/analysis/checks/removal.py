@@ -10,6 +10,7 @@ from doubleml_pce._warnings import Note, Symptom
 from doubleml_pce.analysis.checks.audit import effects_of, failure_message, noise_of_move
 from doubleml_pce.analysis.checks.leftover import CLEAR, Leftover, carriers, clear_biases, leftover_bias
 from doubleml_pce.analysis.checks.rival import Attempt
+from doubleml_pce.crossfit.predict import with_processed_propensities
 from doubleml_pce.crossfit.undersmoothing.step import adjusted_for_all_covariates, undersmoothed
 from doubleml_pce.design.folds import draw_folds
 from doubleml_pce.inference.fit import Fit
@@ -85,6 +86,7 @@ def _with_external_undersmoothed(attempt: Attempt) -> tuple[Attempt, list[Hashab
         return attempt, []
     plan = replace(_with_folds(raw), groundwork=None)
     fitted = undersmoothed(raw.sample, plan, attempt.fitted, list(plan.external))
+    fitted = with_processed_propensities(raw.sample, raw.plan, fitted)
     if raw.plan.groundwork is not None:
         fitted = replace(fitted, groundwork=raw.plan.groundwork)
     other = attempt.after(fitted)

@@ -1,21 +1,20 @@
 """Decide along which bases each family of nuisances is corrected, and how weakly they are penalised."""
 
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Container, Iterator
 from itertools import chain
 
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._types import Array
 from doubleml_pce.crossfit.undersmoothing.blending import blend
 from doubleml_pce.crossfit.undersmoothing.corrections import Correction, Corrections
 from doubleml_pce.crossfit.undersmoothing.families import Family
+from doubleml_pce.crossfit.undersmoothing.further import Further
 from doubleml_pce.crossfit.undersmoothing.part import Part
-from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Piece, Proposal, scaled
-from doubleml_pce.learners.kernels.bases import LeafBasis, LevelBasis, SmoothBasis
+from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Piece
+from doubleml_pce.learners.kernels.bases import LevelBasis
 from doubleml_pce.learners.kernels.encoding import LevelCodes, Table
-from doubleml_pce.learners.kernels.ridge import Block, Signal, solve_ridge
-from doubleml_pce.learners.kernels.search import MOST_COLUMNS, Search, Structure, Target, encoding_for, possible_codes
+from doubleml_pce.learners.kernels.search import Search, Structure, Target, encoding_for, possible_codes
 from doubleml_pce.nuisance.shared import is_auto
 from doubleml_pce.nuisance.shifts import Blend
 
@@ -31,12 +30,6 @@ _UNDERSMOOTHING = 30.0
 _UNDERSMOOTHING_BY_CELL = 3.0
 #: The log odds from which residuals are taken to vary along a basis.
 _EVIDENT = 2.0
-#: Half of a further regression is kept if it moves the effect by so many standard errors of that move. From half an
-#: error above this all is kept, and from half an error below it nothing. A lower bar removes fainter biases, and more
-#: often adds noise to a study that has none.
-_CONFOUNDING = 1.75
-#: The trees' leaves are penalised like so many rows.
-_LEAF_PENALTY = 0.5
 
 
 class Learning:
@@ -71,7 +64,11 @@ class Learning:
                 targets.append(Target(signal, np.zeros(len(part.x)), is_outcome=True))
         searched = [Target(signal.take(rows), link[rows], is_outcome) for signal, link, is_outcome in targets]
         searched = [target for target in searched if target.signal.score.any()]
-        levels = [LevelCodes.of(part.x, position) for position in possible_codes(x, part.positions, searched, groups)]
+        folds = np.zeros(len(part.x), dtype=int)
+        for fold, (_, test) in enumerate(part.plan.splits[0]):
+            folds[test] = fold
+        codes = possible_codes(x, part.positions, searched, folds[rows])
+        levels = [LevelCodes.of(part.x, position) for position in codes]
         return Search(x, encoding_for(x, part.positions, searched), levels, searched, groups)
 
     @property
@@ -86,10 +83,8 @@ class Learning:
         for rep, families in enumerate(self.part.families):
             for family in families:
                 keys = [key for key in family.predictions if key in self.keys]
-                # The outcome model of a wide table is undersmoothed along covariates that the search has not seen.
-                is_wide = family.is_outcome and len(self.search.encoding.columns) == MOST_COLUMNS
                 blends = None
-                if keys and self.search.screen.width and not is_wide:
+                if keys and self._may_be_blended(family):
                     blends = blend(self.part, family, rep, self.structures, self.search.curves)
                 for key in keys:
                     unchanged = [Correction({}, Blend(family.moves[key], 0.0))] * len(self.part.plan.splits[rep])
@@ -97,6 +92,12 @@ class Learning:
         found = _needed(found)
         self.blended = set(found)
         return found
+
+    def _may_be_blended(self, family: Family) -> bool:
+        """Say whether a blend could gain more than it would lose of what ``"auto"`` has undersmoothed on purpose."""
+        if not self.search.screen.width or (self.search.is_partial and family.is_outcome):
+            return False
+        return not all(map(self._is_declared_factor, self.structures))
 
     def corrections(self) -> Corrections:
         """Return the corrections of the keys that need one in some repetition."""
@@ -125,10 +126,8 @@ class Learning:
             self.weight_links = np.array(links, dtype=np.float32)
         for correction in wanted:
             if correction.family.is_outcome and scores:
-                for proposal in self._further_proposals(correction, links[0]):
-                    statistic = self._confounding(correction.shared_shift(proposal), scores)
-                    if part_kept := np.clip(statistic - _CONFOUNDING + 0.5, 0, 1):
-                        correction.add(scaled(proposal, part_kept))
+                further = Further(self.part, self.search, correction)
+                further.add_confounders(scores, links[0], has_main_effects=self._is_plain_auto(correction.family))
         return wanted
 
     def _pieces(self, correction: FamilyCorrection) -> Iterator[Piece]:
@@ -143,12 +142,11 @@ class Learning:
             for contrast in family.contrasts if family.is_outcome else [None, *family.contrasts]:
                 variance, evidence = correction.weigh(structure.basis, contrast)
                 if evidence > _EVIDENT:
-                    yield Piece(
-                        structure.basis, variance * (_UNDERSMOOTHING_BY_CELL if family.is_outcome else 1), contrast
-                    )
+                    factor = _UNDERSMOOTHING_BY_CELL if family.is_outcome else 1.0
+                    yield Piece(structure.basis, factor * variance, contrast)
 
     def _is_plain_auto(self, family: Family) -> bool:
-        """Say whether a family's predictions are as ``"auto"`` made them, which undersmooths each covariate's effect."""
+        """Say whether a family is as ``"auto"`` made it, which undersmooths each covariate's own effect."""
         learned = all(self.part.plan.is_learned(member.key) and is_auto(member.learner) for member in family.members)
         return learned and self.blended.isdisjoint(family.predictions)
 
@@ -158,68 +156,6 @@ class Learning:
         if not isinstance(basis, LevelBasis) or basis.encoding is not None:
             return False
         return len(basis.codes) == 1 and basis.codes[0].known.dtype == object
-
-    def _further_proposals(self, correction: FamilyCorrection, weight_link: Array) -> Iterator[Proposal]:
-        """Yield regressions on each covariate alone, which ``"auto"`` does not need, and then on the trees' leaves."""
-        search = self.search
-        if not self._is_plain_auto(correction.family):
-            yield self.part.on_all_covariates(correction)
-            if search.screen.width:
-                yield correction.propose([Piece(search.curves, correction.weak_variance(2.0))])
-        for structure in self.structures:
-            if isinstance(structure.basis, SmoothBasis) and structure.in_outcome and structure.in_weights:
-                yield self._on_edges(correction, structure.basis, structure.in_outcome)
-        if search.screen.width:
-            fitted = [correction.family.link(correction.shifts), weight_link]
-            leaves = LeafBasis.grown_on(
-                search.encoding,
-                tuple(range(search.screen.width)),
-                self._values,
-                [self._beyond_lines(each) for each in fitted],
-            )
-            yield correction.propose([Piece(leaves, correction.weak_variance(_LEAF_PENALTY * leaves.n_trees))])
-
-    def _on_edges(self, correction: FamilyCorrection, basis: SmoothBasis, variance: float) -> Proposal:
-        """Fit the residuals on trees in a smooth basis's columns, which find the jumps that it has rounded off."""
-        score, information = correction.family.signal(correction.shifts)
-        features = self.part.features(basis)
-        link = correction.family.link(correction.shifts)
-        fitted = Signal(information * (link - link.mean()), information)
-        [coef] = solve_ridge([Block(features, variance)], fitted, np.ones((len(link), 1), dtype=bool))
-        # The outcome, less what the fit ascribes to other covariates.
-        outcome = features.matrix @ coef[:, 0] + score / np.maximum(information, 1e-300)
-        values = self.part.x[basis.encoding]
-        pieces = []
-        for is_training in correction.training.T:
-            rows = is_training & (information > 0)
-            leaves = LeafBasis.grown_on(
-                basis.encoding, basis.main_columns, values[rows], [outcome[rows]], information[rows]
-            )
-            pieces.append(Piece(leaves, correction.weak_variance(_LEAF_PENALTY * leaves.n_trees)))
-        return correction.propose_by_fold(pieces)
-
-    @property
-    def _values(self) -> Array:
-        return self.part.x[self.search.encoding]
-
-    def _beyond_lines(self, link: Array) -> Array:
-        """Take the straight lines out of fitted values, so that trees spend no splits on them."""
-        design = np.column_stack([np.ones(len(link)), self._values])
-        return link - design @ np.linalg.lstsq(design.T @ design, link @ design, rcond=1e-8)[0]
-
-    def _confounding(self, shift: Array, weight_scores: Sequence[Array]) -> float:
-        """Return how clearly a correction of the outcome goes with the residuals of some model of the weights.
-
-        Their product is the second-order U-statistic by which the correction would move an effect. It is given in its
-        own standard errors.
-        """
-        statistics = []
-        for scores in weight_scores:
-            products = shift * scores
-            if self.part.groups is not None:
-                products = np.bincount(self.part.groups, products)
-            statistics.append(abs(products.sum()) / (np.linalg.norm(products) + 1e-300))
-        return float(max(statistics))
 
 
 def _needed(found: Corrections) -> Corrections:

@@ -12,6 +12,8 @@ _DETERMINED = 1e-5
 _ALIKE = 0.97
 #: So many principal Hessian directions are tried for each target.
 _CURVED_DIRECTIONS = 2
+#: Their curvature must be this many times the largest that noise gives.
+_BEYOND_NOISE = 1.3
 _MOST_DIRECTIONS = 10
 
 
@@ -54,4 +56,7 @@ def _rising_and_bending(numbers: Array, covariance: Array, target: Array) -> lis
     residuals = target - whitened @ slopes
     curvatures, bends = np.linalg.eigh((whitened.T * residuals) @ whitened)
     leading = np.argsort(-np.abs(curvatures))[:_CURVED_DIRECTIONS]
+    # Noise alone gives curvatures up to this edge. Its directions would look like structure to the search.
+    edge = 2 * np.sqrt(len(curvatures) * (residuals @ residuals))
+    leading = leading[np.abs(curvatures[leading]) > _BEYOND_NOISE * edge]
     return [whitening @ slopes, *(whitening @ bends[:, leading]).T]

@@ -32,8 +32,8 @@ from doubleml_pce.learners.kernels.screen import (
 
 #: Sets are screened among at most so many columns, at a time that grows with the cube of their number.
 MOST_COLUMNS = 40
-#: A covariate may be a code if it has at most this many distinct values for each row.
-_MOST_DISTINCT = 0.85
+#: A covariate may be a code if it has at most this many distinct values for each pair of a value and a fold.
+_MOST_DISTINCT = 0.88
 #: The log odds from which a screened set is followed up, and from which a target is taken to vary along a basis.
 _PROMISING = 2.0
 CLEAR = 3.0
@@ -87,15 +87,14 @@ def encoding_for(x: Table, positions: Sequence[int], targets: Sequence[Target]) 
     return encoding.with_directions(find_directions(encoding.unclipped(x), is_number, [wholes[0], residuals[0]]))
 
 
-def possible_codes(x: Table, positions: Sequence[int], targets: Sequence[Target], groups: Array | None) -> list[int]:
+def possible_codes(x: Table, positions: Sequence[int], targets: Sequence[Target], folds: Array) -> list[int]:
     """Return the positions of the covariates whose values repeat, and so may name something without any order."""
     wholes = [standardised_scores(target.signal.after(-target.link).score) for target in targets]
     evidence = {}
     for position in positions:
         codes, values = pd.factorize(x.column(position), use_na_sentinel=False)
-        # A value that lies in one cluster is never seen in training.
-        n_units = len(x) if groups is None else len(pd.unique(codes * len(x) + groups))
-        if 2 < len(values) <= _MOST_DISTINCT * n_units:
+        # A value that lies in one fold, such as a cluster's, is never seen in training.
+        if 2 < len(values) <= _MOST_DISTINCT * len(pd.unique(codes * len(x) + folds)):
             evidence[position] = max(evidence_for(codes, scores) for scores in wholes)
     return sorted(sorted(evidence, key=lambda position: -evidence[position])[:MOST_COLUMNS])
 
@@ -174,6 +173,11 @@ class Search:
         self.features: dict[FunctionBasis, Features] = {}
         self._tried: set[tuple[object, ...]] = set()
         self._n_smooth = 0
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether the table is so wide that only some of its columns are searched."""
+        return len(self.encoding.columns) == MOST_COLUMNS
 
     def run(self, known: Sequence[Structure]) -> list[Structure]:
         """Return the structures of all targets. Those that an earlier search found are weighed first."""

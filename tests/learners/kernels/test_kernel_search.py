@@ -18,7 +18,8 @@ def searched(frame, y, groups=None):
     x = Table(frame)
     positions = range(frame.shape[1])
     targets = [Target(Signal(np.asarray(y - y.mean()), np.ones(len(y))), np.zeros(len(y)), is_outcome=True)]
-    levels = [LevelCodes.of(x, position) for position in possible_codes(x, positions, targets, groups)]
+    folds = (np.arange(len(y)) if groups is None else groups) % 5
+    levels = [LevelCodes.of(x, position) for position in possible_codes(x, positions, targets, folds)]
     return Search(x, encoding_for(x, positions, targets), levels, targets, groups).run(())
 
 

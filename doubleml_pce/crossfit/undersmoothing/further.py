@@ -1,0 +1,93 @@
+"""Try further bases on the outcome's residuals, and keep those whose fit goes with the residuals of the weights."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from doubleml_pce._types import Array
+from doubleml_pce.crossfit.undersmoothing.part import Part
+from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Piece, Proposal, scaled
+from doubleml_pce.learners.kernels.bases import LeafBasis, SmoothBasis
+from doubleml_pce.learners.kernels.ridge import Block, Signal, solve_ridge
+from doubleml_pce.learners.kernels.search import Search
+
+#: Nothing of a regression is kept if it moves the effect by fewer standard errors of that move than this, and all of it
+#: from one more on. A lower bar removes fainter biases, and more often adds noise to a study that has none.
+_LEAST_CONFOUNDING = 1.25
+#: The trees' leaves, and the knots of each covariate's curve, are penalised like so many rows.
+_LEAF_PENALTY = 0.5
+_CURVE_PENALTY = 2.0
+
+
+class Further:
+    """Adds to the correction of one family of outcome models."""
+
+    def __init__(self, part: Part, search: Search, correction: FamilyCorrection) -> None:
+        self.part = part
+        self.search = search
+        self.correction = correction
+
+    def add_confounders(self, weight_scores: Sequence[Array], weight_link: Array, has_main_effects: bool) -> None:
+        """Add each regression in turn, as far as it confounds. Each is fitted to what the earlier ones have left."""
+        for proposal in self._proposals(weight_link, has_main_effects):
+            shift = self.correction.shared_shift(proposal)
+            statistic = max(self._confounding(shift, scores) for scores in weight_scores)
+            if statistic > _LEAST_CONFOUNDING:
+                self.correction.add(scaled(proposal, min(statistic - _LEAST_CONFOUNDING, 1)))
+
+    def _confounding(self, shift: Array, weight_scores: Array) -> float:
+        """Return the second-order U-statistic by which a shift would move an effect, in its own standard errors."""
+        products = shift * weight_scores
+        if self.part.groups is not None:
+            products = np.bincount(self.part.groups, products)
+        return float(abs(products.sum()) / (np.linalg.norm(products) + 1e-300))
+
+    def _proposals(self, weight_link: Array, has_main_effects: bool) -> Iterator[Proposal]:
+        correction = self.correction
+        has_columns = self.search.screen.width > 0
+        if not has_main_effects:
+            yield self.part.on_all_covariates(correction)
+            if has_columns:
+                yield correction.propose([Piece(self.search.curves, correction.weak_variance(_CURVE_PENALTY))])
+        for structure in self.search.found:
+            if isinstance(structure.basis, SmoothBasis) and structure.in_outcome and structure.in_weights:
+                yield self._on_edges(structure.basis, structure.in_outcome)
+        # Trees on some of the columns would take them for stand-ins of the others, and undo their adjustment.
+        if has_columns and not self.search.is_partial:
+            yield self._on_fitted_values(weight_link)
+
+    def _piece(self, leaves: LeafBasis) -> Piece:
+        return Piece(leaves, self.correction.weak_variance(_LEAF_PENALTY * leaves.n_trees))
+
+    def _on_edges(self, basis: SmoothBasis, variance: float) -> Proposal:
+        """Fit the residuals on trees in a smooth basis's columns, which find the jumps that it has rounded off."""
+        correction = self.correction
+        score, information = correction.family.signal(correction.shifts)
+        features = self.part.features(basis)
+        link = correction.family.link(correction.shifts)
+        fitted = Signal(information * (link - link.mean()), information)
+        [coef] = solve_ridge([Block(features, variance)], fitted, np.ones((len(link), 1), dtype=bool))
+        # The outcome, less what the fit ascribes to other covariates.
+        outcome = features.matrix @ coef[:, 0] + score / np.maximum(information, 1e-300)
+        values = self.part.x[basis.encoding]
+        pieces = []
+        for is_training in correction.training.T:
+            rows = is_training & (information > 0)
+            trained_on = values[rows], [outcome[rows]], information[rows]
+            pieces.append(self._piece(LeafBasis.grown_on(basis.encoding, basis.main_columns, *trained_on)))
+        return correction.propose_by_fold(pieces)
+
+    def _on_fitted_values(self, weight_link: Array) -> Proposal:
+        """Fit the residuals on trees that were grown on the fitted outcome and weights.
+
+        Fitted values have little noise, so the trees split only where a model varies. That is where it is shrunk, too.
+        """
+        encoding = self.search.encoding
+        values = self.part.x[encoding]
+        design = np.column_stack([np.ones(len(values)), values])
+        targets = []
+        # Without the straight lines, the trees spend no splits on them.
+        for link in (self.correction.family.link(self.correction.shifts), weight_link):
+            targets.append(link - design @ np.linalg.lstsq(design.T @ design, link @ design, rcond=1e-8)[0])
+        leaves = LeafBasis.grown_on(encoding, tuple(range(values.shape[1])), values, targets)
+        return self.correction.propose([self._piece(leaves)])
