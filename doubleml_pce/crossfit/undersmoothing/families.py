@@ -19,6 +19,10 @@ from doubleml_pce.nuisance.shifts import MeanMove, Move, OddsMove, RiskMove
 
 #: Keeps the information of a probability of 0 or 1 positive.
 _EDGE = 1e-6
+#: The noise is compared between bins of the prediction, and counts as unequal from this ratio of its spreads on.
+_ROWS_PER_BIN = 200
+_MOST_BINS = 30
+_UNEQUAL = 1.8
 
 
 class Family:
@@ -36,6 +40,7 @@ class Family:
         #: The sampling weights as counts of rows, which sum to the effective sample size.
         self.weights = weights * weights.sum() / (weights @ weights)
         self.moves = self._moves()
+        self.precision = self.weights * self._relative_precision()
 
     def _records(self, member: Nuisance, predictions: Array) -> tuple[Array, Array, Array]:
         rows, target, predicted = member.judged(self.sample, predictions[:, None])
@@ -56,6 +61,28 @@ class Family:
             moves = [OddsMove(margin * rate, 1 - margin * (1 - rate)) for rate in rates]
         return dict(zip(self.predictions, moves, strict=True))
 
+    def _relative_precision(self) -> Array:
+        """Return what each row counts for, if the noise clearly depends on the prediction, as it does for amounts.
+
+        Otherwise the chance values of the noisiest rows would look like structure, and would spread to their neighbours.
+        """
+        precision = np.ones(len(self.sample))
+        if self.members[0].is_probability:
+            return precision
+        parts = []
+        for member, move in zip(self.members, self.moves.values(), strict=True):
+            rows, target, mean = self._records(member, self.predictions[member.key])
+            parts.append((rows, mean, move.link(target) - move.link(mean)))
+        rows, means, residuals = map(np.concatenate, zip(*parts, strict=True))
+        n_bins = min(len(rows) // _ROWS_PER_BIN, _MOST_BINS)
+        cuts = np.quantile(means, np.linspace(0, 1, n_bins + 1)[1:-1])
+        bins = np.unique(np.searchsorted(cuts, means), return_inverse=True)[1]
+        spreads = np.bincount(bins, np.abs(residuals)) / np.bincount(bins)
+        if spreads.max() > _UNEQUAL * spreads.min():
+            relative = np.maximum(spreads[bins], np.median(spreads[bins]) + 1e-3 * spreads.max()) ** -2
+            precision[rows] = relative / np.mean(relative * residuals**2)
+        return precision
+
     def signal(self, shifts: dict[str, Array] | None = None) -> Signal:
         """Return the residuals of all members, after any shifts by key."""
         n_rows = len(self.sample)
@@ -71,7 +98,7 @@ class Family:
             else:
                 score += np.bincount(rows, target - mean, n_rows)
                 information += np.bincount(rows, np.maximum(mean * (1 - mean), _EDGE), n_rows)
-        return Signal(self.weights * score, self.weights * information)
+        return Signal(self.precision * score, self.precision * information)
 
     @cached_property
     def _rows(self) -> dict[str, Array]:
@@ -88,12 +115,13 @@ class Family:
             else:
                 by_record = -np.log(np.maximum(np.where(target == 1, mean, 1 - mean), _EDGE))
             losses += np.bincount(rows, by_record, len(losses))
-        return self.weights * losses
+        return self.precision * losses
 
     def with_predictions(self, predictions: dict[str, Array]) -> "Family":
         """Return the family with other predictions, and with shifts on the same scale."""
         other = Family(self.sample, self.members, predictions)
         other.moves = self.moves
+        other.precision = self.precision
         return other
 
     def link_of(self, key: str) -> Array:

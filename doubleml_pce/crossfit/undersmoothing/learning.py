@@ -138,7 +138,8 @@ class Learning:
                 continue
             if family.is_outcome:
                 shared = _UNDERSMOOTHING if structure.in_weights else 1.0
-                yield Piece(structure.basis, max(shared * structure.in_outcome, structure.in_weights))
+                variance = max(shared * structure.in_outcome, structure.in_weights)
+                yield Piece(structure.basis, min(variance, correction.weak_variance(structure.basis.least_penalty)))
             for contrast in family.contrasts if family.is_outcome else [None, *family.contrasts]:
                 variance, evidence = correction.weigh(structure.basis, contrast)
                 if evidence > _EVIDENT:

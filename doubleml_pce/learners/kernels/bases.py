@@ -1,7 +1,7 @@
 """The spaces of functions along which predictions are corrected. Each maps a table to many columns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -28,6 +28,9 @@ _FEW_COLUMNS = 8
 class FunctionBasis(Stored):
     """Many functions of the covariates, whose coefficients are taken to be independent with one variance."""
 
+    #: However little a fit is to be shrunk, it is penalised like so many rows. A lone row then cannot decide a cell.
+    least_penalty: ClassVar[float] = 0.2
+
     def __call__(self, x: Table) -> Any:
         """Return the functions' values, as a dense or a sparse matrix."""
         raise NotImplementedError
@@ -53,6 +56,8 @@ class SmoothBasis(FunctionBasis):
     columns: tuple[int, ...]
     metric: Array
     landmarks: Array
+
+    least_penalty = 0.02
 
     def __call__(self, x: Table) -> Array:
         return matern(x[self.encoding][:, self.columns] @ self.metric, self.landmarks)[0]
