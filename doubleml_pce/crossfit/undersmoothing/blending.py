@@ -47,7 +47,7 @@ def blend(
     saved = savings[weight] if part.groups is None else np.bincount(part.groups, savings[weight])
     if saved.sum() <= _CLEARLY_BETTER * np.linalg.norm(saved):
         return None
-    blends = {}
+    blends: dict[str, list[Correction]] = {}
     for key, move in family.moves.items():
         blends[key] = []
         for of_fold in refit.by_fold(key):

@@ -64,7 +64,7 @@ class Family:
     def _relative_precision(self) -> Array:
         """Return what each row counts for, if the noise clearly depends on the prediction, as it does for amounts.
 
-        Otherwise the chance values of the noisiest rows would look like structure, and would spread to their neighbours.
+        Otherwise the chance values of the noisiest rows would look like structure, and spread to their neighbours.
         """
         precision = np.ones(len(self.sample))
         if self.members[0].is_probability:

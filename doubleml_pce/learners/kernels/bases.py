@@ -103,7 +103,7 @@ class GridBasis(FunctionBasis):
     def __call__(self, x: Table) -> sparse.csr_array:
         sizes = [len(cuts) + 1 for cuts in self.cuts]
         bands = list(map(np.searchsorted, self.cuts, x[self.encoding][:, self.columns].T))
-        return _one_in_each(np.ravel_multi_index(bands, sizes)[:, None], int(np.prod(sizes)))
+        return _one_in_each(np.reshape(np.ravel_multi_index(bands, sizes), (-1, 1)), int(np.prod(sizes)))
 
 
 @dataclass(frozen=True)

@@ -123,7 +123,9 @@ class _Unexplained:
         if self.groups is not None:
             # What a cluster's rows share is counted once.
             score = Clustering(self.groups, score, information).whitened(score)
-        return Signal(score, information)
+        # Otherwise a basis so fine that it gives each row a value of its own would explain any excess of noise.
+        dispersion = max(score @ score / information.sum(), 1.0)
+        return Signal(score / dispersion, information / dispersion)
 
     def explain(self, features: Features, columns: Sequence[int]) -> float:
         """Take out what some features explain, and return their prior variance, or 0 if they explain nothing."""
