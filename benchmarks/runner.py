@@ -12,12 +12,13 @@ from threadpoolctl import threadpool_limits
 BLOCK = 25
 
 
-def _block(run, folder, case, first):
-    path = folder / f"{'_'.join(map(str, case.values()))}_{first}.csv"
+def _block(run, folder, case, first, end):
+    seeds = range(first, min(first + BLOCK, end))
+    path = folder / f"{'_'.join(map(str, case.values()))}_{seeds[0]}_{seeds[-1]}.csv"
     if not path.exists():
         with warnings.catch_warnings(), threadpool_limits(1):
             warnings.simplefilter("ignore")
-            pd.concat(run(**case, seed=seed) for seed in range(first, first + BLOCK)).to_csv(path, index=False)
+            pd.concat(run(**case, seed=seed) for seed in seeds).to_csv(path, index=False)
     return pd.read_csv(path).assign(**case)
 
 
@@ -27,7 +28,8 @@ def simulate(run, folder, cases, runs, first_seed, jobs):
     blocks = [(first, i) for i, case in enumerate(cases) for first in range(0, runs(case), BLOCK)]
     # The cases advance together, so that a benchmark that is stopped early has some of each.
     done = Parallel(jobs, backend="multiprocessing", batch_size=1)(
-        delayed(_block)(run, Path(folder), cases[i], first_seed + first) for first, i in sorted(blocks)
+        delayed(_block)(run, Path(folder), cases[i], first_seed + first, first_seed + runs(cases[i]))
+        for first, i in sorted(blocks)
     )
     by_block = dict(zip(sorted(blocks), done, strict=True))
     return pd.concat(by_block[block] for block in blocks)
