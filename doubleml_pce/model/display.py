@@ -8,7 +8,8 @@ from typing import Any
 
 from doubleml.double_ml import DoubleML
 
-from doubleml_pce._warnings import Note, Symptom, warn
+from doubleml_pce._errors import RefusalError
+from doubleml_pce._warnings import Note
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.report import summary
 from doubleml_pce.report.design_lines import design_lines
@@ -34,7 +35,7 @@ class Display(ResultAttributes, DoubleML):
         Parameters
         ----------
         path : str or path, optional
-            A file to write the page to.
+            An HTML file to write the page to.
         title : str, optional
             The heading of the page.
         labels : dict, optional
@@ -105,9 +106,10 @@ def _checked_file(path: str | PathLike[str]) -> Path:
     if not file.parent.is_dir():
         raise FileNotFoundError(f"The folder of path={str(path)!r} does not exist. Create it first.")
     if file.suffix.lower() not in ("", ".html", ".htm"):
-        detail = (
-            f"the report is HTML, whatever the suffix of {file.name!r}. Name it {file.with_suffix('.html').name!r}. "
-            "For a PDF, print that from a browser."
+        raise RefusalError(
+            f"The report is HTML, but {file.name!r} names another kind of file. Name it "
+            f"{file.with_suffix('.html').name!r}. For a PDF, print that from a browser."
         )
-        warn([Symptom.IGNORED(detail)])
+    if not file.suffix and file.is_file() and not file.read_bytes().lower().startswith(b"<!doctype html"):
+        raise RefusalError(f"The report would overwrite {file.name!r}, which is not a page. Add '.html' to the name.")
     return file

@@ -89,11 +89,22 @@ def test_errors(df, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::doubleml_pce.PCEWarning")
-def test_another_formats_suffix_is_warned_of(df, tmp_path):
+@pytest.mark.parametrize(("name", "advice"), [("trial.csv", "'trial.html'"), ("trial", "Add '.html'")])
+def test_another_kind_of_file_is_not_overwritten(df, tmp_path, name, advice):
+    file = tmp_path / name
+    file.write_text("y,z,s")
+    with pytest.raises(ValueError, match=advice):
+        fit(df).report(file)
+    assert file.read_text() == "y,z,s"
+
+
+@pytest.mark.filterwarnings("error::doubleml_pce.PCEWarning")
+@pytest.mark.parametrize("name", ["report.HTM", "report"])
+def test_an_earlier_report_is_replaced(df, tmp_path, name):
     pce = fit(df)
-    with pytest.warns(PCEWarning, match="the report is HTML.*'report.html'"):
-        pce.report(tmp_path / "report.pdf")
-    pce.report(tmp_path / "report.HTM")
+    pce.report(tmp_path / name)
+    page = pce.report(tmp_path / name, title="Second")
+    assert (tmp_path / name).read_text(encoding="utf-8") == page
 
 
 def test_a_failing_section_is_a_warning_and_not_left_out(df, monkeypatch):
