@@ -88,6 +88,11 @@ class Sensitivity(Stored):
             messages += correlation_warnings(rescored(fit, StrataCorrelation(max(axes["rho"], key=abs))))
         self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The user's table may have columns that no model used, such as addresses.
+        fit = replace(self._fit, sample=self._fit.sample.bare())
+        return super().__getstate__() | {"attributes": self.__dict__ | {"_fit": fit}}
+
     def _tabulate(self, admissible: Array, level: float) -> pd.DataFrame:
         """Return a row for each grid point and each stratum that exists there."""
         n_rep = self._fit.n_rep

@@ -105,6 +105,11 @@ class FormulaBasis:
         self._refuse_hidden_missing(new, alone)
         return alone
 
+    @property
+    def names_read(self) -> set[Hashable]:
+        """The columns that the formula reads, row by row or as a whole."""
+        return set(self._columns)
+
     def typical(self) -> dict[Hashable, Any]:
         """Return each variable's median, or its most common level."""
         typical = {}

@@ -46,6 +46,8 @@ class Projection(Stored):
 
     #: The rows whose weight is not zero. Earlier releases needed values in all rows.
     _counted: Array | None = None
+    #: The columns that are stored: a formula's, or else the basis's and the covariates. None stands for all.
+    _used: set[Hashable] | None = None
 
     def __init__(self, fit: Fit, basis: Any) -> None:
         self._counted = fit.sample.rows()
@@ -55,15 +57,28 @@ class Projection(Stored):
         self._spec: Any = None
         if isinstance(basis, str):
             self._spec = parse(basis, self._table.columns)
-            self._basis = FormulaBasis(
+            formula = FormulaBasis(
                 self._spec, self._table, self._counted, lambda name: require_baseline(fit.sample, [name])
-            ).fitted
+            )
+            self._basis = formula.fitted
+            self._used = formula.names_read
         else:
             given = pd.DataFrame(fit.sample.align(basis, "basis"))
             require_basis_size(*given.shape)
             require_baseline(fit.sample, list(given.columns))
             self._basis = given.apply(filled_outside, counted=self._counted).copy()
+            self._used = {*given.columns, *fit.sample.x.columns}
         self.estimates = across(fit, coefficients, _numbers(self._basis), list(self._basis.columns))
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not isinstance(self._table, pd.DataFrame):
+            # A table on a cluster may be out of reach by now, so no column of it is read.
+            return super().__getstate__()
+        # The user's table may have columns that no model used, such as addresses.
+        names = [name for name in self._table.columns if self._used is None or name in self._used]
+        columns = {name: self._table[name].reset_index(drop=True) for name in names}
+        table = pd.DataFrame(columns, index=range(len(self._basis)))
+        return super().__getstate__() | {"attributes": self.__dict__ | {"_table": table}}
 
     def _formula(self) -> FormulaBasis | None:
         """Evaluate the formula afresh: what it keeps of the fit's rows can be any object, which may not pickle."""
