@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from simulation import assert_same, draw, external, fit, model
 
+from doubleml_pce.crossfit.undersmoothing import step
 from doubleml_pce.learners import AutoRegressor
 
 KEYS = ["ml_g00", "ml_g01", "ml_g10", "ml_g11"]
@@ -57,10 +58,13 @@ def test_each_stored_model_predicts_its_cell_from_the_covariates_alone(binary):
         np.testing.assert_allclose(found, pce.predictions[key][test, 0, 0])
 
 
-def test_strata_parameters_and_external_predictions_touch_only_their_own_keys(df):
+def test_strata_parameters_and_external_predictions_touch_only_their_own_keys(df, monkeypatch):
     whole = fit(df, *["auto"] * 3)
     np.testing.assert_array_equal(fit(df, *["auto"] * 3, strata="compliers").coef, whole.coef[:1])
     assert_same(whole.transformed(lambda y: y), whole)
+    # Undersmoothing corrects all cells together, so it passes a change in one on to the others.
+    monkeypatch.setattr(step, "_LEAST_ROWS", len(df) + 1)
+    whole = fit(df, *["auto"] * 3)
     pce = model(df, *["auto"] * 3).set_ml_nuisance_params("ml_g00", "z", {"num_leaves": 3})
     pce.fit(external_predictions=external(fit(df), "ml_r0"), store_models=True)
     assert [pce.models[key]["z"][0][0].num_leaves for key in KEYS] == [3, 6, 6, 6]
