@@ -21,8 +21,8 @@ from designs import DESIGNS
 from runner import print_table, simulate
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
+from doubleml_pce.designs.survival import hazards
 from doubleml_pce.learners import _dense
-from doubleml_pce.nuisance import hazards
 
 
 def covariates(rng, seed, count):

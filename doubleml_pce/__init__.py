@@ -1,26 +1,27 @@
 """Principal causal effects for DoubleML."""
 
 # _upstream comes first, so that it can explain a DoubleML that does not fit.
-from doubleml_pce import _stored, _upstream  # noqa: F401
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._progress import set_progress
+from doubleml_pce import _upstream  # noqa: F401
 from doubleml_pce._version import __version__  # noqa: F401
-from doubleml_pce._warnings import PCEWarning
-from doubleml_pce.analysis.effects.instrument import ExclusionTest
-from doubleml_pce.analysis.sensitivity.bounds import Bounds
-from doubleml_pce.analysis.sensitivity.result import Sensitivity
-from doubleml_pce.analysis.subgroups.projection import Projection
+from doubleml_pce.analyses.bounds.result import Bounds
+from doubleml_pce.analyses.effects.instrument import ExclusionTest
+from doubleml_pce.analyses.sensitivity.result import Sensitivity
+from doubleml_pce.analyses.subgroups.projection import Projection
+from doubleml_pce.core import migrations
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import PCEWarning
+from doubleml_pce.core.progress import set_progress
 from doubleml_pce.data.pce_data import DoubleMLPCEData
-from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.designs.continuous.copula import StrataCorrelation
 from doubleml_pce.model import DoubleMLPCE
-from doubleml_pce.model.rubin import pool
-from doubleml_pce.scores.copula import StrataCorrelation
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.pool import pool
 from doubleml_pce.scores.outcomes import MeanDifference, MeanRatio, OutcomeOddsRatio, PrincipalIgnorability
 from doubleml_pce.scores.response import NonresponseShift
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import DefierRatio, Monotonicity, StrataOddsRatio
 
-_stored.keep_old_paths()
+migrations.install()
 
 
 __all__ = [

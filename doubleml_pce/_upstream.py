@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.stats import norm
 
-from doubleml_pce._limits import Limit, require_memory
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.limits import Limit, require_memory
+from doubleml_pce.core.types import Array
 
 try:
     from doubleml import DoubleMLCore, DoubleMLFramework

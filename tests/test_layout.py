@@ -10,29 +10,27 @@ import pytest
 
 import doubleml_pce
 from doubleml_pce import datasets, learners
-from doubleml_pce._warnings import Symptom
 
 PACKAGE, DOCS = Path(doubleml_pce.__file__).parent, Path(__file__).parents[1] / "docs"
 LAYERS = [
+    "core",
     "data",
     "scores",
-    "design",
     "learners",
-    "adapters",
-    "nuisance",
     "crossfit",
-    "plots",
-    "inference",
-    "analysis",
+    "results",
+    "analyses",
     "report",
+    "designs",
     "model",
     "datasets",
     "__init__.py",
 ]
+TREES = {path.relative_to(PACKAGE): ast.parse(path.read_text(encoding="utf-8")) for path in PACKAGE.rglob("*.py")}
 IMPORTS = [
-    (path.relative_to(PACKAGE).parts[0], f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split("."))
-    for path in PACKAGE.rglob("*.py")
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+    (path.parts[0], f"{getattr(node, 'module', '')}.{alias.name}".strip(".").split("."))
+    for path, tree in TREES.items()
+    for node in ast.walk(tree)
     if isinstance(node, ast.Import | ast.ImportFrom)
     for alias in node.names
 ]
@@ -73,9 +71,19 @@ def test_one_module_imports_doublemls_private_parts():
     assert private == {"_upstream.py"}
 
 
-@pytest.mark.parametrize("symptom", Symptom)
-def test_every_warning_has_a_troubleshooting_entry(symptom):
-    assert symptom.value in re.findall(r"^### (.*)", (DOCS / "troubleshooting.md").read_text(encoding="utf-8"), re.M)
+def calls(*names):
+    """Yield the file and the node of every call of one of these names in the package."""
+    for path, tree in TREES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) in names:
+                yield path, node
+
+
+def test_every_warning_has_a_troubleshooting_entry():
+    declared = [node for path, node in calls("Symptom") if "migrations" not in path.parts and len(node.args) > 1]
+    entries = re.findall(r"^### (.*)", (DOCS / "troubleshooting.md").read_text(encoding="utf-8"), re.M)
+    assert len(declared) > 20
+    assert [node.args[1].value for node in declared if node.args[1].value not in entries] == []
 
 
 @pytest.mark.parametrize(

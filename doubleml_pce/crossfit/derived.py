@@ -3,14 +3,14 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note
-from doubleml_pce.adapters.training_set import TrainingSet
+from doubleml_pce.core.notes import Note
+from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.nuisances.base import FittedFold, Nuisance
+from doubleml_pce.crossfit.nuisances.outcome_mean import OutcomeMean
+from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.nuisance.base import FittedFold, Nuisance
-from doubleml_pce.nuisance.outcome_mean import OutcomeMean
-from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.learners.adapters.training_set import TrainingSet
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -29,6 +29,7 @@ class Derived(OutcomeMean):
     is_spread: bool = False
 
     may_be_constant = True
+    is_shared = False
 
     @property
     def key(self) -> str:

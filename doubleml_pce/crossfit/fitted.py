@@ -7,9 +7,9 @@ from itertools import chain
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note
-from doubleml_pce.nuisance.shifts import Groundwork
+from doubleml_pce.core.notes import Note
+from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.nuisances.shifts import Groundwork
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,21 +10,23 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
-from doubleml_pce._parallel import limit_threads, run_jobs
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.adapters.sklearn_api import clusters_for, features_for, needs_numbers
-from doubleml_pce.crossfit.dask_jobs import OnCluster
+from doubleml_pce.core.jobs import limit_threads, run_jobs
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.dask.jobs import OnCluster
 from doubleml_pce.crossfit.fitted import FittedNuisances
-from doubleml_pce.crossfit.local_glm import fit_wide_regressions
+from doubleml_pce.crossfit.glm.local import fit_wide_regressions
+from doubleml_pce.crossfit.nuisances.base import Nuisance
+from doubleml_pce.crossfit.plan import Plan
+from doubleml_pce.crossfit.plan_checks import require_weight_support
 from doubleml_pce.crossfit.worker import FoldResults, Job, LearnerInput, Workload, fit_fold, jobs_of
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
 from doubleml_pce.learners._base import BLOCK_ROWS, BuiltInLearner
 from doubleml_pce.learners._encoding import categorical_positions
-from doubleml_pce.nuisance.base import Nuisance
-from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.plan_checks import require_weight_support
+from doubleml_pce.learners.adapters.sklearn_api import clusters_for, features_for, needs_numbers
+
+NOTHING_TO_LEARN = Symptom("nothing_to_learn", "Nothing to learn from", quotes_rows=False)
 
 
 class InProcesses:
@@ -136,7 +138,7 @@ def _constant_warnings(sample: Sample, plan: Plan, troubles: Counter[tuple[str, 
         )
         if n_folds < all_folds:
             detail += " More folds, or more data, can help."
-        messages.append(Symptom.NOTHING_TO_LEARN(detail))
+        messages.append(NOTHING_TO_LEARN(detail))
     return messages
 
 

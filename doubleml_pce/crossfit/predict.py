@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 from doubleml.utils import PSProcessor
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.jobs import cross_fit
+from doubleml_pce.crossfit.nuisances.propensity import Propensity
+from doubleml_pce.crossfit.nuisances.shared import includes_auto, with_all_cells, with_shared_models
+from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.stacking import candidate_plan, stacked, stacks
 from doubleml_pce.crossfit.undersmoothing.step import undersmoothed
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.propensity import Propensity
-from doubleml_pce.nuisance.shared import includes_auto, with_all_cells, with_shared_models
 
 
 def fit_nuisances(

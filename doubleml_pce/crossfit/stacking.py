@@ -9,16 +9,16 @@ from scipy.optimize import minimize
 from sklearn.base import BaseEstimator
 from sklearn.utils.metaestimators import available_if
 
-from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
-from doubleml_pce._text import suggestion
-from doubleml_pce._types import Array, Features
-from doubleml_pce.adapters.sklearn_api import Stack, classifies, features_for, predict
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import suggestion
+from doubleml_pce.core.types import Array, Features
 from doubleml_pce.crossfit.fitted import FittedNuisances
+from doubleml_pce.crossfit.losses import EDGE, Judged, loss
+from doubleml_pce.crossfit.nuisances.base import Nuisance
+from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.nuisance.base import Nuisance
-from doubleml_pce.nuisance.losses import EDGE, Judged, loss
-from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.learners.adapters.sklearn_api import Stack, classifies, features_for, predict
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,12 +10,22 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.metrics import check_scoring, log_loss
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._random import Stream, derive, generator
-from doubleml_pce._types import Array, Features, Fold
 from doubleml_pce._upstream import DMLOptunaResult, optuna_settings_for, resolve_optuna_cv
-from doubleml_pce._warnings import Symptom, warn
-from doubleml_pce.adapters.sklearn_api import (
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import warn
+from doubleml_pce.core.seeds import Stream, derive, generator
+from doubleml_pce.core.symptoms import IGNORED
+from doubleml_pce.core.types import Array, Features, Fold
+from doubleml_pce.crossfit.dask.jobs import training_rows
+from doubleml_pce.crossfit.folds import draw_folds
+from doubleml_pce.crossfit.nuisances.base import Nuisance
+from doubleml_pce.crossfit.plan import Plan
+from doubleml_pce.crossfit.plan_checks import require_weight_support
+from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.crossfit.tuning_study import score_sign, search, seeded_study
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sites import fold_units
+from doubleml_pce.learners.adapters.sklearn_api import (
     Stack,
     classifies,
     clusters_for,
@@ -26,16 +36,7 @@ from doubleml_pce.adapters.sklearn_api import (
     train_on,
     with_step,
 )
-from doubleml_pce.adapters.training_set import TrainingSet
-from doubleml_pce.crossfit.dask_jobs import training_rows
-from doubleml_pce.crossfit.predict import fit_nuisances
-from doubleml_pce.crossfit.tuning_study import score_sign, search, seeded_study
-from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.sites import fold_units
-from doubleml_pce.design.folds import draw_folds
-from doubleml_pce.nuisance.base import Nuisance
-from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.plan_checks import require_weight_support
+from doubleml_pce.learners.adapters.training_set import TrainingSet
 
 
 def resolve_cv(cv: Any) -> Any:
@@ -176,7 +177,7 @@ def _warn_of_ignored(key: str, names: set[str]) -> None:
             f"{sorted(names)} of {key} differ by fold, so the search ran without them. To search with "
             "them, give set_ml_nuisance_params one value for all folds."
         )
-        warn([Symptom.IGNORED(detail)])
+        warn([IGNORED(detail)])
 
 
 def _neg_log_loss(model: BaseEstimator, x: Features, target: Array, sample_weight: Array | None = None) -> float:

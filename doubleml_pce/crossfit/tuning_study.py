@@ -6,11 +6,13 @@ from typing import Any
 
 import optuna
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._progress import progress_bar
-from doubleml_pce._text import count
 from doubleml_pce._upstream import create_study
-from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Symptom, warn
+from doubleml_pce.core.progress import progress_bar
+from doubleml_pce.core.text import count
+
+TUNING_DIRECTION = Symptom("tuning_direction", "Direction of tuning")
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
 _NEGATED = "scores are negated"
@@ -63,7 +65,7 @@ def score_sign(study: optuna.Study, scoring: str | Callable[..., float] | None, 
             'better, create the study with direction="maximize". If it is a loss, add "direction": "minimize" to '
             "optuna_settings."
         )
-        warn([Symptom.TUNING_DIRECTION(detail)])
+        warn([TUNING_DIRECTION(detail)])
     negated = higher_is_better is not None and higher_is_better != maximises
     finished = study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE])
     if finished and study.user_attrs.get(_NEGATED, False) != negated:

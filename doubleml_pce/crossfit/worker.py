@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from doubleml_pce._random import Stream, derive
-from doubleml_pce._text import count
-from doubleml_pce._types import Array, Features
-from doubleml_pce.adapters.sklearn_api import configured, predict, train_on
-from doubleml_pce.adapters.training_set import TrainingSet
+from doubleml_pce.core.seeds import Stream, derive
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array, Features
+from doubleml_pce.crossfit.nuisances.base import Nuisance
+from doubleml_pce.crossfit.nuisances.shared import is_auto
+from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners._auto import Purpose
-from doubleml_pce.nuisance.base import Nuisance
-from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.shared import is_auto
+from doubleml_pce.learners.adapters.sklearn_api import configured, predict, train_on
+from doubleml_pce.learners.adapters.training_set import TrainingSet
 
 #: For each reported nuisance of a job: its predictions for the test rows, its model if models are stored, and the
 #: reason why a constant had to be predicted, or an empty string.

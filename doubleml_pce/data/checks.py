@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count, literal, show
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count, literal, show
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.recoding import indicator_line, is_coded
 from doubleml_pce.data.outcome import check_outcome
 from doubleml_pce.data.read.magnitude import require_usable_scale

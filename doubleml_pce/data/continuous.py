@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.read.columns import read_outcome
 from doubleml_pce.data.read.magnitude import require_usable_scale
 from doubleml_pce.data.sample import Names, Sample

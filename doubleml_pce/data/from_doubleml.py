@@ -4,7 +4,8 @@ from typing import Any
 
 from doubleml import DoubleMLData, DoubleMLSSMData
 
-from doubleml_pce._warnings import Symptom, warn
+from doubleml_pce.core.notes import warn
+from doubleml_pce.core.symptoms import IGNORED
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.data.read.columns import read_binary
 
@@ -15,7 +16,7 @@ def as_pce_data(data: Any) -> DoubleMLPCEData:
         return data
     if isinstance(data, DoubleMLSSMData) and data.s_col is not None:
         if data.z_cols:
-            warn([Symptom.IGNORED(f"the selection instrument {data.z_cols} plays no part in principal effects.")])
+            warn([IGNORED(f"the selection instrument {data.z_cols} plays no part in principal effects.")])
         frame = data.data.copy()
         frame[data.y_col] = frame[data.y_col].where(read_binary(frame[data.s_col]) == 1)
         return DoubleMLPCEData(frame, data.y_col, data.d_cols, data.s_col, data.x_cols, cluster_cols=data.cluster_cols)

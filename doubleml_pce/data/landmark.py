@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy.stats import hypergeom
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.read.columns import read_outcome
 from doubleml_pce.data.read.times import in_days
 from doubleml_pce.data.sample import Names, Sample
+
+IMMORTAL_TIME = Symptom("immortal_time", "Immortal time")
 
 #: A level of S is taken to be impossible at early times if its absence there has a chance below this.
 _IMPOSSIBLE = 1e-5
@@ -116,7 +118,7 @@ def _immortal_time(names: Names, z: int, level: int, n_before: int, first_time: 
         f"effects are biased. {_remedy(names.landmark)}"
     )
     detail = f"{finding}, which first occurs at the time {first_time:g}. {advice}"
-    return Symptom.IMMORTAL_TIME(detail, safe_detail=f"{finding}. {advice}")
+    return IMMORTAL_TIME(detail, safe_detail=f"{finding}. {advice}")
 
 
 def left_out_counts(sample: Sample) -> dict[int, int]:

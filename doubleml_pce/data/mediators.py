@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import ColumnNames
-from doubleml_pce._warnings import warn
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import warn
+from doubleml_pce.core.types import ColumnNames
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.data.read.frame import column_names
 from doubleml_pce.data.read.zero_weights import read_counted_covariates

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._warnings import warn
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import warn
 from doubleml_pce.data.checks import rows_with_outcome
 from doubleml_pce.data.outcome import outcome_warnings
 from doubleml_pce.data.pce_data import DoubleMLPCEData

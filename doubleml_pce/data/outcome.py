@@ -4,13 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count
-from doubleml_pce._types import Array, Cell
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.data.advice.snippets import ATTRITION, DROPPING
 from doubleml_pce.data.read.events import blank_advice
 from doubleml_pce.data.sample import Sample
+
+UNUSED_OUTCOME = Symptom("unused_outcome", "Outcome not used", quotes_rows=False)
 
 _LOGARITHM = "The logarithm of 0 is not nonresponse: use a transformation such as np.arcsinh."
 
@@ -26,7 +28,7 @@ def outcome_warnings(sample: Sample, recorded: Array) -> list[Note]:
             f"if {names.s!r} is missing at random. Do not fill it in because the outcome is known: that biases the "
             "shares."
         )
-        messages.append(Symptom.UNUSED_OUTCOME(detail))
+        messages.append(UNUSED_OUTCOME(detail))
     return messages
 
 

@@ -8,10 +8,10 @@ import pandas as pd
 from doubleml.data.base_data import DoubleMLBaseData
 from numpy.typing import ArrayLike
 
-from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array, ColumnNames
-from doubleml_pce._warnings import warn
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import warn
+from doubleml_pce.core.types import Array, ColumnNames
 from doubleml_pce.data.read.arrays import assembled
 from doubleml_pce.data.read.frame import as_table
 from doubleml_pce.data.read.times import time_kind

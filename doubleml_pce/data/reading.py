@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note
+from doubleml_pce.core.notes import Note
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.snippets import ATTRITION
 from doubleml_pce.data.checks import require_arms, require_levels, require_usable_scales
 from doubleml_pce.data.continuous import require_plain_design, with_continuous_s

@@ -7,8 +7,8 @@ from typing import Any, ParamSpec
 
 import numpy as np
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._limits import Limit
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.limits import Limit
 from doubleml_pce.data.landmark import check_landmark
 from doubleml_pce.data.read.frame import Table, column_name, column_names
 from doubleml_pce.data.read.levels import check_list

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
-from doubleml_pce._text import count
-from doubleml_pce._types import Array, Cell
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.data.read.columns import read_numbers
 from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
 from doubleml_pce.data.read.frame import as_pandas

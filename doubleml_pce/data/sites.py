@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._text import count, show
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count, show
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.snippets import assignment, column_code
 from doubleml_pce.data.read.covariates import columns_like
 from doubleml_pce.data.sample import Sample
+
+SITES = Symptom("sites", "Sites not adjusted for", quotes_rows=False)
 
 #: With fewer rows, a group cannot support a level of its own in each arm and cell, which most learners would give it.
 LEAST_ROWS = 20
@@ -156,10 +158,10 @@ def site_warnings(sample: Sample) -> list[Note]:
                     "adjusted for. Leave that out of x_cols, and use covariates that describe the groups, or the "
                     "blocks within which they were randomized."
                 )
-            messages.append(Symptom.SITES(detail))
+            messages.append(SITES(detail))
     for name in _numbered_sites(sample):
         messages.append(
-            Symptom.SITES(
+            SITES(
                 f"{name!r} numbers {count(sample.x[name].nunique(), 'group')} inside the clusters, but as a number it "
                 "is a trend and not a level for each. To adjust for each: "
                 + assignment(name, f"{column_code(name)}.astype('category')")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count, show
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count, show
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.read.columns import read_weights
 from doubleml_pce.data.read.frame import as_pandas, column_name
 from doubleml_pce.data.read.times import time_kind

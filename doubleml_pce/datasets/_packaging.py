@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
+from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.data.pce_data import DoubleMLPCEData
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.datasets._packaging import generator_for, packaged
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.strata import Monotonicity

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import expit, logit
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import Problem
 from doubleml_pce.learners._encoding import Dummies
 from doubleml_pce.learners._glm import RIDGE, deviations, directions, logistic_losses

@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import Problem, blocks
 from doubleml_pce.learners._correction import projection
 from doubleml_pce.learners._ridge import GroupRidge, inverse, moments

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._additive import train_additive
 from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._levels import train_with_levels

@@ -14,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array, Features
+from doubleml_pce.core.types import Array, Features
 from doubleml_pce.learners._clusters import Clustering
 from doubleml_pce.learners._encoding import find_levels, informative_columns, with_codes
 

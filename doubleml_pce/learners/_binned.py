@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
-from doubleml_pce._types import Array, Features
+from doubleml_pce.core.types import Array, Features
 from doubleml_pce.learners._encoding import informative_columns
 from doubleml_pce.learners._estimators import GLMClassifier
 from doubleml_pce.learners._glm import RIDGE, LinearPredictor, Whitening

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._evidence import Candidate, log_evidence
 from doubleml_pce.learners._ridge import GroupRidge
 from doubleml_pce.learners._terms import Corner, Product, Step, Term, spline_basis_at

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import logit
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import FEW_ROWS, Predictor, Problem
 
 #: From this many rows on, one held-out part stops the boosting, and LightGBM may use several threads. With fewer,

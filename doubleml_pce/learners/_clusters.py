@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from doubleml_pce._correlation import intracluster_correlation
-from doubleml_pce._types import Array
+from doubleml_pce.core.correlation import intracluster_correlation
+from doubleml_pce.core.types import Array
 
 
 class Clustering:

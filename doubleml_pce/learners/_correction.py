@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._ridge import moments
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import Predictor, Problem, blocks
 from doubleml_pce.learners._correction import MainColumns, WorkingResiduals, corrected_link, projection
 from doubleml_pce.learners._dropped import Block, SideBySide, Standardised, blocks_of

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._terms import SKEWED
 
 #: Maps the covariates to a block of columns, each with mean 0 and variance 1.

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array, Features
+from doubleml_pce.core.types import Array, Features
 
 
 def categorical_positions(x: Features) -> list[int]:

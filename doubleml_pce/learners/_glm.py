@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import Problem, blocks
 from doubleml_pce.learners._encoding import Dummies
 from doubleml_pce.learners._newton import MOST_STEPS, minimise

@@ -10,7 +10,7 @@ from itertools import count
 import numpy as np
 from scipy.special import logit
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._encoding import Dummies
 from doubleml_pce.learners._glm import RIDGE, Whitening, logistic_losses
 from doubleml_pce.learners._glm_sums import Sums

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import blocks
 from doubleml_pce.learners._encoding import Dummies
 from doubleml_pce.learners._glm import logistic_losses

@@ -7,7 +7,7 @@ terms finds both in a narrow table, so they only have to be let into it.
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 #: The chance that each of the two tests lets in a useless column. More would catch fainter effects, and would more
 #: often hand the search noise that looks like signal.

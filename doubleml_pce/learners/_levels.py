@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._correction import MainColumns, WorkingResiduals, corrected_link, projection
 from doubleml_pce.learners._spread import CLEAR, cluster_sums, level_undersmoothing

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 #: A loss, minus its gradient, and its Hessian or a function that solves with that.
 Derivatives: TypeAlias = tuple[float, Array, Array | Callable[[Array], Array]]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.special import expit, logit
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import Problem
 from doubleml_pce.learners._clusters import Clustering
 

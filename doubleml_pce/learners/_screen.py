@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._bins import Bins
 from doubleml_pce.learners._evidence import Candidate, strongest
 from doubleml_pce.learners._ridge import GroupRidge

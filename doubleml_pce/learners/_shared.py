@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, clone
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array, Features
+from doubleml_pce.core.types import Array, Features
 from doubleml_pce.learners._auto import Purpose
 from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 #: The variance of the statistic is estimated from the pairs among at most this many rows or clusters. More would
 #: steady it, at a time that grows with their square.

@@ -9,7 +9,7 @@ from scipy.linalg import eigh
 from scipy.special import ndtr
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import Problem
 from doubleml_pce.learners._encoding import Dummies
 

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from sklearn.utils.extmath import randomized_svd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._base import Predictor, Problem
 from doubleml_pce.learners._dense import correct_for_dropped
 from doubleml_pce.learners._dropped import Standardised

@@ -8,16 +8,16 @@ from doubleml import DoubleMLFramework
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import root_mean_squared_error
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array, GivenLearner
-from doubleml_pce.analysis.checks.auditor import Audited
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.results import Results
-from doubleml_pce.analysis.support import require_support
-from doubleml_pce.inference.estimates import Estimates, check_joint
-from doubleml_pce.inference.fit import Fit
-from doubleml_pce.inference.maketables import Origin, Publishable
-from doubleml_pce.nuisance.losses import evaluate
+from doubleml_pce.analyses.audit.auditor import Audited
+from doubleml_pce.analyses.base import require_support
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.fitted import Results
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.types import Array, GivenLearner
+from doubleml_pce.crossfit.losses import evaluate
+from doubleml_pce.results.estimates import Estimates, check_joint
+from doubleml_pce.results.maketables import Origin, Publishable
 
 
 class ResultAttributes(Publishable):

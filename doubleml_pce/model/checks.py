@@ -5,13 +5,13 @@ from typing import Any
 import pandas as pd
 from matplotlib.axes import Axes
 
-from doubleml_pce.analysis.checks import balance, diagnostics, profile
-from doubleml_pce.analysis.checks.former_labels import accept_former_labels
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.effects import estimators
+from doubleml_pce.analyses.checks import balance, diagnostics, profile
+from doubleml_pce.analyses.checks.former_labels import accept_former_labels
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.estimators import comparison as estimators
 from doubleml_pce.model.attributes import ResultAttributes
-from doubleml_pce.plots import checks
-from doubleml_pce.plots.style import Panels, Plot
+from doubleml_pce.results.plots import checks
+from doubleml_pce.results.plots.style import Panels, Plot
 
 
 class Checks(ResultAttributes):

@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from doubleml_pce._errors import RefusalError
 from doubleml_pce._upstream import sensitivity_text
-from doubleml_pce.analysis.sensitivity.benchmark import benchmark
-from doubleml_pce.analysis.sensitivity.confounding import Scenario
-from doubleml_pce.analysis.sensitivity.contours import plot_contours
+from doubleml_pce.analyses.confounding.benchmark import benchmark
+from doubleml_pce.analyses.confounding.contours import plot_contours
+from doubleml_pce.analyses.confounding.scenario import Scenario
+from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.model.attributes import ResultAttributes
 
 

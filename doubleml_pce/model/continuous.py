@@ -8,16 +8,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array
-from doubleml_pce.analysis.checks.auditor import Audited
-from doubleml_pce.analysis.continuous.curve import EffectCurve, effect_curve, plot_effect_curves
-from doubleml_pce.analysis.continuous.projection import projection
-from doubleml_pce.analysis.continuous.ranks import plot_ranks
-from doubleml_pce.analysis.continuous.regions import regions as in_regions
-from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.analyses.audit.auditor import Audited
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.types import Array
+from doubleml_pce.designs.continuous.curve import EffectCurve, effect_curve, plot_effect_curves
+from doubleml_pce.designs.continuous.projection import projection
+from doubleml_pce.designs.continuous.ranks import plot_ranks
+from doubleml_pce.designs.continuous.regions import regions as in_regions
 from doubleml_pce.model.attributes import ResultAttributes
-from doubleml_pce.plots.style import Panels, Plot
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.plots.style import Panels, Plot
 
 
 class ContinuousAnalyses(ResultAttributes):

@@ -5,17 +5,19 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Symptom, holding, warn
-from doubleml_pce.analysis.checks.auditor import some_points
-from doubleml_pce.analysis.checks.rival import audited_keys
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.curves import distribution, quantiles, survival
-from doubleml_pce.analysis.curves.hazard_ratio import hazard_ratio
-from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.fit import Fit
+from doubleml_pce.analyses.audit.auditor import some_points
+from doubleml_pce.analyses.audit.rival import audited_keys
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.curves import distribution, quantiles
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.notes import holding, warn
+from doubleml_pce.core.symptoms import AUDIT
+from doubleml_pce.core.types import Array
+from doubleml_pce.designs.survival import curves as survival
+from doubleml_pce.designs.survival.hazard_ratio import hazard_ratio
 from doubleml_pce.model.attributes import ResultAttributes
-from doubleml_pce.plots.style import Panels, Plot
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.plots.style import Panels, Plot
 
 
 class Curves(ResultAttributes):
@@ -233,4 +235,4 @@ class Curves(ResultAttributes):
                 self.survival(times)
             else:
                 self.incidence(times, cause)
-        return bool(warn(message for message in messages if message.symptom is Symptom.AUDIT))
+        return bool(warn(message for message in messages if message.code == AUDIT.code))

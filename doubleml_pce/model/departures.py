@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.sensitivity import assumptions, trimming
-from doubleml_pce.analysis.sensitivity.bounds import Bounds
-from doubleml_pce.analysis.sensitivity.result import Sensitivity, sensitivity
-from doubleml_pce.inference.estimates import Estimates
+from doubleml_pce.analyses.bounds import trimming
+from doubleml_pce.analyses.bounds.result import Bounds
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.sensitivity import assumptions
+from doubleml_pce.analyses.sensitivity.result import Sensitivity, sensitivity
 from doubleml_pce.model.attributes import ResultAttributes
+from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.scores.assumption import Assumption
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from doubleml.double_ml import DoubleML
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._warnings import Note
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.report import summary
 from doubleml_pce.report.design_lines import design_lines

@@ -6,28 +6,28 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from doubleml_pce._types import ColumnNames, GivenLearner
-from doubleml_pce.analysis.checks import small_strata
-from doubleml_pce.analysis.checks.auditor import Audited
-from doubleml_pce.analysis.checks.rival import with_auto
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.effects import instrument
-from doubleml_pce.analysis.effects.instrument import ExclusionTest
-from doubleml_pce.analysis.effects.mediation import mediation
-from doubleml_pce.analysis.effects.outcomes import outcomes
-from doubleml_pce.analysis.subgroups.groups import gate
-from doubleml_pce.analysis.subgroups.projection import Projection
-from doubleml_pce.analysis.weights.named import check_population, in_named_population
-from doubleml_pce.analysis.weights.quantities import Quantity, quantity_named
-from doubleml_pce.analysis.weights.sandwich import sandwich
-from doubleml_pce.analysis.weights.transport import transported, transported_anew
+from doubleml_pce.analyses.audit.auditor import Audited
+from doubleml_pce.analyses.audit.rival import with_auto
+from doubleml_pce.analyses.checks import small_strata
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.effects import instrument
+from doubleml_pce.analyses.effects.instrument import ExclusionTest
+from doubleml_pce.analyses.effects.outcomes import outcomes
+from doubleml_pce.analyses.effects.quantities import Quantity, quantity_named
+from doubleml_pce.analyses.estimators.sandwich import sandwich
+from doubleml_pce.analyses.mediation.effects import mediation
+from doubleml_pce.analyses.populations.named import check_population, in_named_population
+from doubleml_pce.analyses.populations.table import transported, transported_anew
+from doubleml_pce.analyses.subgroups.groups import gate
+from doubleml_pce.analyses.subgroups.projection import Projection
+from doubleml_pce.core.types import ColumnNames, GivenLearner
 from doubleml_pce.data.mediators import read_mediators
 from doubleml_pce.data.other_outcomes import read_metrics
 from doubleml_pce.data.pce_data import DoubleMLPCEData
-from doubleml_pce.inference.estimates import Estimates
 from doubleml_pce.model.arguments import require_flags
 from doubleml_pce.model.attributes import ResultAttributes
-from doubleml_pce.plots.style import Plot
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.plots.style import Plot
 
 
 class Effects(ResultAttributes):

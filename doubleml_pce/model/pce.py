@@ -9,22 +9,24 @@ from doubleml.double_ml import DoubleML
 from doubleml.double_ml_score_mixins import LinearScoreMixin
 from doubleml.utils import PSProcessor, PSProcessorConfig
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._random import Stream, generator
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import GivenLearner, Splits, StratumLabel
-from doubleml_pce._warnings import warn
-from doubleml_pce.analysis.checks.rival import Attempt
-from doubleml_pce.analysis.comparisons import labelled_strata
-from doubleml_pce.analysis.results import Results
-from doubleml_pce.analysis.sensitivity.rescoring import require_suitable_outcome
+from doubleml_pce.analyses.audit.rival import Attempt
+from doubleml_pce.analyses.comparisons import labelled_strata
+from doubleml_pce.analyses.fitted import Results
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.sensitivity.rescoring import require_suitable_outcome
+from doubleml_pce.analyses.weights.balancing import Balancer, require_balanceable
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import warn
+from doubleml_pce.core.seeds import Stream, generator
+from doubleml_pce.core.types import GivenLearner, Splits, StratumLabel
+from doubleml_pce.crossfit.external import check_external
+from doubleml_pce.crossfit.folds import carried_over, check_splits, cluster_folds, draw_folds
+from doubleml_pce.crossfit.plan_checks import plan_warnings
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.tuning import resolve_cv, tune
 from doubleml_pce.data.from_doubleml import as_pce_data
 from doubleml_pce.data.pce_data import DoubleMLPCEData
-from doubleml_pce.design.folds import carried_over, check_splits, cluster_folds, draw_folds
-from doubleml_pce.inference.balancing import Balancer, require_balanceable
-from doubleml_pce.inference.fit import Fit
 from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags
 from doubleml_pce.model.checks import Checks
 from doubleml_pce.model.confounding import Confounding
@@ -35,8 +37,6 @@ from doubleml_pce.model.display import Display
 from doubleml_pce.model.effects import Effects
 from doubleml_pce.model.study import Study, TimeSettings, setup_warnings
 from doubleml_pce.model.unavailable import Unavailable
-from doubleml_pce.nuisance.external import check_external
-from doubleml_pce.nuisance.plan_checks import plan_warnings
 from doubleml_pce.scores.score import PCEScore
 
 

@@ -8,26 +8,26 @@ from typing import NamedTuple
 import numpy as np
 from doubleml.utils import PSProcessorConfig
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Cell, GivenLearner
-from doubleml_pce._warnings import Note
-from doubleml_pce.analysis.checks.attrition import thin_response_warnings
-from doubleml_pce.analysis.checks.design import design_warnings
-from doubleml_pce.analysis.checks.landmark import landmark_warnings
-from doubleml_pce.analysis.continuous.settings import tie_warnings
+from doubleml_pce.analyses.checks.cells import design_warnings
+from doubleml_pce.analyses.checks.gaps import thin_response_warnings
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note
+from doubleml_pce.core.types import Cell, GivenLearner
+from doubleml_pce.crossfit.nuisances.shared import is_auto
+from doubleml_pce.crossfit.plan import Plan, make_plan
+from doubleml_pce.crossfit.plan_checks import require_width
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.read.zero_weights import with_stand_ins
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import site_warnings
-from doubleml_pce.design.continuous import ContinuousDesign
-from doubleml_pce.design.design import Design
-from doubleml_pce.design.horizon import time_grid
-from doubleml_pce.design.outcome import check_measure
-from doubleml_pce.inference.fit import Fit
+from doubleml_pce.designs.base import Design
+from doubleml_pce.designs.continuous.design import ContinuousDesign
+from doubleml_pce.designs.continuous.settings import tie_warnings
+from doubleml_pce.designs.outcome import check_measure
+from doubleml_pce.designs.survival.horizon import time_grid
+from doubleml_pce.designs.survival.landmark import landmark_warnings
 from doubleml_pce.learners._base import BuiltInLearner
-from doubleml_pce.nuisance.plan import Plan, make_plan
-from doubleml_pce.nuisance.plan_checks import require_width
-from doubleml_pce.nuisance.shared import is_auto
 from doubleml_pce.scores.score import PCEScore
 
 

@@ -1,8 +1,8 @@
 """Say what a fit assumes: in plain words, and by the names that a paper uses."""
 
-from doubleml_pce.inference.fit import Fit
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.designs.continuous.copula import StrataCorrelation
 from doubleml_pce.report.words import Words, capitalised, listed
-from doubleml_pce.scores.copula import StrataCorrelation
 from doubleml_pce.scores.strata import Monotonicity
 
 

@@ -9,10 +9,10 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._types import StratumLabel
-from doubleml_pce.inference.doubts import strata_of
-from doubleml_pce.inference.labels import COMPARISON
-from doubleml_pce.plots.style import Plot, pretty
+from doubleml_pce.core.types import StratumLabel
+from doubleml_pce.results.doubts import strata_of
+from doubleml_pce.results.labels import COMPARISON
+from doubleml_pce.results.plots.style import Plot, pretty
 
 #: On a narrow screen a figure shrinks to this many pixels an inch, and then scrolls. Its text stays legible.
 _LEAST_PIXELS_AN_INCH = 54

@@ -5,32 +5,37 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count
-from doubleml_pce._warnings import Symptom
-from doubleml_pce.analysis.checks.balance import LARGEST_IMBALANCE, balance, of_estimated_strata
-from doubleml_pce.analysis.checks.diagnostics import CLIPPED_LIMIT, plot_overlap
-from doubleml_pce.analysis.checks.leftover import clear_biases
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.continuous.ranks import plot_ranks
-from doubleml_pce.analysis.support import require_support
-from doubleml_pce.design.keys import TREATMENT
-from doubleml_pce.inference.doubts import strata_of
-from doubleml_pce.inference.fit_losses import gain_of
-from doubleml_pce.plots.checks import plot_balance
+from doubleml_pce.analyses.audit.leftover import clear_biases
+from doubleml_pce.analyses.audit.overall import AUDIT_FAILED
+from doubleml_pce.analyses.audit.removal import LEFTOVER
+from doubleml_pce.analyses.base import require_support
+from doubleml_pce.analyses.checks.balance import LARGEST_IMBALANCE, balance, of_estimated_strata
+from doubleml_pce.analyses.checks.diagnostics import CLIPPED_LIMIT, plot_overlap
+from doubleml_pce.analyses.checks.gaps import RARELY_SEEN
+from doubleml_pce.analyses.checks.losses import gain_of
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.symptoms import OVERLAP, UNSEEN_LEVELS
+from doubleml_pce.core.text import count
+from doubleml_pce.crossfit.jobs import NOTHING_TO_LEARN
+from doubleml_pce.crossfit.losses import OVERFITTED
+from doubleml_pce.crossfit.nuisances.keys import TREATMENT
+from doubleml_pce.designs.continuous.ranks import SHAPE_OF_S, plot_ranks
 from doubleml_pce.report.blocks import Figure, Part, Table, Verdict, percent
 from doubleml_pce.report.subject import Subject
+from doubleml_pce.results.doubts import strata_of
+from doubleml_pce.results.plots.checks import plot_balance
 
 #: Chance alone gives a largest z statistic of about 3 among some dozens of imbalances.
 _LARGEST_Z = 4.0
 #: A learner with nothing to find loses a little against a constant. It should not lose this part.
 _LARGEST_LOSS = 0.05
 _OF_LEARNERS = (
-    Symptom.AUDIT_FAILED,
-    Symptom.OVERFITTED,
-    Symptom.NOTHING_TO_LEARN,
-    Symptom.UNSEEN_LEVELS,
-    Symptom.SHAPE_OF_S,
+    AUDIT_FAILED,
+    OVERFITTED,
+    NOTHING_TO_LEARN,
+    UNSEEN_LEVELS,
+    SHAPE_OF_S,
 )
 
 
@@ -48,9 +53,9 @@ def overlap(subject: Subject) -> Iterator[Part]:
         "arm's weighted rows clearly stand for no more than 90 % of the sample. With missing outcomes, it is also "
         "poor if some kinds of people are hardly ever seen."
     )
-    if subject.has_warning(Symptom.OVERLAP):
+    if subject.has_warning(OVERLAP):
         yield Verdict("caution", "Some kinds of people hardly occur in one arm, so the result leans on extrapolation.")
-    elif subject.has_warning(Symptom.RARELY_SEEN):
+    elif subject.has_warning(RARELY_SEEN):
         yield Verdict("caution", "The outcome of some kinds of people is hardly ever seen.")
     elif is_constant:
         yield Verdict("passed", "Everyone had the same chance of treatment.")
@@ -159,7 +164,7 @@ def leftover(subject: Subject) -> Iterator[Part]:
     )
     if clear_biases(found, effects):
         yield Verdict("caution", "The models miss enough of the measured covariates to bias an effect.")
-    elif subject.has_warning(Symptom.LEFTOVER):
+    elif subject.has_warning(LEFTOVER):
         yield Verdict("passed", "The models left a clear bias, which was taken out. None is left that stands out.")
     else:
         yield Verdict("passed", "No bias from the measured covariates stands out from chance.")

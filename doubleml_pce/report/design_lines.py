@@ -4,15 +4,15 @@ from itertools import chain
 
 import numpy as np
 
-from doubleml_pce._text import show
-from doubleml_pce.analysis.checks.attrition import missing_counts
+from doubleml_pce.analyses.checks.gaps import missing_counts
+from doubleml_pce.core.text import show
+from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.landmark import left_out_counts
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.sites import find_sites
-from doubleml_pce.design.continuous import ContinuousDesign
-from doubleml_pce.design.design import Design
-from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.scores.continuous import FALLS, RISES, STAYS
+from doubleml_pce.designs.base import Design
+from doubleml_pce.designs.continuous.design import ContinuousDesign
+from doubleml_pce.designs.continuous.residuals import FALLS, RISES, STAYS
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, name_unions
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity

@@ -6,22 +6,22 @@ from operator import attrgetter
 import numpy as np
 import pandas as pd
 
-from doubleml_pce.analysis.checks.profile import profile
-from doubleml_pce.analysis.checks.small_strata import CLEARLY_POSITIVE
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.continuous.curve import effect_curve
-from doubleml_pce.analysis.curves.survival import plot_survival
-from doubleml_pce.analysis.effects.scales import title
+from doubleml_pce.analyses.checks.profile import profile
+from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.effects.scales import title
 from doubleml_pce.data.sites import find_sites
-from doubleml_pce.design.design import MIN_CELL
-from doubleml_pce.inference.doubts import strata_of
-from doubleml_pce.inference.estimates import Estimates
-from doubleml_pce.inference.robust import format_set
-from doubleml_pce.plots.style import pretty
+from doubleml_pce.designs.base import MIN_CELL
+from doubleml_pce.designs.continuous.curve import effect_curve
+from doubleml_pce.designs.survival.curves import plot_survival
 from doubleml_pce.report.blocks import Figure, Items, Part, Table, Verdict, interval, number
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.summary import parametric_lines
 from doubleml_pce.report.words import listed
+from doubleml_pce.results.doubts import strata_of
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.intervals.robust import format_set
+from doubleml_pce.results.plots.style import pretty
 
 _MOST_COVARIATES = 25
 #: A factor gets at most this many rows of the profile, unless there is room left.

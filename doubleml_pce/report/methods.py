@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 from sklearn.base import BaseEstimator
 
-from doubleml_pce._text import count
 from doubleml_pce._version import __version__
-from doubleml_pce._warnings import Symptom
-from doubleml_pce.adapters.sklearn_api import built_in_name, members
+from doubleml_pce.analyses.audit.removal import LEFTOVER
+from doubleml_pce.core.text import count
+from doubleml_pce.learners.adapters.sklearn_api import built_in_name, members
 from doubleml_pce.report.assumptions import assumption_names
 from doubleml_pce.report.blocks import Block, Items
 from doubleml_pce.report.subject import Subject
@@ -85,7 +85,7 @@ def _models(subject: Subject) -> Iterator[str]:
         yield f"The models were cross-fitted in {len(plan.splits[0])} folds (Chernozhukov et al., 2018){repeated}."
     else:
         yield "The models were fitted to the whole sample."
-    if subject.has_warning(Symptom.LEFTOVER):
+    if subject.has_warning(LEFTOVER):
         yield "A bias that the models' residuals showed was removed by regressing them on the covariates."
     threshold = plan.config.clipping_threshold
     yield f"Fitted probabilities were clipped to lie between {threshold:g} and {1 - threshold:g}."

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array, StratumLabel
-from doubleml_pce.analysis.sensitivity.yardstick import EXPLAINED, outcome_deviation, shared_cells
+from doubleml_pce.analyses.sensitivity.yardstick import EXPLAINED, outcome_deviation, shared_cells
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.types import Array, StratumLabel
 from doubleml_pce.report.blocks import Part, Table, Threat, number
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.tipping import Varied, vary_each

@@ -5,13 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._filters import ignoring_warnings
-from doubleml_pce._progress import tracked
-from doubleml_pce._warnings import Note, Symptom, holding, warn
-from doubleml_pce.analysis.effects.scales import title as title_of_effects
-from doubleml_pce.inference.fit import Fit
-from doubleml_pce.plots.style import marking_small, renaming
+from doubleml_pce.analyses.effects.scales import title as title_of_effects
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.filters import ignoring_warnings
+from doubleml_pce.core.notes import Note, Symptom, holding, warn
+from doubleml_pce.core.progress import tracked
 from doubleml_pce.report import checks, findings, outcome_sensitivity, sensitivity
 from doubleml_pce.report.assumptions import assumption_lines
 from doubleml_pce.report.blocks import Items, Part, Section, Threat, Verdict
@@ -19,6 +18,9 @@ from doubleml_pce.report.methods import methods
 from doubleml_pce.report.reproduction import reproduction_lines
 from doubleml_pce.report.story import story
 from doubleml_pce.report.subject import Subject
+from doubleml_pce.results.plots.style import marking_small, renaming
+
+FAILED_SECTION = Symptom("failed_section", "Section failed")
 
 _WARNINGS = "Warnings"
 _LEFT_OUT = "Left out"
@@ -102,9 +104,7 @@ class Detail:
 def _failure(heading: str, error: Exception) -> Note:
     """Say that a section is missing. The text of a learner's error may quote the data, so the page omits it."""
     finding = f"the report lacks {heading!r}, because of an error ({type(error).__name__})"
-    return Symptom.FAILED_SECTION(
-        f"{finding}: {error}", safe_detail=f"{finding}. The warning of report() has its text."
-    )
+    return FAILED_SECTION(f"{finding}: {error}", safe_detail=f"{finding}. The warning of report() has its text.")
 
 
 def _analyses(fit: Fit) -> list[Analysis]:
@@ -212,5 +212,5 @@ def report(subject: Subject, title: str | None, data: list[str], design: list[st
 
 def _new(given: list[Note], of_fit: tuple[Note, ...]) -> list[Note]:
     """Return the warnings of the report's analyses, without those that repeat the fit's in the words of the labels."""
-    known = {(note.symptom, note.concerns) for note in of_fit if note.concerns}
-    return [note for note in given if (note.symptom, note.concerns) not in known]
+    known = {(note.code, note.concerns) for note in of_fit if note.concerns}
+    return [note for note in given if (note.code, note.concerns) not in known]

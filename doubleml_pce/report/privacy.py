@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.design.design import MIN_CELL
+from doubleml_pce.designs.base import MIN_CELL
 from doubleml_pce.report.words import Words
 
 #: A shorter level, such as the 2 of a scale, identifies nobody, and could not be told from other text.

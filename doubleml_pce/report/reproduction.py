@@ -5,8 +5,8 @@ from contextlib import suppress
 from importlib.metadata import PackageNotFoundError, version
 
 from doubleml_pce._version import __version__
-from doubleml_pce.inference.fit import Fit
-from doubleml_pce.nuisance.plan import Plan
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.crossfit.plan import Plan
 
 _PACKAGES = ["doubleml", "scikit-learn", "lightgbm", "numpy", "scipy", "pandas"]
 

@@ -5,17 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.sensitivity import trimming
-from doubleml_pce.analysis.sensitivity.confounding import Scenario
-from doubleml_pce.analysis.support import require_support
-from doubleml_pce.inference.labels import stratum_index
+from doubleml_pce.analyses.base import require_support
+from doubleml_pce.analyses.bounds import trimming
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.confounding.scenario import Scenario
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.designs.continuous.copula import StrataCorrelation
 from doubleml_pce.report.blocks import Figure, Part, Table, Threat, interval, percent
 from doubleml_pce.report.outcome_sensitivity import RATIOS
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.tipping import vary_each
-from doubleml_pce.scores.copula import StrataCorrelation
+from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.scores.strata import DefierRatio, Monotonicity
 
 #: How many people treatment moves the other way, for each one that it moves the assumed way.

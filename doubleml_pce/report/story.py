@@ -5,15 +5,15 @@ from operator import attrgetter
 
 import numpy as np
 
-from doubleml_pce._types import StratumLabel
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.effects.scales import title
-from doubleml_pce.inference.robust import Intervals
-from doubleml_pce.plots.estimates import Points, plot_estimates
-from doubleml_pce.plots.style import canvas
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.effects.scales import title
+from doubleml_pce.core.types import StratumLabel
 from doubleml_pce.report.blocks import Figure, Threat, percent
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.words import USUAL_NAMES, capitalised, listed
+from doubleml_pce.results.intervals.robust import Intervals
+from doubleml_pce.results.plots.estimates import Points, plot_estimates
+from doubleml_pce.results.plots.style import canvas
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ from typing import Any
 
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import StratumLabel
-from doubleml_pce._warnings import Note, Symptom
-from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
-from doubleml_pce.analysis.comparisons import labelled_strata
-from doubleml_pce.analysis.results import Results
-from doubleml_pce.design.design import MIN_CELL
-from doubleml_pce.inference.robust import Intervals
+from doubleml_pce.analyses.checks.small_strata import robust_confset, small_strata
+from doubleml_pce.analyses.comparisons import labelled_strata
+from doubleml_pce.analyses.fitted import Results
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.types import StratumLabel
+from doubleml_pce.designs.base import MIN_CELL
 from doubleml_pce.report.privacy import hiding_rare_levels, showable_covariates
 from doubleml_pce.report.words import Words
+from doubleml_pce.results.intervals.robust import Intervals
 
 
 class Subject:
@@ -59,7 +59,7 @@ class Subject:
 
     def has_warning(self, *symptoms: Symptom) -> bool:
         """Say whether the fit gave any of these warnings."""
-        return any(note.symptom in symptoms for note in self.notes)
+        return any(symptom.among(self.notes) for symptom in symptoms)
 
     @property
     def measure(self) -> str:

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._warnings import Note
-from doubleml_pce.analysis.checks.attrition import largest_weights
-from doubleml_pce.analysis.checks.small_strata import robust_confset, small_strata
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.results import Results
-from doubleml_pce.analysis.support import is_supported
-from doubleml_pce.analysis.weights.sandwich import obstacle
-from doubleml_pce.inference.fit import Fit
-from doubleml_pce.inference.notebook import html_tables
-from doubleml_pce.inference.robust import format_set
+from doubleml_pce.analyses.base import is_supported
+from doubleml_pce.analyses.checks.gaps import largest_weights
+from doubleml_pce.analyses.checks.small_strata import robust_confset, small_strata
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.estimators.sandwich import obstacle
+from doubleml_pce.analyses.fitted import Results
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.notes import Note
+from doubleml_pce.results.intervals.robust import format_set
+from doubleml_pce.results.notebook import html_tables
 
 
 def learner_lines(learners: dict[str, Any], results: Results | None) -> list[str]:

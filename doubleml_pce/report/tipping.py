@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array, StratumLabel
-from doubleml_pce._warnings import holding
-from doubleml_pce.analysis.comparisons import across
-from doubleml_pce.analysis.sensitivity.idle import idle_parameters
-from doubleml_pce.analysis.sensitivity.rescoring import rescored
-from doubleml_pce.analysis.sensitivity.result import Sensitivity, sensitivity
-from doubleml_pce.analysis.sensitivity.tipping import AT_NEUTRAL, FOUND, NONE_IN_RANGE, RULED_OUT
-from doubleml_pce.inference.fit import Fit
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.sensitivity.idle import idle_parameters
+from doubleml_pce.analyses.sensitivity.rescoring import rescored
+from doubleml_pce.analyses.sensitivity.result import Sensitivity, sensitivity
+from doubleml_pce.analyses.sensitivity.tipping import AT_NEUTRAL, FOUND, NONE_IN_RANGE, RULED_OUT
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import holding
+from doubleml_pce.core.types import Array, StratumLabel
 from doubleml_pce.report.blocks import Figure, number
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.scores.assumption import Assumption

@@ -4,11 +4,11 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import suggestion
-from doubleml_pce._types import StratumLabel
-from doubleml_pce.inference.fit import Fit
-from doubleml_pce.scores.continuous import FALLS, RISES, STAYS
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import suggestion
+from doubleml_pce.core.types import StratumLabel
+from doubleml_pce.designs.continuous.residuals import FALLS, RISES, STAYS
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, name_pairs, name_unions
 
 USUAL_NAMES = ("compliers", "never-takers", "always-takers", "defiers")

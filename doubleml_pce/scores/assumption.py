@@ -7,9 +7,9 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 
 import numpy as np
 
-from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.types import Array
 
 #: A parameter as the formulas see it, once a function of the covariates has been evaluated.
 NumberOrRows: TypeAlias = float | Array

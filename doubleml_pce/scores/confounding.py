@@ -5,7 +5,7 @@ A stratum's effect is the t at which Z has no average effect on a pseudo-outcome
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import StratumScore
 

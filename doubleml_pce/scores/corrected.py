@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 Operand: TypeAlias = "Corrected | Array | float"
 

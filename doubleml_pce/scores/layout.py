@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Cell
+from doubleml_pce.core.types import Cell
 
 COMPLIERS = "compliers"
 NEVER_TAKERS = "never_takers"

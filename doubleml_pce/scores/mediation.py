@@ -1,6 +1,6 @@
 """The score of the mean outcome in one arm, with the mediators as they would be in the other (after Cheng and Li)."""
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.scores.score import StratumScore
 
 

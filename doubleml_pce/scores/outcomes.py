@@ -9,7 +9,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.scores.assumption import ArmModel, NumberOrRows, plackett
 
 MeanAndSlopes: TypeAlias = tuple[Array, NumberOrRows, NumberOrRows]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import PCEScore, StratumScore
 

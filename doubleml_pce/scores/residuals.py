@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from doubleml_pce._types import Array, Cell
+from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.scores.assumption import Assumption, NumberOrRows
 from doubleml_pce.scores.corrected import Corrected
 from doubleml_pce.scores.layout import Layout, arm_of

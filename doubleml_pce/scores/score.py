@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from doubleml_pce._errors import RefusalError
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array, Cell
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.scores.assumption import ArmModel, Assumption, NumberOrRows
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.outcomes import OutcomeModel, PrincipalIgnorability

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.types import Array
 from doubleml_pce.scores.assumption import Assumption, NumberOrRows, plackett
 from doubleml_pce.scores.corrected import Corrected
 from doubleml_pce.scores.layout import Layout

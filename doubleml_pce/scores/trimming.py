@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from doubleml_pce._types import Array, Cell
+from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.scores.score import StratumScore
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.scores.score import StratumScore
 
 

@@ -19,7 +19,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from doubleml_pce import _progress, set_progress
+from doubleml_pce import set_progress
+from doubleml_pce.core import progress as _progress
 
 
 class Witness(LinearRegression):

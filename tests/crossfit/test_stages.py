@@ -9,9 +9,9 @@ from simulation import fit
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
-from doubleml_pce.adapters.training_set import TrainingSet
 from doubleml_pce.crossfit.jobs import cross_fit
-from doubleml_pce.nuisance.outcome_mean import OutcomeMean
+from doubleml_pce.crossfit.nuisances.outcome_mean import OutcomeMean
+from doubleml_pce.learners.adapters.training_set import TrainingSet
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import pytest
 from pages import Page
 from simulation import draw, model
 
-from doubleml_pce._warnings import Symptom
+from doubleml_pce.core.notes import Symptom
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 N = 600
@@ -26,21 +26,21 @@ def in_thousands(frame):
 
 #: For each way to plant a secret: the columns, the secret, and the warning that it causes.
 PLANTS = {
-    "spelling": ({"doctor": planted(["A", "B"], "Rare Name", "rare name")}, "Rare Name", Symptom.SPLIT_LEVELS),
+    "spelling": ({"doctor": planted(["A", "B"], "Rare Name", "rare name")}, "Rare Name", "split_levels"),
     "dates": (
         {"seen": planted(pd.date_range("2020-01-01", periods=30).strftime("%Y-%m-%d"), "private remark")},
         "private remark",
-        Symptom.DATES_AS_FACTOR,
+        "dates_as_factor",
     ),
     "numbers": (
         {"dose": planted([f"{number} mg" for number in range(200)], "73129 mg")},
         "73129",
-        Symptom.NUMBER_AS_FACTOR,
+        "number_as_factor",
     ),
-    "identifier": ({"name": [f"person{number}" for number in range(N)]}, "person1", Symptom.IDENTIFIER),
-    "thousands": ({"y": in_thousands}, "7.319", Symptom.THOUSANDS),
-    "code": ({"y": lambda frame: frame["y"].mask(frame.index < 4, 9999)}, "9999", Symptom.OUTCOME_CODE),
-    "outlier": ({"y": lambda frame: frame["y"].mask(frame.index == 317, 731.29)}, "labelled 317", Symptom.DOMINANT_ROW),
+    "identifier": ({"name": [f"person{number}" for number in range(N)]}, "person1", "identifier"),
+    "thousands": ({"y": in_thousands}, "7.319", "thousands"),
+    "code": ({"y": lambda frame: frame["y"].mask(frame.index < 4, 9999)}, "9999", "outcome_code"),
+    "outlier": ({"y": lambda frame: frame["y"].mask(frame.index == 317, 731.29)}, "labelled 317", "dominant_row"),
     "seen once": ({"load": planted([np.nan], 73129.0)}, "73,129", None),
     "differs once": ({"load": planted([0.0], 600 * 731.0)}, "731", None),
     "rare level": ({"town": planted(["A", "B"], *["Smallville"] * 9)}, "Smallville", None),
@@ -54,7 +54,8 @@ def test_planted_values_stay_off_the_page(name):
     page = Page(pce.report())
     assert secret not in page.text + page.figure_text
     if symptom is not None:
-        assert symptom.value in page.section("Warnings")
+        [heading] = {note.heading for note in pce.notes if note.code == symptom}
+        assert heading in page.section("Warnings")
 
 
 def test_a_rare_level_of_s_is_not_named():
@@ -67,5 +68,5 @@ def test_a_rare_level_of_s_is_not_named():
 
 
 def test_a_warning_is_withheld_unless_it_is_known_to_be_safe():
-    assert "Jane" not in Symptom.BEYOND_KNOTS("Jane is beyond the knots.").publishable
-    assert "Jane" not in Symptom.AUDIT_FAILED("Jane broke it.").for_comparison("z=1", 1).publishable
+    assert "Jane" not in Symptom("knots", "Knots")("Jane is beyond the knots.").publishable
+    assert "Jane" not in Symptom("failure", "Failure")("Jane broke it.").for_comparison("z=1", 1).publishable

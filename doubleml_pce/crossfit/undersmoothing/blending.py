@@ -9,14 +9,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.nuisances.shifts import Blend
 from doubleml_pce.crossfit.undersmoothing.corrections import Correction
 from doubleml_pce.crossfit.undersmoothing.families import Family
 from doubleml_pce.crossfit.undersmoothing.part import Part
 from doubleml_pce.crossfit.undersmoothing.repetition import Piece
 from doubleml_pce.learners.kernels.bases import CurveBasis
 from doubleml_pce.learners.kernels.search import Structure
-from doubleml_pce.nuisance.shifts import Blend
 
 #: The parts of the learner's interactions that may be replaced.
 _WEIGHTS = (0.25, 0.5, 0.75, 1.0)

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array, Features, Splits
+from doubleml_pce.core.types import Array, Features, Splits
+from doubleml_pce.crossfit.nuisances.shifts import Move, Shifts
 from doubleml_pce.data.storage import Covariates, storage_of
 from doubleml_pce.learners._base import blocks
 from doubleml_pce.learners.kernels.bases import FunctionBasis
 from doubleml_pce.learners.kernels.encoding import Table
-from doubleml_pce.nuisance.shifts import Move, Shifts
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.nuisances.base import Nuisance
+from doubleml_pce.crossfit.nuisances.shared import target_of
+from doubleml_pce.crossfit.nuisances.shifts import MeanMove, Move, OddsMove, RiskMove
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.design.design import MIN_CELL
+from doubleml_pce.designs.base import MIN_CELL
 from doubleml_pce.learners._base import margin_of
 from doubleml_pce.learners._shared import cell_scales
 from doubleml_pce.learners.kernels.ridge import Signal
 from doubleml_pce.learners.kernels.search import Target
-from doubleml_pce.nuisance.base import Nuisance
-from doubleml_pce.nuisance.shared import target_of
-from doubleml_pce.nuisance.shifts import MeanMove, Move, OddsMove, RiskMove
 
 #: Keeps the information of a probability of 0 or 1 positive.
 _EDGE = 1e-6

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.undersmoothing.part import Part
 from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Piece, Proposal, scaled
 from doubleml_pce.learners.kernels.bases import LeafBasis, SmoothBasis

@@ -6,6 +6,8 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
+from doubleml_pce.crossfit.nuisances.shared import is_auto
+from doubleml_pce.crossfit.nuisances.shifts import Blend
 from doubleml_pce.crossfit.undersmoothing.blending import blend
 from doubleml_pce.crossfit.undersmoothing.corrections import Correction, Corrections
 from doubleml_pce.crossfit.undersmoothing.families import Family
@@ -15,8 +17,6 @@ from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Pi
 from doubleml_pce.learners.kernels.bases import LevelBasis
 from doubleml_pce.learners.kernels.encoding import LevelCodes, Table
 from doubleml_pce.learners.kernels.search import Search, Structure, Target, encoding_for, possible_codes
-from doubleml_pce.nuisance.shared import is_auto
-from doubleml_pce.nuisance.shifts import Blend
 
 #: Structure is searched for in at most so many rows and values, but in no fewer rows than the last number.
 SEARCH_ROWS = 8_000

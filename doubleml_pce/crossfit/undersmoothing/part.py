@@ -5,8 +5,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._types import Array
-from doubleml_pce.crossfit.dask_jobs import training_rows
+from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.dask.jobs import training_rows
+from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.undersmoothing.families import Family, families_of
 from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Piece, Proposal, scaled
 from doubleml_pce.data.sample import Sample
@@ -16,7 +17,6 @@ from doubleml_pce.learners._encoding import categorical_positions, find_levels, 
 from doubleml_pce.learners.kernels.bases import FunctionBasis, LevelBasis, LineBasis
 from doubleml_pce.learners.kernels.encoding import MOST_INDICATORS, Encoding, LevelCodes, Table
 from doubleml_pce.learners.kernels.ridge import Features
-from doubleml_pce.nuisance.plan import Plan
 
 #: Corrections are learned on at most so many rows and values. Their noise falls with the rows, and is then negligible.
 MOST_ROWS = 40_000

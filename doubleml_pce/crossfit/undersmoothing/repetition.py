@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from doubleml_pce._types import Array, Fold
+from doubleml_pce.core.types import Array, Fold
 from doubleml_pce.crossfit.undersmoothing.corrections import Correction
 from doubleml_pce.crossfit.undersmoothing.families import Family
 from doubleml_pce.learners._clusters import Clustering

@@ -7,17 +7,17 @@ from dataclasses import replace
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from doubleml_pce._parallel import limit_threads
-from doubleml_pce._types import Array
+from doubleml_pce.core.jobs import limit_threads
+from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.fitted import FittedNuisances
+from doubleml_pce.crossfit.nuisances.shifts import Groundwork, Shifts
+from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.stacking import StackedModel
 from doubleml_pce.crossfit.undersmoothing.corrections import Correction, Corrections, shifts_of
 from doubleml_pce.crossfit.undersmoothing.learning import Learning
 from doubleml_pce.crossfit.undersmoothing.part import Part, covariates_of
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners._base import BLOCK_ROWS, BuiltInLearner
-from doubleml_pce.nuisance.plan import Plan
-from doubleml_pce.nuisance.shifts import Groundwork, Shifts
 
 #: Fewer rows show no structure that a learner has missed.
 _LEAST_ROWS = 100

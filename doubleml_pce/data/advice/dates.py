@@ -7,8 +7,8 @@ from itertools import product
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from doubleml_pce._filters import ignoring_warnings
-from doubleml_pce._text import count, literal, show
+from doubleml_pce.core.filters import ignoring_warnings
+from doubleml_pce.core.text import count, literal, show
 from doubleml_pce.data.advice.snippets import assignment, column_code
 
 _MONTH = r"(?:jan|f[eé][bv]|m[aä]r|a[pbv]r|ma[iy]|ju[inl]|a[uo][gû]|ago|sep|o[ck]t|nov|d[eéi][cz]|ene)[^\W\d]*"

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from doubleml_pce._text import count, literal, show
+from doubleml_pce.core.text import count, literal, show
 from doubleml_pce.data.advice.recoding import says_unknown
 from doubleml_pce.data.advice.snippets import assignment, column_code
 

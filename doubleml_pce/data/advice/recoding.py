@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._text import count, literal, show
+from doubleml_pce.core.text import count, literal, show
 from doubleml_pce.data.advice.snippets import assignment, column_code, masking, word
 from doubleml_pce.data.read.levels import MOST_VALUES, ORDERS
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Hashable
 
-from doubleml_pce._text import literal
+from doubleml_pce.core.text import literal
 
 #: What every message that mentions dropping rows says about it.
 DROPPING = "Dropping those rows assumes that they are like the others in treatment, intermediate variable and outcome"

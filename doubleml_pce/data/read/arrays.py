@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
+from doubleml_pce.core.errors import RefusalError
 
 
 def assembled(given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, list[Any]]]:

@@ -5,9 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count, show
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count, show
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.dates import date_advice
 from doubleml_pce.data.advice.numbers import number_advice, number_parts
 from doubleml_pce.data.advice.recoding import WORDS, choice_of_one, not_binary, spellings, unknown_advice

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count, show
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count, show
 from doubleml_pce.data.advice.dates import date_advice
 from doubleml_pce.data.advice.numbers import number_advice
 from doubleml_pce.data.advice.snippets import assignment, column_code, leave_out

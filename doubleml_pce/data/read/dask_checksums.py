@@ -7,8 +7,8 @@ from zlib import crc32
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count
 
 #: The checksum of each column, in one partition.
 Marks = dict[Hashable, int]

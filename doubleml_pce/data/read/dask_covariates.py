@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._limits import Limit
-from doubleml_pce._parallel import with_config
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.jobs import with_config
+from doubleml_pce.core.limits import Limit
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.read.covariates import read_covariates
 from doubleml_pce.data.read.dask_table import PartitionedTable, quiet_graphs
 from doubleml_pce.data.read.magnitude import require_usable_scale

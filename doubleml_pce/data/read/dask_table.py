@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from joblib import cpu_count
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._filters import ignoring_warnings
-from doubleml_pce._progress import tracked
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.filters import ignoring_warnings
+from doubleml_pce.core.progress import tracked
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.read.dask_checksums import Marks, changed_table, checked, mark, marked
 
 #: The sizes that ``dask.config`` can change, under ``doubleml_pce``.

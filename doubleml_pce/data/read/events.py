@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count, literal, show
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count, literal, show
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.recoding import WORDS, says_unknown, spellings
 from doubleml_pce.data.advice.snippets import assignment, column_code, word
 from doubleml_pce.data.read.missing import fill_line

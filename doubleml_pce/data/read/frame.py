@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._limits import Limit
-from doubleml_pce._text import suggestion
-from doubleml_pce._types import ColumnNames
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.limits import Limit
+from doubleml_pce.core.text import suggestion
+from doubleml_pce.core.types import ColumnNames
 from doubleml_pce.data.read.dask_table import PartitionedTable, is_dask, stays_partitioned
 
 #: The user's whole table: in memory, or on a Dask cluster.

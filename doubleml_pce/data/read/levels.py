@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count, literal, show
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count, literal, show
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.snippets import ATTRITION, DROPPING, word
 
 #: Keys such as ``ml_g12`` have one digit for each.

@@ -4,9 +4,9 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.snippets import assignment, column_code
 
 #: Floats end near 1e308 and 1e-308. This leaves room for sums of squares over many rows.

@@ -4,9 +4,9 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from doubleml_pce._errors import RefusalError
-from doubleml_pce._text import count, literal
-from doubleml_pce._types import Array
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count, literal
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.recoding import WORDS, is_coded, spellings
 from doubleml_pce.data.advice.snippets import ATTRITION, DROPPING, assignment, column_code, word
 

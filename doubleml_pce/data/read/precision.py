@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 #: Single precision keeps any decimal of six significant digits.
 _SHORT_DECIMAL = "%.6g"

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 _DURATIONS = (dt.timedelta, np.timedelta64)
 _DATES = (dt.date, np.datetime64, pd.Period)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.read.columns import read_numbers, read_propensity
 from doubleml_pce.data.read.covariates import read_covariates
 from doubleml_pce.data.read.magnitude import require_usable_scale

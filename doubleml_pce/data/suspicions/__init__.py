@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 
-from doubleml_pce._warnings import Note
+from doubleml_pce.core.notes import Note
 from doubleml_pce.data.read.covariates import read_covariates
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.codes import outcome_codes

@@ -3,14 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._text import count, literal, show
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count, literal, show
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.snippets import assignment, column_code, masking
 from doubleml_pce.data.checks import rows_with_outcome
 from doubleml_pce.data.read.columns import read_numbers
 from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.sample import Sample
+
+OUTCOME_CODE = Symptom("outcome_code", "Code in the outcome")
 
 
 def _long_codes() -> list[float]:
@@ -52,7 +54,7 @@ def outcome_codes(sample: Sample) -> list[Note]:
         numbers = f"pd.to_numeric({column_code(name)}.astype(object), errors='coerce')"
         line = assignment(name, f"{column_code(name)}.mask({numbers}.isin({literal(stored)}))")
     return [
-        Symptom.OUTCOME_CODE(
+        OUTCOME_CODE(
             f"{name!r} is {found}, and otherwise between {rest[0]:g} and {rest[-1]:g}. If {show(codes)} stands for "
             f"missing, it distorts every effect. Mark it as missing, then deal with those rows: {line}.",
             safe_detail=(

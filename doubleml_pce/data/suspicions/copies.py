@@ -9,13 +9,15 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._text import count
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.checks import rows_with_outcome
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.factor import FEW_LEVELS, Factor
+
+COPY = Symptom("copy", "Copy among the covariates", quotes_rows=False)
 
 #: Two columns can agree by chance if either has fewer rows than this apart from its most common value.
 _FEWEST = 6
@@ -42,7 +44,7 @@ def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, Note]:
                 link = f"that follow {role}" if role == _MISSING else "with one value of"
                 found.setdefault(name, f"{name!r} is missing in just the {missing} {link} {original!r}")
     return {
-        name: Symptom.COPY(
+        name: COPY(
             f"{finding}. Without x_cols it became a covariate, and adjusting for it distorts the effects. Unless it "
             f"was measured before treatment, {leave_out(name)}."
         )

@@ -10,12 +10,14 @@ from collections.abc import Hashable, Iterable
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._text import count, literal
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count, literal
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.snippets import column_code, name_words
 from doubleml_pce.data.read.columns import read_numbers
 from doubleml_pce.data.sample import Sample
+
+COUNTS = Symptom("counts", "Weights look like counts")
 
 _COUNT = re.compile(r"counts?|cnt|freqs?|frequency|frequencies|fw|fwt|fweights?")
 #: These also name the size of a unit whose outcome is a mean, and such a row must not be repeated.
@@ -47,7 +49,7 @@ def counts_as_weights(sample: Sample, name: Hashable | None) -> list[Note]:
         f"df[{literal(name)}] = 1`"
     )
     return [
-        Symptom.COUNTS(
+        COUNTS(
             f"{name!r} holds whole numbers, and {sign}. They are read as sampling weights, so the folds and standard "
             f"errors are those of {count(len(weights), 'row')} and not of {weights.sum():,.0f} people. If each row "
             f"stands for that many people with just these values, expand the table: {line}.",

@@ -2,12 +2,14 @@
 
 import pandas as pd
 
-from doubleml_pce._text import show
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import show
 from doubleml_pce.data.advice.dates import date_advice
 from doubleml_pce.data.advice.snippets import assignment, column_code
 from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.suspicions.factor import Factor
+
+DATES_AS_FACTOR = Symptom("dates_as_factor", "Dates read as a factor")
 
 #: The waves of a survey make a sound factor.
 _MOST_WAVES = 12
@@ -29,6 +31,6 @@ def dates_as_factor(factor: Factor) -> Note | None:
         return None
     found = f"{name!r} looks like dates or times"
     effect = f"but is read as {len(levels):,} unordered levels, which adjusts for little."
-    return Symptom.DATES_AS_FACTOR(
+    return DATES_AS_FACTOR(
         f"{found}, such as {show(levels[:2].astype(str))}, {effect} {advice}", safe_detail=f"{found}, {effect}"
     )

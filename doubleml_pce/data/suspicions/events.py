@@ -6,12 +6,14 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._text import count, literal, show
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count, literal, show
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.recoding import is_unknown
 from doubleml_pce.data.advice.snippets import assignment, column_code, name_words
 from doubleml_pce.data.sample import Sample
+
+EVENT_CODES = Symptom("event_codes", "Event codes")
 
 #: Words in the name of a column whose 1 means that no event was seen.
 _NO_EVENT = re.compile(r"\w*cnsr\w*|(is|right)?censored|(is)?alive|survived|survivor|living|eventfree|noevent|ltfu")
@@ -35,7 +37,7 @@ def event_codes(sample: Sample) -> list[Note]:
     for check in (_events_on_closing_day, _named_for_censoring, _nobody_censored, _unknown_status):
         if detail := check(sample, times, codes):
             safe_detail = f"the codes of {sample.names.event!r} may follow another convention than 0 for censored."
-            return [Symptom.EVENT_CODES(detail, safe_detail=safe_detail)]
+            return [EVENT_CODES(detail, safe_detail=safe_detail)]
     return []
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 #: A factor with no more levels than this adjusts well enough, whatever they stand for.
 FEW_LEVELS = 20

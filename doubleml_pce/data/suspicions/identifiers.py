@@ -4,13 +4,15 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from doubleml_pce._text import count, show
-from doubleml_pce._types import Array
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count, show
+from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.read.times import time_kind
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.factor import Factor
+
+IDENTIFIER = Symptom("identifier", "Identifier among the covariates")
 
 
 def labelling_numbers(sample: Sample) -> dict[Hashable, Note]:
@@ -28,7 +30,7 @@ def labelling_numbers(sample: Sample) -> dict[Hashable, Note]:
                 f"{name!r} has a different value in each of the {len(sample):,} rows. If it labels the rows, "
                 f"{leave_out(name)}. If it is a covariate, list it in x_cols."
             )
-            found[name] = Symptom.IDENTIFIER(detail, safe_detail=detail)
+            found[name] = IDENTIFIER(detail, safe_detail=detail)
     return found
 
 
@@ -46,4 +48,4 @@ def labelling_factor(factor: Factor) -> Note | None:
         "so next to nothing is adjusted for it. If it is a covariate, turn it into numbers or fewer groups. If it "
         f"labels rows that belong together, name it in cluster_cols. Otherwise {leave_out(factor.name)}."
     )
-    return Symptom.IDENTIFIER(f"{found}, such as {show(factor.levels[:3])}, {advice}", safe_detail=f"{found}, {advice}")
+    return IDENTIFIER(f"{found}, such as {show(factor.levels[:3])}, {advice}", safe_detail=f"{found}, {advice}")

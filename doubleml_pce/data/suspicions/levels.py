@@ -2,10 +2,12 @@
 
 import pandas as pd
 
-from doubleml_pce._text import count, show
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count, show
 from doubleml_pce.data.advice.snippets import assignment, column_code, word
 from doubleml_pce.data.suspicions.factor import Factor
+
+SPLIT_LEVELS = Symptom("split_levels", "Level spelled in several ways")
 
 
 def split_levels(factor: Factor) -> Note | None:
@@ -23,4 +25,4 @@ def split_levels(factor: Factor) -> Note | None:
         f"with a rarer spelling in {count(strays, 'row')}. Each counts as a level of its own. If they mean the same: "
         f"{line}."
     )
-    return Symptom.SPLIT_LEVELS(f"{found}, such as {show(example)}, {advice}", safe_detail=f"{found}, {advice}")
+    return SPLIT_LEVELS(f"{found}, such as {show(example)}, {advice}", safe_detail=f"{found}, {advice}")

@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._text import count, show
-from doubleml_pce._warnings import Note, Symptom
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import count, show
 from doubleml_pce.data.advice.numbers import number_advice, number_parts, separator_readings, units
 from doubleml_pce.data.advice.snippets import leave_out
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.suspicions.factor import FEW_LEVELS, Factor
+
+NUMBER_AS_FACTOR = Symptom("number_as_factor", "Number read as a factor")
+THOUSANDS = Symptom("thousands", "Thousands read as decimals")
 
 #: Codes in no meaningful order are this many standard errors from "no trend" in under one table in a million.
 _TREND = 6.0
@@ -26,7 +29,7 @@ def number_as_factor(factor: Factor, sample: Sample) -> Note | None:
     labels = f" If they are codes, each has too few rows: group them, {leave_out(name)}." if factor.thin else ""
     found = f"{name!r} looks like {looks}"
     effect = f"but is read as {len(levels):,} unordered levels, which adjusts for little."
-    return Symptom.NUMBER_AS_FACTOR(
+    return NUMBER_AS_FACTOR(
         f"{found}, such as {show(levels[:3])}, {effect} {number_advice(name, factor.counts)}{labels}",
         safe_detail=f"{found}, {effect}",
     )
@@ -72,4 +75,4 @@ def outcome_separators(sample: Sample) -> list[Note]:
     effect = "which is read as a decimal mark."
     advice = number_advice(column.name, column.value_counts())
     detail = f"{found}, such as {show(pointed.unique()[:3])}, {effect} {advice}"
-    return [Symptom.THOUSANDS(detail, safe_detail=f"{found}, {effect}")]
+    return [THOUSANDS(detail, safe_detail=f"{found}, {effect}")]

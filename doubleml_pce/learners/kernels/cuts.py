@@ -6,7 +6,7 @@ likeliest, given all the others. So it is found even if the jumps on its two sid
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners.kernels.ridge import Signal
 
 #: A threshold may lie at any of so many quantiles.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 #: A covariate gets a column for its own part if the others leave under this part of its variance unexplained.
 _NEARLY_DETERMINED = 0.1

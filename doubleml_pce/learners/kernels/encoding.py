@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from doubleml_pce._stored import Stored
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners._terms import SKEWED
 
 #: A factor with more levels gets no indicators. Its levels are then a basis of their own.

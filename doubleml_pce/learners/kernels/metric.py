@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cholesky, lapack
 from scipy.optimize import minimize
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 from doubleml_pce.learners.kernels.ridge import Signal
 
 #: The metric is learned on at most so many rows, at so many landmarks, in so many steps. More of each would follow

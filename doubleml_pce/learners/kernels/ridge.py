@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 #: The prior variances of a coefficient that are compared, on the scale of log odds or of the noise.
 _VARIANCES = np.logspace(-4, 1.5, 23)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from doubleml_pce._types import Array
+from doubleml_pce.core.types import Array
 
 #: The numbers of bins for one covariate, and for each of two. More covariates are cut into two or three.
 _BINS_OF_ONE = (7, 40)

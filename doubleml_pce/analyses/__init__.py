@@ -1,0 +1,1 @@
+"""One module or folder for each question that can be asked of a fit."""

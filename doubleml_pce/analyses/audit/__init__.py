@@ -1,0 +1,1 @@
+"""Check the learners against stacks with ``"auto"``, and take out a clear bias."""

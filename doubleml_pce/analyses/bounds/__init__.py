@@ -1,0 +1,1 @@
+"""The range of each effect without principal ignorability."""

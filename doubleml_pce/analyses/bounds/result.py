@@ -1,0 +1,162 @@
+"""The range in which each effect lies without principal ignorability, and an interval for the effect."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.optimize import brentq
+from scipy.special import stdtr
+
+from doubleml_pce._stored import Stored
+from doubleml_pce.analyses.comparisons import join
+from doubleml_pce.core.types import Array
+from doubleml_pce.data.sample import Names
+from doubleml_pce.results.doubts import are_small, small_labels, with_cautions
+from doubleml_pce.results.estimates import Estimates, bound_names, check_level
+from doubleml_pce.results.notebook import html_tables
+from doubleml_pce.results.plots.bounds import plot_bounds
+from doubleml_pce.results.plots.style import Plot, marking_small
+from doubleml_pce.results.units.base import quantile
+
+ENDS = ("lower", "upper")
+
+
+class Bounds(Stored):
+    """Trimming bounds on each stratum's effect, as :meth:`DoubleMLPCE.bounds` returns them.
+
+    Attributes
+    ----------
+    ends : Estimates
+        The two ends, indexed by (stratum, ``"lower"`` or ``"upper"``). A stratum whose estimated share is not above
+        zero has infinite bounds, and is left out.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> bounds = pce.bounds(sharpen=False)
+    >>> bounds.ends["always_takers"].coef.round(2)
+    array([-0.11,  0.22])
+    """
+
+    def __init__(self, ends: Estimates, effects: pd.Series, title: str) -> None:
+        self.ends = ends
+        self._effects = effects
+        self._index = effects.index
+        self._title = title
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that apply."""
+        return self.ends.notes
+
+    def _by_stratum(self, values: Array, otherwise: float | list[float]) -> Array:
+        """Lay out one value an end as one row a stratum."""
+        table = np.full((len(self._index), 2), otherwise)
+        table[self._index.isin(self.ends.index.droplevel(-1))] = values.reshape(-1, 2)
+        return table
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The ends, their standard errors, and the 95 % interval for the effect."""
+        ends = self._by_stratum(self.ends.coef, [-np.inf, np.inf])
+        errors = self._by_stratum(self.ends.se, np.nan)
+        values = np.hstack([ends, errors])
+        table = pd.DataFrame(values, index=self._index, columns=[*ENDS, *(f"std err {end}" for end in ENDS)])
+        return table.join(self.confint())
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the interval of Imbens and Manski (2004), which covers the effect and not the whole range.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and the upper end of each interval.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> bounds = pce.bounds(sharpen=False)
+        >>> bounds.confint().round(2)
+                       2.5 %  97.5 %
+        stratum
+        compliers      -1.15    1.52
+        never_takers   -0.24    0.21
+        always_takers  -0.17    0.28
+        """
+        level = check_level(level)
+        # These have the shape (stratum, end, repetition).
+        n_rep = self.ends.all_coef.shape[1]
+        all_ends = self.ends.all_coef.reshape(-1, 2, n_rep)
+        all_errors = self.ends.all_se.reshape(-1, 2, n_rep)
+        found = []
+        for ends, errors, df in zip(all_ends, all_errors, self.ends.df[::2], strict=True):
+            by_repetition = [_interval(ends[:, rep], errors[:, rep], df, level) for rep in range(n_rep)]
+            found.append(np.median(by_repetition, axis=0))
+        values = self._by_stratum(np.array(found), [-np.inf, np.inf])
+        return pd.DataFrame(values, index=self._index, columns=bound_names(level))
+
+    def plot(self, level: float = 0.95, ax: Axes | None = None) -> Plot:
+        """Draw each range and its interval beside the fit's estimate.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+        ax : matplotlib Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        fig : matplotlib Figure
+            The figure.
+        ax : matplotlib Axes
+            Its panel, or an array of them if there are several.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> bounds = pce.bounds(sharpen=False)
+        >>> fig, ax = bounds.plot()
+        """
+        ranges = self.summary[list(ENDS)].to_numpy()
+        intervals = self.confint(level).to_numpy()
+        with marking_small(small_labels(self.ends.notes)):
+            return plot_bounds(self._index, ranges, intervals, self._effects.to_numpy(), self._title, level, ax)
+
+    def _table(self) -> pd.DataFrame:
+        return with_cautions(self.summary, are_small(self._index, self.ends.notes))
+
+    def __repr__(self) -> str:
+        return "\n".join([self._title, self._table().to_string(), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return html_tables({self._title: self._table()}, self.notes)
+
+
+@join.register
+def _join(first: Bounds, results: dict[Hashable, Bounds], names: Names) -> Bounds:
+    ends = join(first.ends, {label: result.ends for label, result in results.items()}, names)
+    tables = {label: result._effects.to_frame() for label, result in results.items()}
+    effects = join(first._effects.to_frame(), tables, names)
+    return Bounds(ends, effects.iloc[:, 0], first._title)
+
+
+def _interval(ends: Array, errors: Array, df: float, level: float) -> tuple[float, float]:
+    two_sided = float(quantile((1 + level) / 2, df))
+    if ends[0] >= ends[1] or not errors.any():
+        return min(ends - two_sided * errors), max(ends + two_sided * errors)
+    width = (ends[1] - ends[0]) / errors.max()
+    critical = brentq(lambda c: stdtr(df, c + width) - stdtr(df, -c) - level, quantile(level, df) - 1, two_sided + 1)
+    return ends[0] - critical * errors[0], ends[1] + critical * errors[1]

@@ -1,0 +1,216 @@
+"""Estimate the ends of the trimming bounds of Zhang and Rubin (2003) and Lee (2009), with covariates."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from doubleml_pce.analyses.base import require_monotonicity, require_respondents
+from doubleml_pce.analyses.bounds.result import ENDS, Bounds
+from doubleml_pce.analyses.bounds.thresholds import Thresholds
+from doubleml_pce.analyses.checks.small_strata import share_warnings
+from doubleml_pce.analyses.effects.scales import effects, title
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.progress import tracked
+from doubleml_pce.core.symptoms import NEGATIVE_SHARE, NO_CROSS_FITTING
+from doubleml_pce.core.types import Array, Cell, Fold
+from doubleml_pce.crossfit.derived import Derived, fit_derived
+from doubleml_pce.crossfit.nuisances.keys import key_of
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.labels import stratum_index
+from doubleml_pce.results.units.base import ratio
+from doubleml_pce.results.units.dominance import dominance_warnings
+from doubleml_pce.scores.outcomes import PrincipalIgnorability
+from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.score import StratumScore
+from doubleml_pce.scores.trimming import SharedCell
+
+#: With fewer rows, those whose fitted probabilities cross are no test of monotonicity.
+_LEAST_CROSSING = 30
+_NO_SHARPENING = (
+    "Sharpening needs monotonicity at every value of the covariates, and gives falsely narrow bounds where it fails. "
+    "Use bounds(sharpen=False)."
+)
+_FEW_MOVERS = "The data show few movers or none, so report the interval, and check the direction of monotonicity."
+
+
+def bounds(fit: Fit, sharpen: bool) -> Bounds:
+    """Bound each stratum's effect, whatever the differences between strata that share a cell."""
+    require_monotonicity(fit, "bounds()")
+    require_respondents(fit, "bounds()")
+    if not isinstance(sharpen, bool):
+        raise TypeError(f"sharpen must be True or False, but is {sharpen!r}.")
+    has_covariates = fit.sample.x.shape[1] > 0 or bool(fit.plan.external)
+    sharpen = sharpen and has_covariates
+    messages = []
+    if sharpen and len(fit.plan.splits[0]) == 1:
+        detail = (
+            "with one fold, thresholds that vary with the covariates would make the bounds falsely narrow, so a "
+            "constant one is used. Fit with n_folds=5, or pass sharpen=False."
+        )
+        messages.append(NO_CROSS_FITTING(detail))
+        sharpen = False
+    plain = fit.rescored(fit.score.replace(PrincipalIgnorability()), fit.design)
+    sizes = fit.sizes
+    has_share = dict(zip(sizes.index, sizes.all_coef.min(axis=1) > 0, strict=True))
+    strata = [stratum for stratum in fit.strata if has_share[stratum]]
+    index = stratum_index(strata, ENDS, "end")
+    units = []
+    for stratum in strata:
+        units += [fit.units(stratum)] * len(ENDS)
+
+    def estimate(sharpened: bool, collected: list[Note]) -> Estimates:
+        solved = (_ends(plain, rep, strata, sharpened, collected) for rep in range(fit.n_rep))
+        values, influence = fit.collect(units, solved)
+        return Estimates(index, values, influence, f"{title(fit)}: ends of the bounds", fit.origin)
+
+    ends = estimate(sharpen, messages)
+    if found := _signs_against_monotonicity(plain, ends, sharpen):
+        # Sharpening is blamed only if the ends are in order without it.
+        sharpening_fails = sharpen and not _crossed(estimate(False, []))
+        messages.append(NEGATIVE_SHARE(f"{found}. {_NO_SHARPENING if sharpening_fails else _FEW_MOVERS}"))
+    messages += share_warnings(fit) + dominance_warnings(index, units)
+    ends.notes = warn(dict.fromkeys(messages))
+    return Bounds(ends, effects(fit).summary["coef"], f"{title(fit)}: bounds without principal ignorability")
+
+
+def _movers(fit: Fit) -> str | None:
+    """Return the stratum whose S treatment changes, if it has a share."""
+    return next((stratum for stratum in fit.present if fit.layout.step(stratum)), None)
+
+
+def _shared_cells(fit: Fit, residuals: Residuals, strata: list[str]) -> dict[Cell, SharedCell]:
+    """Return those of the strata's cells in which the movers are mixed with another stratum."""
+    movers = _movers(fit)
+    if movers is None:
+        return {}
+    shared = {}
+    for cell in fit.layout.cells_of(movers):
+        n_strata = sum(cell in fit.layout.cells_of(stratum) for stratum in fit.present)
+        if n_strata > 1 and cell in fit.layout.cells_of(*strata):
+            shared[cell] = SharedCell.of(fit.score.of(residuals, movers), cell)
+    return shared
+
+
+def _ends(fit: Fit, rep: int, strata: list[str], sharpen: bool, messages: list[Note]) -> Iterator[tuple[float, Array]]:
+    """Yield each stratum's lower and upper end in one repetition."""
+    residuals = fit.residuals(rep)
+    shared = _shared_cells(fit, residuals, strata)
+    most = _most(fit, rep, shared, sharpen, messages) if shared else {}
+
+    def range_of_total(score: StratumScore, arm: int) -> Array:
+        cells = [fit.layout.cell(pair.stratum, arm) for pair in score.parts]
+        # If a union has both strata of a cell, their total is known.
+        is_whole = [cells.count(cell) > 1 for cell in cells]
+        return np.sum([range_of_pair(pair, arm, whole) for pair, whole in zip(score.parts, is_whole, strict=True)], 0)
+
+    def range_of_pair(score: StratumScore, arm: int, has_whole_cell: bool) -> tuple[Array, Array]:
+        cell = fit.layout.cell(score.stratum, arm)
+        if has_whole_cell or cell not in shared:
+            known = score.phi(arm)
+            return known, known
+        movers_low = -most[cell, -1]
+        movers_high = most[cell, 1]
+        if score.stratum == _movers(fit):
+            return movers_low, movers_high
+        total = shared[cell].total()
+        return total - movers_high, total - movers_low
+
+    for stratum in strata:
+        score = fit.score.of(residuals, stratum)
+        control_low, control_high = range_of_total(score, 0)
+        treated_low, treated_high = range_of_total(score, 1)
+        yield ratio(fit.sample, treated_low - control_high, score.delta)
+        yield ratio(fit.sample, treated_high - control_low, score.delta)
+
+
+def _most(
+    fit: Fit, rep: int, shared: dict[Cell, SharedCell], sharpen: bool, messages: list[Note]
+) -> dict[tuple[Cell, int], Array]:
+    """Return, for each cell and each sign of the outcome, the score of the upper bound on the movers' total."""
+    sample = fit.sample
+    is_binary = sample.is_binary(fit.cells)
+    spreads = _spreads(fit, rep, shared) if sharpen and not is_binary else {}
+    most = {}
+    # Unless the outcome is binary, the mean excess over the threshold has to be learned. That is done for all at once.
+    pending = {}
+    for cell, sign in tracked(product(shared, (1, -1)), 2 * len(shared), "Thresholds"):
+        signed = shared[cell] if sign > 0 else shared[cell].negated()
+        floor = float(min(sign, 0)) if is_binary else None
+        rules = Thresholds(sample, signed, floor, spreads.get(cell), sharpen)
+        thresholds, excesses = _cross_fitted(rules, fit.plan.splits[rep], sample.rows(*cell) & sample.seen)
+        if floor is not None:
+            most[cell, sign] = signed.most(thresholds, (thresholds == floor) * (signed.mu - floor))
+        else:
+            nuisance = _derived_nuisance(fit, cell, "above" if sign > 0 else "below", signed.excess(thresholds))
+            pending[cell, sign] = (signed, thresholds, replace(nuisance, by_fold=excesses))
+    if pending:
+        nuisances = [nuisance for _, _, nuisance in pending.values()]
+        expected, warnings = fit_derived(sample, fit.plan, rep, nuisances, fit.n_jobs, "Trimmed outcomes")
+        for place, (signed, thresholds, nuisance) in pending.items():
+            most[place] = signed.most(thresholds, expected[nuisance.key])
+        messages += warnings
+    return most
+
+
+def _cross_fitted(rules: Thresholds, folds: list[Fold], in_cell: Array) -> tuple[Array, list[Array]]:
+    """Return each row's threshold and, for an outcome that is not binary, each fold's training excesses."""
+    thresholds = np.empty(len(in_cell))
+    excesses = []
+    for training, test in folds:
+        rule = rules.learn(training)
+        thresholds[test] = rule(test)
+        if rules.floor is None:
+            rows = training[in_cell[training]]
+            excesses.append(np.maximum(rules.cell.y[rows] - rule(rows), 0))
+    return thresholds, excesses
+
+
+def _derived_nuisance(fit: Fit, cell: Cell, kind: str, values: Array) -> Derived:
+    """Return the nuisance that learns a function of the outcome in a cell."""
+    key = key_of("ml_g", *cell)
+    y = fit.sample.names.y
+    about = f"the spread of {y}" if kind == "spread" else f"{y} {kind} a threshold"
+    learner = None if cell in fit.design.thin else fit.plan.regressor(fit.sample)
+    return Derived(
+        *cell, learner, name=f"{key}_{kind}", about=about, values=values, like=key, is_spread=kind == "spread"
+    )
+
+
+def _spreads(fit: Fit, rep: int, shared: dict[Cell, SharedCell]) -> dict[Cell, Array]:
+    """Predict each cell's absolute residual, and keep the prediction above a tenth of its mean."""
+    entries = {cell: _derived_nuisance(fit, cell, "spread", np.abs(part.y - part.mu)) for cell, part in shared.items()}
+    fitted, _ = fit_derived(fit.sample, fit.plan, rep, entries.values(), fit.n_jobs, "Spread of the outcome")
+    means = {cell: fit.sample.mean(entry.values, entry.rows(fit.sample)) for cell, entry in entries.items()}
+    return {cell: np.maximum(fitted[entries[cell].key], mean / 10) for cell, mean in means.items() if mean > 0}
+
+
+def _crossed(ends: Estimates) -> list[str]:
+    """Return the strata whose lower end lies above their upper one."""
+    lower, upper = ends.coef.reshape(-1, 2).T
+    crossed = lower > upper + 1e-9 * (np.abs(upper) + ends.se[1::2])
+    return list(ends.index.get_level_values(0)[::2][crossed])
+
+
+def _signs_against_monotonicity(fit: Fit, ends: Estimates, sharpened: bool) -> str:
+    """Describe ends that cross, and a part of the rows in which treatment clearly moves S the other way."""
+    found = []
+    if crossed := _crossed(ends):
+        found.append(f"the ends cross for {' and '.join(crossed)}")
+    movers = _movers(fit)
+    if sharpened and movers and np.median(list(_crossing_statistics(fit, movers))) < -3:
+        found.append(f"the share of {movers} is clearly negative among the rows where it is predicted to be")
+    return ", and ".join(found)
+
+
+def _crossing_statistics(fit: Fit, movers: str) -> Iterator[float]:
+    """Yield each repetition's t statistic for the movers' share among the rows where it is fitted as negative."""
+    for score in fit.scores(movers):
+        rows = (score.e < 0) & fit.sample.rows()
+        if rows.sum() < _LEAST_CROSSING:
+            yield 0.0
+            continue
+        share, influence = ratio(fit.sample, score.delta * rows, rows)
+        yield share / max(fit.units(rows=rows).standard_error(influence), 1e-300)

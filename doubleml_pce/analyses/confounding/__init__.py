@@ -1,0 +1,1 @@
+"""The effects under an omitted confounder of the treatment."""

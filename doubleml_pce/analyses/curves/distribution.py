@@ -1,0 +1,108 @@
+"""Effects on a function of the outcome, and on its distribution function."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from doubleml_pce.analyses.base import require_plain_outcome
+from doubleml_pce.analyses.checks.small_strata import share_warnings
+from doubleml_pce.analyses.curves.assembly import arms_of, check_points, curves
+from doubleml_pce.analyses.curves.indicators import Indicators
+from doubleml_pce.analyses.effects.probabilities import outcome_sizes
+from doubleml_pce.analyses.effects.scales import effects
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.refits import refit_outcome
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Symptom, warn
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.units.base import Units, ratio
+from doubleml_pce.scores.residuals import Residuals
+
+BEYOND_OUTCOMES = Symptom("beyond_outcomes", quotes_rows=False)
+
+_EDGE_NOTE = (
+    "Some thresholds lie beyond all outcomes of {} in an arm. There the probability is estimated as 0 or 1, and its "
+    "standard error is that of Wilson's interval for no event."
+)
+
+
+def transformed(fit: Fit, h: Callable[[Array], ArrayLike]) -> Estimates:
+    """Estimate the effects on h(Y), refitting only the outcome models."""
+    require_plain_outcome(fit, "transformed()")
+    if not callable(h):
+        raise TypeError(f"h must be a function of the outcome, such as np.log or lambda y: y > 0, not {h!r}.")
+    refit, messages = refit_outcome(fit, _with_transformed_outcome(fit, h), fit.cells, "Outcome models")
+    result = effects(refit, notes=(*messages, *share_warnings(fit)))
+    warn(result.notes)
+    return result
+
+
+def _with_transformed_outcome(fit: Fit, h: Callable[[Array], ArrayLike]) -> Sample:
+    """Return the sample with h(Y) as its outcome, in the cells that are needed."""
+    sample = fit.sample
+    used = np.any([sample.rows(*cell) for cell in fit.cells], axis=0) & sample.seen
+    with np.errstate(all="ignore"):
+        values = np.asarray(h(sample.y[used]), dtype=float)
+    if values.shape != (used.sum(),):
+        raise RefusalError(
+            f"h must return one value for each of the {used.sum():,} outcomes, but returned shape {values.shape}."
+        )
+    undefined = ~np.isfinite(values)
+    if undefined.any():
+        raise RefusalError(
+            f"h is missing or infinite for {count(int(undefined.sum()), 'row')}, such as "
+            f"{sample.names.y}={sample.y[used][undefined][0]:g}. "
+            "Use a function that is defined for every outcome, such as np.arcsinh in place of np.log."
+        )
+    y = np.full(len(sample), np.nan)
+    y[used] = values
+    function_name = getattr(h, "__name__", "h").replace("<lambda>", "h")
+    names = replace(sample.names, y=f"{function_name}({sample.names.y})")
+    return replace(sample.with_outcome(y, used), names=names)
+
+
+def distribution(fit: Fit, thresholds: ArrayLike, arm: int | None) -> Estimates:
+    """Estimate P(Y <= threshold) in one arm of each stratum, or the difference between the arms."""
+    require_plain_outcome(fit, "distribution()")
+    points = check_points(fit, thresholds, "thresholds")
+    arms = arms_of(arm)
+    cells = fit.layout.cells_of(*fit.strata, arms=arms)
+    units = {stratum: fit.units(stratum, arms=arms) for stratum in fit.strata}
+    # The strata for which some threshold lies beyond all outcomes of an arm.
+    at_edge = set()
+
+    def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
+        for side, stratum in product(arms, fit.strata):
+            score = fit.score.of(residuals, stratum)
+            value, influence = ratio(fit.sample, score.phi(side), score.delta)
+            if np.ptp(residuals.y[fit.rows(stratum, side) & fit.sample.seen]) == 0:
+                at_edge.add(stratum)
+                influence = _without_events(units[stratum], np.abs(score.outcome_weights(side)))
+            yield float(np.clip(value, 0, 1)), influence
+
+    by_stratum = list(units.values())
+    indicators = Indicators(fit, cells, len(points))
+    solved = (indicators.at(threshold, cells).solve(by_stratum * len(arms), solver) for threshold in points)
+    event = f"P({fit.sample.names.y} <= threshold)"
+    title = f"Effect of {fit.sample.names.z} on {event}" if arm is None else f"{event} under {fit.arm_name(arm)}"
+    result = curves(fit, by_stratum, solved, points, "threshold", title, sizes=outcome_sizes(fit, arms))
+    if at_edge:
+        strata = " and ".join(stratum for stratum in fit.strata if stratum in at_edge)
+        result.notes += (BEYOND_OUTCOMES(_EDGE_NOTE.format(strata)),)
+    return result
+
+
+def _without_events(units: Units, weights: Array) -> Array:
+    """Return influence values for a probability estimated as 0 or 1, whose own are all zero.
+
+    They make the 95 % interval reach as far as Wilson's does for no event among the effective number of units.
+    """
+    rows = weights / units.sample.mean(weights)
+    size = units.standard_error(rows) ** -2
+    return rows * 1.96 * np.sqrt(size) / (size + 1.96**2)

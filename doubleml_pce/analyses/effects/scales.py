@@ -1,0 +1,139 @@
+"""Mean outcomes, and effects on each scale."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from doubleml_pce.analyses.effects.probabilities import effect_proportions, estimates_probabilities, mean_proportions
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.labels import stratum_index
+from doubleml_pce.results.units.base import ratio
+from doubleml_pce.scores.residuals import Residuals
+
+_SCALES = {"difference": "Effect", "ratio": "Ratio of means", "odds_ratio": "Odds ratio"}
+#: A share below this is zero but for rounding.
+_ZERO_SHARE = 1e-13
+
+
+def title(fit: Fit, quantity: str = "Effect") -> str:
+    """Name an effect in the user's terms."""
+    return f"{quantity} of {fit.sample.names.z} on {fit.outcome}"
+
+
+def effect_parts(fit: Fit, residuals: Residuals, stratum: str) -> tuple[Array, Array]:
+    """Return the per-row numerator and denominator of a stratum's effect."""
+    if residuals.layout.unions != fit.layout.unions:
+        # The residuals come from a record under another strata model, whose unions have other pairs.
+        residuals = replace(residuals, layout=fit.layout)
+    score = fit.score.of(residuals, stratum)
+    if abs(fit.sample.mean(score.delta)) < _ZERO_SHARE:
+        raise RefusalError(
+            f"The estimated share of {stratum} is 0, so their effect is undefined. Leave them out of strata."
+        )
+    return score.phi(1) - score.phi(0), score.delta
+
+
+def _arm_means(fit: Fit, residuals: Residuals, stratum: str) -> list[tuple[float, Array]]:
+    """Return a stratum's mean outcome under control and under treatment, each with its influence values."""
+    score = fit.score.of(residuals, stratum)
+    return [ratio(fit.sample, score.phi(arm), score.delta) for arm in (0, 1)]
+
+
+def means(fit: Fit) -> Estimates:
+    """Estimate each stratum's mean outcome under control and under treatment."""
+
+    def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
+        for stratum in fit.strata:
+            yield from _arm_means(fit, residuals, stratum)
+
+    index = stratum_index(fit.strata, [0, 1], "arm")
+    units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
+    result = fit.estimates(index, units, solver, f"Mean of {fit.outcome}", effect=False)
+    if estimates_probabilities(fit):
+        result._proportions = mean_proportions(fit, result)
+    return result
+
+
+def effects(fit: Fit, scale: str = "difference", notes: tuple[Note, ...] = ()) -> Estimates:
+    """Estimate each stratum's effect as a difference, a ratio or an odds ratio."""
+    if scale not in _SCALES:
+        raise RefusalError(f"scale must be one of {list(_SCALES)}, but is {scale!r}.")
+    if scale == "odds_ratio":
+        others = "'difference'" if used_outcome(fit).min() < 0 else "'ratio' or 'difference'"
+        require_unit_interval(fit, "An odds ratio", f"Use scale={others}.")
+
+    def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
+        for stratum in fit.strata:
+            if scale == "difference":
+                yield ratio(fit.sample, *effect_parts(fit, residuals, stratum))
+            else:
+                yield _log_ratio(fit, residuals, stratum, scale)
+
+    name = title(fit) if scale == "difference" else f"{title(fit)}: {_SCALES[scale].lower()}"
+    units = [fit.units(stratum) for stratum in fit.strata]
+    result = fit.estimates(stratum_index(fit.strata), units, solver, name, log=scale != "difference", notes=notes)
+    if scale == "difference" and estimates_probabilities(fit):
+        result._proportions = effect_proportions(fit, means(fit))
+    return result
+
+
+def _log_ratio(fit: Fit, residuals: Residuals, stratum: str, scale: str) -> tuple[float, Array]:
+    """Return the logarithm of a stratum's ratio of means or odds ratio, with its influence values."""
+    logged = []
+    for z, (mean, influence) in zip(fit.layout.arms, _arm_means(fit, residuals, stratum), strict=True):
+        logged.append(_logged(mean, influence, scale, f"{stratum} in arm {fit.sample.names.arm(z)}"))
+    (control, control_influence), (treated, treated_influence) = logged
+    return treated - control, treated_influence - control_influence
+
+
+def _logged(mean: float, influence: Array, scale: str, whose: str) -> tuple[float, Array]:
+    """Take the logarithm of a mean or of its odds, by the delta method."""
+    of_odds = scale == "odds_ratio"
+    if mean <= 0 or (of_odds and mean >= 1):
+        allowed = "strictly between 0 and 1" if of_odds else "above 0"
+        raise RefusalError(
+            f"scale={scale!r} needs means {allowed}, but that of {whose} is {mean:.4g}. Use scale='difference', or "
+            "leave that stratum out of strata."
+        )
+    if of_odds:
+        return np.log(mean / (1 - mean)), influence / (mean * (1 - mean))
+    return np.log(mean), influence / mean
+
+
+def used_outcome(fit: Fit) -> Array:
+    """Return the outcomes of the rows that the reported strata rest on."""
+    values = fit.design.outcome.observed(fit.sample)
+    return np.concatenate([values[fit.sample.rows(*cell) & fit.sample.seen] for cell in fit.cells])
+
+
+def require_unit_interval(fit: Fit, what: str, remedy: str) -> None:
+    """Refuse an outcome that can lie outside [0, 1], so that its mean has no odds."""
+    if fit.design.outcome.is_time:
+        raise RefusalError(
+            f"{what} needs an outcome in [0, 1], but with event_col it is a time. {remedy} For risks, fit with "
+            'measure="risk", or use survival().'
+        )
+    y = used_outcome(fit)
+    n_outside = int(((y < 0) | (y > 1)).sum())
+    if n_outside:
+        raise RefusalError(
+            f"{what} needs an outcome in [0, 1], but {fit.sample.names.y!r} is outside it in "
+            f"{count(n_outside, 'row')}. {remedy}"
+        )
+
+
+def score_elements(fit: Fit) -> dict[str, Array]:
+    """Return DoubleML's ``psi_a`` and ``psi_b``, weighted, of shape (row, repetition, stratum)."""
+    psi_a, psi_b = np.empty((2, len(fit.sample), fit.n_rep, len(fit.strata)))
+    for rep, residuals in enumerate(fit.repetitions()):
+        for position, stratum in enumerate(fit.strata):
+            numerator, delta = effect_parts(fit, residuals, stratum)
+            psi_a[:, rep, position] = fit.sample.weigh(-delta)
+            psi_b[:, rep, position] = fit.sample.weigh(numerator)
+    return {"psi_a": psi_a, "psi_b": psi_b}

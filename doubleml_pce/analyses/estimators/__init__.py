@@ -1,0 +1,1 @@
+"""The paper's parametric estimators, with their bootstrap and sandwich errors."""

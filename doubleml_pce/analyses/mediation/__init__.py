@@ -1,0 +1,1 @@
+"""The parts of each effect that do and do not pass through mediators."""

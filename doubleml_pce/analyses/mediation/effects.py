@@ -1,0 +1,170 @@
+"""How much of each stratum's effect runs through mediators: natural direct and indirect effects."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from doubleml_pce.analyses.audit.rival import as_list
+from doubleml_pce.analyses.base import require_ignorability
+from doubleml_pce.analyses.checks.small_strata import share_warnings
+from doubleml_pce.analyses.effects.scales import title
+from doubleml_pce.analyses.mediation.fitting import Crossing, Mediation
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.symptoms import OVERLAP
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array, GivenLearner
+from doubleml_pce.data.advice.snippets import DROPPING
+from doubleml_pce.learners.adapters.sklearn_api import classifies, resolve
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.labels import stratum_index
+from doubleml_pce.results.units.base import ratio
+from doubleml_pce.results.units.dominance import dominance_warnings
+from doubleml_pce.scores.mediation import carried_weights, crossed_phi
+
+_EFFECTS = ("direct", "indirect", "total")
+#: The mediators of two cells overlap poorly if the probability of the cell is clipped in over this part of their rows.
+_CLIPPED_LIMIT = 0.1
+
+
+class _Predictions(NamedTuple):
+    """The nuisances for one pair of cells, with a column for each repetition."""
+
+    #: The mean outcome in the first cell, given the mediators and the covariates.
+    outcome: Array
+    #: The probability of the first cell among the two, given the same.
+    probability: Array
+    #: The mean of ``outcome`` in the second cell, given the covariates.
+    nested: Array
+
+
+def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: GivenLearner | None) -> Estimates:
+    """Split each effect at the mean outcome under ``arm``, with the mediators as under the other arm."""
+    require_ignorability(fit, "mediation()")
+    if arm not in (0, 1):
+        raise RefusalError(f"arm must be 0 or 1, but is {arm!r}.")
+    arm = int(arm)
+    predictions, messages = _fit_nuisances(fit, mediators, arm, ml_nested)
+
+    index = stratum_index(fit.strata, _EFFECTS, "effect")
+    units = []
+    for stratum in fit.strata:
+        units += [fit.units(stratum)] * len(_EFFECTS)
+    notes = warn(dict.fromkeys([*messages, *share_warnings(fit), *dominance_warnings(index, units)]))
+    label = f"{title(fit)}, direct and through {', '.join(map(str, mediators.columns))}"
+    if arm == 0:
+        label += f" under {fit.arm_name(0)}"
+    by_repetition = (_effects(fit, predictions, arm, rep) for rep in range(fit.n_rep))
+    values, influence = fit.collect(units, by_repetition)
+    return Estimates(index, values, influence, label, fit.origin, notes=notes)
+
+
+def _effects(fit: Fit, predictions: dict[str, _Predictions], arm: int, rep: int) -> Iterator[tuple[float, Array]]:
+    """Yield each stratum's direct, indirect and total effect in one repetition, with their influence values."""
+    residuals = fit.residuals(rep)
+    for stratum in fit.strata:
+        score = fit.score.of(residuals, stratum)
+        crossed = np.zeros(len(fit.sample))
+        for pair in fit.layout.pairs(stratum):
+            outcome, probability, nested = (values[:, rep] for values in predictions[pair])
+            crossed += crossed_phi(fit.score.of(residuals, pair), arm, outcome, probability, nested)
+        control = score.phi(0)
+        treated = score.phi(1)
+        if arm == 1:
+            direct = crossed - control
+            indirect = treated - crossed
+        else:
+            direct = treated - crossed
+            indirect = crossed - control
+        for numerator in (direct, indirect, treated - control):
+            yield ratio(fit.sample, numerator, score.delta)
+
+
+def _fit_nuisances(
+    fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: GivenLearner | None
+) -> tuple[dict[str, _Predictions], list[Note]]:
+    """Return the predictions for each pair (S under control, S under treatment) in the strata, and the warnings."""
+    crossings = {}
+    for stratum in fit.strata:
+        for pair in fit.layout.pairs(stratum):
+            crossings[pair] = (fit.layout.cell(pair, arm), fit.layout.cell(pair, 1 - arm))
+    complete = _without_missing(fit, mediators)
+    models = Mediation(fit.sample, fit.design, fit.plan, complete, _nested_learner(fit, ml_nested), fit.n_jobs)
+    fitted, messages = models.fit(list(crossings.values()))
+
+    threshold = fit.plan.config.clipping_threshold
+    predictions = {}
+    for pair, crossing in crossings.items():
+        outcome, probability, nested = fitted[crossing]
+        probability = np.clip(probability, threshold, 1 - threshold)
+        predictions[pair] = _Predictions(outcome, probability, nested)
+        messages += _overlap_warnings(fit, pair, arm, crossing, probability)
+    return predictions, messages
+
+
+def _nested_learner(fit: Fit, ml_nested: GivenLearner | None) -> BaseEstimator:
+    """Return the regressor for the nested means. By default it is the outcome's."""
+    if ml_nested is not None:
+        return resolve(ml_nested, "ml_nested", binary=False)
+    given = fit.plan.cell_learners["ml_g"]
+    if any(not isinstance(learner, str) and classifies(learner) for learner in as_list(given)):
+        raise RefusalError(
+            "ml_g is a classifier, but mediation() also has to predict a mean of its probabilities. Pass a regressor "
+            "as ml_nested, such as ml_nested='auto'."
+        )
+    return fit.plan.regressor(fit.sample)
+
+
+def _without_missing(fit: Fit, mediators: pd.DataFrame) -> pd.DataFrame:
+    """Refuse missing mediators in the cells that are needed, and fill in the other rows."""
+    needed = np.any([fit.sample.rows(*cell) for cell in fit.cells], axis=0)
+    for name, column in mediators.items():
+        n_missing = int(column[needed].isna().sum())
+        if n_missing:
+            raise RefusalError(
+                f"The mediator {name!r} is missing in {count(n_missing, 'row')} of the cells that are needed. Impute "
+                f"it, and combine the results with pool(). {DROPPING}."
+            )
+    # The other rows have no weight, so any values will do. They get those of the first row that is needed.
+    sources = np.where(needed, np.arange(len(needed)), needed.argmax())
+    return mediators.take(sources).reset_index(drop=True)
+
+
+def _overlap_warnings(fit: Fit, pair: str, arm: int, crossing: Crossing, probability: Array) -> list[Note]:
+    """Warn if the mediators tell two cells apart.
+
+    If the learner keeps its probabilities away from 0 and 1, nothing is clipped, but the weights add up to too little.
+    """
+    sample = fit.sample
+    names = sample.names
+    threshold = fit.plan.config.clipping_threshold
+    first, second = crossing
+    rows = sample.rows(*first) | sample.rows(*second)
+    clipped = np.mean((probability[rows] <= threshold) | (probability[rows] >= 1 - threshold))
+
+    score = next(fit.scores(pair))
+    # Fitted probabilities of a stratum may be negative, and must not cancel here.
+    carried = carried_weights(score, arm, probability[:, 0]) * np.sign(score.e)
+    reference = np.abs(score.weights(1 - arm))
+    represented, influence = ratio(sample, carried, reference)
+
+    if clipped > _CLIPPED_LIMIT:
+        finding = f"the probability ml_r_med was clipped in {clipped:.0%} of those rows"
+    elif represented < 0.5 and 1 - represented > 4 * fit.units().standard_error(influence):
+        finding = f"weighted, the first stand for only {represented:.0%} of the second"
+    else:
+        return []
+    detail = (
+        f"the mediators and covariates all but tell {names.cell(*first)} from {names.cell(*second)}: {finding}. The "
+        f"direct and indirect effects for {pair} are extrapolations, however narrow their intervals. Check that no "
+        f"mediator is computed from {names.s} or {names.z}."
+    )
+    concerns = []
+    for stratum in fit.strata:
+        if pair in fit.layout.pairs(stratum):
+            concerns += [(stratum, "direct"), (stratum, "indirect")]
+    return [OVERLAP(detail, concerns=concerns)]

@@ -1,0 +1,125 @@
+"""Fit the nuisances of mediation: two that see the mediators, and a mean of the first one's predictions."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from doubleml_pce.analyses.mediation.nuisances import MediatedOutcome, WhichCell
+from doubleml_pce.core.notes import Note
+from doubleml_pce.core.types import Array, Cell
+from doubleml_pce.crossfit.derived import Derived, fit_derived
+from doubleml_pce.crossfit.fitted import FittedNuisances
+from doubleml_pce.crossfit.losses import quality_warnings
+from doubleml_pce.crossfit.nuisances.keys import key_of
+from doubleml_pce.crossfit.plan import Plan
+from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.crossfit.stacking import StackedModel
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.storage import storage_of
+from doubleml_pce.designs.base import Design
+from doubleml_pce.learners.adapters.sklearn_api import features_for, predict, resolve
+
+#: The cell whose outcomes are used, and the cell whose mediators are.
+Crossing = tuple[Cell, Cell]
+
+
+@dataclass(frozen=True, eq=False)
+class Mediation:
+    """What the nuisances of mediation are fitted from."""
+
+    sample: Sample
+    design: Design
+    plan: Plan
+    mediators: pd.DataFrame
+    #: The regressor for the nested means.
+    nested: BaseEstimator
+    n_jobs: int | None
+
+    def fit(self, crossings: list[Crossing]) -> tuple[dict[Crossing, tuple[Array, Array, Array]], list[Note]]:
+        """Return each crossing's outcome model, probability and nested mean by repetition, and warnings to give."""
+        pairs = self._given_mediators(crossings)
+        tuned = {f"{key}_med": params for key, params in self.plan.params.items() if key.startswith("ml_g")}
+        plan = replace(self.plan, params=tuned).with_entries(chain.from_iterable(pairs.values()))
+        fitted = fit_nuisances(self.sample, plan, self.n_jobs, store_models=True, description="Mediators")
+        messages = fitted.messages + quality_warnings(self.sample, plan, fitted.predictions)
+
+        nested_means = {crossing: np.empty((len(self.sample), len(plan.splits)), order="F") for crossing in pairs}
+        for rep in range(len(plan.splits)):
+            nested = {}
+            for crossing, (outcome, which_cell) in pairs.items():
+                nested[crossing] = self._nested(fitted, outcome, which_cell.other, rep)
+            means, warnings = fit_derived(self.sample, plan, rep, nested.values(), self.n_jobs, "Nested means")
+            messages += warnings
+            for crossing, nuisance in nested.items():
+                nested_means[crossing][:, rep] = means[nuisance.key]
+
+        predictions: dict[Crossing, tuple[Array, Array, Array]] = {}
+        for crossing, (outcome, which_cell) in pairs.items():
+            predictions[crossing] = (
+                fitted.predictions[outcome.key],
+                fitted.predictions[which_cell.key],
+                nested_means[crossing],
+            )
+        return predictions, messages
+
+    def _given_mediators(self, crossings: list[Crossing]) -> dict[Crossing, tuple[MediatedOutcome, WhichCell]]:
+        """Return the two nuisances of each crossing that see the mediators. In a thin cell they are plain means."""
+        given = self.plan.cell_learners
+        binary = self.sample.is_binary([cell for cell, _ in crossings])
+        ml_g = resolve(given["ml_g"], "ml_g", binary)
+        ml_r = resolve(given["ml_r"], "ml_r", binary=True)
+        thin = self.design.thin
+        cells = frozenset(chain.from_iterable(crossings))
+        pairs = {}
+        for cell, other in crossings:
+            outcome_learner = None if cell in thin else ml_g
+            cell_learner = None if cell in thin or other in thin else ml_r
+            pairs[cell, other] = (
+                MediatedOutcome(*cell, outcome_learner, mediators=self.mediators, cells_with_mediators=cells),
+                WhichCell(*cell, cell_learner, mediators=self.mediators, other=other),
+            )
+        return pairs
+
+    def _nested(self, fitted: FittedNuisances, outcome: MediatedOutcome, other: Cell, rep: int) -> Derived:
+        """Return the regression of an outcome model's predictions on the covariates, in the other cell.
+
+        Each fold's target comes from that fold's outcome model, since those of other folds have seen its test rows.
+        """
+        sample = self.sample
+        values = fitted.predictions[outcome.key][:, rep]
+        folds = self.plan.splits[rep]
+        models = []
+        for model, (_, test) in zip(fitted.models[outcome.key][rep], folds, strict=True):
+            constant = values[test[0]] if len(test) else 0.0
+            models.append(constant if model is None else model)
+
+        rows = np.flatnonzero(sample.rows(*other))
+        features = storage_of(sample.x.join(self.mediators))
+        by_model = np.hstack(features.map_rows(partial(_predicted, models), rows, "Mediators"))
+        by_fold = []
+        for predicted, (training, _) in zip(by_model, folds, strict=True):
+            by_fold.append(predicted[np.isin(rows, training, kind="table")])
+
+        is_learned = sample.x.shape[1] > 0 and other not in self.design.thin
+        learner = self.nested if is_learned else None
+        name = f"ml_nested {key_of('', *outcome.levels)} {key_of('', *other)}"
+        return Derived(*other, learner, name=name, about=outcome.key, values=values, by_fold=by_fold)
+
+
+def _predicted(models: list[BaseEstimator], rows: Array, x: pd.DataFrame) -> Array:
+    """Return each model's predictions for some rows. A number stands for a constant model."""
+    if not len(rows):
+        return np.empty((len(models), 0))
+    predictions: list[Array] = []
+    for model in models:
+        if isinstance(model, float):
+            predictions.append(np.full(len(rows), model))
+        else:
+            # A stack prepares the features for each of its members itself.
+            features = x if isinstance(model, StackedModel) else features_for(model, x)
+            predictions.append(predict(model, features.take(rows)))
+    return np.array(predictions)

@@ -1,0 +1,1 @@
+"""The effects among other people than the sample's."""

@@ -1,0 +1,200 @@
+"""Carry the effects over to a table of other people, who are independent of the study's.
+
+The plug-in part of the score is averaged over the table. Its correction is averaged over the study, weighted to
+resemble the table.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
+from doubleml_pce.analyses.checks.small_strata import small_share_warnings
+from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.effects.probabilities import effect_proportions, estimates_probabilities, mean_proportions
+from doubleml_pce.analyses.effects.quantities import MEANS, SHARES, Quantity
+from doubleml_pce.analyses.effects.shares import share_proportions
+from doubleml_pce.analyses.populations.membership import membership, predicted_for_table, with_table
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.symptoms import OVERLAP
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array, GivenLearner
+from doubleml_pce.crossfit.nuisances.keys import TREATMENT
+from doubleml_pce.crossfit.plan import make_plan
+from doubleml_pce.crossfit.plan_checks import require_weight_support
+from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.data.target_table import TargetTable, read_target_table
+from doubleml_pce.learners.adapters.sklearn_api import resolve
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.influence import Influence
+from doubleml_pce.results.intervals.binomial import Proportions
+from doubleml_pce.results.labels import stratum_index
+from doubleml_pce.results.units.base import nonzero
+
+#: Overlap is poor if the weight is at its cap for over this part of the table's rows.
+_CAPPED_LIMIT = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class _Target:
+    """The other people."""
+
+    #: The record of the study's rows followed by the table's. Only the table's have real predictions.
+    both: Fit
+    #: The weights of the table's rows.
+    weights: Array
+    #: For each of the study's rows and each repetition, the density of the table over that of the study.
+    omega: Array
+
+
+def transported(
+    fit: Fit,
+    models: dict[str, Any] | None,
+    table: Any,
+    quantity: Quantity,
+    ml_t: GivenLearner | None,
+    weights_col: Hashable | None,
+) -> Estimates:
+    """Estimate the effects, shares or means among the people of a table, given the fit's ``models``."""
+    sample = fit.sample
+    _require_predictable(fit)
+    if models is None:
+        raise RefusalError("target() needs the fitted models for a table. Apply fit(store_models=True) first.")
+    by_key = {key: by_treatment[sample.names.z] for key, by_treatment in models.items()}
+    return _carried_over(fit, by_key, read_target_table(sample, table, weights_col), quantity, ml_t)
+
+
+def transported_anew(
+    fit: Fit, table: Any, quantity: Quantity, ml_t: GivenLearner | None, weights_col: Hashable | None
+) -> Estimates:
+    """Do the same for a record that has no models, such as the audit's, by fitting those of S and Y again."""
+    sample = fit.sample
+    # The record's propensity is kept, so the one that is planned here is left out again.
+    learners = fit.plan.cell_learners | {TREATMENT: "randomized"}
+    planned = make_plan(sample, fit.design, fit.cells, learners, fit.plan.config, fit.plan.seed).table.values()
+    plan = replace(fit.plan, external={}).with_entries(entry for entry in planned if entry.role != TREATMENT)
+    # The stored models must hold their corrections, so those of the hazards are learned again.
+    plan = replace(plan, groundwork=plan.groundwork and plan.groundwork.without(set(plan.table)))
+    fitted = fit_nuisances(sample, plan, fit.n_jobs, store_models=True, description="Auditing the learners")
+    refitted = replace(fit, predictions=fit.predictions | fitted.predictions).reduced()
+    return _carried_over(refitted, fitted.models, read_target_table(sample, table, weights_col), quantity, ml_t)
+
+
+def _carried_over(
+    fit: Fit,
+    models: dict[str, list[list[BaseEstimator]]],
+    read: TargetTable,
+    quantity: Quantity,
+    ml_t: GivenLearner | None,
+) -> Estimates:
+    sample = fit.sample
+    both, plan = with_table(sample, fit.plan, read)
+    learner = resolve(fit.plan.cell_learners["ml_r"] if ml_t is None else ml_t, "ml_t", binary=True)
+    require_weight_support(both, {"ml_t": learner})
+    chances, messages = membership(both, plan, learner, fit.n_jobs)
+
+    cap = 1 / fit.plan.config.clipping_threshold
+    odds = chances / np.maximum(1 - chances, 1e-300)
+    omega = np.minimum(len(sample) / len(read.weights) * odds, cap)
+    messages += _overlap_warnings(omega[len(sample) :], cap)
+
+    predictions = predicted_for_table(both, plan, models, fit.predictions)
+    record = replace(fit, sample=both, plan=plan, predictions=predictions, balancer=None, normalize_ipw=False)
+    result = across(fit, _in_table, _Target(record.reduced(), read.weights, omega[: len(sample)]), quantity)
+    result.notes = (*warn(messages), *result.notes)
+    return result
+
+
+def _require_predictable(fit: Fit) -> None:
+    """Refuse a fit that does not say what its score would be for other people."""
+    fit.sample.storage.require_in_memory(
+        "target() needs the covariates in memory, but they stay on their Dask cluster. Fit on a part of the rows that "
+        "is small enough to collect."
+    )
+    external = [key for key in fit.plan.external if fit.plan.table[key].role != TREATMENT]
+    if external:
+        raise RefusalError(
+            f"target() cannot carry the external predictions {external} over to a table. Fit with learners."
+        )
+    for model in fit.score.models:
+        if by_row := [name for name, value in model.parameters.items() if np.ndim(value)]:
+            raise RefusalError(
+                f"target() cannot carry {by_row[0]} over to a table, since it has one value a row of the study. Give "
+                f"{type(model).__name__} a number."
+            )
+
+
+def _overlap_warnings(omega: Array, cap: float) -> list[Note]:
+    n_capped = round((omega >= cap).sum() / omega.shape[1])
+    if n_capped <= _CAPPED_LIMIT * len(omega):
+        return []
+    detail = (
+        f"{n_capped:,} of the table's {count(len(omega), 'row')} have hardly anyone like them in the study, so the "
+        "result leans on extrapolation. Narrow the table to the kinds of people that the study has."
+    )
+    return [OVERLAP(detail)]
+
+
+def _in_table(fit: Fit, target: _Target, quantity: Quantity) -> Estimates:
+    plain = quantity.estimate(fit)
+    result = _estimates(fit, target, quantity, plain.index)
+    sizes = _estimates(fit, target, SHARES, fit.sizes.index)
+    result.title = f"{plain.title}, in another table of {len(target.weights):,} people"
+    result._effect = plain._effect
+    result._proportions = _proportions(fit, target, quantity, result)
+    result.notes = warn([*plain.notes, *small_share_warnings(sizes, fit.strata, "in the table")])
+    return result
+
+
+def _proportions(fit: Fit, target: _Target, quantity: Quantity, result: Estimates) -> Proportions | None:
+    """Describe any probabilities. Their effective sample sizes are those of the study, weighted like the table."""
+    weights = fit.sample.weigh(target.omega.mean(axis=1))
+    reweighted = replace(fit, sample=replace(fit.sample, weights=weights / weights.mean()), balancer=None)
+    if quantity is SHARES:
+        model = fit.score.strata_model
+        return share_proportions(result, reweighted.sample, fit.layout, model, reweighted.repetitions())
+    if not estimates_probabilities(fit):
+        return None
+    if quantity is MEANS:
+        return mean_proportions(reweighted, result)
+    means = _estimates(fit, target, MEANS, stratum_index(fit.strata, [0, 1], "arm"))
+    return effect_proportions(reweighted, means)
+
+
+def _estimates(fit: Fit, target: _Target, quantity: Quantity, index: pd.Index) -> Estimates:
+    sample = fit.sample
+    [label] = fit.comparisons
+    both = target.both.comparisons[label]
+    units = quantity.units(fit, index)
+    n_study_units = max(of_estimate.count for of_estimate in units)
+    n_table = len(target.weights)
+    n_units = n_study_units + n_table
+    values = np.empty((len(index), fit.n_rep))
+    influence = np.empty((fit.n_rep, len(index), n_units))
+
+    for rep, residuals in enumerate(fit.repetitions()):
+        whole = quantity.parts(fit, residuals, index)
+        plug_in = quantity.parts(fit, residuals.unobserved(), index)
+        of_table = quantity.parts(both, both.residuals(rep).take(slice(len(sample), None)), index)
+        for position, parts in enumerate(zip(whole, plug_in, of_table, strict=True)):
+            # Each of these has a row for the numerator and one for the denominator.
+            in_study = target.omega[:, rep] * np.subtract(parts[0], parts[1])
+            in_table = np.array(parts[2])
+            numerator, denominator = sample.weigh(in_study).mean(axis=1) + (in_table * target.weights).mean(axis=1)
+            value = numerator / nonzero(denominator)
+            study_psi = (in_study[0] - value * in_study[1]) / denominator
+            table_psi = (in_table[0] - value * in_table[1]) / denominator
+            study_psi -= sample.mean(study_psi)
+            table_psi -= np.mean(target.weights * table_psi)
+
+            values[position, rep] = value
+            by_unit = units[position].influence(study_psi, n_study_units)
+            influence[rep, position, :n_study_units] = by_unit * n_units / n_study_units
+            influence[rep, position, n_study_units:] = target.weights * table_psi * n_units / n_table
+    df = np.array([of_estimate.df for of_estimate in units], dtype=float)
+    return Estimates(index, values, Influence(influence, fit.plan.seed, df), "", fit.origin)

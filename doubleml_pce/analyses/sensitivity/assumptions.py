@@ -1,0 +1,62 @@
+"""The effects under given assumptions, with the warnings about those assumptions."""
+
+from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, share_warnings, with_robust_sets
+from doubleml_pce.analyses.effects.scales import effects
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.sensitivity.admissible import mean_problem, strata_problem
+from doubleml_pce.analyses.sensitivity.rescoring import rescored
+from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.symptoms import INADMISSIBLE, SMALL_STRATUM
+from doubleml_pce.designs.continuous.settings import correlation_warnings
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.scores.assumption import ArmModel, Assumption
+from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
+
+
+def checked_effects(fit: Fit) -> Estimates:
+    """Return the effects, with the warnings about their assumptions as notes."""
+    return with_robust_sets(fit, effects(fit, notes=tuple(assumption_warnings(fit))))
+
+
+def under(fit: Fit, *assumptions: Assumption) -> Estimates:
+    """Estimate the effects under other assumptions, without refitting."""
+    new_fit = rescored(fit, *assumptions)
+    result = checked_effects(new_fit)
+    warn(result.notes)
+    result.title += f" under {' and '.join(map(repr, new_fit.design.models_used(new_fit.score)))}"
+    return result
+
+
+def assumption_warnings(fit: Fit) -> list[Note]:
+    """Return the warnings about shares, and about parameters that the data rule out."""
+    problems = [strata_problem(fit)]
+    for model in fit.score.models:
+        if isinstance(model, ArmModel):
+            problems += [mean_problem(fit, model, arm) for arm in (1, 0)]
+    notes = [INADMISSIBLE(problem) for problem in problems if problem]
+    return notes + correlation_warnings(fit) + direction_warnings(fit) + share_warnings(fit)
+
+
+def direction_warnings(fit: Fit) -> list[Note]:
+    """Warn if an outcome model describes the compliers only because no direction was given, and defiers prevail."""
+    strata_model = fit.score.strata_model
+    outcome_model = fit.score.outcome_model
+    increasing_by_default = strata_model.direction is None and strata_model.step > 0
+    if not (increasing_by_default and DEFIERS in fit.present and outcome_model.departs()):
+        return []
+    shares = dict(zip(fit.shares.index, fit.shares.coef, strict=True))
+    compliers = shares.get(COMPLIERS, 0.0)
+    defiers = shares[DEFIERS]
+    if defiers <= 0:
+        return []
+    # Where the two are about as common, which of them is ahead is a matter of chance.
+    if defiers < 2 * compliers and fit.shares.contrast({DEFIERS: 1, COMPLIERS: -1}).t_stat[0] < CLEARLY_POSITIVE:
+        return []
+    names = fit.sample.names
+    detail = (
+        f"the outcome model {type(outcome_model).__name__} describes the compliers, whose share is {compliers:.3f}, "
+        f"but {names.z} mostly lowers {names.s}: the defiers' share is {defiers:.3f}. To describe the defiers, give "
+        f'{type(strata_model).__name__} the argument direction="decreasing"; to keep the compliers, '
+        'direction="increasing".'
+    )
+    return [SMALL_STRATUM(detail)]

@@ -1,0 +1,161 @@
+"""Effects and their standard errors over a grid of an assumption's parameters."""
+
+from dataclasses import dataclass, replace
+from itertools import chain, product
+from typing import Any
+
+import numpy as np
+
+from doubleml_pce.analyses.effects.scales import effect_parts
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.sensitivity.rescoring import rescored
+from doubleml_pce.core.progress import tracked
+from doubleml_pce.core.types import Array
+from doubleml_pce.results.units.base import quantile, ratio
+from doubleml_pce.results.units.cross_products import cross_products
+from doubleml_pce.scores.assumption import ArmModel, Assumption
+
+#: The cross products grow with the square of the number of strata that are taken together.
+_STRATA_AT_ONCE = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """One stratum's results: an axis for each parameter, then one for the repetitions. NaN where it does not exist."""
+
+    df: float
+    all_coef: Array
+    all_se: Array
+    all_share: Array
+
+    @property
+    def coef(self) -> Array:
+        """The estimates."""
+        return np.median(self.all_coef, axis=-1)
+
+    def bound(self, side: float, level: float = 0.95) -> Array:
+        """Return the lower (``side`` -1) or upper (1) ends of the intervals."""
+        return np.median(self.all_coef + side * quantile((1 + level) / 2, self.df) * self.all_se, axis=-1)
+
+
+def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array], only: str | None = None) -> dict[str, Surface]:
+    """Vary the parameters in ``axes``, for all strata or one. ``model`` gives the kind and the other parameters."""
+    if not isinstance(model, ArmModel):
+        return _point_by_point(fit, model, axes, only)
+    neutral = rescored(fit, replace(model, **dict.fromkeys(axes, model.neutral)))
+    strata = [stratum for stratum in neutral.strata if only in (None, stratum)]
+    found: dict[str, Surface] = {}
+    for start in range(0, len(strata), _STRATA_AT_ONCE):
+        found |= _ArmGrid(neutral, model, axes, strata[start : start + _STRATA_AT_ONCE]).surfaces()
+    return found
+
+
+def _point_by_point(fit: Fit, model: Assumption, axes: dict[str, Array], only: str | None) -> dict[str, Surface]:
+    """Score the fit anew at each value of a strata model's single parameter."""
+    [(name, values)] = axes.items()
+    fits = [rescored(fit, replace(model, **{name: float(value)})) for value in values]
+    strata = dict.fromkeys(chain.from_iterable(at_point.strata for at_point in fits))
+    units = {stratum: fit.units(stratum) for stratum in strata if only in (None, stratum)}
+    results = {stratum: np.full((3, len(values), fit.n_rep), np.nan) for stratum in units}
+    for rep, residuals in enumerate(fit.repetitions()):
+        for point, at_point in enumerate(tracked(fits, len(fits), "Grid")):
+            for stratum in filter(units.__contains__, at_point.strata):
+                numerator, delta = effect_parts(at_point, residuals, stratum)
+                coef, influence = ratio(fit.sample, numerator, delta)
+                error = units[stratum].standard_error(influence)
+                results[stratum][:, point, rep] = (coef, error, fit.sample.mean(delta))
+    return {stratum: Surface(units[stratum].df, *results[stratum]) for stratum in units}
+
+
+class _ArmGrid:
+    """A grid over a model that has one parameter for each arm.
+
+    Each arm's score depends on its own parameter alone. So every point's influence values are a sum of four columns:
+    the score without a departure, one gain for each arm, and delta. The columns' sums and cross products then give
+    the whole grid, at a cost that grows with its sides and not with its area.
+
+    The columns begin with a run of gains, one a value, for each arm and each set of movers whose gain some stratum
+    shares or loses. They end with each stratum's score and delta.
+    """
+
+    def __init__(self, fit: Fit, model: ArmModel, axes: dict[str, Array], strata: list[str]) -> None:
+        self.fit = fit
+        self.model = model
+        self.units = {stratum: fit.units(stratum) for stratum in strata}
+        names = {arm: model.parameter(arm)[0] for arm in (1, 0)}
+        self.values = {arm: axes.get(name, np.array([model.neutral])) for arm, name in names.items()}
+        self.shape = [len(axes[name]) for name in names.values() if name in axes]
+        #: By (stratum, arm), the sign of the gain and the movers that it belongs to.
+        self.moves: dict[tuple[str, int], tuple[int, tuple[str, ...]]] = {}
+        #: By (arm, movers), the first column of the run.
+        self.starts: dict[tuple[int, tuple[str, ...]], int] = {}
+        self.n_gains = 0
+        for stratum, arm in product(strata, (1, 0)):
+            sign, movers = fit.score.moved_by(model, fit.layout, stratum, arm)
+            self.moves[stratum, arm] = (sign, movers)
+            if (arm, movers) not in self.starts:
+                self.starts[arm, movers] = self.n_gains
+                self.n_gains += len(self.values[arm])
+
+    def surfaces(self) -> dict[str, Surface]:
+        """Return each stratum's results."""
+        n_rep = self.fit.n_rep
+        results = {stratum: np.empty((3, len(self.values[1]), len(self.values[0]), n_rep)) for stratum in self.units}
+        for rep in tracked(range(n_rep), n_rep, "Grid"):
+            coefs, sums, grams = self._moments(rep)
+            for position, stratum in enumerate(self.units):
+                change, error, share = self._departures(stratum, position, sums, grams[position])
+                results[stratum][0, ..., rep] = coefs[position] + change
+                results[stratum][1, ..., rep] = error
+                results[stratum][2, ..., rep] = share
+        return {
+            stratum: Surface(units.df, *results[stratum].reshape(3, *self.shape, n_rep))
+            for stratum, units in self.units.items()
+        }
+
+    def _run(self, stratum: str, arm: int) -> tuple[int, Array]:
+        """Return the sign with which a stratum's total in an arm gets a run of gains, and the run's columns."""
+        sign, movers = self.moves[stratum, arm]
+        return sign, self.starts[arm, movers] + np.arange(len(self.values[arm]))
+
+    def _departures(self, stratum: str, position: int, sums: Array, gram: Array) -> tuple[Array, Array, float]:
+        """Return the change of a stratum's effect and its standard error at every point, and the share."""
+        treated_sign, treated_run = self._run(stratum, 1)
+        control_sign, control_run = self._run(stratum, 0)
+        treated = treated_run[:, None]
+        control = control_run[None, :]
+        score = self.n_gains + 2 * position
+        delta = score + 1
+        change = (treated_sign * sums[treated] - control_sign * sums[control]) / sums[delta]
+        # The four columns, each with its coefficient.
+        terms: list[tuple[Any, Any]] = [(score, 1), (treated, treated_sign), (control, -control_sign), (delta, -change)]
+        variance = sum(a * b * gram[i, j] for (i, a), (j, b) in product(terms, terms))
+        error = np.sqrt(np.maximum(variance, 0)) / abs(sums[delta])
+        return change, error, sums[delta] / len(self.fit.sample)
+
+    def _moments(self, rep: int) -> tuple[list[float], Array, Array]:
+        """Return the effects without a departure, the columns' sums, and their cross products for each stratum."""
+        fit = self.fit
+        residuals = fit.residuals(rep)
+        coefs = []
+        last_columns = []
+        for stratum in self.units:
+            numerator, delta = effect_parts(fit, residuals, stratum)
+            coef = fit.sample.mean(numerator) / fit.sample.mean(delta)
+            coefs.append(coef)
+            last_columns += [numerator - coef * delta, delta]
+
+        def columns(rows: Array | slice) -> Array:
+            part = residuals.take(rows)
+            block = np.zeros((self.n_gains + len(last_columns), len(part.z)))
+            block[self.n_gains :] = [column[rows] for column in last_columns]
+            score = fit.score.take(rows)
+            model = self.model.map_rows(lambda value, _: value[rows])
+            for (arm, movers), start in self.starts.items():
+                if movers:
+                    gain = score.gain(model, part, movers, arm)
+                    for position in np.flatnonzero(self.values[arm] != model.neutral):
+                        block[start + position] = gain(self.values[arm][position])
+            return block
+
+        return coefs, *cross_products(list(self.units.values()), columns)

@@ -1,0 +1,425 @@
+"""Sensitivity of the effects to an assumption that cannot be tested."""
+
+from dataclasses import fields, replace
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._stored import Stored
+from doubleml_pce._upstream import aggregate
+from doubleml_pce.analyses.checks.small_strata import share_warnings
+from doubleml_pce.analyses.comparisons import join, join_messages
+from doubleml_pce.analyses.effects.scales import title
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.sensitivity.admissible import admissible_means, admissible_strata
+from doubleml_pce.analyses.sensitivity.assumptions import direction_warnings
+from doubleml_pce.analyses.sensitivity.grid import surfaces
+from doubleml_pce.analyses.sensitivity.idle import idle_parameters
+from doubleml_pce.analyses.sensitivity.rescoring import rescored
+from doubleml_pce.analyses.sensitivity.tipping import FOUND, RULED_OUT, TippingSearch
+from doubleml_pce.analyses.sensitivity.yardstick import yardstick
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.limits import Limit
+from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.progress import tracked
+from doubleml_pce.core.symptoms import IGNORED, INADMISSIBLE
+from doubleml_pce.core.text import suggestion
+from doubleml_pce.core.types import Array
+from doubleml_pce.data.sample import Names
+from doubleml_pce.designs.continuous.copula import StrataCorrelation
+from doubleml_pce.designs.continuous.settings import correlation_warnings
+from doubleml_pce.results.doubts import are_small, small_labels, with_cautions
+from doubleml_pce.results.estimates import bound_names, check_level
+from doubleml_pce.results.labels import COMPARISON, stratum_index
+from doubleml_pce.results.notebook import html_tables
+from doubleml_pce.results.plots.sensitivity import plot_one_parameter, plot_two_parameters
+from doubleml_pce.results.plots.style import Panels, Plot, marking_small
+from doubleml_pce.scores.assumption import ArmModel, Assumption
+from doubleml_pce.scores.outcomes import OutcomeModel
+from doubleml_pce.scores.score import PCEScore
+from doubleml_pce.scores.strata import Monotonicity
+
+
+class Sensitivity(Stored):
+    """Effects over a grid of departures from an assumption, as :meth:`DoubleMLPCE.sensitivity` returns them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        One row for each grid point and stratum: the parameters, ``stratum``, ``coef``, ``std err``, the 95 % bounds,
+        and ``admissible``, which is False where the data rule the point out. Several arms add ``comparison``.
+    notes : tuple of str
+        The warnings that apply.
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+    >>> from doubleml_pce.datasets import load_card
+    >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+    >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+    >>> grid.summary.loc["compliers"].round(2)
+            coef  std err  2.5 %  97.5 %  admissible
+    delta1
+    -0.3   -0.05     0.06  -0.16    0.06        True
+     0.0    0.14     0.05   0.04    0.24        True
+     0.3    0.33     0.05   0.23    0.44        True
+    """
+
+    def __init__(self, fit: Fit, model: Assumption, axes: dict[str, Array]) -> None:
+        self._fit = fit
+        self._model = model
+        self._axes = axes
+        self._title = f"{title(fit)} under {type(model).__name__}"
+        # This also refuses an outcome that the model does not suit.
+        farthest = self._farthest()
+        admissible, problems = self._admissible(axes)
+        self.table = self._tabulate(admissible, 0.95)
+
+        messages = []
+        if problems:
+            n_ruled_out = int((~admissible).sum())
+            lead = f"{n_ruled_out:,} of {admissible.size:,} grid points are ruled out; see the column 'admissible'."
+            messages.append(INADMISSIBLE(" ".join([lead, *problems])))
+        if isinstance(model, ArmModel | Monotonicity):
+            messages += share_warnings(fit)
+        if isinstance(model, StrataCorrelation):
+            messages += correlation_warnings(rescored(fit, StrataCorrelation(max(axes["rho"], key=abs))))
+        self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The user's table may have columns that no model used, such as addresses.
+        fit = replace(self._fit, sample=self._fit.sample.bare())
+        return super().__getstate__() | {"attributes": self.__dict__ | {"_fit": fit}}
+
+    def _tabulate(self, admissible: Array, level: float) -> pd.DataFrame:
+        """Return a row for each grid point and each stratum that exists there."""
+        n_rep = self._fit.n_rep
+        mesh = np.meshgrid(*self._axes.values(), indexing="ij")
+        points = {name: values.ravel() for name, values in zip(self._axes, mesh, strict=True)}
+        tables = []
+        for stratum, surface in surfaces(self._fit, self._model, self._axes).items():
+            coef, error = aggregate(surface.all_coef.reshape(-1, n_rep), surface.all_se.reshape(-1, n_rep))
+            ends = [surface.bound(side, level).ravel() for side in (-1, 1)]
+            bounds = dict(zip(bound_names(level), ends, strict=True))
+            table = pd.DataFrame({**points, "stratum": stratum, "coef": coef, "std err": error, **bounds})
+            tables.append(table.assign(admissible=admissible.ravel())[~np.isnan(coef)])
+        return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+    def _farthest(self) -> Fit:
+        """Return the record at the largest finite departures, where a strata model leaves the fewest compliers."""
+        ends = {}
+        for name, values in self._axes.items():
+            departures = values[np.isfinite(values) & (values != self._model.neutral)]
+            ends[name] = departures.max() if len(departures) else values[0]
+        return rescored(self._fit, replace(self._model, **ends))
+
+    def _idle(self) -> dict[Any, list[str]]:
+        """Return, for each stratum, the varied parameters that do not enter its effect."""
+        strata = self.table["stratum"].unique()
+        return {stratum: idle_parameters(self._fit, self._model, self._axes, stratum) for stratum in strata}
+
+    def _idle_warnings(self) -> list[Note]:
+        """Warn if no varied parameter enters any effect."""
+        idle = self._idle()
+        if any(len(names) < len(self._axes) for names in idle.values()):
+            return []
+
+        def enters_some_effect(name: str) -> bool:
+            return not all(idle_parameters(self._fit, self._model, [name], stratum) for stratum in idle)
+
+        alternative = next(filter(enters_some_effect, self._model.parameters), "another assumption")
+        detail = (
+            f"the effect for {' and '.join(idle)} does not depend on {' or '.join(self._axes)} here, so the grid "
+            f"is no evidence of robustness. Vary {alternative} instead."
+        )
+        return [IGNORED(detail)]
+
+    def _admissible(self, axes: dict[str, Array]) -> tuple[Array, list[str]]:
+        """Return which grid points the data allow, and the reasons against the others."""
+        if isinstance(self._model, ArmModel):
+            return admissible_means(self._fit, self._model, axes)
+        return admissible_strata(self._fit, self._model, axes)
+
+    def _is_admissible(self, point: Array) -> bool:
+        admissible, _ = self._admissible(dict(zip(self._axes, point[:, None], strict=True)))
+        return bool(admissible.all())
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The numbers of ``table``, indexed by the stratum and the parameters."""
+        return self._indexed(self.table)
+
+    def _indexed(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.set_index([name for name in (COMPARISON, "stratum", *self._axes) if name in table])
+
+    def confint(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the interval at each grid point, indexed like ``summary``.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and the upper end of each interval.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+        >>> grid.confint(level=0.9).loc["compliers"].round(2)
+                5.0 %  95.0 %
+        delta1
+        -0.3    -0.14    0.04
+         0.0     0.06    0.22
+         0.3     0.25    0.42
+        """
+        return self._indexed(self._table_at(check_level(level)))[bound_names(level)]
+
+    def _table_at(self, level: float) -> pd.DataFrame:
+        admissible, _ = self._admissible(self._axes)
+        return self._tabulate(admissible, level)
+
+    def yardstick(self) -> pd.DataFrame:
+        """Return what to compare a tipping point with. Nothing is refitted.
+
+        Two strata that share a cell differ in their covariates, and so in their fitted mean outcome. If a smaller
+        hidden difference than that overturns a finding, the finding is fragile. The yardstick exists for
+        ``MeanDifference``, ``MeanRatio`` and ``OutcomeOddsRatio``.
+
+        Returns
+        -------
+        DataFrame
+            By stratum and by each varied parameter that enters its effect: the value of the parameter that is
+            ``explained by covariates``, and the ``std dev of outcome``.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+        >>> grid.yardstick().round(2)
+                                 explained by covariates  std dev of outcome
+        stratum       parameter
+        compliers     delta1                        0.09                0.44
+        always_takers delta1                        0.09                0.44
+        """
+        if not isinstance(self._model, OutcomeModel):
+            raise RefusalError(
+                "The yardstick is for how strata differ in outcome: MeanDifference, MeanRatio or OutcomeOddsRatio. "
+                f"{type(self._model).__name__} has none."
+            )
+        entering = {}
+        for stratum, idle in self._idle().items():
+            entering[stratum] = [name for name in self._axes if name not in idle]
+        return yardstick(self._fit, self._model, entering)
+
+    def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the smallest departure at which each stratum's estimate, and its interval, reaches zero.
+
+        With two parameters, the departure is the straight-line distance from the neutral values. For ratios it is
+        measured in logarithms.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The parameters and a ``status``, indexed by (stratum, ``"estimate"`` or ``"interval"``). The parameters are
+            NaN if no point in the range tips the effect, or if they do not enter it.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+        >>> grid.tipping_points().loc["compliers"].round(2)
+                      delta1 status
+        reaches zero
+        estimate       -0.22  found
+        interval       -0.07  found
+        """
+        search = TippingSearch(self._fit, self._model, self._axes)
+        strata = list(self.table["stratum"].unique())
+        rows = []
+        for stratum in tracked(strata, len(strata), "Tipping points"):
+            # Without a level, the search is for the estimate itself.
+            for confidence in (None, check_level(level)):
+                point, status = search.find(stratum, confidence)
+                if point is None:
+                    point = np.full(len(self._axes), np.nan)
+                elif status == FOUND and not self._is_admissible(point):
+                    status = RULED_OUT
+                rows.append([*point, status])
+        index = stratum_index(strata, ["estimate", "interval"], "reaches zero")
+        return pd.DataFrame(rows, index=index, columns=[*self._axes, "status"])
+
+    def plot(self, stratum: str | None = None, ax: Panels = None) -> Plot:
+        """Draw curves with bands for one parameter, or a panel of contours a stratum for two.
+
+        Parameters
+        ----------
+        stratum : str, optional
+            The one stratum to draw. By default, all.
+        ax : matplotlib Axes or a list of them, optional
+            Where to draw, with one Axes for each panel. By default, in a new figure.
+
+        Returns
+        -------
+        fig : matplotlib Figure
+            The figure.
+        ax : matplotlib Axes
+            Its panel, or an array of them if there are several.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE, MeanDifference
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
+        >>> fig, ax = grid.plot()
+        """
+        table = self.table
+        if stratum is not None:
+            if stratum not in set(table["stratum"]):
+                raise RefusalError(
+                    f"{stratum!r} is not among the results. {suggestion(stratum, list(table['stratum'].unique()))}"
+                )
+            table = table[table["stratum"] == stratum]
+        if COMPARISON in table:
+            table = table.assign(stratum=list(zip(table[COMPARISON], table["stratum"], strict=True)))
+        with marking_small(small_labels(self.notes)):
+            return self._draw(table, ax)
+
+    def _draw(self, table: pd.DataFrame, ax: Panels) -> Plot:
+        names = list(self._axes)
+        idle = self._idle()
+        if len(names) == 2:
+            return plot_two_parameters(table, names, bound_names(), self._model.neutral, self._title, idle, ax)
+        spans_a_decade = self._model.multiplicative and table[names[0]].max() >= 10 * table[names[0]].min()
+        label = f"{title(self._fit)}\n(95 % intervals)"
+        return plot_one_parameter(table, names[0], bound_names(), label, spans_a_decade, idle, ax)
+
+    @cached_property
+    def _shown_tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that are displayed, by their titles. The tipping points come first."""
+        points = self.tipping_points()
+        points = with_cautions(points, are_small(points.index, self.notes))
+        tables = {f"Tipping points: {self._title}": points}
+        if isinstance(self._model, OutcomeModel) and len(yardsticks := self.yardstick()):
+            tables["Yardstick: the value of each parameter that the measured covariates account for"] = yardsticks
+        tables["Effects on the grid"] = self.table
+        return tables
+
+    def __repr__(self) -> str:
+        blocks = [f"{title}\n{table.to_string(max_rows=30, na_rep='')}" for title, table in self._shown_tables.items()]
+        return "\n".join(["\n\n".join(blocks), *self.notes])
+
+    def _repr_html_(self) -> str:
+        return html_tables(self._shown_tables, self.notes)
+
+
+class JoinedSensitivity(Sensitivity):
+    """The grids of several comparisons."""
+
+    def __init__(self, parts: dict[Any, Sensitivity], names: Names) -> None:
+        first = next(iter(parts.values()))
+        self._parts = parts
+        # These are the same in all parts, as far as printing and plotting read them.
+        self._fit = first._fit
+        self._model = first._model
+        self._axes = first._axes
+        self._title = first._title
+        self.table = _stacked({label: part.table for label, part in parts.items()})
+        self.notes = tuple(join_messages({label: part.notes for label, part in parts.items()}, names))
+
+    def _idle(self) -> dict[Any, list[str]]:
+        idle: dict[Any, list[str]] = {}
+        for label, part in self._parts.items():
+            for stratum, names in part._idle().items():
+                idle[label, stratum] = names
+        return idle
+
+    def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
+        tables = {label: part.tipping_points(level) for label, part in self._parts.items()}
+        return join(next(iter(tables.values())), tables, self._fit.sample.names)
+
+    def yardstick(self) -> pd.DataFrame:
+        tables = {label: part.yardstick() for label, part in self._parts.items()}
+        return join(next(iter(tables.values())), tables, self._fit.sample.names)
+
+    def _table_at(self, level: float) -> pd.DataFrame:
+        return _stacked({label: part._table_at(level) for label, part in self._parts.items()})
+
+
+def _stacked(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    """Put the comparisons' tables under each other, with the comparison as the first column."""
+    return pd.concat(tables, names=[COMPARISON]).reset_index(COMPARISON).reset_index(drop=True)
+
+
+@join.register
+def _join(first: Sensitivity, results: dict[Any, Sensitivity], names: Names) -> Sensitivity:
+    return JoinedSensitivity(results, names)
+
+
+def sensitivity(
+    fit: Fit, kind: type[Assumption], fixed: tuple[Assumption, ...], parameters: dict[str, Any]
+) -> Sensitivity:
+    """Check the request, and compute the grid. A parameter with a single value is held there."""
+    variable = _check_request(kind, parameters)
+    axes = {name: _axis(kind, name, parameters[name]) for name in variable if np.ndim(parameters.get(name, 0))}
+    if not axes:
+        raise RefusalError(f"Give a list of values for {' or '.join(variable)}. For a single value, use under().")
+    first_values = {name: values[0] for name, values in axes.items()}
+    if any(len(values) > 1 for values in axes.values()):
+        axes = {name: values for name, values in axes.items() if len(values) > 1}
+    if kind is Monotonicity:
+        parameters = {"direction": "increasing" if fit.score.strata_model.step > 0 else "decreasing"} | parameters
+    model = kind(**(parameters | first_values))
+    # This refuses a fixed assumption of the same kind as the varied one.
+    PCEScore(model, *fixed)
+    return Sensitivity(rescored(fit, *fixed), model.map_rows(fit.sample.per_row), axes)
+
+
+def _check_request(kind: type[Assumption], parameters: dict[str, Any]) -> list[str]:
+    """Refuse unknown parameters and too large a grid, and return the names of all that the kind can vary."""
+    if not (isinstance(kind, type) and issubclass(kind, Assumption)):
+        raise TypeError(
+            f"The first argument must be a class, as in sensitivity(MeanRatio, eps1=[0.9, 1, 1.1]), not {kind!r}."
+        )
+    known = [field.name for field in fields(kind)]
+    variable = [name for name in known if name != "direction"]
+    if not variable:
+        raise RefusalError(
+            f"{kind.__name__} has no parameter to vary. Use a model such as MeanDifference or DefierRatio."
+        )
+    for name in parameters:
+        if name not in known:
+            raise RefusalError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, variable)}")
+    sizes = {name: len(values) for name, values in parameters.items() if pd.api.types.is_list_like(values)}
+    for name, size in sizes.items():
+        Limit.POINTS.require(size, name)
+    Limit.GRID.require(prod(sizes.values()), " by ".join(sizes))
+    return variable
+
+
+def _axis(kind: type[Assumption], name: str, values: Any) -> Array:
+    if np.ndim(values) != 1 or not len(values):
+        raise RefusalError(f"{name} must be a list of values, but has shape {np.shape(values)}.")
+    axis = pd.unique(np.asarray(values, dtype=float))
+    # Building the assumption checks each value.
+    for value in axis:
+        kind(**{name: value})
+    return axis

@@ -1,0 +1,184 @@
+"""Effects in groups of rows, each with its own share in the denominator."""
+
+from collections.abc import Container, Hashable, Iterable
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, small_strata
+from doubleml_pce.analyses.effects.probabilities import estimates_probabilities, group_proportions
+from doubleml_pce.analyses.effects.scales import effect_parts, title
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.subgroups.expression import holds_numbers, is_time
+from doubleml_pce.analyses.subgroups.members import Group, gathered
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.limits import Limit
+from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.progress import tracked
+from doubleml_pce.core.symptoms import SMALL_STRATUM
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array
+from doubleml_pce.data.read.columns import read_binary
+from doubleml_pce.data.read.frame import column_name
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.designs.base import MIN_CELL
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.labels import stratum_index
+from doubleml_pce.results.units.base import Units
+from doubleml_pce.results.units.dominance import dominance_warnings
+
+#: More groups than this must have four rows each on average, or they are the values of a number.
+_FEW_GROUPS = 200
+_MOST_LISTED = 30
+
+
+def require_baseline(sample: Sample, used: Container[Hashable]) -> None:
+    """Refuse to let an effect vary with the treatment or with what follows it."""
+    for name in (sample.names.y, sample.names.z, sample.names.s, sample.names.event):
+        if name is not None and name in used:
+            raise RefusalError(
+                f"Effects can only vary with baseline variables, and {name!r} is not one. Use a covariate."
+            )
+
+
+def gate(fit: Fit, given: Any) -> Estimates:
+    """Estimate each stratum's effect in each group, and flag the groups in which a stratum is too small."""
+    members = _members(fit.sample, given)
+    index = stratum_index(fit.strata, members, "group")
+    groups = Group.all_of(fit.sample, list(members.values()))
+    units_by_stratum = []
+    for stratum in tracked(fit.strata, len(fit.strata), "Groups"):
+        units_by_stratum.append([group.units(fit, stratum) for group in groups])
+    units = list(chain.from_iterable(units_by_stratum))
+
+    values, errors, share_is_clear = _solve(fit, groups, units_by_stratum)
+    influence = gathered(fit, groups * len(fit.strata), units, errors)
+    is_sound = share_is_clear & _has_enough_rows(fit, groups)
+    notes = warn(dominance_warnings(index, units) + _small_warnings(fit, index[~is_sound]))
+    proportions = None
+    if estimates_probabilities(fit):
+        proportions = group_proportions(fit, groups, units_by_stratum).treated_minus_control()
+    return Estimates(index, values, influence, _title(fit, given), fit.origin, notes=notes, proportions=proportions)
+
+
+def _solve(
+    fit: Fit, groups: list[Group], units_by_stratum: list[list[Units]]
+) -> tuple[Array, list[list[Array]], Array]:
+    """Return the effects, their units' errors by repetition, and whether each share is clear in most repetitions."""
+    units_of_shares = [group.units(fit) for group in groups]
+    ones = np.ones(len(fit.sample))
+    values = []
+    errors = []
+    is_clear = []
+    for residuals in tracked(fit.repetitions(), fit.n_rep, "Groups"):
+        effects = []
+        for stratum, units_of_effects in zip(fit.strata, units_by_stratum, strict=True):
+            numerator, delta = effect_parts(fit, residuals, stratum)
+            for group, of_effect, of_share in zip(groups, units_of_effects, units_of_shares, strict=True):
+                share, share_errors = group.ratio(of_share, delta, ones)
+                is_clear.append(share > CLEARLY_POSITIVE * np.linalg.norm(share_errors))
+                effects.append(group.ratio(of_effect, numerator, delta))
+        values.append([value for value, _ in effects])
+        errors.append([error for _, error in effects])
+    return np.transpose(values), errors, np.reshape(is_clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
+
+
+def _has_enough_rows(fit: Fit, groups: list[Group]) -> Array:
+    """Say, by (stratum, group), whether the stratum's cells in both arms have enough of the group's rows."""
+    has_enough = []
+    for stratum in fit.strata:
+        cells = np.array([fit.rows(stratum, arm) for arm in (0, 1)])
+        has_enough += [cells[:, group.rows].sum(axis=1).min() >= MIN_CELL for group in groups]
+    return np.array(has_enough)
+
+
+def _title(fit: Fit, given: Any) -> str:
+    if np.ndim(given) == 0:
+        return f"{title(fit)}, by {given}"
+    if isinstance(given, pd.Series) and given.name is not None:
+        return f"{title(fit)}, by {given.name}"
+    return title(fit)
+
+
+def small_stratum_remedy(fit: Fit, flagged: Iterable[str], remedy: str) -> str:
+    """Return the remedy for the strata that it can help, and name those that are small in the whole sample."""
+    strata = list(dict.fromkeys(flagged))
+    small = small_strata(fit)
+    hopeless = [stratum for stratum in strata if stratum in small or _thinnest_arm(fit, stratum) < MIN_CELL]
+    if not hopeless:
+        return remedy
+    sentence = f"The whole sample has too few {' and '.join(hopeless)} for subgroups: leave them out of strata."
+    return sentence if hopeless == strata else f"{remedy} {sentence}"
+
+
+def _thinnest_arm(fit: Fit, stratum: str) -> int:
+    return min(int(fit.rows(stratum, arm).sum()) for arm in (0, 1))
+
+
+def _small_warnings(fit: Fit, flagged: pd.Index) -> list[Note]:
+    if flagged.empty:
+        return []
+    remedy = small_stratum_remedy(fit, flagged.get_level_values("stratum"), "Try to merge groups.")
+    listed = "; ".join(f"{stratum} in {group}" for stratum, group in flagged[:_MOST_LISTED])
+    if len(flagged) > _MOST_LISTED:
+        listed += f"; and {len(flagged) - _MOST_LISTED:,} more"
+    detail = (
+        f"the share is not clearly above zero, or a cell has under {MIN_CELL} rows, for {listed}. "
+        f"Those estimates and intervals are unreliable. {remedy}"
+    )
+    return [SMALL_STRATUM(detail, concerns=flagged)]
+
+
+def _members(sample: Sample, groups: Any) -> dict[Hashable, Array]:
+    """Return the positions of each group's rows."""
+    if np.ndim(groups) == 0:
+        groups = sample.table[column_name(sample.table, groups, "groups")]
+    groups = sample.align(groups, "groups")
+    if groups.ndim == 2 and groups.shape[1] == 1 and not pd.api.types.is_bool_dtype(groups.iloc[:, 0]):
+        groups = groups.iloc[:, 0]
+    if groups.ndim == 2:
+        Limit.GROUPS.require(groups.shape[1], "groups")
+        require_baseline(sample, list(groups.columns))
+        members = {name: _marked(sample, column) for name, column in groups.items()}
+    else:
+        members = _by_label(sample, groups)
+    counted = sample.rows()
+    for name, rows in members.items():
+        if not counted[rows].any():
+            raise RefusalError(f"The group {name!r} has 0 rows that count. Remove it.")
+    return members
+
+
+def _known(sample: Sample, column: pd.Series) -> Array:
+    """Return the positions of all rows but those of weight 0 that lack a value."""
+    return np.flatnonzero(sample.rows() | column.notna().to_numpy())
+
+
+def _marked(sample: Sample, indicator: pd.Series) -> Array:
+    rows = _known(sample, indicator)
+    return rows[np.flatnonzero(read_binary(indicator.iloc[rows]))]
+
+
+def _by_label(sample: Sample, labels: pd.Series) -> dict[Hashable, Array]:
+    if labels.name in sample.table.columns:
+        require_baseline(sample, [labels.name])
+    what = "groups" if labels.name is None else repr(labels.name)
+    rows = _known(sample, labels)
+    labels = labels.iloc[rows]
+    if labels.hasnans:
+        raise RefusalError(
+            f"{what} is missing in {count(int(labels.isna().sum()), 'row')}. Give those rows a label of their own."
+        )
+    number = labels.nunique()
+    if number > max(_FEW_GROUPS, len(labels) / 4):
+        remedy = "Merge its levels."
+        if holds_numbers(labels) or is_time(labels):
+            remedy = "Bin it with pd.qcut, or use cate()."
+        raise RefusalError(f"{what} has {number:,} values, too many for groups. {remedy}")
+    Limit.GROUPS.require(number, what)
+    levels = labels.astype("category").cat.remove_unused_categories().cat
+    codes = levels.codes.to_numpy()
+    members = np.split(rows[np.argsort(codes, kind="stable")], np.bincount(codes).cumsum()[:-1])
+    return dict(zip(levels.categories, members, strict=True))

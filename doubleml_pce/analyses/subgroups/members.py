@@ -1,0 +1,76 @@
+"""Ratios within groups of rows. Each group is worked on alone, so the cost does not grow with their number."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.types import Array
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.results.influence import Influence, SparseInfluence
+from doubleml_pce.results.units.base import Units, ratio
+
+#: Up to so many groups have their influence values written out in full.
+_FEW = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Some rows, as a sample with its clusters numbered afresh."""
+
+    rows: Array
+    part: Sample
+    #: Where its clusters, and then its rows, lie among those of the whole sample.
+    places: Array
+
+    @classmethod
+    def all_of(cls, sample: Sample, members: Sequence[Array]) -> list["Group"]:
+        """Return a group for each array of row positions."""
+        # The units of the whole sample are the clusters of each variable in turn, and then the rows.
+        *cluster_starts, row_start = np.cumsum([0, *_numbers_of_clusters(sample)])
+        groups = []
+        for rows in members:
+            clusters = {}
+            places = []
+            for (name, codes), start in zip(sample.clusters.items(), cluster_starts, strict=True):
+                present, clusters[name] = np.unique(codes[rows], return_inverse=True)
+                places.append(present + start)
+            places.append(rows + row_start)
+            weights = None if sample.weights is None else sample.weights[rows] / sample.weights[rows].mean()
+            part = replace(sample, z=sample.z[rows], s=sample.s[rows], weights=weights, clusters=clusters)
+            groups.append(cls(rows, part, np.concatenate(places)))
+        return groups
+
+    def units(self, fit: Fit, stratum: str | None = None) -> Units:
+        """Return the units of its estimate for a stratum, or for everyone."""
+        return fit.unit_finder.of_mean(self.part, stratum)
+
+    def ratio(self, units: Units, numerator: Array, denominator: Array) -> tuple[float, Array]:
+        """Return a ratio of its means, and what each of its units adds to the error."""
+        value, influence = ratio(self.part, numerator[self.rows], denominator[self.rows])
+        return value, units.influence(influence) / units.count
+
+
+def gathered(fit: Fit, groups: Sequence[Group], units: Sequence[Units], errors: list[list[Array]]) -> Influence:
+    """Return the influence of estimates that each have a group and units, from their errors by repetition."""
+    n_units = sum(_numbers_of_clusters(fit.sample))
+    if any(of_estimate.has_rows for of_estimate in units):
+        n_units += len(fit.sample)
+    counts = [of_estimate.count for of_estimate in units]
+    places = np.concatenate([group.places[:count] for group, count in zip(groups, counts, strict=True)])
+    starts = np.cumsum([0, *counts])
+    matrices = []
+    for by_estimate in errors:
+        values = np.concatenate(by_estimate) * n_units
+        matrices.append(sparse.csr_array((values, places, starts), shape=(len(units), n_units)))
+    df = np.array([of_estimate.df for of_estimate in units], dtype=float)
+    influence = SparseInfluence(matrices, fit.plan.seed, df)
+    if len(set(groups)) > _FEW:
+        return influence
+    return Influence(influence.dense(), fit.plan.seed, df)
+
+
+def _numbers_of_clusters(sample: Sample) -> list[int]:
+    return [int(codes.max()) + 1 for codes in sample.clusters.values()]

@@ -1,0 +1,245 @@
+"""The best linear approximation of how the effect varies among a stratum's members."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce._stored import Stored
+from doubleml_pce.analyses.comparisons import across, labelled_strata
+from doubleml_pce.analyses.effects.scales import title
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.subgroups.coefficients import coefficients
+from doubleml_pce.analyses.subgroups.expression import holds_numbers
+from doubleml_pce.analyses.subgroups.formula import FormulaBasis, agree, filled_outside, parse
+from doubleml_pce.analyses.subgroups.groups import require_baseline
+from doubleml_pce.analyses.subgroups.size import require_basis_size
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count
+from doubleml_pce.core.types import Array
+from doubleml_pce.data.read.columns import read_numbers
+from doubleml_pce.data.read.frame import as_pandas, column_name, column_names
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.labels import stratum_index
+from doubleml_pce.results.plots.curves import plot_curves
+from doubleml_pce.results.plots.style import Panels, Plot, marking_small
+
+
+class Projection(Stored):
+    """Each stratum's effect as a linear function of a basis, as :meth:`DoubleMLPCE.cate` returns it.
+
+    Attributes
+    ----------
+    estimates : Estimates
+        The coefficients, indexed by (stratum, term).
+
+    Examples
+    --------
+    >>> from doubleml_pce import DoubleMLPCE
+    >>> from doubleml_pce.datasets import load_card
+    >>> data = load_card(baseline_only=True)
+    >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["never_takers"], n_folds=1).fit()
+    >>> pce.cate("age").estimates.coef.round(2)
+    array([-0.15,  0.01])
+    """
+
+    #: The rows whose weight is not zero. Earlier releases needed values in all rows.
+    _counted: Array | None = None
+    #: The columns that are stored: a formula's, or else the basis's and the covariates. None stands for all.
+    _used: set[Hashable] | None = None
+
+    def __init__(self, fit: Fit, basis: Any) -> None:
+        self._counted = fit.sample.rows()
+        self._table = fit.sample.table
+        self._strata = labelled_strata(fit)
+        self._title = title(fit)
+        self._spec: Any = None
+        if isinstance(basis, str):
+            self._spec = parse(basis, self._table.columns)
+            formula = FormulaBasis(
+                self._spec, self._table, self._counted, lambda name: require_baseline(fit.sample, [name])
+            )
+            self._basis = formula.fitted
+            self._used = formula.names_read
+        else:
+            given = pd.DataFrame(fit.sample.align(basis, "basis"))
+            require_basis_size(*given.shape)
+            require_baseline(fit.sample, list(given.columns))
+            self._basis = given.apply(filled_outside, counted=self._counted).copy()
+            self._used = {*given.columns, *fit.sample.x.columns}
+        self.estimates = across(fit, coefficients, _numbers(self._basis), list(self._basis.columns))
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not isinstance(self._table, pd.DataFrame):
+            # A table on a cluster may be out of reach by now, so no column of it is read.
+            return super().__getstate__()
+        # The user's table may have columns that no model used, such as addresses.
+        names = [name for name in self._table.columns if self._used is None or name in self._used]
+        columns = {name: self._table[name].reset_index(drop=True) for name in names}
+        table = pd.DataFrame(columns, index=range(len(self._basis)))
+        return super().__getstate__() | {"attributes": self.__dict__ | {"_table": table}}
+
+    def _formula(self) -> FormulaBasis | None:
+        """Evaluate the formula afresh: what it keeps of the fit's rows can be any object, which may not pickle."""
+        if self._spec is None:
+            return None
+        formula = FormulaBasis(self._spec, self._table, self._counted)
+        if not agree(formula.fitted, self._basis):
+            raise RefusalError(
+                "The formula no longer gives the basis that the coefficients belong to. If it draws random numbers, "
+                "put them in a column of the data. Then call cate() again."
+            )
+        return formula
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """The coefficients, with DoubleML's columns."""
+        return self.estimates.summary
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that apply."""
+        return self.estimates.notes
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Return pointwise or joint intervals for the coefficients.
+
+        Parameters
+        ----------
+        joint : bool
+            Whether the intervals hold for all estimates at once, and not for each by itself.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and the upper end of each interval.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> data = load_card(baseline_only=True)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["never_takers"], n_folds=1).fit()
+        >>> pce.cate("age").confint().round(2)
+                                2.5 %  97.5 %
+        stratum      term
+        never_takers Intercept  -0.57    0.28
+                     age        -0.01    0.02
+        """
+        return self.estimates.confint(joint, level)
+
+    def predict(self, new_data: Any) -> Estimates:
+        """Return the effects for new rows.
+
+        Parameters
+        ----------
+        new_data : DataFrame or dict
+            After a formula, its variables. Otherwise, the columns of the basis.
+
+        Returns
+        -------
+        Estimates
+            The effects, indexed by (stratum, row). ``confint(joint=True)`` gives a band.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> data = load_card(baseline_only=True)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["never_takers"], n_folds=1).fit()
+        >>> pce.cate("age").predict({"age": [25, 30]}).coef.round(2)
+        array([0.  , 0.03])
+        """
+        if self._spec is None and isinstance(new_data, np.ndarray):
+            new_data = pd.DataFrame(new_data, columns=self._basis.columns)
+        frame = as_pandas(pd.DataFrame(new_data) if isinstance(new_data, dict) else new_data, "new_data")
+        if formula := self._formula():
+            matrix = formula.at(frame)
+        else:
+            matrix = frame[column_names(frame, list(self._basis.columns), "The basis")]
+        return self._at(_numbers(matrix), frame.index)
+
+    def _at(self, basis: Array, labels: pd.Index) -> Estimates:
+        index = stratum_index(self._strata, labels, "row")
+        return self.estimates._combine(np.kron(np.eye(len(self._strata)), basis), index, self._title)
+
+    def plot(self, along: Hashable | None = None, level: float = 0.95, joint: bool = False, ax: Panels = None) -> Plot:
+        """Draw the effects along one column of the data.
+
+        The line spans the middle 98 % of the column. A formula's other variables are held at their median or their most
+        common level. A basis given as a table must depend on that column alone.
+
+        Parameters
+        ----------
+        along : str, optional
+            The column. It can be left out if the formula has only one.
+        level : float
+            The confidence level.
+        joint : bool
+            Whether the intervals hold for all estimates at once, and not for each by itself.
+        ax : matplotlib Axes or a list of them, optional
+            Where to draw, with one Axes for each panel. By default, in a new figure.
+
+        Returns
+        -------
+        fig : matplotlib Figure
+            The figure.
+        ax : matplotlib Axes
+            Its panel, or an array of them if there are several.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> data = load_card(baseline_only=True)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["never_takers"], n_folds=1).fit()
+        >>> fig, ax = pce.cate("age").plot()
+        """
+        formula = self._formula()
+        variables = formula.variables if formula else []
+        if along is None and len(variables) != 1:
+            raise RefusalError(f"Say which column to draw along, as in plot({(variables or ['age'])[0]!r}).")
+        name = column_name(self._table, variables[0] if along is None else along, "along")
+        if not holds_numbers(self._table[name]):
+            raise RefusalError(
+                f"{name!r} is not numeric, so there is no curve to draw. Use gate({name!r}).plot(), or plot the "
+                "result of predict()."
+            )
+        values = read_numbers(self._table[name])
+        x = np.unique(np.nanquantile(values, np.linspace(0.01, 0.99, 99), method="nearest"))
+        if formula is None:
+            basis = pd.DataFrame(_numbers(self._basis)).groupby(values)
+            if not np.allclose(basis.min(), basis.max()):
+                raise RefusalError(
+                    f"The basis varies among rows with the same {name!r}. Use a formula, or plot the result of "
+                    "predict()."
+                )
+            effects = self._at(basis.first().loc[x].to_numpy(), pd.Index(x))
+        else:
+            effects = self._at(_numbers(formula.at(pd.DataFrame(formula.typical() | {name: x}))), pd.Index(x))
+        label = f"{self._title}\n({100 * level:g} % {'joint' if joint else 'pointwise'} bands)"
+        strata = effects.index.droplevel(-1).to_flat_index()
+        bounds = effects.confint(joint, level).to_numpy()
+        with marking_small(strata[effects._small]):
+            return plot_curves(strata, np.tile(x, len(self._strata)), effects.coef, bounds, name, label, ax)
+
+    def __repr__(self) -> str:
+        return repr(self.estimates)
+
+    def _repr_html_(self) -> str:
+        return self.estimates._repr_html_()
+
+
+def _numbers(basis: pd.DataFrame) -> Array:
+    for name, column in basis.items():
+        if not holds_numbers(column):
+            raise RefusalError(f"The basis column {name!r} is not numeric. Use a formula, which encodes categories.")
+        bad = int((~np.isfinite(read_numbers(column))).sum())
+        if bad:
+            raise RefusalError(
+                f"The basis column {name!r} is missing or infinite in {count(bad, 'row')}. Give every row a number."
+            )
+    return basis.to_numpy(dtype=float)

@@ -1,1 +1,0 @@
-"""The analyses and checks of a continuous S."""

@@ -1,0 +1,1 @@
+"""What every part needs: errors, notes, limits, seeds, jobs and text."""

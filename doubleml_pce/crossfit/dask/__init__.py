@@ -1,0 +1,1 @@
+"""Cross-fitting on a table that stays on its Dask cluster."""

@@ -1,0 +1,1 @@
+"""Many fits of ``"glm"`` at once, which share their passes over the rows."""

@@ -1,1 +1,0 @@
-"""Which cells and strata a study has, its grid of time, its folds, and the nuisances' keys."""

@@ -1,0 +1,1 @@
+"""An outcome, or S, that is missing at random."""

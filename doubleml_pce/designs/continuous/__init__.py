@@ -1,0 +1,1 @@
+"""An S that is any number."""

@@ -1,0 +1,143 @@
+"""The design of a study whose S is any number."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from numbers import Real
+from typing import ClassVar
+
+import numpy as np
+
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.types import Array, Cell
+from doubleml_pce.crossfit.nuisances.keys import key_of, spread_key
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.designs.base import Design, check_names
+from doubleml_pce.designs.continuous.copula import StrataCorrelation, rank_cuts
+from doubleml_pce.designs.continuous.laws import Law, quantiles
+from doubleml_pce.designs.continuous.residuals import FALLS, RISES, STAYS, ChangeLayout, ContinuousResiduals, Surface
+from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.outcomes import PrincipalIgnorability
+from doubleml_pce.scores.residuals import Residuals
+from doubleml_pce.scores.score import PCEScore
+from doubleml_pce.scores.strata import Monotonicity, StrataModel
+
+#: The outcome is predicted at the quantiles of S that bound so many steps.
+_GRID_STEPS = 17
+#: A stratum is left out if it holds under this part of all pairs of a treated and a control row.
+_LEAST_PAIRS = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContinuousDesign(Design):
+    """Each arm is one cell, and the strata are regions of the change that treatment makes in S."""
+
+    layout: ChangeLayout
+    #: For each arm, the values of S at which the outcome is predicted. A constant S has one.
+    grids: tuple[tuple[float, ...], ...]
+    #: The strata that enough pairs of rows fall in.
+    common: tuple[str, ...]
+
+    keeps_residuals: ClassVar[bool] = True
+
+    @classmethod
+    def within(cls, margin: float, sample: Sample, strata: str | Iterable[str] | None) -> "ContinuousDesign":
+        """Read the design off a sample. Changes up to the ``margin`` count as none."""
+        if isinstance(margin, bool) or not isinstance(margin, Real) or not 0 <= float(margin) < np.inf:
+            raise RefusalError(f"margin must be a finite number of at least 0, in the units of S, but is {margin!r}.")
+        layout = ChangeLayout.within(float(margin))
+        weights = sample.weigh(np.ones(len(sample)))
+        by_arm = [(sample.intermediate[sample.rows(z)], weights[sample.rows(z)]) for z in (0, 1)]
+        grids = tuple(tuple(np.unique(quantiles(*of_arm, rank_cuts(_GRID_STEPS))).tolist()) for of_arm in by_arm)
+        parts = _parts_of_pairs(*by_arm[0], *by_arm[1], layout.reach)
+        return cls(
+            names=sample.names,
+            layout=layout,
+            counts={(z, 0): len(values) for z, (values, _) in enumerate(by_arm)},
+            truncated=False,
+            requested=check_names(strata, list(layout.strata)),
+            grids=grids,
+            common=tuple(stratum for stratum in layout.strata if parts[stratum] >= _LEAST_PAIRS),
+        )
+
+    @property
+    def margin(self) -> float:
+        return self.layout.margin
+
+    @property
+    def varying_arms(self) -> list[int]:
+        """The arms in which S is not constant."""
+        return [z for z, grid in enumerate(self.grids) if len(grid) > 1]
+
+    @property
+    def needs_strata_model(self) -> bool:
+        return len(self.varying_arms) == 2
+
+    def require_score(self, score: PCEScore) -> None:
+        model = score.strata_model
+        is_default = repr(model) == repr(Monotonicity())
+        if is_default and self.needs_strata_model:
+            raise RefusalError(
+                f"{self.names.s!r} varies in both arms, so with s_continuous the strata depend on how its two values "
+                "go together, which no data can show. Pass score=PCEScore(StrataCorrelation(0.5)), and then try "
+                "several values with sensitivity()."
+            )
+        others: list[Assumption] = [] if is_default or isinstance(model, StrataCorrelation) else [model]
+        others += [other for other in score.models[1:] if not isinstance(other, PrincipalIgnorability)]
+        if others:
+            raise RefusalError(
+                f"{type(others[0]).__name__} is not available with s_continuous, which takes StrataCorrelation alone. "
+                f"To use it, cut {self.names.s!r} into bands, and list them in s_levels."
+            )
+
+    def present(self, model: StrataModel) -> tuple[str, ...]:
+        return self.common
+
+    def _obstacle(self, stratum: str, model: StrataModel, allowed: tuple[str, ...]) -> str:
+        if stratum in self.common:
+            return ""
+        return (
+            f"with margin={self.layout.margin:g}, under {_LEAST_PAIRS:.0%} of the pairs of a treated and a control "
+            "row belong to it"
+        )
+
+    def outcome_key(self, cell: Cell) -> str:
+        return key_of("ml_g", cell[0])
+
+    def residuals(
+        self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array], floor: float
+    ) -> Residuals:
+        s = sample.intermediate
+        control, treated = (Surface(np.array(self.grids[z]), predictions[key_of("ml_g", z)]) for z in (0, 1))
+        mu = {(0, 0): control.at_observed(s), (1, 0): treated.at_observed(s)}
+        y = self.outcome.values_to_score(sample, mu, predictions)
+        laws = (self._law(0, sample, predictions), self._law(1, sample, predictions))
+        return ContinuousResiduals(
+            layout=self.layout,
+            z=sample.z,
+            s=sample.s,
+            y=y,
+            pi=pi,
+            p={},
+            mu=mu,
+            s_values=s,
+            laws=laws,
+            surfaces=(control, treated),
+        )
+
+    def _law(self, z: int, sample: Sample, predictions: dict[str, Array]) -> Law:
+        if z not in self.varying_arms:
+            return Law.constant(self.grids[z][0], len(sample))
+        weights = sample.weigh(1.0 * (sample.z == z))
+        scores = np.asarray(sample.s_scores)
+        return Law.of(
+            z, sample.intermediate, scores, weights, predictions[key_of("ml_r", z)], predictions[spread_key(z)]
+        )
+
+
+def _parts_of_pairs(s0: Array, weights0: Array, s1: Array, weights1: Array, reach: float) -> dict[str, float]:
+    """Return the part of all pairs of a control and a treated row that falls in each stratum."""
+    order = np.argsort(s0)
+    below = np.r_[0, np.cumsum(weights0[order])] / weights0.sum()
+    rises = np.average(below[np.searchsorted(s0[order], s1 - reach, side="left")], weights=weights1)
+    falls = 1 - np.average(below[np.searchsorted(s0[order], s1 + reach, side="right")], weights=weights1)
+    return {RISES: rises, STAYS: 1 - rises - falls, FALLS: falls}

@@ -1,1 +1,0 @@
-"""What is learned: one class for each kind of nuisance, and the plan that lists them."""

@@ -1,0 +1,1 @@
+"""From influence values to estimates, intervals, tests, tables and plots."""

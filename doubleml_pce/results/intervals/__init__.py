@@ -1,0 +1,1 @@
+"""The rules from which every interval and p-value follows."""

@@ -1,0 +1,1 @@
+"""The independent units behind a standard error: rows or clusters."""

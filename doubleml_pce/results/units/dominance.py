@@ -1,0 +1,30 @@
+"""The warning for estimates in which a single cluster holds much of an arm."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.text import show
+from doubleml_pce.results.units.base import Units
+
+DOMINANT_CLUSTER = Symptom("dominant_cluster", "One or two clusters", quotes_rows=False)
+
+
+def dominance_warnings(index: pd.Index, units: Sequence[Units]) -> list[Note]:
+    """Say which estimates rest on too few clusters for cluster sums, and how their errors were found instead."""
+    by_block = [block.row_factors is not None for block in units]
+    if not any(by_block):
+        return []
+    dominated = np.repeat(by_block, [block.n_estimates for block in units])
+    return [
+        DOMINANT_CLUSTER(
+            f"a single cluster holds about half or more of an arm for {dominated.sum():,} of the estimates "
+            f"({show(index[dominated])}), and its sum says nothing of the error. Its rows were taken as independent. "
+            "If it lies in one arm, its random effect cannot be estimated from its own rows, so the variance between "
+            "the other clusters was added. These intervals hold for those clusters, not for others like them. For a "
+            "cluster-robust one, use more clusters at a time.",
+            concerns=index[dominated],
+        )
+    ]

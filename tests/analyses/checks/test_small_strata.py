@@ -1,0 +1,61 @@
+"""Confidence sets for a stratum whose share is near zero."""
+
+import numpy as np
+import pytest
+from scipy.special import expit
+from simulation import assert_rate, draw, fit
+
+from doubleml_pce import PCEWarning
+from doubleml_pce.results.intervals.robust import majority
+
+#: A first stage that makes 2 % of the units compliers.
+WEAK = 0.083
+
+
+def holds(intervals, value):
+    return any(low <= value <= high for low, high in intervals)
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
+@pytest.mark.slow
+def test_the_robust_set_covers_at_a_share_of_two_percent():
+    b = np.linspace(-8, 8, 2001)
+    e = (expit(WEAK / 2 + 0.4 * b) - expit(-WEAK / 2 + 0.4 * b)) * np.exp(-(b**2) / 2)
+    assert e.sum() / np.exp(-(b**2) / 2).sum() == pytest.approx(0.02, abs=1e-4)
+    true = np.average(1.8 + 0.5 * b, weights=e)
+    fits = (
+        fit(draw(500, seed, first_stage=WEAK), n_folds=5, strata="compliers", random_state=seed) for seed in range(300)
+    )
+    assert_rate([holds(pce.robust_confset()["compliers"], true) for pce in fits])
+
+
+@pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
+def test_the_set_is_where_a_plain_t_test_accepts():
+    shapes = set()
+    for seed in range(12):
+        pce = fit(draw(500, seed, first_stage=0.3), n_rep=3 if seed % 2 else 1)
+        found, parts = pce.robust_confset(0.9)["compliers"], pce.psi_elements
+        for t in np.tan(np.linspace(-1.56, 1.56, 101)) + 1.8:
+            score = (parts["psi_b"] + t * parts["psi_a"])[:, :, 0]
+            accepted = np.abs(score.mean(axis=0)) / score.std(axis=0) * np.sqrt(500) <= 1.6448536
+            assert holds(found, t) == (accepted.mean() >= 0.5)
+        shapes.add((len(found), np.isinf(found[0][0])))
+    assert shapes >= {(1, False), (1, True)}
+
+
+def test_a_majority_of_rays_and_intervals():
+    rays = [(-np.inf, 0.0), (2.0, np.inf)]
+    assert majority([rays, rays, [(-1.0, 1.0)]]) == rays
+    assert majority([rays, [(-1.0, 3.0)], [(1.0, 5.0)]]) == [(-1.0, 0.0), (1.0, 5.0)]
+
+
+def test_a_small_stratum_warns_and_shows_its_set():
+    with pytest.warns(PCEWarning, match="Small stratum: the share of compliers.*robust_confset.*n_folds=5"):
+        pce = fit(draw(500, 0, first_stage=WEAK))
+    assert "Robust 95 % confidence set for compliers" in str(pce)
+    assert "Robust 95 % confidence set for compliers" in pce._repr_html_()
+
+
+def test_for_large_strata_the_set_is_the_usual_interval(pce):
+    np.testing.assert_allclose(np.concatenate(list(pce.robust_confset().values())), pce.confint(), atol=0.01)
+    assert "Robust" not in str(pce)
