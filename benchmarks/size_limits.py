@@ -22,7 +22,7 @@ from runner import print_table, simulate
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 from doubleml_pce.designs.survival import hazards
-from doubleml_pce.learners import _dense
+from doubleml_pce.learners.auto import dense
 
 
 def covariates(rng, seed, count):
@@ -44,7 +44,7 @@ def factors(rng, seed, count):
 
 def rows_of_the_ridge(rng, seed, rows):
     """The ridge regression of 600 weak confounders uses at most so many of a fold's 1,600 training rows."""
-    with mock.patch.object(_dense, "MOST_DIRECTIONS", rows):
+    with mock.patch.object(dense, "MOST_DIRECTIONS", rows):
         return compare_with_truth(*weak_confounders(rng, 600), seed)
 
 

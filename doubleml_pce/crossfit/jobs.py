@@ -22,9 +22,9 @@ from doubleml_pce.crossfit.plan_checks import require_weight_support
 from doubleml_pce.crossfit.worker import FoldResults, Job, LearnerInput, Workload, fit_fold, jobs_of
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
-from doubleml_pce.learners._base import BLOCK_ROWS, BuiltInLearner
-from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners.adapters.sklearn_api import clusters_for, features_for, needs_numbers
+from doubleml_pce.learners.base import BLOCK_ROWS, BuiltInLearner
+from doubleml_pce.learners.encoding import categorical_positions
 
 NOTHING_TO_LEARN = Symptom("nothing_to_learn", "Nothing to learn from", quotes_rows=False)
 

@@ -11,9 +11,9 @@ from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.learners._base import BuiltInLearner
-from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.learners.adapters.sklearn_api import Stack, members
+from doubleml_pce.learners.base import BuiltInLearner
+from doubleml_pce.learners.estimators import BUILT_IN
 
 OVERFITTED = Symptom("overfitted", "Overfitted probabilities", quotes_rows=False)
 

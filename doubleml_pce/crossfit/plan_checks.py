@@ -14,12 +14,12 @@ from doubleml_pce.crossfit.nuisances.keys import TREATMENT
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
-from doubleml_pce.learners._base import BuiltInLearner
-from doubleml_pce.learners._encoding import categorical_positions
-from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.learners.adapters.estimator_kinds import final_estimators
 from doubleml_pce.learners.adapters.routing import weight_argument
 from doubleml_pce.learners.adapters.sklearn_api import is_parametric, members
+from doubleml_pce.learners.base import BuiltInLearner
+from doubleml_pce.learners.encoding import categorical_positions
+from doubleml_pce.learners.estimators import BUILT_IN
 
 
 def require_weight_support(sample: Sample, estimators: dict[str, BaseEstimator]) -> None:

@@ -14,9 +14,9 @@ from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.shared import is_auto
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.learners._auto import Purpose
 from doubleml_pce.learners.adapters.sklearn_api import configured, predict, train_on
 from doubleml_pce.learners.adapters.training_set import TrainingSet
+from doubleml_pce.learners.auto.stages import Purpose
 
 #: For each reported nuisance of a job: its predictions for the test rows, its model if models are stored, and the
 #: reason why a constant had to be predicted, or an empty string.

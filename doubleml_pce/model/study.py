@@ -27,7 +27,7 @@ from doubleml_pce.designs.continuous.settings import tie_warnings
 from doubleml_pce.designs.outcome import check_measure
 from doubleml_pce.designs.survival.horizon import time_grid
 from doubleml_pce.designs.survival.landmark import landmark_warnings
-from doubleml_pce.learners._base import BuiltInLearner
+from doubleml_pce.learners.base import BuiltInLearner
 from doubleml_pce.scores.score import PCEScore
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from doubleml_pce.learners._encoding import informative_columns
+from doubleml_pce.learners.encoding import informative_columns
 
 
 def test_columns_that_begin_alike_are_dropped_only_if_they_repeat_another():

@@ -7,7 +7,7 @@ from scipy.special import expit
 from simulation import draw, model
 
 from doubleml_pce.learners import AutoClassifier, AutoRegressor, _dense, _levels, _wide
-from doubleml_pce.learners._spread import spread_statistic
+from doubleml_pce.learners.auto.spread import spread_statistic
 
 
 def slope(predicted, true):

@@ -21,7 +21,7 @@ from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.propensity import Propensity
 from doubleml_pce.learners import GLMClassifier, GLMRegressor
-from doubleml_pce.learners._glm import RIDGE, solve_glm
+from doubleml_pce.learners.glm.regression import RIDGE, solve_glm
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.scores.residuals import Residuals
 

@@ -12,7 +12,7 @@ from doubleml_pce.analyses.weights.linear_basis import linear_basis, require_lin
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.learners._newton import Derivatives, minimise
+from doubleml_pce.learners.newton import Derivatives, minimise
 
 #: The penalty on the tilt of an arm that cannot be balanced exactly. It did better than 0.01 and 0.001.
 PENALTY = 0.1

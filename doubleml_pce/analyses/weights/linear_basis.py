@@ -6,8 +6,8 @@ import pandas as pd
 from doubleml_pce.core.limits import Limit
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.learners._encoding import categorical_positions, find_levels, informative_columns, with_codes
-from doubleml_pce.learners._glm import Whitening
+from doubleml_pce.learners.encoding import categorical_positions, find_levels, informative_columns, with_codes
+from doubleml_pce.learners.glm.regression import Whitening
 
 
 def require_linear_basis(sample: Sample, subject: str) -> None:

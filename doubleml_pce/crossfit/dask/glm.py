@@ -11,7 +11,7 @@ from doubleml_pce.core.limits import Limit
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.glm.joint import CodedTable, Work
 from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
-from doubleml_pce.learners._encoding import Dummies, find_levels, with_codes
+from doubleml_pce.learners.encoding import Dummies, find_levels, with_codes
 
 
 def coded_partitions(x: PartitionedCovariates, description: str) -> CodedTable:

@@ -14,11 +14,11 @@ from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.keys import TREATMENT
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.learners._encoding import find_levels, with_codes
-from doubleml_pce.learners._estimators import GLMClassifier, GLMRegressor
-from doubleml_pce.learners._glm import RIDGE, Whitening, solve_glm
-from doubleml_pce.learners._newton import minimise_stack
 from doubleml_pce.learners.adapters.sklearn_api import predict
+from doubleml_pce.learners.encoding import find_levels, with_codes
+from doubleml_pce.learners.estimators import GLMClassifier, GLMRegressor
+from doubleml_pce.learners.glm.regression import RIDGE, Whitening, solve_glm
+from doubleml_pce.learners.newton import minimise_stack
 
 #: The most products of two columns, over all rows and folds, that are worth holding in memory.
 _MOST_PRODUCTS = 40_000_000

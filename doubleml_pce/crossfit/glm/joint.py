@@ -14,12 +14,12 @@ from sklearn.base import BaseEstimator
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.worker import FoldModels, Job, Workload
-from doubleml_pce.learners._encoding import Dummies
-from doubleml_pce.learners._estimators import GLMClassifier, GLMRegressor
-from doubleml_pce.learners._glm import LinearPredictor, Whitening
-from doubleml_pce.learners._glm_search import Hessian, Search, whitening_from
-from doubleml_pce.learners._glm_sums import Request, Sums, part_links, part_sums
 from doubleml_pce.learners.adapters.training_set import TrainingSet
+from doubleml_pce.learners.encoding import Dummies
+from doubleml_pce.learners.estimators import GLMClassifier, GLMRegressor
+from doubleml_pce.learners.glm.regression import LinearPredictor, Whitening
+from doubleml_pce.learners.glm.search import Hessian, Search, whitening_from
+from doubleml_pce.learners.glm.sums import Request, Sums, part_links, part_sums
 
 #: What ``fit_fold`` returns for a job.
 Fitted = tuple[Job, dict[str, tuple[Array, BaseEstimator, str]]]

@@ -11,9 +11,9 @@ from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.glm.joint import CodedTable, Fitted, Work, fit_jointly, is_joint
 from doubleml_pce.crossfit.worker import Job, Workload
-from doubleml_pce.learners._absorbed import MANY_LEVELS
-from doubleml_pce.learners._encoding import Dummies, find_levels, informative_columns, with_codes
-from doubleml_pce.learners._glm_search import MANY_COLUMNS
+from doubleml_pce.learners.encoding import Dummies, find_levels, informative_columns, with_codes
+from doubleml_pce.learners.glm.absorbed import MANY_LEVELS
+from doubleml_pce.learners.glm.search import MANY_COLUMNS
 
 #: With fewer products of two columns, over all rows, single fits are fast enough.
 _LEAST_PRODUCTS = 50_000_000

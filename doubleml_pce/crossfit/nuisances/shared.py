@@ -14,10 +14,10 @@ from doubleml_pce.core.types import Array, Features, GivenLearner
 from doubleml_pce.crossfit.nuisances.base import FittedFold, Nuisance, Predict
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.learners._estimators import BUILT_IN
-from doubleml_pce.learners._shared import PooledLearner
 from doubleml_pce.learners.adapters.sklearn_api import members
 from doubleml_pce.learners.adapters.training_set import TrainingSet
+from doubleml_pce.learners.auto.shared import PooledLearner
+from doubleml_pce.learners.estimators import BUILT_IN
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

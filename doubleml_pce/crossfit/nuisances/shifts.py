@@ -7,7 +7,7 @@ from scipy.special import expit, logit
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._correction import moved_probability
+from doubleml_pce.learners.auto.correction import moved_probability
 from doubleml_pce.learners.kernels.search import Structure
 
 #: Keeps the log odds of a probability of 0 or 1 finite.

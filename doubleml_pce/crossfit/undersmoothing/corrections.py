@@ -11,7 +11,7 @@ from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array, Features, Splits
 from doubleml_pce.crossfit.nuisances.shifts import Move, Shifts
 from doubleml_pce.data.storage import Covariates, storage_of
-from doubleml_pce.learners._base import blocks
+from doubleml_pce.learners.base import blocks
 from doubleml_pce.learners.kernels.bases import FunctionBasis
 from doubleml_pce.learners.kernels.encoding import Table
 

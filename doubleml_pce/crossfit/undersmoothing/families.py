@@ -12,8 +12,8 @@ from doubleml_pce.crossfit.nuisances.shared import target_of
 from doubleml_pce.crossfit.nuisances.shifts import MeanMove, Move, OddsMove, RiskMove
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.designs.base import MIN_CELL
-from doubleml_pce.learners._base import margin_of
-from doubleml_pce.learners._shared import cell_scales
+from doubleml_pce.learners.auto.shared import cell_scales
+from doubleml_pce.learners.base import margin_of
 from doubleml_pce.learners.kernels.ridge import Signal
 from doubleml_pce.learners.kernels.search import Target
 

@@ -13,7 +13,7 @@ from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Pi
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
 from doubleml_pce.data.storage import Covariates
-from doubleml_pce.learners._encoding import categorical_positions, find_levels, informative_columns, with_codes
+from doubleml_pce.learners.encoding import categorical_positions, find_levels, informative_columns, with_codes
 from doubleml_pce.learners.kernels.bases import FunctionBasis, LevelBasis, LineBasis
 from doubleml_pce.learners.kernels.encoding import MOST_INDICATORS, Encoding, LevelCodes, Table
 from doubleml_pce.learners.kernels.ridge import Features

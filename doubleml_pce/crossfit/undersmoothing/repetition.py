@@ -9,7 +9,7 @@ import numpy as np
 from doubleml_pce.core.types import Array, Fold
 from doubleml_pce.crossfit.undersmoothing.corrections import Correction
 from doubleml_pce.crossfit.undersmoothing.families import Family
-from doubleml_pce.learners._clusters import Clustering
+from doubleml_pce.learners.clusters import Clustering
 from doubleml_pce.learners.kernels.bases import ConstantBasis, FunctionBasis
 from doubleml_pce.learners.kernels.ridge import Block, Features, Signal, solve_ridge
 

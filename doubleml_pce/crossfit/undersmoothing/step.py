@@ -17,7 +17,7 @@ from doubleml_pce.crossfit.undersmoothing.corrections import Correction, Correct
 from doubleml_pce.crossfit.undersmoothing.learning import Learning
 from doubleml_pce.crossfit.undersmoothing.part import Part, covariates_of
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.learners._base import BLOCK_ROWS, BuiltInLearner
+from doubleml_pce.learners.base import BLOCK_ROWS, BuiltInLearner
 
 #: Fewer rows show no structure that a learner has missed.
 _LEAST_ROWS = 100

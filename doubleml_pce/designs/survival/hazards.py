@@ -11,10 +11,10 @@ from doubleml_pce.crossfit.nuisances.base import FittedFold, Nuisance, Predict
 from doubleml_pce.crossfit.nuisances.keys import key_of
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.designs.survival.score import TimeGrid
-from doubleml_pce.learners._binned import BinnedGLM
-from doubleml_pce.learners._estimators import GLMClassifier
 from doubleml_pce.learners.adapters.sklearn_api import Stack, with_step
 from doubleml_pce.learners.adapters.training_set import TrainingSet
+from doubleml_pce.learners.estimators import GLMClassifier
+from doubleml_pce.learners.glm.binned import BinnedGLM
 
 #: A learner is trained on a seeded part of the rows if all of them would give more records than this.
 MOST_LINES = 1_000_000

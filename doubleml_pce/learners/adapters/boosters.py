@@ -13,8 +13,8 @@ from sklearn.pipeline import Pipeline
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Features
-from doubleml_pce.learners._encoding import categorical_positions
 from doubleml_pce.learners.adapters.searches import candidates, is_estimator, listed_estimators
+from doubleml_pce.learners.encoding import categorical_positions
 
 LIBRARIES = ("lightgbm", "xgboost", "catboost")
 _FORBIDDEN = {"lightgbm": '[]{}":,\n\r', "xgboost": "[]<"}

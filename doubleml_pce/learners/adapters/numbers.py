@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator, TransformerMixin
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Features
-from doubleml_pce.learners._encoding import Dummies, find_levels, with_codes
 from doubleml_pce.learners.adapters.boosters import LIBRARIES, safe_names
+from doubleml_pce.learners.encoding import Dummies, find_levels, with_codes
 
 #: So many levels of a factor, the most common, get a column.
 _MOST_LEVELS = 200

@@ -19,9 +19,6 @@ from doubleml_pce.core.text import suggestion
 from doubleml_pce.core.types import Array, Features, GivenLearner
 from doubleml_pce.crossfit.nuisances.keys import RANDOMIZED
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.learners._base import BuiltInLearner
-from doubleml_pce.learners._encoding import categorical_positions
-from doubleml_pce.learners._estimators import BUILT_IN
 from doubleml_pce.learners.adapters.boosters import (
     cloneable,
     guard_pipelines,
@@ -35,6 +32,9 @@ from doubleml_pce.learners.adapters.numbers import AsNumbers
 from doubleml_pce.learners.adapters.routing import group_argument, set_group_folds, weight_argument
 from doubleml_pce.learners.adapters.searches import GRID_PARAMETERS, fill_placeholder, listed_estimators, map_estimators
 from doubleml_pce.learners.adapters.training_set import TrainingSet
+from doubleml_pce.learners.base import BuiltInLearner
+from doubleml_pce.learners.encoding import categorical_positions
+from doubleml_pce.learners.estimators import BUILT_IN
 
 _THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
 

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._boosting import threads_for
+from doubleml_pce.learners.auto.boosting import threads_for
 from doubleml_pce.learners.kernels.encoding import Encoding, LevelCodes, Table
 from doubleml_pce.learners.kernels.metric import matern, whitening
 from doubleml_pce.learners.kernels.ridge import Features

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._terms import SKEWED
+from doubleml_pce.learners.auto.terms import SKEWED
 
 #: A factor with more levels gets no indicators. Its levels are then a basis of their own.
 MOST_INDICATORS = 8

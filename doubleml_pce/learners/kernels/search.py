@@ -14,7 +14,7 @@ import pandas as pd
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._clusters import Clustering
+from doubleml_pce.learners.clusters import Clustering
 from doubleml_pce.learners.kernels.bases import CurveBasis, FunctionBasis, GridBasis, LevelBasis, SmoothBasis
 from doubleml_pce.learners.kernels.cuts import PRICE_OF_CUT, find_cuts
 from doubleml_pce.learners.kernels.directions import find_directions

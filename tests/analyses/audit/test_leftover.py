@@ -12,7 +12,7 @@ from study import Study
 
 from doubleml_pce import PCEWarning
 from doubleml_pce.analyses.audit import leftover
-from doubleml_pce.learners import _dense
+from doubleml_pce.learners.auto import dense
 
 
 def biases(pce):
@@ -129,7 +129,7 @@ def test_its_error_is_its_spread_where_there_is_no_bias(clusters):
 
 
 def test_it_does_not_trust_auto(monkeypatch):
-    monkeypatch.setattr(_dense, "MOST_DIRECTIONS", 100)
+    monkeypatch.setattr(dense, "MOST_DIRECTIONS", 100)
     frame = confounded(2000, 200)
     with pytest.warns(PCEWarning, match="Leftover confounding"):
         pce = model(frame, *["auto"] * 3, strata="compliers").fit()

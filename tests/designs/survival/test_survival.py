@@ -27,7 +27,7 @@ from doubleml_pce import (
 )
 from doubleml_pce.datasets import make_pce_survival
 from doubleml_pce.designs.survival import hazards
-from doubleml_pce.learners._binned import BinnedGLM
+from doubleml_pce.learners.glm.binned import BinnedGLM
 
 TIMES, LOSSES = np.array([1, 2, 3.5, 9]), [0.5, 1, 2, 3, 8]
 TREE = DecisionTreeClassifier()

@@ -5,8 +5,8 @@ from scipy.linalg import lapack
 from scipy.special import expit, logit
 
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import Problem
-from doubleml_pce.learners._clusters import Clustering
+from doubleml_pce.learners.base import Problem
+from doubleml_pce.learners.clusters import Clustering
 
 #: Bounds on a term's prior variance, on the scale of log odds or of the standardised target. The lower one
 #: switches a term off, and the upper one leaves it all but free and yet finite under separation.

@@ -15,8 +15,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array, Features
-from doubleml_pce.learners._clusters import Clustering
-from doubleml_pce.learners._encoding import find_levels, informative_columns, with_codes
+from doubleml_pce.learners.clusters import Clustering
+from doubleml_pce.learners.encoding import find_levels, informative_columns, with_codes
 
 #: Below this many distinct rows, held-out rows would be too few to validate on, so none are held out.
 FEW_ROWS = 30

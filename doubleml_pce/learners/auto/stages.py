@@ -8,10 +8,10 @@ import numpy as np
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._additive import train_additive
-from doubleml_pce.learners._base import Predictor, Problem
-from doubleml_pce.learners._levels import train_with_levels
-from doubleml_pce.learners._wide import train_narrowed
+from doubleml_pce.learners.auto.additive import train_additive
+from doubleml_pce.learners.auto.levels import train_with_levels
+from doubleml_pce.learners.auto.wide import train_narrowed
+from doubleml_pce.learners.base import Predictor, Problem
 
 #: Beside the largest factor, so many levels of each get a coefficient. More would adjust for rarer levels, at a time
 #: that grows with the cube of their number.

@@ -10,8 +10,8 @@ from scipy.special import ndtr
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import Problem
-from doubleml_pce.learners._encoding import Dummies
+from doubleml_pce.learners.base import Problem
+from doubleml_pce.learners.encoding import Dummies
 
 #: Beyond this many standard deviations, curves continue as straight lines. A longer reach follows the tails
 #: further, and lets a few outlying rows bend them.

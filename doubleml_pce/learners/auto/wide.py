@@ -9,10 +9,10 @@ from sklearn.utils.extmath import randomized_svd
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import Predictor, Problem
-from doubleml_pce.learners._dense import correct_for_dropped
-from doubleml_pce.learners._dropped import Standardised
-from doubleml_pce.learners._hidden import hidden_effects
+from doubleml_pce.learners.auto.dense import correct_for_dropped
+from doubleml_pce.learners.auto.dropped import Standardised
+from doubleml_pce.learners.auto.hidden import hidden_effects
+from doubleml_pce.learners.base import Predictor, Problem
 
 #: Up to so many numeric covariates, all go to the search for terms. That finds more than the screen does, at a time
 #: that grows with the cube of their number.

@@ -11,10 +11,10 @@ import numpy as np
 from scipy.special import logit
 
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._encoding import Dummies
-from doubleml_pce.learners._glm import RIDGE, Whitening, logistic_losses
-from doubleml_pce.learners._glm_sums import Sums
-from doubleml_pce.learners._newton import newton
+from doubleml_pce.learners.encoding import Dummies
+from doubleml_pce.learners.glm.regression import RIDGE, Whitening, logistic_losses
+from doubleml_pce.learners.glm.sums import Sums
+from doubleml_pce.learners.newton import newton
 
 #: With fewer columns, a Hessian costs little more than a gradient.
 MANY_COLUMNS = 30

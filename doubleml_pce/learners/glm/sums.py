@@ -11,9 +11,9 @@ import pandas as pd
 from scipy.special import expit
 
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import blocks
-from doubleml_pce.learners._encoding import Dummies
-from doubleml_pce.learners._glm import logistic_losses
+from doubleml_pce.learners.base import blocks
+from doubleml_pce.learners.encoding import Dummies
+from doubleml_pce.learners.glm.regression import logistic_losses
 
 
 class Sums(NamedTuple):

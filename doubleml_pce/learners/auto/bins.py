@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._evidence import Candidate, log_evidence
-from doubleml_pce.learners._ridge import GroupRidge
-from doubleml_pce.learners._terms import Corner, Product, Step, Term, spline_basis_at
+from doubleml_pce.learners.auto.evidence import Candidate, log_evidence
+from doubleml_pce.learners.auto.ridge import GroupRidge
+from doubleml_pce.learners.auto.terms import Corner, Product, Step, Term, spline_basis_at
 
 #: More bins place a jump more exactly, and the screen for corners grows with their square.
 _BINS = 64

@@ -7,9 +7,9 @@ from scipy.special import expit, logit
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import Problem, blocks
-from doubleml_pce.learners._encoding import Dummies
-from doubleml_pce.learners._newton import MOST_STEPS, minimise
+from doubleml_pce.learners.base import Problem, blocks
+from doubleml_pce.learners.encoding import Dummies
+from doubleml_pce.learners.newton import MOST_STEPS, minimise
 
 #: Directions with less relative variance than this are collinear up to rounding.
 _RANK_TOLERANCE = 1e-13

@@ -7,12 +7,12 @@ import numpy as np
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import Problem, blocks
-from doubleml_pce.learners._correction import projection
-from doubleml_pce.learners._ridge import GroupRidge, inverse, moments
-from doubleml_pce.learners._search import TermSearch
-from doubleml_pce.learners._spread import cells_differ, level_undersmoothing
-from doubleml_pce.learners._terms import Linear, Product, Rescaled, Square, Standardiser, Term
+from doubleml_pce.learners.auto.correction import projection
+from doubleml_pce.learners.auto.ridge import GroupRidge, inverse, moments
+from doubleml_pce.learners.auto.search import TermSearch
+from doubleml_pce.learners.auto.spread import cells_differ, level_undersmoothing
+from doubleml_pce.learners.auto.terms import Linear, Product, Rescaled, Square, Standardiser, Term
+from doubleml_pce.learners.base import Problem, blocks
 
 #: Terms and penalties are chosen on at most this many rows; the coefficients use all. More rows would find
 #: fainter terms, at a time that grows in proportion.

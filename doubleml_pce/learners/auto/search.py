@@ -9,9 +9,9 @@ from collections import Counter
 import numpy as np
 
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._evidence import Candidate, variance_inflation, weigh
-from doubleml_pce.learners._ridge import GroupRidge, inverse
-from doubleml_pce.learners._screen import Screen
+from doubleml_pce.learners.auto.evidence import Candidate, variance_inflation, weigh
+from doubleml_pce.learners.auto.ridge import GroupRidge, inverse
+from doubleml_pce.learners.auto.screen import Screen
 
 
 class TermSearch(Screen):

@@ -2,12 +2,12 @@
 
 from sklearn.utils import check_random_state
 
-from doubleml_pce.learners._absorbed import absorbed_column, train_absorbed
-from doubleml_pce.learners._additive import train_additive
-from doubleml_pce.learners._auto import MOST_DUMMIES, Purpose, train_auto
-from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor, Problem, Regressor
-from doubleml_pce.learners._boosting import correct_by_boosting, train_boosting
-from doubleml_pce.learners._glm import train_glm
+from doubleml_pce.learners.auto.additive import train_additive
+from doubleml_pce.learners.auto.boosting import correct_by_boosting, train_boosting
+from doubleml_pce.learners.auto.stages import MOST_DUMMIES, Purpose, train_auto
+from doubleml_pce.learners.base import BuiltInLearner, Classifier, Predictor, Problem, Regressor
+from doubleml_pce.learners.glm.absorbed import absorbed_column, train_absorbed
+from doubleml_pce.learners.glm.regression import train_glm
 
 
 class _GLM(BuiltInLearner):

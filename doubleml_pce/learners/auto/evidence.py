@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._ridge import GroupRidge
-from doubleml_pce.learners._terms import Term
+from doubleml_pce.learners.auto.ridge import GroupRidge
+from doubleml_pce.learners.auto.terms import Term
 
 #: Prior variances of a new term, as multiples of its sampling variance; equally likely. A wider range is ready
 #: for very weak and very strong terms, and lowers the evidence for any one of them.

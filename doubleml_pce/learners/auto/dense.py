@@ -13,10 +13,10 @@ from scipy.linalg import eigh
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import Predictor, Problem, blocks
-from doubleml_pce.learners._correction import MainColumns, WorkingResiduals, corrected_link, projection
-from doubleml_pce.learners._dropped import Block, SideBySide, Standardised, blocks_of
-from doubleml_pce.learners._spread import CLEAR, cells_differ, cluster_sums, spread_statistic
+from doubleml_pce.learners.auto.correction import MainColumns, WorkingResiduals, corrected_link, projection
+from doubleml_pce.learners.auto.dropped import Block, SideBySide, Standardised, blocks_of
+from doubleml_pce.learners.auto.spread import CLEAR, cells_differ, cluster_sums, spread_statistic
+from doubleml_pce.learners.base import Predictor, Problem, blocks
 
 #: If both the rows and the columns are more than this, the regression uses so many of the rows. More would make it
 #: less noisy, at a time that grows with the cube of their number.

@@ -8,7 +8,7 @@ from scipy.special import logit
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import FEW_ROWS, Predictor, Problem
+from doubleml_pce.learners.base import FEW_ROWS, Predictor, Problem
 
 #: From this many rows on, one held-out part stops the boosting, and LightGBM may use several threads. With fewer,
 #: every part is held out in turn, which stops more reliably and takes several times as long.

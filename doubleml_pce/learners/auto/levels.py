@@ -7,9 +7,9 @@ import numpy as np
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import Predictor, Problem
-from doubleml_pce.learners._correction import MainColumns, WorkingResiduals, corrected_link, projection
-from doubleml_pce.learners._spread import CLEAR, cluster_sums, level_undersmoothing
+from doubleml_pce.learners.auto.correction import MainColumns, WorkingResiduals, corrected_link, projection
+from doubleml_pce.learners.auto.spread import CLEAR, cluster_sums, level_undersmoothing
+from doubleml_pce.learners.base import Predictor, Problem
 
 #: The largest factor gets its intercepts here if it has more levels than this. With fewer, each level is a column
 #: of the search, which lets it interact and takes a time that grows with the cube of their number.

@@ -9,8 +9,8 @@ from sklearn.base import BaseEstimator, clone
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array, Features
-from doubleml_pce.learners._auto import Purpose
-from doubleml_pce.learners._base import BuiltInLearner, Classifier, Predictor
+from doubleml_pce.learners.auto.stages import Purpose
+from doubleml_pce.learners.base import BuiltInLearner, Classifier, Predictor
 
 #: Cells whose outcomes' spreads differ by less than this factor are taken to be on one scale. A larger factor lets a
 #: noisy cell drown a quiet one, and a smaller one distorts the slopes that the cells truly share.

@@ -11,7 +11,7 @@ import numpy as np
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._terms import SKEWED
+from doubleml_pce.learners.auto.terms import SKEWED
 
 #: Maps the covariates to a block of columns, each with mean 0 and variance 1.
 Block = Callable[[Array], Array]

@@ -11,8 +11,8 @@ from scipy.special import expit, logit
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import Predictor, Problem
-from doubleml_pce.learners._ridge import moments
+from doubleml_pce.learners.auto.ridge import moments
+from doubleml_pce.learners.base import Predictor, Problem
 
 #: A corrected probability moves at most this part of the way to 0 or to 1. More would remove more bias, and bring
 #: probabilities too near the ends for a log odds.

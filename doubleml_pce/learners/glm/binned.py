@@ -5,10 +5,10 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
 from doubleml_pce.core.types import Array, Features
-from doubleml_pce.learners._encoding import informative_columns
-from doubleml_pce.learners._estimators import GLMClassifier
-from doubleml_pce.learners._glm import RIDGE, LinearPredictor, Whitening
-from doubleml_pce.learners._newton import minimise
+from doubleml_pce.learners.encoding import informative_columns
+from doubleml_pce.learners.estimators import GLMClassifier
+from doubleml_pce.learners.glm.regression import RIDGE, LinearPredictor, Whitening
+from doubleml_pce.learners.newton import minimise
 
 
 class BinnedGLM(GLMClassifier):

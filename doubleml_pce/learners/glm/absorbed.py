@@ -11,10 +11,10 @@ from scipy.special import expit, logit
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._base import Problem
-from doubleml_pce.learners._encoding import Dummies
-from doubleml_pce.learners._glm import RIDGE, deviations, directions, logistic_losses
-from doubleml_pce.learners._newton import Derivatives, minimise
+from doubleml_pce.learners.base import Problem
+from doubleml_pce.learners.encoding import Dummies
+from doubleml_pce.learners.glm.regression import RIDGE, deviations, directions, logistic_losses
+from doubleml_pce.learners.newton import Derivatives, minimise
 
 #: A factor with more levels is absorbed. The fit is the same either way, and with fewer levels dummies are faster.
 MANY_LEVELS = 50

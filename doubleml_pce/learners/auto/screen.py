@@ -5,10 +5,10 @@ from itertools import combinations
 import numpy as np
 
 from doubleml_pce.core.types import Array
-from doubleml_pce.learners._bins import Bins
-from doubleml_pce.learners._evidence import Candidate, strongest
-from doubleml_pce.learners._ridge import GroupRidge
-from doubleml_pce.learners._terms import (
+from doubleml_pce.learners.auto.bins import Bins
+from doubleml_pce.learners.auto.evidence import Candidate, strongest
+from doubleml_pce.learners.auto.ridge import GroupRidge
+from doubleml_pce.learners.auto.terms import (
     FineSpline,
     Index,
     Linear,
