@@ -4,7 +4,7 @@
 from doubleml_pce import _upstream  # noqa: F401
 from doubleml_pce._version import __version__  # noqa: F401
 from doubleml_pce.analyses.bounds.result import Bounds
-from doubleml_pce.analyses.effects.instrument import ExclusionTest
+from doubleml_pce.analyses.checks.exclusion import ExclusionTest
 from doubleml_pce.analyses.sensitivity.result import Sensitivity
 from doubleml_pce.analyses.subgroups.projection import Projection
 from doubleml_pce.core import migrations

@@ -54,27 +54,27 @@ class Stored:
             # Format 1 stored the bare attributes of everything but the model.
             stored_format = 1
             attributes = dict(state)
-        _require_known(stored_format)
-        _migrate(type(self), attributes, stored_format)
+        migrate(type(self), attributes, stored_format)
         self.__dict__.update(attributes)
 
 
 #: The classes that an older format knew by another name.
-_RENAMED = {"Response": "ResponseProbability"}
+RENAMED = {"Design": "DiscreteDesign", "Response": "ResponseProbability"}
 
 
 def restore(name: str, stored_format: int) -> Stored:
     """Return an empty object of a stored class. Pickles name this function, so it can never move."""
     _require_known(stored_format)
-    return object.__new__(CLASSES[_RENAMED.get(name, name)])
+    return object.__new__(CLASSES[RENAMED.get(name, name)])
 
 
 def _is_registered(cls: type) -> bool:
     return CLASSES.get(cls.__name__) is cls
 
 
-def _migrate(cls: type, attributes: State, stored_format: int) -> None:
+def migrate(cls: type, attributes: State, stored_format: int) -> None:
     """Bring an object's attributes to the present format, by the migrations of its class and of its base classes."""
+    _require_known(stored_format)
     names = [base.__name__ for base in cls.__mro__ if _is_registered(base)]
     for old_format, name, steps in product(range(stored_format, FORMAT), names, MIGRATIONS):
         if name in steps.get(old_format, {}):

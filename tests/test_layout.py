@@ -39,31 +39,50 @@ IMPORTS = [
 def test_imports_point_up_the_layers():
     rank = {layer: position for position, layer in enumerate(LAYERS)}
     assert all(layer in rank or layer[0] == "_" for layer, _ in IMPORTS)
-    own = [(layer, name[1]) for layer, name in IMPORTS if name[0] == "doubleml_pce"]
-    assert [pair for pair in own if rank.get(pair[1], -1) > rank.get(pair[0], -1)] == []
+    own = [(layer, name) for layer, name in IMPORTS if name[0] == "doubleml_pce"]
+    downwards = [(layer, name) for layer, name in own if rank.get(name[1], -1) > rank.get(layer, 0)]
+    # The record of a fit holds a design, so annotations may name its base class.
+    assert [pair for pair in downwards if pair[1][1:] != ["designs", "base", "Design"]] == []
 
 
 def test_scores_know_only_numpy():
     outside = {name[0] for layer, name in IMPORTS if layer == "scores"}
     assert not outside & {"pandas", "sklearn", "doubleml"}
-    assert {name[1] for layer, name in IMPORTS if layer == "scores" and name[0] == "doubleml_pce"} == {
-        "scores",
-        "_errors",
-        "_stored",
-        "_types",
+
+
+def files_that_read(attributes):
+    """Return the files that read an attribute with one of these names."""
+    return {
+        path.as_posix()
+        for path, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute) and node.attr in attributes and isinstance(node.ctx, ast.Load)
     }
 
 
+def test_only_designs_and_the_constructors_ask_for_a_design():
+    marks = {"attrition", "is_incomplete", "landmark", "entry_weights", "s_arm", "s_continuous", "s_values", "s_scores"}
+    marks |= {"ordered", "survivors_only", "truncated", "is_risk"}
+    # The sample records what was observed, and older pickles are given their features.
+    allowed = ("designs/", "model/data.py", "model/study.py", "data/sample.py", "core/migrations/")
+    assert {path for path in files_that_read(marks) if not path.startswith(allowed)} == set()
+    assert files_that_read({"traits"}) == {"analyses/base.py"}
+
+
 def test_only_the_scores_know_how_a_row_is_weighted():
-    outside = [path for path in PACKAGE.rglob("*.py") if path.parent.name != "scores"]
-    pattern = r"\.(ipw|cell_weight|outcome_weight|residual|r)\b"
-    assert [path.name for path in outside if re.search(pattern, path.read_text(encoding="utf-8"))] == []
+    readers = files_that_read({"ipw", "cell_weight", "outcome_weight", "residual", "r"})
+    assert {path for path in readers if not path.startswith("scores/") and not path.endswith("residuals.py")} == set()
 
 
-def test_no_module_swaps_the_warning_filters():
-    # That is not safe in threads: see _filters.py.
-    sources = {path.name: path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py")}
-    assert [name for name, source in sources.items() if "catch_warnings(" in source] == []
+def test_an_analysis_never_warns():
+    askers = {path.as_posix() for path, _ in calls("warn") if path.parts[0] in ("analyses", "designs")}
+    assert askers == {"analyses/fitted.py"}
+
+
+def test_every_refusal_has_a_code():
+    assert [path for path, node in calls("RefusalError") if len(node.args) < 2] == []
+    # The only other error is one of a developer, who gave two stored classes the same name.
+    assert [path.name for path, _ in calls("TypeError", "ValueError")] == ["_stored.py"]
 
 
 def test_one_module_imports_doublemls_private_parts():

@@ -1,136 +1,134 @@
-"""Which analysis works in which design. The manual shows this table, and one test runs every entry."""
+"""What an analysis is: a function of the record of a fit, with a declaration of what it needs and refuses.
 
-from collections.abc import Callable
+An analysis returns its notes with its result, and never warns. ``Results.run`` audits it and gives the warnings.
+"""
 
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.scores.strata import Monotonicity
 
-#: How each design is recognised, and how a message names it.
-DESIGNS: dict[str, tuple[Callable[[Fit], bool], str]] = {
-    "truncation": (lambda fit: fit.design.survivors_only, "under truncation by death"),
-    "attrition": (lambda fit: fit.sample.is_incomplete, "with attrition"),
-    "censoring": (lambda fit: fit.design.outcome.is_censored, "with censored times (event_col)"),
-    "levels": (lambda fit: fit.design.ordered, "with more than two s_levels"),
-    "arms": (lambda fit: fit.sample.names.n_arms > 2, "with more than two arms"),
-    "clusters": (lambda fit: bool(fit.sample.clusters), "with clusters"),
-    "weights": (lambda fit: fit.sample.weights is not None, "with weights"),
-    "unions": (lambda fit: _has_open_unions(fit), "for a union of strata"),
-    "s_arm": (lambda fit: fit.sample.names.s_arm is not None, "with s_arm"),
-    "balance_ipw": (lambda fit: fit.balancer is not None, "with balance_ipw"),
-    "landmark": (lambda fit: fit.sample.names.landmark is not None, "with a landmark"),
-    "s_continuous": (lambda fit: fit.sample.names.s_continuous, "with s_continuous"),
+Result = TypeVar("Result")
+
+
+class Trait(NamedTuple):
+    """Something about a fit that an analysis can need or refuse: its design, its assumptions or its storage."""
+
+    name: str
+    #: How a message says that a fit has it.
+    phrase: str
+    columns: tuple[Hashable, ...] = ()
+
+
+# Refusals that many analyses share, as the trait and the reason or remedy.
+ONLY_IGNORABILITY = {"outcome_model": "It needs principal ignorability. Fit with the default outcome model."}
+ONLY_MONOTONICITY = {"strata_model": "It needs monotonicity. Fit with the default strata model."}
+ONLY_RESPONDENTS = {
+    "nonresponse_shift": "That says how the mean changes, not the distribution. Fit without it, and apply it to the "
+    "effects with under()."
 }
-
-_USE_CURVES = "It needs each row's outcome. Use survival() or incidence()."
-_CONFOUNDED_RESPONSE = "A confounder could also decide who is seen, which its bound ignores."
-
-_NEEDS_S_IN_BOTH_ARMS = "It is about how treatment changes S. If S could only be 0 under control, fit without s_arm."
-
-_NEEDS_EVERY_OUTCOME = {"censoring": _USE_CURVES}
-_NEEDS_LEVELS = {"s_continuous": "Cut S into bands, and list them in s_levels."}
-_NEEDS_BINARY_S = {"levels": "Recode S to two levels.", "s_continuous": "Recode S to two levels."}
-_REFUSED_FOR_CONFOUNDING = _NEEDS_BINARY_S | {
-    "attrition": _CONFOUNDED_RESPONSE,
-    "censoring": _CONFOUNDED_RESPONSE,
-    "arms": "Fit the control and one treatment.",
-    "balance_ipw": "Its bound is for the weights of a propensity. Fit without balance_ipw.",
-    "unions": "Its bound is for single strata: fit without strata=.",
+ONLY_DEFAULT_ASSUMPTIONS = ONLY_IGNORABILITY | ONLY_MONOTONICITY
+#: For an analysis that takes the observed outcomes of a cell to be distributed as in each stratum in it.
+ONLY_PLAIN_OUTCOME = ONLY_RESPONDENTS | ONLY_IGNORABILITY
+ONLY_UNCENSORED = {"censoring": "It needs each row's outcome. Use survival() or incidence()."}
+ONLY_DISCRETE_S = {"s_continuous": "Cut S into bands, and list them in s_levels."}
+ONLY_BINARY_S = {"levels": "Recode S to two levels.", "s_continuous": "Recode S to two levels."}
+ONLY_S_IN_BOTH_ARMS = {
+    "s_arm": "It is about how treatment changes S. If S could only be 0 under control, fit without s_arm."
 }
-
-#: For each analysis, the designs that it refuses, with the reason or the remedy. It works in all others.
-REFUSED: dict[str, dict[str, str]] = {
-    "effects": {},
-    "robust_confset": {},
-    "test_exclusion_restriction": {"s_arm": _NEEDS_S_IN_BOTH_ARMS},
-    "late": {
-        "truncation": "The LATE does not exist under truncation: it needs the outcome at every value of S. Report the "
-        "survivors' effect, or fit without strata= if the outcome is defined for everyone.",
-        "s_arm": _NEEDS_S_IN_BOTH_ARMS,
-        "s_continuous": "For the effect per unit of change in S, call projection().",
-    },
-    "compare_estimators": _NEEDS_EVERY_OUTCOME | _NEEDS_BINARY_S,
-    "principal_scores": {},
-    "profile": {},
-    "balance": _NEEDS_BINARY_S,
-    "diagnostics": {},
-    "under": {},
-    "sensitivity": {},
-    "bounds": _NEEDS_BINARY_S | {"censoring": f"{_USE_CURVES} To relax principal ignorability, call sensitivity()."},
-    "sensitivity_analysis": _REFUSED_FOR_CONFOUNDING,
-    "sensitivity_benchmark": _REFUSED_FOR_CONFOUNDING,
-    "mediation": _NEEDS_LEVELS
-    | {
-        "attrition": "The mediators may decide who is seen. Impute what is missing, and combine the fits with pool().",
-        "censoring": "The mediators may decide who is censored, and the hazards do not see them.",
-    },
-    "gate": {},
-    "cate": {},
-    "transformed": _NEEDS_EVERY_OUTCOME,
-    "distribution": _NEEDS_EVERY_OUTCOME,
-    "quantiles": {"s_continuous": "Use distribution()."},
-    "outcomes": {"censoring": "The event codes belong to the fit's own outcome. Fit one model for each."},
-    "hazard_ratio": _NEEDS_LEVELS,
-    "sandwich": _NEEDS_LEVELS
-    | {"censoring": "Its formulas do not cover hazards. Cross-fit with the default learners instead."},
-    "target": _NEEDS_LEVELS,
-    "survival": _NEEDS_LEVELS,
-    "incidence": _NEEDS_LEVELS,
-}
+ONLY_IN_MEMORY = {"dask": "It needs them in memory. Fit on a part of the rows that is small enough to collect."}
 
 
-def _has_open_unions(fit: Fit) -> bool:
-    return any(any(map(part.layout.is_open, part.strata)) for part in fit.comparisons.values())
+@dataclass(frozen=True)
+class Auditing:
+    """How an analysis is compared with its result under the stacks with ``"auto"``."""
+
+    #: The roles whose learners it fits anew.
+    refits: tuple[str, ...] = ()
+    #: The name of its argument that takes a further learner.
+    learner: str | None = None
+    #: Given its result, returns the arguments that ask the stacks the same, where a default depends on the fit.
+    same_question: Callable[[Any], dict[str, Any]] | None = None
+    #: Given its result, returns the arguments for a cheap part of it, which is audited first.
+    probe: Callable[[Any], dict[str, Any]] | None = None
 
 
-def is_supported(fit: Fit, analysis: str) -> bool:
-    """Say whether the fit's design allows an analysis."""
-    return not any(DESIGNS[design][0](fit) for design in REFUSED[analysis])
+@dataclass(frozen=True, eq=False)
+class Analysis(Generic[Result]):
+    """One question that can be asked of a fit. Calling it refuses, or answers for every comparison."""
+
+    compute: Callable[..., Result]
+    #: The method that users call.
+    name: str
+    #: By trait, what a message says of the analysis if a fit lacks it.
+    needs: Mapping[str, str] = field(default_factory=dict)
+    #: By trait, the reason or the remedy that a message gives if a fit has it.
+    refuses: Mapping[str, str] = field(default_factory=dict)
+    #: Whether ``compute`` sees one treatment and the control at a time, or else the whole study.
+    by_comparison: bool = True
+    auditing: Auditing | None = None
+
+    def refusal(self, fit: Fit) -> RefusalError | None:
+        """Return the reason why the fit does not allow the analysis, if there is one."""
+        traits = traits_of(fit) if self.needs or self.refuses else {}
+        for name, purpose in self.needs.items():
+            if name not in traits:
+                return RefusalError(f"{self.name}() {purpose}", f"needs_{name}")
+        for name, reason in self.refuses.items():
+            if trait := traits.get(name):
+                message = f"{self.name}() is not available {trait.phrase}. {reason}"
+                return RefusalError(message, f"not_with_{name}", trait.columns)
+        return None
+
+    def require(self, fit: Fit) -> None:
+        """Refuse a fit that does not allow the analysis."""
+        if refusal := self.refusal(fit):
+            raise refusal
+
+    def __call__(self, fit: Fit, *args: Any, **arguments: Any) -> Result:
+        self.require(fit)
+        compute = self.compute
+        for feature in fit.design.features:
+            compute = feature.versions().get(self.name, compute)
+        with_arguments = partial(compute, **arguments)
+        return across(fit, with_arguments, *args) if self.by_comparison else with_arguments(fit, *args)
 
 
-def require_support(fit: Fit, analysis: str) -> None:
-    """Refuse an analysis that the fit's design does not allow."""
-    for design, reason in REFUSED[analysis].items():
-        applies, phrase = DESIGNS[design]
-        if applies(fit):
-            raise RefusalError(f"{analysis}() is not available {phrase}. {reason}")
+#: Every analysis. The manual's list of refusals is checked against it.
+ANALYSES: list[Analysis[Any]] = []
 
 
-def require_ignorability(fit: Fit, what: str) -> None:
-    """Refuse an analysis that is only defined under principal ignorability."""
-    model = fit.score.outcome_model
-    if model.departs():
-        raise RefusalError(
-            f"{what} is only defined under principal ignorability, not under {model!r}. Fit with the default "
-            "outcome model."
-        )
+def analysis(name: str | None = None, **declared: Any) -> Callable[[Callable[..., Result]], Analysis[Result]]:
+    """Declare a function of the record of a fit as an analysis. The keywords are the fields of :class:`Analysis`."""
+
+    def declare(compute: Callable[..., Result]) -> Analysis[Result]:
+        ANALYSES.append(Analysis(compute, name or compute.__name__, **declared))
+        return ANALYSES[-1]
+
+    return declare
 
 
-def require_respondents(fit: Fit, what: str) -> None:
-    """Refuse an analysis that needs the distribution of the missing outcomes, if only their mean is assumed."""
-    if fit.score.response_model and fit.score.response_model.departs():
-        raise RefusalError(
-            f"{what} is not defined under {fit.score.response_model!r}, which says how the mean changes, not the "
-            "distribution. Fit without it, and apply it to the effects with under()."
-        )
-
-
-def require_plain_outcome(fit: Fit, what: str) -> None:
-    """Refuse an analysis that takes the observed outcomes of a cell to be distributed as in each stratum in it."""
-    require_respondents(fit, what)
-    require_ignorability(fit, what)
-
-
-def require_monotonicity(fit: Fit, what: str) -> None:
-    """Refuse an analysis that is only defined under monotonicity."""
-    if not isinstance(fit.score.strata_model, Monotonicity):
-        raise RefusalError(
-            f"{what} is only defined under monotonicity, not under {fit.score.strata_model!r}. Fit with the "
-            "default strata model."
-        )
-
-
-def require_default_assumptions(fit: Fit, what: str) -> None:
-    """Refuse an analysis that is only defined under monotonicity and principal ignorability."""
-    require_ignorability(fit, what)
-    require_monotonicity(fit, what)
+def traits_of(fit: Fit) -> dict[str, Trait]:
+    """Return the traits of a fit by name: those that its features declare, and those that any design can have."""
+    sample = fit.sample
+    score = fit.score
+    shift = score.response_model
+    possible = [
+        (sample.names.n_arms > 2, Trait("arms", "with more than two arms", (sample.names.z,))),
+        (bool(sample.clusters), Trait("clusters", "with clusters", tuple(sample.clusters))),
+        (sample.weights is not None, Trait("weights", "with weights")),
+        (fit.balancer is not None, Trait("balance_ipw", "with balance_ipw")),
+        (sample.storage.is_remote, Trait("dask", "for covariates that stay on their Dask cluster")),
+        (score.outcome_model.departs(), Trait("outcome_model", f"under {score.outcome_model!r}")),
+        (not isinstance(score.strata_model, Monotonicity), Trait("strata_model", f"under {score.strata_model!r}")),
+        (shift is not None and shift.departs(), Trait("nonresponse_shift", f"under {shift!r}")),
+    ]
+    traits = [trait for applies, trait in possible if applies]
+    for feature in fit.design.features:
+        traits += feature.traits(fit)
+    return {trait.name: trait for trait in traits}

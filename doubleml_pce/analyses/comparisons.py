@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.notes import Note, holding, warn
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.types import StratumLabel
 from doubleml_pce.data.sample import Names
 from doubleml_pce.results.estimates import Estimates, joined
 from doubleml_pce.results.labels import joined_index
+from doubleml_pce.results.noted import Noted
 
 Result = TypeVar("Result")
 
@@ -24,13 +25,7 @@ def across(fit: Fit, analysis: Callable[..., Result], *args: Any) -> Result:
     """Return the analysis of a single comparison as it is, and those of several joined by :func:`join`."""
     if len(fit.comparisons) == 1:
         return analysis(fit, *args)
-    results = {}
-    messages = {}
-    for label, comparison in fit.comparisons.items():
-        with holding() as held:
-            results[label] = analysis(comparison, *args)
-        messages[label] = held
-    warn(join_messages(messages, fit.sample.names))
+    results = {label: analysis(comparison, *args) for label, comparison in fit.comparisons.items()}
     first = next(iter(results.values()))
     return join(first, results, fit.sample.names)
 
@@ -79,6 +74,12 @@ def join(first: Any, results: dict[Hashable, Any], names: Names) -> Any:
 @join.register
 def _join_lists_of_notes(first: list, results: dict[Hashable, list[Note]], names: Names) -> list[Note]:
     return join_messages(results, names)
+
+
+@join.register
+def _join_noted(first: Noted, results: dict[Hashable, Noted], names: Names) -> Noted:
+    notes = join_messages({label: result.notes for label, result in results.items()}, names)
+    return Noted(join(first.value, {label: result.value for label, result in results.items()}, names), notes)
 
 
 @join.register

@@ -2,16 +2,18 @@
 
 from collections.abc import Hashable
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce.analyses.audit.auditor import Audited, Auditor, Result
+from doubleml_pce.analyses.audit.auditor import Auditor
 from doubleml_pce.analyses.audit.overall import Audit, audit
 from doubleml_pce.analyses.audit.removal import Removal, without_clear_bias
-from doubleml_pce.analyses.audit.rival import Attempt
+from doubleml_pce.analyses.audit.rival import Attempt, audited_keys
+from doubleml_pce.analyses.base import Analysis, Result
 from doubleml_pce.analyses.checks.diagnostics import influence_warnings, overlap_warnings
 from doubleml_pce.analyses.checks.gaps import clipping_warnings
 from doubleml_pce.analyses.checks.losses import loss_of
@@ -21,18 +23,21 @@ from doubleml_pce.analyses.confounding.scenario import Scenario
 from doubleml_pce.analyses.effects.scales import effects, means, score_elements
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.assumptions import checked_effects
+from doubleml_pce.core.notes import warn
+from doubleml_pce.core.symptoms import AUDIT
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.losses import quality_warnings
-from doubleml_pce.designs.continuous.ranks import rank_warnings
 from doubleml_pce.learners.adapters.sklearn_api import built_in_name
+from doubleml_pce.results.estimand import DIFFERENCE
 from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.noted import Noted, unwrapped
 
 
 class Results(Stored):
     """Everything that depends on one fit. It is replaced as a whole, so nothing in it can go stale."""
 
-    def __init__(self, own: Attempt, store_predictions: bool, store_models: bool, audited: bool) -> None:
+    def __init__(self, own: Attempt, store_predictions: bool, audited: bool) -> None:
         """Estimate and check the effects. If the checks call for it, those of other predictions are reported."""
         found = audit(own) if audited else Audit(own)
         removal = without_clear_bias(found.reported) if audited else Removal(own)
@@ -56,33 +61,43 @@ class Results(Stored):
             *removal.messages,
             *across(fit, overlap_warnings),
             *across(fit, tilt_warnings),
-            *rank_warnings(fit),
+            *chain.from_iterable(feature.fit_notes(fit) for feature in fit.design.features),
             *influence_warnings(fit, self.effects),
             *self.effects.notes,
         ]
         self.scenario: Scenario | None = None
-        #: The models of the user's own learners, and those whose predictions are reported.
-        self.models = _models_by_treatment(fit, own.fitted) if store_models else None
-        self.reported_models = _models_by_treatment(fit, fitted) if store_models else None
+        #: The models of the user's own learners. The record has those whose predictions are reported.
+        self.models = None if own.raw.models is None else _models_by_treatment(fit, own.fitted)
 
-    def audited(self, analysis: Audited[Result]) -> Result:
-        """Run a further analysis: through :meth:`Auditor.run` if the fit was audited."""
-        return analysis.run(self.fit) if self.auditor is None else self.auditor.run(analysis)
+    def run(self, analysis: Analysis[Any], *args: Any) -> Any:
+        """Answer a user's question: refuse it, or work it out for each comparison, audit it and give its warnings."""
+        result, notes = unwrapped(self.answer(analysis, *args))
+        warn(dict.fromkeys(notes))
+        return result
+
+    def answer(self, analysis: Analysis[Result], *args: Any) -> Result:
+        """Return the audited result of an analysis, without giving its warnings."""
+        if self.auditor is None or analysis.auditing is None:
+            return analysis(self.fit, *args)
+        return self.auditor.run(analysis, *args)
+
+    def record_for(self, analysis: Analysis[Any], *args: Any) -> Noted[Fit]:
+        """Return the record whose result of an analysis is reported: the fit's own or, with a note, the stacks'."""
+        if self.auditor is None or not audited_keys(self.fit.plan):
+            return Noted(self.fit, [])
+        notes = [note for note in self.auditor.run(analysis, *args).notes if note.code == AUDIT.code]
+        return Noted(self.auditor.rival(on_all_rows=True) if notes else self.fit, notes)
 
     @cached_property
     def means(self) -> Estimates:
         """Each stratum's mean outcome in each arm."""
         result = across(self.fit, means)
-        result.notes = tuple(dict.fromkeys([*self.effects.notes, *result.notes]))
-        return result
+        return result._with(notes=self.effects.notes)._noted(result.notes)
 
     def scaled(self, scale: str) -> Estimates:
-        """Return the effects on a scale."""
-        result = across(self.fit, effects, scale)
-        result.notes = self.effects.notes
-        if scale == "difference":
-            result._ratios = self.effects._ratios
-        return result
+        """Return the effects on a scale, with the notes that the fit has given."""
+        result = effects(self.fit, scale)._with(notes=self.effects.notes)
+        return result._ruled(self.effects._rule) if scale == DIFFERENCE else result
 
     @property
     def learner_weights(self) -> pd.DataFrame:

@@ -3,31 +3,33 @@
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
 from doubleml_pce._stored import Stored
-from doubleml_pce.analyses.effects.shares import share_proportions
+from doubleml_pce.analyses.effects.shares import share_rule
 from doubleml_pce.analyses.weights.balancing import Balancer
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.crossfit.nuisances.propensity import arm_probabilities
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.designs.base import Design
-from doubleml_pce.designs.outcome import CensoredTime
-from doubleml_pce.designs.survival.reduction import reduced
+from doubleml_pce.results.estimand import DIFFERENCE, EFFECT, LEVEL, Estimand, Origin
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.influence import Influence
 from doubleml_pce.results.labels import stratum_index
-from doubleml_pce.results.maketables import Origin
 from doubleml_pce.results.units.base import Spread, Units, ratio
 from doubleml_pce.results.units.dominance import dominance_warnings
 from doubleml_pce.results.units.finder import UnitFinder, cluster_spreads, df_without_clusters
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import PCEScore, StratumScore
+
+if TYPE_CHECKING:
+    from doubleml_pce.designs.base import Design
 
 #: One repetition's estimates, singly or in blocks, each with its rows' influence values.
 Solution = Iterable[tuple[float | Array, Array]]
@@ -38,11 +40,11 @@ Solver = Callable[[Residuals], Solution]
 class Fit(Stored):
     """The checked sample, the nuisance predictions (one column a repetition) and the score.
 
-    Its losses are read by ``fit_losses.py``, and ``refits.py`` makes records for other rows or outcomes.
+    ``refits.py`` makes records for other rows or outcomes.
     """
 
     sample: Sample
-    design: Design
+    design: "Design"
     plan: Plan
     predictions: dict[str, Array]
     score: PCEScore
@@ -53,6 +55,8 @@ class Fit(Stored):
     hazard_losses: dict[str, tuple[Array, float]] = field(default_factory=dict)
     #: With ``balance_ipw``, what balances the arms' weights.
     balancer: Balancer | None = None
+    #: If they were stored, the models behind the predictions, by nuisance, repetition and fold.
+    models: dict[str, list[list[BaseEstimator]]] | None = None
     #: A record with the same predictions and strata model, which saves working out the strata and shares again.
     #: ``replace`` leaves it behind, since it may change either.
     _same_strata: "Fit | None" = field(default=None, init=False, repr=False)
@@ -150,10 +154,9 @@ class Fit(Stored):
                 else:
                     yield ratio(self.sample, self.score.of(residuals, stratum).delta, self.score.everyone(residuals))
 
-        result = self.estimates(stratum_index(strata), [self.units()] * len(strata), solver, "Share of the population")
-        model = self.score.strata_model
-        result._proportions = share_proportions(result, self.sample, self.layout, model, self.repetitions())
-        return result
+        estimand = self.estimand("share", "Share of the population", LEVEL)
+        result = self.estimates(stratum_index(strata), [self.units()] * len(strata), solver, estimand)
+        return result._ruled(share_rule(result, self.sample, self.layout, self.score.strata_model, self.repetitions()))
 
     # The fit in the user's terms.
 
@@ -172,7 +175,23 @@ class Fit(Stored):
         """What a table says of the data behind the estimates."""
         n_rows = int(self.sample.rows().sum())
         clusters = self.sample.cluster_counts()
-        return Origin(self.outcome, n_rows, clusters, self.sample.names, self.assumptions, self.design.margin)
+        settings: dict[str, Any] = {}
+        for feature in self.design.features:
+            settings |= feature.settings()
+        return Origin(self.outcome, n_rows, clusters, self.sample.names, self.assumptions, settings)
+
+    @property
+    def title(self) -> str:
+        """The name of the effects."""
+        return f"Effect of {self.sample.names.z} on {self.outcome}"
+
+    def estimand(self, quantity: str, title: str, scale: str = DIFFERENCE, **settings: Any) -> Estimand:
+        """Return the record of something that is estimated from this fit."""
+        return Estimand(title, quantity, self.origin, scale, settings=settings)
+
+    def effect(self, words: str = "", **settings: Any) -> Estimand:
+        """Return the record of the effects on the outcome. The ``words`` say what the settings do."""
+        return self.estimand(EFFECT, self.title + words, **self.design.outcome.measure, **settings)
 
     def arm_name(self, arm: int) -> str:
         """Describe an arm in words that suit every comparison."""
@@ -184,13 +203,9 @@ class Fit(Stored):
 
     def reduced(self) -> "Fit":
         """Return the record that can be scored, from one whose predictions still hold the hazards of every bin."""
-        outcome = self.design.outcome
-        if not isinstance(outcome, CensoredTime):
-            return self
-        predictions, hazard_losses = reduced(self.sample, self.plan, self.predictions, outcome.payoff)
-        return replace(self, predictions=predictions, hazard_losses=hazard_losses)
+        return self.design.outcome.reduced(self)
 
-    def rescored(self, score: PCEScore, design: Design) -> "Fit":
+    def rescored(self, score: PCEScore, design: "Design") -> "Fit":
         """Return the record under another score. It shares what is known of the strata if their model is the same."""
         other = replace(self, score=score, design=design)
         if self.design.keeps_residuals:
@@ -284,17 +299,8 @@ class Fit(Stored):
         return values, Influence(influence, self.plan.seed, df)
 
     def estimates(
-        self,
-        index: pd.Index,
-        units: Sequence[Units],
-        solver: Solver,
-        title: str,
-        *,
-        origin: Origin | None = None,
-        **options: Any,
+        self, index: pd.Index, units: Sequence[Units], solver: Solver, estimand: Estimand, notes: Iterable[Note] = ()
     ) -> Estimates:
-        """Run a solver on each repetition, and name its estimates. The ``options`` are those of ``Estimates``."""
+        """Run a solver on each repetition, and name its estimates."""
         values, influence = self.solve(units, solver)
-        result = Estimates(index, values, influence, title, origin or self.origin, **options)
-        result.notes = tuple(dict.fromkeys([*result.notes, *dominance_warnings(index, units)]))
-        return result
+        return Estimates(index, values, influence, estimand, [*notes, *dominance_warnings(index, units)])

@@ -1,7 +1,6 @@
 """Run many jobs on one shared input: in this process, on joblib's workers, or on a Dask cluster."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -12,13 +11,12 @@ from sklearn import config_context, get_config
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 
+from doubleml_pce.core.errors import WrongTypeError
 from doubleml_pce.core.progress import progress_bar
 
 Shared = TypeVar("Shared")
 Job = TypeVar("Job")
 Result = TypeVar("Result")
-
-_DASK_ATTEMPTS = 3
 
 
 def run_jobs(
@@ -37,7 +35,7 @@ def run_jobs(
         yield from ((job, work(shared, job, None)) for job in jobs)
         return
     if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
-        raise TypeError(f"The number of jobs must be None or an integer other than 0, but is {n_jobs!r}.")
+        raise WrongTypeError(f"The number of jobs must be None or an integer other than 0, but is {n_jobs!r}.")
     backend = get_active_backend()[0]
     if type(backend).__name__ == "DaskDistributedBackend" and n_jobs != 1:
         results = _on_dask(backend.client, work, shared, jobs)
@@ -103,27 +101,14 @@ def _on_joblib(
 def _on_dask(
     client: Any, work: Callable[..., Result], shared: Any, jobs: Sequence[Any]
 ) -> Iterator[tuple[int, Result]]:
-    """Send the shared input to each worker once, and again only if every worker that held it is lost."""
+    """Send the shared input to each worker once. joblib would send it with every job."""
     from distributed import as_completed
 
-    pending = set(range(len(jobs)))
-    for _ in range(_DASK_ATTEMPTS):
-        client.wait_for_workers(1)
-        [held] = client.scatter([shared], broadcast=True, hash=False)
-        futures = {client.submit(_on_worker, get_config(), work, held, jobs[i], pure=False): i for i in sorted(pending)}
-        try:
-            for future in as_completed(futures):
-                try:
-                    result = future.result()
-                except CancelledError:
-                    continue
-                pending.remove(futures[future])
-                yield futures.pop(future), result
-        finally:
-            client.cancel([*futures, held])
-        if not pending:
-            return
-    raise RuntimeError(
-        f"The Dask cluster lost the data {_DASK_ATTEMPTS} times, with {len(pending)} jobs left. "
-        "Check that each worker has memory for the whole table."
-    )
+    client.wait_for_workers(1)
+    [held] = client.scatter([shared], broadcast=True, hash=False)
+    futures = {client.submit(_on_worker, get_config(), work, held, job, pure=False): i for i, job in enumerate(jobs)}
+    try:
+        for future in as_completed(futures):
+            yield futures.pop(future), future.result()
+    finally:
+        client.cancel([*futures, held])

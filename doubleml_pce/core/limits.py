@@ -5,6 +5,9 @@ from enum import Enum
 
 from doubleml_pce.core.errors import RefusalError
 
+#: A cell with fewer rows supports neither a model nor a normal approximation.
+MIN_CELL = 10
+
 
 class Limit(Enum):
     """The most of something, what it is, and what to do instead."""
@@ -45,7 +48,9 @@ class Limit(Enum):
         """Refuse a number beyond the limit."""
         most, what, remedy = self.value
         if number > most:
-            raise RefusalError(f"{subject} comes to {number:,}, but the limit is {most:,} {what}. {remedy}")
+            raise RefusalError(
+                f"{subject} comes to {number:,}, but the limit is {most:,} {what}. {remedy}", "over_limit"
+            )
 
 
 def require_memory(numbers: int, subject: str, remedy: str) -> None:
@@ -53,5 +58,6 @@ def require_memory(numbers: int, subject: str, remedy: str) -> None:
     known = "SC_PHYS_PAGES" in getattr(os, "sysconf_names", ())
     if known and 8 * numbers > (size := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
         raise RefusalError(
-            f"{subject} would take {8 * numbers / 1e9:,.0f} GB, but this machine has {size / 1e9:,.0f} GB. {remedy}"
+            f"{subject} would take {8 * numbers / 1e9:,.0f} GB, but this machine has {size / 1e9:,.0f} GB. {remedy}",
+            "over_memory",
         )

@@ -3,14 +3,11 @@
 import os
 import sys
 import warnings
-from collections.abc import Hashable, Iterable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_HELD: ContextVar["list[Note] | None"] = ContextVar("held", default=None)
 
 
 class PCEWarning(UserWarning):
@@ -135,21 +132,7 @@ def warn(messages: Iterable[Note]) -> tuple[Note, ...]:
         frame = frame.f_back
         level += 1
     given = tuple(messages)
-    if (held := _HELD.get()) is not None:
-        held.extend(given)
-        return given
     for message in given:
         if message.is_warning:
             warnings.warn(PCEWarning(str(message), message.code, message.columns), stacklevel=level)
     return given
-
-
-@contextmanager
-def holding() -> Iterator[list[Note]]:
-    """Collect the warnings of a part of the work in a list, for the caller to give or to show."""
-    held: list[Note] = []
-    token = _HELD.set(held)
-    try:
-        yield held
-    finally:
-        _HELD.reset(token)

@@ -1,10 +1,10 @@
 """Progress bars for long work."""
 
 import os
-import sys
 from collections.abc import Iterable, Iterator
-from importlib.util import find_spec
 from typing import Any, TypeVar
+
+from tqdm.auto import tqdm
 
 Item = TypeVar("Item")
 
@@ -16,8 +16,8 @@ _settings = {"enabled": True}
 def set_progress(enabled: bool) -> None:
     """Switch progress bars on or off.
 
-    They are on by default, and appear in a terminal or a notebook once work has run for two seconds. Setting the
-    environment variable ``TQDM_DISABLE`` switches them off too.
+    They are on by default, and appear once work has run for two seconds: in a terminal, or in a notebook that has
+    ipywidgets. Setting the environment variable ``TQDM_DISABLE`` switches them off too.
 
     Parameters
     ----------
@@ -48,15 +48,6 @@ def tracked(items: Iterable[Item], total: int, description: str) -> Iterator[Ite
 
 def progress_bar(total: int, description: str) -> Any:
     """Return a tqdm bar that stays silent in logs."""
-    from tqdm import tqdm
-
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    notebook = hasattr(shell, "kernel")
-    visible = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    shown = visible and _settings["enabled"] and not os.environ.get("TQDM_DISABLE")
-    bar: Any = tqdm
-    if shown and notebook and find_spec("ipywidgets"):
-        from tqdm.notebook import tqdm as widget
-
-        bar = widget
-    return bar(total=total, desc=description, delay=DELAY, leave=False, disable=not shown)
+    is_wanted = _settings["enabled"] and not os.environ.get("TQDM_DISABLE")
+    # With None, tqdm shows a bar only in a terminal or as a notebook's widget.
+    return tqdm(total=total, desc=description, delay=DELAY, leave=False, disable=None if is_wanted else True)

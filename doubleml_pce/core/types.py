@@ -22,3 +22,5 @@ Features: TypeAlias = pd.DataFrame | Array
 GivenLearner: TypeAlias = BaseEstimator | str | Sequence[BaseEstimator | str]
 #: What a stratum is called in a result: its name or, with several arms, the pair (comparison, name).
 StratumLabel: TypeAlias = str | tuple[Hashable, str]
+#: The user's learners, by the argument that gave them.
+Learners: TypeAlias = dict[str, GivenLearner]

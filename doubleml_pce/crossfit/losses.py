@@ -69,11 +69,15 @@ def evaluate(nuisance: Nuisance, sample: Sample, predictions: Array, metric: Cal
     for rep in range(len(values)):
         target, [predicted], weights = Judged.of(nuisance.in_repetition(rep), sample, predictions[:, [rep]])
         if not len(target):
-            raise RefusalError(f"{nuisance.describe(sample)} has 0 rows to be judged on. Leave it out of learners.")
+            raise RefusalError(
+                f"{nuisance.describe(sample)} has 0 rows to be judged on. Leave it out of learners.", "no_rows_to_judge"
+            )
         weighted = {} if weights is None else {"sample_weight": weights}
         values[rep] = metric(y_true=target.astype(float), y_pred=predicted, **weighted)
     if not np.isfinite(values).all():
-        raise RefusalError(f"The metric is not finite for {nuisance.describe(sample)}. Leave it out of learners.")
+        raise RefusalError(
+            f"The metric is not finite for {nuisance.describe(sample)}. Leave it out of learners.", "no_rows_to_judge"
+        )
     return values
 
 

@@ -1,4 +1,4 @@
-"""Draw up the table of nuisances: which there are, and whether each is known, a plain frequency, or learned."""
+"""The table of nuisances: which there are, and whether each is known, a plain frequency, or learned."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -10,20 +10,13 @@ from sklearn.base import BaseEstimator
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.types import Array, Cell, GivenLearner, Splits
+from doubleml_pce.core.types import Array, GivenLearner, Learners, Splits
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.keys import TREATMENT
-from doubleml_pce.crossfit.nuisances.outcome_mean import OutcomeMean
-from doubleml_pce.crossfit.nuisances.principal_score import PrincipalScore, principal_scores
-from doubleml_pce.crossfit.nuisances.propensity import Propensity, propensities
+from doubleml_pce.crossfit.nuisances.principal_score import PrincipalScore
+from doubleml_pce.crossfit.nuisances.propensity import Propensity
 from doubleml_pce.crossfit.nuisances.shifts import Groundwork
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.designs.attrition.nuisances import ResponseProbability, response_probability
-from doubleml_pce.designs.base import Design
-from doubleml_pce.designs.continuous.design import ContinuousDesign
-from doubleml_pce.designs.continuous.nuisances import law_nuisances, outcome_surfaces
-from doubleml_pce.designs.outcome import CensoredTime
-from doubleml_pce.designs.survival.hazards import CauseShare, CensoringHazard, hazards
 from doubleml_pce.learners.adapters.boosters import cloneable
 from doubleml_pce.learners.adapters.sklearn_api import members, resolve
 
@@ -45,6 +38,12 @@ class Plan(Stored):
     external: dict[str, Array] = field(default_factory=dict)
     #: What the undersmoothing of the fit found, once there is a fit and if it was undersmoothed.
     groundwork: Groundwork | None = None
+
+    @classmethod
+    def of(cls, nuisances: list[Nuisance], learners: Learners, config: PSProcessorConfig, seed: int | None) -> "Plan":
+        """Return the plan for some nuisances, which keeps copies of the user's learners for later analyses."""
+        cell_learners = {role: _as_given(learners[role]) for role in ("ml_g", "ml_r", "ml_c")}
+        return cls({nuisance.key: nuisance for nuisance in nuisances}, cell_learners, config, seed)
 
     @property
     def estimators(self) -> dict[str, Any]:
@@ -73,10 +72,9 @@ class Plan(Stored):
         return [nuisance for nuisance in self.table.values() if isinstance(nuisance, PrincipalScore)]
 
     @property
-    def response_models(self) -> list[ResponseProbability | CensoringHazard]:
+    def response_models(self) -> list[Nuisance]:
         """The models of who is seen, or is followed to the horizon."""
-        kinds = (ResponseProbability, CensoringHazard)
-        return [nuisance for nuisance in self.table.values() if isinstance(nuisance, kinds)]
+        return [nuisance for nuisance in self.table.values() if nuisance.is_response]
 
     def is_learned(self, key: str) -> bool:
         """Say whether a learner is trained for a nuisance: it is not known, a plain mean or predicted externally."""
@@ -142,82 +140,21 @@ class Plan(Stored):
             groundwork=None if self.groundwork is None else self.groundwork.take(rows),
         )
 
-    def for_outcomes(self, sample: Sample, design: Design, cells: list[Cell]) -> "Plan":
-        """Return the plan that learns only the sample's outcome in the given cells, on the same folds."""
-        self._require_covariates(sample)
-        outcomes, responses = _cell_nuisances(sample, design, cells, self.cell_learners)
-        return replace(self, external={}).with_entries(outcomes + responses)
-
     def regressor(self, sample: Sample) -> Any:
         """Return ``ml_g`` for a target that is not binary, or None if there are no covariates."""
-        self._require_covariates(sample)
+        self.require_covariates(sample)
         if not sample.x.shape[1]:
             return None
         return resolve(self.cell_learners["ml_g"], "ml_g", binary=False)
 
-    def _require_covariates(self, sample: Sample) -> None:
+    def require_covariates(self, sample: Sample) -> None:
+        """Refuse to fit further models if the covariates stayed with whoever made the external predictions."""
         if self.external and not sample.x.shape[1]:
             raise RefusalError(
                 "This analysis fits outcome models, but the data have 0 covariates beside the external predictions. "
-                "Name them in x_cols, or fit a new model with external predictions for the transformed outcome."
+                "Name them in x_cols, or fit a new model with external predictions for the transformed outcome.",
+                "no_covariates",
             )
-
-
-def make_plan(
-    sample: Sample,
-    design: Design,
-    cells: list[Cell],
-    learners: dict[str, GivenLearner],
-    config: PSProcessorConfig,
-    seed: int | None,
-) -> Plan:
-    """Plan the models of Z and S, those of the outcome in the given cells, and those of what is missing."""
-    outcomes, outcome_responses = _cell_nuisances(sample, design, cells, learners)
-    nuisances: list[Nuisance] = [*propensities(sample, learners["ml_m"], calibrated=bool(config.calibration_method))]
-    if isinstance(design, ContinuousDesign):
-        nuisances += law_nuisances(design, resolve(learners["ml_r"], "ml_r", binary=False))
-    else:
-        nuisances += principal_scores(design, resolve(learners["ml_r"], "ml_r", binary=True))
-    if sample.is_incomplete:
-        response_learner = resolve(learners["ml_c"], "ml_c", binary=True)
-        nuisances += [response_probability(sample, response_learner, z) for z in design.arms]
-    nuisances += outcome_responses
-    if not sample.x.shape[1]:
-        nuisances = [replace(nuisance, learner=None) for nuisance in nuisances]
-
-    table = {nuisance.key: nuisance for nuisance in outcomes + nuisances}
-    cell_learners = {role: _as_given(learners[role]) for role in ("ml_g", "ml_r", "ml_c")}
-    return Plan(table, cell_learners, config, seed)
-
-
-def _cell_nuisances(
-    sample: Sample, design: Design, cells: list[Cell], learners: dict[str, GivenLearner]
-) -> tuple[list[Nuisance], list[Nuisance]]:
-    """Return the cells' models of the outcome, and their models of whether it is seen."""
-    kind = design.outcome
-    binary = kind.takes_classifier(sample, cells)
-    ml_g = resolve(learners["ml_g"], "ml_g", binary, hazard=kind.is_censored)
-    if isinstance(design, ContinuousDesign):
-        return outcome_surfaces(sample, design, ml_g), []
-    ml_c = resolve(learners["ml_c"], "ml_c", binary=True)
-    outcomes: list[Nuisance] = []
-    responses: list[Nuisance] = []
-    for cell in cells:
-        z, s = cell
-        is_learned = sample.x.shape[1] > 0 and cell not in design.thin
-        outcome_learner = ml_g if is_learned else None
-        response_learner = ml_c if is_learned else None
-        if isinstance(kind, CensoredTime):
-            event, censoring = hazards(cell, kind.grid, outcome_learner, response_learner)
-            outcomes.append(event)
-            if kind.cause is not None:
-                outcomes.append(CauseShare(z, s, event.learner, grid=kind.grid, cause=kind.cause))
-            responses.append(censoring)
-        else:
-            outcomes.append(OutcomeMean(z, s, outcome_learner))
-            if sample.is_incomplete:
-                responses.append(response_probability(sample, response_learner, z, s))
-    return outcomes, responses
 
 
 def _as_given(given: GivenLearner) -> GivenLearner:

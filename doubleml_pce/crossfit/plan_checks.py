@@ -5,6 +5,7 @@ from itertools import chain
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.limits import Limit
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import IGNORED, NO_CROSS_FITTING, UNSEEN_LEVELS
@@ -29,9 +30,10 @@ def require_weight_support(sample: Sample, estimators: dict[str, BaseEstimator])
     for key, learner in estimators.items():
         for estimator in members(learner):
             if estimator is not None and weight_argument(estimator) is None:
-                raise TypeError(
+                raise RefusalError(
                     f"The data have sampling weights, but {_without_weights(estimator)}, the learner of {key}, takes "
-                    "no sample_weight. Use one that does, such as 'auto', or pass external predictions."
+                    "no sample_weight. Use one that does, such as 'auto', or pass external predictions.",
+                    "learner_without_weights",
                 )
 
 

@@ -88,7 +88,8 @@ def _member_params(by_fold: list[dict[str, Any]] | None, name: str, nuisance: Nu
             if prefix not in names:
                 raise RefusalError(
                     f"{nuisance.key} has a list of learners, so its parameter {parameter!r} must begin with the name "
-                    f"of one, as in '{names[0]}__{parameter}'. {suggestion(prefix, names)}"
+                    f"of one, as in '{names[0]}__{parameter}'. {suggestion(prefix, names)}",
+                    "stack_parameters",
                 )
             if prefix == name and separator:
                 of_member[rest] = value

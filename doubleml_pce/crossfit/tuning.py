@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.metrics import check_scoring, log_loss
 
 from doubleml_pce._upstream import DMLOptunaResult, optuna_settings_for, resolve_optuna_cv
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.notes import warn
 from doubleml_pce.core.seeds import Stream, derive, generator
 from doubleml_pce.core.symptoms import IGNORED
@@ -60,11 +60,14 @@ def tune(
         raise RefusalError(
             f"{key} has a list of learners, which is not tuned as a whole. Tune a member in a model of its own, with "
             "return_tune_res=True, and list its best_estimator; or list a learner that tunes itself, such as "
-            "GridSearchCV."
+            "GridSearchCV.",
+            "stack_parameters",
         )
     if nuisance.follows:
         if not plan.splits:
-            raise RefusalError(f"{key} is tuned on held-out predictions. Apply draw_sample_splitting() first.")
+            raise RefusalError(
+                f"{key} is tuned on held-out predictions. Apply draw_sample_splitting() first.", "needs_folds"
+            )
         earlier = plan.with_entries(plan.table[followed] for followed in nuisance.follows)
         nuisance = nuisance.given(fit_nuisances(sample, earlier).predictions)
     shared_params, varying_names = _split_params(plan.params[key])
@@ -82,7 +85,7 @@ def tune(
     def objective(trial: optuna.Trial) -> float:
         params = space(trial)
         if not isinstance(params, dict):
-            raise TypeError(f"The parameter space of {key} must return a dict, but returned {params!r}.")
+            raise WrongTypeError(f"The parameter space of {key} must return a dict, but returned {params!r}.")
         params_by_trial[trial.number] = params
         return sign * validation.score(params)
 
@@ -125,7 +128,8 @@ class _Validation:
         if not self.folds:
             raise RefusalError(
                 f"{nuisance.describe(sample)} has too few rows, or a single value, to be tuned. Leave it out of "
-                "ml_param_space."
+                "ml_param_space.",
+                "nothing_to_tune",
             )
         self.scorer = _neg_log_loss if scoring == "neg_log_loss" else check_scoring(estimator, scoring)
         self.clusters = clusters_for(estimator, sample, fold_units(sample), nuisance.target(sample), eligible)
@@ -154,7 +158,9 @@ def _rows_to_tune_on(sample: Sample, nuisance: Nuisance, cv: Any, seed: int | No
     if not sample.storage.is_remote:
         return sample
     if not (isinstance(cv, int) or hasattr(cv, "split")):
-        raise RefusalError("A Dask table is tuned on a sample of its rows, so cv must be a number or a splitter.")
+        raise RefusalError(
+            "A Dask table is tuned on a sample of its rows, so cv must be a number or a splitter.", "dask_folds"
+        )
     return sample.take(training_rows(sample.x.shape[1], nuisance.rows(sample), seed, nuisance.seed_key))
 
 

@@ -71,7 +71,8 @@ def score_sign(study: optuna.Study, scoring: str | Callable[..., float] | None, 
     if finished and study.user_attrs.get(_NEGATED, False) != negated:
         raise RefusalError(
             f"The study {study.study_name!r} already holds {count(len(finished), 'trial')} whose values may have the "
-            'opposite sign, so the worst could be chosen. Start a new study, with direction="maximize".'
+            'opposite sign, so the worst could be chosen. Start a new study, with direction="maximize".',
+            "foreign_study",
         )
     study.set_user_attr(_NEGATED, negated)
     return -1 if negated else 1

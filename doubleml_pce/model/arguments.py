@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from doubleml.utils import PSProcessorConfig
 
+from doubleml_pce.core.errors import WrongTypeError
+
 
 def require(is_valid: bool, name: str, expected: str, value: object) -> None:
     """Refuse an argument that is not what was ``expected``."""
     if not is_valid:
-        raise TypeError(f"{name} must be {expected}, but is {value!r}.")
+        raise WrongTypeError(f"{name} must be {expected}, but is {value!r}.")
 
 
 def require_flags(**flags: object) -> None:

@@ -8,16 +8,14 @@ from doubleml import DoubleMLFramework
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import root_mean_squared_error
 
-from doubleml_pce.analyses.audit.auditor import Audited
-from doubleml_pce.analyses.base import require_support
-from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.base import Analysis
 from doubleml_pce.analyses.fitted import Results
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.types import Array, GivenLearner
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
+from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.losses import evaluate
-from doubleml_pce.results.estimates import Estimates, check_joint
-from doubleml_pce.results.maketables import Origin, Publishable
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.maketables import Publishable, Published
 
 
 class ResultAttributes(Publishable):
@@ -35,24 +33,14 @@ class ResultAttributes(Publishable):
         return self._results
 
     @property
-    def _published(self) -> Estimates:
+    def _published(self) -> Published:
+        return self._fitted.effects._published
+
+    def _to_pool(self) -> Estimates:
         return self._fitted.effects
 
-    @property
-    def _origin(self) -> Origin:
-        return self._fitted.fit.origin
-
-    def _record(self, analysis: str) -> Fit:
-        """Return the record of the fit, if its design allows the analysis."""
-        require_support(self._fitted.fit, analysis)
-        return self._fitted.fit
-
-    def _audited(self, analysis: Callable[..., Estimates], *args: Any, **audit: Any) -> Estimates:
-        """Run an analysis on each comparison, and audit it. The keywords are those of :class:`Audited`."""
-        return self._fitted.audited(Audited(lambda fit: across(fit, analysis, *args), **audit))
-
-    def _learners_of(self, *roles: str) -> dict[str, GivenLearner]:
-        return {role: self._fitted.fit.plan.cell_learners[role] for role in roles}
+    def _run(self, analysis: Analysis[Any], *args: Any) -> Any:
+        return self._fitted.run(analysis, *args)
 
     @property
     def _framework(self) -> DoubleMLFramework | None:
@@ -182,8 +170,8 @@ class ResultAttributes(Publishable):
         Parameters
         ----------
         joint : bool
-            Whether the intervals hold for all estimates at once, and not for each by itself. That needs
-            :meth:`bootstrap`.
+            Whether the intervals hold for all estimates at once, and not for each by itself. If :meth:`bootstrap` was
+            not run, it is run with 2,000 draws.
         level : float
             The confidence level.
 
@@ -204,12 +192,10 @@ class ResultAttributes(Publishable):
         never_takers   -0.02    0.06
         always_takers  -0.01    0.07
         """
-        check_joint(joint)
-        self._require_bootstrap(joint, "confint(joint=True)")
         return self._fitted.effects.confint(joint, level)
 
     def bootstrap(self, method: str = "normal", n_rep_boot: int = 500) -> Any:
-        """Run the multiplier bootstrap, which joint intervals and adjusted p-values need.
+        """Run the multiplier bootstrap behind joint intervals and adjusted p-values.
 
         Parameters
         ----------
@@ -240,7 +226,7 @@ class ResultAttributes(Publishable):
         return self
 
     def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
-        """Return p-values adjusted for testing several strata. The default method needs :meth:`bootstrap`.
+        """Return p-values adjusted for testing several strata.
 
         Parameters
         ----------
@@ -264,12 +250,7 @@ class ResultAttributes(Publishable):
         never_takers     0.02  0.55
         always_takers    0.03  0.55
         """
-        self._require_bootstrap(str(method).lower() in ("rw", "romano-wolf"), f'p_adjust("{method}")')
         return self._fitted.effects.p_adjust(method)
-
-    def _require_bootstrap(self, needed: bool, call: str) -> None:
-        if needed and self._fitted.effects.framework.boot_t_stat is None:
-            raise RefusalError(f"Apply bootstrap() before {call}.")
 
     def evaluate_learners(
         self, learners: list[str] | None = None, metric: Callable[..., float] = root_mean_squared_error
@@ -306,7 +287,9 @@ class ResultAttributes(Publishable):
             message = f"learners must be among {known}, but is {learners}."
             if fit.hazard_losses:
                 message += " For hazards, see nuisance_loss."
-            raise RefusalError(message)
+            raise RefusalError(message, "bad_argument")
         if not callable(metric):
-            raise TypeError(f"metric must be a function such as sklearn.metrics.mean_absolute_error, not {metric!r}.")
+            raise WrongTypeError(
+                f"metric must be a function such as sklearn.metrics.mean_absolute_error, not {metric!r}."
+            )
         return {key: evaluate(table[key], fit.sample, fit.predictions[key], metric) for key in keys}

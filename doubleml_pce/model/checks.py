@@ -6,21 +6,18 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from doubleml_pce.analyses.checks import balance, diagnostics, profile
-from doubleml_pce.analyses.checks.former_labels import accept_former_labels
-from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.estimators import comparison as estimators
 from doubleml_pce.model.attributes import ResultAttributes
-from doubleml_pce.results.plots import checks
 from doubleml_pce.results.plots.style import Panels, Plot
 
 
 class Checks(ResultAttributes):
-    """Each method hands the record of the fit to one module of ``analysis``."""
+    """Each method holds the documentation of one analysis, and runs it."""
 
     @property
     def principal_scores(self) -> pd.DataFrame:
         """Each row's fitted probability of each stratum. It is negative where the fitted p1 and p0 cross."""
-        return profile.principal_scores(self._record("principal_scores"))
+        return self._run(profile.principal_scores)
 
     def profile(self) -> pd.DataFrame:
         """Describe who is in each stratum, by the means of the covariates.
@@ -42,7 +39,7 @@ class Checks(ResultAttributes):
         never_takers   0.32     0.01   0.30    0.35     0.23
         always_takers  0.14     0.02   0.11    0.18     0.23
         """
-        return across(self._record("profile"), profile.profile)
+        return self._run(profile.profile)
 
     def balance(self, functions: Any = None) -> pd.DataFrame:
         """Return each covariate's mean under four weightings, which agree if the fitted probabilities are right.
@@ -66,7 +63,7 @@ class Checks(ResultAttributes):
         >>> pce.balance()["max |z|"].max().round(1).item()
         2.2
         """
-        return across(self._record("balance"), balance.balance, functions)
+        return self._run(balance.balance, functions)
 
     def diagnostics(self) -> pd.DataFrame:
         """Return the numbers that tell whether to believe the fit.
@@ -90,8 +87,7 @@ class Checks(ResultAttributes):
         nearc4=1, college=0   936.0
         nearc4=1, college=1  1117.0
         """
-        fit = self._record("diagnostics")
-        return accept_former_labels(across(fit, diagnostics.diagnostics, self._fitted.leftover), fit.sample.names)
+        return self._run(diagnostics.diagnostics, self._fitted.leftover)
 
     def compare_estimators(self, n_rep_boot: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
         """Return the six estimators of Jiang, Yang and Ding. They agree if all models are right.
@@ -125,7 +121,7 @@ class Checks(ResultAttributes):
         ps-om             0.15
         triply-robust     0.14
         """
-        return across(self._record("compare_estimators"), estimators.compare_estimators, n_rep_boot, n_jobs)
+        return self._run(estimators.compare_estimators, n_rep_boot, n_jobs)
 
     def plot_overlap(self, nuisance: str = "ml_m", ax: Panels = None) -> Plot:
         """Draw a fitted probability, among the rows where its event did and did not occur.
@@ -151,7 +147,7 @@ class Checks(ResultAttributes):
         >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
         >>> fig, ax = pce.plot_overlap()
         """
-        return diagnostics.plot_overlap(self._record("diagnostics"), nuisance, ax)
+        return self._run(diagnostics.plot_overlap, nuisance, ax)
 
     def plot_balance(self, functions: Any = None, ax: Axes | None = None) -> Plot:
         """Draw the largest standardised differences of :meth:`balance`, in the strata whose effects are estimated.
@@ -177,8 +173,7 @@ class Checks(ResultAttributes):
         >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
         >>> fig, ax = pce.plot_balance()
         """
-        table = balance.of_estimated_strata(self._fitted.fit, self.balance(functions))
-        return checks.plot_balance(table[balance.LARGEST_IMBALANCE], ax)
+        return self._run(balance.plot_balance, functions, ax)
 
     def plot_estimators(self, table: pd.DataFrame | None = None, ax: Axes | None = None) -> Plot:
         """Draw the six estimators side by side.
@@ -204,4 +199,4 @@ class Checks(ResultAttributes):
         >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
         >>> fig, ax = pce.plot_estimators()
         """
-        return estimators.plot_estimators(self._record("compare_estimators"), table, ax)
+        return self._run(estimators.plot_estimators, table, ax)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from doubleml_pce._upstream import sensitivity_text
 from doubleml_pce.analyses.confounding.benchmark import benchmark
 from doubleml_pce.analyses.confounding.contours import plot_contours
-from doubleml_pce.analyses.confounding.scenario import Scenario
+from doubleml_pce.analyses.confounding.scenario import sensitivity_analysis
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.model.attributes import ResultAttributes
 
@@ -58,8 +58,8 @@ class Confounding(ResultAttributes):
         >>> pce.sensitivity_analysis().sensitivity_params["rv"].round(3)
         array([0.046, 0.014, 0.019])
         """
-        fit = self._record("sensitivity_analysis")
-        self._fitted.scenario = Scenario(fit, cf_y, cf_d, rho, level, null_hypothesis, worst_case)
+        scenario = (cf_y, cf_d, rho, level, null_hypothesis, worst_case)
+        self._fitted.scenario = self._run(sensitivity_analysis, *scenario)
         return self
 
     @property
@@ -123,10 +123,10 @@ class Confounding(ResultAttributes):
         >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
         >>> figure = pce.sensitivity_analysis().sensitivity_plot(grid_size=20)
         """
-        self._record("sensitivity_analysis")
+        sensitivity_analysis.require(self._fitted.fit)
         scenario = self._fitted.scenario
         if scenario is None:
-            raise RefusalError("Apply sensitivity_analysis() before sensitivity_plot().")
+            raise RefusalError("Apply sensitivity_analysis() before sensitivity_plot().", "needs_scenario")
         changes = {"rho": rho, "level": level, "null_hypothesis": null_hypothesis}
         look = {"include_scenario": include_scenario, "fill": fill}
         return plot_contours(scenario, idx_treatment, value, changes, benchmarks, grid_bounds, grid_size, **look)
@@ -162,4 +162,4 @@ class Confounding(ResultAttributes):
         never_takers   0.01  0.24  1.00         0.06
         always_takers  0.00  0.24  1.00         0.03
         """
-        return benchmark(self._record("sensitivity_benchmark"), benchmarking_set, fit_args)
+        return self._run(benchmark, benchmarking_set, fit_args)

@@ -1,17 +1,15 @@
 """The questions that only a continuous S allows."""
 
 from collections.abc import Callable, Hashable, Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from doubleml_pce.analyses.audit.auditor import Audited
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array
-from doubleml_pce.designs.continuous.curve import EffectCurve, effect_curve, plot_effect_curves
+from doubleml_pce.designs.continuous.curve import effect_curve, plot_effect_curves
 from doubleml_pce.designs.continuous.projection import projection
 from doubleml_pce.designs.continuous.ranks import plot_ranks
 from doubleml_pce.designs.continuous.regions import regions as in_regions
@@ -21,7 +19,7 @@ from doubleml_pce.results.plots.style import Panels, Plot
 
 
 class ContinuousAnalyses(ResultAttributes):
-    """Each method hands the record of the fit to one module of ``analysis.continuous``."""
+    """Each method holds the documentation of one analysis, and runs it."""
 
     def projection(
         self,
@@ -60,7 +58,7 @@ class ContinuousAnalyses(ResultAttributes):
         Intercept  0.08     0.14   0.55   0.58  -0.20    0.36
         change     0.50     0.02  29.20   0.00   0.47    0.53
         """
-        return self._fitted.audited(Audited(lambda fit: projection(fit, basis, at, rho)))
+        return self._run(projection, basis, at, rho)
 
     def effect_curve(
         self, changes: ArrayLike | None = None, *, knots: ArrayLike | None = None, rho: float | None = None
@@ -91,14 +89,7 @@ class ContinuousAnalyses(ResultAttributes):
         >>> pce.effect_curve([0, 2, 4]).coef.round(1)
         array([0.1, 1.1, 2. ])
         """
-        return self._audited_curve(changes, knots, rho)
-
-    def _audited_curve(self, changes: ArrayLike | None, knots: ArrayLike | None, rho: float | None) -> EffectCurve:
-        # The default changes and knots depend on the fit, and the stacks' curve must have the same.
-        curve = cache(lambda: effect_curve(self._fitted.fit, changes, knots, rho))
-        return self._fitted.audited(
-            Audited(lambda _: curve(), run_stacked=lambda rival: effect_curve(rival, curve().index, curve().knots, rho))
-        )
+        return self._run(effect_curve, changes, knots, rho)
 
     def regions(
         self, regions: Mapping[Hashable, Callable[[Array, Array], ArrayLike]], *, rho: float | None = None
@@ -127,7 +118,7 @@ class ContinuousAnalyses(ResultAttributes):
         >>> pce.regions({"rises by half": lambda s1, s0: s1 > 1.5 * s0}).coef.round(2)
         array([3.76, 0.3 ])
         """
-        return self._fitted.audited(Audited(lambda fit: in_regions(fit, regions, rho)))
+        return self._run(in_regions, regions, rho)
 
     def plot_effect_curve(
         self,
@@ -168,8 +159,8 @@ class ContinuousAnalyses(ResultAttributes):
         """
         values = [None] if rho is None else np.ravel(rho).tolist()
         if not values:
-            raise RefusalError("rho must hold at least one correlation, or be None for the fit's own.")
-        curves = {value: self._audited_curve(None, knots, value) for value in values}
+            raise RefusalError("rho must hold at least one correlation, or be None for the fit's own.", "bad_argument")
+        curves = {value: self._run(effect_curve, None, knots, value) for value in values}
         return plot_effect_curves(self._fitted.fit, curves, level, ax)
 
     def plot_ranks(self, ax: Panels = None) -> Plot:
@@ -196,4 +187,4 @@ class ContinuousAnalyses(ResultAttributes):
         >>> pce = DoubleMLPCE(data, "glm", 0.5, "glm", score=score, margin=1, n_folds=1).fit()
         >>> fig, axes = pce.plot_ranks()
         """
-        return plot_ranks(self._fitted.fit, ax)
+        return self._run(plot_ranks, ax)

@@ -2,16 +2,10 @@
 
 from collections.abc import Callable
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from doubleml_pce.analyses.audit.auditor import some_points
-from doubleml_pce.analyses.audit.rival import audited_keys
-from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.curves import distribution, quantiles
-from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.notes import holding, warn
-from doubleml_pce.core.symptoms import AUDIT
+from doubleml_pce.core.notes import warn
 from doubleml_pce.core.types import Array
 from doubleml_pce.designs.survival import curves as survival
 from doubleml_pce.designs.survival.hazard_ratio import hazard_ratio
@@ -21,7 +15,7 @@ from doubleml_pce.results.plots.style import Panels, Plot
 
 
 class Curves(ResultAttributes):
-    """Each method hands the record of the fit to one module of ``analysis.curves``."""
+    """Each method holds the documentation of one analysis, and runs it."""
 
     def transformed(self, h: Callable[[Array], ArrayLike]) -> Estimates:
         """Return the effects on a function of the outcome. Only the outcome models are refitted.
@@ -44,8 +38,7 @@ class Curves(ResultAttributes):
         >>> pce.transformed(lambda log_wage: log_wage > 6.2).coef.round(2)
         array([0.08, 0.05, 0.02])
         """
-        self._record("transformed")
-        return self._audited(distribution.transformed, h, refitted=self._learners_of("ml_g"))
+        return self._run(distribution.transformed, h)
 
     def distribution(self, thresholds: ArrayLike, arm: int | None = None) -> Estimates:
         """Return the probability that the outcome is at most each threshold.
@@ -70,8 +63,7 @@ class Curves(ResultAttributes):
         >>> pce.distribution([6, 6.5], arm=1)["compliers"].coef.round(2)
         array([0.16, 0.53])
         """
-        self._record("distribution")
-        return self._audited_points(distribution.distribution, thresholds, arm)
+        return self._run(distribution.distribution, thresholds, arm)
 
     def quantiles(self, levels: ArrayLike, arm: int | None = None) -> Estimates:
         """Return quantiles of the outcome in each stratum.
@@ -97,8 +89,7 @@ class Curves(ResultAttributes):
         >>> pce.quantiles([0.25, 0.75])["compliers"].coef.round(1)
         array([2.1, 2. ])
         """
-        self._record("quantiles")
-        return self._audited_points(quantiles.quantiles, levels, arm)
+        return self._run(quantiles.quantiles, levels, arm)
 
     def survival(self, times: ArrayLike, arm: int | None = None) -> Estimates:
         """Return the probability of having no event by each time. It needs data with an ``event_col``.
@@ -124,8 +115,7 @@ class Curves(ResultAttributes):
         >>> pce.survival([1, 3], arm=1)["compliers"].coef.round(2)
         array([0.85, 0.61])
         """
-        self._record("survival")
-        return self._audited(survival.survival, times, arm)
+        return self._run(survival.survival, times, arm)
 
     def incidence(self, times: ArrayLike, cause: int, arm: int | None = None) -> Estimates:
         """Return the probability of an event of one cause by each time. The other causes compete with it.
@@ -153,8 +143,7 @@ class Curves(ResultAttributes):
         >>> pce.incidence([3], cause=1).coef.round(2)
         array([-0.16,  0.01, -0.02])
         """
-        self._record("incidence")
-        return self._audited(survival.incidence, times, cause, arm, refitted=self._learners_of("ml_g"))
+        return self._run(survival.incidence, times, cause, arm)
 
     def hazard_ratio(self) -> Estimates:
         """Return each stratum's hazard of an event under treatment, over that under control.
@@ -175,8 +164,7 @@ class Curves(ResultAttributes):
         >>> pce.hazard_ratio().coef.round(2)
         array([0.67, 1.13, 1.14])
         """
-        self._record("hazard_ratio")
-        return self._audited(hazard_ratio)
+        return self._run(hazard_ratio)
 
     def plot_survival(
         self, times: ArrayLike | None = None, cause: int | None = None, level: float = 0.95, ax: Panels = None
@@ -211,28 +199,7 @@ class Curves(ResultAttributes):
         >>> pce = DoubleMLPCE(data, "glm", 0.5, "glm", ml_c="glm", horizon=4, n_folds=1).fit()
         >>> fig, axes = pce.plot_survival()
         """
-        fit = self._record("survival")
-        auditor = self._fitted.auditor
-        if auditor is not None and audited_keys(fit.plan) and self._curves_fail_audit(times, cause):
-            fit = auditor.rival(on_all_rows=True)
-        return survival.plot_survival(fit, times, cause, level, ax)
-
-    def _audited_points(self, curve: Callable[..., Estimates], points: ArrayLike, arm: int | None) -> Estimates:
-        """Return a curve whose every point needs a fit of its own, after auditing some of them."""
-
-        def probe(rival: Fit, own: Estimates) -> Estimates:
-            return across(rival, curve, some_points(own), arm)
-
-        return self._audited(curve, points, arm, refitted=self._learners_of("ml_g"), probe=probe)
-
-    def _curves_fail_audit(self, times: ArrayLike | None, cause: int | None) -> bool:
-        """Audit the difference between the two curves of a plot, and give the audit's note if it fails."""
-        if times is None:
-            outcome = self._fitted.fit.design.outcome.require_times()
-            times = np.linspace(outcome.start, outcome.end, 6)[1:]
-        with holding() as messages:
-            if cause is None:
-                self.survival(times)
-            else:
-                self.incidence(times, cause)
-        return bool(warn(message for message in messages if message.code == AUDIT.code))
+        record = self._fitted.record_for(*survival.plotted_difference(self._fitted.fit, times, cause))
+        plot = survival.plot_survival(record.value, times, cause, level, ax)
+        warn([*record.notes, *plot.notes])
+        return plot.value

@@ -4,16 +4,16 @@ from typing import Any
 
 from doubleml_pce.analyses.bounds import trimming
 from doubleml_pce.analyses.bounds.result import Bounds
-from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.sensitivity import assumptions
-from doubleml_pce.analyses.sensitivity.result import Sensitivity, sensitivity
+from doubleml_pce.analyses.sensitivity.request import sensitivity
+from doubleml_pce.analyses.sensitivity.result import Sensitivity
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.scores.assumption import Assumption
 
 
 class Departures(ResultAttributes):
-    """Each method hands the record of the fit to one module of ``analysis.sensitivity``."""
+    """Each method holds the documentation of one analysis, and runs it."""
 
     def under(self, *models: Assumption) -> Estimates:
         """Return the effects under other assumptions, without refitting.
@@ -37,7 +37,7 @@ class Departures(ResultAttributes):
         >>> pce.under(MeanDifference(delta1=-0.1)).coef.round(2)
         array([0.08, 0.02, 0.05])
         """
-        return across(self._record("under"), assumptions.under, *models)
+        return self._run(assumptions.under, *models)
 
     def sensitivity(self, model: type[Assumption], *fixed: Assumption, **parameters: Any) -> Sensitivity:
         """Return the effects over a grid of one or two parameters of an assumption.
@@ -68,7 +68,7 @@ class Departures(ResultAttributes):
         estimate       -0.22  found
         interval       -0.07  found
         """
-        return across(self._record("sensitivity"), sensitivity, model, fixed, parameters)
+        return self._run(sensitivity, model, fixed, parameters)
 
     def bounds(self, *, sharpen: bool = True) -> Bounds:
         """Return the range of each effect if principal ignorability fails entirely, with an interval for the effect.
@@ -97,4 +97,4 @@ class Departures(ResultAttributes):
         never_takers   -0.17   0.15
         always_takers  -0.11   0.22
         """
-        return across(self._record("bounds"), trimming.bounds, sharpen)
+        return self._run(trimming.bounds, sharpen)

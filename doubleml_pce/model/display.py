@@ -108,8 +108,11 @@ def _checked_file(path: str | PathLike[str]) -> Path:
     if file.suffix.lower() not in ("", ".html", ".htm"):
         raise RefusalError(
             f"The report is HTML, but {file.name!r} names another kind of file. Name it "
-            f"{file.with_suffix('.html').name!r}. For a PDF, print that from a browser."
+            f"{file.with_suffix('.html').name!r}. For a PDF, print that from a browser.",
+            "not_html",
         )
     if not file.suffix and file.is_file() and not file.read_bytes().lower().startswith(b"<!doctype html"):
-        raise RefusalError(f"The report would overwrite {file.name!r}, which is not a page. Add '.html' to the name.")
+        raise RefusalError(
+            f"The report would overwrite {file.name!r}, which is not a page. Add '.html' to the name.", "not_html"
+        )
     return file

@@ -1,29 +1,26 @@
 """The effects on other scales, for other people, and on other outcomes."""
 
 from collections.abc import Hashable
-from operator import attrgetter
 from typing import Any
 
 from matplotlib.axes import Axes
 
-from doubleml_pce.analyses.audit.auditor import Audited
-from doubleml_pce.analyses.audit.rival import with_auto
 from doubleml_pce.analyses.checks import small_strata
-from doubleml_pce.analyses.comparisons import across
-from doubleml_pce.analyses.effects import instrument
-from doubleml_pce.analyses.effects.instrument import ExclusionTest
-from doubleml_pce.analyses.effects.outcomes import outcomes
-from doubleml_pce.analyses.effects.quantities import Quantity, quantity_named
+from doubleml_pce.analyses.checks.exclusion import ExclusionTest, exclusion_test
+from doubleml_pce.analyses.effects.outcomes import outcome_samples, outcomes
+from doubleml_pce.analyses.effects.quantities import quantity_named
 from doubleml_pce.analyses.estimators.sandwich import sandwich
 from doubleml_pce.analyses.mediation.effects import mediation
 from doubleml_pce.analyses.populations.named import check_population, in_named_population
-from doubleml_pce.analyses.populations.table import transported, transported_anew
+from doubleml_pce.analyses.populations.table import transported
 from doubleml_pce.analyses.subgroups.groups import gate
-from doubleml_pce.analyses.subgroups.projection import Projection
+from doubleml_pce.analyses.subgroups.projection import Projection, cate
 from doubleml_pce.core.types import ColumnNames, GivenLearner
 from doubleml_pce.data.mediators import read_mediators
 from doubleml_pce.data.other_outcomes import read_metrics
 from doubleml_pce.data.pce_data import DoubleMLPCEData
+from doubleml_pce.data.target_table import read_target_table
+from doubleml_pce.designs.discrete.late import late
 from doubleml_pce.model.arguments import require_flags
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.results.estimates import Estimates
@@ -31,7 +28,7 @@ from doubleml_pce.results.plots.style import Plot
 
 
 class Effects(ResultAttributes):
-    """Each method hands the record of the fit to one module of ``analysis``."""
+    """Each method holds the documentation of one analysis, and runs it."""
 
     _dml_data: DoubleMLPCEData
 
@@ -112,7 +109,7 @@ class Effects(ResultAttributes):
         >>> round(low, 2), round(high, 2)
         (0.04, 0.25)
         """
-        return across(self._record("robust_confset"), small_strata.robust_confset, level)
+        return self._run(small_strata.robust_confset, level)
 
     def sandwich(self, what: str = "effects", *, leverage: bool = True) -> Estimates:
         """Return the estimates of a parametric fit, with standard errors that allow for the fitting of its models.
@@ -140,7 +137,7 @@ class Effects(ResultAttributes):
         array([0.05 , 0.026, 0.026])
         """
         require_flags(leverage=leverage)
-        return across(self._record("sandwich"), sandwich, quantity_named(what), leverage)
+        return self._run(sandwich, quantity_named(what), leverage)
 
     def target(
         self,
@@ -176,26 +173,13 @@ class Effects(ResultAttributes):
         >>> pce.target("treated").coef.round(2)
         array([0.12, 0.02, 0.02])
         """
-        self._record("target")
         quantity = quantity_named(what)
-        if not isinstance(population, str):
-            return self._in_table(population, quantity, ml_t, weights_col)
-        check_population(population, ml_t, weights_col)
-        return self._audited(in_named_population, population, quantity)
-
-    def _in_table(
-        self, table: Any, quantity: Quantity, ml_t: GivenLearner | None, weights_col: Hashable | None
-    ) -> Estimates:
-        models = self._fitted.reported_models
-        refitted = self._learners_of("ml_g", "ml_r") | ({} if ml_t is None else {"ml_t": ml_t})
-        stack = None if ml_t is None else with_auto(ml_t)
-        return self._fitted.audited(
-            Audited(
-                lambda fit: transported(fit, models, table, quantity, ml_t, weights_col),
-                refitted,
-                run_stacked=lambda rival: transported_anew(rival, table, quantity, stack, weights_col),
-            )
-        )
+        if isinstance(population, str):
+            check_population(population, ml_t, weights_col)
+            return self._run(in_named_population, population, quantity)
+        fit = self._fitted.fit
+        transported.require(fit)
+        return self._run(transported, read_target_table(fit.sample, population, weights_col), quantity, ml_t)
 
     def gate(self, groups: Any) -> Estimates:
         """Return each stratum's effect within groups of people. Nothing is refitted.
@@ -223,8 +207,7 @@ class Effects(ResultAttributes):
         never_takers 0      0.03     0.03  0.78   0.44  -0.04    0.09
                      1      0.01     0.04  0.27   0.78  -0.07    0.09
         """
-        self._record("gate")
-        return self._audited(gate, groups)
+        return self._run(gate, groups)
 
     def cate(self, basis: Any) -> Projection:
         """Describe how each stratum's effect varies with covariates, by the best linear fit on a basis.
@@ -251,8 +234,7 @@ class Effects(ResultAttributes):
         never_takers Intercept -0.15     0.22 -0.68   0.50  -0.57    0.28
                      age        0.01     0.01  0.77   0.44  -0.01    0.02
         """
-        self._record("cate")
-        return self._fitted.audited(Audited(lambda fit: Projection(fit, basis), estimates=attrgetter("estimates")))
+        return self._run(cate, basis)
 
     def outcomes(self, columns: Any) -> Estimates:
         """Return the effects on other columns of the data. Only the outcome models are refitted.
@@ -276,10 +258,10 @@ class Effects(ResultAttributes):
         >>> pce.outcomes(["score", "exercise"])["exercise"].coef.round(1)
         array([1., 0., 0.])
         """
-        self._record("outcomes")
+        fit = self._fitted.fit
+        outcomes.require(fit)
         metrics = read_metrics(self._dml_data, columns)
-        is_checked = self._fitted.auditor is not None
-        return self._fitted.audited(Audited(lambda fit: outcomes(fit, metrics, is_checked), self._learners_of("ml_g")))
+        return self._run(outcomes, metrics, outcome_samples(fit, metrics), self._fitted.auditor is not None)
 
     def mediation(self, m_cols: ColumnNames, arm: int = 1, *, ml_nested: GivenLearner | None = None) -> Estimates:
         """Split each effect into a part that passes through mediators, and a direct part.
@@ -311,17 +293,8 @@ class Effects(ResultAttributes):
                   indirect   1.4      0.1  11.2    0.0    1.2     1.6
                   total      2.0      0.2  10.8    0.0    1.6     2.3
         """
-        self._record("mediation")
-        mediators = read_mediators(self._dml_data, m_cols)
-        refitted = self._learners_of("ml_g", "ml_r") | ({} if ml_nested is None else {"ml_nested": ml_nested})
-        stack = None if ml_nested is None else with_auto(ml_nested)
-        return self._fitted.audited(
-            Audited(
-                lambda fit: across(fit, mediation, mediators, arm, ml_nested),
-                refitted,
-                run_stacked=lambda rival: across(rival, mediation, mediators, arm, stack),
-            )
-        )
+        mediation.require(self._fitted.fit)
+        return self._run(mediation, read_mediators(self._dml_data, m_cols), arm, ml_nested)
 
     def late(self) -> Estimates:
         """Return the local average treatment effect (LATE) that an instrumental-variables analysis would give.
@@ -346,7 +319,7 @@ class Effects(ResultAttributes):
         ate               0.04     0.02  1.98   0.05    0.0    0.08
         late - compliers  0.18     0.14  1.28   0.20   -0.1    0.46
         """
-        return across(self._record("late"), instrument.late)
+        return self._run(late)
 
     def test_exclusion_restriction(self) -> ExclusionTest:
         """Test that treatment has no effect on the people whose S it does not change.
@@ -367,4 +340,4 @@ class Effects(ResultAttributes):
         Test of the exclusion restriction (no effect for never_takers and always_takers)
         chi2(2) = 1.836, p-value = 0.3992
         """
-        return across(self._record("test_exclusion_restriction"), instrument.exclusion_test)
+        return self._run(exclusion_test)

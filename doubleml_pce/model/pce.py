@@ -117,8 +117,6 @@ class DoubleMLPCE(
     """
 
     _params: dict[str, Any]
-    #: Models of earlier releases lack this attribute.
-    _balance_ipw = False
 
     def __init__(
         self,
@@ -254,7 +252,9 @@ class DoubleMLPCE(
         """
         require_flags(store_predictions=store_predictions, store_models=store_models, audit=audit)
         sample = self._sample
-        external = check_external(external_predictions, sample, self._design, self._plan, self.n_rep)
+        external = check_external(
+            external_predictions, sample, self._design.external_keys(self._plan), self._plan, self.n_rep
+        )
         plan = replace(self._plan, splits=self.smpls, params=self._fold_params(), external=external)
         before_fitting = warn(plan_warnings(sample, plan))
         fitted = fit_nuisances(sample, plan, n_jobs_cv, store_models, "Cross-fitting")
@@ -262,7 +262,9 @@ class DoubleMLPCE(
         record = Fit(sample, self._design, plan, fitted.predictions, self.score, self._normalize_ipw, n_jobs_cv)
         if self._balance_ipw:
             record = replace(record, balancer=Balancer(sample))
-        results = Results(Attempt(record, fitted), store_predictions, store_models, audit)
+        if store_models:
+            record = replace(record, models=fitted.models)
+        results = Results(Attempt(record, fitted), store_predictions, audit)
         results.messages = [*before_fitting, *warn(results.messages)]
         self._results = results
         return self
@@ -395,7 +397,8 @@ class DoubleMLPCE(
         tunable = [key for key, space in spaces.items() if space and self._plan.estimators.get(key) is not None]
         if not tunable:
             raise RefusalError(
-                f"The design fixes {list(ml_param_space)}, so there is nothing to tune. Name another learner."
+                f"The design fixes {list(ml_param_space)}, so there is nothing to tune. Name another learner.",
+                "nothing_to_tune",
             )
 
         splitter = resolve_cv(cv)

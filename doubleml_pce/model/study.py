@@ -8,26 +8,26 @@ from typing import NamedTuple
 import numpy as np
 from doubleml.utils import PSProcessorConfig
 
-from doubleml_pce.analyses.checks.cells import design_warnings
-from doubleml_pce.analyses.checks.gaps import thin_response_warnings
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.types import Cell, GivenLearner
 from doubleml_pce.crossfit.nuisances.shared import is_auto
-from doubleml_pce.crossfit.plan import Plan, make_plan
+from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.plan_checks import require_width
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.read.zero_weights import with_stand_ins
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import site_warnings
+from doubleml_pce.designs.attrition.feature import Attrition
 from doubleml_pce.designs.base import Design
 from doubleml_pce.designs.continuous.design import ContinuousDesign
-from doubleml_pce.designs.continuous.settings import tie_warnings
-from doubleml_pce.designs.outcome import check_measure
-from doubleml_pce.designs.survival.horizon import time_grid
-from doubleml_pce.designs.survival.landmark import landmark_warnings
+from doubleml_pce.designs.discrete.design import DiscreteDesign
+from doubleml_pce.designs.feature import Feature
+from doubleml_pce.designs.survival.feature import censoring_of
+from doubleml_pce.designs.survival.landmark import Landmark
 from doubleml_pce.learners.base import BuiltInLearner
+from doubleml_pce.results.units.dominance import few_cluster_warnings
 from doubleml_pce.scores.score import PCEScore
 
 
@@ -57,23 +57,19 @@ class Study:
     ) -> "Study":
         """Recognise the design, and refuse strata or a horizon that the sample does not support."""
         design = _design(sample, strata, margin)
-        if design.survivors_only:
+        if isinstance(design, DiscreteDesign) and design.survivors_only:
             sample = sample.for_survivors()
         design.require_score(score)
         score = score.map_rows(sample.per_row)
         design = design.under(score.strata_model)
         cells = design.needed(score.strata_model)
         require_outcome(sample, cells, partial(design.strata_outside, model=score.strata_model))
-        grid = time_grid(sample, times.horizon, times.n_bins)
-        check_measure(sample, grid, times.measure, times.cause)
-        cause = None if times.cause is None else int(times.cause)
-        design = replace(design, grid=grid, measure=times.measure, cause=cause)
-        design.outcome.require_follow_up(sample, cells)
+        design = design.with_features(_features(sample, cells, times))
         return cls(sample, design, score, cells)
 
     def plan(self, learners: dict[str, GivenLearner], config: PSProcessorConfig, seed: int | None) -> Plan:
         """Decide what is learned and by which learner, given the user's learners by role."""
-        plan = make_plan(self.sample, self.design, self.cells, learners, config, seed)
+        plan = self.design.plan(self.sample, self.cells, learners, config, seed)
         require_width(self.sample, plan)
         return plan
 
@@ -93,16 +89,23 @@ def _design(sample: Sample, strata: str | Sequence[str] | None, margin: float) -
     if sample.names.s_continuous:
         return ContinuousDesign.within(margin, sample, strata)
     if np.any(margin != 0):
-        raise RefusalError("margin is for an S that is any number. Pass s_continuous=True to DoubleMLPCEData.")
-    return Design.of(sample, strata)
+        raise RefusalError(
+            "margin is for an S that is any number. Pass s_continuous=True to DoubleMLPCEData.", "ignored_setting"
+        )
+    return DiscreteDesign.of(sample, strata)
+
+
+def _features(sample: Sample, cells: list[Cell], times: TimeSettings) -> list[Feature]:
+    """Return the features that the study has beside its kind of S."""
+    censoring = censoring_of(sample, cells, *times)
+    attrition = [Attrition(covers_outcome=not censoring)] if sample.attrition else []
+    landmark = [] if sample.names.landmark is None else [Landmark(sample.names.landmark)]
+    return [*attrition, *censoring, *landmark]
 
 
 def setup_warnings(unfitted: Fit) -> list[Note]:
     """Return the warnings that can be given before anything is fitted."""
-    return [
-        *design_warnings(unfitted.sample, unfitted.design, unfitted.score.strata_model),
-        *thin_response_warnings(unfitted.sample, unfitted.design, unfitted.plan),
-        *site_warnings(unfitted.sample),
-        *landmark_warnings(unfitted),
-        *tie_warnings(unfitted),
-    ]
+    notes = []
+    for feature in unfitted.design.features:
+        notes += feature.setup_notes(unfitted)
+    return notes + few_cluster_warnings(unfitted.sample) + site_warnings(unfitted.sample)

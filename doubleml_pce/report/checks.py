@@ -8,19 +8,16 @@ import pandas as pd
 from doubleml_pce.analyses.audit.leftover import clear_biases
 from doubleml_pce.analyses.audit.overall import AUDIT_FAILED
 from doubleml_pce.analyses.audit.removal import LEFTOVER
-from doubleml_pce.analyses.base import require_support
 from doubleml_pce.analyses.checks.balance import LARGEST_IMBALANCE, balance, of_estimated_strata
 from doubleml_pce.analyses.checks.diagnostics import CLIPPED_LIMIT, plot_overlap
 from doubleml_pce.analyses.checks.gaps import RARELY_SEEN
 from doubleml_pce.analyses.checks.losses import gain_of
-from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.symptoms import OVERLAP, UNSEEN_LEVELS
+from doubleml_pce.core.symptoms import OVERLAP, SHAPE_OF_S, UNSEEN_LEVELS
 from doubleml_pce.core.text import count
 from doubleml_pce.crossfit.jobs import NOTHING_TO_LEARN
 from doubleml_pce.crossfit.losses import OVERFITTED
 from doubleml_pce.crossfit.nuisances.keys import TREATMENT
-from doubleml_pce.designs.continuous.ranks import SHAPE_OF_S, plot_ranks
 from doubleml_pce.report.blocks import Figure, Part, Table, Verdict, percent
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.results.doubts import strata_of
@@ -47,7 +44,7 @@ def overlap(subject: Subject) -> Iterator[Part]:
         yield "The probability of each arm was the same for everyone."
     else:
         yield "Both arms should occur wherever there are people, and few people should be near 0 or 1."
-        yield Figure.of(plot_overlap(subject.fit, TREATMENT, None), "The probability of treatment in each arm")
+        yield Figure.of(subject.ask(plot_overlap, TREATMENT, None), "The probability of treatment in each arm")
     yield (
         f"The rule: overlap is poor if over {100 * CLIPPED_LIMIT:g} % of the probabilities had to be clipped, or if an "
         "arm's weighted rows clearly stand for no more than 90 % of the sample. With missing outcomes, it is also "
@@ -66,8 +63,7 @@ def overlap(subject: Subject) -> Iterator[Part]:
 def balanced(subject: Subject) -> Iterator[Part]:
     """The imbalances between the four weightings, in the strata whose effects are estimated."""
     fit = subject.fit
-    require_support(fit, "balance")
-    table = subject.showable_rows(of_estimated_strata(fit, across(fit, balance)))
+    table = subject.showable_rows(of_estimated_strata(fit, subject.ask(balance, None)))
     statistics = table["max |z|"].rename(index=subject.covariate, level="covariate")
     largest = statistics.max()
     yield (
@@ -107,9 +103,8 @@ def learners(subject: Subject) -> Iterator[Part]:
         "A gain a little below zero is usual where the covariates predict nothing. The rule: a gain below "
         f"-{100 * _LARGEST_LOSS:g} %, or any warning about a learner, calls for caution."
     )
-    if fit.sample.names.s_continuous:
-        yield f"If the model for {subject.words.s} has the right shape, these lines are flat."
-        yield Figure.of(plot_ranks(fit, None), "The ranks in the fitted distribution")
+    for feature in fit.design.features:
+        yield from feature.model_checks(subject)
     yield _verdict_on_learners(subject, gains)
 
 
@@ -134,7 +129,8 @@ def audit(subject: Subject) -> Iterator[Part]:
     """The effects beside those with each learner stacked with the default."""
     if subject.results.audit is None:
         raise RefusalError(
-            "None was made. It checks other learners against 'auto', and needs several folds and fit(audit=True)."
+            "None was made. It checks other learners against 'auto', and needs several folds and fit(audit=True).",
+            "not_audited",
         )
     yield "The effects with the chosen learners, and with each of them stacked with 'auto'. A clear change is flagged."
     if subject.results.audit["flagged"].any():
@@ -146,7 +142,7 @@ def leftover(subject: Subject) -> Iterator[Part]:
     """The bias that the residuals show."""
     found = subject.results.leftover
     if not found:
-        raise RefusalError("It needs covariates, several folds and fit(audit=True).")
+        raise RefusalError("It needs covariates, several folds and fit(audit=True).", "not_audited")
     effects = subject.results.effects
     columns = {
         "estimated bias": [found[label].bias for label in effects.index],

@@ -9,12 +9,9 @@ import pandas as pd
 from doubleml_pce.analyses.checks.profile import profile
 from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE
 from doubleml_pce.analyses.comparisons import across
-from doubleml_pce.analyses.effects.scales import title
+from doubleml_pce.core.limits import MIN_CELL
 from doubleml_pce.data.sites import find_sites
-from doubleml_pce.designs.base import MIN_CELL
-from doubleml_pce.designs.continuous.curve import effect_curve
-from doubleml_pce.designs.survival.curves import plot_survival
-from doubleml_pce.report.blocks import Figure, Items, Part, Table, Verdict, interval, number
+from doubleml_pce.report.blocks import Items, Part, Table, Verdict, interval, number
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.summary import parametric_lines
 from doubleml_pce.report.words import listed
@@ -33,9 +30,9 @@ def effects(subject: Subject) -> Iterator[Part]:
     results = subject.results
     p_values = np.array([f"{p:.3f}" if p >= 0.001 else "< 0.001" for p in results.effects.pval], dtype=object)
     p_values[[label in subject.small for label in subject.strata]] = ""
-    yield f"{title(subject.fit)}, in each stratum."
+    yield f"{subject.fit.title}, in each stratum."
     yield Table.of(_estimates(results.effects, "effect").assign(p=p_values))
-    remarks = [*results.effects._remarks_on_rare_events(), *parametric_lines(results.fit)]
+    remarks = [*results.effects._rule.remarks(), *parametric_lines(results.fit)]
     for label, intervals in subject.robust_sets.items():
         remarks.append(f"Robust 95 % confidence set for {subject.stratum_names[label]}: {format_set(intervals)}")
     if len(subject.strata) > 1:
@@ -45,7 +42,7 @@ def effects(subject: Subject) -> Iterator[Part]:
 
     yield "The size of each stratum, as a part of the population:"
     yield Table.of(_estimates(across(subject.fit, attrgetter("sizes")), "share"))
-    yield from results.shares._remarks_on_rare_events()
+    yield from results.shares._rule.remarks()
     yield (
         f"The rule: a stratum is small if its share is less than {CLEARLY_POSITIVE:g} standard errors above zero. "
         "The usual interval of its effect then cannot be trusted, but the robust set can."
@@ -64,23 +61,9 @@ def _estimates(estimates: Estimates, name: str) -> pd.DataFrame:
     return table.assign(df=estimates.df) if np.isfinite(estimates.df).any() else table
 
 
-def survival_curves(subject: Subject) -> Iterator[Part]:
-    """Survival in both arms."""
-    yield Figure.of(plot_survival(subject.fit, None, None, 0.95, None), "Survival in each stratum and arm")
-
-
-def effect_by_change(subject: Subject) -> Iterator[Part]:
-    """The effect curve of a continuous S."""
-    yield (
-        f"The effect among the people for whom treatment changes {subject.words.s} by each amount. Each point of the "
-        "curve is about other people."
-    )
-    yield Figure.of(effect_curve(subject.fit, None, None, None).plot(joint=True), "The effect by the change")
-
-
 def members(subject: Subject) -> Iterator[Part]:
     """The covariates' means in each stratum."""
-    table = subject.showable_rows(across(subject.fit, profile))
+    table = subject.showable_rows(subject.ask(profile))
     distances = (table["coef"] - table["overall"]).abs() / table["std err"]
     largest = distances.groupby("covariate", sort=False).max().fillna(0)
     shown = _chosen(subject, largest)

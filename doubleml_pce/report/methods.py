@@ -8,7 +8,7 @@ from doubleml_pce._version import __version__
 from doubleml_pce.analyses.audit.removal import LEFTOVER
 from doubleml_pce.core.text import count
 from doubleml_pce.learners.adapters.sklearn_api import built_in_name, members
-from doubleml_pce.report.assumptions import assumption_names
+from doubleml_pce.report.assumptions import assumptions
 from doubleml_pce.report.blocks import Block, Items
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.words import listed
@@ -50,20 +50,13 @@ def methods(subject: Subject) -> list[Block]:
 def _question(subject: Subject) -> Iterator[str]:
     fit = subject.fit
     words = subject.words
-    names = fit.sample.names
     yield (
         f"We estimated the effect of {words.z} on {fit.design.outcome.describe(words.y)} within the principal strata "
         f"defined by {words.s} (Frangakis and Rubin, 2002), from {count(fit.origin.rows, 'observation')}."
     )
-    if names.landmark is not None:
-        yield f"Follow-up began at the landmark time {names.landmark:g}, among those still at risk."
-    yield f"We assumed {listed(assumption_names(fit))}."
-    if names.s_continuous:
-        yield "We used the estimator of Lu, Jiang and Ding (2023), which is based on the efficient influence function."
-        return
-    is_extended = fit.design.ordered or fit.sample.is_incomplete or fit.design.outcome.is_censored
-    extension = "an extension of " if is_extended else ""
-    yield f"We used {extension}the triply robust estimator of Jiang, Yang and Ding (2022)."
+    yield from filter(None, (restriction.methods for restriction in subject.restrictions))
+    yield f"We assumed {listed([assumed.name for assumed in assumptions(fit, words)])}."
+    yield f"We used {fit.design.wording().estimator(fit)}."
 
 
 def _models(subject: Subject) -> Iterator[str]:
@@ -102,8 +95,7 @@ def _described(learner: BaseEstimator) -> str:
 
 def _inference(subject: Subject) -> Iterator[str]:
     sample = subject.fit.sample
-    # A landmark gives weight 0 to those who do not reach it, whether or not there are sampling weights.
-    weights = sample.weights if sample.entry_weights is None else sample.entry_weights
+    weights = subject.fit.design.sampling_weights(sample)
     if weights is not None and weights.min() < weights.max():
         yield "All estimates use the sampling weights."
     clusters = [
@@ -111,7 +103,7 @@ def _inference(subject: Subject) -> Iterator[str]:
     ]
     clustered = f", and are clustered by {listed(clusters)}" if clusters else ""
     yield f"Standard errors come from the influence function{clustered}."
-    if subject.results.effects._rare().any():
+    if subject.results.effects._replaced().any():
         yield "Where events were few, intervals were built from those of Korn and Graubard (1998)."
     if subject.small:
         yield "For strata whose share was not clearly positive, we inverted a test of the score (Fieller, 1954)."

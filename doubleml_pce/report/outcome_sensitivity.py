@@ -1,4 +1,4 @@
-"""The report's sections on differences in outcome that the data cannot show: between strata, and among the unseen."""
+"""The report's section on differences in outcome between strata, which the data cannot show."""
 
 from collections.abc import Iterator
 
@@ -11,28 +11,30 @@ from doubleml_pce.core.types import Array, StratumLabel
 from doubleml_pce.report.blocks import Part, Table, Threat, number
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.tipping import Varied, vary_each
+from doubleml_pce.report.topics import Topic
 from doubleml_pce.scores.assumption import ArmModel
 from doubleml_pce.scores.outcomes import MeanDifference, OutcomeOddsRatio
-from doubleml_pce.scores.response import NonresponseShift
 
 RATIOS = np.geomspace(0.25, 4, 9)
-_ARMS = ("control", "treatment")
+ARMS = ("control", "treatment")
 
 
-def _deviation(subject: Subject) -> float:
+def nonzero_deviation(subject: Subject) -> float:
+    """Return the outcome's standard deviation, or refuse a constant outcome."""
     deviation = outcome_deviation(subject.fit)
     if not deviation:
-        raise RefusalError("The outcome is constant.")
+        raise RefusalError("The outcome is constant.", "constant_outcome")
     return deviation
 
 
-def _differences(deviation: float) -> Array:
+def plausible_differences(deviation: float) -> Array:
     """Return differences in the mean outcome of up to about one standard deviation."""
     reach = float(f"{deviation:.2g}")
     return np.linspace(-reach, reach, 11)
 
 
-def _arm_of(model: ArmModel, varied: Varied) -> int:
+def arm_of(model: ArmModel, varied: Varied) -> int:
+    """Return the arm that a varied parameter belongs to."""
     return int(model.parameter(1)[0] == varied.name)
 
 
@@ -41,24 +43,23 @@ def _distance(model: ArmModel, value: float) -> float:
     return float(abs(np.log(value) if model.multiplicative else value))
 
 
-def _nearest(model: ArmModel, all_varied: list[Varied], stratum: StratumLabel) -> tuple[Varied, float] | None:
+def nearest_tipping(model: ArmModel, all_varied: list[Varied], stratum: StratumLabel) -> tuple[Varied, float] | None:
     """Return the parameter that overturns a stratum's finding soonest, and its value there."""
     found = [(varied, value) for varied in all_varied if (value := varied.tipping_point(stratum)) is not None]
     return min(found, key=lambda pair: _distance(model, pair[1]), default=None)
 
 
-def _in_deviations(varied: Varied, deviation: float) -> pd.DataFrame:
+def in_deviations(varied: Varied, deviation: float) -> pd.DataFrame:
+    """Return the table of tipping points, each also in standard deviations."""
     return varied.table(lambda _, value: f"{number(value)} ({abs(value) / deviation:.2f} SD)")
 
 
 def ignorability(subject: Subject) -> Iterator[Part]:
     """Differences between the strata that share a cell."""
-    if subject.fit.sample.names.s_continuous:
-        raise RefusalError("It cannot be varied with a continuous S. To vary it, cut S into bands.")
     words = subject.words
-    deviation = _deviation(subject)
+    deviation = nonzero_deviation(subject)
     model = OutcomeOddsRatio() if subject.is_binary else MeanDifference()
-    all_varied = vary_each(subject, model, RATIOS if subject.is_binary else _differences(deviation))
+    all_varied = vary_each(subject, model, RATIOS if subject.is_binary else plausible_differences(deviation))
     treated, control = model.parameters
     meaning = "the odds ratio of their outcome" if subject.is_binary else "how much higher their mean outcome is"
     reach = "from 1/4 to 4" if subject.is_binary else "by up to about one standard deviation (SD) of the outcome"
@@ -75,7 +76,7 @@ def ignorability(subject: Subject) -> Iterator[Part]:
     explained = {}
     for varied in all_varied:
         explained[varied.name] = varied.grid.yardstick()[EXPLAINED].droplevel("parameter")
-        table = varied.table() if subject.is_binary else _in_deviations(varied, deviation)
+        table = varied.table() if subject.is_binary else in_deviations(varied, deviation)
         yield from varied.figures()
         yield Table.of(table.join(explained[varied.name]))
     for stratum in subject.findings:
@@ -88,23 +89,23 @@ def _hidden_difference(
     """Say which hidden difference between strata would overturn a finding."""
     if not any(varied.enters(stratum) for varied in all_varied):
         return "It does not depend on how the groups differ in outcome."
-    nearest = _nearest(model, all_varied, stratum)
+    nearest = nearest_tipping(model, all_varied, stratum)
     if nearest is None:
         reach = "a factor of 4 in the odds" if model.multiplicative else "one standard deviation"
         return f"It withstands any hidden difference between the groups of up to {reach}."
     varied, value = nearest
     if varied.tips_at_once(stratum):
         return "It rests on the hidden difference between the groups that the fit assumes, and is lost without one."
-    arm = _arm_of(model, varied)
+    arm = arm_of(model, varied)
     movers, others = _groups(subject, stratum, arm)
     yardstick = float(explained[varied.name][stratum])
-    opening = f"It is overturned if, under {_ARMS[arm]},"
+    opening = f"It is overturned if, under {ARMS[arm]},"
     if model.multiplicative:
         text = f"{opening} the odds for {movers} are {value:.2f} times those for {others} with the same covariates."
         measured = f"a factor of {yardstick if (yardstick > 1) == (value > 1) else 1 / yardstick:.2f}"
     else:
         text = (
-            f"{opening} the average for {movers} is {_higher_or_lower(subject, value)} than for {others} with the same "
+            f"{opening} the average for {movers} is {higher_or_lower(subject, value)} than for {others} with the same "
             "covariates."
         )
         measured = f"a difference of {subject.amount(abs(yardstick))}"
@@ -115,8 +116,10 @@ def _hidden_difference(
     return f"{text}, so the finding is fragile." if is_fragile else f"{text}."
 
 
-def _higher_or_lower(subject: Subject, value: float) -> str:
-    size = f"{subject.amount(abs(value))}{subject.unit} ({abs(value) / _deviation(subject):.2f} standard deviations)"
+def higher_or_lower(subject: Subject, value: float) -> str:
+    """Write a difference in the outcome, with its direction."""
+    deviations = abs(value) / nonzero_deviation(subject)
+    size = f"{subject.amount(abs(value))}{subject.unit} ({deviations:.2f} standard deviations)"
     return f"{size} {'higher' if value > 0 else 'lower'}"
 
 
@@ -130,27 +133,8 @@ def _groups(subject: Subject, label: StratumLabel, arm: int) -> tuple[str, str]:
     return subject.words.group(movers[0]), subject.words.group(others[0])
 
 
-def nonresponse(subject: Subject) -> Iterator[Part]:
-    """Differences between those who were seen and those who were not."""
-    deviation = _deviation(subject)
-    model = NonresponseShift()
-    all_varied = vary_each(subject, model, _differences(deviation))
-    yield (
-        "delta1 is how much higher the mean outcome of those with missing data is than that of the others under "
-        "treatment, and delta0 under control. Each is varied alone, by up to about one standard deviation (SD) of "
-        f"the outcome, which is {number(deviation)}."
-    )
-    for varied in all_varied:
-        yield from varied.figures()
-        yield Table.of(_in_deviations(varied, deviation))
-    for stratum in subject.findings:
-        nearest = _nearest(model, all_varied, stratum)
-        if nearest is None:
-            text = "It stands if the missing outcomes differ from the others by up to one standard deviation."
-        else:
-            varied, value = nearest
-            text = (
-                f"It is overturned if, under {_ARMS[_arm_of(model, varied)]}, the missing outcomes are "
-                f"{_higher_or_lower(subject, value)} than those seen in similar people."
-            )
-        yield Threat(stratum, text)
+IGNORABILITY = Topic(
+    "Sensitivity to principal ignorability",
+    ignorability,
+    assumption="no hidden difference in outcome between the groups",
+)

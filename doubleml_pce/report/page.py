@@ -1,23 +1,23 @@
 """One self-contained HTML page about a fit."""
 
 import re
-from collections.abc import Callable, Iterator
+import warnings
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import NamedTuple
 
-from doubleml_pce.analyses.effects.scales import title as title_of_effects
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.filters import ignoring_warnings
-from doubleml_pce.core.notes import Note, Symptom, holding, warn
+from doubleml_pce.core.notes import Note, Symptom, warn
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.report import checks, findings, outcome_sensitivity, sensitivity
-from doubleml_pce.report.assumptions import assumption_lines
+from doubleml_pce.report.assumptions import assumption_lines, assumptions
 from doubleml_pce.report.blocks import Items, Part, Section, Threat, Verdict
 from doubleml_pce.report.methods import methods
 from doubleml_pce.report.reproduction import reproduction_lines
 from doubleml_pce.report.story import story
 from doubleml_pce.report.subject import Subject
+from doubleml_pce.report.topics import Topic
 from doubleml_pce.results.plots.style import marking_small, renaming
 
 FAILED_SECTION = Symptom("failed_section", "Section failed")
@@ -36,18 +36,6 @@ class Report(str):
 
     def __repr__(self) -> str:
         return f"<Report: {len(self):,} characters of HTML>"
-
-
-class Analysis(NamedTuple):
-    """One section of the detail."""
-
-    heading: str
-    parts: Callable[[Subject], Iterator[Part]]
-    applies: bool = True
-    #: Its name in the list of checks, if it yields a verdict.
-    check: str | None = None
-    #: What the first screen calls the assumption that it varies, if it does.
-    assumption: str | None = None
 
 
 class Check(NamedTuple):
@@ -70,35 +58,35 @@ class Detail:
     not_varied: list[str] = field(default_factory=list)
     failures: list[Note] = field(default_factory=list)
 
-    def add(self, analysis: Analysis, subject: Subject) -> None:
+    def add(self, topic: Topic, subject: Subject) -> None:
         """Run an analysis. One that the fit does not allow is left out, and one that fails becomes a warning."""
         try:
-            parts = list(analysis.parts(subject))
+            parts = list(topic.parts(subject))
         except RefusalError as refusal:
-            self.left_out.append(f"{analysis.heading}: {refusal}")
-            self._add_missing(analysis, "This fit does not allow it.", _LEFT_OUT)
+            self.left_out.append(f"{topic.heading}: {refusal}")
+            self._add_missing(topic, "This fit does not allow it.", _LEFT_OUT)
         except Exception as error:
-            self.failures.append(_failure(analysis.heading, error))
-            self._add_missing(analysis, "The check itself failed.", _WARNINGS)
+            self.failures.append(_failure(topic.heading, error))
+            self._add_missing(topic, "The check itself failed.", _WARNINGS)
         else:
-            self._add_parts(analysis, parts)
+            self._add_parts(topic, parts)
 
-    def _add_parts(self, analysis: Analysis, parts: list[Part]) -> None:
-        section = Section(analysis.heading)
+    def _add_parts(self, topic: Topic, parts: list[Part]) -> None:
+        section = Section(topic.heading)
         for part in parts:
             if isinstance(part, Verdict):
-                self.checks.append(Check(str(analysis.check), part, analysis.heading))
+                self.checks.append(Check(str(topic.check), part, topic.heading))
             elif isinstance(part, Threat):
                 self.threats.append(part)
             else:
                 section.blocks.append(part)
         self.sections.append(section)
 
-    def _add_missing(self, analysis: Analysis, reason: str, heading: str) -> None:
-        if analysis.check:
-            self.checks.append(Check(analysis.check, Verdict("not checked", reason), heading))
-        if analysis.assumption:
-            self.not_varied.append(analysis.assumption)
+    def _add_missing(self, topic: Topic, reason: str, heading: str) -> None:
+        if topic.check:
+            self.checks.append(Check(topic.check, Verdict("not checked", reason), heading))
+        if topic.assumption:
+            self.not_varied.append(topic.assumption)
 
 
 def _failure(heading: str, error: Exception) -> Note:
@@ -107,60 +95,35 @@ def _failure(heading: str, error: Exception) -> Note:
     return FAILED_SECTION(f"{finding}: {error}", safe_detail=f"{finding}. The warning of report() has its text.")
 
 
-def _analyses(fit: Fit) -> list[Analysis]:
-    """Return the analyses that the design calls for."""
-    names = fit.sample.names
-    has_strata_model = fit.design.needs_strata_model and names.s_arm is None
-    has_levels = has_strata_model and not names.s_continuous
-    # In one-sided data nobody can move the other way.
-    is_two_sided = not all(comparison.design.empty for comparison in fit.comparisons.values())
-    analyses = [
-        Analysis("Effects and shares", findings.effects, check="Small strata"),
-        Analysis("Survival", findings.survival_curves, fit.design.outcome.is_censored),
-        Analysis("The effect by the change", findings.effect_by_change, names.s_continuous),
-        Analysis("Who is in each stratum", findings.members),
-        Analysis("Overlap", checks.overlap, check="Overlap"),
-        Analysis("Balance", checks.balanced, check="Balance"),
-        Analysis("Learners", checks.learners, check="Learners"),
-        Analysis("Audit of the learners", checks.audit),
-        Analysis("Leftover confounding", checks.leftover, check="Leftover confounding"),
-        Analysis(
-            "Sensitivity to principal ignorability",
-            outcome_sensitivity.ignorability,
-            assumption="no hidden difference in outcome between the groups",
-        ),
-        Analysis(
-            "Sensitivity to monotonicity",
-            sensitivity.monotonicity,
-            has_levels and is_two_sided,
-            assumption="who is in which group",
-        ),
-        Analysis("Sensitivity to theta", sensitivity.continuation, has_levels and fit.design.ordered),
-        Analysis("Sensitivity to the correlation", sensitivity.correlation, has_strata_model and names.s_continuous),
-        Analysis(
-            "Sensitivity to nonresponse",
-            outcome_sensitivity.nonresponse,
-            fit.sample.is_incomplete,
-            assumption="data missing at random",
-        ),
-        Analysis("Bounds without principal ignorability", sensitivity.bounds),
-        Analysis(
-            "Sensitivity to confounding",
-            sensitivity.confounding,
-            fit.plan.assignment[0].known is None,
-            assumption="no unmeasured cause of treatment",
-        ),
+def _topics(fit: Fit) -> list[Topic]:
+    """Return the sections that the design calls for."""
+    features = fit.design.features
+    topics = [
+        Topic("Effects and shares", findings.effects, check="Small strata"),
+        *chain.from_iterable(feature.findings(fit) for feature in features),
+        Topic("Who is in each stratum", findings.members),
+        Topic("Overlap", checks.overlap, check="Overlap"),
+        Topic("Balance", checks.balanced, check="Balance"),
+        Topic("Learners", checks.learners, check="Learners"),
+        Topic("Audit of the learners", checks.audit),
+        Topic("Leftover confounding", checks.leftover, check="Leftover confounding"),
+        outcome_sensitivity.IGNORABILITY,
+        *chain.from_iterable(feature.sensitivities(fit) for feature in features),
+        Topic("Bounds without principal ignorability", sensitivity.bounds),
     ]
-    return [analysis for analysis in analyses if analysis.applies]
+    if fit.plan.assignment[0].known is None:
+        topics.append(sensitivity.CONFOUNDING)
+    return topics
 
 
 def _detail(subject: Subject) -> Detail:
     detail = Detail()
-    analyses = _analyses(subject.fit)
-    for analysis in tracked(analyses, len(analyses), "Report"):
-        detail.add(analysis, subject)
-    if subject.fit.design.outcome.is_censored:
-        detail.not_varied.append("censoring that is unrelated to the outcome")
+    topics = _topics(subject.fit)
+    for topic in tracked(topics, len(topics), "Report"):
+        detail.add(topic, subject)
+    detail.not_varied += [
+        assumed.not_varied for assumed in assumptions(subject.fit, subject.words) if assumed.not_varied
+    ]
     detail.left_out.append("Subgroups, quantiles and mediators: they need choices that a report cannot make.")
     return detail
 
@@ -183,11 +146,12 @@ def report(subject: Subject, title: str | None, data: list[str], design: list[st
     import matplotlib.pyplot as plt
     from jinja2 import Environment, PackageLoader
 
-    with holding() as given, plt.ioff(), ignoring_warnings(_MISSING_GLYPHS), renaming(subject.stratum_names):
+    with warnings.catch_warnings(), plt.ioff(), renaming(subject.stratum_names):
+        warnings.filterwarnings("ignore", _MISSING_GLYPHS)
         with marking_small(subject.small):
             detail = _detail(subject)
         first_screen = story(subject, detail.threats)
-    notes = [*warn(detail.failures), *subject.notes, *_new(given, subject.notes)]
+    notes = [*warn(detail.failures), *subject.notes, *_new(subject.further_notes, subject.notes)]
     sections = [
         Section("Methods", methods(subject)),
         *detail.sections,
@@ -197,7 +161,7 @@ def report(subject: Subject, title: str | None, data: list[str], design: list[st
     ]
     environment = Environment(loader=PackageLoader("doubleml_pce.report", "."), autoescape=True, trim_blocks=True)
     page = environment.get_template("page.html").render(
-        title=title_of_effects(subject.fit) if title is None else str(title),
+        title=subject.fit.title if title is None else str(title),
         story=first_screen,
         not_varied=detail.not_varied if subject.findings else [],
         # The check for small strata comes with the first section, but last in the list.

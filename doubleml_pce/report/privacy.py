@@ -9,8 +9,8 @@ from collections.abc import Callable, Hashable, Iterator
 import numpy as np
 import pandas as pd
 
+from doubleml_pce.core.limits import MIN_CELL
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.designs.base import MIN_CELL
 from doubleml_pce.report.words import Words
 
 #: A shorter level, such as the 2 of a scale, identifies nobody, and could not be told from other text.

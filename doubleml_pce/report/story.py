@@ -6,12 +6,11 @@ from operator import attrgetter
 import numpy as np
 
 from doubleml_pce.analyses.comparisons import across
-from doubleml_pce.analyses.effects.scales import title
 from doubleml_pce.core.types import StratumLabel
 from doubleml_pce.report.blocks import Figure, Threat, percent
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.words import USUAL_NAMES, capitalised, listed
-from doubleml_pce.results.intervals.robust import Intervals
+from doubleml_pce.results.intervals.wald import Intervals
 from doubleml_pce.results.plots.estimates import Points, plot_estimates
 from doubleml_pce.results.plots.style import canvas
 
@@ -51,7 +50,8 @@ def story(subject: Subject, threats: list[Threat]) -> Story:
         people = _people(subject, label, *shares.loc[label, ["coef", "2.5 %", "97.5 %"]])
         against = [threat.text for threat in threats if threat.stratum == label]
         accounts.append(Account(heading, people, effect, is_small, against))
-    return Story(_opening(subject), accounts, _closing(subject), _figure(subject))
+    closing = " ".join(filter(None, (restriction.closing for restriction in subject.restrictions)))
+    return Story(_opening(subject), accounts, closing, _figure(subject))
 
 
 def _opening(subject: Subject) -> str:
@@ -61,14 +61,12 @@ def _opening(subject: Subject) -> str:
     text = f"Treatment means that {words.z} is {treatments}, and control that it is {words.arm(0)}. "
     if names.n_arms > 2:
         text += "Each treatment is compared with control. "
-    defining_arms = {None: "with and without treatment", 1: "under treatment", 0: "under control"}[names.s_arm]
+    defining_arms = subject.fit.design.wording().defining_arms
     text += (
         f"People fall into groups, called strata, by what {words.s} would be for them {defining_arms}. "
         "Who is in which is often unknown, but their sizes and effects can be estimated, under assumptions."
     )
-    if names.landmark is not None:
-        text += f" Only people who are still followed without an event at time {names.landmark:g} are included."
-    return text
+    return " ".join(filter(None, [text, *(restriction.opening for restriction in subject.restrictions)]))
 
 
 def _people(subject: Subject, label: StratumLabel, share: float, low: float, high: float) -> str:
@@ -113,17 +111,6 @@ def _of_small(subject: Subject, coef: float, robust_set: Intervals) -> str:
     )
 
 
-def _closing(subject: Subject) -> str:
-    """Say why there is no effect for the others, under truncation by death."""
-    if not subject.fit.design.survivors_only:
-        return ""
-    words = subject.words
-    return (
-        f"No effect is given for other people. For them {words.s} would be {words.level(0)} in at least one arm, and "
-        f"{words.y} does not count there."
-    )
-
-
 def _figure(subject: Subject) -> Figure:
     """Draw the effects in the units of the sentences, narrowly enough to stand beside them."""
     effects = subject.results.effects
@@ -133,7 +120,7 @@ def _figure(subject: Subject) -> Figure:
         scaled_sets.append([(factor * low, factor * high) for low, high in subject.robust_sets.get(label, [])])
     is_small = np.array([label in subject.small for label in subject.strata])
     points = Points(factor * effects.coef, factor * effects.confint().to_numpy(), is_small, scaled_sets)
-    label = f"{title(subject.fit)}\n({'percentage points, ' if subject.is_binary else ''}95 % intervals)"
+    label = f"{subject.fit.title}\n({'percentage points, ' if subject.is_binary else ''}95 % intervals)"
     key_height = 0.5 if is_small.any() else 0
     _, [ax] = canvas(None, width=4.8, height=1.5 + 0.4 * len(effects) + key_height)
     plot = plot_estimates(effects.index, points, label, ax, log=False, effect=True)

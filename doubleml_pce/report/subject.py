@@ -8,16 +8,19 @@ from typing import Any
 
 import pandas as pd
 
+from doubleml_pce.analyses.base import Analysis
 from doubleml_pce.analyses.checks.small_strata import robust_confset, small_strata
 from doubleml_pce.analyses.comparisons import labelled_strata
 from doubleml_pce.analyses.fitted import Results
 from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.limits import MIN_CELL
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.types import StratumLabel
-from doubleml_pce.designs.base import MIN_CELL
 from doubleml_pce.report.privacy import hiding_rare_levels, showable_covariates
+from doubleml_pce.report.topics import Restriction
 from doubleml_pce.report.words import Words
-from doubleml_pce.results.intervals.robust import Intervals
+from doubleml_pce.results.intervals.wald import Intervals
+from doubleml_pce.results.noted import unwrapped
 
 
 class Subject:
@@ -26,6 +29,8 @@ class Subject:
     def __init__(self, results: Results, notes: tuple[Note, ...], labels: Mapping[Any, str] | None) -> None:
         self.results = results
         self.notes = notes
+        #: The warnings of the analyses that the report runs.
+        self.further_notes: list[Note] = []
         self.words = Words(results.fit, labels)
         self.fit = self.words.labelled_fit()
         self.hide: Callable[[str], str] = hiding_rare_levels(results.fit.sample)
@@ -33,6 +38,17 @@ class Subject:
         self.small = labelled_strata(self.fit, small_strata)
         self.is_binary = self.fit.design.outcome.is_binary(self.fit.sample, self.fit.cells)
         self.is_cross_fitted = len(self.fit.plan.splits[0]) > 1
+
+    def ask(self, analysis: Analysis[Any], *args: Any) -> Any:
+        """Return the result of an analysis in the words of the labels, and keep its warnings for the page."""
+        result, notes = unwrapped(analysis(self.fit, *args))
+        self.further_notes += [note for note in notes if note.is_warning]
+        return result
+
+    @property
+    def restrictions(self) -> list[Restriction]:
+        """Who is left out of the results."""
+        return list(chain.from_iterable(feature.population(self.words) for feature in self.fit.design.features))
 
     @cached_property
     def stratum_names(self) -> dict[StratumLabel, str]:
@@ -65,10 +81,7 @@ class Subject:
     def measure(self) -> str:
         """What the effects are on, as it stands after "their"."""
         outcome = self.fit.design.outcome
-        described = outcome.describe(self.words.y)
-        if not self.is_binary:
-            return f"average {described}"
-        return described.removeprefix("the ") if outcome.is_censored else f"chance that {described} is 1"
+        return outcome.describe_chance(self.words.y) if self.is_binary else f"average {outcome.describe(self.words.y)}"
 
     def amount(self, value: float) -> str:
         """Write a difference in the outcome. One in a probability is in percentage points."""
@@ -99,7 +112,9 @@ class Subject:
         """Return those rows of a table by covariate that may be shown."""
         shown = table[table.index.get_level_values("covariate").isin(list(self._showable))]
         if shown.empty:
-            raise RefusalError(f"No value of a covariate is common enough to show: each needs {MIN_CELL} rows.")
+            raise RefusalError(
+                f"No value of a covariate is common enough to show: each needs {MIN_CELL} rows.", "rare_values"
+            )
         return shown
 
     def covariate(self, label: str) -> str:

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce.analyses.base import is_supported
 from doubleml_pce.analyses.checks.gaps import largest_weights
 from doubleml_pce.analyses.checks.small_strata import robust_confset, small_strata
 from doubleml_pce.analyses.comparisons import across
-from doubleml_pce.analyses.estimators.sandwich import obstacle
+from doubleml_pce.analyses.estimators.sandwich import obstacle, sandwich
 from doubleml_pce.analyses.fitted import Results
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.notes import Note
@@ -57,12 +56,12 @@ def _loss_line(results: Results, key: str) -> str:
 
 def interval_lines(results: Results) -> list[str]:
     """Say where an effect's interval does not follow from its standard error, or should be replaced."""
-    return [*results.effects._remarks_on_rare_events(), *robust_lines(results), *parametric_lines(results.fit)]
+    return [*results.effects._rule.remarks(), *robust_lines(results), *parametric_lines(results.fit)]
 
 
 def parametric_lines(fit: Fit) -> list[str]:
     """Say what the errors of the paper's parametric estimator assume."""
-    if obstacle(fit) or not fit.plan.all_learners() or not is_supported(fit, "sandwich"):
+    if obstacle(fit) or not fit.plan.all_learners() or sandwich.refusal(fit):
         return []
     return ["These standard errors assume that all working models are right. sandwich() allows for a wrong one."]
 
@@ -97,7 +96,7 @@ def as_text(heading: str, sections: dict[str, list[str]], results: Results | Non
         table = results.effects._table().to_string()
         sections["Fit Summary"] = [results.effects.title, table, *interval_lines(results)]
         sections["Shares"] = [results.shares._table().drop(columns=["t", "P>|t|"]).to_string()]
-        sections["Shares"] += results.shares._remarks_on_rare_events()
+        sections["Shares"] += results.shares._rule.remarks()
     sections["Warnings"] = [fill(message, 100, subsequent_indent="  ") for message in messages]
     blocks = (
         f"------------------ {name:<17} ------------------\n" + "\n".join(lines)

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.idle import idle_parameters
+from doubleml_pce.analyses.sensitivity.request import sensitivity
 from doubleml_pce.analyses.sensitivity.rescoring import rescored
-from doubleml_pce.analyses.sensitivity.result import Sensitivity, sensitivity
+from doubleml_pce.analyses.sensitivity.result import Sensitivity
 from doubleml_pce.analyses.sensitivity.tipping import AT_NEUTRAL, FOUND, NONE_IN_RANGE, RULED_OUT
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import holding
 from doubleml_pce.core.types import Array, StratumLabel
 from doubleml_pce.report.blocks import Figure, number
 from doubleml_pce.report.subject import Subject
@@ -72,19 +71,19 @@ def vary_each(subject: Subject, model: Assumption, values: Array) -> list[Varied
     """Vary each of a model's parameters that enters some effect, one at a time."""
     if len(subject.strata) > _MOST_STRATA:
         raise RefusalError(
-            f"There are over {_MOST_STRATA} strata. Fit fewer with strata=, or call sensitivity() yourself."
+            f"There are over {_MOST_STRATA} strata. Fit fewer with strata=, or call sensitivity() yourself.",
+            "over_limit",
         )
     names = [name for name in model.parameters if _enters_some_effect(subject.fit, model, name)]
     if not names:
-        raise RefusalError("In this design, no reported effect depends on it.")
+        raise RefusalError("In this design, no reported effect depends on it.", "idle_parameter")
     return [_vary(subject.fit, model, name, values) for name in names]
 
 
 def _vary(fit: Fit, model: Assumption, name: str, values: Array) -> Varied:
     # Warnings about the far ends of a default range are not warnings about the fit. The figure hatches those ends.
-    with holding():
-        grid = across(fit, sensitivity, type(model), (), {name: values})
-        points = grid.tipping_points()
+    grid = sensitivity(fit, type(model), (), {name: values})
+    points = grid.tipping_points()
     return Varied(name, grid, points.xs("estimate", level=-1), points.xs("interval", level=-1))
 
 

@@ -5,15 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.text import suggestion
 from doubleml_pce.core.types import StratumLabel
-from doubleml_pce.designs.continuous.residuals import FALLS, RISES, STAYS
-from doubleml_pce.scores.layout import COMPLIERS, DEFIERS, name_pairs, name_unions
 
 USUAL_NAMES = ("compliers", "never-takers", "always-takers", "defiers")
-#: The level of S under control and under treatment. None stands for any.
-Levels = tuple[int | None, int | None]
 
 
 def quoted(text: object) -> str:
@@ -44,8 +40,7 @@ class Words:
     def __init__(self, fit: Fit, labels: Mapping[Any, str] | None) -> None:
         self._fit = fit
         self._names = fit.sample.names
-        levels = [self._names.level(s) for s in range(self._names.n_levels)]
-        self._levels_of: dict[str, Levels] = {**name_pairs(levels), **name_unions(levels)}
+        self._wording = fit.design.wording()
         self.labels = self._checked(labels)
         #: The outcome, the treatment and the intermediate variable, as they stand in a sentence.
         self.y = self.variable(self._names.y)
@@ -56,11 +51,11 @@ class Words:
         if labels is None:
             return {}
         if not isinstance(labels, Mapping):
-            raise TypeError(f"labels must be a dict such as {{{self._names.y!r}: 'wages'}}, but is {labels!r}.")
+            raise WrongTypeError(f"labels must be a dict such as {{{self._names.y!r}: 'wages'}}, but is {labels!r}.")
         for key, label in labels.items():
             self._require_known(key)
             if not isinstance(label, str):
-                raise TypeError(
+                raise WrongTypeError(
                     f"The label of {key!r} must be text, but is {label!r}. To name a value of a column, use a pair as "
                     f"the key: {{({self._names.z!r}, {self._names.arm(1)!r}): 'treated'}}."
                 )
@@ -69,13 +64,14 @@ class Words:
     def _require_known(self, key: Hashable) -> None:
         names = self._names
         columns = list(self._fit.sample.table.columns)
-        known = [*columns, *self._levels_of, COMPLIERS, DEFIERS, RISES, STAYS, FALLS]
+        known = [*columns, *self._wording.known]
         if key in known:
             return
         if not (isinstance(key, tuple) and len(key) == 2 and key[0] in columns):
             raise RefusalError(
                 f"labels has the key {key!r}, which is not a column, a stratum or a pair (column, value). "
-                f"{suggestion(key[0] if isinstance(key, tuple) and key else key, known)}"
+                f"{suggestion(key[0] if isinstance(key, tuple) and key else key, known)}",
+                "unknown_label",
             )
         column, value = key
         values = {
@@ -83,7 +79,11 @@ class Words:
             names.s: [names.level(s) for s in range(names.n_levels)],
         }
         if column in values and value not in values[column]:
-            raise RefusalError(f"labels names the value {value!r} of {column!r}. {suggestion(value, values[column])}")
+            raise RefusalError(
+                f"labels names the value {value!r} of {column!r}. {suggestion(value, values[column])}",
+                "unknown_label",
+                [column],
+            )
 
     # Variables and values.
 
@@ -132,20 +132,7 @@ class Words:
             if not isinstance(comparison, str) and (self._names.z, comparison) not in self.labels:
                 arm = f"arm {arm}"
             return f"{arm}, {self.stratum(stratum)}"
-        if label in self.labels:
-            return self.labels[label]
-        s = self.name(self._names.s)
-        if label in (RISES, STAYS, FALLS):
-            return f"{s} {label}"
-        if "->" not in label:
-            return label.replace("_", "-")
-        before, after = (
-            None if level is None else self.name(self._names.s, self._names.level(level))
-            for level in self._levels_of[label]
-        )
-        if before is None:
-            return "everyone" if after is None else f"{s} = {after} if treated"
-        return f"{s} = {before} if untreated" if after is None else f"{s}: {before} → {after}"
+        return self.labels[label] if label in self.labels else self._wording.name(label, self)
 
     def group(self, stratum: str) -> str:
         """Name the people of a stratum in a sentence."""
@@ -154,24 +141,4 @@ class Words:
 
     def who(self, stratum: str) -> str:
         """Say who is in a stratum."""
-        design = self._fit.design
-        if design.margin is not None:
-            return self._who_changes(stratum, design.margin)
-        if design.ordered and stratum in (COMPLIERS, DEFIERS):
-            direction = "higher" if stratum == COMPLIERS else "lower"
-            return f"people for whom {self.s} would be {direction} under treatment than under control"
-        before, after = self._levels_of[stratum]
-        if before is not None and before == after:
-            return f"people for whom {self.s} would be {self.level(before)} under treatment and control alike"
-        arms = {"treatment": after, "control": before}
-        values = [f"{self.level(level)} under {arm}" for arm, level in arms.items() if level is not None]
-        return f"people for whom {self.s} would be {' but '.join(values)}" if values else "all people"
-
-    def _who_changes(self, stratum: str, margin: float) -> str:
-        if stratum == STAYS:
-            change = f"change {self.s} by at most {margin:g}" if margin else f"not change {self.s}"
-        else:
-            change = f"{'raise' if stratum == RISES else 'lower'} {self.s}"
-            if margin:
-                change += f" by more than {margin:g}"
-        return f"people for whom treatment would {change}"
+        return self._wording.who(stratum, self)

@@ -1,57 +1,41 @@
 """The one result type."""
 
-from collections.abc import Hashable, Mapping
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from copy import copy
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from doubleml import DoubleMLFramework
-from scipy.special import ndtr, ndtri, stdtr
+from scipy.special import ndtr
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._upstream import Framework, LazyCore
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.text import suggestion
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.doubts import are_small, with_cautions
+from doubleml_pce.results.estimand import Estimand
 from doubleml_pce.results.influence import Influence
-from doubleml_pce.results.intervals.binomial import Normal, Proportions
-from doubleml_pce.results.intervals.robust import Intervals, Ratio, format_set, robust_set
+from doubleml_pce.results.intervals.joining import joined_rule
+from doubleml_pce.results.intervals.levels import bound_names, check_joint, check_level
+from doubleml_pce.results.intervals.robust import format_set
+from doubleml_pce.results.intervals.wald import WALD, Normal, Wald
 from doubleml_pce.results.labels import COMPARISON, joined_index
-from doubleml_pce.results.maketables import Origin, Publishable
+from doubleml_pce.results.maketables import Publishable, Published
 from doubleml_pce.results.notebook import html_tables
 from doubleml_pce.results.plots.estimates import Points, plot_estimates
 from doubleml_pce.results.plots.style import Panels, Plot, pretty
-from doubleml_pce.results.units.base import quantile
+from doubleml_pce.results.selection import Labelled
+
+Result = TypeVar("Result", bound="Estimates")
 
 _DEFAULT_DRAWS = 2000
-_RARE_REMARK = (
-    "For {} of these estimates, events or non-events are too few for the normal approximation. Their intervals and "
-    "p-values come from Korn and Graubard's binomial intervals, not from the standard errors."
-)
 
 
-def check_level(level: float) -> float:
-    """Return a confidence level, after checking it."""
-    if not 0 < level < 1:
-        raise RefusalError(f"level must lie strictly between 0 and 1, such as 0.95, but is {level}.")
-    return float(level)
-
-
-def bound_names(level: float = 0.95) -> list[str]:
-    """Return DoubleML's column names for the two ends of an interval."""
-    return [f"{100 * tail:.1f} %" for tail in ((1 - level) / 2, 1 - (1 - level) / 2)]
-
-
-def check_joint(joint: object) -> None:
-    """Refuse a level that was given in the place of ``joint``."""
-    if not isinstance(joint, bool):
-        level = joint if isinstance(joint, float) and 0 < joint < 1 else 0.9
-        raise TypeError(f"joint must be True or False, but is {joint!r}. Give a level by name: confint(level={level}).")
-
-
-class Estimates(Stored, Publishable):
+class Estimates(Stored, Labelled, Publishable):
     """Named estimates with their influence values. The methods of a fitted model return these.
 
     With repeated splits, estimates, bounds and p-values are medians over the repetitions, as in DoubleML. For ratios,
@@ -68,8 +52,6 @@ class Estimates(Stored, Publishable):
     ----------
     index : pandas.Index
         The name of each estimate.
-    title : str
-        What is estimated.
     notes : tuple of str
         The warnings that apply to these estimates.
 
@@ -84,40 +66,60 @@ class Estimates(Stored, Publishable):
     compliers  0.12     0.02  5.0    0.0   0.07    0.17
     """
 
-    #: The probabilities that the estimates are made of, if they are. Results of earlier releases have none.
-    _proportions: Proportions | None = None
-    #: For the effects of small strata, what their robust sets are made from, by label.
-    _ratios: Mapping[Any, list[Ratio]] = {}
+    index: pd.Index
+    notes: tuple[Note, ...]
+    _estimand: Estimand
+    _rule: Wald
+    _influence: Influence
+    _framework: Framework
 
     def __init__(
         self,
         index: pd.Index,
         values: Array,
         influence: Influence,
-        title: str,
-        origin: Origin | None,
-        *,
-        log: bool = False,
-        effect: bool = True,
-        notes: tuple[Note, ...] = (),
-        proportions: Proportions | None = None,
+        estimand: Estimand,
+        notes: Iterable[Note] = (),
+        rule: Wald = WALD,
     ) -> None:
-        self.index = index
-        self.title = title
-        self.notes = notes
-        self._influence = influence
-        self._made_from = origin
-        # Whether the values are logarithms of ratios, and whether a plot should mark "no effect".
-        self._log = log
-        self._effect = effect
-        self._proportions = proportions
+        vars(self).update(index=index, notes=tuple(dict.fromkeys(notes)), _estimand=estimand, _rule=rule)
         core = LazyCore(values, influence.standard_errors(), influence)
-        self._framework = Framework(core, [self._name_of(label) for label in index])
+        vars(self).update(_influence=influence, _framework=Framework(core, list(map(self._name_of, index))))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A result cannot be changed, so {name} cannot be set. Its summary is a copy to edit.")
+
+    def _with(self: Result, **attributes: Any) -> Result:
+        """Return a copy with other attributes."""
+        changed = copy(self)
+        vars(changed).update(attributes)
+        return changed
+
+    def _noted(self: Result, *notes: Iterable[Note]) -> Result:
+        """Return the estimates with further notes."""
+        return self._with(notes=tuple(dict.fromkeys(chain(self.notes, *notes))))
+
+    def _described(self: Result, estimand: Estimand) -> Result:
+        """Return the estimates as those of another estimand on the same scale."""
+        return self._with(_estimand=estimand)
+
+    def _ruled(self: Result, rule: Wald) -> Result:
+        """Return the estimates with another rule for their intervals."""
+        return self._with(_rule=rule)
+
+    @property
+    def title(self) -> str:
+        """What is estimated."""
+        return self._estimand.title
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self.index
 
     def _name_of(self, label: Hashable) -> str:
         """Write a label of the index as text, on the scale of the tests."""
         name = f"({', '.join(map(str, label))})" if isinstance(label, tuple) else str(label)
-        return f"log {name}" if self._log else name
+        return f"log {name}" if self._estimand.is_logged else name
 
     @property
     def framework(self) -> DoubleMLFramework:
@@ -128,16 +130,15 @@ class Estimates(Stored, Publishable):
         return self._framework
 
     @property
-    def _published(self) -> "Estimates":
-        return self
+    def _published(self) -> Published:
+        return Published(self.summary, self._estimand, self._small)
 
-    @property
-    def _origin(self) -> Origin | None:
-        return self._made_from
+    def _to_pool(self) -> "Estimates":
+        return self
 
     def _shown(self, values: Array) -> Array:
         """Turn values on the scale of the tests into those that are reported."""
-        return np.exp(values) if self._log else values.copy()
+        return np.exp(values) if self._estimand.is_logged else values.copy()
 
     @property
     def coef(self) -> Array:
@@ -152,15 +153,12 @@ class Estimates(Stored, Publishable):
     @property
     def t_stat(self) -> Array:
         """The t statistics."""
-        # An estimate that is known exactly, such as the share of everyone, has no error to divide by.
-        with np.errstate(divide="ignore"):
-            return self._framework.t_stats
+        return self._framework.t_stats
 
     @property
     def pval(self) -> Array:
         """The two-sided p-values for zero, or for a ratio of one."""
-        with np.errstate(divide="ignore"):
-            return self._as_normal().pvals
+        return self._as_normal().pvals
 
     @property
     def df(self) -> Array:
@@ -169,23 +167,14 @@ class Estimates(Stored, Publishable):
 
     def _as_normal(self) -> Framework:
         """Return the framework with the normal statistics that are as extreme as those of the tests."""
-        df = self.df[:, None]
-        rare = self._rare()
-        if np.isinf(df).all() and not rare.any():
-            return self._framework
-        statistics = -ndtri(stdtr(df, -np.abs(self._framework.all_t_stats)))
-        if self._proportions is not None and rare.any():
-            statistics[rare] = self._proportions.take(rare).statistics(self._normal().take(rare))
-        return self._framework.with_statistics(statistics)
+        return self._framework.with_statistics(self._rule.statistics(self._normal()))
 
     def _normal(self) -> Normal:
         return Normal(self._framework.all_thetas, self._framework.all_ses, self.df)
 
-    def _rare(self, joint: bool = False) -> Array:
-        """Mark the estimates that rest on too few events for a normal interval."""
-        if self._proportions is None:
-            return np.zeros(len(self), dtype=bool)
-        return self._proportions.rare(joint)
+    def _replaced(self, joint: bool = False) -> Array:
+        """Mark the estimates whose interval does not follow from their standard error."""
+        return self._rule.replaced(self._normal(), joint)
 
     @property
     def all_coef(self) -> Array:
@@ -200,9 +189,9 @@ class Estimates(Stored, Publishable):
     @property
     def summary(self) -> pd.DataFrame:
         """A table with DoubleML's columns."""
-        error = "std err (log)" if self._log else "std err"
+        error = "std err (log)" if self._estimand.is_logged else "std err"
         table = pd.DataFrame(
-            {"coef": self.coef, error: self.se, "t": self.t_stat, "P>|t|": self.pval}, index=self.index
+            {"coef": self.coef, error: self.se, "t": self.t_stat, "P>|t|": self.pval}, index=self.index.copy()
         )
         table[bound_names()] = self.confint().to_numpy()
         return table
@@ -273,28 +262,25 @@ class Estimates(Stored, Publishable):
         """
         check_joint(joint)
         level = check_level(level)
-        bounds = self._band(level) if joint else self._bounds((1 - level) / 2, self._rare())
-        return pd.DataFrame(self._shown(bounds), index=self.index, columns=bound_names(level))
+        bounds = self._band(level) if joint else self._bounds((1 - level) / 2)
+        return pd.DataFrame(self._shown(bounds), index=self.index.copy(), columns=bound_names(level))
 
-    def _bounds(self, tail: Array | float, rare: Array) -> Array:
+    def _bounds(self, tail: Array | float, joint: bool = False) -> Array:
         """Return the two ends of each interval, as medians over the repetitions."""
-        normal = self._normal()
-        reach = -quantile(tail, normal.df[:, None]) * normal.errors
-        ends = np.array([normal.values - reach, normal.values + reach])
-        if self._proportions is not None and rare.any():
-            ends[:, rare] = self._proportions.take(rare).bounds(normal.take(rare), tail)
-        return np.median(ends, axis=2).T
+        return np.median(self._rule.ends(self._normal(), tail, joint), axis=2).T
+
+    def _joint_tail(self, level: float) -> Array:
+        """Return, for each repetition, the tail at which pointwise intervals hold for all estimates at once."""
+        return ndtr(-self._bootstrapped().joint_critical_values(level))
 
     def _band(self, level: float) -> Array:
-        """Return pointwise intervals at a higher level, which the bootstrap finds."""
-        tail = ndtr(-self._bootstrapped().joint_critical_values(level))
-        rare = self._rare(joint=True)
-        if not rare.any():
-            return self._bounds(tail, rare)
+        tail = self._joint_tail(level)
+        if not self._replaced(joint=True).any():
+            return self._bounds(tail, joint=True)
         # The bootstrap does not see estimates without events, and the pointwise intervals may be of the other kind.
         pointwise_tail = (1 - level) / 2
-        band = self._bounds(np.minimum(tail, pointwise_tail), rare)
-        pointwise = self._bounds(pointwise_tail, self._rare())
+        band = self._bounds(np.minimum(tail, pointwise_tail), joint=True)
+        pointwise = self._bounds(pointwise_tail)
         return np.column_stack([np.minimum(band[:, 0], pointwise[:, 0]), np.maximum(band[:, 1], pointwise[:, 1])])
 
     def p_adjust(self, method: str = "romano-wolf") -> pd.DataFrame:
@@ -325,7 +311,7 @@ class Estimates(Stored, Publishable):
         if str(method).lower() in ("rw", "romano-wolf"):
             self._bootstrapped()
         table, _ = self._as_normal().p_adjust(method)
-        return table.set_axis(self.index).assign(thetas=self.coef)
+        return table.set_axis(self.index.copy()).assign(thetas=self.coef)
 
     def contrast(self, weights: Mapping[Any, Any]) -> "Estimates":
         """Return linear combinations of the estimates, with standard errors that allow for their covariances.
@@ -351,14 +337,13 @@ class Estimates(Stored, Publishable):
         compliers - never_takers  0.12     0.04  2.72   0.01   0.03    0.21
         """
         if not isinstance(weights, Mapping) or not weights:
-            raise TypeError(f"weights must be a dict such as {{{self.index[0]!r}: 1, ...}}, but is {weights!r}.")
+            raise WrongTypeError(f"weights must be a dict such as {{{self.index[0]!r}: 1, ...}}, but is {weights!r}.")
         is_several = all(isinstance(entry, Mapping) for entry in weights.values())
         by_name = weights if is_several else {self._formula(weights): weights}
         matrix = np.array([self._row_of_weights(combination) for combination in by_name.values()])
-        heading = "Contrast on the log scale" if self._log else "Contrast"
-        result = self._combine(matrix, pd.Index(list(by_name)), f"{heading}: {self.title}")
-        result.notes = tuple(self._carried_over(note, matrix, result.index) for note in self.notes)
-        return result
+        index = pd.Index(list(by_name))
+        notes = tuple(self._carried_over(note, matrix, index) for note in self.notes)
+        return self._combine(matrix, index, self._estimand.contrasted())._with(notes=notes)
 
     def _carried_over(self, note: Note, matrix: Array, index: pd.Index) -> Note:
         """Return a note on small strata as one about every combination that they enter."""
@@ -368,35 +353,13 @@ class Estimates(Stored, Publishable):
         return note.about(index[(matrix[:, is_small] != 0).any(axis=1)])
 
     def __getitem__(self, labels: Any) -> "Estimates":
-        """Select estimates by a label, by the first levels of one, or by a list of such."""
-        wanted = labels if isinstance(labels, list) else [labels]
-        if not wanted:
-            raise KeyError("The list of labels is empty.")
-        positions = np.concatenate([self._positions(label) for label in wanted])
+        """Select estimates by a label, by its value in any level of the index, or by a list of such."""
+        return self._take(self._positions(labels))
+
+    def _take(self, positions: Array) -> "Estimates":
         matrix = np.zeros((len(positions), len(self)))
         matrix[np.arange(len(positions)), positions] = 1
-        selected = self._combine(matrix, self.index[positions], self.title)
-        selected._log = self._log
-        selected._effect = self._effect
-        selected._ratios = {label: self._ratios[label] for label in selected.index if label in self._ratios}
-        return selected
-
-    def __contains__(self, label: Hashable) -> bool:
-        return label in self.index
-
-    def _positions(self, wanted: Hashable) -> Array:
-        """Return where the labels are that equal the wanted one, or begin with it."""
-        labels = list(self.index)
-        if self.index.nlevels > 1 and isinstance(wanted, tuple):
-            labels = [label[: len(wanted)] for label in labels]
-        elif self.index.nlevels > 1:
-            labels = [label[0] for label in labels]
-        positions = np.flatnonzero([label == wanted for label in labels])
-        if not len(positions):
-            raise KeyError(
-                f"{wanted!r} is not among these estimates. {suggestion(wanted, list(dict.fromkeys(labels)))}"
-            )
-        return positions
+        return self._combine(matrix, self.index[positions], self._estimand)._ruled(self._rule.select(matrix))
 
     def _row_of_weights(self, combination: Mapping[Hashable, float]) -> Array:
         """Return the weight of every estimate in one linear combination."""
@@ -404,9 +367,11 @@ class Estimates(Stored, Publishable):
         row = np.zeros(len(labels))
         for label, weight in combination.items():
             if labels.count(label) != 1:
-                raise RefusalError(f"{label!r} does not name one of these estimates. {suggestion(label, labels)}")
+                raise RefusalError(
+                    f"{label!r} does not name one of these estimates. {suggestion(label, labels)}", "unknown_label"
+                )
             if not np.isfinite(weight):
-                raise RefusalError(f"The weight of {label!r} must be a finite number, but is {weight}.")
+                raise RefusalError(f"The weight of {label!r} must be a finite number, but is {weight}.", "bad_argument")
             row[labels.index(label)] = weight
         return row
 
@@ -419,11 +384,11 @@ class Estimates(Stored, Publishable):
             formula += f" {sign} {size}{self._name_of(label)}"
         return formula.removeprefix(" + ").strip()
 
-    def _combine(self, matrix: Array, index: pd.Index, title: str) -> "Estimates":
+    def _combine(self, matrix: Array, index: pd.Index, estimand: Estimand) -> "Estimates":
         values = matrix @ self._framework.all_thetas
-        influence = self._influence.combine(matrix)
-        proportions = None if self._proportions is None else self._proportions.combine(matrix)
-        return Estimates(index, values, influence, title, self._made_from, notes=self.notes, proportions=proportions)
+        return Estimates(
+            index, values, self._influence.combine(matrix), estimand, self.notes, self._rule.combine(matrix)
+        )
 
     def plot(self, level: float = 0.95, joint: bool = False, ax: Panels = None) -> Plot:
         """Draw the estimates with their intervals: as dots, or as curves if they lie along a scale.
@@ -454,24 +419,22 @@ class Estimates(Stored, Publishable):
         bounds = self.confint(joint, level).to_numpy()
         kind = "joint intervals" if joint else "intervals"
         label = f"{self.title}\n({100 * level:g} % {kind})"
-        robust_sets = self._robust_sets(level)
-        points = Points(self.coef, bounds, self._small, [robust_sets.get(row, []) for row in self.index])
-        grouped_by = self.title.partition(", by ")[2] if self.index.names[-1] == "group" else ""
-        return plot_estimates(self.index, points, label, ax, self._log, self._effect, grouped_by)
+        estimand = self._estimand
+        points = self._points(bounds, level)
+        return plot_estimates(
+            self.index, points, label, ax, estimand.is_logged, estimand.compares_arms, estimand.grouped_by
+        )
+
+    def _points(self, bounds: Array, level: float) -> Points:
+        robust_sets = self._rule.sets(level)
+        return Points(self.coef, bounds, self._small, [robust_sets.get(row, []) for row in range(len(self))])
 
     @property
     def _small(self) -> Array:
         """Mark the estimates whose stratum is too small for the usual interval."""
         is_small = are_small(self.index, self.notes)
-        if self._ratios:
-            is_small |= [label in self._ratios for label in self.index]
+        is_small[list(self._rule.sets(0.95))] = True
         return is_small
-
-    def _robust_sets(self, level: float = 0.95) -> dict[Hashable, Intervals]:
-        return {label: robust_set(ratios, level) for label, ratios in self._ratios.items()}
-
-    def __len__(self) -> int:
-        return len(self.index)
 
     def _table(self) -> pd.DataFrame:
         """Return the summary as it is shown, with the degrees of freedom if they matter and with any cautions."""
@@ -479,16 +442,10 @@ class Estimates(Stored, Publishable):
         return with_cautions(table, self._small)
 
     def _remarks(self) -> tuple[str, ...]:
-        remarks = []
-        if self._log:
-            remarks.append("The standard errors and tests are on the log scale.")
-        for label, intervals in self._robust_sets().items():
-            remarks.append(f"Robust 95 % confidence set for {pretty(label)}: {format_set(intervals)}")
-        return (*remarks, *self._remarks_on_rare_events(), *self.notes)
-
-    def _remarks_on_rare_events(self) -> tuple[str, ...]:
-        number = int(self._rare().sum())
-        return (_RARE_REMARK.format(f"{number:,}"),) if number else ()
+        remarks = ["The standard errors and tests are on the log scale."] if self._estimand.is_logged else []
+        for position, intervals in self._rule.sets(0.95).items():
+            remarks.append(f"Robust 95 % confidence set for {pretty(self.index[position])}: {format_set(intervals)}")
+        return (*remarks, *self._rule.remarks(), *self.notes)
 
     def __repr__(self) -> str:
         return "\n".join([self.title, self._table().to_string(max_rows=60), *self._remarks()])
@@ -497,26 +454,11 @@ class Estimates(Stored, Publishable):
         return html_tables({self.title: self._table()}, self._remarks())
 
 
-def joined(parts: Mapping[Hashable, Estimates], notes: tuple[Note, ...], level: str = COMPARISON) -> Estimates:
+def joined(parts: Mapping[Hashable, Estimates], notes: Iterable[Note], level: str = COMPARISON) -> Estimates:
     """Put several results one after the other, under a new first ``level`` of the index."""
     listed = list(parts.values())
-    first = listed[0]
     index = joined_index({label: part.index for label, part in parts.items()}, level)
     values = np.vstack([part.framework.all_thetas for part in listed])
     influence = Influence.joined([part._influence for part in listed])
-    result = Estimates(
-        index, values, influence, first.title, first._made_from, log=first._log, effect=first._effect, notes=notes
-    )
-    result._ratios = _joined_ratios(parts)
-    if any(part._proportions is not None for part in listed):
-        described = [part._proportions or Proportions.none(*part.all_coef.shape) for part in listed]
-        result._proportions = Proportions.joined(described)
-    return result
-
-
-def _joined_ratios(parts: Mapping[Hashable, Estimates]) -> dict[Hashable, list[Ratio]]:
-    ratios: dict[Hashable, list[Ratio]] = {}
-    for name, part in parts.items():
-        for label, of_label in part._ratios.items():
-            ratios[(name, *label) if isinstance(label, tuple) else (name, label)] = of_label
-    return ratios
+    rule = joined_rule([part._rule for part in listed], list(map(len, listed)), values.shape[1])
+    return Estimates(index, values, influence, listed[0]._estimand, notes, rule)

@@ -1,47 +1,66 @@
 """Check that several results estimate the same quantity, before they are averaged."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from operator import attrgetter
+from typing import Any
 
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Symptom, warn
+from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.data.sample import Names
+from doubleml_pce.results.estimand import Estimand, Origin
 from doubleml_pce.results.estimates import Estimates
-from doubleml_pce.results.maketables import Origin
 
 POOLED_COLUMNS = Symptom("pooled_columns", "Different columns pooled")
 
 _COLUMNS = {"y": "outcome", "z": "treatment", "s": "intermediate variable", "event": "event column"}
 
 
-def require_alike(results: Sequence[Estimates], origins: Sequence[Origin | None]) -> None:
-    """Refuse results that differ from the first in their rows, scale, columns, coding, assumptions or title."""
+def require_alike(results: Sequence[Estimates]) -> list[Note]:
+    """Refuse results that differ from the first in their rows or their estimand, and return any note."""
     first = results[0]
     renamed: dict[str, str] = {}
-    for position, (result, origin) in enumerate(zip(results, origins, strict=True)):
-        if not result.index.equals(first.index) or result._log != first._log:
+    for position, result in enumerate(results):
+        if not result.index.equals(first.index) or result._estimand.scale != first._estimand.scale:
             raise RefusalError(
                 f"All results must have the same rows and scale, but result {position} is {result.title!r} with "
                 f"{len(result)} rows, and result 0 is {first.title!r} with {len(first)}. Fit each table with the "
-                "same strata, and ask each for the same analysis."
+                "same strata, and ask each for the same analysis.",
+                "different_estimands",
             )
-        title = result.title
-        for name, first_name in _numbered_columns(origin, origins[0], position).items():
-            title = title.replace(name, first_name)
-            renamed[name] = first_name
-        if title != first.title:
-            raise RefusalError(
-                f"All results must estimate the same quantity on the same scale, but result {position} is "
-                f"{result.title!r}, and result 0 is {first.title!r}. Fit each table with the same columns and "
-                "horizon, and ask each for the same analysis."
-            )
-    if renamed:
-        name, first_name = next(iter(renamed.items()))
-        detail = (
-            f"{name!r} and {first_name!r} are taken for imputations of one variable. If they are, give them the same "
-            "name in every table. If they are different variables, do not pool them."
+        renamed |= _numbered_columns(result._estimand.origin, first._estimand.origin, position)
+        _require_same_question(result._estimand, first._estimand, position)
+    if not renamed:
+        return []
+    name, first_name = next(iter(renamed.items()))
+    detail = (
+        f"{name!r} and {first_name!r} are taken for imputations of one variable. If they are, give them the same "
+        "name in every table. If they are different variables, do not pool them."
+    )
+    return [POOLED_COLUMNS(detail, columns=[name, first_name])]
+
+
+def _require_same_question(estimand: Estimand, first: Estimand, position: int) -> None:
+    if estimand.settings is None or first.settings is None:
+        # Of a stored result, only the title may be known.
+        is_same = estimand.title == first.title
+    else:
+        question = attrgetter("quantity", "population", "grouped_by")
+        is_same = question(estimand) == question(first)
+        if is_same:
+            _require_same_settings(estimand.settings, first.settings, position)
+    if not is_same:
+        raise RefusalError(
+            f"All results must estimate the same quantity on the same scale, but result {position} is "
+            f"{estimand.title!r}, and result 0 is {first.title!r}. Fit each table with the same columns and "
+            "horizon, and ask each for the same analysis.",
+            "different_estimands",
         )
-        warn([POOLED_COLUMNS(detail)])
+
+
+def _require_same_settings(settings: Mapping[str, Any], first: Mapping[str, Any], position: int) -> None:
+    for name in {**first, **settings}:
+        _require_same(name, settings.get(name), first.get(name), position)
 
 
 def _numbered_columns(origin: Origin | None, first: Origin | None, position: int) -> dict[str, str]:
@@ -58,8 +77,7 @@ def _numbered_columns(origin: Origin | None, first: Origin | None, position: int
             _require_same(role, name, first_name, position)
     _require_same("arms", _coding(origin.names, "arms"), _coding(first.names, "arms"), position)
     _require_same("s_levels", _coding(origin.names, "s_levels"), _coding(first.names, "s_levels"), position)
-    _require_same("landmark", origin.names.landmark, first.names.landmark, position)
-    _require_same("margin", origin.margin, first.margin, position)
+    _require_same_settings(origin.settings, first.settings, position)
     _require_same("assumptions", origin.assumptions, first.assumptions, position)
     return numbered
 
@@ -77,5 +95,6 @@ def _require_same(what: str, value: object, first_value: object, position: int) 
     if value != first_value:
         raise RefusalError(
             f"All results must have the same {what}, but result {position} has {value!r}, and result 0 has "
-            f"{first_value!r}. pool() combines imputations of one table: describe and fit each in the same way."
+            f"{first_value!r}. pool() combines imputations of one table: describe and fit each in the same way.",
+            "different_estimands",
         )

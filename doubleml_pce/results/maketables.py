@@ -1,15 +1,12 @@
 """The plug-in protocol of the package maketables."""
 
 import re
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.sample import Names
+from doubleml_pce.results.estimand import DIFFERENCE, EFFECT, Estimand
 from doubleml_pce.results.plots.style import pretty
 
 #: maketables puts the same text into LaTeX, HTML and Word, and does not escape it for LaTeX. So marks are spelt out.
@@ -48,46 +45,23 @@ def as_words(text: str) -> str:
     return " ".join(spelt_out.split())
 
 
-@dataclass(frozen=True)
-class Origin(Stored):
-    """What some estimates were made from."""
+class Published(NamedTuple):
+    """What a table needs of a result."""
 
-    outcome: str
-    rows: int
-    clusters: dict[Hashable, int]
-    #: The columns and their coding, and the assumptions. They are None in estimates of an earlier release.
-    names: Names | None = None
-    assumptions: str | None = None
-    #: With a continuous S, the largest change that counts as none.
-    margin: float | None = None
-
-
-class Published:
-    """The part of ``Estimates`` that a table needs, for results that have no influence values."""
-
-    def __init__(self, summary: pd.DataFrame, title: str, log: bool, is_small: Array) -> None:
-        self.summary = summary
-        self.index = summary.index
-        self.title = title
-        self._log = log
-        self._small = is_small
+    summary: pd.DataFrame
+    estimand: Estimand
+    is_small: Array
 
 
 class Publishable:
     """Lets ``maketables.ETable`` take the object as a column."""
 
     @property
-    def _published(self) -> Any:
-        """The ``Estimates``, or the ``Published``, to show."""
-        raise NotImplementedError
-
-    @property
-    def _origin(self) -> Origin | None:
-        """None for estimates that were stored without it."""
+    def _published(self) -> Published:
         raise NotImplementedError
 
     def _row_names(self) -> list[str]:
-        index = self._published.index
+        index = self._published.summary.index
         names: dict[str, None] = {}
         for label in index:
             values = label if index.nlevels > 1 else [label]
@@ -105,32 +79,28 @@ class Publishable:
         result = self._published
         table = result.summary.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1).set_axis(self._row_names())
         # The usual test does not hold in a small stratum. Without a p-value, an estimate gets no stars.
-        table["p"] = table["p"].mask(result._small)
+        table["p"] = table["p"].mask(result.is_small)
         # Beside a ratio, a reader expects the standard error of the ratio, and not that of its logarithm.
-        return table.assign(se=table["se"] * table["b"]) if result._log else table
+        return table.assign(se=table["se"] * table["b"]) if result.estimand.is_logged else table
 
     @property
     def __maketables_depvar__(self) -> str:
         """The outcome if the estimates are plain effects on it, and otherwise their title."""
-        result = self._published
-        if self._origin is not None and not result._log:
-            outcome = self._origin.outcome
-            if outcome and result.title.startswith("Effect") and f" on {outcome}" in result.title:
-                return as_words(outcome)
-        return as_words(result.title)
+        estimand = self._published.estimand
+        is_plain_effect = estimand.quantity == EFFECT and estimand.scale == DIFFERENCE
+        return as_words(estimand.origin.outcome if is_plain_effect and estimand.origin else estimand.title)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        if self._origin is not None and self._origin.clusters:
-            return ["N", "n_clusters"]
-        return ["N"]
+        origin = self._published.estimand.origin
+        return ["N", "n_clusters"] if origin and origin.clusters else ["N"]
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
         return {"n_clusters": "Clusters"}
 
     def __maketables_stat__(self, key: str) -> Any:
-        if (origin := self._origin) is None:
+        if (origin := self._published.estimand.origin) is None:
             return None
         errors = f"by {as_words(' and '.join(map(str, origin.clusters)))}" if origin.clusters else "robust"
         n_clusters = min(origin.clusters.values(), default=None)

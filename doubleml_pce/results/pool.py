@@ -1,22 +1,31 @@
 """Combine the results of several imputed tables."""
 
 from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
 
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
+from doubleml_pce.core.notes import warn
 from doubleml_pce.core.types import Array
-from doubleml_pce.model.pce import DoubleMLPCE
-from doubleml_pce.results.estimates import Estimates, bound_names
+from doubleml_pce.results.estimand import Origin
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.intervals.levels import bound_names
+from doubleml_pce.results.intervals.wald import quantile, t_ratio, wald_end, wald_p_values
 from doubleml_pce.results.likeness import require_alike
-from doubleml_pce.results.maketables import Origin
 from doubleml_pce.results.pooled import PooledTable
-from doubleml_pce.results.units.base import quantile
 
 
-def pool(results: Iterable[DoubleMLPCE | Estimates]) -> pd.DataFrame:
+@runtime_checkable
+class Poolable(Protocol):
+    """A model or a result that has estimates to pool."""
+
+    def _to_pool(self) -> Estimates: ...
+
+
+def pool(results: Iterable[Any]) -> pd.DataFrame:
     """Combine one result for each imputed table by Rubin's rules.
 
     Parameters
@@ -49,14 +58,22 @@ def pool(results: Iterable[DoubleMLPCE | Estimates]) -> pd.DataFrame:
     # The two sides of an interval differ only where events are few.
     below, df_below, _ = _rubin(values, np.array([_error_on_side(result, 0) for result in listed]), complete_df)
     above, df_above, _ = _rubin(values, np.array([_error_on_side(result, 1) for result in listed]), complete_df)
-    lower = coef + below * quantile(0.025, df_below)
-    upper = coef + above * quantile(0.975, df_above)
-    p_value = np.where(coef > 0, _p_value(coef, below, df_below), _p_value(coef, above, df_above))
-    columns = [first._shown(coef), error, _t(coef, error), p_value, first._shown(lower), first._shown(upper), df, fmi]
+    lower = wald_end(coef, below, df_below, -1, 0.025)
+    upper = wald_end(coef, above, df_above, 1, 0.025)
+    p_value = np.where(coef > 0, wald_p_values(coef, below, df_below), wald_p_values(coef, above, df_above))
+    columns = [
+        first._shown(coef),
+        error,
+        t_ratio(coef, error),
+        p_value,
+        first._shown(lower),
+        first._shown(upper),
+        df,
+        fmi,
+    ]
     names = [*first.summary.columns[:4], *bound_names(), "df", "fmi"]
-    table = PooledTable(dict(zip(names, columns, strict=True)), index=first.index)
-    table._title = first.title
-    table._made_from = _common_origin(listed)
+    table = PooledTable(dict(zip(names, columns, strict=True)), index=first.index.copy())
+    table._estimand = replace(first._estimand, origin=_common_origin(listed))
     table._small_labels = tuple(first.index[np.any([result._small for result in listed], axis=0)])
     return table
 
@@ -76,45 +93,29 @@ def _rubin(values: Array, errors: Array, complete_df: Array) -> tuple[Array, Arr
 
 def _error_on_side(result: Estimates, side: int) -> Array:
     """Return the standard error or, for a binomial interval, the one that would reach its lower (0) or upper end."""
-    rare = result._rare()
+    rare = result._replaced()
     if not rare.any():
         return result.se
-    reach = np.abs(result._bounds(0.025, rare)[:, side] - result.framework.thetas)
+    reach = np.abs(result._bounds(0.025)[:, side] - result.framework.thetas)
     return np.where(rare, reach / quantile(0.975, result.df), result.se)
-
-
-def _t(coef: Array, error: Array) -> Array:
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(coef == 0, 0.0, coef / error)
-
-
-def _p_value(coef: Array, error: Array, df: Array) -> Array:
-    return 2 * stdtr(df, -np.abs(_t(coef, error)))
 
 
 def _common_origin(results: list[Estimates]) -> Origin | None:
     """Return the origin with the fewest rows. The rows differ only where an imputed column selects them."""
-    origins = [result._origin for result in results if result._origin is not None]
+    origins = filter(None, (result._estimand.origin for result in results))
     return min(origins, key=lambda origin: origin.rows, default=None)
 
 
-def _checked(results: Iterable[DoubleMLPCE | Estimates]) -> list[Estimates]:
+def _checked(results: Iterable[Any]) -> list[Estimates]:
     """Return the estimates of each result, after checking that all are of the same quantity."""
-    given = [results] if isinstance(results, DoubleMLPCE | Estimates) else list(results)
-    listed = [_estimates_of(result) for result in given]
+    given = [results] if isinstance(results, Poolable) else list(results)
+    for result in given:
+        if not isinstance(result, Poolable):
+            raise WrongTypeError(f"results must hold fitted models or Estimates, not a {type(result).__name__}.")
+    listed = [result._to_pool() for result in given]
     if len(listed) < 2:
-        raise RefusalError(f"Pooling needs at least 2 results, one for each imputed table, but got {len(listed)}.")
-    outcomes = [result._design.outcome for result in given if isinstance(result, DoubleMLPCE)]
-    horizons = sorted({outcome.require_times().end for outcome in outcomes if outcome.is_censored})
-    if len(horizons) > 1:
-        raise RefusalError(f"All models must have the same horizon, but they have {horizons}. Fit them with one.")
-    require_alike(listed, [result._origin for result in given])
+        raise RefusalError(
+            f"Pooling needs at least 2 results, one for each imputed table, but got {len(listed)}.", "bad_argument"
+        )
+    warn(require_alike(listed))
     return listed
-
-
-def _estimates_of(result: object) -> Estimates:
-    if isinstance(result, DoubleMLPCE):
-        return result._fitted.effects
-    if isinstance(result, Estimates):
-        return result
-    raise TypeError(f"results must hold fitted models or Estimates, not a {type(result).__name__}.")

@@ -6,10 +6,12 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._stored import Stored
+from doubleml_pce._stored import FORMAT, State, Stored, migrate
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.doubts import with_cautions
-from doubleml_pce.results.maketables import Origin, Publishable, Published
+from doubleml_pce.results.estimand import Estimand
+from doubleml_pce.results.intervals.levels import bound_names
+from doubleml_pce.results.maketables import Publishable, Published
 
 
 class PooledTable(pd.DataFrame, Stored, Publishable):
@@ -19,11 +21,18 @@ class PooledTable(pd.DataFrame, Stored, Publishable):
     """
 
     #: pandas hands these attributes on to selections and copies, and pickles them.
-    _metadata: ClassVar = ["_title", "_made_from", "_small_labels"]
-    _title: str = "Pooled estimates"
-    _made_from: Origin | None = None
+    _metadata: ClassVar = ["_estimand", "_small_labels"]
+    _estimand = Estimand("Pooled estimates", "pooled", None)
     #: The estimates whose stratum is small in any of the pooled results.
     _small_labels: tuple[Hashable, ...] = ()
+
+    def __getstate__(self) -> State:
+        return super().__getstate__() | {"format": FORMAT}
+
+    def __setstate__(self, state: State) -> None:
+        # pandas lays out the state. It names its format from format 4 on.
+        migrate(PooledTable, state, state.pop("format", 3))
+        super().__setstate__(state)
 
     @property
     def _constructor(self) -> type["PooledTable"]:
@@ -41,10 +50,5 @@ class PooledTable(pd.DataFrame, Stored, Publishable):
 
     @property
     def _published(self) -> Published:
-        log = "std err (log)" in self.columns
-        columns = ["coef", "std err (log)" if log else "std err", "t", "P>|t|", "2.5 %", "97.5 %"]
-        return Published(pd.DataFrame(self[columns]), self._title, log, self._small)
-
-    @property
-    def _origin(self) -> Origin | None:
-        return self._made_from
+        error = "std err (log)" if self._estimand.is_logged else "std err"
+        return Published(pd.DataFrame(self[["coef", error, "t", "P>|t|", *bound_names()]]), self._estimand, self._small)

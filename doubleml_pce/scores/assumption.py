@@ -8,7 +8,7 @@ from typing import Any, ClassVar, TypeAlias, TypeVar
 import numpy as np
 
 from doubleml_pce._stored import Stored
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.types import Array
 
 #: A parameter as the formulas see it, once a function of the covariates has been evaluated.
@@ -25,11 +25,15 @@ class Assumption(Stored):
     neutral: ClassVar[float] = 0.0
     #: Whether the parameters are ratios, whose departures are measured on the log scale.
     multiplicative: ClassVar[bool] = False
+    #: Whether it is for an S that is any number.
+    is_continuous: ClassVar[bool] = False
+    #: At so many values of each parameter, the search for a tipping point looks for a change of sign.
+    scan_points: ClassVar[int] = 81
 
     def __post_init__(self) -> None:
         for name, value in self.parameters.items():
             if isinstance(value, str) or value is None:
-                raise TypeError(
+                raise WrongTypeError(
                     f"{name} must be a number, one value a row or a function of the covariates, not {value!r}."
                 )
             if isinstance(value, Real | np.ndarray):
@@ -44,13 +48,18 @@ class Assumption(Stored):
         if not np.all(valid):
             where = f" in {int((~valid).sum()):,} of the rows" if values.ndim else ""
             raise RefusalError(
-                f"{name} of {type(self).__name__} must be {rule}, but is {values[~valid].flat[0]:g}{where}."
+                f"{name} of {type(self).__name__} must be {rule}, but is {values[~valid].flat[0]:g}{where}.",
+                "inadmissible",
             )
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The numeric parameters, by name."""
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "direction"}
+
+    def starting_point(self, fitted: "Assumption") -> float:
+        """Return the value from which departures are measured, given the strata model of the fit."""
+        return self.neutral
 
     def map_rows(self: Self, convert: Callable[[Any, str], Array]) -> Self:
         """Return the assumption with ``convert(value, name)`` in place of each parameter that is not a number."""

@@ -95,8 +95,7 @@ class Residuals:
 
     def lifted(self) -> list[Corrected]:
         """Return, for each level of S but the lowest, how much treatment adds to the probability of reaching it."""
-        control, treated = self.cumulative
-        return [treated[k] - control[k] for k in range(1, len(self.layout.levels))]
+        return [self.cumulative[1][k] - self.cumulative[0][k] for k in range(1, len(self.layout.levels))]
 
     def _reaching_and_passing(self, cell: Cell) -> tuple[Corrected, Corrected]:
         """Return P(S >= s | Z=z, X) and P(S > s | Z=z, X)."""

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from doubleml_pce._stored import Stored
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.scores.assumption import ArmModel, Assumption, NumberOrRows
 from doubleml_pce.scores.layout import Layout
@@ -288,11 +288,13 @@ def _by_kind(assumptions: Iterable[Assumption]) -> dict[type, Any]:
     for assumption in assumptions:
         kind = next((kind for kind in _KINDS if isinstance(assumption, kind)), None)
         if kind is None:
-            raise TypeError(
+            raise WrongTypeError(
                 "An assumption must be an instance such as MeanRatio(eps1=1.1) or DefierRatio(0.2), not "
                 f"{assumption!r}."
             )
         if kind in found:
-            raise RefusalError(f"Give at most one {_KINDS[kind]}, not both {found[kind]!r} and {assumption!r}.")
+            raise RefusalError(
+                f"Give at most one {_KINDS[kind]}, not both {found[kind]!r} and {assumption!r}.", "conflicting_settings"
+            )
         found[kind] = assumption
     return found

@@ -17,7 +17,7 @@ from doubleml_pce.scores.residuals import Residuals
 
 def _check_direction(direction: object) -> None:
     if direction not in ("increasing", "decreasing"):
-        raise RefusalError(f"direction must be 'increasing' or 'decreasing', but is {direction!r}.")
+        raise RefusalError(f"direction must be 'increasing' or 'decreasing', but is {direction!r}.", "bad_argument")
 
 
 class StrataModel(Assumption):

@@ -11,11 +11,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused
 from scipy.optimize import brentq
 from study import HORIZON, Study, effect, given, mean
 
 from doubleml_pce import MeanDifference, PCEWarning
-from doubleml_pce.analyses.base import DESIGNS, REFUSED
+from doubleml_pce.analyses.base import ANALYSES
 
 pytestmark = [
     # The outcome has a few whole values, and in some cells none beyond the horizon.
@@ -24,8 +25,11 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:(Immortal time|Outcome not used)"),
 ]
 
-#: A continuous S combines with few other designs, and its column of the table has tests of its own.
-DISCRETE = [design for design in DESIGNS if design != "s_continuous"]
+#: A continuous S combines with few other designs, and has tests of its own.
+DISCRETE = ["truncation", "attrition", "censoring", "levels", "arms", "clusters", "weights", "unions", "s_arm"]
+DISCRETE += ["balance_ipw", "landmark"]
+#: The plots go with their analyses.
+DECLARED = {each.name: each for each in ANALYSES if "plot" not in each.name and "s_continuous" not in each.needs}
 CASES = [
     (),
     *((design,) for design in DISCRETE if design != "landmark"),
@@ -317,17 +321,15 @@ def for_designs(cases):
     return pytest.mark.parametrize("design", params)
 
 
-@pytest.mark.parametrize("analysis", REFUSED)
+@pytest.mark.parametrize("analysis", sorted(DECLARED))
 @for_designs(CASES)
 def test_every_entry(design, analysis):
-    if analysis in ("survival", "incidence", "hazard_ratio") and "censoring" not in design:
-        with pytest.raises(ValueError, match="no event_col"):
+    for needed in set(DECLARED[analysis].needs) - set(design):
+        with refused(f"needs_{needed}"):
             CHECKS[analysis](*fitted(design))
-        design = (*design, "censoring")
-    refusals = [DESIGNS[name][1] for name in design if name in REFUSED[analysis]]
-    if not refusals:
-        return CHECKS[analysis](*fitted(design))
-    with pytest.raises(ValueError, match=rf"{analysis}\(\) is not available ({'|'.join(map(re.escape, refusals))})"):
+        design = (*design, needed)
+    obstacles = [name for name in DECLARED[analysis].refuses if name in design]
+    with refused(f"not_with_{obstacles[0]}") if obstacles else nullcontext():
         CHECKS[analysis](*fitted(design))
 
 
@@ -374,8 +376,12 @@ def test_the_cases_hold_every_pair_of_designs():
             Study("truncation", design).model()
 
 
-def test_the_manual_shows_the_table():
+def manual_row(analysis):
+    needs, refuses = (", ".join(names) for names in (analysis.needs, analysis.refuses))
+    return f"| `{analysis.name}` | {needs} | {refuses} |"
+
+
+def test_the_manual_lists_what_is_refused():
     page = (Path(__file__).parents[2] / "docs/designs.md").read_text(encoding="utf-8")
-    assert f"| analysis | {' | '.join(DESIGNS)} |" in page
-    for analysis, refused in REFUSED.items():
-        assert f"| `{analysis}` | {' | '.join('**no**' if d in refused else 'yes' for d in DESIGNS)} |" in page
+    limited = [each for each in ANALYSES if (each.needs or each.refuses) and "plot" not in each.name]
+    assert re.findall(r"^\| `\w+` \|.*\|.*\|$", page, re.M) == sorted(map(manual_row, limited))

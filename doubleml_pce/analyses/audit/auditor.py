@@ -5,26 +5,27 @@ fits anew. So the analysis is run again with every learner stacked with ``"auto"
 reported if the two differ clearly.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Generic, TypeVar
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.analyses.audit.overall import failure_message
-from doubleml_pce.analyses.audit.rival import Attempt, audited_keys, audited_rows, rival_of
+from doubleml_pce.analyses.audit.rival import Attempt, audited_keys, audited_rows, rival_of, with_auto
+from doubleml_pce.analyses.base import Analysis, Auditing, Result
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.notes import Note, holding, warn
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import AUDIT
-from doubleml_pce.core.types import Array, GivenLearner
+from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.shared import includes_auto
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.influence import SparseInfluence
-
-Result = TypeVar("Result")
 
 #: A row has moved if it changes by this part of its standard error, and by more than noise would change it.
 _LEAST_MOVE = 0.75
@@ -32,29 +33,7 @@ _LEAST_MOVE = 0.75
 _WASTEFUL = 0.75
 #: The chance that noise alone moves some row of a result by more than the bar.
 _FALSE_ALARMS = 0.02
-#: Of a curve whose every point needs a fit of its own, so many points are audited.
-_MOST_POINTS = 3
 _MOST_LISTED = 3
-
-
-def _itself(result: Any) -> Estimates:
-    return result
-
-
-@dataclass(frozen=True, eq=False)
-class Audited(Generic[Result]):
-    """An analysis that is to be audited."""
-
-    #: Gives its result from a record.
-    run: Callable[[Fit], Result]
-    #: The learners that it fits anew, by argument.
-    refitted: Mapping[str, GivenLearner] = field(default_factory=dict)
-    #: Gives its result from the stacks' record, if that takes other arguments.
-    run_stacked: Callable[[Fit], Result] | None = None
-    #: Gives some rows of a result from the stacks' record, if all would cost much more.
-    probe: Callable[[Fit, Estimates], Estimates] | None = None
-    #: Picks out what is compared.
-    estimates: Callable[[Result], Estimates] = _itself
 
 
 class Auditor(Stored):
@@ -65,47 +44,47 @@ class Auditor(Stored):
         #: The stacks' records, not reduced yet, by whether they were trained on all rows.
         self.rivals = {} if rival is None else {True: rival}
 
-    def run(self, analysis: Audited[Result]) -> Result:
+    def run(self, analysis: Analysis[Result], *args: Any) -> Result:
         """Return the result of the user's learners or, with a note, the stacks' if that is clearly different."""
-        if not audited_keys(self.fit.plan) and all(map(includes_auto, analysis.refitted.values())):
-            return analysis.run(self.fit)
-        with holding() as own_warnings:
-            own = analysis.run(self.fit)
+        own: Any = analysis(self.fit, *args)
+        auditing = analysis.auditing or Auditing()
+        _, *names = inspect.signature(analysis.compute).parameters
+        arguments = dict(zip(names, args, strict=True))
+        refitted = [self.fit.plan.cell_learners[role] for role in auditing.refits]
+        if auditing.learner and arguments[auditing.learner] is not None:
+            refitted.append(arguments[auditing.learner])
+            arguments[auditing.learner] = with_auto(refitted[-1])
+        if not audited_keys(self.fit.plan) and all(map(includes_auto, refitted)):
+            return own
+        if auditing.same_question:
+            arguments |= auditing.same_question(own)
         try:
-            with holding() as stacked_warnings:
-                stacked, notes = self._replacement(analysis, analysis.estimates(own))
+            return self._trusted(own, partial(analysis, **arguments), auditing)
         except Exception as error:
-            stacked, notes = None, [failure_message(error)]
-        result = own if stacked is None else stacked
-        warn(own_warnings if stacked is None else dict.fromkeys(stacked_warnings))
-        estimates = analysis.estimates(result)
-        estimates.notes = (*estimates.notes, *warn(notes))
-        return result
+            return own._noted([failure_message(error)])
 
-    def _replacement(self, analysis: Audited[Result], own: Estimates) -> tuple[Result | None, list[Note]]:
-        """Return the stacks' result and the note about it, if it is to be reported."""
-        run = analysis.run_stacked or analysis.run
+    def _trusted(self, own: Any, ask: Callable[..., Any], auditing: Auditing) -> Any:
+        """Return the stacks' result with a note if it differs clearly from the user's own, and otherwise that."""
+        estimates = _estimates_of(own)
         rows = audited_rows(self.fit)
         on_all_rows = rows is None or True in self.rivals
-        if analysis.probe is not None or not on_all_rows:
-            with holding():
-                first = self.rival(on_all_rows)
-                probed = analysis.estimates(run(first)) if analysis.probe is None else analysis.probe(first, own)
+        if auditing.probe or not on_all_rows:
+            probed = ask(self.rival(on_all_rows), **(auditing.probe(own) if auditing.probe else {}))
             # A model that is trained on the audited rows only is less precise.
             noise_factor = 1.0
-            if rows is not None and analysis.refitted and not on_all_rows:
+            if rows is not None and auditing.refits and not on_all_rows:
                 noise_factor = np.sqrt(self.fit.sample.rows().sum() / len(rows))
-            if not _flagged(own, probed, noise_factor):
-                return None, []
-        stacked = run(self.rival(on_all_rows=True))
-        flagged = _flagged(own, analysis.estimates(stacked), 1.0)
-        return (stacked, [_message(own, analysis.estimates(stacked), flagged)]) if flagged else (None, [])
+            if not _flagged(estimates, _estimates_of(probed), noise_factor):
+                return own
+        stacked = ask(self.rival(on_all_rows=True))
+        flagged = _flagged(estimates, _estimates_of(stacked), 1.0)
+        return stacked._noted([_message(estimates, _estimates_of(stacked), flagged)]) if flagged else own
 
     def rival(self, on_all_rows: bool) -> Fit:
         """Return the record with the stacks' predictions, and with stacks as the learners of any further model."""
         if on_all_rows not in self.rivals:
             rows = None if on_all_rows else audited_rows(self.fit)
-            self.rivals[on_all_rows] = rival_of(Attempt.without_models(self._with_hazards()), rows).raw
+            self.rivals[on_all_rows] = rival_of(Attempt.of(self._with_hazards()), rows).raw
         raw = self.rivals[on_all_rows]
         # As external predictions, the stacked hazards serve the survival curves without being fitted again.
         hazards = {key: raw.predictions[key] for key in self._hazard_keys()}
@@ -124,12 +103,8 @@ class Auditor(Stored):
         return replace(fit, predictions=fit.predictions | hazards)
 
 
-def some_points(curve: Estimates) -> list[float]:
-    """Return the thresholds or levels at which a curve is audited. They are spread evenly over it."""
-    points = np.unique(curve.index.get_level_values(-1))
-    if len(points) > _MOST_POINTS:
-        points = points[np.arange(1, _MOST_POINTS + 1) * len(points) // (_MOST_POINTS + 1)]
-    return points.tolist()
+def _estimates_of(result: Any) -> Estimates:
+    return result if isinstance(result, Estimates) else result.estimates
 
 
 def _flagged(own: Estimates, rival: Estimates, noise_factor: float) -> list[int]:

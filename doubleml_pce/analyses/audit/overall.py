@@ -7,10 +7,10 @@ import pandas as pd
 
 from doubleml_pce.analyses.audit.rival import Attempt, audited_keys, audited_rows, rival_of
 from doubleml_pce.analyses.checks.small_strata import small_strata
-from doubleml_pce.analyses.comparisons import across, labelled_strata
+from doubleml_pce.analyses.comparisons import labelled_strata
 from doubleml_pce.analyses.effects.scales import effect_parts, effects
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.notes import Note, Symptom, holding
+from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.symptoms import AUDIT
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.losses import is_clearly_better
@@ -61,32 +61,32 @@ def failure_message(error: Exception) -> Note:
 
 
 def _audit(own: Attempt) -> Audit:
-    whole = effects_of(own.raw)
+    fit = own.raw.reduced()
+    whole = effects(fit)
     rows = audited_rows(own.raw)
     if rows is not None:
         part = own.on_rows(rows)
         rival = rival_of(part)
-        table = _comparison(whole, part.raw, rival.raw)
+        of_part = part.raw.reduced()
+        table = _comparison(whole, effects(of_part), of_part, rival.raw.reduced())
         # A part of the rows cannot show every bias that would matter to all, but it shows the errors behind one.
         if not (table["flagged"].any() or _improves_both_sides(part.raw, rival.raw)):
             return Audit(own, table)
     rival = rival_of(own)
-    table = _comparison(whole, own.raw, rival.raw)
+    table = _comparison(whole, whole, fit, rival.raw.reduced())
     if not table["flagged"].any():
         return Audit(own, table, rival=rival.raw)
     return Audit(rival, table, [_message(own.raw, rival.raw, table[table["flagged"]])])
 
 
 def effects_of(raw: Fit) -> Estimates:
-    """Return the effects of a record whose hazards are not reduced yet, without any warning."""
-    with holding():
-        return across(raw.reduced(), effects)
+    """Return the effects of a record whose hazards are not reduced yet."""
+    return effects(raw.reduced())
 
 
-def _comparison(whole: Estimates, own: Fit, rival: Fit) -> pd.DataFrame:
+def _comparison(whole: Estimates, before: Estimates, own: Fit, rival: Fit) -> pd.DataFrame:
     """Return the effects of all rows beside what the stacks make of them, as judged by two records of some or all."""
-    before = effects_of(own)
-    after = effects_of(rival)
+    after = effects(rival)
     move = after.coef - before.coef
     error = whole.se * np.divide(after.se, before.se, out=np.ones(len(before)), where=before.se > 0)
     noise = noise_of_move(own, rival)
@@ -94,7 +94,7 @@ def _comparison(whole: Estimates, own: Fit, rival: Fit) -> pd.DataFrame:
     moved = size > np.maximum(_LEAST_MOVE * whole.se, _BEYOND_NOISE * noise)
     moved |= size > np.maximum(before.se, _LARGE_BEYOND_NOISE * noise)
     # The standard error of a stratum that is small under any learner is too unsteady to compare.
-    is_small = whole.index.isin(labelled_strata(rival.reduced(), small_strata))
+    is_small = whole.index.isin(labelled_strata(rival, small_strata))
     flagged = moved | ((error < _WASTEFUL * whole.se) & ~is_small)
     columns = {"coef": whole.coef, "std err": whole.se, "stacked coef": whole.coef + move}
     return pd.DataFrame(columns | {"stacked std err": error, "flagged": flagged}, index=whole.index)
@@ -111,8 +111,8 @@ def _improves_both_sides(own: Fit, rival: Fit) -> bool:
 
 
 def noise_of_move(own: Fit, other: Fit) -> Array:
-    """Return the standard error of the change in each effect between two records that are not reduced yet."""
-    pairs = zip(own.reduced().comparisons.values(), other.reduced().comparisons.values(), strict=True)
+    """Return the standard error of the change in each effect between two records."""
+    pairs = zip(own.comparisons.values(), other.comparisons.values(), strict=True)
     return np.concatenate([_noise(*pair) for pair in pairs])
 
 

@@ -94,7 +94,7 @@ def _with_external_undersmoothed(attempt: Attempt) -> tuple[Attempt, list[Hashab
     other = attempt.after(fitted)
     before = effects_of(raw)
     move = np.abs(effects_of(other.raw).coef - before.coef) - 1e-9 * np.abs(before.coef)
-    is_clear = move > np.maximum(before.se, CLEAR * noise_of_move(raw, other.raw))
+    is_clear = move > np.maximum(before.se, CLEAR * noise_of_move(raw.reduced(), other.raw.reduced()))
     return (other, list(before.index[is_clear])) if is_clear.any() else (attempt, [])
 
 

@@ -29,18 +29,19 @@ class Attempt(NamedTuple):
     fitted: FittedNuisances
 
     @classmethod
-    def without_models(cls, raw: Fit) -> "Attempt":
-        """Return the attempt of a record whose cross-fit was not kept."""
-        return cls(raw, FittedNuisances(raw.predictions, {}, [], {}, groundwork=raw.plan.groundwork))
+    def of(cls, raw: Fit) -> "Attempt":
+        """Return the attempt of a record whose cross-fit was not kept, but for any models that it stores."""
+        return cls(raw, FittedNuisances(raw.predictions, raw.models or {}, [], {}, groundwork=raw.plan.groundwork))
 
     def on_rows(self, rows: Array) -> "Attempt":
         """Return the attempt on some rows."""
-        return Attempt.without_models(on_rows(self.raw, rows))
+        return Attempt.of(on_rows(self.raw, rows))
 
     def after(self, fitted: FittedNuisances) -> "Attempt":
         """Return the attempt with other predictions for the same plan."""
         plan = replace(self.raw.plan, groundwork=fitted.groundwork)
-        return Attempt(replace(self.raw, plan=plan, predictions=fitted.predictions), fitted)
+        models = None if self.raw.models is None else fitted.models
+        return Attempt(replace(self.raw, plan=plan, predictions=fitted.predictions, models=models), fitted)
 
 
 def with_auto(learner: GivenLearner) -> GivenLearner:

@@ -1,6 +1,7 @@
 """The range in which each effect lies without principal ignorability, and an interval for the effect."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,16 +14,18 @@ from doubleml_pce.analyses.comparisons import join
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.sample import Names
 from doubleml_pce.results.doubts import are_small, small_labels, with_cautions
-from doubleml_pce.results.estimates import Estimates, bound_names, check_level
+from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.intervals.levels import bound_names, check_joint, check_level
+from doubleml_pce.results.intervals.wald import quantile, wald_ends
 from doubleml_pce.results.notebook import html_tables
 from doubleml_pce.results.plots.bounds import plot_bounds
 from doubleml_pce.results.plots.style import Plot, marking_small
-from doubleml_pce.results.units.base import quantile
+from doubleml_pce.results.selection import Labelled
 
 ENDS = ("lower", "upper")
 
 
-class Bounds(Stored):
+class Bounds(Stored, Labelled):
     """Trimming bounds on each stratum's effect, as :meth:`DoubleMLPCE.bounds` returns them.
 
     Attributes
@@ -52,6 +55,17 @@ class Bounds(Stored):
         """The warnings that apply."""
         return self.ends.notes
 
+    @property
+    def _labels(self) -> pd.Index:
+        return self._index
+
+    def __getitem__(self, labels: Any) -> "Bounds":
+        """Select strata by a label, by its value in any level of the index, or by a list of such."""
+        effects = self._effects.iloc[self._positions(labels)]
+        of_ends = self.ends.index.droplevel(-1)
+        rows = np.concatenate([np.flatnonzero(of_ends.isin([stratum])) for stratum in effects.index])
+        return Bounds(self.ends._take(rows), effects, self._title)
+
     def _by_stratum(self, values: Array, otherwise: float | list[float]) -> Array:
         """Lay out one value an end as one row a stratum."""
         table = np.full((len(self._index), 2), otherwise)
@@ -64,16 +78,18 @@ class Bounds(Stored):
         ends = self._by_stratum(self.ends.coef, [-np.inf, np.inf])
         errors = self._by_stratum(self.ends.se, np.nan)
         values = np.hstack([ends, errors])
-        table = pd.DataFrame(values, index=self._index, columns=[*ENDS, *(f"std err {end}" for end in ENDS)])
+        table = pd.DataFrame(values, index=self._index.copy(), columns=[*ENDS, *(f"std err {end}" for end in ENDS)])
         return table.join(self.confint())
 
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
+    def confint(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         """Return the interval of Imbens and Manski (2004), which covers the effect and not the whole range.
 
         Parameters
         ----------
         level : float
             The confidence level.
+        joint : bool
+            Whether the intervals hold for all strata at once, by Bonferroni's rule.
 
         Returns
         -------
@@ -93,17 +109,19 @@ class Bounds(Stored):
         never_takers   -0.24    0.21
         always_takers  -0.17    0.28
         """
+        check_joint(joint)
         level = check_level(level)
+        pointwise = 1 - (1 - level) / len(self) if joint else level
         # These have the shape (stratum, end, repetition).
         n_rep = self.ends.all_coef.shape[1]
         all_ends = self.ends.all_coef.reshape(-1, 2, n_rep)
         all_errors = self.ends.all_se.reshape(-1, 2, n_rep)
         found = []
         for ends, errors, df in zip(all_ends, all_errors, self.ends.df[::2], strict=True):
-            by_repetition = [_interval(ends[:, rep], errors[:, rep], df, level) for rep in range(n_rep)]
+            by_repetition = [_interval(ends[:, rep], errors[:, rep], df, pointwise) for rep in range(n_rep)]
             found.append(np.median(by_repetition, axis=0))
         values = self._by_stratum(np.array(found), [-np.inf, np.inf])
-        return pd.DataFrame(values, index=self._index, columns=bound_names(level))
+        return pd.DataFrame(values, index=self._index.copy(), columns=bound_names(level))
 
     def plot(self, level: float = 0.95, ax: Axes | None = None) -> Plot:
         """Draw each range and its interval beside the fit's estimate.
@@ -156,7 +174,8 @@ def _join(first: Bounds, results: dict[Hashable, Bounds], names: Names) -> Bound
 def _interval(ends: Array, errors: Array, df: float, level: float) -> tuple[float, float]:
     two_sided = float(quantile((1 + level) / 2, df))
     if ends[0] >= ends[1] or not errors.any():
-        return min(ends - two_sided * errors), max(ends + two_sided * errors)
+        lower, upper = wald_ends(ends, errors, df, (1 - level) / 2)
+        return lower.min(), upper.max()
     width = (ends[1] - ends[0]) / errors.max()
     critical = brentq(lambda c: stdtr(df, c + width) - stdtr(df, -c) - level, quantile(level, df) - 1, two_sided + 1)
     return ends[0] - critical * errors[0], ends[1] + critical * errors[1]

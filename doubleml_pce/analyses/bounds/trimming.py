@@ -6,13 +6,14 @@ from itertools import product
 
 import numpy as np
 
-from doubleml_pce.analyses.base import require_monotonicity, require_respondents
+from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_MONOTONICITY, ONLY_RESPONDENTS, ONLY_UNCENSORED, analysis
 from doubleml_pce.analyses.bounds.result import ENDS, Bounds
 from doubleml_pce.analyses.bounds.thresholds import Thresholds
 from doubleml_pce.analyses.checks.small_strata import share_warnings
-from doubleml_pce.analyses.effects.scales import effects, title
+from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.errors import WrongTypeError
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.symptoms import NEGATIVE_SHARE, NO_CROSS_FITTING
 from doubleml_pce.core.types import Array, Cell, Fold
@@ -33,15 +34,15 @@ _NO_SHARPENING = (
     "Sharpening needs monotonicity at every value of the covariates, and gives falsely narrow bounds where it fails. "
     "Use bounds(sharpen=False)."
 )
+_UNCENSORED = {"censoring": f"{ONLY_UNCENSORED['censoring']} To relax principal ignorability, call sensitivity()."}
 _FEW_MOVERS = "The data show few movers or none, so report the interval, and check the direction of monotonicity."
 
 
+@analysis(refuses=ONLY_BINARY_S | _UNCENSORED | ONLY_MONOTONICITY | ONLY_RESPONDENTS)
 def bounds(fit: Fit, sharpen: bool) -> Bounds:
     """Bound each stratum's effect, whatever the differences between strata that share a cell."""
-    require_monotonicity(fit, "bounds()")
-    require_respondents(fit, "bounds()")
     if not isinstance(sharpen, bool):
-        raise TypeError(f"sharpen must be True or False, but is {sharpen!r}.")
+        raise WrongTypeError(f"sharpen must be True or False, but is {sharpen!r}.")
     has_covariates = fit.sample.x.shape[1] > 0 or bool(fit.plan.external)
     sharpen = sharpen and has_covariates
     messages = []
@@ -64,7 +65,7 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
     def estimate(sharpened: bool, collected: list[Note]) -> Estimates:
         solved = (_ends(plain, rep, strata, sharpened, collected) for rep in range(fit.n_rep))
         values, influence = fit.collect(units, solved)
-        return Estimates(index, values, influence, f"{title(fit)}: ends of the bounds", fit.origin)
+        return Estimates(index, values, influence, fit.effect(": ends of the bounds", analysis="bounds"))
 
     ends = estimate(sharpen, messages)
     if found := _signs_against_monotonicity(plain, ends, sharpen):
@@ -72,8 +73,9 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
         sharpening_fails = sharpen and not _crossed(estimate(False, []))
         messages.append(NEGATIVE_SHARE(f"{found}. {_NO_SHARPENING if sharpening_fails else _FEW_MOVERS}"))
     messages += share_warnings(fit) + dominance_warnings(index, units)
-    ends.notes = warn(dict.fromkeys(messages))
-    return Bounds(ends, effects(fit).summary["coef"], f"{title(fit)}: bounds without principal ignorability")
+    return Bounds(
+        ends._noted(messages), effects(fit).summary["coef"], f"{fit.title}: bounds without principal ignorability"
+    )
 
 
 def _movers(fit: Fit) -> str | None:

@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
-from doubleml_pce.analyses.base import require_default_assumptions
+from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_DEFAULT_ASSUMPTIONS, analysis
 from doubleml_pce.analyses.checks.columns import Block, by_stratum, covariate_blocks
-from doubleml_pce.analyses.checks.profile import describable_strata
 from doubleml_pce.analyses.comparisons import labelled_strata
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.errors import WrongTypeError
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.results.doubts import strata_of
+from doubleml_pce.results.plots import checks
+from doubleml_pce.results.plots.style import Plot
 from doubleml_pce.results.units.base import Units, nonzero
 from doubleml_pce.scores.weightings import Weightings, imbalance_variances, weightings
 
@@ -25,11 +28,11 @@ _REFERENCE = 3
 _COLUMNS = [*_WEIGHTINGS, *(f"std diff {name}" for name in _WEIGHTINGS[:_REFERENCE]), LARGEST_IMBALANCE, "max |z|"]
 
 
+@analysis(refuses=ONLY_BINARY_S | ONLY_DEFAULT_ASSUMPTIONS)
 def balance(fit: Fit, functions: Any = None) -> pd.DataFrame:
     """Return the four weighted means, their standardised differences, and the largest z statistic of an imbalance."""
-    require_default_assumptions(fit, "balance()")
     sample = fit.sample
-    strata = describable_strata(fit)
+    strata = fit.design.describable(fit)
     units = {stratum: fit.units(stratum) for stratum in strata}
     repetitions = {}
     for stratum in strata:
@@ -47,6 +50,12 @@ def balance(fit: Fit, functions: Any = None) -> pd.DataFrame:
         labels += block.labels
         tables.append([compared(block, stratum) for stratum in strata])
     return by_stratum(strata, labels, tables, _COLUMNS)
+
+
+@analysis(refuses=balance.refuses, by_comparison=False)
+def plot_balance(fit: Fit, functions: Any, ax: Axes | None) -> Plot:
+    """Draw the largest standardised differences, in the strata whose effects are estimated."""
+    return checks.plot_balance(of_estimated_strata(fit, balance(fit, functions))[LARGEST_IMBALANCE], ax)
 
 
 def of_estimated_strata(fit: Fit, table: pd.DataFrame) -> pd.DataFrame:
@@ -92,7 +101,7 @@ def _supplied(sample: Sample, functions: Any) -> Iterator[tuple[str, Array]]:
     """Yield the values of the user's functions of the covariates. A function may return a frame of several."""
     for name, function in _by_name(functions).items():
         if not callable(function):
-            raise TypeError(
+            raise WrongTypeError(
                 f"functions must hold functions of the covariates, such as {{'age2': lambda x: x['age'] ** 2}}, "
                 f"not {function!r}."
             )

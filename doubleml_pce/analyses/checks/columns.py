@@ -80,6 +80,8 @@ def by_stratum(
 ) -> pd.DataFrame:
     """Join the blocks' tables, each of shape (stratum, label, column)."""
     if not labels:
-        raise RefusalError("The data have 0 covariates, so there is nothing to describe. Name some in x_cols.")
+        raise RefusalError(
+            "The data have 0 covariates, so there is nothing to describe. Name some in x_cols.", "no_covariates"
+        )
     rows: Array = np.concatenate(tables, axis=1).reshape(len(strata) * len(labels), -1)
     return pd.DataFrame(rows, index=stratum_index(strata, labels, "covariate"), columns=columns)

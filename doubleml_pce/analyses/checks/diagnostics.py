@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.analyses.audit.leftover import Leftover
+from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.checks.gaps import largest_weights, missing_counts
 from doubleml_pce.analyses.checks.losses import gain_of
 from doubleml_pce.analyses.record import Fit
@@ -17,7 +18,6 @@ from doubleml_pce.crossfit.losses import clipped
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.keys import TREATMENT
 from doubleml_pce.data.sample import Names
-from doubleml_pce.designs.continuous.ranks import rank_rows
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.labels import index_of
 from doubleml_pce.results.plots import checks
@@ -51,6 +51,7 @@ def _probability_keys(fit: Fit) -> list[str]:
     return [key for key in _nuisance_keys(fit) if table[key].is_probability and not table[key].is_outcome]
 
 
+@analysis()
 def diagnostics(fit: Fit, leftover: dict[Hashable, Leftover]) -> pd.DataFrame:
     """Return one value for each (check, item), averaged over repetitions."""
     sample = fit.sample
@@ -71,7 +72,8 @@ def diagnostics(fit: Fit, leftover: dict[Hashable, Leftover]) -> pd.DataFrame:
         if key in fit.plan.estimators:
             rows["gain over a constant", key] = gain_of(fit, key)
     rows.update(_leftover_rows(fit, leftover))
-    rows.update(rank_rows(fit))
+    for feature in fit.design.features:
+        rows.update(feature.diagnostics(fit))
     index = index_of(list(rows), ["check", "item"])
     return pd.DataFrame({"value": [float(value) for value in rows.values()]}, index=index)
 
@@ -86,12 +88,8 @@ def _weighting_rows(fit: Fit, residuals: Residuals) -> Rows:
             weights = sample.weigh(score.outcome_weights(arm))
             item = f"{stratum}, {sample.names.cell(fit.layout.arms[arm])}"
             rows["effective sample size", item] = weights.sum() ** 2 / max(weights @ weights, 1e-300)
-    if sample.names.s_continuous:
-        return rows
-    is_crossing = np.zeros(len(sample), dtype=bool)
-    for lift in residuals.lifted():
-        is_crossing |= lift.value < 0
-    rows["part of rows", "p1 < p0"] = sample.mean(is_crossing)
+    if lifts := residuals.lifted():
+        rows["part of rows", "p1 < p0"] = sample.mean(np.any([lift.value < 0 for lift in lifts], axis=0))
     return rows
 
 
@@ -119,7 +117,8 @@ def overlap_warnings(fit: Fit) -> list[Note]:
         return [
             OVERLAP(
                 f"the probability of {sample.names.z} was clipped in {extreme:,.0f} of {rows:,} rows, so the result "
-                f"leans on extrapolation. See plot_overlap(). {_OVERLAP_POPULATION}"
+                f"leans on extrapolation. See plot_overlap(). {_OVERLAP_POPULATION}",
+                columns=[sample.names.z],
             )
         ]
     means = {nuisance.key: fit.predictions[nuisance.key].mean(axis=1) for nuisance in fit.plan.assignment}
@@ -131,7 +130,8 @@ def overlap_warnings(fit: Fit) -> list[Note]:
                 OVERLAP(
                     f"weighted by their probability, the rows with {sample.names.cell(arm)} stand for only {reach:.0%} "
                     "of the sample. Either some kinds of row never occur in that arm, or the probability is wrong. "
-                    f"See plot_overlap(). {_OVERLAP_POPULATION}"
+                    f"See plot_overlap(). {_OVERLAP_POPULATION}",
+                    columns=[sample.names.z],
                 )
             )
     return messages
@@ -143,7 +143,7 @@ def influence_warnings(fit: Fit, effects: Estimates) -> list[Note]:
         return []
     messages = []
     by_stratum = effects._influence.values.transpose(1, 0, 2)
-    for stratum, values, is_rare in zip(effects.index, by_stratum, effects._rare(), strict=True):
+    for stratum, values, is_rare in zip(effects.index, by_stratum, effects._replaced(), strict=True):
         # A single event does make up the variance, but the interval for few events does not rest on that.
         if is_rare:
             continue
@@ -155,14 +155,17 @@ def influence_warnings(fit: Fit, effects: Estimates) -> list[Note]:
                 "such as 999, or an extreme weight."
             )
             detail = f"the row labelled {fit.sample.table.index[parts.argmax()]} {finding}"
-            messages.append(DOMINANT_ROW(detail, concerns=[stratum], safe_detail=f"one row {finding}"))
+            messages.append(
+                DOMINANT_ROW(detail, columns=[fit.sample.names.y], concerns=[stratum], safe_detail=f"one row {finding}")
+            )
     return messages
 
 
+@analysis(by_comparison=False)
 def plot_overlap(fit: Fit, key: str, ax: Panels) -> Plot:
     """Draw a fitted probability among the rows where its event did and did not occur. ``"ml_m"`` draws every arm's."""
     if key not in [TREATMENT, *_probability_keys(fit)]:
-        raise RefusalError(f"nuisance must be one of {_probability_keys(fit)}, but is {key!r}.")
+        raise RefusalError(f"nuisance must be one of {_probability_keys(fit)}, but is {key!r}.", "bad_argument")
     nuisances = fit.plan.assignment if key == TREATMENT else [fit.plan.table[key]]
     panels = dict(_histograms(fit, nuisance) for nuisance in nuisances)
     return checks.plot_overlap(panels, fit.plan.config.clipping_threshold, ax)

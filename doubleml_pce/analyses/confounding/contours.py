@@ -11,7 +11,7 @@ from doubleml_pce._upstream import check_benchmarks, contour_plot
 from doubleml_pce.analyses.confounding.scenario import Scenario, check_nulls, check_rho, strength_of
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.estimates import check_level
+from doubleml_pce.results.intervals.levels import check_level
 
 _MOST_GRID_SIZE = 2000
 
@@ -64,12 +64,15 @@ def _check_arguments(
     strata: list[str], position: int, value: str, grid_bounds: tuple[float, float], grid_size: int
 ) -> None:
     if not isinstance(position, Integral) or not 0 <= position < len(strata):
-        raise RefusalError(f"idx_treatment must be a position in {strata}, but is {position!r}.")
+        raise RefusalError(f"idx_treatment must be a position in {strata}, but is {position!r}.", "bad_argument")
     if value not in ("theta", "ci"):
-        raise RefusalError(f"value must be 'theta' or 'ci', but is {value!r}.")
+        raise RefusalError(f"value must be 'theta' or 'ci', but is {value!r}.", "bad_argument")
     if not isinstance(grid_size, Integral) or not 10 <= grid_size <= _MOST_GRID_SIZE:
-        raise RefusalError(f"grid_size must be a whole number from 10 to {_MOST_GRID_SIZE:,}, but is {grid_size!r}.")
+        raise RefusalError(
+            f"grid_size must be a whole number from 10 to {_MOST_GRID_SIZE:,}, but is {grid_size!r}.", "bad_argument"
+        )
     if np.shape(grid_bounds) != (2,) or not all(0 < end < 1 for end in grid_bounds):
         raise RefusalError(
-            f"grid_bounds must be the largest cf_d and cf_y, each between 0 and 1, but is {grid_bounds!r}."
+            f"grid_bounds must be the largest cf_d and cf_y, each between 0 and 1, but is {grid_bounds!r}.",
+            "bad_argument",
         )

@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import brentq
 
 from doubleml_pce._stored import Stored
 from doubleml_pce._upstream import aggregate, sensitivity_text
-from doubleml_pce.analyses.base import require_default_assumptions
+from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_DEFAULT_ASSUMPTIONS, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note, Symptom, warn
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
+from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.symptoms import SMALL_STRATUM
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.estimates import check_level
+from doubleml_pce.results.intervals.levels import check_level
+from doubleml_pce.results.intervals.wald import wald_end
 from doubleml_pce.results.labels import stratum_index
-from doubleml_pce.results.units.base import quantile
 from doubleml_pce.results.units.dominance import dominance_warnings
 from doubleml_pce.scores.confounding import pseudo_residual, representer_squares, share_residual
 from doubleml_pce.scores.residuals import Residuals
@@ -27,7 +28,17 @@ from doubleml_pce.scores.residuals import Residuals
 KNOWN_ASSIGNMENT = Symptom("known_assignment", "Nothing to confound", quotes_rows=False)
 
 _SIDES = {"lower": -1, "upper": 1}
-_BISECTIONS = 40
+_ALMOST_ONE = 1 - 1e-12
+_CONFOUNDED_RESPONSE = "A confounder could also decide who is seen, which its bound ignores."
+REFUSED = {
+    **ONLY_BINARY_S,
+    "attrition": _CONFOUNDED_RESPONSE,
+    "censoring": _CONFOUNDED_RESPONSE,
+    "arms": "Fit the control and one treatment.",
+    "balance_ipw": "Its bound is for the weights of a propensity. Fit without balance_ipw.",
+    "unions": "Its bound is for single strata: fit without strata=.",
+    **ONLY_DEFAULT_ASSUMPTIONS,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +93,7 @@ class BiasMoments(Stored):
     def reach(self, side: int, strength: Array, level: float | None) -> Array:
         """Return the median bound or, with a level, the one-sided confidence bound beyond it."""
         bound, error = self.bound(side, strength)
-        return np.median(bound if level is None else bound + side * quantile(level, self.df) * error, axis=-1)
+        return np.median(bound if level is None else wald_end(bound, error, self.df, side, 1 - level), axis=-1)
 
     def side_of(self, null: float) -> int:
         """Return the side on which the null lies."""
@@ -92,20 +103,13 @@ class BiasMoments(Stored):
         """Return the least cf_y = cf_d at which the bounds, or the confidence bounds, hold the null."""
         side = self.side_of(null)
 
-        def holds(cf: float) -> bool:
-            return bool(side * (self.reach(side, strength_of(cf, cf, rho), level) - null) >= 0)
+        def distance(cf: float) -> float:
+            # A bound can be infinite, which the search could not use.
+            return float(np.arctan(side * (self.reach(side, strength_of(cf, cf, rho), level) - null)))
 
-        if holds(0.0):
+        if distance(0.0) >= 0:
             return 0.0
-        low = 0.0
-        high = 1.0
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            if holds(middle):
-                high = middle
-            else:
-                low = middle
-        return high
+        return 1.0 if distance(_ALMOST_ONE) < 0 else brentq(distance, 0.0, _ALMOST_ONE, xtol=1e-14)
 
 
 def representer(fit: Fit, residuals: Residuals) -> Array:
@@ -136,14 +140,13 @@ class Scenario(Stored):
     def __init__(
         self, fit: Fit, cf_y: float, cf_d: float, rho: float, level: float, null: ArrayLike, worst_case: bool
     ) -> None:
-        require_default_assumptions(fit, "sensitivity_analysis()")
         cf_y = _check_part(cf_y, "cf_y")
         cf_d = _check_part(cf_d, "cf_d")
         rho = check_rho(rho)
         level = check_level(level)
         nulls = check_nulls(null, len(fit.strata))
         if not isinstance(worst_case, bool):
-            raise TypeError(f"worst_case must be True or False, but is {worst_case!r}.")
+            raise WrongTypeError(f"worst_case must be True or False, but is {worst_case!r}.")
         self.strata = list(fit.strata)
         self.moments = [BiasMoments.of(fit, stratum, worst_case) for stratum in fit.strata]
         self.params = self._bounds(strength_of(cf_y, cf_d, rho), level)
@@ -158,7 +161,7 @@ class Scenario(Stored):
             "worst_case": worst_case,
         }
         units = [fit.units(stratum) for stratum in fit.strata]
-        self.notes = warn(
+        self.notes = tuple(
             known_assignment_warnings(fit)
             + self._unbounded_warnings()
             + share_warnings(fit)
@@ -200,16 +203,24 @@ class Scenario(Stored):
         return "\n\n".join([*paragraphs, *self.notes])
 
 
+@analysis(refuses=REFUSED)
+def sensitivity_analysis(fit: Fit, *scenario: Any) -> Scenario:
+    """Bound the effects under a confounder of a given strength. The arguments are those of :class:`Scenario`."""
+    return Scenario(fit, *scenario)
+
+
 def _check_part(value: float, name: str) -> float:
     if not isinstance(value, Real) or not 0 <= float(value) < 1:
-        raise RefusalError(f"{name} must be a number from 0 up to, but not including, 1, but is {value!r}.")
+        raise RefusalError(
+            f"{name} must be a number from 0 up to, but not including, 1, but is {value!r}.", "bad_argument"
+        )
     return float(value)
 
 
 def check_rho(rho: float) -> float:
     """Return rho, after checking it."""
     if not isinstance(rho, Real) or not abs(float(rho)) <= 1:
-        raise RefusalError(f"rho must be a number from -1 to 1, but is {rho!r}.")
+        raise RefusalError(f"rho must be a number from -1 to 1, but is {rho!r}.", "bad_argument")
     return float(rho)
 
 
@@ -217,5 +228,7 @@ def check_nulls(null: ArrayLike, count: int) -> Array:
     """Return one null hypothesis for each stratum."""
     values = np.asarray(null)
     if values.dtype.kind not in "iuf" or values.shape not in ((), (count,)) or not np.isfinite(values).all():
-        raise RefusalError(f"null_hypothesis must be a number, or one for each of the {count} strata, but is {null!r}.")
+        raise RefusalError(
+            f"null_hypothesis must be a number, or one for each of the {count} strata, but is {null!r}.", "bad_argument"
+        )
     return np.full(count, values, dtype=float)

@@ -10,16 +10,29 @@ from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.limits import Limit, require_memory
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.types import Array
+from doubleml_pce.results.estimand import LEVEL, Estimand
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.influence import Influence
-from doubleml_pce.results.intervals.binomial import Proportions
+from doubleml_pce.results.intervals.binomial import Binomial, Proportions
+from doubleml_pce.results.intervals.wald import WALD
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import Units
 from doubleml_pce.results.units.dominance import dominance_warnings
 from doubleml_pce.results.units.sizes import Sizes
+
+#: Of a curve whose every point needs a fit of its own, so many points are audited.
+_MOST_POINTS = 3
+
+
+def some_points(curve: Estimates) -> list[float]:
+    """Return the thresholds or levels at which a curve is audited. They are spread evenly over it."""
+    points = np.unique(curve.index.get_level_values(-1))
+    if len(points) > _MOST_POINTS:
+        points = points[np.arange(1, _MOST_POINTS + 1) * len(points) // (_MOST_POINTS + 1)]
+    return points.tolist()
 
 
 def check_points(fit: Fit, points: Any, name: str) -> Array:
@@ -28,7 +41,9 @@ def check_points(fit: Fit, points: Any, name: str) -> Array:
     values = np.atleast_1d(np.asarray(points, dtype=float))
     is_list = values.ndim == 1 and len(values) > 0
     if not is_list or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
-        raise RefusalError(f"{name} must be one finite number or a list of distinct ones, but is {points!r}.")
+        raise RefusalError(
+            f"{name} must be one finite number or a list of distinct ones, but is {points!r}.", "bad_argument"
+        )
     numbers = len(values) * len(fit.strata) * fit.n_rep * fit.units().count
     require_memory(numbers, f"The influence values for {len(values):,} {name}", "Ask for fewer at a time.")
     return values
@@ -37,8 +52,15 @@ def check_points(fit: Fit, points: Any, name: str) -> Array:
 def arms_of(arm: int | None) -> tuple[int, ...]:
     """Return the arms that a request needs."""
     if arm not in (None, 0, 1):
-        raise RefusalError(f"arm must be 0, 1, or None for their difference, but is {arm!r}.")
+        raise RefusalError(f"arm must be 0, 1, or None for their difference, but is {arm!r}.", "bad_argument")
     return (0, 1) if arm is None else (int(arm),)
+
+
+def curve_estimand(fit: Fit, quantity: str, arm: int | None, effect: str, level: str, **settings: Any) -> Estimand:
+    """Return the estimand of a difference between two curves, titled ``effect``, or of one arm's ``level``."""
+    if arm is None:
+        return fit.estimand(quantity, effect, **settings)
+    return fit.estimand(quantity, f"{level} under {fit.arm_name(arm)}", LEVEL, arm=arm, **settings)
 
 
 def curves(
@@ -47,11 +69,10 @@ def curves(
     solved: Iterable[tuple[Array, Influence]],
     points: Array,
     name: str,
-    title: str,
+    estimand: Estimand,
     notes: Sequence[Note] = (),
     *,
     falling: bool = False,
-    quiet: bool = False,
     sizes: Sizes | None = None,
 ) -> Estimates:
     """Assemble results for each point, ordered by (arm, stratum), into one arm's curves or their difference.
@@ -62,25 +83,19 @@ def curves(
     values, errors, influence = _collected(fit, units, solved, len(points), name)
     values[:, :, np.argsort(-points if falling else points)] = np.sort(values, axis=2)
     is_effect = len(values) == 2
-    proportions = None
+    rule = WALD
     if sizes is not None:
         by_arm = Proportions.of(values, errors, sizes)
-        proportions = by_arm.treated_minus_control() if is_effect else by_arm
+        rule = Binomial(by_arm.treated_minus_control() if is_effect else by_arm)
     reported = values[1] - values[0] if is_effect else values[0]
-
-    all_notes = (*notes, *dominance_warnings(pd.Index(fit.strata), units), *share_warnings(fit))
-    if not quiet:
-        warn(all_notes)
     df = np.repeat([of_stratum.df for of_stratum in units], len(points))
     return Estimates(
         stratum_index(fit.strata, points.tolist(), name),
         reported.reshape(-1, fit.n_rep),
         Influence(influence, fit.plan.seed, df),
-        title,
-        fit.origin,
-        effect=is_effect,
-        notes=all_notes,
-        proportions=proportions,
+        estimand,
+        [*notes, *dominance_warnings(pd.Index(fit.strata), units), *share_warnings(fit)],
+        rule,
     )
 
 

@@ -7,16 +7,16 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from doubleml_pce.analyses.base import require_plain_outcome
+from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, ONLY_UNCENSORED, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
-from doubleml_pce.analyses.curves.assembly import arms_of, check_points, curves
+from doubleml_pce.analyses.curves.assembly import arms_of, check_points, curve_estimand, curves, some_points
 from doubleml_pce.analyses.curves.indicators import Indicators
 from doubleml_pce.analyses.effects.probabilities import outcome_sizes
 from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.refits import refit_outcome
-from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Symptom, warn
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
+from doubleml_pce.core.notes import Symptom
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.sample import Sample
@@ -32,15 +32,13 @@ _EDGE_NOTE = (
 )
 
 
+@analysis(refuses=ONLY_UNCENSORED | ONLY_PLAIN_OUTCOME, auditing=Auditing(refits=("ml_g",)))
 def transformed(fit: Fit, h: Callable[[Array], ArrayLike]) -> Estimates:
     """Estimate the effects on h(Y), refitting only the outcome models."""
-    require_plain_outcome(fit, "transformed()")
     if not callable(h):
-        raise TypeError(f"h must be a function of the outcome, such as np.log or lambda y: y > 0, not {h!r}.")
+        raise WrongTypeError(f"h must be a function of the outcome, such as np.log or lambda y: y > 0, not {h!r}.")
     refit, messages = refit_outcome(fit, _with_transformed_outcome(fit, h), fit.cells, "Outcome models")
-    result = effects(refit, notes=(*messages, *share_warnings(fit)))
-    warn(result.notes)
-    return result
+    return effects(refit, notes=[*messages, *share_warnings(fit)])
 
 
 def _with_transformed_outcome(fit: Fit, h: Callable[[Array], ArrayLike]) -> Sample:
@@ -51,14 +49,17 @@ def _with_transformed_outcome(fit: Fit, h: Callable[[Array], ArrayLike]) -> Samp
         values = np.asarray(h(sample.y[used]), dtype=float)
     if values.shape != (used.sum(),):
         raise RefusalError(
-            f"h must return one value for each of the {used.sum():,} outcomes, but returned shape {values.shape}."
+            f"h must return one value for each of the {used.sum():,} outcomes, but returned shape {values.shape}.",
+            "wrong_shape",
         )
     undefined = ~np.isfinite(values)
     if undefined.any():
         raise RefusalError(
             f"h is missing or infinite for {count(int(undefined.sum()), 'row')}, such as "
             f"{sample.names.y}={sample.y[used][undefined][0]:g}. "
-            "Use a function that is defined for every outcome, such as np.arcsinh in place of np.log."
+            "Use a function that is defined for every outcome, such as np.arcsinh in place of np.log.",
+            "undefined_function",
+            [sample.names.y],
         )
     y = np.full(len(sample), np.nan)
     y[used] = values
@@ -67,9 +68,11 @@ def _with_transformed_outcome(fit: Fit, h: Callable[[Array], ArrayLike]) -> Samp
     return replace(sample.with_outcome(y, used), names=names)
 
 
+@analysis(
+    refuses=transformed.refuses, auditing=Auditing(refits=("ml_g",), probe=lambda own: {"thresholds": some_points(own)})
+)
 def distribution(fit: Fit, thresholds: ArrayLike, arm: int | None) -> Estimates:
     """Estimate P(Y <= threshold) in one arm of each stratum, or the difference between the arms."""
-    require_plain_outcome(fit, "distribution()")
     points = check_points(fit, thresholds, "thresholds")
     arms = arms_of(arm)
     cells = fit.layout.cells_of(*fit.strata, arms=arms)
@@ -90,12 +93,12 @@ def distribution(fit: Fit, thresholds: ArrayLike, arm: int | None) -> Estimates:
     indicators = Indicators(fit, cells, len(points))
     solved = (indicators.at(threshold, cells).solve(by_stratum * len(arms), solver) for threshold in points)
     event = f"P({fit.sample.names.y} <= threshold)"
-    title = f"Effect of {fit.sample.names.z} on {event}" if arm is None else f"{event} under {fit.arm_name(arm)}"
-    result = curves(fit, by_stratum, solved, points, "threshold", title, sizes=outcome_sizes(fit, arms))
-    if at_edge:
-        strata = " and ".join(stratum for stratum in fit.strata if stratum in at_edge)
-        result.notes += (BEYOND_OUTCOMES(_EDGE_NOTE.format(strata)),)
-    return result
+    estimand = curve_estimand(fit, "distribution", arm, f"Effect of {fit.sample.names.z} on {event}", event)
+    result = curves(fit, by_stratum, solved, points, "threshold", estimand, sizes=outcome_sizes(fit, arms))
+    if not at_edge:
+        return result
+    strata = " and ".join(stratum for stratum in fit.strata if stratum in at_edge)
+    return result._noted([BEYOND_OUTCOMES(_EDGE_NOTE.format(strata))])
 
 
 def _without_events(units: Units, weights: Array) -> Array:

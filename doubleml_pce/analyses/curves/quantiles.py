@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import norm
 
-from doubleml_pce.analyses.base import require_plain_outcome
-from doubleml_pce.analyses.curves.assembly import arms_of, check_points, curves
+from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, Auditing, analysis
+from doubleml_pce.analyses.curves.assembly import arms_of, check_points, curve_estimand, curves, some_points
 from doubleml_pce.analyses.curves.indicators import Indicators
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
@@ -20,7 +20,7 @@ from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import progress_bar
 from doubleml_pce.core.symptoms import EXTREME_QUANTILE, POINT_MASS
 from doubleml_pce.core.types import Array
-from doubleml_pce.designs.survival.quantiles import time_quantiles
+from doubleml_pce.results.estimand import Estimand
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.scores.score import StratumScore
 
@@ -81,16 +81,14 @@ class _Weighted:
 _Distributions = dict[tuple[str, int], list[_Weighted]]
 
 
+@analysis(
+    refuses={"s_continuous": "Use distribution()."} | ONLY_PLAIN_OUTCOME,
+    auditing=Auditing(refits=("ml_g",), probe=lambda own: {"levels": some_points(own)}),
+)
 def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
     """Estimate one arm's quantiles in each stratum, or the differences between the arms."""
-    require_plain_outcome(fit, "quantiles()")
-    points = check_points(fit, levels, "levels")
+    points = check_levels(fit, levels)
     arms = arms_of(arm)
-    if not ((points > 0) & (points < 1)).all():
-        raise RefusalError(f"levels must lie strictly between 0 and 1, but are {points.tolist()}.")
-    label = _title(fit, arm)
-    if fit.design.outcome.is_censored:
-        return time_quantiles(fit, points, arms, label)
     distributions: _Distributions = {}
     for side, stratum in product(arms, fit.strata):
         distributions[stratum, side] = [_Weighted.of(fit, score, side) for score in fit.scores(stratum)]
@@ -113,14 +111,21 @@ def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
             solved.append(fit.collect(units * len(arms), zip(*results, strict=True)))
 
     notes = _point_mass_warnings(fit, at_point_mass) + _edge_warnings(fit, distributions, points)
-    return curves(fit, units, solved, points, "level", label, notes)
+    return curves(fit, units, solved, points, "level", quantile_estimand(fit, arm), notes)
 
 
-def _title(fit: Fit, arm: int | None) -> str:
+def check_levels(fit: Fit, levels: ArrayLike) -> Array:
+    """Return the levels of quantiles as an array, after checking them."""
+    points = check_points(fit, levels, "levels")
+    if not ((points > 0) & (points < 1)).all():
+        raise RefusalError(f"levels must lie strictly between 0 and 1, but are {points.tolist()}.", "bad_argument")
+    return points
+
+
+def quantile_estimand(fit: Fit, arm: int | None) -> Estimand:
+    """Return the estimand of one arm's quantiles, or of their differences."""
     names = fit.sample.names
-    if arm is None:
-        return f"Quantile effect of {names.z} on {names.y}"
-    return f"Quantile of {names.y} under {fit.arm_name(arm)}"
+    return curve_estimand(fit, "quantile", arm, f"Quantile effect of {names.z} on {names.y}", f"Quantile of {names.y}")
 
 
 def _quantile(
@@ -153,7 +158,7 @@ def _point_mass_warnings(fit: Fit, places: list[str]) -> list[Note]:
         f"many rows of {fit.sample.names.y!r} are tied at the quantile for {'; '.join(places)}. Those standard "
         "errors are not valid: use distribution()."
     )
-    return [POINT_MASS(detail)]
+    return [POINT_MASS(detail, columns=[fit.sample.names.y])]
 
 
 def _edge_warnings(fit: Fit, distributions: _Distributions, levels: Array) -> list[Note]:
@@ -171,4 +176,4 @@ def _edge_warnings(fit: Fit, distributions: _Distributions, levels: Array) -> li
         strata = " and ".join(dict.fromkeys(too_small))
         remedy = f"No level has enough rows for {strata}: report their mean effect, and leave them out of strata."
     detail = f"fewer than {_LEAST_ROWS} effective rows lie beyond the quantile for {'; '.join(places)}. {remedy}"
-    return [EXTREME_QUANTILE(detail)]
+    return [EXTREME_QUANTILE(detail, columns=[fit.sample.names.y])]

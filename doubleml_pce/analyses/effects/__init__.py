@@ -1,1 +1,1 @@
-"""The size of the effects: on each scale, on other outcomes, and with Z as an instrument."""
+"""The size of the effects: on each scale, and on other outcomes."""

@@ -8,20 +8,19 @@ import numpy as np
 
 from doubleml_pce.analyses.audit.removal import without_clear_bias
 from doubleml_pce.analyses.audit.rival import Attempt
-from doubleml_pce.analyses.base import require_plain_outcome
+from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.effects.scales import effects, means
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note, Symptom, warn
+from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.types import Array
-from doubleml_pce.crossfit.nuisances.base import Nuisance
-from doubleml_pce.crossfit.nuisances.keys import key_of
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.data.other_outcomes import Metric, with_other_outcome
 from doubleml_pce.data.outcome import require_outcome
-from doubleml_pce.designs.attrition.nuisances import response_probability
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.results.estimand import EFFECT, Estimand
 from doubleml_pce.results.estimates import Estimates, joined
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import ratio
@@ -30,44 +29,52 @@ from doubleml_pce.results.units.dominance import dominance_warnings
 SMALL_DENOMINATOR = Symptom("small_denominator", "Small denominator")
 
 
-def outcomes(fit: Fit, metrics: Sequence[Metric], checked: bool) -> Estimates:
-    """Estimate each metric's effect in each stratum. If ``checked``, a clear bias is taken out."""
-    require_plain_outcome(fit, "outcomes()")
+_REFUSED = {
+    "censoring": "The event codes belong to the fit's own outcome. Fit one model for each."
+} | ONLY_PLAIN_OUTCOME
+
+
+def outcome_samples(fit: Fit, metrics: Sequence[Metric]) -> dict[Hashable, Sample]:
+    """Return the sample with each of the metrics' columns as its outcome. All are checked before any is fitted."""
     names = dict.fromkeys(chain.from_iterable(metric.columns for metric in metrics))
-    # All columns are read and checked before the first is fitted.
     samples = {name: with_other_outcome(fit.sample, name) for name in names}
     for sample in samples.values():
         require_outcome(sample, fit.cells)
+    return samples
+
+
+@analysis(refuses=_REFUSED, by_comparison=False, auditing=Auditing(refits=("ml_g",)))
+def outcomes(fit: Fit, metrics: Sequence[Metric], samples: dict[Hashable, Sample], checked: bool) -> Estimates:
+    """Estimate each metric's effect in each stratum. If ``checked``, a clear bias is taken out."""
     records = {}
     notes: list[Note] = []
     for name, sample in samples.items():
         if name == fit.sample.names.y:
             records[name] = fit
             continue
-        records[name], messages = _refitted(replace(fit, sample=sample))
+        records[name], messages = _refitted(replace(fit, sample=sample, models=None))
         if checked:
-            removal = without_clear_bias(Attempt.without_models(records[name]), f"the effect on {name!r}")
+            removal = without_clear_bias(Attempt.of(records[name]), f"the effect on {name!r}")
             records[name] = removal.reported.raw
             messages += removal.messages
         notes += messages
-    result = across(fit, _effects, metrics, records)
-    result.notes = (*result.notes, *warn(notes))
-    return result
+    return across(fit, _effects, metrics, records)._noted(notes)
 
 
 def _refitted(fit: Fit) -> tuple[Fit, list[Note]]:
     """Fit the models of a record's new outcome and of who has it, and keep those of Z, of S and of who has S."""
     sample = fit.sample
-    plan = fit.plan.for_outcomes(sample, fit.design, fit.cells)
-    kept: dict[str, Nuisance] = {}
-    for key, nuisance in fit.plan.table.items():
-        is_about_outcome = nuisance.is_outcome or (nuisance.is_response and nuisance.s is not None)
-        if not is_about_outcome and (sample.is_incomplete or not nuisance.is_response):
-            kept[key] = nuisance
-    if sample.is_incomplete and key_of("ml_c", 0) not in kept:
-        # The fit's own outcome is complete, and so is S.
-        always_seen = [response_probability(sample, None, z) for z in fit.design.arms]
-        plan = plan.with_entries([*plan.table.values(), *always_seen])
+    design = fit.design
+    plan = design.plan_for_outcome(fit.plan, sample, fit.cells)
+    kept = {
+        key: nuisance for key, nuisance in fit.plan.table.items() if not (nuisance.is_outcome or nuisance.is_response)
+    }
+    for feature in design.further:
+        for nuisance in feature.nuisances(sample, design, plan.cell_learners):
+            if nuisance.key in fit.plan.table:
+                kept[nuisance.key] = fit.plan.table[nuisance.key]
+            else:
+                plan = plan.with_entries([*plan.table.values(), nuisance])
     fitted = fit_nuisances(sample, plan, fit.n_jobs, description=f"Outcome models of {sample.names.y}")
     predictions = {key: fit.predictions[key] for key in kept} | fitted.predictions
     whole_plan = replace(fit.plan.with_entries(kept.values()), table=plan.table | kept)
@@ -87,10 +94,9 @@ def _effects(comparison: Fit, metrics: Sequence[Metric], records: dict[Hashable,
             parts[metric.label] = _ratio_effects(*of_columns)
     units = [comparison.units(stratum) for stratum in comparison.strata]
     notes += [*dominance_warnings(stratum_index(comparison.strata), units), *share_warnings(comparison)]
-    result = joined(parts, warn(notes), level="outcome")
-    result.title = f"Effect of {comparison.sample.names.z} on each outcome"
-    result._made_from = replace(comparison.origin, outcome="each outcome")
-    return result
+    origin = replace(comparison.origin, outcome="each outcome")
+    estimand = Estimand(f"Effect of {comparison.sample.names.z} on each outcome", EFFECT, origin)
+    return joined(parts, notes, level="outcome")._described(estimand)
 
 
 def _ratio_effects(numerator: Fit, denominator: Fit) -> Estimates:
@@ -108,7 +114,7 @@ def _ratio_effects(numerator: Fit, denominator: Fit) -> Estimates:
 
     units = [numerator.units(stratum) for stratum in numerator.strata]
     values, influence = numerator.collect(units, map(solution, range(numerator.n_rep)))
-    return Estimates(stratum_index(numerator.strata), values, influence, "", numerator.origin)
+    return Estimates(stratum_index(numerator.strata), values, influence, numerator.effect())
 
 
 def _denominator_warnings(record: Fit, metric: Metric) -> list[Note]:
@@ -119,7 +125,9 @@ def _denominator_warnings(record: Fit, metric: Metric) -> list[Note]:
         if (values == 0).any():
             raise RefusalError(
                 f"The mean of {name!r} is 0 for {stratum} under {record.arm_name(arm)}, so {metric.label} is undefined "
-                "there. Leave them out of strata, or ask for the two columns separately."
+                "there. Leave them out of strata, or ask for the two columns separately.",
+                "zero_denominator",
+                [name],
             )
     unclear = found.index[np.abs(found.coef) < CLEARLY_POSITIVE * found.se].get_level_values("stratum").unique()
     if unclear.empty:
@@ -128,4 +136,4 @@ def _denominator_warnings(record: Fit, metric: Metric) -> list[Note]:
         f"the mean of {name!r} is not clearly away from zero for {' and '.join(unclear)}, so their estimates of "
         f"{metric.label} and its intervals are unreliable. Report the two columns separately."
     )
-    return [SMALL_DENOMINATOR(detail, concerns=[(metric.label, stratum) for stratum in unclear])]
+    return [SMALL_DENOMINATOR(detail, columns=[name], concerns=[(metric.label, stratum) for stratum in unclear])]

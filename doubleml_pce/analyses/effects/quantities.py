@@ -53,5 +53,5 @@ _QUANTITIES = {"effects": EFFECTS, "shares": SHARES, "means": MEANS}
 def quantity_named(what: object) -> Quantity:
     """Return what the argument ``what`` stands for."""
     if not isinstance(what, str) or what not in _QUANTITIES:
-        raise RefusalError(f"what must be one of {list(_QUANTITIES)}, but is {what!r}.")
+        raise RefusalError(f"what must be one of {list(_QUANTITIES)}, but is {what!r}.", "bad_argument")
     return _QUANTITIES[what]

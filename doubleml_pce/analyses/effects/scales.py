@@ -1,29 +1,28 @@
 """Mean outcomes, and effects on each scale."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.effects.probabilities import effect_proportions, estimates_probabilities, mean_proportions
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
+from doubleml_pce.results.estimand import DIFFERENCE, LEVEL
 from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.intervals.binomial import Binomial
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import ratio
 from doubleml_pce.scores.residuals import Residuals
 
-_SCALES = {"difference": "Effect", "ratio": "Ratio of means", "odds_ratio": "Odds ratio"}
+#: How the title of the effects ends on each scale.
+_SCALES = {DIFFERENCE: "", "ratio": ": ratio of means", "odds_ratio": ": odds ratio"}
 #: A share below this is zero but for rounding.
 _ZERO_SHARE = 1e-13
-
-
-def title(fit: Fit, quantity: str = "Effect") -> str:
-    """Name an effect in the user's terms."""
-    return f"{quantity} of {fit.sample.names.z} on {fit.outcome}"
 
 
 def effect_parts(fit: Fit, residuals: Residuals, stratum: str) -> tuple[Array, Array]:
@@ -34,7 +33,8 @@ def effect_parts(fit: Fit, residuals: Residuals, stratum: str) -> tuple[Array, A
     score = fit.score.of(residuals, stratum)
     if abs(fit.sample.mean(score.delta)) < _ZERO_SHARE:
         raise RefusalError(
-            f"The estimated share of {stratum} is 0, so their effect is undefined. Leave them out of strata."
+            f"The estimated share of {stratum} is 0, so their effect is undefined. Leave them out of strata.",
+            "zero_share",
         )
     return score.phi(1) - score.phi(0), score.delta
 
@@ -54,32 +54,32 @@ def means(fit: Fit) -> Estimates:
 
     index = stratum_index(fit.strata, [0, 1], "arm")
     units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
-    result = fit.estimates(index, units, solver, f"Mean of {fit.outcome}", effect=False)
-    if estimates_probabilities(fit):
-        result._proportions = mean_proportions(fit, result)
-    return result
+    estimand = fit.estimand("mean", f"Mean of {fit.outcome}", LEVEL, **fit.design.outcome.measure)
+    result = fit.estimates(index, units, solver, estimand)
+    return result._ruled(Binomial(mean_proportions(fit, result))) if estimates_probabilities(fit) else result
 
 
-def effects(fit: Fit, scale: str = "difference", notes: tuple[Note, ...] = ()) -> Estimates:
+@analysis()
+def effects(fit: Fit, scale: str = DIFFERENCE, notes: Iterable[Note] = ()) -> Estimates:
     """Estimate each stratum's effect as a difference, a ratio or an odds ratio."""
     if scale not in _SCALES:
-        raise RefusalError(f"scale must be one of {list(_SCALES)}, but is {scale!r}.")
+        raise RefusalError(f"scale must be one of {list(_SCALES)}, but is {scale!r}.", "bad_argument")
     if scale == "odds_ratio":
         others = "'difference'" if used_outcome(fit).min() < 0 else "'ratio' or 'difference'"
         require_unit_interval(fit, "An odds ratio", f"Use scale={others}.")
 
     def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
         for stratum in fit.strata:
-            if scale == "difference":
+            if scale == DIFFERENCE:
                 yield ratio(fit.sample, *effect_parts(fit, residuals, stratum))
             else:
                 yield _log_ratio(fit, residuals, stratum, scale)
 
-    name = title(fit) if scale == "difference" else f"{title(fit)}: {_SCALES[scale].lower()}"
+    estimand = replace(fit.effect(_SCALES[scale]), scale=scale)
     units = [fit.units(stratum) for stratum in fit.strata]
-    result = fit.estimates(stratum_index(fit.strata), units, solver, name, log=scale != "difference", notes=notes)
-    if scale == "difference" and estimates_probabilities(fit):
-        result._proportions = effect_proportions(fit, means(fit))
+    result = fit.estimates(stratum_index(fit.strata), units, solver, estimand, notes)
+    if scale == DIFFERENCE and estimates_probabilities(fit):
+        return result._ruled(Binomial(effect_proportions(fit, means(fit))))
     return result
 
 
@@ -99,7 +99,8 @@ def _logged(mean: float, influence: Array, scale: str, whose: str) -> tuple[floa
         allowed = "strictly between 0 and 1" if of_odds else "above 0"
         raise RefusalError(
             f"scale={scale!r} needs means {allowed}, but that of {whose} is {mean:.4g}. Use scale='difference', or "
-            "leave that stratum out of strata."
+            "leave that stratum out of strata.",
+            "mean_range",
         )
     if of_odds:
         return np.log(mean / (1 - mean)), influence / (mean * (1 - mean))
@@ -114,17 +115,15 @@ def used_outcome(fit: Fit) -> Array:
 
 def require_unit_interval(fit: Fit, what: str, remedy: str) -> None:
     """Refuse an outcome that can lie outside [0, 1], so that its mean has no odds."""
-    if fit.design.outcome.is_time:
-        raise RefusalError(
-            f"{what} needs an outcome in [0, 1], but with event_col it is a time. {remedy} For risks, fit with "
-            'measure="risk", or use survival().'
-        )
+    fit.design.outcome.require_odds(what, remedy)
     y = used_outcome(fit)
     n_outside = int(((y < 0) | (y > 1)).sum())
     if n_outside:
         raise RefusalError(
             f"{what} needs an outcome in [0, 1], but {fit.sample.names.y!r} is outside it in "
-            f"{count(n_outside, 'row')}. {remedy}"
+            f"{count(n_outside, 'row')}. {remedy}",
+            "outcome_range",
+            [fit.sample.names.y],
         )
 
 

@@ -7,21 +7,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
-from doubleml_pce.analyses.base import require_default_assumptions, require_plain_outcome
+from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_MONOTONICITY, ONLY_PLAIN_OUTCOME, ONLY_UNCENSORED, analysis
 from doubleml_pce.analyses.checks.small_strata import small_strata
-from doubleml_pce.analyses.comparisons import across, labelled_strata
-from doubleml_pce.analyses.effects.scales import title
+from doubleml_pce.analyses.comparisons import labelled_strata
 from doubleml_pce.analyses.estimators.refit_bootstrap import refit_bootstrap
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.limits import Limit
-from doubleml_pce.core.notes import Symptom, warn
+from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.estimates import bound_names
+from doubleml_pce.results.intervals.levels import bound_names
+from doubleml_pce.results.intervals.wald import wald_ends
 from doubleml_pce.results.labels import stratum_index
+from doubleml_pce.results.noted import Noted
 from doubleml_pce.results.plots.estimates import Points, plot_grouped
 from doubleml_pce.results.plots.style import Plot
-from doubleml_pce.results.units.base import quantile
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import StratumScore
 from doubleml_pce.scores.weightings import propensity_weights
@@ -75,12 +75,13 @@ def _stratum_estimators(score: StratumScore, weights: Array, weighted_y: Array) 
     return [tp_ps, tp_ps_stabilized, tp_om, tp_om_stabilized, ps_om, triply_robust]
 
 
-def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.DataFrame:
+@analysis(refuses=ONLY_UNCENSORED | ONLY_BINARY_S | ONLY_PLAIN_OUTCOME | ONLY_MONOTONICITY)
+def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> Noted[pd.DataFrame]:
     """Return the estimates, and with ``n_rep_boot`` draws their refit-bootstrap errors and intervals."""
-    require_plain_outcome(fit, "compare_estimators()")
-    require_default_assumptions(fit, "compare_estimators()")
     if not isinstance(n_rep_boot, int | np.integer) or n_rep_boot < 0 or n_rep_boot == 1:
-        raise RefusalError(f"n_rep_boot must be 0, or a whole number of at least 2, but is {n_rep_boot!r}.")
+        raise RefusalError(
+            f"n_rep_boot must be 0, or a whole number of at least 2, but is {n_rep_boot!r}.", "bad_argument"
+        )
     n_rep_boot = int(n_rep_boot)
     Limit.REFIT_DRAWS.require(n_rep_boot, "n_rep_boot")
 
@@ -89,29 +90,28 @@ def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> pd.Data
     index = stratum_index(ESTIMATORS, fit.strata).set_names(["estimator", "stratum"])
     table = pd.DataFrame({"coef": coef}, index=index)
     if n_rep_boot == 0:
-        return table
+        return Noted(table, [])
 
     draws, failures = refit_bootstrap(fit, all_estimators, n_rep_boot, n_jobs)
-    if failures:
-        _report_failures(failures, len(draws), n_rep_boot)
+    notes = [_failure_warning(failures, len(draws), n_rep_boot)] if failures else []
     df = np.tile([fit.units(stratum).df for stratum in fit.strata], len(ESTIMATORS))
     # Resampling G clusters gives (G - 1) / G of the variance.
     error = _capped_deviation(np.array(draws)) * np.sqrt(1 + 1 / df)
     table["std err"] = error
-    table[bound_names()] = coef[:, None] + error[:, None] * quantile(np.array([0.025, 0.975]), df[:, None])
+    table[bound_names()] = wald_ends(coef, error, df).T
     table.attrs.update(n_rep_boot=n_rep_boot, failed_draws=len(failures))
-    return table
+    return Noted(table, notes)
 
 
-def _report_failures(failures: list[str], n_fitted: int, n_rep_boot: int) -> None:
-    """Warn of the draws that could not be fitted, or raise an error if too few others remain."""
+def _failure_warning(failures: list[str], n_fitted: int, n_rep_boot: int) -> Note:
+    """Warn of the draws that could not be fitted, or refuse if too few others remain."""
     [(commonest, _)] = Counter(failures).most_common(1)
     detail = (
         f"{len(failures):,} of {n_rep_boot:,} draws could not be fitted, most often because {commonest.rstrip('.')}."
     )
     if n_fitted < 2:
-        raise RuntimeError(f"{detail} Too few remain for a standard error.")
-    warn([FAILED_DRAWS(f"{detail} The standard errors use the rest, and may be too small.")])
+        raise RefusalError(f"{detail} Too few remain for a standard error.", "failed_draws")
+    return FAILED_DRAWS(f"{detail} The standard errors use the rest, and may be too small.")
 
 
 def _capped_deviation(draws: Array) -> Array:
@@ -124,11 +124,12 @@ def _capped_deviation(draws: Array) -> Array:
     return np.clip(draws, centre - reach, centre + reach).std(axis=0, ddof=1)
 
 
+@analysis(refuses=compare_estimators.refuses, by_comparison=False)
 def plot_estimators(fit: Fit, table: pd.DataFrame | None, ax: Axes | None) -> Plot:
     """Draw a table of :func:`compare_estimators`."""
     if table is None:
-        table = across(fit, compare_estimators, 0, None)
-    label = title(fit)
+        table = compare_estimators(fit, 0, None).value
+    label = fit.title
     bounds = None
     if "std err" in table:
         bounds = table[bound_names()].to_numpy()

@@ -1,5 +1,6 @@
 """The refit bootstrap: resample rows or clusters, fit the nuisances again, recompute."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -9,7 +10,6 @@ import numpy as np
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.refits import on_rows
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.filters import ignoring_warnings
 from doubleml_pce.core.jobs import run_jobs
 from doubleml_pce.core.seeds import Stream, derive, generator
 from doubleml_pce.core.types import Array
@@ -48,18 +48,22 @@ def refit_bootstrap(
     if fit.plan.external:
         raise RefusalError(
             f"The refit bootstrap cannot refit the external predictions {list(fit.plan.external)}. "
-            "Fit with learners, or leave n_rep_boot at 0."
+            "Fit with learners, or leave n_rep_boot at 0.",
+            "external_not_refitted",
         )
     fit.sample.storage.require_in_memory(
         "The refit bootstrap resamples the whole table, which stays on its Dask cluster. Leave n_rep_boot at 0, "
         "or fit on a part of the rows that is small enough to collect."
     )
-    light = replace(fit, sample=fit.sample.bare(), predictions={})
+    light = replace(fit, sample=fit.sample.bare(), predictions={}, models=None)
     batched = BatchedGLM.of(light.sample, fit.plan) if batch and fit.balancer is None else None
     size = 1 if batched is None else max(_BATCH_CELLS // len(fit.sample), 1)
     jobs = [range(start, min(start + size, n_draws)) for start in range(0, n_draws, size)]
     workload = _Workload(light, statistic, derive(fit.plan.seed, Stream.REFITS), batched)
-    done = dict(run_jobs(_run, workload, jobs, n_jobs, "Refit bootstrap"))
+    # Jobs in threads may leave each other's warning filters behind, and this puts back the user's.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        done = dict(run_jobs(_run, workload, jobs, n_jobs, "Refit bootstrap"))
     outcomes = list(chain.from_iterable(done[job] for job in jobs))
     statistics = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
@@ -89,7 +93,8 @@ def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome
             outcomes.setdefault(position, f"no row was drawn for {nuisance.describe(fit.sample)}")
     usable = [position for position in range(len(draws)) if position not in outcomes]
     # The fit itself has given the learners' warnings once.
-    with ignoring_warnings(), np.errstate(all="ignore"):
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
         if workload.batched is not None and usable:
             together = _refit_together(fit, workload.statistic, workload.batched, counts[usable])
             for position, values in zip(usable, together, strict=True):

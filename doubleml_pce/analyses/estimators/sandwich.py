@@ -11,12 +11,12 @@ from functools import partial
 import numpy as np
 from scipy.special import expit, logit
 
+from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IN_MEMORY, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.effects.quantities import Quantity
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.weights.linear_basis import linear_basis, require_linear_basis
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import warn
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.propensity import Propensity
@@ -89,19 +89,22 @@ def obstacle(fit: Fit) -> str:
     return ""
 
 
+_NO_HAZARDS = {"censoring": "Its formulas do not cover hazards. Cross-fit with the default learners instead."}
+
+
+@analysis(refuses=ONLY_DISCRETE_S | _NO_HAZARDS | ONLY_IN_MEMORY)
 def sandwich(fit: Fit, quantity: Quantity, leverage: bool) -> Estimates:
     """Return the fit's estimates with errors that hold if one working model is wrong."""
     if reason := obstacle(fit):
-        raise RefusalError(f"sandwich() {reason}. {_BOOTSTRAP}")
+        raise RefusalError(f"sandwich() {reason}. {_BOOTSTRAP}", "not_parametric")
     require_linear_basis(fit.sample, "sandwich()")
     plain = quantity.estimate(fit)
     by_repetition = (_solution(fit, quantity, plain, rep, leverage) for rep in range(fit.n_rep))
     _, influence = fit.collect(quantity.units(fit, plain.index), by_repetition)
-    notes = warn([*plain.notes, *share_warnings(fit)])
-    title = f"{plain.title}, with sandwich errors"
-    result = Estimates(plain.index, plain.all_coef, influence, title, fit.origin, effect=plain._effect, notes=notes)
-    result._proportions = plain._proportions
-    return result
+    estimand = plain._estimand.narrowed(", with sandwich errors", errors="sandwich")
+    return Estimates(
+        plain.index, plain.all_coef, influence, estimand, [*plain.notes, *share_warnings(fit)], plain._rule
+    )
 
 
 def _solution(fit: Fit, quantity: Quantity, plain: Estimates, rep: int, leverage: bool) -> list[tuple[float, Array]]:

@@ -8,13 +8,12 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 
 from doubleml_pce.analyses.audit.rival import as_list
-from doubleml_pce.analyses.base import require_ignorability
+from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IGNORABILITY, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
-from doubleml_pce.analyses.effects.scales import title
 from doubleml_pce.analyses.mediation.fitting import Crossing, Mediation
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import OVERLAP
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array, GivenLearner
@@ -29,6 +28,12 @@ from doubleml_pce.scores.mediation import carried_weights, crossed_phi
 _EFFECTS = ("direct", "indirect", "total")
 #: The mediators of two cells overlap poorly if the probability of the cell is clipped in over this part of their rows.
 _CLIPPED_LIMIT = 0.1
+_REFUSED = {
+    **ONLY_DISCRETE_S,
+    "attrition": "The mediators may decide who is seen. Impute what is missing, and combine the fits with pool().",
+    "censoring": "The mediators may decide who is censored, and the hazards do not see them.",
+    **ONLY_IGNORABILITY,
+}
 
 
 class _Predictions(NamedTuple):
@@ -42,11 +47,11 @@ class _Predictions(NamedTuple):
     nested: Array
 
 
+@analysis(refuses=_REFUSED, auditing=Auditing(refits=("ml_g", "ml_r"), learner="ml_nested"))
 def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: GivenLearner | None) -> Estimates:
     """Split each effect at the mean outcome under ``arm``, with the mediators as under the other arm."""
-    require_ignorability(fit, "mediation()")
     if arm not in (0, 1):
-        raise RefusalError(f"arm must be 0 or 1, but is {arm!r}.")
+        raise RefusalError(f"arm must be 0 or 1, but is {arm!r}.", "bad_argument")
     arm = int(arm)
     predictions, messages = _fit_nuisances(fit, mediators, arm, ml_nested)
 
@@ -54,13 +59,13 @@ def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: GivenLearn
     units = []
     for stratum in fit.strata:
         units += [fit.units(stratum)] * len(_EFFECTS)
-    notes = warn(dict.fromkeys([*messages, *share_warnings(fit), *dominance_warnings(index, units)]))
-    label = f"{title(fit)}, direct and through {', '.join(map(str, mediators.columns))}"
+    notes = [*messages, *share_warnings(fit), *dominance_warnings(index, units)]
+    words = f", direct and through {', '.join(map(str, mediators.columns))}"
     if arm == 0:
-        label += f" under {fit.arm_name(0)}"
+        words += f" under {fit.arm_name(0)}"
     by_repetition = (_effects(fit, predictions, arm, rep) for rep in range(fit.n_rep))
     values, influence = fit.collect(units, by_repetition)
-    return Estimates(index, values, influence, label, fit.origin, notes=notes)
+    return Estimates(index, values, influence, fit.effect(words, m_cols=list(mediators.columns), arm=arm), notes)
 
 
 def _effects(fit: Fit, predictions: dict[str, _Predictions], arm: int, rep: int) -> Iterator[tuple[float, Array]]:
@@ -93,7 +98,7 @@ def _fit_nuisances(
         for pair in fit.layout.pairs(stratum):
             crossings[pair] = (fit.layout.cell(pair, arm), fit.layout.cell(pair, 1 - arm))
     complete = _without_missing(fit, mediators)
-    models = Mediation(fit.sample, fit.design, fit.plan, complete, _nested_learner(fit, ml_nested), fit.n_jobs)
+    models = Mediation(fit.sample, fit.design.thin, fit.plan, complete, _nested_learner(fit, ml_nested), fit.n_jobs)
     fitted, messages = models.fit(list(crossings.values()))
 
     threshold = fit.plan.config.clipping_threshold
@@ -114,7 +119,8 @@ def _nested_learner(fit: Fit, ml_nested: GivenLearner | None) -> BaseEstimator:
     if any(not isinstance(learner, str) and classifies(learner) for learner in as_list(given)):
         raise RefusalError(
             "ml_g is a classifier, but mediation() also has to predict a mean of its probabilities. Pass a regressor "
-            "as ml_nested, such as ml_nested='auto'."
+            "as ml_nested, such as ml_nested='auto'.",
+            "needs_regressor",
         )
     return fit.plan.regressor(fit.sample)
 
@@ -127,7 +133,9 @@ def _without_missing(fit: Fit, mediators: pd.DataFrame) -> pd.DataFrame:
         if n_missing:
             raise RefusalError(
                 f"The mediator {name!r} is missing in {count(n_missing, 'row')} of the cells that are needed. Impute "
-                f"it, and combine the results with pool(). {DROPPING}."
+                f"it, and combine the results with pool(). {DROPPING}.",
+                "missing_values",
+                [name],
             )
     # The other rows have no weight, so any values will do. They get those of the first row that is needed.
     sources = np.where(needed, np.arange(len(needed)), needed.argmax())

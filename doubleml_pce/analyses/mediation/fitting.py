@@ -20,7 +20,6 @@ from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.stacking import StackedModel
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.storage import storage_of
-from doubleml_pce.designs.base import Design
 from doubleml_pce.learners.adapters.sklearn_api import features_for, predict, resolve
 
 #: The cell whose outcomes are used, and the cell whose mediators are.
@@ -32,7 +31,8 @@ class Mediation:
     """What the nuisances of mediation are fitted from."""
 
     sample: Sample
-    design: Design
+    #: The cells whose rows support only a plain mean.
+    thin: list[Cell]
     plan: Plan
     mediators: pd.DataFrame
     #: The regressor for the nested means.
@@ -72,12 +72,11 @@ class Mediation:
         binary = self.sample.is_binary([cell for cell, _ in crossings])
         ml_g = resolve(given["ml_g"], "ml_g", binary)
         ml_r = resolve(given["ml_r"], "ml_r", binary=True)
-        thin = self.design.thin
         cells = frozenset(chain.from_iterable(crossings))
         pairs = {}
         for cell, other in crossings:
-            outcome_learner = None if cell in thin else ml_g
-            cell_learner = None if cell in thin or other in thin else ml_r
+            outcome_learner = None if cell in self.thin else ml_g
+            cell_learner = None if cell in self.thin or other in self.thin else ml_r
             pairs[cell, other] = (
                 MediatedOutcome(*cell, outcome_learner, mediators=self.mediators, cells_with_mediators=cells),
                 WhichCell(*cell, cell_learner, mediators=self.mediators, other=other),
@@ -104,7 +103,7 @@ class Mediation:
         for predicted, (training, _) in zip(by_model, folds, strict=True):
             by_fold.append(predicted[np.isin(rows, training, kind="table")])
 
-        is_learned = sample.x.shape[1] > 0 and other not in self.design.thin
+        is_learned = sample.x.shape[1] > 0 and other not in self.thin
         learner = self.nested if is_learned else None
         name = f"ml_nested {key_of('', *outcome.levels)} {key_of('', *other)}"
         return Derived(*other, learner, name=name, about=outcome.key, values=values, by_fold=by_fold)

@@ -1,6 +1,7 @@
 """The nuisances for a table of other people: the fit's own at their covariates, and the chance of being one of them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -17,11 +18,21 @@ from doubleml_pce.crossfit.stacking import StackedModel
 from doubleml_pce.crossfit.worker import predictions
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.target_table import TargetTable
-from doubleml_pce.designs.survival.hazards import Hazard
 from doubleml_pce.learners.adapters.sklearn_api import features_for
 
 #: The value of Z that puts the table's rows in neither arm.
 _NEITHER_ARM = -1
+#: What the sample's arrays hold for those rows.
+_FILLERS = {
+    "y": np.nan,
+    "z": _NEITHER_ARM,
+    "s": 0,
+    "exists": True,
+    "seen": False,
+    "event": 0,
+    "infinite": False,
+    "entry_weights": 1.0,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,24 +55,13 @@ def with_table(sample: Sample, plan: Plan, table: TargetTable) -> tuple[Sample, 
     """Append the table's rows, of which nothing but the covariates is known, and deal them to the fit's folds."""
     n_added = len(table.weights)
 
-    def extended(values: Array, filler: float) -> Array:
-        return np.concatenate([values, np.full(n_added, filler, dtype=values.dtype)])
-
+    by_row: dict[str, Any] = {}
+    for name, filler in _FILLERS.items():
+        if (values := getattr(sample, name)) is not None:
+            by_row[name] = np.concatenate([values, np.full(n_added, filler, dtype=values.dtype)])
     clusters = {name: np.r_[codes, codes.max() + 1 + np.arange(n_added)] for name, codes in sample.clusters.items()}
-    both = Sample(
-        x=table.x,
-        y=extended(sample.y, np.nan),
-        z=extended(sample.z, _NEITHER_ARM),
-        s=extended(sample.s, 0),
-        weights=np.r_[sample.weigh(np.ones(len(sample))), table.weights],
-        clusters=clusters,
-        names=sample.names,
-        table=table.x,
-        exists=extended(sample.exists, True),
-        seen=extended(sample.seen, False),
-        attrition=sample.attrition,
-        event=None if sample.event is None else extended(sample.event, 0),
-    )
+    weights = np.r_[sample.weigh(np.ones(len(sample))), table.weights]
+    both = replace(sample, x=table.x, table=table.x, weights=weights, clusters=clusters, **by_row)
     return both, replace(plan, splits=_dealt(plan, len(sample), n_added), external={}, groundwork=None)
 
 
@@ -113,8 +113,8 @@ def predicted_for_table(
 
 def _constant(both: Sample, nuisance: Nuisance, training: Array, of_study: Array, test: Array) -> Array | float:
     """Return what a fold without a model predicts for everyone."""
-    if isinstance(nuisance, Hazard):
-        return nuisance.frequencies(both, training)
+    if (for_everyone := nuisance.without_model(both, training)) is not None:
+        return for_everyone
     tested = test[test < len(of_study)]
     # With two cluster variables a fold may test none of the study's rows.
     return float(of_study[tested[0]] if len(tested) else np.median(of_study))

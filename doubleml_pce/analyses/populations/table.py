@@ -4,35 +4,32 @@ The plug-in part of the score is averaged over the table. Its correction is aver
 resemble the table.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
 
+from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IN_MEMORY, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import small_share_warnings
 from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.effects.probabilities import effect_proportions, estimates_probabilities, mean_proportions
 from doubleml_pce.analyses.effects.quantities import MEANS, SHARES, Quantity
-from doubleml_pce.analyses.effects.shares import share_proportions
+from doubleml_pce.analyses.effects.shares import share_rule
 from doubleml_pce.analyses.populations.membership import membership, predicted_for_table, with_table
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import OVERLAP
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array, GivenLearner
 from doubleml_pce.crossfit.nuisances.keys import TREATMENT
-from doubleml_pce.crossfit.plan import make_plan
 from doubleml_pce.crossfit.plan_checks import require_weight_support
-from doubleml_pce.crossfit.predict import fit_nuisances
-from doubleml_pce.data.target_table import TargetTable, read_target_table
+from doubleml_pce.data.target_table import TargetTable
 from doubleml_pce.learners.adapters.sklearn_api import resolve
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.influence import Influence
-from doubleml_pce.results.intervals.binomial import Proportions
+from doubleml_pce.results.intervals.binomial import Binomial
+from doubleml_pce.results.intervals.wald import WALD, Wald
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import nonzero
 
@@ -52,46 +49,19 @@ class _Target:
     omega: Array
 
 
-def transported(
-    fit: Fit,
-    models: dict[str, Any] | None,
-    table: Any,
-    quantity: Quantity,
-    ml_t: GivenLearner | None,
-    weights_col: Hashable | None,
-) -> Estimates:
-    """Estimate the effects, shares or means among the people of a table, given the fit's ``models``."""
-    sample = fit.sample
+@analysis(
+    "target",
+    refuses=ONLY_DISCRETE_S | ONLY_IN_MEMORY,
+    by_comparison=False,
+    auditing=Auditing(refits=("ml_g", "ml_r"), learner="ml_t"),
+)
+def transported(fit: Fit, read: TargetTable, quantity: Quantity, ml_t: GivenLearner | None) -> Estimates:
+    """Estimate the effects, shares or means among the people of a table."""
     _require_predictable(fit)
-    if models is None:
-        raise RefusalError("target() needs the fitted models for a table. Apply fit(store_models=True) first.")
-    by_key = {key: by_treatment[sample.names.z] for key, by_treatment in models.items()}
-    return _carried_over(fit, by_key, read_target_table(sample, table, weights_col), quantity, ml_t)
-
-
-def transported_anew(
-    fit: Fit, table: Any, quantity: Quantity, ml_t: GivenLearner | None, weights_col: Hashable | None
-) -> Estimates:
-    """Do the same for a record that has no models, such as the audit's, by fitting those of S and Y again."""
-    sample = fit.sample
-    # The record's propensity is kept, so the one that is planned here is left out again.
-    learners = fit.plan.cell_learners | {TREATMENT: "randomized"}
-    planned = make_plan(sample, fit.design, fit.cells, learners, fit.plan.config, fit.plan.seed).table.values()
-    plan = replace(fit.plan, external={}).with_entries(entry for entry in planned if entry.role != TREATMENT)
-    # The stored models must hold their corrections, so those of the hazards are learned again.
-    plan = replace(plan, groundwork=plan.groundwork and plan.groundwork.without(set(plan.table)))
-    fitted = fit_nuisances(sample, plan, fit.n_jobs, store_models=True, description="Auditing the learners")
-    refitted = replace(fit, predictions=fit.predictions | fitted.predictions).reduced()
-    return _carried_over(refitted, fitted.models, read_target_table(sample, table, weights_col), quantity, ml_t)
-
-
-def _carried_over(
-    fit: Fit,
-    models: dict[str, list[list[BaseEstimator]]],
-    read: TargetTable,
-    quantity: Quantity,
-    ml_t: GivenLearner | None,
-) -> Estimates:
+    if fit.models is None:
+        raise RefusalError(
+            "target() needs the fitted models for a table. Apply fit(store_models=True) first.", "models_not_stored"
+        )
     sample = fit.sample
     both, plan = with_table(sample, fit.plan, read)
     learner = resolve(fit.plan.cell_learners["ml_r"] if ml_t is None else ml_t, "ml_t", binary=True)
@@ -103,29 +73,26 @@ def _carried_over(
     omega = np.minimum(len(sample) / len(read.weights) * odds, cap)
     messages += _overlap_warnings(omega[len(sample) :], cap)
 
-    predictions = predicted_for_table(both, plan, models, fit.predictions)
+    predictions = predicted_for_table(both, plan, fit.models, fit.predictions)
     record = replace(fit, sample=both, plan=plan, predictions=predictions, balancer=None, normalize_ipw=False)
     result = across(fit, _in_table, _Target(record.reduced(), read.weights, omega[: len(sample)]), quantity)
-    result.notes = (*warn(messages), *result.notes)
-    return result
+    return result._with(notes=tuple(messages))._noted(result.notes)
 
 
 def _require_predictable(fit: Fit) -> None:
     """Refuse a fit that does not say what its score would be for other people."""
-    fit.sample.storage.require_in_memory(
-        "target() needs the covariates in memory, but they stay on their Dask cluster. Fit on a part of the rows that "
-        "is small enough to collect."
-    )
     external = [key for key in fit.plan.external if fit.plan.table[key].role != TREATMENT]
     if external:
         raise RefusalError(
-            f"target() cannot carry the external predictions {external} over to a table. Fit with learners."
+            f"target() cannot carry the external predictions {external} over to a table. Fit with learners.",
+            "external_not_refitted",
         )
     for model in fit.score.models:
         if by_row := [name for name, value in model.parameters.items() if np.ndim(value)]:
             raise RefusalError(
                 f"target() cannot carry {by_row[0]} over to a table, since it has one value a row of the study. Give "
-                f"{type(model).__name__} a number."
+                f"{type(model).__name__} a number.",
+                "parameter_by_row",
             )
 
 
@@ -144,26 +111,24 @@ def _in_table(fit: Fit, target: _Target, quantity: Quantity) -> Estimates:
     plain = quantity.estimate(fit)
     result = _estimates(fit, target, quantity, plain.index)
     sizes = _estimates(fit, target, SHARES, fit.sizes.index)
-    result.title = f"{plain.title}, in another table of {len(target.weights):,} people"
-    result._effect = plain._effect
-    result._proportions = _proportions(fit, target, quantity, result)
-    result.notes = warn([*plain.notes, *small_share_warnings(sizes, fit.strata, "in the table")])
-    return result
+    estimand = plain._estimand.among("table", f"in another table of {len(target.weights):,} people")
+    notes = [*plain.notes, *small_share_warnings(sizes, fit.strata, "in the table")]
+    return result._described(estimand)._ruled(_rule(fit, target, quantity, result))._noted(notes)
 
 
-def _proportions(fit: Fit, target: _Target, quantity: Quantity, result: Estimates) -> Proportions | None:
-    """Describe any probabilities. Their effective sample sizes are those of the study, weighted like the table."""
+def _rule(fit: Fit, target: _Target, quantity: Quantity, result: Estimates) -> Wald:
+    """Return the rule for the intervals. Effective sample sizes are those of the study, weighted like the table."""
     weights = fit.sample.weigh(target.omega.mean(axis=1))
     reweighted = replace(fit, sample=replace(fit.sample, weights=weights / weights.mean()), balancer=None)
     if quantity is SHARES:
         model = fit.score.strata_model
-        return share_proportions(result, reweighted.sample, fit.layout, model, reweighted.repetitions())
+        return share_rule(result, reweighted.sample, fit.layout, model, reweighted.repetitions())
     if not estimates_probabilities(fit):
-        return None
+        return WALD
     if quantity is MEANS:
-        return mean_proportions(reweighted, result)
+        return Binomial(mean_proportions(reweighted, result))
     means = _estimates(fit, target, MEANS, stratum_index(fit.strata, [0, 1], "arm"))
-    return effect_proportions(reweighted, means)
+    return Binomial(effect_proportions(reweighted, means))
 
 
 def _estimates(fit: Fit, target: _Target, quantity: Quantity, index: pd.Index) -> Estimates:
@@ -197,4 +162,4 @@ def _estimates(fit: Fit, target: _Target, quantity: Quantity, index: pd.Index) -
             influence[rep, position, :n_study_units] = by_unit * n_units / n_study_units
             influence[rep, position, n_study_units:] = target.weights * table_psi * n_units / n_table
     df = np.array([of_estimate.df for of_estimate in units], dtype=float)
-    return Estimates(index, values, Influence(influence, fit.plan.seed, df), "", fit.origin)
+    return Estimates(index, values, Influence(influence, fit.plan.seed, df), fit.effect())

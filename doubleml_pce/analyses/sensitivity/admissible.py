@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import bisect
 
 from doubleml_pce.analyses.effects.scales import used_outcome
 from doubleml_pce.analyses.record import Fit
@@ -25,7 +26,6 @@ ValueCheck = Callable[[float | Array], bool]
 _TOLERATED = 0.05
 #: A parameter that is admissible at this distance from its neutral value (in logarithms for ratios) has no limit.
 _FARTHEST = 20.0
-_BISECTIONS = 20
 
 
 def admissible_strata(fit: Fit, model: Assumption, axes: dict[str, Array]) -> tuple[Array, list[str]]:
@@ -116,7 +116,7 @@ def mean_problem(fit: Fit, model: ArmModel, arm: int) -> str:
 def mean_check(fit: Fit, model: ArmModel, arm: int) -> ValueCheck | None:
     """Return a test of whether an arm's parameter keeps the strata's means in [0, 1], or None if none is needed."""
     y = used_outcome(fit)
-    if y.min() < 0 or y.max() > 1 or fit.design.outcome.is_time or isinstance(model, OutcomeOddsRatio):
+    if y.min() < 0 or y.max() > 1 or not fit.design.outcome.may_be_probability() or isinstance(model, OutcomeOddsRatio):
         return None
     moved = _moved_strata(fit, model, arm)
     if not moved:
@@ -172,14 +172,7 @@ def _last_admissible(model: Assumption, is_admissible: ValueCheck, direction: in
     def value_at(departure: float) -> float:
         return np.exp(departure) if model.multiplicative else departure
 
-    inside = 0.0
     outside = _FARTHEST * direction
     if is_admissible(value_at(outside)):
         return value_at(np.inf * direction)
-    for _ in range(_BISECTIONS):
-        middle = (inside + outside) / 2
-        if is_admissible(value_at(middle)):
-            inside = middle
-        else:
-            outside = middle
-    return value_at(inside)
+    return value_at(bisect(lambda departure: is_admissible(value_at(departure)) - 0.5, 0.0, outside, xtol=1e-5))

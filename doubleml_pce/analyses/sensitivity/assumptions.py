@@ -1,13 +1,15 @@
 """The effects under given assumptions, with the warnings about those assumptions."""
 
+from itertools import chain
+
+from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, share_warnings, with_robust_sets
 from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.admissible import mean_problem, strata_problem
 from doubleml_pce.analyses.sensitivity.rescoring import rescored
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import INADMISSIBLE, SMALL_STRATUM
-from doubleml_pce.designs.continuous.settings import correlation_warnings
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
@@ -15,16 +17,16 @@ from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 
 def checked_effects(fit: Fit) -> Estimates:
     """Return the effects, with the warnings about their assumptions as notes."""
-    return with_robust_sets(fit, effects(fit, notes=tuple(assumption_warnings(fit))))
+    return with_robust_sets(fit, effects(fit, notes=assumption_warnings(fit)))
 
 
+@analysis()
 def under(fit: Fit, *assumptions: Assumption) -> Estimates:
     """Estimate the effects under other assumptions, without refitting."""
     new_fit = rescored(fit, *assumptions)
     result = checked_effects(new_fit)
-    warn(result.notes)
-    result.title += f" under {' and '.join(map(repr, new_fit.design.models_used(new_fit.score)))}"
-    return result
+    assumed = " and ".join(map(repr, new_fit.design.models_used(new_fit.score)))
+    return result._described(result._estimand.narrowed(f" under {assumed}"))
 
 
 def assumption_warnings(fit: Fit) -> list[Note]:
@@ -34,7 +36,12 @@ def assumption_warnings(fit: Fit) -> list[Note]:
         if isinstance(model, ArmModel):
             problems += [mean_problem(fit, model, arm) for arm in (1, 0)]
     notes = [INADMISSIBLE(problem) for problem in problems if problem]
-    return notes + correlation_warnings(fit) + direction_warnings(fit) + share_warnings(fit)
+    return notes + score_warnings(fit) + direction_warnings(fit) + share_warnings(fit)
+
+
+def score_warnings(fit: Fit) -> list[Note]:
+    """Return what the design's features have to say of the assumptions' parameters."""
+    return list(chain.from_iterable(feature.score_notes(fit) for feature in fit.design.features))
 
 
 def direction_warnings(fit: Fit) -> list[Note]:

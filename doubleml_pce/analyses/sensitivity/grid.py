@@ -11,7 +11,8 @@ from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.rescoring import rescored
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.units.base import quantile, ratio
+from doubleml_pce.results.intervals.wald import wald_end
+from doubleml_pce.results.units.base import ratio
 from doubleml_pce.results.units.cross_products import cross_products
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 
@@ -35,7 +36,7 @@ class Surface:
 
     def bound(self, side: float, level: float = 0.95) -> Array:
         """Return the lower (``side`` -1) or upper (1) ends of the intervals."""
-        return np.median(self.all_coef + side * quantile((1 + level) / 2, self.df) * self.all_se, axis=-1)
+        return np.median(wald_end(self.all_coef, self.all_se, self.df, side, (1 - level) / 2), axis=-1)
 
 
 def surfaces(fit: Fit, model: Assumption, axes: dict[str, Array], only: str | None = None) -> dict[str, Surface]:

@@ -1,17 +1,19 @@
 """Put a fit under other assumptions without refitting it, and refuse those that do not apply."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from doubleml_pce.analyses.effects.scales import require_unit_interval, used_outcome
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.text import count
 from doubleml_pce.crossfit.nuisances.keys import key_of
-from doubleml_pce.designs.base import Design
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.outcomes import MeanRatio, OutcomeOddsRatio
 from doubleml_pce.scores.score import PCEScore
-from doubleml_pce.scores.strata import Monotonicity
+
+if TYPE_CHECKING:
+    from doubleml_pce.designs.base import Design
 
 
 def rescored(fit: Fit, *assumptions: Assumption) -> Fit:
@@ -23,7 +25,8 @@ def rescored(fit: Fit, *assumptions: Assumption) -> Fit:
     if unfitted:
         remedy = f"score={score!r}" if design.requested is None else f"strata=None, or with score={score!r}"
         raise RefusalError(
-            f"{score!r} needs {' and '.join(unfitted)}, which this model did not fit. Fit again with {remedy}."
+            f"{score!r} needs {' and '.join(unfitted)}, which this model did not fit. Fit again with {remedy}.",
+            "not_fitted_for",
         )
     require_suitable_outcome(new_fit)
     return new_fit
@@ -41,13 +44,13 @@ def _score_under(fit: Fit, assumptions: tuple[Assumption, ...]) -> PCEScore:
     return PCEScore(*models)
 
 
-def _design_under(fit: Fit, score: PCEScore) -> Design:
+def _design_under(fit: Fit, score: PCEScore) -> "Design":
     """Return the design under a score, whose strata model decides which pairs the unions have."""
     fit.design.require_score(score)
     return _with_mirrored_movers(fit, score).under(score.strata_model)
 
 
-def _with_mirrored_movers(fit: Fit, score: PCEScore) -> Design:
+def _with_mirrored_movers(fit: Fit, score: PCEScore) -> "Design":
     """Return the design. Under the opposite monotonicity, each mover that was asked for becomes its mirror image."""
     requested = fit.design.requested
     layout = fit.layout
@@ -61,37 +64,23 @@ def _with_mirrored_movers(fit: Fit, score: PCEScore) -> Design:
 
 
 def require_suitable_outcome(fit: Fit) -> None:
-    """Refuse a model that makes no sense for the outcome."""
-    if fit.score.response_model:
-        _require_attrition(fit)
-    model = fit.score.outcome_model
-    if model.departs() and fit.design.ordered and not isinstance(fit.score.strata_model, Monotonicity):
-        raise RefusalError(
-            f"With more than two s_levels, {type(model).__name__} is only available under Monotonicity, not under "
-            f"{fit.score.strata_model!r}. Relax one assumption at a time."
-        )
-    is_odds_ratio_of_times = fit.design.outcome.is_time and isinstance(model, OutcomeOddsRatio)
-    if model.departs() or is_odds_ratio_of_times:
-        _require_suitable_range(fit)
-
-
-def _require_attrition(fit: Fit) -> None:
-    """Refuse ``NonresponseShift`` for data that do not declare attrition."""
-    sample = fit.sample
-    if fit.design.outcome.is_censored:
-        raise RefusalError(
-            "NonresponseShift does not apply with event_col: censoring is taken to be independent of the time, given "
-            "Z, S and the covariates, and a shift of the mean says nothing of when. See survival() for the curves."
-        )
-    if not sample.attrition:
+    """Refuse a model that makes no sense for the design or for the outcome."""
+    for feature in fit.design.features:
+        feature.require_assumptions(fit)
+    if fit.score.response_model and not any(feature.explains_missing for feature in fit.design.features):
+        sample = fit.sample
         n_missing = int((sample.rows() & sample.exists & ~sample.seen).sum())
         raise RefusalError(
             f'NonresponseShift needs data with attrition="at_random", and {sample.names.y!r} is missing in '
-            f"{count(n_missing, 'row')}. Pass that to DoubleMLPCEData, with the incomplete rows in the table."
+            f"{count(n_missing, 'row')}. Pass that to DoubleMLPCEData, with the incomplete rows in the table.",
+            "needs_attrition",
+            [sample.names.y],
         )
+    if fit.score.outcome_model.departs():
+        require_suitable_range(fit)
 
 
-def _require_suitable_range(fit: Fit) -> None:
+def require_suitable_range(fit: Fit) -> None:
     """Refuse an odds ratio for an outcome outside [0, 1], and a ratio of means for one that changes its sign."""
     model = fit.score.outcome_model
     y = used_outcome(fit)
@@ -102,5 +91,7 @@ def _require_suitable_range(fit: Fit) -> None:
     if isinstance(model, MeanRatio) and has_both_signs:
         raise RefusalError(
             f"MeanRatio needs an outcome of one sign, but {fit.sample.names.y!r} is negative in "
-            f"{count(int((y < 0).sum()), 'row')} and positive in {int((y > 0).sum()):,}. Use MeanDifference."
+            f"{count(int((y < 0).sum()), 'row')} and positive in {int((y > 0).sum()):,}. Use MeanDifference.",
+            "outcome_range",
+            [fit.sample.names.y],
         )

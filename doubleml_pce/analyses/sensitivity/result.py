@@ -1,7 +1,9 @@
 """Sensitivity of the effects to an assumption that cannot be tested."""
 
-from dataclasses import fields, replace
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import cached_property
+from itertools import chain, product
 from math import prod
 from typing import Any
 
@@ -12,45 +14,44 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._upstream import aggregate
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.comparisons import join, join_messages
-from doubleml_pce.analyses.effects.scales import title
+from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.admissible import admissible_means, admissible_strata
-from doubleml_pce.analyses.sensitivity.assumptions import direction_warnings
+from doubleml_pce.analyses.sensitivity.assumptions import direction_warnings, score_warnings
 from doubleml_pce.analyses.sensitivity.grid import surfaces
 from doubleml_pce.analyses.sensitivity.idle import idle_parameters
 from doubleml_pce.analyses.sensitivity.rescoring import rescored
 from doubleml_pce.analyses.sensitivity.tipping import FOUND, RULED_OUT, TippingSearch
 from doubleml_pce.analyses.sensitivity.yardstick import yardstick
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.limits import Limit
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.limits import require_memory
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.symptoms import IGNORED, INADMISSIBLE
 from doubleml_pce.core.text import suggestion
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.sample import Names
-from doubleml_pce.designs.continuous.copula import StrataCorrelation
-from doubleml_pce.designs.continuous.settings import correlation_warnings
 from doubleml_pce.results.doubts import are_small, small_labels, with_cautions
-from doubleml_pce.results.estimates import bound_names, check_level
+from doubleml_pce.results.estimates import Estimates, joined
+from doubleml_pce.results.intervals.levels import bound_names, check_joint, check_level
 from doubleml_pce.results.labels import COMPARISON, stratum_index
 from doubleml_pce.results.notebook import html_tables
 from doubleml_pce.results.plots.sensitivity import plot_one_parameter, plot_two_parameters
 from doubleml_pce.results.plots.style import Panels, Plot, marking_small
+from doubleml_pce.results.selection import Labelled
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.outcomes import OutcomeModel
-from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity
 
+#: A joint band is calibrated on at most so many values of each parameter.
+_BAND_POINTS = 7
 
-class Sensitivity(Stored):
+
+class Sensitivity(Stored, Labelled):
     """Effects over a grid of departures from an assumption, as :meth:`DoubleMLPCE.sensitivity` returns them.
 
     Attributes
     ----------
-    table : DataFrame
-        One row for each grid point and stratum: the parameters, ``stratum``, ``coef``, ``std err``, the 95 % bounds,
-        and ``admissible``, which is False where the data rule the point out. Several arms add ``comparison``.
     notes : tuple of str
         The warnings that apply.
 
@@ -72,11 +73,11 @@ class Sensitivity(Stored):
         self._fit = fit
         self._model = model
         self._axes = axes
-        self._title = f"{title(fit)} under {type(model).__name__}"
+        self._title = f"{fit.title} under {type(model).__name__}"
         # This also refuses an outcome that the model does not suit.
         farthest = self._farthest()
         admissible, problems = self._admissible(axes)
-        self.table = self._tabulate(admissible, 0.95)
+        self._grid = self._tabulate(admissible, 0.95)
 
         messages = []
         if problems:
@@ -85,13 +86,14 @@ class Sensitivity(Stored):
             messages.append(INADMISSIBLE(" ".join([lead, *problems])))
         if isinstance(model, ArmModel | Monotonicity):
             messages += share_warnings(fit)
-        if isinstance(model, StrataCorrelation):
-            messages += correlation_warnings(rescored(fit, StrataCorrelation(max(axes["rho"], key=abs))))
-        self.notes = warn(messages + direction_warnings(farthest) + self._idle_warnings())
+        if model.is_continuous:
+            largest = {name: max(values, key=abs) for name, values in axes.items()}
+            messages += score_warnings(rescored(fit, replace(model, **largest)))
+        self.notes = tuple(messages + direction_warnings(farthest) + self._idle_warnings())
 
     def __getstate__(self) -> dict[str, Any]:
         # The user's table may have columns that no model used, such as addresses.
-        fit = replace(self._fit, sample=self._fit.sample.bare())
+        fit = replace(self._fit, sample=self._fit.sample.bare(), models=None)
         return super().__getstate__() | {"attributes": self.__dict__ | {"_fit": fit}}
 
     def _tabulate(self, admissible: Array, level: float) -> pd.DataFrame:
@@ -118,7 +120,7 @@ class Sensitivity(Stored):
 
     def _idle(self) -> dict[Any, list[str]]:
         """Return, for each stratum, the varied parameters that do not enter its effect."""
-        strata = self.table["stratum"].unique()
+        strata = self._grid["stratum"].unique()
         return {stratum: idle_parameters(self._fit, self._model, self._axes, stratum) for stratum in strata}
 
     def _idle_warnings(self) -> list[Note]:
@@ -148,6 +150,23 @@ class Sensitivity(Stored):
         return bool(admissible.all())
 
     @property
+    def table(self) -> pd.DataFrame:
+        """One row for each grid point and stratum, with a column ``comparison`` if there are several arms.
+
+        It has the parameters, ``stratum``, ``coef``, ``std err``, the 95 % bounds, and ``admissible``, which is False
+        where the data rule the point out.
+        """
+        return self._grid.copy()
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self.summary.index
+
+    def __getitem__(self, labels: Any) -> pd.DataFrame:
+        """Select rows of ``summary`` by a label, by its value in any level of the index, or by a list of such."""
+        return self.summary.iloc[self._positions(labels)]
+
+    @property
     def summary(self) -> pd.DataFrame:
         """The numbers of ``table``, indexed by the stratum and the parameters."""
         return self._indexed(self.table)
@@ -155,13 +174,15 @@ class Sensitivity(Stored):
     def _indexed(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.set_index([name for name in (COMPARISON, "stratum", *self._axes) if name in table])
 
-    def confint(self, level: float = 0.95) -> pd.DataFrame:
+    def confint(self, level: float = 0.95, joint: bool = False) -> pd.DataFrame:
         """Return the interval at each grid point, indexed like ``summary``.
 
         Parameters
         ----------
         level : float
             The confidence level.
+        joint : bool
+            Whether the intervals hold for all strata and grid points at once, and not for each by itself.
 
         Returns
         -------
@@ -181,7 +202,28 @@ class Sensitivity(Stored):
          0.0     0.06    0.22
          0.3     0.25    0.42
         """
-        return self._indexed(self._table_at(check_level(level)))[bound_names(level)]
+        check_joint(joint)
+        level = check_level(level)
+        pointwise = self._level_of_band(level) if joint else level
+        bounds = self._indexed(self._table_at(pointwise))[bound_names(pointwise)]
+        return bounds.set_axis(bound_names(level), axis=1)
+
+    def _level_of_band(self, level: float) -> float:
+        """Return the level at which pointwise intervals hold jointly. The effects are smooth, so a coarse grid does."""
+        effects_at_points: dict[Hashable, Estimates] = dict(enumerate(self._coarse_effects()))
+        tail = joined(effects_at_points, [], "point")._joint_tail(level)
+        return max(1 - 2 * float(np.median(tail)), level)
+
+    def _coarse_effects(self) -> Iterator[Estimates]:
+        lines = []
+        for values in self._axes.values():
+            lines.append(np.unique(np.quantile(values, np.linspace(0, 1, _BAND_POINTS), method="nearest")))
+        n_estimates = prod(map(len, lines)) * len(self._fit.strata)
+        require_memory(
+            2 * n_estimates * self._fit.n_rep * self._fit.units().count, "A joint band", "Use a smaller grid."
+        )
+        for point in product(*lines):
+            yield effects(rescored(self._fit, replace(self._model, **dict(zip(self._axes, point, strict=True)))))
 
     def _table_at(self, level: float) -> pd.DataFrame:
         admissible, _ = self._admissible(self._axes)
@@ -215,7 +257,8 @@ class Sensitivity(Stored):
         if not isinstance(self._model, OutcomeModel):
             raise RefusalError(
                 "The yardstick is for how strata differ in outcome: MeanDifference, MeanRatio or OutcomeOddsRatio. "
-                f"{type(self._model).__name__} has none."
+                f"{type(self._model).__name__} has none.",
+                "no_yardstick",
             )
         entering = {}
         for stratum, idle in self._idle().items():
@@ -252,7 +295,7 @@ class Sensitivity(Stored):
         interval       -0.07  found
         """
         search = TippingSearch(self._fit, self._model, self._axes)
-        strata = list(self.table["stratum"].unique())
+        strata = list(self._grid["stratum"].unique())
         rows = []
         for stratum in tracked(strata, len(strata), "Tipping points"):
             # Without a level, the search is for the estimate itself.
@@ -291,11 +334,12 @@ class Sensitivity(Stored):
         >>> grid = pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3])
         >>> fig, ax = grid.plot()
         """
-        table = self.table
+        table = self._grid
         if stratum is not None:
             if stratum not in set(table["stratum"]):
                 raise RefusalError(
-                    f"{stratum!r} is not among the results. {suggestion(stratum, list(table['stratum'].unique()))}"
+                    f"{stratum!r} is not among the results. {suggestion(stratum, list(table['stratum'].unique()))}",
+                    "unknown_stratum",
                 )
             table = table[table["stratum"] == stratum]
         if COMPARISON in table:
@@ -309,7 +353,7 @@ class Sensitivity(Stored):
         if len(names) == 2:
             return plot_two_parameters(table, names, bound_names(), self._model.neutral, self._title, idle, ax)
         spans_a_decade = self._model.multiplicative and table[names[0]].max() >= 10 * table[names[0]].min()
-        label = f"{title(self._fit)}\n(95 % intervals)"
+        label = f"{self._fit.title}\n(95 % intervals)"
         return plot_one_parameter(table, names[0], bound_names(), label, spans_a_decade, idle, ax)
 
     @cached_property
@@ -342,7 +386,7 @@ class JoinedSensitivity(Sensitivity):
         self._model = first._model
         self._axes = first._axes
         self._title = first._title
-        self.table = _stacked({label: part.table for label, part in parts.items()})
+        self._grid = _stacked({label: part._grid for label, part in parts.items()})
         self.notes = tuple(join_messages({label: part.notes for label, part in parts.items()}, names))
 
     def _idle(self) -> dict[Any, list[str]]:
@@ -355,6 +399,9 @@ class JoinedSensitivity(Sensitivity):
     def tipping_points(self, level: float = 0.95) -> pd.DataFrame:
         tables = {label: part.tipping_points(level) for label, part in self._parts.items()}
         return join(next(iter(tables.values())), tables, self._fit.sample.names)
+
+    def _coarse_effects(self) -> Iterator[Estimates]:
+        return chain.from_iterable(part._coarse_effects() for part in self._parts.values())
 
     def yardstick(self) -> pd.DataFrame:
         tables = {label: part.yardstick() for label, part in self._parts.items()}
@@ -372,54 +419,3 @@ def _stacked(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
 @join.register
 def _join(first: Sensitivity, results: dict[Any, Sensitivity], names: Names) -> Sensitivity:
     return JoinedSensitivity(results, names)
-
-
-def sensitivity(
-    fit: Fit, kind: type[Assumption], fixed: tuple[Assumption, ...], parameters: dict[str, Any]
-) -> Sensitivity:
-    """Check the request, and compute the grid. A parameter with a single value is held there."""
-    variable = _check_request(kind, parameters)
-    axes = {name: _axis(kind, name, parameters[name]) for name in variable if np.ndim(parameters.get(name, 0))}
-    if not axes:
-        raise RefusalError(f"Give a list of values for {' or '.join(variable)}. For a single value, use under().")
-    first_values = {name: values[0] for name, values in axes.items()}
-    if any(len(values) > 1 for values in axes.values()):
-        axes = {name: values for name, values in axes.items() if len(values) > 1}
-    if kind is Monotonicity:
-        parameters = {"direction": "increasing" if fit.score.strata_model.step > 0 else "decreasing"} | parameters
-    model = kind(**(parameters | first_values))
-    # This refuses a fixed assumption of the same kind as the varied one.
-    PCEScore(model, *fixed)
-    return Sensitivity(rescored(fit, *fixed), model.map_rows(fit.sample.per_row), axes)
-
-
-def _check_request(kind: type[Assumption], parameters: dict[str, Any]) -> list[str]:
-    """Refuse unknown parameters and too large a grid, and return the names of all that the kind can vary."""
-    if not (isinstance(kind, type) and issubclass(kind, Assumption)):
-        raise TypeError(
-            f"The first argument must be a class, as in sensitivity(MeanRatio, eps1=[0.9, 1, 1.1]), not {kind!r}."
-        )
-    known = [field.name for field in fields(kind)]
-    variable = [name for name in known if name != "direction"]
-    if not variable:
-        raise RefusalError(
-            f"{kind.__name__} has no parameter to vary. Use a model such as MeanDifference or DefierRatio."
-        )
-    for name in parameters:
-        if name not in known:
-            raise RefusalError(f"{kind.__name__} has no parameter {name!r}. {suggestion(name, variable)}")
-    sizes = {name: len(values) for name, values in parameters.items() if pd.api.types.is_list_like(values)}
-    for name, size in sizes.items():
-        Limit.POINTS.require(size, name)
-    Limit.GRID.require(prod(sizes.values()), " by ".join(sizes))
-    return variable
-
-
-def _axis(kind: type[Assumption], name: str, values: Any) -> Array:
-    if np.ndim(values) != 1 or not len(values):
-        raise RefusalError(f"{name} must be a list of values, but has shape {np.shape(values)}.")
-    axis = pd.unique(np.asarray(values, dtype=float))
-    # Building the assumption checks each value.
-    for value in axis:
-        kind(**{name: value})
-    return axis

@@ -11,7 +11,6 @@ from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.grid import Surface, surfaces
 from doubleml_pce.analyses.sensitivity.idle import idle_parameters
 from doubleml_pce.core.types import Array
-from doubleml_pce.designs.continuous.copula import StrataCorrelation
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 from doubleml_pce.scores.strata import DefierRatio
@@ -21,9 +20,6 @@ RULED_OUT = "found, but ruled out by the data"
 NONE_IN_RANGE = "none in range"
 AT_NEUTRAL = "reached without any departure"
 _AT_START = "reached at the start of the range"
-_SCAN_POINTS = 81
-#: The effects are smooth in a correlation, and each point takes a pass over all pairs of nodes.
-_SCAN_POINTS_OF_CORRELATION = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +58,7 @@ class TippingSearch:
 
     @property
     def _neutral(self) -> float:
-        fitted_model = self.fit.score.strata_model
-        if isinstance(fitted_model, StrataCorrelation):
-            # No correlation is neutral, so departures are from the fit's own.
-            return fitted_model.rho
-        return np.inf if self._inverted else self.model.neutral
+        return np.inf if self._inverted else self.model.starting_point(self.fit.score.strata_model)
 
     def _position(self, values: Array) -> Array:
         """Put values of a parameter on the scale where distance is measured. :meth:`_value` is the inverse."""
@@ -108,7 +100,7 @@ class TippingSearch:
 
     def _scan(self, box: Array) -> tuple[Array, dict[str, Surface]]:
         """Return the points of a fine grid over a box, coordinates last, and the results there."""
-        n_points = _SCAN_POINTS_OF_CORRELATION if isinstance(self.model, StrataCorrelation) else _SCAN_POINTS
+        n_points = self.model.scan_points
         lines = [
             np.union1d(np.linspace(low, high, n_points), np.clip(origin, low, high))
             for (low, high), origin in zip(box, self._origin, strict=True)

@@ -6,12 +6,12 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, share_warnings
-from doubleml_pce.analyses.effects.scales import effect_parts, title
+from doubleml_pce.analyses.effects.scales import effect_parts
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.groups import small_stratum_remedy
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.limits import Limit, require_memory
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import SMALL_STRATUM
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.sample import Sample
@@ -30,7 +30,7 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
     """Solve the sum of B (phi1 - phi0 - delta B'beta) = 0, with the sandwich variance."""
     sample = fit.sample
     if not terms:
-        raise RefusalError("The basis has 0 columns. Give it at least one, such as a column of ones.")
+        raise RefusalError("The basis has 0 columns. Give it at least one, such as a column of ones.", "bad_argument")
     copies = _WORKING_COPIES + len(fit.strata) * fit.n_rep
     require_memory(copies * basis.size, f"The projection on {len(terms):,} columns", Limit.BASIS_VALUES.remedy)
     # An orthonormal basis keeps the equations well conditioned, whatever the columns' scales.
@@ -51,10 +51,9 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
             yield back @ beta, back @ np.linalg.solve(jacobian, orthonormal * errors)
 
     index = stratum_index(fit.strata, terms, "term")
-    result = fit.estimates(index, list(units.values()), solver, f"{title(fit)}: coefficients")
+    result = fit.estimates(index, list(units.values()), solver, fit.effect(": coefficients", analysis="cate"))
     small = [_small_warning(fit, stratum) for stratum in fit.strata if np.mean(is_clear[stratum]) < 0.5]
-    result.notes = warn([*result.notes, *small, *share_warnings(fit)])
-    return result
+    return result._noted(small, share_warnings(fit))
 
 
 def _orthonormalising(sample: Sample, basis: Array, terms: list[Hashable]) -> Array:
@@ -63,8 +62,11 @@ def _orthonormalising(sample: Sample, basis: Array, terms: list[Hashable]) -> Ar
     _, triangle = qr(weighted, mode="economic")
     redundant = np.abs(np.diag(triangle)) <= 1e-9 * np.linalg.norm(weighted, axis=0)[: len(triangle)]
     if redundant.any() or len(terms) > len(sample):
+        term = terms[int(redundant.argmax())]
         raise RefusalError(
-            f"The basis is collinear: {terms[int(redundant.argmax())]!r} follows from the columns before it. Remove it."
+            f"The basis is collinear: {term!r} follows from the columns before it. Remove it.",
+            "collinear_basis",
+            [term],
         )
     return solve_triangular(triangle, np.eye(len(terms)))
 

@@ -1,21 +1,23 @@
 """Effects in groups of rows, each with its own share in the denominator."""
 
 from collections.abc import Container, Hashable, Iterable
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from doubleml_pce.analyses.base import Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, small_strata
 from doubleml_pce.analyses.effects.probabilities import estimates_probabilities, group_proportions
-from doubleml_pce.analyses.effects.scales import effect_parts, title
+from doubleml_pce.analyses.effects.scales import effect_parts
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.expression import holds_numbers, is_time
 from doubleml_pce.analyses.subgroups.members import Group, gathered
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.limits import Limit
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.limits import MIN_CELL, Limit
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.symptoms import SMALL_STRATUM
 from doubleml_pce.core.text import count
@@ -23,8 +25,10 @@ from doubleml_pce.core.types import Array
 from doubleml_pce.data.read.columns import read_binary
 from doubleml_pce.data.read.frame import column_name
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.designs.base import MIN_CELL
+from doubleml_pce.results.estimand import Estimand
 from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.intervals.binomial import Binomial
+from doubleml_pce.results.intervals.wald import WALD
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import Units
 from doubleml_pce.results.units.dominance import dominance_warnings
@@ -39,10 +43,13 @@ def require_baseline(sample: Sample, used: Container[Hashable]) -> None:
     for name in (sample.names.y, sample.names.z, sample.names.s, sample.names.event):
         if name is not None and name in used:
             raise RefusalError(
-                f"Effects can only vary with baseline variables, and {name!r} is not one. Use a covariate."
+                f"Effects can only vary with baseline variables, and {name!r} is not one. Use a covariate.",
+                "not_baseline",
+                [name],
             )
 
 
+@analysis(auditing=Auditing())
 def gate(fit: Fit, given: Any) -> Estimates:
     """Estimate each stratum's effect in each group, and flag the groups in which a stratum is too small."""
     members = _members(fit.sample, given)
@@ -56,11 +63,11 @@ def gate(fit: Fit, given: Any) -> Estimates:
     values, errors, share_is_clear = _solve(fit, groups, units_by_stratum)
     influence = gathered(fit, groups * len(fit.strata), units, errors)
     is_sound = share_is_clear & _has_enough_rows(fit, groups)
-    notes = warn(dominance_warnings(index, units) + _small_warnings(fit, index[~is_sound]))
-    proportions = None
+    notes = dominance_warnings(index, units) + _small_warnings(fit, index[~is_sound])
+    rule = WALD
     if estimates_probabilities(fit):
-        proportions = group_proportions(fit, groups, units_by_stratum).treated_minus_control()
-    return Estimates(index, values, influence, _title(fit, given), fit.origin, notes=notes, proportions=proportions)
+        rule = Binomial(group_proportions(fit, groups, units_by_stratum).treated_minus_control())
+    return Estimates(index, values, influence, _estimand(fit, given), notes, rule)
 
 
 def _solve(
@@ -94,12 +101,11 @@ def _has_enough_rows(fit: Fit, groups: list[Group]) -> Array:
     return np.array(has_enough)
 
 
-def _title(fit: Fit, given: Any) -> str:
-    if np.ndim(given) == 0:
-        return f"{title(fit)}, by {given}"
-    if isinstance(given, pd.Series) and given.name is not None:
-        return f"{title(fit)}, by {given.name}"
-    return title(fit)
+def _estimand(fit: Fit, given: Any) -> Estimand:
+    column = given if np.ndim(given) == 0 else None
+    if isinstance(given, pd.Series):
+        column = given.name
+    return fit.effect() if column is None else replace(fit.effect(f", by {column}"), grouped_by=str(column))
 
 
 def small_stratum_remedy(fit: Fit, flagged: Iterable[str], remedy: str) -> str:
@@ -147,7 +153,7 @@ def _members(sample: Sample, groups: Any) -> dict[Hashable, Array]:
     counted = sample.rows()
     for name, rows in members.items():
         if not counted[rows].any():
-            raise RefusalError(f"The group {name!r} has 0 rows that count. Remove it.")
+            raise RefusalError(f"The group {name!r} has 0 rows that count. Remove it.", "empty_group")
     return members
 
 
@@ -169,14 +175,18 @@ def _by_label(sample: Sample, labels: pd.Series) -> dict[Hashable, Array]:
     labels = labels.iloc[rows]
     if labels.hasnans:
         raise RefusalError(
-            f"{what} is missing in {count(int(labels.isna().sum()), 'row')}. Give those rows a label of their own."
+            f"{what} is missing in {count(int(labels.isna().sum()), 'row')}. Give those rows a label of their own.",
+            "missing_values",
+            [labels.name],
         )
     number = labels.nunique()
     if number > max(_FEW_GROUPS, len(labels) / 4):
         remedy = "Merge its levels."
         if holds_numbers(labels) or is_time(labels):
             remedy = "Bin it with pd.qcut, or use cate()."
-        raise RefusalError(f"{what} has {number:,} values, too many for groups. {remedy}")
+        raise RefusalError(
+            f"{what} has {number:,} values, too many for groups. {remedy}", "too_many_groups", [labels.name]
+        )
     Limit.GROUPS.require(number, what)
     levels = labels.astype("category").cat.remove_unused_categories().cat
     codes = levels.codes.to_numpy()

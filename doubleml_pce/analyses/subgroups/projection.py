@@ -1,14 +1,14 @@
 """The best linear approximation of how the effect varies among a stratum's members."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
+from doubleml_pce.analyses.base import Auditing, analysis
 from doubleml_pce.analyses.comparisons import across, labelled_strata
-from doubleml_pce.analyses.effects.scales import title
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.coefficients import coefficients
 from doubleml_pce.analyses.subgroups.expression import holds_numbers
@@ -16,6 +16,7 @@ from doubleml_pce.analyses.subgroups.formula import FormulaBasis, agree, filled_
 from doubleml_pce.analyses.subgroups.groups import require_baseline
 from doubleml_pce.analyses.subgroups.size import require_basis_size
 from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.read.columns import read_numbers
@@ -24,9 +25,10 @@ from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.plots.curves import plot_curves
 from doubleml_pce.results.plots.style import Panels, Plot, marking_small
+from doubleml_pce.results.selection import Labelled
 
 
-class Projection(Stored):
+class Projection(Stored, Labelled):
     """Each stratum's effect as a linear function of a basis, as :meth:`DoubleMLPCE.cate` returns it.
 
     Attributes
@@ -44,16 +46,11 @@ class Projection(Stored):
     array([-0.15,  0.01])
     """
 
-    #: The rows whose weight is not zero. Earlier releases needed values in all rows.
-    _counted: Array | None = None
-    #: The columns that are stored: a formula's, or else the basis's and the covariates. None stands for all.
-    _used: set[Hashable] | None = None
-
     def __init__(self, fit: Fit, basis: Any) -> None:
-        self._counted = fit.sample.rows()
+        self._counted: Array | None = fit.sample.rows()
         self._table = fit.sample.table
         self._strata = labelled_strata(fit)
-        self._title = title(fit)
+        self._effect = fit.effect(analysis="cate")
         self._spec: Any = None
         if isinstance(basis, str):
             self._spec = parse(basis, self._table.columns)
@@ -61,7 +58,8 @@ class Projection(Stored):
                 self._spec, self._table, self._counted, lambda name: require_baseline(fit.sample, [name])
             )
             self._basis = formula.fitted
-            self._used = formula.names_read
+            #: The columns that are stored: a formula's, or else the basis's and the covariates.
+            self._used: set[Hashable] | None = formula.names_read
         else:
             given = pd.DataFrame(fit.sample.align(basis, "basis"))
             require_basis_size(*given.shape)
@@ -88,7 +86,8 @@ class Projection(Stored):
         if not agree(formula.fitted, self._basis):
             raise RefusalError(
                 "The formula no longer gives the basis that the coefficients belong to. If it draws random numbers, "
-                "put them in a column of the data. Then call cate() again."
+                "put them in a column of the data. Then call cate() again.",
+                "unstable_formula",
             )
         return formula
 
@@ -101,6 +100,19 @@ class Projection(Stored):
     def notes(self) -> tuple[str, ...]:
         """The warnings that apply."""
         return self.estimates.notes
+
+    def _noted(self, notes: Iterable[Note]) -> "Projection":
+        noted = object.__new__(Projection)
+        vars(noted).update(vars(self), estimates=self.estimates._noted(notes))
+        return noted
+
+    @property
+    def _labels(self) -> pd.Index:
+        return self.estimates.index
+
+    def __getitem__(self, labels: Any) -> Estimates:
+        """Select coefficients, as in ``estimates``."""
+        return self.estimates[labels]
 
     def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
         """Return pointwise or joint intervals for the coefficients.
@@ -164,7 +176,7 @@ class Projection(Stored):
 
     def _at(self, basis: Array, labels: pd.Index) -> Estimates:
         index = stratum_index(self._strata, labels, "row")
-        return self.estimates._combine(np.kron(np.eye(len(self._strata)), basis), index, self._title)
+        return self.estimates._combine(np.kron(np.eye(len(self._strata)), basis), index, self._effect)
 
     def plot(self, along: Hashable | None = None, level: float = 0.95, joint: bool = False, ax: Panels = None) -> Plot:
         """Draw the effects along one column of the data.
@@ -201,12 +213,16 @@ class Projection(Stored):
         formula = self._formula()
         variables = formula.variables if formula else []
         if along is None and len(variables) != 1:
-            raise RefusalError(f"Say which column to draw along, as in plot({(variables or ['age'])[0]!r}).")
+            raise RefusalError(
+                f"Say which column to draw along, as in plot({(variables or ['age'])[0]!r}).", "bad_argument"
+            )
         name = column_name(self._table, variables[0] if along is None else along, "along")
         if not holds_numbers(self._table[name]):
             raise RefusalError(
                 f"{name!r} is not numeric, so there is no curve to draw. Use gate({name!r}).plot(), or plot the "
-                "result of predict()."
+                "result of predict().",
+                "not_numeric",
+                [name],
             )
         values = read_numbers(self._table[name])
         x = np.unique(np.nanquantile(values, np.linspace(0.01, 0.99, 99), method="nearest"))
@@ -215,12 +231,14 @@ class Projection(Stored):
             if not np.allclose(basis.min(), basis.max()):
                 raise RefusalError(
                     f"The basis varies among rows with the same {name!r}. Use a formula, or plot the result of "
-                    "predict()."
+                    "predict().",
+                    "basis_varies",
+                    [name],
                 )
             effects = self._at(basis.first().loc[x].to_numpy(), pd.Index(x))
         else:
             effects = self._at(_numbers(formula.at(pd.DataFrame(formula.typical() | {name: x}))), pd.Index(x))
-        label = f"{self._title}\n({100 * level:g} % {'joint' if joint else 'pointwise'} bands)"
+        label = f"{self._effect.title}\n({100 * level:g} % {'joint' if joint else 'pointwise'} bands)"
         strata = effects.index.droplevel(-1).to_flat_index()
         bounds = effects.confint(joint, level).to_numpy()
         with marking_small(strata[effects._small]):
@@ -233,13 +251,25 @@ class Projection(Stored):
         return self.estimates._repr_html_()
 
 
+@analysis(by_comparison=False, auditing=Auditing())
+def cate(fit: Fit, basis: Any) -> Projection:
+    """Project each stratum's effect on a formula or on a table of columns."""
+    return Projection(fit, basis)
+
+
 def _numbers(basis: pd.DataFrame) -> Array:
     for name, column in basis.items():
         if not holds_numbers(column):
-            raise RefusalError(f"The basis column {name!r} is not numeric. Use a formula, which encodes categories.")
+            raise RefusalError(
+                f"The basis column {name!r} is not numeric. Use a formula, which encodes categories.",
+                "not_numeric",
+                [name],
+            )
         bad = int((~np.isfinite(read_numbers(column))).sum())
         if bad:
             raise RefusalError(
-                f"The basis column {name!r} is missing or infinite in {count(bad, 'row')}. Give every row a number."
+                f"The basis column {name!r} is missing or infinite in {count(bad, 'row')}. Give every row a number.",
+                "missing_values",
+                [name],
             )
     return basis.to_numpy(dtype=float)

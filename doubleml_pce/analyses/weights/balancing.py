@@ -105,5 +105,8 @@ class Balancer(Stored):
 def require_balanceable(sample: Sample, normalize_ipw: bool) -> None:
     """Refuse ``balance_ipw`` where it does not apply."""
     if normalize_ipw:
-        raise RefusalError("balance_ipw and normalize_ipw exclude each other. Balanced weights have mean one already.")
+        raise RefusalError(
+            "balance_ipw and normalize_ipw exclude each other. Balanced weights have mean one already.",
+            "conflicting_settings",
+        )
     require_linear_basis(sample, "balance_ipw")

@@ -1,5 +1,7 @@
 """The migrations of the model, its design and plan, and the record of its fit."""
 
+from typing import Any
+
 from doubleml_pce._stored import CLASSES, State, Steps
 from doubleml_pce.core.migrations.notes import note_from_text, texts_as_notes
 from doubleml_pce.core.migrations.steps import adding, renaming
@@ -57,6 +59,52 @@ def _auditor(state: State) -> None:
     state["rivals"] = {}
 
 
+def _features(state: State) -> None:
+    """Turn a design's settings into features. Attrition is added by whatever holds the sample too."""
+    names = state["names"]
+    grid = state.pop("grid")
+    is_risk = state.pop("measure", None) == "risk"
+    cause = state.pop("cause", None)
+    further = []
+    if names.s_arm is not None:
+        further.append(CLASSES["OneArm"]())
+    if names.n_levels > 2:
+        further.append(CLASSES["Levels"]())
+    if grid is not None:
+        further.append(CLASSES["Censoring"](grid, names.landmark or 0.0, names.event, is_risk, cause))
+    if names.landmark is not None:
+        further.append(CLASSES["Landmark"](names.landmark))
+    state["further"] = tuple(further)
+
+
+def _add_attrition(design: Any, sample: Any) -> None:
+    """Change the design in place, since several records may share it."""
+    kinds = [type(feature).__name__ for feature in design.further]
+    if sample.attrition and "Attrition" not in kinds:
+        position = len({"OneArm", "Levels"} & set(kinds))
+        attrition = CLASSES["Attrition"](covers_outcome="Censoring" not in kinds)
+        design.__dict__["further"] = (*design.further[:position], attrition, *design.further[position:])
+
+
+def _fit(state: State) -> None:
+    _add_attrition(state["design"], state["sample"])
+    state |= {"balancer": None, "_same_strata": None, "models": None} | state
+
+
+def _model(state: State) -> None:
+    _add_attrition(state["_design"], state["_sample"])
+    state.setdefault("_balance_ipw", False)
+
+
+def _stored_models(state: State) -> None:
+    """Give the record the models behind its predictions."""
+    if state["models"] is not None:
+        treatment = state["fit"].sample.names.z
+        state["fit"].__dict__["models"] = {
+            key: by_treatment[treatment] for key, by_treatment in state["models"].items()
+        }
+
+
 STEPS: Steps = {
     1: {
         "DefierRatio": adding(direction=None),
@@ -78,6 +126,9 @@ STEPS: Steps = {
     3: {
         "Auditor": _auditor,
         "Plan": adding(groundwork=None),
-        "Results": lambda state: state.update(reported_models=state["models"]),
+        "Design": _features,
+        "DoubleMLPCE": _model,
+        "Fit": _fit,
+        "Results": _stored_models,
     },
 }

@@ -4,7 +4,7 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from doubleml_pce._stored import CLASSES
+from doubleml_pce._stored import CLASSES, RENAMED
 from doubleml_pce.core.migrations.notes import restore_note
 
 #: Format 1 named each class by its module, and format 3 the function that rebuilds a note. Packages are listed too.
@@ -32,4 +32,4 @@ def _stored_by_name(name: str) -> Any:
     known = CLASSES | {"restore_note": restore_note}
     if name not in known:
         raise AttributeError(name)
-    return known[name]
+    return known[RENAMED.get(name, name)]

@@ -1,10 +1,12 @@
 """The migrations of estimates and of the other results."""
 
+from typing import Any
+
 import numpy as np
 
-from doubleml_pce._stored import State, Steps
+from doubleml_pce._stored import CLASSES, State, Steps
 from doubleml_pce.core.migrations.notes import texts_as_notes
-from doubleml_pce.core.migrations.steps import adding, dropping
+from doubleml_pce.core.migrations.steps import adding, dropping, renaming
 
 
 def _influence(state: State) -> None:
@@ -15,6 +17,54 @@ def _influence(state: State) -> None:
 def _core(state: State) -> None:
     # Format 1 stored a bound method of the influence values, not the object itself.
     state["influence"] = state.pop("_scaled_psi").__self__
+
+
+def _origin(state: State) -> None:
+    names = state.setdefault("names", None)
+    state.setdefault("assumptions", None)
+    settings = {"landmark": names and names.landmark, "margin": state.pop("margin", None)}
+    state["settings"] = {name: value for name, value in settings.items() if value is not None}
+
+
+def _estimand(title: str, origin: Any, scale: str, grouped_by: str = "") -> Any:
+    """Return an estimand of which little but the title is known."""
+    is_effect = origin is not None and title.startswith("Effect") and f" on {origin.outcome}" in title
+    return CLASSES["Estimand"](
+        title, "effect" if is_effect else "", origin, scale, grouped_by=grouped_by, settings=None
+    )
+
+
+def _estimates(state: State) -> None:
+    """Gather the title and the flags in an estimand, and what the intervals need in a rule."""
+    title = state.pop("title")
+    index = state["index"]
+    scale = "difference" if state.pop("_effect") else "level"
+    if state.pop("_log"):
+        scale = "odds_ratio" if title.endswith("odds ratio") else "ratio"
+    grouped_by = title.partition(", by ")[2] if index.names[-1] == "group" else ""
+    state["_estimand"] = _estimand(title, state.pop("_made_from"), scale, grouped_by)
+    proportions = state.pop("_proportions", None)
+    state["_rule"] = CLASSES["Wald"]() if proportions is None else CLASSES["Binomial"](proportions)
+    if ratios := state.pop("_ratios", None):
+        by_position = {list(index).index(label): ratio for label, ratio in ratios.items()}
+        state["_rule"] = CLASSES["Robust"](state["_rule"], by_position)
+
+
+def _effect_curve(state: State) -> None:
+    state["_effect_label"] = state["title"].partition(", by the change")[0]
+
+
+def _pooled_table(state: State) -> None:
+    columns = state["_mgr"].axes[0]
+    scale = "ratio" if "std err (log)" in columns else "difference"
+    state["_estimand"] = _estimand(state.pop("_title"), state.pop("_made_from"), scale)
+    state["_metadata"] = CLASSES["PooledTable"]._metadata
+
+
+def _projection(state: State) -> None:
+    state["_effect"] = _estimand(state.pop("_title"), state["estimates"]._estimand.origin, "difference")
+    state.setdefault("_counted", None)
+    state["_used"] = None
 
 
 STEPS: Steps = {
@@ -29,5 +79,13 @@ STEPS: Steps = {
     2: {
         "Estimates": texts_as_notes("notes"),
         "Sensitivity": texts_as_notes("notes"),
+    },
+    3: {
+        "EffectCurve": _effect_curve,
+        "Estimates": _estimates,
+        "Origin": _origin,
+        "PooledTable": _pooled_table,
+        "Projection": _projection,
+        "Sensitivity": renaming(table="_grid"),
     },
 }

@@ -54,6 +54,10 @@ class Nuisance(Stored):
     reported: ClassVar[bool] = True
     #: Whether other arms or cells have the same target and features, so that ``"auto"`` can fit one model to all.
     is_shared: ClassVar[bool] = False
+    #: Why the user cannot give its predictions, and what to do instead. It is empty if they can.
+    why_not_external: ClassVar[str] = ""
+    #: What a warning advises if it is a probability that is too small to divide by.
+    remedy_if_rare: ClassVar[str] = ""
 
     @property
     def role(self) -> str:
@@ -194,6 +198,10 @@ class Nuisance(Stored):
 
     def _training_mean(self, sample: Sample, training: Array) -> float:
         return sample.mean(self.target(sample), training if len(training) else self.rows(sample))
+
+    def without_model(self, sample: Sample, training: Array) -> Array | None:
+        """Return what a fold without a model predicts for everyone, if that is more than one number."""
+        return None
 
     def known_value(self, sample: Sample) -> Any:
         """Return what the design gives, as a number or one value a row."""

@@ -72,10 +72,14 @@ def propensities(sample: Sample, ml_m: Any, calibrated: bool) -> list[Propensity
         raise RefusalError(
             f"With {names.n_arms} arms, one probability of treatment, as ml_m or propensity_col, is not enough. Leave "
             "propensity_col out, and pass ml_m='randomized', or a dict with the probability of each of "
-            f"{literal(list(names.arms or ()))}."
+            f"{literal(list(names.arms or ()))}.",
+            "probability_by_arm",
         )
     if names.n_arms > 2 and calibrated:
-        raise RefusalError(f"DoubleML's calibration is for two arms, not {names.n_arms}. Leave calibration_method out.")
+        raise RefusalError(
+            f"DoubleML's calibration is for two arms, not {names.n_arms}. Leave calibration_method out.",
+            "conflicting_settings",
+        )
 
     learner = None if is_known else resolve(ml_m, TREATMENT, binary=True)
     return [Propensity(z, learner=learner, known=known) for z, known in zip(treatments, known_values, strict=True)]
@@ -88,7 +92,8 @@ def _read_known(ml_m: object, sample: Sample) -> float | Array | str | None:
     if isinstance(ml_m, float | int | np.number):
         if not 0 < ml_m < 1:
             raise RefusalError(
-                f"ml_m, as a known probability of treatment, must lie strictly between 0 and 1, but is {ml_m}."
+                f"ml_m, as a known probability of treatment, must lie strictly between 0 and 1, but is {ml_m}.",
+                "not_probability",
             )
         return float(ml_m)
     if _is_one_value_a_row(ml_m, sample):
@@ -107,17 +112,23 @@ def _read_by_arm(given: Mapping[Hashable, object], sample: Sample) -> list[float
     """Turn each arm's known probability into that of each treatment among itself and the control."""
     labels = list(sample.names.arms or (0, 1))
     if set(given) != set(labels):
-        raise RefusalError(f"As a dict, ml_m must have the keys {literal(labels)}, but has {literal(list(given))}.")
+        raise RefusalError(
+            f"As a dict, ml_m must have the keys {literal(labels)}, but has {literal(list(given))}.",
+            "probability_by_arm",
+        )
     values = [_read_known(given[label], sample) for label in labels]
     probabilities = [value for value in values if value is not None and not isinstance(value, str)]
     if len(probabilities) < len(labels):
-        raise RefusalError("As a dict, ml_m must hold each arm's probability: a number, or one value a row.")
+        raise RefusalError(
+            "As a dict, ml_m must hold each arm's probability: a number, or one value a row.", "probability_by_arm"
+        )
     totals = np.broadcast_to(sum(probabilities), len(sample))
     wrong = np.abs(totals - 1) > _ROUNDING * len(labels)
     if wrong.any():
         raise RefusalError(
             f"The probabilities in ml_m must sum to 1, but sum to {totals[wrong][0]:.4g} in "
-            f"{count(int(wrong.sum()), 'row')}. Correct them."
+            f"{count(int(wrong.sum()), 'row')}. Correct them.",
+            "not_probability",
         )
     control, *treatments = probabilities
     return [treatment / (treatment + control) for treatment in treatments]

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
+from doubleml_pce.core.limits import MIN_CELL
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.shared import target_of
 from doubleml_pce.crossfit.nuisances.shifts import MeanMove, Move, OddsMove, RiskMove
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.designs.base import MIN_CELL
 from doubleml_pce.learners.auto.shared import cell_scales
 from doubleml_pce.learners.base import margin_of
 from doubleml_pce.learners.kernels.ridge import Signal

@@ -1,7 +1,6 @@
 """The nuisances of attrition: the probability that S is seen in an arm, and that the outcome is then seen in a cell."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 from sklearn.base import BaseEstimator
 
@@ -18,8 +17,7 @@ class ResponseProbability(Nuisance):
     is_response = True
     is_shared = True
     may_be_constant = True
-    #: What a warning advises if the probability is too small to divide by.
-    remedy_if_rare: ClassVar[str] = "Consider a population that responds more often"
+    remedy_if_rare = "Consider a population that responds more often"
 
     def rows(self, sample: Sample) -> Array:
         return sample.rows(self.z, self.s)

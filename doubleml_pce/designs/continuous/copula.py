@@ -13,6 +13,7 @@ from scipy.special import ndtr, ndtri
 
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array
+from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.strata import StrataModel
 
 _LARGEST_RHO = 0.95
@@ -41,14 +42,22 @@ class StrataCorrelation(StrataModel):
 
     rho: float
     direction: ClassVar[None] = None  # type: ignore[misc]
+    is_continuous = True
+    # The effects are smooth in a correlation, and each point takes a pass over all pairs of nodes.
+    scan_points = 9
 
     def __post_init__(self) -> None:
         is_number = isinstance(self.rho, Real) and not isinstance(self.rho, bool)
         if not is_number or not abs(self.rho) <= _LARGEST_RHO:
             raise RefusalError(
                 f"rho of StrataCorrelation must be one number from -{_LARGEST_RHO} to {_LARGEST_RHO}, but is "
-                f"{self.rho!r}. To try several, call sensitivity(StrataCorrelation, rho=[...])."
+                f"{self.rho!r}. To try several, call sensitivity(StrataCorrelation, rho=[...]).",
+                "bad_argument",
             )
+
+    def starting_point(self, fitted: Assumption) -> float:
+        """No correlation is neutral, so departures are from the fit's own."""
+        return float(fitted.parameters["rho"]) if isinstance(fitted, StrataCorrelation) else self.neutral
 
     def following(self, earlier: StrataModel) -> StrataModel:
         return self

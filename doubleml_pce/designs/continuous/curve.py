@@ -10,18 +10,19 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from doubleml_pce.analyses.base import Auditing, analysis
 from doubleml_pce.analyses.curves.assembly import check_points
-from doubleml_pce.analyses.effects.scales import title
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note, Symptom, warn
+from doubleml_pce.core.limits import MIN_CELL
+from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
-from doubleml_pce.designs.base import MIN_CELL
 from doubleml_pce.designs.continuous.laws import quantiles
 from doubleml_pce.designs.continuous.plots import Curve, plot_changes
 from doubleml_pce.designs.continuous.projection import INTERCEPT, project
 from doubleml_pce.designs.continuous.settings import (
+    CONTINUOUS_S,
     at_correlation,
     continuous_design,
     continuous_residuals,
@@ -88,13 +89,14 @@ class EffectCurve(Estimates):
     knots: Array
     _has_zero: bool
     _axis_label: str
+    _effect_label: str
 
     def _curve(self, level: float, joint: bool) -> Curve:
         bounds = self.confint(joint, level).to_numpy()
         return Curve(self.index.to_numpy(dtype=float), self.coef, bounds, self._has_zero)
 
     def plot(self, level: float = 0.95, joint: bool = False, ax: Panels = None) -> Plot:
-        label = f"{self.title.partition(', by the change')[0]}\n({_band_name(level, joint)})"
+        label = f"{self._effect_label}\n({_band_name(level, joint)})"
         return plot_changes({"": self._curve(level, joint)}, self._axis_label, label, ax)
 
 
@@ -102,9 +104,10 @@ def _band_name(level: float, joint: bool) -> str:
     return f"{100 * level:g} % {'joint band' if joint else 'pointwise intervals'}"
 
 
+@analysis(needs=CONTINUOUS_S, auditing=Auditing(same_question=lambda own: {"changes": own.index, "knots": own.knots}))
 def effect_curve(fit: Fit, changes: ArrayLike | None, knots: ArrayLike | None, rho: float | None) -> EffectCurve:
     """Estimate the projection of the effect on a spline, at some changes."""
-    fit = at_correlation(fit, rho, "effect_curve()")
+    fit = at_correlation(fit, rho)
     has_zero = _has_mass_at_zero(fit)
     spline = Spline(_default_knots(fit, has_zero) if knots is None else _checked_knots(fit, knots), has_zero)
     points = _default_changes(spline) if changes is None else check_points(fit, changes, "changes")
@@ -112,26 +115,24 @@ def effect_curve(fit: Fit, changes: ArrayLike | None, knots: ArrayLike | None, r
 
     index = pd.Index(points, name="change")
     clusters = dominance_warnings(pd.Index(["the curve"]), [fit.units()])
-    notes = warn([*correlation_warnings(fit), *_extrapolation_warnings(points, spline.knots), *clusters])
+    notes = [*correlation_warnings(fit), *_extrapolation_warnings(points, spline.knots), *clusters]
     names = fit.sample.names
-    heading = with_correlation(fit, f"{title(fit)}, by the change in {names.s}")
-    curve = EffectCurve(index, values, influence, heading, fit.origin, notes=(*notes, OTHER_PEOPLE(_OTHER_PEOPLE)))
-    curve.knots = spline.knots
-    curve._has_zero = has_zero
-    curve._axis_label = f"Change that {names.z} makes in {names.s}"
-    return curve
+    estimand = with_correlation(fit, fit.effect(f", by the change in {names.s}", analysis="effect_curve"))
+    curve = EffectCurve(index, values, influence, estimand, [*notes, OTHER_PEOPLE(_OTHER_PEOPLE)])
+    axis_label = f"Change that {names.z} makes in {names.s}"
+    return curve._with(knots=spline.knots, _has_zero=has_zero, _axis_label=axis_label, _effect_label=fit.title)
 
 
 def plot_effect_curves(fit: Fit, curves: dict[Any, EffectCurve], level: float, ax: Axes | None) -> Plot:
     """Draw the curve under each of several correlations, with its joint band."""
     drawn = {f"rho = {rho:g}" if rho is not None else "": curve._curve(level, True) for rho, curve in curves.items()}
     axis_label = next(iter(curves.values()))._axis_label
-    return plot_changes(drawn, axis_label, f"{title(fit)}\n({_band_name(level, True)})", ax)
+    return plot_changes(drawn, axis_label, f"{fit.title}\n({_band_name(level, True)})", ax)
 
 
 def _has_mass_at_zero(fit: Fit) -> bool:
     """Say whether, in one-sided data, enough rows of the other arm have the constant's value."""
-    design = continuous_design(fit, "effect_curve()")
+    design = continuous_design(fit)
     if design.needs_strata_model:
         return False
     [varying] = design.varying_arms
@@ -148,7 +149,11 @@ def _default_knots(fit: Fit, has_zero: bool) -> Array:
     weights = sample.weigh(np.ones(len(sample)))[rows, None, None] * masses
     kept = changes != 0 if has_zero else np.ones(changes.shape, dtype=bool)
     if not kept.any():
-        raise RefusalError(f"Treatment changes {sample.names.s!r} for hardly anyone, so there is no curve.")
+        raise RefusalError(
+            f"Treatment changes {sample.names.s!r} for hardly anyone, so there is no curve.",
+            "no_change",
+            [sample.names.s],
+        )
     knots = quantiles(changes[kept], weights[kept], _KNOT_LEVELS)
     is_repeat = np.isclose(knots[1:], knots[:-1], rtol=_ROUNDING, atol=0)
     return np.r_[knots[0], knots[1:][~is_repeat]]
@@ -157,7 +162,9 @@ def _default_knots(fit: Fit, has_zero: bool) -> Array:
 def _checked_knots(fit: Fit, knots: ArrayLike) -> Array:
     points = np.sort(check_points(fit, knots, "knots"))
     if len(points) > _MOST_KNOTS:
-        raise RefusalError(f"knots has {len(points):,} values, but at most {_MOST_KNOTS} are supported. Use fewer.")
+        raise RefusalError(
+            f"knots has {len(points):,} values, but at most {_MOST_KNOTS} are supported. Use fewer.", "over_limit"
+        )
     return points
 
 

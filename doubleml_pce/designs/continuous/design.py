@@ -3,18 +3,32 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
+from doubleml_pce.analyses.base import Trait
+from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.types import Array, Cell
+from doubleml_pce.core.notes import Note
+from doubleml_pce.core.types import Array, Cell, Learners
+from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.keys import key_of, spread_key
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.designs.base import Design, check_names
 from doubleml_pce.designs.continuous.copula import StrataCorrelation, rank_cuts
 from doubleml_pce.designs.continuous.laws import Law, quantiles
+from doubleml_pce.designs.continuous.nuisances import law_nuisances, outcome_surfaces
+from doubleml_pce.designs.continuous.ranks import rank_rows, rank_warnings
+from doubleml_pce.designs.continuous.report import CORRELATION, EFFECT_BY_CHANGE, shape_of_s
 from doubleml_pce.designs.continuous.residuals import FALLS, RISES, STAYS, ChangeLayout, ContinuousResiduals, Surface
+from doubleml_pce.designs.continuous.settings import correlation_warnings, tie_warnings
+from doubleml_pce.designs.continuous.wording import ChangeWording
+from doubleml_pce.designs.discrete.checks import thin_cell_warnings
+from doubleml_pce.learners.adapters.sklearn_api import resolve
+from doubleml_pce.report.blocks import Part
+from doubleml_pce.report.subject import Subject
+from doubleml_pce.report.topics import StrataWording, Topic
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.outcomes import PrincipalIgnorability
 from doubleml_pce.scores.residuals import Residuals
@@ -43,7 +57,9 @@ class ContinuousDesign(Design):
     def within(cls, margin: float, sample: Sample, strata: str | Iterable[str] | None) -> "ContinuousDesign":
         """Read the design off a sample. Changes up to the ``margin`` count as none."""
         if isinstance(margin, bool) or not isinstance(margin, Real) or not 0 <= float(margin) < np.inf:
-            raise RefusalError(f"margin must be a finite number of at least 0, in the units of S, but is {margin!r}.")
+            raise RefusalError(
+                f"margin must be a finite number of at least 0, in the units of S, but is {margin!r}.", "bad_argument"
+            )
         layout = ChangeLayout.within(float(margin))
         weights = sample.weigh(np.ones(len(sample)))
         by_arm = [(sample.intermediate[sample.rows(z)], weights[sample.rows(z)]) for z in (0, 1)]
@@ -59,9 +75,11 @@ class ContinuousDesign(Design):
             common=tuple(stratum for stratum in layout.strata if parts[stratum] >= _LEAST_PAIRS),
         )
 
-    @property
-    def margin(self) -> float:
-        return self.layout.margin
+    def traits(self, fit: Fit) -> list[Trait]:
+        return [Trait("s_continuous", "with s_continuous", (self.names.s,))]
+
+    def settings(self) -> dict[str, Any]:
+        return {"margin": self.layout.margin}
 
     @property
     def varying_arms(self) -> list[int]:
@@ -79,14 +97,18 @@ class ContinuousDesign(Design):
             raise RefusalError(
                 f"{self.names.s!r} varies in both arms, so with s_continuous the strata depend on how its two values "
                 "go together, which no data can show. Pass score=PCEScore(StrataCorrelation(0.5)), and then try "
-                "several values with sensitivity()."
+                "several values with sensitivity().",
+                "needs_correlation",
+                [self.names.s],
             )
         others: list[Assumption] = [] if is_default or isinstance(model, StrataCorrelation) else [model]
         others += [other for other in score.models[1:] if not isinstance(other, PrincipalIgnorability)]
         if others:
             raise RefusalError(
                 f"{type(others[0]).__name__} is not available with s_continuous, which takes StrataCorrelation alone. "
-                f"To use it, cut {self.names.s!r} into bands, and list them in s_levels."
+                f"To use it, cut {self.names.s!r} into bands, and list them in s_levels.",
+                "not_with_s_continuous",
+                [self.names.s],
             )
 
     def present(self, model: StrataModel) -> tuple[str, ...]:
@@ -103,9 +125,13 @@ class ContinuousDesign(Design):
     def outcome_key(self, cell: Cell) -> str:
         return key_of("ml_g", cell[0])
 
-    def residuals(
-        self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array], floor: float
-    ) -> Residuals:
+    def outcome_models(self, sample: Sample, cells: list[Cell], learners: Learners) -> list[Nuisance]:
+        return outcome_surfaces(sample, self.grids, resolve(learners["ml_g"], "ml_g", sample.is_binary(cells)))
+
+    def nuisances(self, sample: Sample, design: Design, learners: Learners) -> list[Nuisance]:
+        return law_nuisances(self.varying_arms, resolve(learners["ml_r"], "ml_r", binary=False))
+
+    def _complete_residuals(self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array]) -> Residuals:
         s = sample.intermediate
         control, treated = (Surface(np.array(self.grids[z]), predictions[key_of("ml_g", z)]) for z in (0, 1))
         mu = {(0, 0): control.at_observed(s), (1, 0): treated.at_observed(s)}
@@ -132,6 +158,46 @@ class ContinuousDesign(Design):
         return Law.of(
             z, sample.intermediate, scores, weights, predictions[key_of("ml_r", z)], predictions[spread_key(z)]
         )
+
+    def unmoved(self, fit: Fit) -> tuple[str, ...]:
+        if STAYS not in self.common:
+            raise RefusalError(
+                "Treatment changes S for nearly everyone, so there is nothing to test. Fit with a margin.",
+                "nothing_to_test",
+                [self.names.s],
+            )
+        return (STAYS,)
+
+    def setup_notes(self, unfitted: Fit) -> list[Note]:
+        return thin_cell_warnings(self, unfitted.score.strata_model) + tie_warnings(unfitted)
+
+    def fit_notes(self, fit: Fit) -> list[Note]:
+        return rank_warnings(fit)
+
+    def score_notes(self, fit: Fit) -> list[Note]:
+        return correlation_warnings(fit)
+
+    def diagnostics(self, fit: Fit) -> dict[tuple[str, str], float]:
+        return rank_rows(fit)
+
+    def summary_lines(self, sample: Sample, design: Design, score: PCEScore) -> list[str]:
+        names = self.names
+        if self.needs_strata_model:
+            return [f"Continuous {names.s}: its values in the two arms go together as {score.strata_model!r} says"]
+        constant = 1 - self.varying_arms[0]
+        return [f"Continuous {names.s}, one-sided: it is {self.grids[constant][0]:g} wherever {names.cell(constant)}"]
+
+    def findings(self, fit: Fit) -> list[Topic]:
+        return [EFFECT_BY_CHANGE]
+
+    def model_checks(self, subject: Subject) -> Iterable[Part]:
+        return shape_of_s(subject)
+
+    def sensitivities(self, fit: Fit) -> list[Topic]:
+        return [CORRELATION] if self.needs_strata_model else []
+
+    def wording(self) -> StrataWording:
+        return ChangeWording(self.names, self.layout.margin, self.common)
 
 
 def _parts_of_pairs(s0: Array, weights0: Array, s1: Array, weights1: Array, reach: float) -> dict[str, float]:

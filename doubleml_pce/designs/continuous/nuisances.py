@@ -12,8 +12,9 @@ from doubleml_pce.crossfit.nuisances.base import Nuisance, Predict
 from doubleml_pce.crossfit.nuisances.keys import key_of, spread_key
 from doubleml_pce.crossfit.nuisances.outcome_mean import OutcomeMean
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.designs.continuous.design import ContinuousDesign
 from doubleml_pce.designs.continuous.residuals import Surface
+
+_ONLY_PROPENSITY = "with s_continuous, only ml_m can be. Pass the model behind it as a learner."
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class CentreOfS(Nuisance):
     role = "ml_r"
     is_probability = False
     is_shared = True
+    why_not_external = _ONLY_PROPENSITY
 
     def rows(self, sample: Sample) -> Array:
         return sample.rows(self.z)
@@ -84,6 +86,8 @@ class OutcomeSurface(OutcomeMean):
 
     grid: tuple[float, ...]
 
+    why_not_external = _ONLY_PROPENSITY
+
     @property
     def shape(self) -> tuple[int, ...]:
         return (len(self.grid),)
@@ -110,16 +114,16 @@ class OutcomeSurface(OutcomeMean):
         return super().judged(sample, self.shown(sample, predictions))
 
 
-def law_nuisances(design: ContinuousDesign, learner: BaseEstimator) -> list[Nuisance]:
+def law_nuisances(varying_arms: list[int], learner: BaseEstimator) -> list[Nuisance]:
     """Return the centre and the spread of each arm in which S varies."""
-    arms = tuple(design.varying_arms)
+    arms = tuple(varying_arms)
     return [*(CentreOfS(z, None, learner) for z in arms), *(SpreadOfS(z, None, learner, arms=arms) for z in arms)]
 
 
-def outcome_surfaces(sample: Sample, design: ContinuousDesign, learner: BaseEstimator) -> list[Nuisance]:
+def outcome_surfaces(sample: Sample, grids: tuple[tuple[float, ...], ...], learner: BaseEstimator) -> list[Nuisance]:
     """Return each arm's model of the outcome. Without covariates it still has S to learn from, if that varies."""
     surfaces: list[Nuisance] = []
-    for z, grid in enumerate(design.grids):
+    for z, grid in enumerate(grids):
         has_features = sample.x.shape[1] > 0 or len(grid) > 1
         surfaces.append(OutcomeSurface(z, None, learner if has_features else None, grid=grid))
     return surfaces

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce.analyses.effects.scales import title
+from doubleml_pce.analyses.base import Auditing, analysis
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.limits import require_memory
-from doubleml_pce.core.notes import Symptom, warn
+from doubleml_pce.core.notes import Symptom
 from doubleml_pce.core.types import Array
 from doubleml_pce.designs.continuous.functions import checked_functions, evaluated
 from doubleml_pce.designs.continuous.residuals import Functions
 from doubleml_pce.designs.continuous.settings import (
+    CONTINUOUS_S,
     at_correlation,
     continuous_residuals,
     correlation_warnings,
@@ -36,16 +37,17 @@ _DEGENERATE = 1e-10
 _ROWS_AT_ONCE = 20_000
 
 
+@analysis(needs=CONTINUOUS_S, auditing=Auditing())
 def projection(fit: Fit, basis: Any, at: Any, rho: float | None) -> Estimates:
     """Estimate the coefficients of the best linear approximation of the effect, or its values at some pairs."""
-    fit = at_correlation(fit, rho, "projection()")
+    fit = at_correlation(fit, rho)
     notes = correlation_warnings(fit)
     terms: list[Hashable] = [INTERCEPT, "change"]
     functions: Functions = _line
     if basis is not None:
         given = checked_functions(basis, "basis", '{"change": lambda s1, s0: s1 - s0}')
         if INTERCEPT in given:
-            raise RefusalError(f"basis gets an intercept anyway. Leave {INTERCEPT!r} out of it.")
+            raise RefusalError(f"basis gets an intercept anyway. Leave {INTERCEPT!r} out of it.", "ignored_setting")
         terms = [INTERCEPT, *given]
         functions = partial(evaluated, {INTERCEPT: lambda s1, s0: 1.0, **given})
     if at is None:
@@ -56,11 +58,11 @@ def projection(fit: Fit, basis: Any, at: Any, rho: float | None) -> Estimates:
         index = index_of(list(zip(s1.tolist(), s0.tolist(), strict=True)), ["s1", "s0"])
         loadings = functions(s1, s0).T
     values, influence = project(fit, functions, terms, loadings)
-    all_notes = warn([*notes, *dominance_warnings(index, [fit.units()] * len(index))])
+    notes += dominance_warnings(index, [fit.units()] * len(index))
     if basis is None and at is None:
-        all_notes += (LINEAR_PROJECTION(_OF_LINE),)
-    heading = with_correlation(fit, f"{title(fit)}, projected on {fit.sample.names.s}")
-    return Estimates(index, values, influence, heading, fit.origin, notes=all_notes)
+        notes.append(LINEAR_PROJECTION(_OF_LINE))
+    estimand = with_correlation(fit, fit.effect(f", projected on {fit.sample.names.s}", analysis="projection"))
+    return Estimates(index, values, influence, estimand, notes)
 
 
 def _line(s1: Array, s0: Array) -> Array:
@@ -69,11 +71,15 @@ def _line(s1: Array, s0: Array) -> Array:
 
 def _pairs(at: Any) -> tuple[Array, Array]:
     if not isinstance(at, Mapping | pd.DataFrame) or not {"s1", "s0"} <= set(at):
-        raise TypeError(f'at must hold pairs of values of S, such as {{"s1": [2, 3], "s0": [0, 0]}}, but is {at!r}.')
+        raise WrongTypeError(
+            f'at must hold pairs of values of S, such as {{"s1": [2, 3], "s0": [0, 0]}}, but is {at!r}.'
+        )
     s1, s0 = (np.atleast_1d(np.asarray(at[name], dtype=float)) for name in ("s1", "s0"))
     can_be_paired = s1.ndim == s0.ndim == 1 and (len(s1) == len(s0) or 1 in (len(s1), len(s0)))
     if not can_be_paired or not s1.size or not s0.size or not np.isfinite([*s1, *s0]).all():
-        raise RefusalError(f"at must hold equally many finite values of s1 and s0, but has {s1.size} and {s0.size}.")
+        raise RefusalError(
+            f"at must hold equally many finite values of s1 and s0, but has {s1.size} and {s0.size}.", "bad_argument"
+        )
     s1, s0 = np.broadcast_arrays(s1, s0)
     return s1, s0
 
@@ -128,6 +134,7 @@ def _inverse(moments: Array, terms: list[Hashable]) -> Array:
         if not np.linalg.eigvalsh(standardised[:size, :size])[0] > _DEGENERATE:
             raise RefusalError(
                 f"The term {term!r} follows from those before it, or too few people are where it differs from them. "
-                "Use fewer terms."
+                "Use fewer terms.",
+                "collinear_basis",
             )
     return np.linalg.inv(standardised) / np.outer(scales, scales)

@@ -10,18 +10,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import chi2
 
+from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.refits import on_rows
-from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.notes import Note
+from doubleml_pce.core.symptoms import SHAPE_OF_S
 from doubleml_pce.core.types import Array
-from doubleml_pce.designs.continuous.design import ContinuousDesign
 from doubleml_pce.designs.continuous.laws import Law, quantiles
 from doubleml_pce.designs.continuous.plots import plot_rank_histograms
-from doubleml_pce.designs.continuous.settings import continuous_design, continuous_residuals
+from doubleml_pce.designs.continuous.settings import CONTINUOUS_S, continuous_design, continuous_residuals
 from doubleml_pce.results.plots.style import Panels, Plot
 from doubleml_pce.results.units.base import ratio
-
-SHAPE_OF_S = Symptom("shape_of_s", "Wrong shape of S", quotes_rows=False)
 
 _BINS = 10
 #: A longer table is checked on a seeded part of its rows.
@@ -44,10 +43,8 @@ class Band(NamedTuple):
 
 
 def rank_bands(fit: Fit) -> dict[tuple[int, str], Band]:
-    """Return the ranks of the first repetition by (arm, band), or nothing if S is not continuous."""
-    if not isinstance(fit.design, ContinuousDesign):
-        return {}
-    arms = fit.design.varying_arms
+    """Return the ranks of the first repetition by (arm, band)."""
+    arms = continuous_design(fit).varying_arms
     counted = np.flatnonzero(fit.sample.rows())
     if len(counted) > _MOST_ROWS:
         fit = on_rows(fit, np.sort(np.random.default_rng(0).choice(counted, _MOST_ROWS, replace=False)))
@@ -138,12 +135,12 @@ def rank_warnings(fit: Fit) -> list[Note]:
         f"are misplaced. The covariates may change its shape, and not only its centre and spread. {consequence} See "
         "plot_ranks(). Cut S into bands and list them in s_levels, or fit within groups that have one shape each."
     )
-    return [SHAPE_OF_S(detail)]
+    return [SHAPE_OF_S(detail, columns=[names.s])]
 
 
+@analysis(needs=CONTINUOUS_S)
 def plot_ranks(fit: Fit, ax: Panels) -> Plot:
     """Draw the histograms of the ranks, with a panel for each arm and each kind of band."""
-    continuous_design(fit, "plot_ranks()")
     panels: dict[str, dict[str, Array]] = {}
     bands = rank_bands(fit)
     has_thirds = any(name != ALL_ROWS for _, name in bands)

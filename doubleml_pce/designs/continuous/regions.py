@@ -5,25 +5,31 @@ from typing import Any
 
 import numpy as np
 
+from doubleml_pce.analyses.base import Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE
-from doubleml_pce.analyses.effects.scales import title
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import SMALL_STRATUM
 from doubleml_pce.core.types import Array
 from doubleml_pce.designs.continuous.functions import checked_functions, evaluated
 from doubleml_pce.designs.continuous.residuals import ContinuousResiduals
-from doubleml_pce.designs.continuous.settings import at_correlation, correlation_warnings, with_correlation
+from doubleml_pce.designs.continuous.settings import (
+    CONTINUOUS_S,
+    at_correlation,
+    correlation_warnings,
+    with_correlation,
+)
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.labels import index_of
 from doubleml_pce.results.units.base import ratio
 from doubleml_pce.scores.residuals import Residuals
 
 
+@analysis(needs=CONTINUOUS_S, auditing=Auditing())
 def regions(fit: Fit, given: Any, rho: float | None) -> Estimates:
     """Estimate each region's effect and share. Regions may overlap."""
-    fit = at_correlation(fit, rho, "regions()")
+    fit = at_correlation(fit, rho)
     functions = checked_functions(given, "regions", '{"doubles": lambda s1, s0: s1 > 2 * s0}')
     sample = fit.sample
 
@@ -31,7 +37,9 @@ def regions(fit: Fit, given: Any, rho: float | None) -> Estimates:
         values = evaluated(functions, s1, s0)
         for name, marks in zip(functions, values, strict=True):
             if ((marks != 0) & (marks != 1)).any():
-                raise RefusalError(f"The region {name!r} must return True or False. For other terms, use projection().")
+                raise RefusalError(
+                    f"The region {name!r} must return True or False. For other terms, use projection().", "bad_argument"
+                )
         return values
 
     def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
@@ -39,18 +47,19 @@ def regions(fit: Fit, given: Any, rho: float | None) -> Estimates:
         totals = residuals.totals_of(indicators, len(functions), residuals.correlation(fit.score))
         for name, e, delta, control, treated in zip(functions, totals.e, totals.delta, *totals.phi, strict=True):
             if not e[sample.rows()].any():
-                raise RefusalError(f"The region {name!r} has probability 0 in every row. Widen it, or leave it out.")
+                raise RefusalError(
+                    f"The region {name!r} has probability 0 in every row. Widen it, or leave it out.", "zero_share"
+                )
             yield ratio(sample, treated - control, delta)
             yield ratio(sample, delta, np.ones(len(sample)))
 
     labels: list[tuple[Hashable, str]] = []
     for name in functions:
         labels += [(name, "effect"), (name, "share")]
-    heading = with_correlation(fit, f"{title(fit)}, by region of {sample.names.s}")
-    result = fit.estimates(index_of(labels, ["region", "quantity"]), [fit.units()] * len(labels), solver, heading)
+    estimand = with_correlation(fit, fit.effect(f", by region of {sample.names.s}", analysis="regions"))
+    result = fit.estimates(index_of(labels, ["region", "quantity"]), [fit.units()] * len(labels), solver, estimand)
     small = [name for name, t in zip(functions, result.t_stat[1::2], strict=True) if t < CLEARLY_POSITIVE]
-    result.notes = warn([*result.notes, *correlation_warnings(fit), *_small_warnings(small)])
-    return result
+    return result._noted(correlation_warnings(fit), _small_warnings(small))
 
 
 def _small_warnings(small: list[Hashable]) -> list[Note]:

@@ -1,14 +1,18 @@
-"""What all analyses of a continuous S share: their refusal of other fits, the correlation, and its warnings."""
+"""What all analyses of a continuous S share: their need for one, the correlation, and its warnings."""
+
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.symptoms import POINT_MASS
 from doubleml_pce.designs.continuous.copula import StrataCorrelation
-from doubleml_pce.designs.continuous.design import ContinuousDesign
 from doubleml_pce.designs.continuous.residuals import ContinuousResiduals
+from doubleml_pce.results.estimand import Estimand
+
+if TYPE_CHECKING:
+    from doubleml_pce.designs.continuous.design import ContinuousDesign
 
 HIGH_CORRELATION = Symptom("high_correlation", "High correlation", quotes_rows=False)
 
@@ -16,17 +20,18 @@ HIGH_CORRELATION = Symptom("high_correlation", "High correlation", quotes_rows=F
 _HIGH = 0.8
 
 
-def continuous_design(fit: Fit, what: str) -> ContinuousDesign:
-    """Return the fit's design, or refuse an analysis if S is not continuous."""
-    if not isinstance(fit.design, ContinuousDesign):
-        raise RefusalError(f"{what} is for an S that is any number. Pass s_continuous=True to DoubleMLPCEData.")
-    return fit.design
+#: What these analyses need of a fit.
+CONTINUOUS_S = {"s_continuous": "is for an S that is any number. Pass s_continuous=True to DoubleMLPCEData."}
 
 
-def at_correlation(fit: Fit, rho: float | None, what: str) -> Fit:
+def continuous_design(fit: Fit) -> "ContinuousDesign":
+    """Return the design of a fit that is known to have a continuous S."""
+    return cast("ContinuousDesign", fit.design)
+
+
+def at_correlation(fit: Fit, rho: float | None) -> Fit:
     """Return the record under another correlation, or by default under its own."""
-    design = continuous_design(fit, what)
-    return fit if rho is None else fit.rescored(fit.score.replace(StrataCorrelation(rho)), design)
+    return fit if rho is None else fit.rescored(fit.score.replace(StrataCorrelation(rho)), fit.design)
 
 
 def continuous_residuals(fit: Fit, rep: int) -> ContinuousResiduals:
@@ -36,9 +41,9 @@ def continuous_residuals(fit: Fit, rep: int) -> ContinuousResiduals:
     return residuals
 
 
-def with_correlation(fit: Fit, title: str) -> str:
+def with_correlation(fit: Fit, estimand: Estimand) -> Estimand:
     """Add to a title the correlation that its estimates rest on, if any."""
-    return f"{title}, under {fit.score.strata_model!r}" if fit.design.needs_strata_model else title
+    return estimand.narrowed(f", under {fit.score.strata_model!r}") if fit.design.needs_strata_model else estimand
 
 
 def correlation_warnings(fit: Fit) -> list[Note]:
@@ -50,13 +55,13 @@ def correlation_warnings(fit: Fit) -> list[Note]:
         f"at rho={model.rho:g}, small errors in the model of {fit.sample.names.s} can bias the estimates by over a "
         f"standard error. Rest your conclusions on values from -{_HIGH} to {_HIGH}."
     )
-    return [HIGH_CORRELATION(detail)]
+    return [HIGH_CORRELATION(detail, columns=[fit.sample.names.s])]
 
 
 def tie_warnings(fit: Fit) -> list[Note]:
     """Warn if one value holds over half of an arm in two-sided data, since the law of S then has another shape."""
     sample = fit.sample
-    if not sample.names.s_continuous or not fit.design.needs_strata_model:
+    if not fit.design.needs_strata_model:
         return []
     messages = []
     for z in (0, 1):
@@ -70,5 +75,7 @@ def tie_warnings(fit: Fit) -> list[Note]:
                 "list them in s_levels."
             )
             detail = f"{sample.names.s!r} is {values[masses.argmax()]:g} {finding}"
-            messages.append(POINT_MASS(detail, safe_detail=f"{sample.names.s!r} has one value {finding}"))
+            messages.append(
+                POINT_MASS(detail, columns=[sample.names.s], safe_detail=f"{sample.names.s!r} has one value {finding}")
+            )
     return messages

@@ -13,6 +13,7 @@ from doubleml_pce.crossfit.nuisances.keys import key_of
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.designs.survival.hazards import CauseShare, cause_key
+from doubleml_pce.designs.survival.outcome import censored_time
 from doubleml_pce.designs.survival.reduction import reduce_cell
 from doubleml_pce.designs.survival.score import Payoff
 from doubleml_pce.results.influence import Influence
@@ -40,11 +41,11 @@ class FittedHazards:
         nuisances = [plan.table[key_of(role, *cell)] for role, cell in product(("ml_g", "ml_c"), self.cells)]
         if self.cause is None:
             return plan.with_entries(nuisances)
-        grid = self.fit.design.outcome.require_times().grid
+        grid = censored_time(self.fit).grid
         for cell in self.cells:
             learner = plan.table[key_of("ml_g", *cell)].learner
             nuisances.append(CauseShare(*cell, learner, grid=grid, cause=self.cause))
-        if self.cause != self.fit.design.cause:
+        if self.cause != censored_time(self.fit).cause:
             # What is known of the fit's own cause has the same keys, and must not be taken for this one.
             stale = {cause_key(*cell) for cell in self.cells}
             plan = replace(plan, external={key: plan.external[key] for key in plan.external if key not in stale})

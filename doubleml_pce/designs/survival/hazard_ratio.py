@@ -3,13 +3,14 @@
 import numpy as np
 from scipy.optimize import brentq
 
-from doubleml_pce.analyses.base import require_ignorability
+from doubleml_pce.analyses.base import ONLY_IGNORABILITY, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Symptom, warn
+from doubleml_pce.core.notes import Symptom
 from doubleml_pce.core.types import Array
 from doubleml_pce.designs.survival.fitted_hazards import FittedHazards
+from doubleml_pce.designs.survival.outcome import CENSORED_TIMES, censored_time
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.influence import Influence
 from doubleml_pce.results.labels import stratum_index
@@ -24,10 +25,10 @@ _REACH = 20.0
 _AVERAGE = "If the hazards are not proportional, this is an average over time, which depends on the horizon."
 
 
+@analysis(needs=CENSORED_TIMES, refuses=ONLY_IGNORABILITY, auditing=Auditing())
 def hazard_ratio(fit: Fit) -> Estimates:
     """Estimate the hazard of a first event of any cause under treatment, over that under control."""
-    outcome = fit.design.outcome.require_times()
-    require_ignorability(fit, "hazard_ratio()")
+    outcome = censored_time(fit)
     _require_events(fit)
     n_strata = len(fit.strata)
     solved = list(FittedHazards(fit, (0, 1)).solved(np.linspace(0, outcome.horizon, _STEPS + 1)))
@@ -46,13 +47,12 @@ def hazard_ratio(fit: Fit) -> Estimates:
 
     index = stratum_index(fit.strata)
     units = [fit.units(stratum) for stratum in fit.strata]
-    notes = (*warn([*dominance_warnings(index, units), *share_warnings(fit)]), AVERAGE_HAZARD(_AVERAGE))
+    notes = [*dominance_warnings(index, units), *share_warnings(fit), AVERAGE_HAZARD(_AVERAGE)]
     df = np.array([of_stratum.df for of_stratum in units])
     names = fit.sample.names
     title = f"Hazard ratio of {names.z}, for {names.y} {outcome.period}"
-    return Estimates(
-        index, log_ratios, Influence(influence, fit.plan.seed, df), title, fit.origin, log=True, notes=notes
-    )
+    estimand = fit.estimand("hazard_ratio", title, "ratio", horizon=outcome.end)
+    return Estimates(index, log_ratios, Influence(influence, fit.plan.seed, df), estimand, notes)
 
 
 def _require_events(fit: Fit) -> None:
@@ -64,7 +64,9 @@ def _require_events(fit: Fit) -> None:
                 where = " or ".join(sample.names.cell(*cell) for cell in fit.layout.cells_of(stratum, arms=[arm]))
                 raise RefusalError(
                     f"0 rows with {where} have an event by the horizon, so the hazard ratio of {stratum} is 0 or "
-                    "infinite. Report survival(), or leave them out of strata."
+                    "infinite. Report survival(), or leave them out of strata.",
+                    "no_events",
+                    [sample.names.event],
                 )
 
 
@@ -83,7 +85,8 @@ def _cox(curves: Array, stratum: str) -> tuple[float, Array]:
     if not (d0.any() and d1.any()) or terms(-_REACH).sum() <= 0 or terms(_REACH).sum() >= 0:
         raise RefusalError(
             f"The estimated curves of {stratum} show no events in one arm while the other is at risk, so their hazard "
-            "ratio is 0 or infinite. Report survival(), or leave them out of strata."
+            "ratio is 0 or infinite. Report survival(), or leave them out of strata.",
+            "no_events",
         )
     beta = brentq(lambda beta: terms(beta).sum(), -_REACH, _REACH, xtol=1e-14)
 

@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from doubleml_pce.core.types import Array, Cell, Features
+from doubleml_pce.core.types import Array, Features
 from doubleml_pce.crossfit.nuisances.base import FittedFold, Nuisance, Predict
 from doubleml_pce.crossfit.nuisances.keys import key_of
 from doubleml_pce.data.sample import Sample
@@ -42,6 +42,10 @@ class Hazard(Nuisance):
     grid: TimeGrid = field(kw_only=True)
 
     is_hazard = True
+    why_not_external = (
+        "with event_col it stands for a hazard in every bin of time, and survival() fits it again. Pass a classifier "
+        "as its learner."
+    )
     #: The number by which the learner knows the first bin.
     first_step: ClassVar[int] = 1
 
@@ -122,7 +126,7 @@ class Hazard(Nuisance):
         bins = np.asarray(records.step) - self.first_step
         return records.rows, records.target, predictions[records.rows, :, bins]
 
-    def frequencies(self, sample: Sample, training: Array) -> Array:
+    def without_model(self, sample: Sample, training: Array) -> Array:
         """Return each bin's weighted frequency among a fold's training rows, or 0 where nobody is at risk."""
         rows = training[self.rows(sample)[training]]
         start, stop, hit = self.spans(sample, rows)
@@ -161,7 +165,7 @@ class CensoringHazard(Hazard):
     is_shared = True
     may_be_constant = True
     first_step: ClassVar[int] = 0
-    remedy_if_rare: ClassVar[str] = "Choose a smaller horizon"
+    remedy_if_rare = "Choose a smaller horizon"
 
     def target(self, sample: Sample) -> Array:
         return sample.y >= self.grid.horizon
@@ -208,20 +212,10 @@ def cause_key(*cell: int) -> str:
     return f"{key_of('ml_g', *cell)} cause"
 
 
-def hazards(
-    cell: Cell, grid: TimeGrid, event_learner: BaseEstimator, censoring_learner: BaseEstimator
-) -> tuple[EventHazard, CensoringHazard]:
-    """Return a cell's hazards of the event and of censoring."""
-    z, s = cell
-    event = EventHazard(z, s, _for_bins(event_learner), grid=grid)
-    censoring = CensoringHazard(z, s, _for_bins(censoring_learner), grid=grid)
-    return event, censoring
-
-
-def _for_bins(learner: BaseEstimator) -> BaseEstimator:
+def for_bins(learner: BaseEstimator) -> BaseEstimator:
     """Replace ``"glm"`` by the variant that has an intercept for each bin."""
     if isinstance(learner, Stack):
-        return Stack({name: _for_bins(member) for name, member in learner.members.items()})
+        return Stack({name: for_bins(member) for name, member in learner.members.items()})
     if isinstance(learner, GLMClassifier):
         return BinnedGLM()
     return learner

@@ -1,17 +1,26 @@
-"""Check that treatment does not change who reaches the landmark."""
+"""A landmark as a feature of a design, and the check that treatment does not change who reaches it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from doubleml_pce.analyses.audit.leftover_basis import encoded_width
+from doubleml_pce.analyses.base import Trait
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.propensity import Propensity
+from doubleml_pce.data.landmark import left_out_counts
+from doubleml_pce.data.sample import Sample
+from doubleml_pce.designs.base import Design
+from doubleml_pce.designs.feature import Feature
 from doubleml_pce.learners import AutoClassifier, GLMClassifier
+from doubleml_pce.report.topics import Assumed, Restriction
+from doubleml_pce.report.words import Words
 from doubleml_pce.results.units.base import ratio
 from doubleml_pce.results.units.finder import UnitFinder
+from doubleml_pce.scores.score import PCEScore
 
 LANDMARK = Symptom("landmark", "Arms differ at the landmark", quotes_rows=False)
 
@@ -21,11 +30,38 @@ _CLEAR = 3.0
 _MOST_VALUES = 5_000_000
 
 
-def landmark_warnings(unfitted: Fit) -> list[Note]:
+@dataclass(frozen=True)
+class Landmark(Feature):
+    """S is read at a fixed time. Those who do not reach it without an event have weight 0."""
+
+    time: float
+
+    def traits(self, fit: Fit) -> list[Trait]:
+        return [Trait("landmark", "with a landmark", (fit.sample.names.y,))]
+
+    def settings(self) -> dict[str, Any]:
+        return {"landmark": self.time}
+
+    def setup_notes(self, unfitted: Fit) -> list[Note]:
+        return _landmark_warnings(unfitted)
+
+    def summary_lines(self, sample: Sample, design: Design, score: PCEScore) -> list[str]:
+        counts = "; ".join(f"{number:,} with {sample.names.cell(z)}" for z, number in left_out_counts(sample).items())
+        return [f"Landmark: rows whose time is at most {self.time:g} are left out: {counts}"] if counts else []
+
+    def assumptions(self, fit: Fit, words: Words) -> list[Assumed]:
+        sentence = "Treatment does not change who reaches the landmark."
+        return [Assumed("no effect of treatment on reaching the landmark", sentence)]
+
+    def population(self, words: Words) -> list[Restriction]:
+        opening = f"Only people who are still followed without an event at time {self.time:g} are included."
+        methods = f"Follow-up began at the landmark time {self.time:g}, among those still at risk."
+        return [Restriction(opening=opening, methods=methods)]
+
+
+def _landmark_warnings(unfitted: Fit) -> list[Note]:
     """Warn of each treatment whose chance of reaching the landmark clearly differs from the control's."""
     sample = unfitted.sample
-    if sample.entry_weights is None:
-        return []
     names = sample.names
     messages = []
     for comparison, propensity in zip(unfitted.comparisons.values(), unfitted.plan.assignment, strict=True):
@@ -37,7 +73,7 @@ def landmark_warnings(unfitted: Fit) -> list[Note]:
                 f"the difference {error:.1%}). The analysis assumes that treatment does not change who reaches the "
                 "landmark, and is biased if it does. Choose an earlier landmark, if S allows it."
             )
-            messages.append(LANDMARK(detail))
+            messages.append(LANDMARK(detail, columns=[names.y, names.z]))
     return messages
 
 

@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import numpy as np
 
-from doubleml_pce.analyses.base import require_ignorability
-from doubleml_pce.analyses.curves.assembly import curves
+from doubleml_pce.analyses.curves.assembly import arms_of, curves
+from doubleml_pce.analyses.curves.quantiles import check_levels, quantile_estimand
 from doubleml_pce.analyses.effects.probabilities import outcome_sizes
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
@@ -14,6 +15,7 @@ from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import EXTREME_QUANTILE, POINT_MASS
 from doubleml_pce.core.types import Array
 from doubleml_pce.designs.survival.fitted_hazards import FittedHazards
+from doubleml_pce.designs.survival.outcome import censored_time
 from doubleml_pce.results.estimates import Estimates
 
 #: The curves are estimated at so many evenly spaced times, and at as many quantiles of the events' times.
@@ -49,10 +51,11 @@ class _Curve:
         return (self.quantile(high) - self.quantile(low)) / (high - low)
 
 
-def time_quantiles(fit: Fit, levels: Array, arms: tuple[int, ...], title: str) -> Estimates:
+def time_quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
     """Estimate one arm's quantiles in each stratum, or the differences between two arms."""
-    require_ignorability(fit, "quantiles()")
-    start = fit.design.outcome.require_times().start
+    levels = check_levels(fit, levels)
+    arms = arms_of(arm)
+    start = censored_time(fit).start
     hazards = FittedHazards(fit, arms)
     found = _curves(fit, hazards)
     _require_reached(fit, found, levels.max())
@@ -69,7 +72,7 @@ def time_quantiles(fit: Fit, levels: Array, arms: tuple[int, ...], title: str) -
     solved = []
     for level in levels:
         solved.append(fit.collect(units * len(arms), (solution(level, rep) for rep in range(fit.n_rep))))
-    return curves(fit, units, solved, levels, "level", title, _warnings(fit, found, levels))
+    return curves(fit, units, solved, levels, "level", quantile_estimand(fit, arm), _warnings(fit, found, levels))
 
 
 #: The curves by (arm, stratum), one for each repetition.
@@ -77,7 +80,7 @@ _Curves = dict[tuple[int, str], list[_Curve]]
 
 
 def _curves(fit: Fit, hazards: FittedHazards) -> _Curves:
-    grid = fit.design.outcome.require_times().grid
+    grid = censored_time(fit).grid
     evenly = np.linspace(0, 1, _POINTS + 1)
     times = np.union1d(evenly * grid.horizon, np.quantile(grid.times, evenly, method="lower"))
     survival = np.stack([values for values, _ in hazards.solved(times)], axis=-1)
@@ -96,7 +99,8 @@ def _require_reached(fit: Fit, found: _Curves, level: float) -> None:
         raise RefusalError(
             f"The curve of {stratum} under {fit.arm_name(arm)} does not reach the level {level:g} by the horizon. The "
             f"highest level that it reaches is {np.floor(1000 * highest[arm, stratum]) / 1000:g}. Ask for that or "
-            "less, or fit with a larger horizon."
+            "less, or fit with a larger horizon.",
+            "beyond_horizon",
         )
 
 
@@ -117,13 +121,13 @@ def _warnings(fit: Fit, found: _Curves, levels: Array) -> list[Note]:
             f"many events in {fit.sample.names.y!r} are tied at the quantile for {'; '.join(tied)}. Those standard "
             "errors are not valid: use survival()."
         )
-        messages.append(POINT_MASS(detail))
+        messages.append(POINT_MASS(detail, columns=[fit.sample.names.y]))
     if extreme:
         detail = (
             f"fewer than {_LEAST_EVENTS} effective rows lie beyond the quantile for {'; '.join(extreme)}. Choose "
             "levels nearer to 0.5."
         )
-        messages.append(EXTREME_QUANTILE(detail))
+        messages.append(EXTREME_QUANTILE(detail, columns=[fit.sample.names.y]))
     return messages
 
 

@@ -34,7 +34,7 @@ def _table(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Array], re
     by_fold = []
     for fold, (training, test) in enumerate(plan.splits[rep]):
         fold_of_row[test] = fold
-        by_fold.append(hazard.frequencies(sample, training))
+        by_fold.append(hazard.without_model(sample, training))
     return _HazardTable(np.array(by_fold), fold_of_row)
 
 

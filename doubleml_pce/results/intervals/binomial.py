@@ -5,7 +5,6 @@ The intervals of several are combined as by Newcombe (1998) and by Zou and Donne
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -13,8 +12,13 @@ from scipy.special import betaincinv, ndtr
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.units.base import quantile
+from doubleml_pce.results.intervals.wald import Normal, Wald, quantile
 from doubleml_pce.results.units.sizes import Sizes
+
+_RARE_REMARK = (
+    "For {} of these estimates, events or non-events are too few for the normal approximation. Their intervals and "
+    "p-values come from Korn and Graubard's binomial intervals, not from the standard errors."
+)
 
 #: With so many effective events, and so many non-events, a probability's normal interval is sound.
 ENOUGH_EVENTS = 10
@@ -29,18 +33,6 @@ _LARGEST_STATISTIC = 8.0
 _BISECTIONS = 30
 #: Nearer to one half, a quantile of the t distribution may round to zero.
 _LARGEST_TAIL = 0.4999
-
-
-class Normal(NamedTuple):
-    """Estimates and their standard errors, one column a repetition, and their degrees of freedom."""
-
-    values: Array
-    errors: Array
-    df: Array
-
-    def take(self, marked: Array) -> "Normal":
-        """Return some of the estimates."""
-        return Normal(self.values[marked], self.errors[marked], self.df[marked])
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,6 +158,37 @@ class Proportions(Stored):
         # A single event refutes a probability of zero at every level.
         beyond[self._single] = np.inf
         return np.where(including == _LARGEST_STATISTIC, beyond, excluding)
+
+
+@dataclass(frozen=True, eq=False)
+class Binomial(Wald):
+    """The rule for estimates that are made of probabilities. Those with enough events keep the Wald interval."""
+
+    proportions: Proportions
+
+    def ends(self, normal: Normal, tail: Array | float, joint: bool = False) -> Array:
+        ends = super().ends(normal, tail)
+        rare = self.proportions.rare(joint)
+        if rare.any():
+            ends[:, rare] = self.proportions.take(rare).bounds(normal.take(rare), tail)
+        return ends
+
+    def statistics(self, normal: Normal) -> Array:
+        statistics = super().statistics(normal)
+        rare = self.proportions.rare()
+        if rare.any():
+            statistics[rare] = self.proportions.take(rare).statistics(normal.take(rare))
+        return statistics
+
+    def replaced(self, normal: Normal, joint: bool = False) -> Array:
+        return self.proportions.rare(joint)
+
+    def remarks(self) -> list[str]:
+        number = int(self.proportions.rare().sum())
+        return [_RARE_REMARK.format(f"{number:,}")] if number else []
+
+    def combine(self, matrix: Array) -> Wald:
+        return Binomial(self.proportions.combine(matrix))
 
 
 def _effective_sizes(rarer: Array, errors: Array, nominal: Array) -> Array:

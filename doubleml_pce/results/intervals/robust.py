@@ -7,9 +7,8 @@ import numpy as np
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.units.base import Units, quantile, ratio
-
-Intervals = list[tuple[float, float]]
+from doubleml_pce.results.intervals.wald import Intervals, Normal, Wald, quantile
+from doubleml_pce.results.units.base import Units, ratio
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,38 @@ class Ratio(Stored):
             return [(c / (2 * b), np.inf) if b > 0 else (-np.inf, c / (2 * b))]
         low, high = sorted(float((b + sign * np.sqrt(max(discriminant, 0))) / a) for sign in (-1, 1))
         return [(low, high)] if a > 0 else [(-np.inf, low), (high, np.inf)]
+
+
+@dataclass(frozen=True, eq=False)
+class Robust(Wald):
+    """The rule for a result in which some effects belong to small strata. Their robust sets are shown beside them."""
+
+    #: The rule for the intervals and tests.
+    otherwise: Wald
+    #: By the position of such an effect, its ratio in each repetition.
+    ratios: dict[int, list[Ratio]]
+
+    def ends(self, normal: Normal, tail: Array | float, joint: bool = False) -> Array:
+        return self.otherwise.ends(normal, tail, joint)
+
+    def statistics(self, normal: Normal) -> Array:
+        return self.otherwise.statistics(normal)
+
+    def replaced(self, normal: Normal, joint: bool = False) -> Array:
+        return self.otherwise.replaced(normal, joint)
+
+    def sets(self, level: float) -> dict[int, Intervals]:
+        return {position: robust_set(ratios, level) for position, ratios in self.ratios.items()}
+
+    def remarks(self) -> list[str]:
+        return self.otherwise.remarks()
+
+    def combine(self, matrix: Array) -> Wald:
+        return self.otherwise.combine(matrix)
+
+    def select(self, matrix: Array) -> Wald:
+        chosen = enumerate(matrix.argmax(axis=1).tolist())
+        return Robust(self.combine(matrix), {new: self.ratios[old] for new, old in chosen if old in self.ratios})
 
 
 def robust_set(by_repetition: list[Ratio], level: float) -> Intervals:

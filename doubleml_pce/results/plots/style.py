@@ -97,7 +97,8 @@ def canvas(ax: Panels, width: float = 6.0, height: float = 3.8, panels: int = 1)
     axes = list(np.ravel(np.asarray(ax, dtype=object)))
     if len(axes) != panels:
         raise RefusalError(
-            f"This figure has {panels} panel(s), but ax holds {len(axes)}. Pass as many, or choose a stratum."
+            f"This figure has {panels} panel(s), but ax holds {len(axes)}. Pass as many, or choose a stratum.",
+            "bad_argument",
         )
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)

@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtri, stdtrit
 
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array
@@ -28,7 +27,8 @@ def nonzero(share: float) -> float:
     if share == 0:
         raise RefusalError(
             "An estimated share is exactly 0, so a mean or effect within it is undefined. Leave out that stratum, "
-            "or merge that group with another."
+            "or merge that group with another.",
+            "zero_share",
         )
     return share
 
@@ -38,11 +38,6 @@ def ratio(sample: Sample, numerator: Array, denominator: Array) -> tuple[float, 
     size = nonzero(sample.mean(denominator))
     value = sample.mean(numerator) / size
     return value, (numerator - value * denominator) / size
-
-
-def quantile(probability: Any, df: Any) -> Any:
-    """Return a quantile of the t distribution, which with infinite ``df`` is exactly the normal one."""
-    return np.where(np.isinf(df), ndtri(probability), stdtrit(df, probability))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The warning for estimates in which a single cluster holds much of an arm."""
+"""The warnings for few clusters, and for estimates in which a single cluster holds much of an arm."""
 
 from collections.abc import Sequence
 
@@ -7,9 +7,25 @@ import pandas as pd
 
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import show
+from doubleml_pce.data.sample import Sample
 from doubleml_pce.results.units.base import Units
 
 DOMINANT_CLUSTER = Symptom("dominant_cluster", "One or two clusters", quotes_rows=False)
+FEW_CLUSTERS = Symptom("few_clusters", "Few clusters", quotes_rows=False)
+_FEW_CLUSTERS = 20
+
+
+def few_cluster_warnings(sample: Sample) -> list[Note]:
+    """Warn of each cluster variable that has few clusters."""
+    messages = []
+    for name, n_clusters in sample.cluster_counts().items():
+        if n_clusters < _FEW_CLUSTERS:
+            detail = (
+                f"{name!r} has {n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, the intervals lean on the "
+                "clusters' effects being about normal, and on their degrees of freedom: see the column df."
+            )
+            messages.append(FEW_CLUSTERS(detail, columns=[name]))
+    return messages
 
 
 def dominance_warnings(index: pd.Index, units: Sequence[Units]) -> list[Note]:

@@ -24,7 +24,7 @@ from doubleml_pce import (
     StrataCorrelation,
     pool,
 )
-from doubleml_pce.analyses.base import REFUSED
+from doubleml_pce.analyses.base import ANALYSES
 from doubleml_pce.datasets import load_card, make_pce_marker
 from doubleml_pce.designs.continuous import laws, projection
 
@@ -300,7 +300,7 @@ def test_coverage_with_clusters_weights_and_a_negative_correlation():
 ARGUMENTS = {"mediation": ["b"], "quantiles": [0.5], "survival": [1], "incidence": [1, 1], "target": ["treated"]}
 
 
-@pytest.mark.parametrize("analysis", [name for name, designs in REFUSED.items() if "s_continuous" in designs])
+@pytest.mark.parametrize("analysis", sorted({each.name for each in ANALYSES if "s_continuous" in each.refuses}))
 def test_the_other_analyses_are_refused_by_name(pce, analysis):
     arguments = (ARGUMENTS | {"sensitivity_benchmark": [["a"]]}).get(analysis, [])
     with pytest.raises(RefusalError, match=rf"{analysis}\(\) is not available with s_continuous"):

@@ -61,7 +61,7 @@ def test_censoring_that_is_spread_out_adds_no_bins(n, follow_up, n_bins):
     frame = study(n, follow_up)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PCEWarning)
-        grid = model(frame, horizon=4, n_bins=n_bins, **OPTIONS)._design.grid
+        grid = model(frame, horizon=4, n_bins=n_bins, **OPTIONS)._design.outcome.grid
     np.testing.assert_array_equal(grid.starts, TimeGrid.of(grid.times, 4, n_bins).starts)
 
 
