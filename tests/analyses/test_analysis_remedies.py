@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from messages import warned
 from remedies import assert_exact, assert_near, heard, offered
 from simulation import assert_same, draw, external, fit, model, truth
 from sklearn.linear_model import LogisticRegression
@@ -123,7 +124,7 @@ def test_an_outcome_model_that_was_not_fitted():
 
 def test_a_fit_of_some_strata_is_sent_to_all():
     frame = FRAME.assign(s=1 - FRAME["s"])
-    with pytest.warns(UserWarning, match="Negative share"):
+    with warned("negative_share"):
         some, every = (fit(frame, strata=strata) for strata in ("compliers", None))
     offered(lambda: some.under(Monotonicity("decreasing")), "Fit again with strata=None")
     found = every.under(Monotonicity("decreasing")).contrast({"defiers": 1})
@@ -169,7 +170,7 @@ def test_bounds_with_one_fold_are_not_sharpened(study, exact):
 
 def test_sharpening_is_blamed_only_if_the_ends_do_not_cross_without_it():
     frame = FRAME.assign(s=1 * (np.random.default_rng(0).random(1500) < 0.72 - 0.1 * FRAME["z"]))
-    with pytest.warns(UserWarning, match="Negative share"):
+    with warned("negative_share"):
         pce = fit(frame.assign(y=frame["y"].where(frame["s"] == 1)))
     assert "ends cross" in heard(lambda: pce.bounds(sharpen=False))
     text = heard(pce.bounds)

@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused
 from simulation import draw, fit, model
 from sklearn.linear_model import LinearRegression
 
@@ -73,7 +74,7 @@ def test_many_thresholds_share_their_fits(monkeypatch):
 )
 @pytest.mark.filterwarnings("ignore:Identifier")
 def test_limits(card, call):
-    with pytest.raises(ValueError, match=r"comes to [\d,]+, but the limit is [\d,]+ .*\. [A-Z]"):
+    with refused("over_limit"):
         call(card)
 
 

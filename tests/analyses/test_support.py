@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from messages import refused
+from messages import refused, warned
 from scipy.optimize import brentq
 from study import HORIZON, Study, effect, given, mean
 
-from doubleml_pce import MeanDifference, PCEWarning
+from doubleml_pce import MeanDifference
 from doubleml_pce.analyses.base import ANALYSES
 
 pytestmark = [
@@ -163,7 +163,7 @@ def check_under(study, pce):
 def check_sensitivity(study, pce):
     # Without always-takers, the movers share no cell under treatment.
     is_idle = study.is_one_sided
-    with pytest.warns(PCEWarning, match="Vary delta0") if is_idle else nullcontext():
+    with warned("ignored") if is_idle else nullcontext():
         table = pce.sensitivity(MeanDifference, delta1=[0, 1]).table.query("delta1 == 1")
     close(table["coef"], study.means(pce.strata, shifted))
     close(table["std err"], pce.under(MeanDifference(delta1=1)).se)
@@ -372,7 +372,7 @@ def test_the_cases_hold_every_pair_of_designs():
         Study("truncation", "landmark", "censoring").model()
     # If no control survives, nobody survives either way.
     for design in ("one-sided", "s_arm"):
-        with pytest.raises(ValueError, match="identify no stratum's effect"):
+        with refused("not_identified"):
             Study("truncation", design).model()
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import sklearn
 from doubleml.utils import PSProcessorConfig
+from messages import warned
 from remedies import assert_exact, assert_near, heard, offered
 from simulation import assert_same, draw, external, fit, model, one_sided, truth
 from sklearn.calibration import CalibratedClassifierCV
@@ -103,7 +104,7 @@ def test_another_setting(words):
 def test_the_most_folds_that_two_cluster_variables_allow():
     frame = FRAME.assign(g=np.arange(1500) % 4, h=np.arange(1500) % 3)
     most = int(offered(outcome(frame, "glm", cluster_cols=["g", "h"], n_folds=5), r"Use at most (\d+) folds"))
-    with pytest.warns(UserWarning, match="Few clusters"):
+    with warned("few_clusters"):
         assert len(fit(frame, cluster_cols=["g", "h"], n_folds=most).smpls[0]) == 9
 
 

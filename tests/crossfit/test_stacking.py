@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused
 from scipy.optimize import minimize_scalar
 from simulation import assert_same, draw, fit, model
 from sklearn.dummy import DummyClassifier, DummyRegressor
@@ -101,7 +102,7 @@ def test_parameters_name_their_member(df):
     pce = model(df, [Ridge(), "glm"], "glm", "glm").set_ml_nuisance_params("ml_g00", "z", {"Ridge__alpha": 1e9})
     models = pce.fit(store_models=True, audit=False).models
     assert [models[key]["z"][0][0].models["Ridge"].alpha for key in ("ml_g00", "ml_g11")] == [1e9, 1]
-    with pytest.raises(ValueError, match="'alpha' must begin with the name of one, as in 'Ridge__alpha'"):
+    with refused("stack_parameters"):
         pce.set_ml_nuisance_params("ml_g11", "z", {"alpha": 1}).fit()
 
 

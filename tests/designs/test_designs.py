@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml import DoubleMLSSMData
+from messages import refused
 from simulation import assert_same, draw, fit, model, one_sided, truncated
 
 from doubleml_pce import DoubleMLPCE, Monotonicity, PCEScore, PCEWarning
@@ -38,7 +39,7 @@ def test_truncation_gives_the_survivors_effect_and_all_shares(df):
     np.testing.assert_allclose(pce.summary, whole.summary.loc[["always_takers"]])
     assert_same(pce.shares, whole.shares)
     assert "Truncation by death: y is missing where s=0" in str(pce)
-    with pytest.raises(ValueError, match="compliers cannot be estimated.*truncation by death"):
+    with refused("not_identified"):
         model(truncated(df), strata=["compliers"])
 
 
@@ -67,7 +68,7 @@ def test_decreasing_monotonicity_is_the_mirror_image(df):
     assert "defiers: s=0 if z=1, and s=1 if z=0" in str(pce)
     with pytest.warns(PCEWarning, match='Negative share.*Monotonicity\\("decreasing"\\)'):
         fit(flipped)
-    with pytest.raises(ValueError, match="contradicts.*increasing"):
+    with refused("one_sided"):
         model(one_sided(df), score=DECREASING)
 
 

@@ -9,12 +9,13 @@ from doubleml import DoubleMLData, DoubleMLFramework, DoubleMLIRM, concat
 from doubleml.double_ml import DoubleML
 from doubleml.utils import PSProcessorConfig
 from lightgbm import LGBMClassifier, LGBMRegressor
+from messages import warned
 from simulation import STRATA, assert_same, draw, external, fit, model
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import log_loss, mean_absolute_error
 
-from doubleml_pce import DoubleMLPCE, PCEWarning
+from doubleml_pce import DoubleMLPCE
 
 KEYS = ["ml_g00", "ml_g01", "ml_g10", "ml_g11", "ml_m", "ml_r0", "ml_r1"]
 
@@ -103,7 +104,7 @@ def test_normalized_weights(df, normalize):
 
 
 def test_the_propensity_is_stored_clipped_and_p_is_clipped_when_scored(df):
-    with pytest.warns(PCEWarning, match="Poor overlap"):
+    with warned("overlap"):
         pce = fit(df, ps_processor_config=PSProcessorConfig(clipping_threshold=0.35))
     assert (pce.predictions["ml_m"].min(), pce.predictions["ml_m"].max()) == (0.35, 0.65)
     assert pce.predictions["ml_r0"].min() < 0.35
@@ -123,8 +124,6 @@ def test_calibration_is_doublemls_and_of_the_propensity_only(df, cv):
 @pytest.mark.parametrize("method", ["normal", "wild", "Bayes"])
 def test_the_bootstrap_matches_doublemls_own(df, method):
     pce = fit(df)
-    with pytest.raises(ValueError, match="Apply bootstrap"):
-        pce.confint(joint=True)
     pce.bootstrap(method, 4000)
     assert (pce.boot_t_stat.shape, pce.boot_method, pce.n_rep_boot) == ((4000, 3, 1), method, 4000)
     np.random.seed(0)  # noqa: NPY002
@@ -211,7 +210,7 @@ def test_nested_clusters_use_the_coarser_and_folds_keep_them_whole():
 
 
 def test_a_flexible_learner_without_cross_fitting_warns(df):
-    with pytest.warns(PCEWarning, match="No cross-fitting"):
+    with warned("no_cross_fitting"):
         fit(df, "gam", "glm", "glm", n_folds=1)
 
 

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+from messages import refused
 from pages import Page
 from simulation import draw, fit, model
 from sklearn.tree import DecisionTreeRegressor
@@ -109,16 +110,16 @@ def test_labels_reach_the_text_and_the_figures():
 
 
 @pytest.mark.parametrize(
-    ("labels", "error", "words"),
+    ("labels", "error", "code"),
     [
-        (["y"], TypeError, "must be a dict"),
-        ({"complier": "movers"}, RefusalError, "Did you mean 'compliers'"),
-        ({("z", 2): "drug"}, RefusalError, "the value 2 of 'z'"),
-        ({"z": {1: "drug"}}, TypeError, "use a pair as the key"),
+        (["y"], TypeError, "wrong_type"),
+        ({"complier": "movers"}, RefusalError, "unknown_label"),
+        ({("z", 2): "drug"}, RefusalError, "unknown_label"),
+        ({"z": {1: "drug"}}, TypeError, "wrong_type"),
     ],
 )
-def test_wrong_labels(df, labels, error, words):
-    with pytest.raises(error, match=words):
+def test_wrong_labels(df, labels, error, code):
+    with refused(code):
         fit(df).report(labels=labels)
 
 

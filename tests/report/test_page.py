@@ -5,6 +5,7 @@ import re
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from messages import refused
 from pages import Page
 from simulation import draw, fit, model
 from sklearn.dummy import DummyRegressor
@@ -62,7 +63,7 @@ def test_other_assumptions_a_binary_outcome_and_no_covariates():
     pce = fit(draw(2000, 0, binary=True), "glm", 0.5, "glm", x_cols=[], score=PCEScore(DefierRatio(0.1)))
     page = Page(pce.report())
     assert "rho1 is the odds ratio" in page.text and "either way, as DefierRatio(xi=0.1)" in page.text
-    assert "0 covariates" in page.section("Left out") and "only defined under monotonicity" in page.section("Left out")
+    assert "0 covariates" in page.section("Left out") and "It needs monotonicity" in page.section("Left out")
 
 
 def test_text_stays_text_and_no_row_is_shown(df):
@@ -89,11 +90,11 @@ def test_errors(df, tmp_path):
 
 
 @pytest.mark.filterwarnings("error::doubleml_pce.PCEWarning")
-@pytest.mark.parametrize(("name", "advice"), [("trial.csv", "'trial.html'"), ("trial", "Add '.html'")])
-def test_another_kind_of_file_is_not_overwritten(df, tmp_path, name, advice):
+@pytest.mark.parametrize(("name", "code"), [("trial.csv", "not_html"), ("trial", "not_html")])
+def test_another_kind_of_file_is_not_overwritten(df, tmp_path, name, code):
     file = tmp_path / name
     file.write_text("y,z,s")
-    with pytest.raises(ValueError, match=advice):
+    with refused(code):
         fit(df).report(file)
     assert file.read_text() == "y,z,s"
 

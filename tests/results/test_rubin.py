@@ -6,6 +6,7 @@ import maketables
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused
 from scipy import stats
 from simulation import assert_rate, draw, fit, truth
 
@@ -53,15 +54,15 @@ def test_coverage_after_proper_imputation():
 
 
 @pytest.mark.parametrize(
-    ("results", "message"),
+    ("results", "code"),
     [
-        (lambda m: [m], "at least 2"),
-        (lambda m: [m, m.means], "same rows"),
-        (lambda m: [m, m.summary], "not a DataFrame"),
+        (lambda m: [m], "bad_argument"),
+        (lambda m: [m, m.means], "different_estimands"),
+        (lambda m: [m, m.summary], "wrong_type"),
     ],
 )
-def test_refusals(pce, results, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+def test_refusals(pce, results, code):
+    with refused(code):
         pool(results(pce))
 
 

@@ -5,6 +5,7 @@ from itertools import combinations, product
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused
 from population import OUTCOME_MODELS, STRATA_MODELS, Population
 from simulation import fit
 
@@ -73,22 +74,22 @@ def test_a_score_replaces_only_the_kind_of_model_given():
 
 
 @pytest.mark.parametrize(
-    ("build", "message"),
+    ("build", "code"),
     [
-        (lambda: DefierRatio(1), "other than 1"),
-        (lambda: DefierRatio(-0.1), "at least 0"),
-        (lambda: DefierRatio(np.nan), "at least 0"),
-        (lambda: DefierRatio(3, direction="down"), "'increasing' or 'decreasing'"),
-        (lambda: StrataOddsRatio(np.inf), "finite"),
-        (lambda: StrataOddsRatio(0), "positive"),
-        (lambda: MeanRatio(np.array([1, -1, -2])), "positive, but is -1 in 2 of the rows"),
-        (lambda: MeanDifference(np.nan), "finite"),
-        (lambda: MeanDifference("0.1"), "must be a number"),
-        (lambda: Monotonicity("down"), "'increasing' or 'decreasing'"),
-        (lambda: PCEScore(MeanRatio(), MeanDifference()), "at most one outcome model"),
-        (lambda: PCEScore(MeanRatio), "must be an instance"),
+        (lambda: DefierRatio(1), "inadmissible"),
+        (lambda: DefierRatio(-0.1), "inadmissible"),
+        (lambda: DefierRatio(np.nan), "inadmissible"),
+        (lambda: DefierRatio(3, direction="down"), "bad_argument"),
+        (lambda: StrataOddsRatio(np.inf), "inadmissible"),
+        (lambda: StrataOddsRatio(0), "inadmissible"),
+        (lambda: MeanRatio(np.array([1, -1, -2])), "inadmissible"),
+        (lambda: MeanDifference(np.nan), "inadmissible"),
+        (lambda: MeanDifference("0.1"), "wrong_type"),
+        (lambda: Monotonicity("down"), "bad_argument"),
+        (lambda: PCEScore(MeanRatio(), MeanDifference()), "conflicting_settings"),
+        (lambda: PCEScore(MeanRatio), "wrong_type"),
     ],
 )
-def test_impossible_assumptions_are_refused(build, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+def test_impossible_assumptions_are_refused(build, code):
+    with refused(code):
         build()

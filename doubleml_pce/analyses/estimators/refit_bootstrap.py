@@ -1,7 +1,8 @@
 """The refit bootstrap: resample rows or clusters, fit the nuisances again, recompute."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -11,6 +12,7 @@ from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.refits import on_rows
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.jobs import run_jobs
+from doubleml_pce.core.notes import PCEWarning
 from doubleml_pce.core.seeds import Stream, derive, generator
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.glm.bootstrap import BatchedGLM
@@ -61,13 +63,21 @@ def refit_bootstrap(
     jobs = [range(start, min(start + size, n_draws)) for start in range(0, n_draws, size)]
     workload = _Workload(light, statistic, derive(fit.plan.seed, Stream.REFITS), batched)
     # Jobs in threads may leave each other's warning filters behind, and this puts back the user's.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with _quietly():
         done = dict(run_jobs(_run, workload, jobs, n_jobs, "Refit bootstrap"))
     outcomes = list(chain.from_iterable(done[job] for job in jobs))
     statistics = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     return statistics, failures
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Ignore the learners' warnings, which the fit has given once. The package's own are never hidden."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("default", PCEWarning)
+        yield
 
 
 def draw_counts(sample: Sample, seed: int, draw: int) -> Array:
@@ -92,9 +102,7 @@ def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome
         for position in np.flatnonzero(counts @ nuisance.rows(fit.sample) == 0).tolist():
             outcomes.setdefault(position, f"no row was drawn for {nuisance.describe(fit.sample)}")
     usable = [position for position in range(len(draws)) if position not in outcomes]
-    # The fit itself has given the learners' warnings once.
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with _quietly(), np.errstate(all="ignore"):
         if workload.batched is not None and usable:
             together = _refit_together(fit, workload.statistic, workload.batched, counts[usable])
             for position, values in zip(usable, together, strict=True):

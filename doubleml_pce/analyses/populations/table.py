@@ -81,7 +81,9 @@ def transported(fit: Fit, read: TargetTable, quantity: Quantity, ml_t: GivenLear
 
 def _require_predictable(fit: Fit) -> None:
     """Refuse a fit that does not say what its score would be for other people."""
-    external = [key for key in fit.plan.external if fit.plan.table[key].role != TREATMENT]
+    # The audit keeps its hazards like external predictions, but it has their models.
+    given = [fit.plan.table[key] for key in fit.plan.external]
+    external = [nuisance.key for nuisance in given if nuisance.role != TREATMENT and not nuisance.is_hazard]
     if external:
         raise RefusalError(
             f"target() cannot carry the external predictions {external} over to a table. Fit with learners.",

@@ -16,9 +16,6 @@ from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners.adapters.sklearn_api import classifies
 from doubleml_pce.learners.adapters.training_set import TrainingSet
 
-#: Changing these changes users' seeded results. Any other key is hashed.
-_SEED_KEYS = {"ml_g00": 0, "ml_g01": 1, "ml_g10": 2, "ml_g11": 3, "ml_m": 4, "ml_r0": 5, "ml_r1": 6}
-
 #: A function that returns a fitted model's predicted means for some features.
 Predict: TypeAlias = Callable[[BaseEstimator, Features], Array]
 
@@ -102,7 +99,7 @@ class Nuisance(Stored):
     @property
     def seed_key(self) -> int:
         """The number that sets its random draws apart, whichever other nuisances are fitted with it."""
-        return _SEED_KEYS.get(self.key, len(_SEED_KEYS) + crc32(self.key.encode()))
+        return crc32(self.key.encode())
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from messages import warned
 from scipy.special import expit
 from simulation import assert_same, draw, external, fit, model
 from sklearn.dummy import DummyClassifier, DummyRegressor
@@ -71,7 +72,7 @@ def test_a_replaced_fit_keeps_the_users_models_and_carries_the_stacks_to_another
 
 
 def test_a_noisy_learner_is_replaced_and_named(df):
-    with pytest.warns(PCEWarning, match=r"at fault is the learner of ml_m \(z\)"):
+    with warned("audit"):
         pce = model(df, "glm", KNeighborsClassifier(4), "glm").fit()
     assert (pce.se < 2 / 3 * pce.learner_audit["std err"]).all()
 
@@ -104,7 +105,7 @@ def test_a_failure_is_reported_and_leaves_the_fit_whole(df, monkeypatch):
 
 def test_a_wide_table_is_audited_too(df):
     wide = df.join(pd.DataFrame(np.random.default_rng(1).normal(size=(800, 600))).add_prefix("x"))
-    with pytest.warns(PCEWarning, match="Unreliable learner"):
+    with warned("audit"):
         model(wide, DummyRegressor(), 0.5, DummyClassifier()).fit()
 
 

@@ -5,6 +5,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 import pytest
+from messages import warned
 from scipy.special import expit
 from simulation import assert_same, draw, external, fit, model
 from sklearn.dummy import DummyClassifier, DummyRegressor
@@ -91,7 +92,7 @@ def test_it_names_a_factor_and_works_on_a_part_of_a_long_table(monkeypatch):
     frame = frame.assign(clinic=pd.qcut(frame["x0"], 60, labels=False).map("no. {}".format), x0=np.arange(9000) % 7)
     biased = unadjusted(frame)
     assert estimated_bias(biased).bias == pytest.approx(biased.coef[0] - 1, rel=0.3)
-    with pytest.warns(PCEWarning, match="Most of it comes from 'clinic', which"):
+    with warned("leftover"):
         pce = checked_externally(biased, frame)
     assert abs(pce.coef[0] - 1) < 2.5 * pce.se[0]
 
@@ -131,7 +132,7 @@ def test_its_error_is_its_spread_where_there_is_no_bias(clusters):
 def test_it_does_not_trust_auto(monkeypatch):
     monkeypatch.setattr(dense, "MOST_DIRECTIONS", 100)
     frame = confounded(2000, 200)
-    with pytest.warns(PCEWarning, match="Leftover confounding"):
+    with warned("leftover"):
         pce = model(frame, *["auto"] * 3, strata="compliers").fit()
     assert abs(pce.coef[0] - 1) < 2.5 * pce.se[0]
 

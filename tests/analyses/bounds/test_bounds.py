@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused, warned
 from scipy.optimize import linprog
 from scipy.special import expit
 from scipy.stats import norm
@@ -115,7 +116,7 @@ def test_cards_data(card):
     table = card.bounds(sharpen=False).summary
     np.testing.assert_allclose(table.iloc[2, :4], [-0.112293, 0.204332, 0.036320, 0.041247], atol=1e-6)
     np.testing.assert_allclose(table.loc["compliers", ENDS], [-1.028125, 1.373415], atol=1e-6)
-    with pytest.warns(PCEWarning, match="No cross-fitting"):
+    with warned("no_cross_fitting"):
         pd.testing.assert_frame_equal(card.bounds().summary, table)
 
 
@@ -204,7 +205,7 @@ def test_clusters_and_repeated_splits():
 @pytest.mark.parametrize("strata", [None, ["compliers"]])
 def test_a_share_below_zero_gives_infinite_bounds(strata):
     pce = fit(draw(2000, 0, first_stage=-0.2), strata=strata)
-    with pytest.warns(PCEWarning, match="the share of compliers"):
+    with warned("small_stratum"):
         bounds = pce.bounds()
     np.testing.assert_array_equal(bounds.summary.iloc[0], [-np.inf, np.inf, np.nan, np.nan, -np.inf, np.inf])
     assert len(bounds.ends) == 2 * len(pce.strata) - 2 and "-inf" in bounds._repr_html_()
@@ -222,7 +223,7 @@ def test_a_direction_that_varies_with_the_covariates_is_warned_of():
 
 def test_assumptions_and_refusals(df):
     assert_same(fit(df, score=PCEScore(MeanDifference(1, 1))).bounds().ends, fit(df).bounds().ends)
-    with pytest.raises(ValueError, match="only defined under monotonicity"):
+    with refused("not_with_strata_model"):
         fit(df, score=PCEScore(DefierRatio(0.1))).bounds()
     gaps = df.assign(y=df["y"].mask(df.index % 5 == 0))
     with pytest.raises(ValueError, match="NonresponseShift"):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from messages import warned
 from population import P_X, Population
 from simulation import STRATA, assert_rate, draw, fit, one_sided, truncated
 from sklearn.dummy import DummyClassifier
@@ -106,7 +107,7 @@ def test_every_table_is_complete_with_repeats_clusters_weights_and_gaps(design):
 
 @pytest.mark.parametrize("learner", ["glm", "auto"])
 def test_a_kind_of_row_that_is_never_treated_warns(df, learner):
-    with pytest.warns(PCEWarning, match="Poor overlap"):
+    with warned("overlap"):
         fit(df.assign(barred=(df["z"] == 0) & (df.index % 2 == 0)), *[learner] * 3)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml import DoubleMLData, DoubleMLIRM
+from messages import refused
 from scipy.special import expit
 from scipy.stats import t
 from simulation import draw, external, fit, model, one_sided, truncated
@@ -160,7 +161,7 @@ def test_state_follows_the_fit(df):
     pce = model(df)
     assert pce.sensitivity_params is None and pce.fit(audit=False).sensitivity_params is None
     assert "Apply sensitivity_analysis()" in pce.sensitivity_summary
-    with pytest.raises(ValueError, match=r"Apply sensitivity_analysis\(\)"):
+    with refused("needs_scenario"):
         pce.sensitivity_plot()
     before = pce.sensitivity_analysis().sensitivity_summary
     assert list(pce.sensitivity_benchmark(["a", "b"]).index) == pce.strata
@@ -173,10 +174,10 @@ def test_the_benchmark_is_the_fit_without_the_covariates(df):
     np.testing.assert_allclose(table["delta_theta"], short.coef - pce.coef)
     assert (table["cf_y"] > 0.1).all() and (table["rho"] > 0).all()
     given = model(df).fit(external_predictions=external(pce))
-    with pytest.raises(ValueError, match="fit_args"):
+    with refused("external_not_refitted"):
         given.sensitivity_benchmark(["a"])
     pd.testing.assert_frame_equal(given.sensitivity_benchmark(["a"], {"external_predictions": external(short)}), table)
-    with pytest.raises(ValueError, match="'aa', which is not a covariate. Did you mean 'a'"):
+    with refused("unknown_column", naming="aa"):
         pce.sensitivity_benchmark(["aa"])
 
 
@@ -187,8 +188,8 @@ def test_arguments_out_of_range(pce, given):
 
 
 def test_other_assumptions_are_refused_and_a_known_assignment_is_warned_of(df):
-    for assumption in (DefierRatio(0.1), MeanDifference(0.1)):
-        with pytest.raises(ValueError, match="only defined under"):
+    for assumption, kind in ((DefierRatio(0.1), "strata"), (MeanDifference(0.1), "outcome")):
+        with refused(f"not_with_{kind}_model"):
             fit(df, score=PCEScore(assumption)).sensitivity_analysis()
     with pytest.warns(PCEWarning, match="Nothing to confound"):
         fit(df, "glm", "randomized", "glm").sensitivity_analysis()

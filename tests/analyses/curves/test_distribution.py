@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused, warned
 from scipy.stats import binomtest
 from simulation import assert_rate, assert_same, covered, draw, external, fit, members, model, truncated
 
@@ -74,7 +75,7 @@ def test_a_point_mass_and_an_extreme_level_warn(df):
     pce = fit(df.assign(y=df["y"].clip(lower=0)))
     with pytest.warns(PCEWarning, match=r"Point mass.*use distribution\(\)"):
         assert pce.quantiles(0.15, arm=0).coef[0] == 0
-    with pytest.warns(PCEWarning, match="Quantile at the edge"):
+    with warned("extreme_quantile"):
         pce.quantiles(0.999)
 
 
@@ -94,7 +95,7 @@ def test_refusals(pce, call, message):
 
 
 def test_an_outcome_model_is_about_means_only(df):
-    with pytest.raises(ValueError, match="only defined under principal ignorability"):
+    with refused("not_with_outcome_model"):
         fit(df, score=PCEScore(MeanDifference(0.1))).quantiles(0.5)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from messages import refused
 from simulation import assert_rate, assert_same, covered, draw, fit, one_sided, truncated
 
 from doubleml_pce import DefierRatio, Monotonicity, PCEScore
@@ -49,5 +50,5 @@ def test_with_one_stratum_the_test_is_its_t_test(df, design):
 
 
 def test_no_late_under_truncation(df):
-    with pytest.raises(ValueError, match="does not exist under truncation"):
+    with refused("not_with_truncation"):
         fit(truncated(df)).late()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from messages import refused
 from simulation import assert_rate, covered, draw, fit, members
 
 from doubleml_pce import MeanDifference, PCEScore, PCEWarning, RefusalError
@@ -84,5 +85,5 @@ def test_refusals(df, columns, message):
 
 
 def test_another_outcome_model_is_refused(df):
-    with pytest.raises(RefusalError, match="only defined under principal ignorability"):
+    with refused("not_with_outcome_model"):
         fit(with_metrics(df), **X, score=PCEScore(MeanDifference(1))).outcomes(["views"])

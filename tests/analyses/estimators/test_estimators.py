@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused
 from population import Population
 from simulation import draw, external, fit, model, one_sided, truncated
 from sklearn.linear_model import LinearRegression
@@ -99,9 +100,9 @@ def test_failed_draws_are_counted_and_explained(df):
 
 
 def test_refusals(df):
-    with pytest.raises(ValueError, match="only defined under principal ignorability"):
+    with refused("not_with_outcome_model"):
         fit(df, score=PCEScore(MeanDifference(0.1))).compare_estimators()
-    with pytest.raises(ValueError, match="only defined under monotonicity"):
+    with refused("not_with_strata_model"):
         fit(df, score=PCEScore(DefierRatio(0.2))).balance()
     with pytest.raises(ValueError, match="cannot refit the external predictions"):
         model(df).fit(external_predictions=external(fit(df), "ml_m")).compare_estimators(10)

@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 from doubleml.utils import PSProcessorConfig
+from messages import refused, warned
 from scipy.special import expit
 from simulation import assert_rate, covered, draw, external, fit, model, one_sided, truncated, truth
 
-from doubleml_pce import MeanDifference, PCEScore, PCEWarning, RefusalError, StrataOddsRatio
+from doubleml_pce import MeanDifference, PCEScore, RefusalError, StrataOddsRatio
 
 
 def test_card(card):
@@ -83,7 +84,7 @@ def test_coverage_with_few_clusters_or_two_variables(clusters):
 
 def test_separation_gives_finite_errors(df):
     frame = df.assign(marker=1 * ((df["z"] == 1) & (df["s"] == 1) & (expit(df["b"]) > 0.7)))
-    with pytest.warns(PCEWarning, match="Poor overlap"):
+    with warned("overlap"):
         pce = fit(frame, n_folds=1)
     np.testing.assert_allclose(pce.sandwich().se, pce.se, rtol=0.5)
 
@@ -105,7 +106,7 @@ def test_refusals_name_the_argument(df, learners, options, argument):
 
 def test_other_refusals(df):
     pce = fit(df, n_folds=1)
-    with pytest.raises(RefusalError, match="'effects', 'shares', 'means'"):
+    with refused("bad_argument"):
         pce.sandwich("ratios")
-    with pytest.raises(RefusalError, match="external_predictions"):
+    with refused("not_parametric"):
         model(df, n_folds=1).fit(external_predictions=external(pce, "ml_m")).sandwich()

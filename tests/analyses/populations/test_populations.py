@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from doubleml import DoubleMLData, DoubleMLIRM
+from messages import refused
 from population import OUTCOME_MODELS, P_X, P_Z, Population
 from remedies import heard
 from scipy.special import expit
@@ -154,13 +155,13 @@ def test_a_table_is_refused_by_name(mixed, change, message):
 
 def test_other_refusals(df):
     pce = fit(df)
-    with pytest.raises(RefusalError, match="store_models=True"):
+    with refused("models_not_stored"):
         pce.target(df)
-    with pytest.raises(RefusalError, match="ml_t is for a table"):
+    with refused("ignored_setting"):
         pce.target("treated", ml_t="glm")
-    with pytest.raises(RefusalError, match="external predictions.*ml_r1"):
+    with refused("external_not_refitted"):
         model(df).fit(external_predictions=external(pce, "ml_r1"), store_models=True).target(df)
-    with pytest.raises(RefusalError, match="delta1.*one value a row"):
+    with refused("parameter_by_row"):
         stored(df, score=PCEScore(MeanDifference(df["a"]))).target(df)
 
 

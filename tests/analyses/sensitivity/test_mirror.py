@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from messages import refused, warned
 from simulation import assert_same, draw, fit, model, one_sided, truncated
 
 from doubleml_pce import (
@@ -181,7 +182,7 @@ def test_a_search_keeps_a_requested_stratum_that_monotonicity_rules_out(df):
 
 
 def test_one_sided_data_leave_only_infinity(df):
-    with pytest.raises(ValueError, match=r"only admissible value is np\.inf"):
+    with refused("one_sided"):
         fit(lowered(one_sided(df)), score=PCEScore(DECREASING)).under(DefierRatio(10))
 
 
@@ -200,9 +201,9 @@ def test_a_score_takes_a_direction_and_asks_for_one(kind, value, mirrored):
         unsaid = fitted(kind(mirrored))
     assert_same(unsaid, fitted(kind(mirrored, direction="increasing")))
     ignorable = fit(lowered(frame), score=PCEScore(kind(mirrored)))
-    with pytest.warns(PCEWarning, match="describes the compliers"):
+    with warned("small_stratum"):
         ignorable.sensitivity(MeanDifference, delta1=[0, 1])
-    with pytest.warns(PCEWarning, match="describes the compliers"):
+    with warned("small_stratum"):
         ignorable.sensitivity(kind, tilt, **{next(iter(kind(value).parameters)): [5, 6]})
 
 

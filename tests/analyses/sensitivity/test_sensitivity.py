@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused
 from simulation import assert_same, draw, fit, one_sided, truncated
 
 from doubleml_pce import (
@@ -155,5 +156,5 @@ def test_refusals(pce, call, message):
 
 
 def test_a_nuisance_that_was_not_fitted_is_named(df):
-    with pytest.raises(ValueError, match="needs ml_g01 and ml_g10"):
+    with refused("not_fitted_for"):
         fit(df, strata=["compliers"]).under(Monotonicity("decreasing"))

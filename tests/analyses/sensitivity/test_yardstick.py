@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from messages import refused
 from study import Study
 
-from doubleml_pce import DefierRatio, MeanDifference, MeanRatio, RefusalError
+from doubleml_pce import DefierRatio, MeanDifference, MeanRatio
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 
@@ -45,5 +46,5 @@ def test_with_arms_and_for_other_assumptions():
     assert grid.yardstick().index.names == ["comparison", "stratum", "parameter"]
     assert "Yardstick" in str(grid)
     assert len(grid.confint()) == len(grid.summary)
-    with pytest.raises(RefusalError, match="DefierRatio has none"):
+    with refused("no_yardstick"):
         pce.sensitivity(DefierRatio, xi=[0, 0.1]).yardstick()

@@ -7,9 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml import DoubleMLFramework
+from messages import refused, warned
 from simulation import assert_same, draw, fit
-
-from doubleml_pce import PCEWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore:Small stratum")
 
@@ -78,11 +77,11 @@ def test_rows_of_weight_zero_need_no_group_or_basis(df):
 
 
 def test_remedies_fit_the_case(pce):
-    with pytest.raises(ValueError, match="Merge its levels"):
+    with refused("too_many_groups"):
         pce.gate(np.arange(2000).astype(str))
     weak = fit(draw(2000, 0, first_stage=0.1))
     for call in (lambda: weak.cate("1"), lambda: weak.gate(np.arange(2000) % 2)):
-        with pytest.warns(PCEWarning, match="unreliable. The whole sample has too few compliers for subgroups"):
+        with warned("small_stratum"):
             call()
 
 

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from messages import refused
 from simulation import assert_same, draw, fit, model
 
 from doubleml_pce import DoubleMLPCE, PCEWarning, RefusalError
@@ -55,7 +56,7 @@ def test_the_refit_bootstrap_balances_each_draw(n_folds):
 
 
 def test_refusals(df):
-    with pytest.raises(RefusalError, match="exclude each other"):
+    with refused("conflicting_settings"):
         model(df, balance_ipw=True, normalize_ipw=True)
     wide = draw(1200, 0).assign(town=[f"t{k // 2}" for k in range(1200)])
     with pytest.raises(RefusalError, match="balance_ipw.*500"), pytest.warns(PCEWarning):

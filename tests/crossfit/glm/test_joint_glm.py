@@ -11,7 +11,7 @@ import statsmodels.api as sm
 from simulation import assert_same, draw, fit, model
 
 from doubleml_pce.crossfit.glm import local as local_glm
-from doubleml_pce.learners import GLMClassifier, GLMRegressor, _estimators
+from doubleml_pce.learners import GLMClassifier, GLMRegressor, estimators
 
 pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 ROWS = 9000
@@ -27,13 +27,13 @@ def small_parts(monkeypatch):
 def single_fits(monkeypatch):
     """A list that gets an entry for each model that is fitted by itself."""
     found = []
-    train_glm = _estimators.train_glm
+    train_glm = estimators.train_glm
 
     def recording(problem):
         found.append(len(problem.y))
         return train_glm(problem)
 
-    monkeypatch.setattr(_estimators, "train_glm", recording)
+    monkeypatch.setattr(estimators, "train_glm", recording)
     return found
 
 

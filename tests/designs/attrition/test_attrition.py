@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from messages import warned
 from population import OUTCOME_MODELS, P_X, STRATA_MODELS, Population
 from scipy.special import expit
 from simulation import assert_rate, assert_same, covered, draw, fit, model, one_sided, truncated, truth
@@ -200,7 +201,7 @@ def test_the_grid_of_shifts_and_its_tipping_points(fixed):
 
 def test_a_shift_in_an_arm_without_gaps_does_not_enter(df):
     frame = with_gaps(df, in_s=False).assign(y=lambda d: d["y"].where(d["z"] == 1, df["y"]))
-    with pytest.warns(PCEWarning, match="does not depend on delta0"):
+    with warned("ignored"):
         points = gapped(frame).sensitivity(NonresponseShift, delta0=[-9, 9]).tipping_points()
     assert points.loc[("compliers", "estimate"), "status"] == "delta0 does not enter"
 
@@ -222,7 +223,7 @@ def test_the_new_nuisances_are_stacked_audited_tuned_and_bootstrapped():
     weights = gapped(frame, ml_c=[DummyClassifier(), "glm"]).learner_weights["weight"]
     assert weights["ml_c00", "glm"] > 0.8
     wrong = model(frame.assign(y=frame["y"] + 2 * frame["b"] ** 3), ml_c=DummyClassifier(), **GAPS)
-    with pytest.warns(PCEWarning, match="Unreliable learner"):
+    with warned("audit"):
         wrong.fit()
     assert wrong.learner_weights.loc[("ml_c00", "auto"), "weight"] > 0.5
     pce = model(frame, ml_c=LogisticRegression(), **GAPS)
@@ -296,9 +297,7 @@ def test_warnings(df):
 
 def test_a_mark_of_dropout_among_default_covariates_warns(df):
     frame = with_gaps(df)
-    with pytest.warns(PCEWarning, match="'left' mirrors the missing values of 'y'"):
+    with warned("copy"):
         model(frame.assign(left=frame["y"].isna()), **GAPS)
-    with pytest.warns(
-        PCEWarning, match=r"'later' is missing in just the \d+ rows that follow the missing values of 's'"
-    ):
+    with warned("copy"):
         model(frame.assign(later=frame["a"].where(frame["s"].notna())), **GAPS)

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused
 from simulation import assert_same, fit, model, one_sided
 
 from doubleml_pce import DefierRatio, DoubleMLPCEData, PCEScore, RefusalError, StrataOddsRatio
@@ -67,9 +68,9 @@ def test_an_arm_without_s_is_offered_s_arm_first(df):
 def test_refusals(df):
     with pytest.raises(RefusalError, match="s_arm must be 1"):
         model(df, s_arm="treated")
-    with pytest.raises(RefusalError, match="exists in one arm only"):
+    with refused("not_with_s_arm"):
         model(df, s_arm=1, score=PCEScore(DefierRatio(0.1)))
-    with pytest.raises(RefusalError, match="exists in one arm only"):
+    with refused("not_with_s_arm"):
         fit(df, s_arm=1).under(StrataOddsRatio(2))
-    with pytest.raises(RefusalError, match="'compliers' is not a stratum"):
+    with refused("unknown_stratum"):
         model(df, s_arm=1, strata=["compliers"])

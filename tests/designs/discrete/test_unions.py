@@ -5,10 +5,11 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused, warned
 from population import OUTCOME_MODELS, STRATA_MODELS, TYPES, Population
 from simulation import assert_same, fit, model, one_sided, truncated
 
-from doubleml_pce import MeanDifference, Monotonicity, PCEScore, PCEWarning, RefusalError
+from doubleml_pce import MeanDifference, Monotonicity, PCEScore
 
 UNIONS = ["*->1", "*->0", "0->*", "1->*", "*->*"]
 
@@ -35,7 +36,7 @@ def test_everyone_is_the_average_effect_whatever_the_outcome_model(df):
     ate = pce.late().summary.loc["ate"]
     np.testing.assert_allclose([*pce.coef, *pce.se], ate[["coef", "std err"]])
     assert_same(pce.under(MeanDifference(1, -2)), pce)
-    with pytest.warns(PCEWarning, match="does not depend on delta1"):
+    with warned("ignored"):
         pce.sensitivity(MeanDifference, delta1=[0, 1])
 
 
@@ -50,14 +51,14 @@ def test_levels_are_written_as_in_s_levels(df):
 
 
 @pytest.mark.parametrize(
-    ("change", "options", "message"),
+    ("change", "options", "code"),
     [
-        (truncated, {"strata": ["*->1"]}, r"\*->1 cannot be estimated.*truncation by death"),
-        (one_sided, {"strata": ["1->*"]}, "no stratum with rows belongs to it"),
-        (pd.DataFrame, {"strata": ["*->2"]}, "is not a stratum"),
-        (one_sided, {"strata": ["*->1"], "score": PCEScore(Monotonicity("decreasing"))}, "contradicts"),
+        (truncated, {"strata": ["*->1"]}, "not_identified"),
+        (one_sided, {"strata": ["1->*"]}, "not_identified"),
+        (pd.DataFrame, {"strata": ["*->2"]}, "unknown_stratum"),
+        (one_sided, {"strata": ["*->1"], "score": PCEScore(Monotonicity("decreasing"))}, "one_sided"),
     ],
 )
-def test_refusals(df, change, options, message):
-    with pytest.raises(RefusalError, match=message):
+def test_refusals(df, change, options, code):
+    with refused(code):
         model(change(df), **options)

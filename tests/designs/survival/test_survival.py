@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from messages import warned
 from population import P_X, Population
 from scipy.special import expit
 from simulation import assert_rate, assert_same, covered, external, fit, model
@@ -266,7 +267,7 @@ def test_losses_and_tuning_use_the_long_table(monkeypatch):
 def test_the_audit_covers_the_hazards():
     frame = trial(4000, 0)
     frame = frame[np.random.default_rng(1).random(4000) < expit((2 * frame["z"] - 1) * frame["a"])]
-    with pytest.warns(PCEWarning, match="Unreliable learner"):
+    with warned("audit"):
         pce = model(
             frame, DummyClassifier(), 0.5, "glm", ml_c=DummyClassifier(), event_col="e", horizon=2, n_bins=6
         ).fit()
@@ -315,7 +316,7 @@ def test_durations_are_days(day):
 @pytest.mark.parametrize("codes", [[0], [1], [2], [1, 2]])
 def test_a_copy_of_the_event_among_default_covariates_warns(codes):
     frame = trial(800, 0)
-    with pytest.warns(PCEWarning, match="'died' mirrors the event code 'e'"):
+    with warned("copy"):
         DoubleMLPCEData(frame.assign(died=frame["e"].isin(codes)), "y", "z", "s", event_col="e")
 
 
@@ -335,7 +336,10 @@ def spoilt(frame, column, value):
         (lambda df: timed(df, horizon=None), "horizon must be a positive time.*largest time in 'y' is"),
         (lambda df: fit(df, horizon=2), "horizon is for censored times.*event_col"),
         (lambda df: timed(df, horizon=1e-9), "No event occurs by horizon"),
-        (lambda df: pool([timed(df), timed(df, horizon=1)]), r"same horizon, but they have \[1.0, 2.0\]"),
+        (
+            lambda df: pool([timed(df), timed(df, horizon=1)]),
+            r"same horizon, but result 1 has 1.0, and result 0 has 2.0",
+        ),
         (lambda df: timed(df, n_bins=0), "n_bins must be a whole number"),
         (
             lambda df: timed(df.assign(y=df["y"].clip(upper=1.5), e=df["e"] * (df["y"] < 1.5))),
@@ -347,7 +351,7 @@ def spoilt(frame, column, value):
         (lambda df: fit(df.assign(y=df["y"].clip(upper=2))).survival(1), "no event_col"),
         (
             lambda df: timed(df, score=PCEScore(MeanDifference(0.1))).survival(1),
-            "only defined under principal ignorability",
+            "needs principal ignorability",
         ),
         (lambda df: timed(df).under(OutcomeOddsRatio(2)), r"survival\(\)"),
         (lambda df: timed(df, attrition="at_random").under(NonresponseShift(1)), r"survival\(\)"),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from messages import refused
 from remedies import assert_near
 from simulation import assert_rate, assert_same, covered, fit, timed, timed_fit
 from study import Study, effect, given
@@ -90,14 +91,14 @@ def test_an_arm_without_events_has_no_hazard_ratio(trial):
 
 
 @pytest.mark.parametrize(
-    ("options", "message"),
+    ("options", "code"),
     [
-        ({"cause": 1}, 'needs measure="risk"'),
-        ({"measure": "risk", "cause": 3}, r"cause must be one that occurs"),
-        ({"measure": "median"}, "measure must be"),
-        ({"measure": "risk", "event_col": None, "horizon": None, "x_cols": ["a"]}, "have no event_col"),
+        ({"cause": 1}, "ignored_setting"),
+        ({"measure": "risk", "cause": 3}, "unknown_cause"),
+        ({"measure": "median"}, "bad_argument"),
+        ({"measure": "risk", "event_col": None, "horizon": None, "x_cols": ["a"]}, "ignored_setting"),
     ],
 )
-def test_refusals(trial, options, message):
-    with pytest.raises(RefusalError, match=message):
+def test_refusals(trial, options, code):
+    with refused(code):
         timed_fit(trial, **options)

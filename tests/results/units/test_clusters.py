@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from messages import warned
 from scipy import stats
 from simulation import assert_rate, assert_same, covered, draw, fit
 
@@ -113,9 +114,9 @@ def test_groups_of_one_or_two_sites_get_the_error_of_their_rows(sites):
     by_row = fit(frame, x_cols=["a", "b"]).set_sample_splitting(pce.smpls).fit(audit=False)
     with pytest.warns(PCEWarning, match=r"One or two clusters.*72 of the estimates.*rows were taken as independent"):
         assert_same(pce.gate("g"), by_row.gate("g"))
-    with pytest.warns(PCEWarning, match="One or two clusters"):
+    with warned("dominant_cluster"):
         assert_same(pce.cate("C(g)").predict({"g": range(24)}), by_row.gate("g"))
-    with pytest.warns(PCEWarning, match="One or two clusters"):
+    with warned("dominant_cluster"):
         pairs = pce.gate(frame["g"] // 2)
     assert (pairs.se > 0.65 * by_row.gate(frame["g"] // 2).se).all()
 
