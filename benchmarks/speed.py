@@ -30,7 +30,6 @@ from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from threadpoolctl import threadpool_limits
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, StrataCorrelation
-from doubleml_pce.data.suspicions import suspicions
 from doubleml_pce.datasets import load_card
 
 COVARIATES = [f"x{j}" for j in range(20)]
@@ -120,9 +119,8 @@ def clusters():
 
 def table_checks():
     frame = table(1_000_000)
-    sample = DoubleMLPCEData(frame, "y", "z", "s")._sample
-    times = seconds(lambda: suspicions(sample, [], True), lambda: fit(frame, GLM), repeat=2)
-    report("The warnings about a table of 1,000,000 rows, against a glm fit", *times)
+    times = seconds(lambda: DoubleMLPCEData(frame, "y", "z", "s"), lambda: fit(frame, GLM), repeat=2)
+    report("Reading and checking a table of 1,000,000 rows, against a glm fit", *times)
 
 
 def gaps():

@@ -11,9 +11,9 @@ from doubleml_pce.core import migrations
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import PCEWarning
 from doubleml_pce.core.progress import set_progress
-from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.designs.continuous.copula import StrataCorrelation
 from doubleml_pce.model import DoubleMLPCE
+from doubleml_pce.model.data import DoubleMLPCEData
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.pool import pool
 from doubleml_pce.scores.outcomes import MeanDifference, MeanRatio, OutcomeOddsRatio, PrincipalIgnorability

@@ -1,26 +1,23 @@
 """Read a table as a user would, and follow the advice that comes back."""
 
 import re
-import warnings
 
 import pandas as pd
+from messages import refused
 
 from doubleml_pce import DoubleMLPCEData
 
 
 def read(frame, **options):
+    """Read a table. The suite turns any of the package's warnings into an error, so this also shows silence."""
     return DoubleMLPCEData(frame, "y", "z", "s", **options)
 
 
-def said(frame, **options):
-    """Return the error, or all warnings of any kind, as one text."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            read(frame, **options)
-        except ValueError as error:
-            return str(error)
-    return "\n".join(str(warning.message) for warning in caught)
+def refusal(frame, code, naming=None, build=read, **options):
+    """Return the message with which a table is refused."""
+    with refused(code, naming) as caught:
+        build(frame, **options)
+    return str(caught.value)
 
 
 def lines(message):
@@ -34,7 +31,7 @@ def run(line, frame):
     return names["df"]
 
 
-def follow(frame, after="", **options):
-    """Return the table after running the first line of code that follows the given words in the message."""
-    message = said(frame, **options)
+def follow(frame, code, naming=None, after="", **options):
+    """Return the table after running the first line of code that follows the given words in its refusal."""
+    message = refusal(frame, code, naming, **options)
     return run(lines(message[message.index(after) :])[0], frame)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import UNSEEN_LEVELS
 from doubleml_pce.core.text import count, show
 from doubleml_pce.core.types import Array, Fold, Splits
+from doubleml_pce.data.covariates import factors
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.sites import TOLERATED, factors, find_sites, fold_units
+from doubleml_pce.data.sites import TOLERATED, find_sites, fold_units
 
 
 def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[Fold]:
@@ -79,7 +80,8 @@ def _deal_clusters(sample: Sample, rank: Array, n_folds: int, rng: np.random.Gen
 def _require_units(n_folds: int, available: int, units: str) -> None:
     if n_folds > available:
         raise RefusalError(
-            f"n_folds={n_folds} is more than the {available:,} {units}. Use at most {available:,} folds."
+            f"n_folds={n_folds} is more than the {available:,} {units}. Use at most {available:,} folds.",
+            "too_many_folds",
         )
 
 
@@ -101,6 +103,8 @@ def unseen_level_warnings(sample: Sample, splits: Splits) -> list[Note]:
     unseen = np.zeros((len(splits), len(sample)), dtype=bool)
     columns: dict[Hashable, None] = {}
     for name, levels in factors(sample.x):
+        if all(_shows_every_level(levels, training, counted) for folds in splits for training, _ in folds):
+            continue
         for marked, folds in zip(unseen, splits, strict=True):
             for training, test in folds:
                 absent = np.bincount(levels[training], counted[training], levels.max() + 1) == 0
@@ -114,9 +118,16 @@ def unseen_level_warnings(sample: Sample, splits: Splits) -> list[Note]:
         UNSEEN_LEVELS(
             f"{rows:,.0f} of {counted.sum():,} rows are predicted at a level of {show(list(columns))} that their "
             "training folds never saw, so they are not adjusted for it. Merge rare levels, or leave it out of "
-            "x_cols. If the levels are sites and the folds your own, use draw_sample_splitting()."
+            "x_cols. If the levels are sites and the folds your own, use draw_sample_splitting().",
+            columns=columns,
         )
     ]
+
+
+def _shows_every_level(levels: Array, training: Array, counted: Array) -> bool:
+    """Say whether a few of the training rows have every level, which spares most factors the rest of the work."""
+    some = training[:: 1 + len(training) // 1000]
+    return bool(np.bincount(levels[some], counted[some], levels.max() + 1).all())
 
 
 def cluster_folds(sample: Sample, splits: Splits) -> list[list[tuple[list[Array], list[Array]]]]:
@@ -142,7 +153,8 @@ def carried_over(params: list[Any], splits: Splits, key: str) -> list[Any]:
     if any(of_fold != first for of_fold in chain.from_iterable(params)):
         raise RefusalError(
             f"The parameters of {key} differ by fold, so they do not fit another number of folds or repetitions. "
-            "Set the sample splitting first, and the parameters after it."
+            "Set the sample splitting first, and the parameters after it.",
+            "parameters_by_fold",
         )
     return [[first] * len(splits[0]) for _ in splits]
 
@@ -152,7 +164,7 @@ def check_splits(given: Any, sample: Sample) -> Splits:
     repetitions = _as_repetitions(given)
     numbers_of_folds = [len(folds) for folds in repetitions]
     if len(set(numbers_of_folds)) > 1:
-        raise RefusalError(f"Every repetition needs the same number of folds, but they have {numbers_of_folds}.")
+        raise _invalid(f"Every repetition needs the same number of folds, but they have {numbers_of_folds}.")
     n = len(sample)
     splits = []
     for folds in repetitions:
@@ -169,6 +181,10 @@ def check_splits(given: Any, sample: Sample) -> Splits:
     return splits
 
 
+def _invalid(message: str) -> RefusalError:
+    return RefusalError(message, "invalid_folds")
+
+
 def _as_repetitions(given: Any) -> Splits:
     """Accept one fold, one list of folds, or a list of such lists, and return the last form."""
     if isinstance(given, tuple):
@@ -177,7 +193,7 @@ def _as_repetitions(given: Any) -> Splits:
         return [given]
     if isinstance(given, list) and given and all(map(_is_fold_list, given)):
         return given
-    raise TypeError("all_smpls must be a (train, test) tuple, a list of such tuples, or a list of such lists.")
+    raise WrongTypeError("all_smpls must be a (train, test) tuple, a list of such tuples, or a list of such lists.")
 
 
 def _is_fold_list(folds: Any) -> bool:
@@ -193,11 +209,11 @@ def _positions(given: ArrayLike, n: int) -> Array:
     if is_valid and len(rows):
         is_valid = rows.dtype.kind in "iu" and rows.min() >= 0 and rows.max() < n
     if not is_valid:
-        raise RefusalError(f"A fold must list row positions from 0 to {n - 1:,}. For a mask, use np.flatnonzero(mask).")
+        raise _invalid(f"A fold must list row positions from 0 to {n - 1:,}. For a mask, use np.flatnonzero(mask).")
     rows = np.sort(rows).astype(np.intp)
     n_repeated = int((np.diff(rows) == 0).sum())
     if n_repeated:
-        raise RefusalError(f"A fold lists {count(n_repeated, 'row')} twice. List each once.")
+        raise _invalid(f"A fold lists {count(n_repeated, 'row')} twice. List each once.")
     return rows
 
 
@@ -205,7 +221,7 @@ def _require_partition(folds: list[Fold], n: int) -> None:
     times_tested = np.bincount(np.concatenate([test for _, test in folds]), minlength=n)
     n_wrong = int((times_tested != 1).sum())
     if n_wrong:
-        raise RefusalError(
+        raise _invalid(
             f"The test sets must partition the sample, but {count(n_wrong, 'row')} are in none or in several. "
             "Put each row in exactly one."
         )
@@ -217,7 +233,7 @@ def _require_separate(fold: Fold, number: int, units: dict[str, Array]) -> None:
         tested = codes[test]
         n_shared = len(np.unique(tested[np.isin(tested, codes[training], kind="table")]))
         if n_shared:
-            raise RefusalError(
+            raise _invalid(
                 f"Fold {number} has {count(n_shared, unit)} in both its training and its test set. Keep each on one "
                 "side, or use draw_sample_splitting()."
             )

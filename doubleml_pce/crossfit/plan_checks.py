@@ -13,8 +13,9 @@ from doubleml_pce.core.text import count
 from doubleml_pce.crossfit.folds import unseen_level_warnings
 from doubleml_pce.crossfit.nuisances.keys import TREATMENT
 from doubleml_pce.crossfit.plan import Plan
+from doubleml_pce.data.covariates import factors
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED, factors
+from doubleml_pce.data.sites import LEAST_ROWS, TOLERATED
 from doubleml_pce.learners.adapters.estimator_kinds import final_estimators
 from doubleml_pce.learners.adapters.routing import weight_argument
 from doubleml_pce.learners.adapters.sklearn_api import is_parametric, members

@@ -1,35 +1,33 @@
-"""Refuse an outcome that is unusable where it is needed."""
+"""Read the outcome, and refuse one that is unusable where it is needed."""
 
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array, Cell
-from doubleml_pce.data.advice.snippets import ATTRITION, DROPPING
-from doubleml_pce.data.read.events import blank_advice
 from doubleml_pce.data.sample import Sample
-
-UNUSED_OUTCOME = Symptom("unused_outcome", "Outcome not used", quotes_rows=False)
+from doubleml_pce.data.values import LARGEST, read_amounts
 
 _LOGARITHM = "The logarithm of 0 is not nonresponse: use a transformation such as np.arcsinh."
 
 
-def outcome_warnings(sample: Sample, recorded: Array) -> list[Note]:
-    """Warn of outcomes that are not used for want of S."""
-    names = sample.names
-    messages = []
-    unused = int((recorded & (sample.s < 0) & sample.rows()).sum())
-    if unused:
-        detail = (
-            f"{names.y!r} is known in {count(unused, 'row')} without {names.s!r}, and is not used there. That is valid "
-            f"if {names.s!r} is missing at random. Do not fill it in because the outcome is known: that biases the "
-            "shares."
-        )
-        messages.append(UNUSED_OUTCOME(detail))
-    return messages
+def read_outcome(column: pd.Series, counted: Array) -> tuple[Array, Array]:
+    """Return the outcome with NaN wherever it cannot be used, and a mark of its infinite values."""
+    y = read_amounts(column, required=counted)
+    infinite = np.isinf(y)
+    y[infinite | (~counted & (np.abs(y) > LARGEST))] = np.nan
+    return y, infinite
+
+
+def rows_with_outcome(sample: Sample) -> Array:
+    """Mark the rows that count and have an outcome. One value in all rows with S=0 may stand for "undefined"."""
+    seen = sample.rows() & sample.seen
+    without_s = sample.y[seen & (sample.s == 0)]
+    is_filler = sample.names.n_levels > 1 and (without_s == without_s[:1]).all()
+    return seen & (sample.s > 0) if is_filler else seen
 
 
 def require_outcome(
@@ -41,48 +39,47 @@ def require_outcome(
     """
     names = sample.names
     incomplete = [cell for cell in cells if (sample.rows(*cell) & ~sample.seen).any()]
-    where = " or ".join(names.cell(*cell) for cell in incomplete)
-    alternative = ""
-    if incomplete and strata_outside([(z, 0) for z in range(names.n_arms)]):
-        survivors = "pass strata=['always_takers']" if names.n_levels == 2 else "mark all of those as missing"
-        alternative = f" If it is undefined wherever {names.s}={names.level(0)}, {survivors}."
-    check_outcome(sample, np.any([sample.rows(*cell) for cell in cells], axis=0), where, alternative)
+    if not incomplete:
+        return
     empty = [cell for cell in incomplete if not (sample.rows(*cell) & sample.seen).any()]
+    others = strata_outside(empty) if empty else []
+    alternative = ""
+    if others:
+        # Both steps are given at once, since either alone would only lead to the next refusal.
+        alternative = f" Nobody with {_either(sample, empty)} has one, so also pass strata={others} to the model."
+    if strata_outside([(z, 0) for z in range(names.n_arms)]):
+        survivors = "pass strata=['always_takers']" if names.n_levels == 2 else "mark all of those as missing"
+        alternative += f" If it is undefined wherever {names.s}={names.level(0)}, {survivors}."
+    if empty != incomplete:
+        needed = np.any([sample.rows(*cell) for cell in cells], axis=0)
+        refuse_gaps(sample, needed, _either(sample, incomplete), alternative)
     if empty:
-        rows = count(sum(int(sample.rows(*cell).sum()) for cell in empty), "row")
+        rows = np.any([sample.rows(*cell) for cell in empty], axis=0)
         remedy = "They are needed here, so check the file or the merge that it came from."
-        if others := strata_outside(empty):
+        if others:
             remedy = f"Leave out the strata that are seen there: pass strata={others}."
         raise RefusalError(
-            f"{names.y!r} is missing in all {rows} with {' or '.join(names.cell(*cell) for cell in empty)}, so nobody "
-            f"can stand for them. {remedy}"
+            f"{names.y!r} is missing in all {count(int(rows.sum()), 'row')} with {_either(sample, empty)}, so nobody "
+            f"can stand for them. {remedy}",
+            "never_seen",
+            [names.y],
         )
 
 
-def check_outcome(sample: Sample, rows: Array, where: str, alternative: str = "") -> None:
-    """Refuse, among some rows, missing values that the design excludes, infinite outcomes and negative times."""
-    names = sample.names
-    missing = int((rows & ~sample.seen).sum())
-    infinite = 0 if sample.infinite is None else int((rows & sample.infinite).sum())
-    if sample.event is not None:
-        impossible = infinite + int((rows & (sample.y < 0)).sum())
-        if impossible:
-            raise RefusalError(
-                f"The time {names.y!r} is negative or infinite in {count(impossible, 'row')}. Count it from the "
-                "start of follow-up, and give a row without an event the time at which it was last seen."
-            )
-        if missing:
-            raise RefusalError(
-                f"The time {names.y!r} or the code {names.event!r} is missing in {count(missing, 'row')} with {where}. "
-                f"{blank_advice(sample, rows & ~sample.seen)}{alternative}"
-            )
-    elif infinite and sample.attrition:
-        raise RefusalError(
-            f"{names.y!r} is infinite in {count(infinite, 'row')} with {where}. {_LOGARITHM}{alternative}"
-        )
-    elif missing and not sample.attrition:
-        advice = _LOGARITHM if infinite else f"{ATTRITION}. Impute them otherwise. {DROPPING}."
-        raise RefusalError(
-            f"{names.y!r} is missing or infinite in {count(missing, 'row')} with {where}, where it is needed. "
-            f"{advice}{alternative}"
-        )
+def _either(sample: Sample, cells: list[Cell]) -> str:
+    return " or ".join(sample.names.cell(*cell) for cell in cells)
+
+
+def refuse_gaps(sample: Sample, rows: Array, where: str, alternative: str = "") -> None:
+    """Refuse, among some rows, infinite outcomes and the missing ones that the design does not allow for."""
+    name = sample.names.y
+    n_infinite = 0 if sample.infinite is None else int((rows & sample.infinite).sum())
+    n_missing = 0 if sample.allows_gaps else int((rows & ~sample.seen).sum())
+    if n_missing:
+        found = f"{name!r} is missing or infinite in {count(n_missing, 'row')} with {where}, where it is needed."
+    else:
+        found = f"{name!r} is infinite in {count(n_infinite, 'row')} with {where}."
+    if n_infinite:
+        raise RefusalError(f"{found} {_LOGARITHM}{alternative}", "infinite", [name])
+    if n_missing:
+        raise RefusalError(f"{found} {sample.gap_advice}{alternative}", "missing_values", [name])

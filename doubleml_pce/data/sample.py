@@ -11,10 +11,10 @@ from doubleml_pce._stored import Stored
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array, Cell
-from doubleml_pce.data.read.columns import read_numbers
-from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
-from doubleml_pce.data.read.frame import as_pandas
+from doubleml_pce.data.dask_covariates import PartitionedCovariates
 from doubleml_pce.data.storage import InMemory, storage_of
+from doubleml_pce.data.table import as_pandas
+from doubleml_pce.data.values import read_numbers
 
 
 @dataclass(frozen=True)
@@ -114,6 +114,8 @@ class Sample(Stored):
     #: A continuous S, and the normal score of its mid-rank in the row's arm.
     s_values: Array | None = None
     s_scores: Array | None = None
+    #: What the user can do about outcomes that are missing where they are needed.
+    gap_advice: str = ""
 
     @classmethod
     def of(cls, y: Array, s: Array, weights: Array | None, **others: Any) -> "Sample":
@@ -133,6 +135,18 @@ class Sample(Stored):
     def for_survivors(self) -> "Sample":
         """Return the sample in which the outcome only exists where S is above 0."""
         return replace(self, exists=self.s > 0).with_outcome(self.y, self.s > 0)
+
+    def with_stand_ins(self) -> "Sample":
+        """Fill the covariates that are missing only in rows of weight 0, for learners that need every value."""
+        counted = self.rows()
+        if counted.all():
+            return self
+        stand_ins = {
+            name: column[counted].mode().iloc[0]
+            for name, column in self.storage.columns_in_memory.items()
+            if column.hasnans and not column[counted].hasnans
+        }
+        return replace(self, x=self.x.fillna(stand_ins)) if stand_ins else self
 
     def __len__(self) -> int:
         return len(self.z)
@@ -164,6 +178,18 @@ class Sample(Stored):
     def is_incomplete(self) -> bool:
         """Whether some S, or some outcome that exists, is missing at random in a row that counts."""
         return self.attrition and bool(((self.s < 0) | (self.exists & ~self.seen))[self.rows()].any())
+
+    @property
+    def allows_gaps(self) -> bool:
+        """Whether an outcome may be missing in a row that has S. A censored time never may."""
+        return self.attrition and self.event is None
+
+    def left_out_counts(self) -> dict[int, int]:
+        """Count, by arm, the rows that do not reach the landmark."""
+        if self.entry_weights is None:
+            return {}
+        left_out = (self.entry_weights > 0) & ~self.rows()
+        return {z: int((left_out & (self.z == z)).sum()) for z in range(self.names.n_arms)}
 
     def patterns(self) -> Array:
         """Number what each row shows: its cell or, under attrition, its arm without S or its cell without Y."""
@@ -233,7 +259,8 @@ class Sample(Stored):
                 values = np.asarray(values)
             if values.ndim == 0 or len(values) != len(self):
                 raise RefusalError(
-                    f"{what} must have one value for each of the {len(self):,} rows, but has shape {values.shape}."
+                    f"{what} must have one value for each of the {len(self):,} rows, but has shape {values.shape}.",
+                    "shape",
                 )
             return (pd.Series if values.ndim == 1 else pd.DataFrame)(values).set_axis(index)
         if values.index.equals(index):
@@ -241,13 +268,16 @@ class Sample(Stored):
         remedy = "Give it the data's index, or pass .to_numpy() if its rows are already in the data's order."
         if not (index.is_unique and values.index.is_unique):
             raise RefusalError(
-                f"{what} cannot be aligned: its index differs from the data's, and labels repeat. {remedy}"
+                f"{what} cannot be aligned: its index differs from the data's, and labels repeat. {remedy}",
+                "not_aligned",
             )
         comparable = values.index.nlevels == index.nlevels
         positions = values.index.get_indexer(index) if comparable else np.full(len(index), -1)
         if (positions < 0).any():
             absent = count(int((positions < 0).sum()), "row")
-            raise RefusalError(f"{what} cannot be aligned: its index lacks {absent} of the data. {remedy}")
+            raise RefusalError(
+                f"{what} cannot be aligned: its index lacks {absent} of the data. {remedy}", "not_aligned"
+            )
         return values.iloc[positions]
 
     def per_row(self, values: Any, what: str) -> Array:
@@ -258,11 +288,12 @@ class Sample(Stored):
                 values = np.full(len(self), values)
         column = self.align(values, what)
         if column.ndim != 1:
-            raise RefusalError(f"{what} must be one value a row, but has {count(column.shape[1], 'column')}.")
+            raise RefusalError(f"{what} must be one value a row, but has {count(column.shape[1], 'column')}.", "shape")
         counted = self.rows()
         numbers = read_numbers(column.rename(what), required=counted)
         bad = int((counted & ~np.isfinite(numbers)).sum())
         if bad:
-            raise RefusalError(f"{what} is missing or infinite in {count(bad, 'row')}. Give every row a number.")
+            message = f"{what} is missing or infinite in {count(bad, 'row')}. Give every row a number."
+            raise RefusalError(message, "missing_values")
         # A row of weight 0 may lack it, and then borrows a value that is sure to be admissible.
         return np.where(np.isfinite(numbers), numbers, numbers[counted.argmax()])

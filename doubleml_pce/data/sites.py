@@ -13,9 +13,10 @@ from doubleml_pce._stored import Stored
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import count, show
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.advice.snippets import assignment, column_code
-from doubleml_pce.data.read.covariates import columns_like
+from doubleml_pce.data.advice import assignment, column_code
+from doubleml_pce.data.covariates import factors, whole_columns
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sampling import nested_levels
 
 SITES = Symptom("sites", "Sites not adjusted for", quotes_rows=False)
 
@@ -35,22 +36,6 @@ class Sites(Stored):
     columns: list[Hashable]
     #: For the groups that are ``"small"`` or have a ``"constant"`` treatment: their rows, and the naming covariates.
     unusable: dict[str, tuple[Array, list[Hashable]]]
-
-
-def factors(x: pd.DataFrame) -> Iterator[tuple[Hashable, Array]]:
-    """Yield the codes, from 0, of each factor and of each number with up to three values, such as a dummy."""
-    numeric = pd.api.types.is_numeric_dtype
-    for name, column in columns_like(x, lambda head: not numeric(head) or len(pd.unique(head.to_numpy())) <= 3):
-        codes, levels = pd.factorize(column, use_na_sentinel=False)
-        if len(levels) > 1 and (not numeric(column) or len(levels) <= 3):
-            yield name, codes
-
-
-def _nested(levels: Array, clusters: Array, counted: Array) -> Array:
-    """Mark the levels that occur in one cluster only, among the rows that count."""
-    home = np.zeros(levels.max() + 1, dtype=clusters.dtype)
-    home[levels[counted]] = clusters[counted]
-    return np.bincount(levels, counted & (home[levels] != clusters)) == 0
 
 
 def find_sites(sample: Sample) -> dict[Hashable, Sites]:
@@ -74,7 +59,7 @@ def _sites(sample: Sample, clusters: Array) -> Sites:
     problems: dict[Hashable, tuple[Array, Array]] = {}
     any_has_both_arms = False
     for name, levels in factors(sample.x):
-        nested = _nested(levels, clusters, counted)
+        nested = nested_levels(levels, clusters, counted)
         if not nested.any():
             continue
         sizes = np.bincount(levels, counted)
@@ -158,13 +143,14 @@ def site_warnings(sample: Sample) -> list[Note]:
                     "adjusted for. Leave that out of x_cols, and use covariates that describe the groups, or the "
                     "blocks within which they were randomized."
                 )
-            messages.append(SITES(detail))
+            messages.append(SITES(detail, columns=columns))
     for name in _numbered_sites(sample):
         messages.append(
             SITES(
                 f"{name!r} numbers {count(sample.x[name].nunique(), 'group')} inside the clusters, but as a number it "
                 "is a trend and not a level for each. To adjust for each: "
-                + assignment(name, f"{column_code(name)}.astype('category')")
+                + assignment(name, f"{column_code(name)}.astype('category')"),
+                columns=[name],
             )
         )
     return messages
@@ -177,11 +163,14 @@ def _numbered_sites(sample: Sample) -> Iterator[Hashable]:
     counted = sample.rows()
     every = np.ones(counted.sum(), dtype=bool)
     clusters = [codes[counted] for codes in sample.clusters.values()]
-    for name, column in columns_like(sample.x, lambda head: head.dtype.kind in "iuf" and not (head % 1 > 0).any()):
+    whole = [
+        name for name, head in sample.x.head(2000).items() if head.dtype.kind in "iuf" and not (head % 1 > 0).any()
+    ]
+    for name, column in whole_columns(sample.x, whole):
         levels, values = pd.factorize(column[counted], use_na_sentinel=False)
         # A size or a score of the cluster is also constant within it, but its values are not consecutive.
         looks_like_codes = len(values) > 3 and (name in sample.clusters or np.ptp(values) < 2 * len(values))
-        if looks_like_codes and any(_nested(levels, labels, every).all() for labels in clusters):
+        if looks_like_codes and any(nested_levels(levels, labels, every).all() for labels in clusters):
             sizes = np.bincount(levels)
             n_treated = np.bincount(levels, sample.z[counted] > 0)
             usable = (n_treated > 0) & (n_treated < sizes) & (sizes >= LEAST_ROWS)

@@ -11,7 +11,7 @@ from typing import TypeAlias, TypeVar
 import pandas as pd
 
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
+from doubleml_pce.data.dask_covariates import PartitionedCovariates
 
 Covariates: TypeAlias = pd.DataFrame | PartitionedCovariates
 Result = TypeVar("Result")

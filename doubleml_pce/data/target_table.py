@@ -9,11 +9,12 @@ import pandas as pd
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.text import count, show
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.read.columns import read_weights
-from doubleml_pce.data.read.frame import as_pandas, column_name
-from doubleml_pce.data.read.times import time_kind
-from doubleml_pce.data.read.zero_weights import read_counted_covariates
+from doubleml_pce.data.covariates import read_covariate, written_days
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sampling import read_weights
+from doubleml_pce.data.table import as_pandas, column_name
+from doubleml_pce.data.times import time_kind
+from doubleml_pce.data.values import Labels, unwrapped
 
 _FEWEST_ROWS = 2
 
@@ -32,7 +33,9 @@ def read_target_table(sample: Sample, given: Any, weights_col: Hashable | None) 
     if missing:
         raise RefusalError(
             f"population lacks {count(len(missing), 'covariate')} of the fit: {show(missing)}. Add them, or fit with "
-            "the covariates that both tables have."
+            "the covariates that both tables have.",
+            "no_column",
+            missing,
         )
     weights: Array = np.ones(len(frame))
     if weights_col is not None:
@@ -41,7 +44,8 @@ def read_target_table(sample: Sample, given: Any, weights_col: Hashable | None) 
     frame = frame[weights > 0].reset_index(drop=True)
     weights = weights[weights > 0]
     if len(frame) < _FEWEST_ROWS:
-        raise RefusalError("population has 1 row that counts, so its own error cannot be estimated. Use cate().")
+        message = "population has 1 row that counts, so its own error cannot be estimated. Use cate()."
+        raise RefusalError(message, "too_few_rows")
     columns = {name: _joined_column(sample, name, frame) for name in sample.x.columns}
     x = pd.DataFrame(columns, index=range(len(sample) + len(frame))).set_axis(sample.x.columns, axis=1)
     return TargetTable(x, weights / weights.mean())
@@ -51,54 +55,68 @@ def _joined_column(sample: Sample, name: Hashable, frame: pd.DataFrame) -> pd.Se
     """Return a covariate's values in the study and then in the table, with the type that it has in the study."""
     in_study = sample.x[name]
     counted = in_study[sample.rows()]
-    n_missing = int(frame[name].isna().sum())
-    if n_missing and not counted.hasnans:
-        raise RefusalError(
-            f"In population, {name!r} is missing in {count(n_missing, 'row')}, but in the study it never is, so the "
-            "models say nothing of such people. Fill it in."
-        )
     if pd.api.types.is_numeric_dtype(in_study):
-        in_table = _numbers(sample, name, frame)
+        in_table = _numbers(sample, name, unwrapped(frame[name]))
     else:
         in_table = _levels(counted, frame[name])
+    if in_table.hasnans and not counted.hasnans:
+        raise RefusalError(
+            f"In population, {name!r} is missing in {count(int(in_table.isna().sum()), 'row')}, but in the study it "
+            "never is, so the models say nothing of such people. Fill it in.",
+            "missing_values",
+            [name],
+        )
     return pd.concat([in_study, in_table], ignore_index=True)
 
 
-def _numbers(sample: Sample, name: Hashable, frame: pd.DataFrame) -> pd.Series:
-    kind_in_study = time_kind(sample.table[name]) or "number"
-    column = frame[name]
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
-    values = read_counted_covariates(column.to_frame(name), [name], np.ones(len(frame), dtype=bool)).iloc[:, 0]
-    kind = time_kind(column) or ("number" if pd.api.types.is_numeric_dtype(values) else "text")
-    if kind != kind_in_study and column.count():
+def _numbers(sample: Sample, name: Hashable, column: pd.Series) -> pd.Series:
+    kind_in_study, _ = _read_with_kind(sample.table[name])
+    kind, values = _read_with_kind(column)
+    if kind != kind_in_study and values.count():
         raise RefusalError(
             f"In the study {name!r} is a {kind_in_study}, but in population it is {'' if kind == 'text' else 'a '}"
-            f"{kind} in {count(int(column.count()), 'row')}. Convert it as the study's was."
+            f"{kind} in {count(int(column.count()), 'row')}. Convert it as the study's was.",
+            "other_type",
+            [name],
         )
     dtype = sample.x[name].dtype
     if not values.hasnans and (values.astype(dtype) == values).all():
         return values.astype(dtype)
-    if dtype.kind == "b":
-        raise RefusalError(
-            f"In the study {name!r} is True or False, but in population it is {show(values.unique())}. Recode it."
-        )
+    if dtype.kind == "b" and not values.hasnans:
+        message = f"In the study {name!r} is True or False, but in population it is {show(values.unique())}. Recode it."
+        raise RefusalError(message, "other_type", [name])
     return values.astype(float)
+
+
+def _read_with_kind(column: pd.Series) -> tuple[str, pd.Series]:
+    """Say what a column holds, and read it. Dates in text are dates here, however few they are."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    kind = time_kind(column)
+    if kind is None and not pd.api.types.is_numeric_dtype(column):
+        days = written_days(Labels.of(column))
+        if days is not None:
+            return "date", pd.Series(days)
+    values = read_covariate(column)
+    return kind or ("number" if pd.api.types.is_numeric_dtype(values) else "text"), values
 
 
 def _levels(in_study: pd.Series, column: pd.Series) -> pd.Series:
     """Return a factor with the study's own levels, which are also recognised if they were stored as another type."""
     levels = in_study.dropna().unique()
     known = {_spelling(level): level for level in levels} | {level: level for level in levels}
-    codes, values = pd.factorize(column)
-    keys = [value if value in known else _spelling(value) for value in values]
-    unseen = [value for value, key in zip(values, keys, strict=True) if key not in known]
+    labels = Labels.of(column)
+    keys = [value if value in known else _spelling(value) for value in labels.values]
+    unseen = [value for value, key in zip(labels.values, keys, strict=True) if key not in known]
     if unseen:
+        n_rows = int(labels.by_row([key not in known for key in keys], False).sum())
         raise RefusalError(
-            f"In population, {column.name!r} is {show(unseen)} in {count(int(column.isin(unseen).sum()), 'row')}, "
-            "which nobody in the study is. Recode those to the study's levels, or leave those people out."
+            f"In population, {column.name!r} is {show(unseen)} in {count(n_rows, 'row')}, which nobody in the study "
+            "is. Recode those to the study's levels, or leave those people out.",
+            "unseen_levels",
+            [column.name],
         )
-    recoded = np.array([*(known[key] for key in keys), np.nan], dtype=object)[codes]
+    recoded = np.array([*(known[key] for key in keys), np.nan], dtype=object)[labels.codes]
     return pd.Series(recoded, dtype=object).astype(in_study.dtype)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.data.pce_data import DoubleMLPCEData
+from doubleml_pce.model.data import DoubleMLPCEData
 
 
 def packaged(
@@ -26,7 +26,8 @@ def packaged(
         return frame
     if return_type in ("DoubleMLPCEData", DoubleMLPCEData):
         return DoubleMLPCEData(frame, y_col, d_col, s_col, x_cols, **design)
-    raise RefusalError(f"return_type must be 'DoubleMLPCEData' or 'DataFrame', but is {return_type!r}.")
+    message = f"return_type must be 'DoubleMLPCEData' or 'DataFrame', but is {return_type!r}."
+    raise RefusalError(message, "invalid_setting")
 
 
 def generator_for(random_state: int | np.random.Generator | None) -> np.random.Generator:

@@ -16,13 +16,12 @@ from doubleml_pce.analyses.populations.table import transported
 from doubleml_pce.analyses.subgroups.groups import gate
 from doubleml_pce.analyses.subgroups.projection import Projection, cate
 from doubleml_pce.core.types import ColumnNames, GivenLearner
-from doubleml_pce.data.mediators import read_mediators
-from doubleml_pce.data.other_outcomes import read_metrics
-from doubleml_pce.data.pce_data import DoubleMLPCEData
+from doubleml_pce.data.further import read_mediators, read_metrics
 from doubleml_pce.data.target_table import read_target_table
 from doubleml_pce.designs.discrete.late import late
 from doubleml_pce.model.arguments import require_flags
 from doubleml_pce.model.attributes import ResultAttributes
+from doubleml_pce.model.data import DoubleMLPCEData
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.plots.style import Plot
 
@@ -260,7 +259,7 @@ class Effects(ResultAttributes):
         """
         fit = self._fitted.fit
         outcomes.require(fit)
-        metrics = read_metrics(self._dml_data, columns)
+        metrics = read_metrics(self._dml_data._sample, self._dml_data._taken, columns)
         return self._run(outcomes, metrics, outcome_samples(fit, metrics), self._fitted.auditor is not None)
 
     def mediation(self, m_cols: ColumnNames, arm: int = 1, *, ml_nested: GivenLearner | None = None) -> Estimates:
@@ -294,7 +293,9 @@ class Effects(ResultAttributes):
                   total      2.0      0.2  10.8    0.0    1.6     2.3
         """
         mediation.require(self._fitted.fit)
-        return self._run(mediation, read_mediators(self._dml_data, m_cols), arm, ml_nested)
+        return self._run(
+            mediation, read_mediators(self._dml_data._sample, self._dml_data._taken, m_cols), arm, ml_nested
+        )
 
     def late(self) -> Estimates:
         """Return the local average treatment effect (LATE) that an instrumental-variables analysis would give.

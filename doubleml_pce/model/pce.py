@@ -25,16 +25,16 @@ from doubleml_pce.crossfit.folds import carried_over, check_splits, cluster_fold
 from doubleml_pce.crossfit.plan_checks import plan_warnings
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.tuning import resolve_cv, tune
-from doubleml_pce.data.from_doubleml import as_pce_data
-from doubleml_pce.data.pce_data import DoubleMLPCEData
 from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags
 from doubleml_pce.model.checks import Checks
 from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.continuous import ContinuousAnalyses
 from doubleml_pce.model.curves import Curves
+from doubleml_pce.model.data import DoubleMLPCEData
 from doubleml_pce.model.departures import Departures
 from doubleml_pce.model.display import Display
 from doubleml_pce.model.effects import Effects
+from doubleml_pce.model.from_doubleml import as_pce_data
 from doubleml_pce.model.study import Study, TimeSettings, setup_warnings
 from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.scores.score import PCEScore

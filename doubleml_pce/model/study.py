@@ -16,7 +16,6 @@ from doubleml_pce.crossfit.nuisances.shared import is_auto
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.plan_checks import require_width
 from doubleml_pce.data.outcome import require_outcome
-from doubleml_pce.data.read.zero_weights import with_stand_ins
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.designs.attrition.feature import Attrition
@@ -81,7 +80,7 @@ class Study:
             sample = replace(sample, adjusts_small_sites=True)
         if not all(isinstance(learner, BuiltInLearner) for learner in learners):
             # Other learners may refuse missing covariates, even in rows of weight zero.
-            sample = with_stand_ins(sample)
+            sample = sample.with_stand_ins()
         return sample
 
 

@@ -1,4 +1,4 @@
-"""Parsed dates are numbers. Dates in text are named, with a line that parses them."""
+"""Dates are numbers if they are parsed or in ISO 8601. Any other dates in text are refused."""
 
 import datetime as dt
 
@@ -7,8 +7,8 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from advice import follow, lines, read, said
-from simulation import assert_same, fit
+from advice import follow, lines, read, refusal
+from simulation import assert_same, fit, model
 
 DAYS = pd.Series(np.random.default_rng(0).integers(17_000, 19_000, 800), dtype=float).mask(lambda d: d.index == 0)
 DATES, SPANS = pd.to_datetime(DAYS, unit="D"), pd.to_timedelta(DAYS, unit="D")
@@ -52,7 +52,7 @@ def test_dates_beyond_nanoseconds(df):
 
 def test_a_date_is_adjusted_for_and_is_no_identifier(df):
     assert_same(fit(df.assign(t=DATES)), fit(df.assign(t=DAYS)))
-    assert said(df.assign(t=pd.date_range("2020-01-01", periods=800))) == ""
+    assert "t" in read(df.assign(t=pd.date_range("2020-01-01", periods=800))).x_cols
 
 
 def test_an_outcome_that_is_a_duration(df):
@@ -61,62 +61,42 @@ def test_an_outcome_that_is_a_duration(df):
     assert "Outcome unit: days" in str(data)
 
 
-SPELLINGS = [
-    *("%Y-%m-%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%Y", "%Y/%m/%d", "%Y%m%d", "%m/%d/%y", "%d.%m.%y"),
-    *("%d%b%Y", "%d-%b-%y", "%d %B %Y", "%b %d, %Y", "%A, %B %d, %Y", "%d%b%Y:%H:%M:%S", " %Y-%m-%d "),
-    *("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S+00:00", "%m/%d/%Y %I:%M %p"),
-]
-
-
-@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d", " %Y-%m-%d ", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT02:00:00+02:00"])
 @pytest.mark.parametrize("dtype", [object, "category"])
-def test_dates_as_text(df, spelling, dtype):
-    frame = df.assign(t=DATES.dt.strftime(spelling).astype(dtype))
-    np.testing.assert_array_equal(days_of(follow(frame, "dates")), DAYS)
+def test_iso_dates_as_text_are_days(df, spelling, dtype):
+    np.testing.assert_array_equal(days_of(df.assign(t=DATES.dt.strftime(spelling).astype(dtype))), DAYS)
+
+
+def test_a_category_of_many_dates_is_days(df):
+    np.testing.assert_array_equal(days_of(df.assign(t=DATES.astype("category"))), DAYS)
 
 
 @pytest.mark.parametrize(
     "column",
     [
-        DATES.astype("category"),
-        DATES.dt.to_period("D").astype("category"),
-        DATES.astype(object).where(DATES.notna(), "unknown"),
+        *(DATES.dt.strftime(form) for form in ("%d/%m/%Y", "%m/%d/%y", "%d%b%Y", "%b %d, %Y", "%b %Y", "%G-W%V")),
+        DATES.dt.strftime("%d/%m/%Y").where(DAYS > 17_200, DATES.dt.strftime("%Y-%m-%d")),
         SPANS.map(str, na_action="ignore"),
     ],
-    ids=["category", "period category", "spreadsheet", "durations"],
 )
-def test_other_dates_that_arrive_as_a_factor(df, column):
-    np.testing.assert_array_equal(days_of(follow(df.assign(t=column), "Dates read as a factor: 't'")), DAYS)
+def test_the_order_of_day_and_month_is_never_guessed(df, column):
+    assert lines(refusal(df.assign(t=column), "not_numbers", "t")) == []
 
 
-@pytest.mark.parametrize("spelling", ["%Y-%m", "%b %Y", "%b-%y", "%m/%Y", "%m.%Y", "%Ym%m"])
-def test_months_as_text(df, spelling):
-    found = days_of(follow(df.assign(t=DATES.dt.strftime(spelling)), "dates"))
-    np.testing.assert_array_equal(found, DAYS - DATES.dt.day + 1)
-
-
-def test_an_open_order_of_day_and_month_is_a_choice(df):
-    early = DATES.where(DATES.dt.day <= 12)
-    for first, spelling in (("day", "%d/%m/%Y"), ("month", "%m/%d/%Y")):
-        found = days_of(follow(df.assign(t=early.dt.strftime(spelling)), f"If the {first} comes first"))
-        np.testing.assert_array_equal(found, DAYS.where(early.notna()))
-
-
-@pytest.mark.parametrize(
-    "column",
-    [
-        DATES.dt.strftime("%d/%m/%Y").where(DAYS > 17_200, DATES.dt.strftime("%Y-%m-%d")),
-        DATES.dt.strftime("%d. %B %Y").str.replace("October", "Oktober"),
-        DATES.dt.strftime("%G-W%V"),
-    ],
-    ids=["two spellings", "German", "weeks"],
-)
-def test_no_line_turns_dates_into_gaps(df, column):
-    message = said(df.assign(t=column))
-    assert message.startswith("Dates read as a factor: 't'") and lines(message) == []
+@pytest.mark.parametrize("dates", [DATES.astype(object), DATES.dt.strftime("%Y-%m-%d")], ids=["spreadsheet", "text"])
+def test_a_word_among_dates(df, dates):
+    frame = df.assign(t=dates.where(DATES.notna(), "unknown"))
+    np.testing.assert_array_equal(days_of(follow(frame, "not_numbers", "t")), DAYS)
 
 
 def test_waves_and_declared_months_are_factors(df):
     waves = ["2020-03-01", "2021-03-01", "2022-03-01", "2023-03-01"] * 200
     months = DATES.clip(upper=pd.Timestamp("2019-12-31")).dt.to_period("M").astype("category")
-    assert said(df.assign(wave=waves, month=months, band=[f"{k % 16 * 5}-{k % 16 * 5 + 4}" for k in range(800)])) == ""
+    assert list(read(df.assign(wave=waves, month=months))._sample.x.select_dtypes("number")) == ["a", "b"]
+
+
+def test_a_population_with_a_few_iso_dates(df):
+    text = DATES.bfill().dt.strftime("%Y-%m-%d")
+    people = df.assign(t=np.resize(text[:5], 800))
+    pce = model(df.assign(t=text)).fit(store_models=True, audit=False)
+    assert_same(pce.target(people), pce.target(people.assign(t=pd.to_datetime(people["t"]))))

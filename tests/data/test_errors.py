@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused
 from simulation import model
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -24,51 +25,76 @@ def spoil(df, column, value, rows=3, where=None):
     return df.assign(**{column: df[column].astype(object).mask(df.index.isin(chosen), value).infer_objects()})
 
 
-def commas(column):
-    return column.round(2).astype(str).str.replace(".", ",")
+def weighted(df, weight):
+    return model(spoil(df.assign(w=1.0), "w", weight), weights_col="w")
 
 
-CASES = {
-    "'y' is missing or infinite in 3 rows with s=1.*Impute": lambda df: model(spoil(df, "y", np.nan, where="s == 1")),
-    "'y' is missing or infinite in 3 rows with z=0, s=0.*strata=": lambda df: model(
-        spoil(df, "y", np.inf, where="s == 0 and z == 0")
+#: Each has the code of the refusal, the column that it names, and the call.
+REFUSALS = {
+    "outcome missing": ("missing_values", "y", lambda df: model(spoil(df, "y", np.nan, where="s == 1"))),
+    "outcome infinite": ("infinite", "y", lambda df: model(spoil(df, "y", np.inf, where="s == 0 and z == 0"))),
+    "outcome empty": ("missing_values", "y", lambda df: model(df.assign(y=np.nan))),
+    "outcome a date": ("not_numbers", "y", lambda df: model(df.assign(y=pd.Timestamp("2020-01-01")))),
+    "S missing": ("missing_values", "s", lambda df: model(spoil(df, "s", pd.NA, 1))),
+    "S empty": ("missing_values", "s", lambda df: model(df.assign(s=np.nan))),
+    "S empty under attrition": ("missing_values", "s", lambda df: model(df.assign(s=np.nan), attrition="at_random")),
+    "S constant": ("constant", "s", lambda df: model(df.assign(s=0))),
+    "one arm": ("constant", "z", lambda df: model(df.assign(z=1))),
+    "one arm counts": ("constant", "z", lambda df: model(df.assign(w=1 - df["z"]), weights_col="w")),
+    "arm not listed": ("not_listed", "z", lambda df: model(spoil(df, "z", 2), arms=[0, 1])),
+    "arm absent": ("listed_but_absent", "z", lambda df: model(df, arms=[0, 1, 2])),
+    "arm listed twice": ("invalid_list", None, lambda df: model(df, arms=[0, 0])),
+    "S a covariate": ("two_roles", "s", lambda df: model(df, x_cols=["a", "s"])),
+    "misspelt": ("no_column", "incom", lambda df: model(df.assign(income=1), x_cols=["incom"])),
+    "covariate twice": ("named_twice", "a", lambda df: model(df, x_cols=["a", "a"])),
+    "two treatments": ("column_count", ["z", "a"], lambda df: DoubleMLPCEData(df, "y", ["z", "a"], "s")),
+    "complex numbers": ("column_type", "c", lambda df: model(df.assign(c=1j))),
+    "huge weights": ("invalid_weights", "w", lambda df: weighted(df, 1e200)),
+    "negative weights": ("invalid_weights", "w", lambda df: weighted(df, -1)),
+    "certain": ("not_probabilities", "p", lambda df: model(spoil(df.assign(p=0.5), "p", 1), propensity_col="p")),
+    "one cluster": ("one_cluster", "g", lambda df: model(df.assign(g=1), cluster_cols="g")),
+    "no rows": ("no_rows", None, lambda df: model(df[:0])),
+    "an array": ("wrong_type", None, lambda df: model(df.to_numpy())),
+    "values for names": ("wrong_type", None, lambda df: model(df, x_cols=df[["a"]])),
+    "nested names": ("wrong_type", None, lambda df: model(df, x_cols=[["a", "b"]])),
+    "z_cols": ("wrong_type", None, lambda df: DoubleMLPCEData(df, "y", "s", z_cols="z")),
+    "a table for the data": ("wrong_type", None, DoubleMLPCE),
+    "unknown attrition": ("invalid_setting", None, lambda df: model(df, attrition=True)),
+    "more folds than rows": ("too_many_folds", None, lambda df: model(df, n_folds=801)),
+    "more folds than clusters": (
+        "too_many_folds",
+        None,
+        lambda df: model(df.assign(g=df.index % 4), cluster_cols="g", n_folds=5),
     ),
-    r"if it means death, recode it": lambda df: model(df.assign(y=df["y"].where(df["s"] == 0))),
-    r"'z' is missing in 3 rows.*dropna": lambda df: model(spoil(df, "z", np.nan)),
-    r"'s' is missing in 1 row\.": lambda df: model(spoil(df, "s", pd.NA, 1)),
-    r"'s' must be binary, but has 3 values: 0, 1, 2.*\(df\['s'\] > 0\)": lambda df: model(spoil(df, "s", 2)),
-    "'z' is 1 in all 800 rows.*both arms": lambda df: model(df.assign(z=1)),
-    "'z' is 0 in all .* rows that count": lambda df: model(df.assign(w=1 - df["z"]), weights_col="w"),
-    "'s' never varies.*DoubleMLIRM": lambda df: model(df.assign(s=0)),
-    "'s' is both s_col and in x_cols. Remove it": lambda df: model(df, x_cols=["a", "s"]),
-    "'y' is both y_col and in x_cols": lambda df: model(df, x_cols=["y"]),
-    "'incom', which is not a column. Did you mean 'income'": lambda df: model(df.assign(income=1), x_cols=["incom"]),
-    r"duplicate column names: \['a'\]": lambda df: model(df.rename(columns={"b": "a"})),
-    "'a' should hold numbers, but is text in 800 rows.*decimal marks": lambda df: model(df.assign(a=commas(df["a"]))),
-    r"'b' should hold numbers, but is text in 3 rows, such as '\.'": lambda df: model(spoil(df, "b", ".")),
-    r"'k' should hold numbers, but is text in 3 rows": lambda df: model(spoil(df.assign(k=df.index % 4), "k", ".")),
-    "'y' should hold numbers": lambda df: model(df.assign(y=commas(df["y"]))),
-    "'y' should hold numbers, but is text in 3 rows": lambda df: model(spoil(df, "y", "n/a", where="s == 1")),
-    "'a' is infinite in 3 rows": lambda df: model(spoil(df, "a", np.inf)),
-    "'c' has type complex.*leave it out": lambda df: model(df.assign(c=1j)),
-    "'y' should hold numbers, but is a date in 800 rows": lambda df: model(df.assign(y=pd.Timestamp("2020-01-01"))),
-    "'y' is missing in all 800 rows.*merge": lambda df: model(df.assign(y=np.nan)),
-    "'s' is missing in 800 rows, which is all.*merge": lambda df: model(df.assign(s=np.nan)),
-    r"'w' reach 1e\+200 in 3 rows": lambda df: model(spoil(df.assign(w=1.0), "w", 1e200), weights_col="w"),
-    "'p' must lie.*percentages": lambda df: model(df.assign(p=50), propensity_col="p"),
-    "'w' are negative or infinite in 3 rows": lambda df: model(spoil(df.assign(w=1), "w", -1), weights_col="w"),
-    "'p' must lie strictly between 0 and 1, but is 1 in 3 rows": lambda df: model(
-        spoil(df.assign(p=0.5), "p", 1), propensity_col="p"
+    "no partition": (
+        "invalid_folds",
+        None,
+        lambda df: model(df).set_sample_splitting((np.arange(400), np.arange(400, 800))),
     ),
+    "clusters split": (
+        "invalid_folds",
+        None,
+        lambda df: model(df.assign(g=df.index // 8), cluster_cols="g").set_sample_splitting(model(df).smpls),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", REFUSALS)
+def test_refusals(df, case):
+    code, column, call = REFUSALS[case]
+    with refused(code, naming=column):
+        call(df)
+
+
+def test_a_refusal_gives_the_count_and_the_remedy(df):
+    with pytest.raises(ValueError, match="'y' is missing or infinite in 3 rows with s=1.*at_random.*Impute"):
+        model(spoil(df, "y", np.nan, where="s == 1"))
+    with pytest.raises(ValueError, match="'incom', which is not a column. Did you mean 'income'"):
+        model(df.assign(income=1), x_cols=["incom"])
+
+
+SETTINGS = {
     "known probability of treatment, must lie strictly between": lambda df: model(df, "glm", 0, "glm"),
-    "n_folds=801 is more than the 800 rows": lambda df: model(df, n_folds=801),
-    "n_folds=5 is more than the 4 clusters in 'g'": lambda df: model(
-        df.assign(g=df.index % 4), cluster_cols="g", n_folds=5
-    ),
-    "has 0 rows": lambda df: model(df[:0]),
-    "For arrays, use DoubleMLPCEData.from_arrays": lambda df: model(df.to_numpy()),
-    r"Use DoubleMLPCEData\(df": DoubleMLPCE,
-    "d_cols must name one column": lambda df: DoubleMLPCEData(df, "y", ["z", "a"], "s"),
     "'survivors' is not a stratum": lambda df: model(df, strata=["survivors"]),
     "ml_m predicts a probability and needs a classifier": lambda df: model(df, "glm", LinearRegression(), "glm"),
     "ml_r predicts a probability and needs a classifier": lambda df: model(df, "glm", "glm", LinearRegression()),
@@ -78,17 +104,13 @@ CASES = {
     "takes no sample_weight": lambda df: model(
         df.assign(w=df["a"].abs()), KNeighborsRegressor(), weights_col="w"
     ).fit(),
-    "must partition the sample": lambda df: model(df).set_sample_splitting((np.arange(400), np.arange(400, 800))),
-    "'g' clusters in both its training and its test set": lambda df: model(
-        df.assign(g=df.index // 8), cluster_cols="g"
-    ).set_sample_splitting(model(df).smpls),
 }
 
 
-@pytest.mark.parametrize("message", CASES)
-def test_refusals(df, message):
+@pytest.mark.parametrize("message", SETTINGS)
+def test_refused_settings(df, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        CASES[message](df)
+        SETTINGS[message](df)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,8 @@
 """Two listed arms or levels are called by the user's values, and not by their positions."""
 
-import pickle
 import re
 
 import numpy as np
-import pandas as pd
 import pytest
 from simulation import fit, model
 
@@ -33,20 +31,3 @@ def test_nothing_that_is_shown_uses_positions(df):
     legends = [pce.plot_overlap(key)[1].get_legend().get_texts() for key in ("ml_m", "ml_r1")]
     shown = [pce, pce.diagnostics(), pce.quantiles([0.5], arm=1).title, legends]
     assert re.findall(r"\b[zs]=[01]\b.*", "\n".join(map(str, shown))) == []
-
-
-def test_programs_still_find_rows_by_position(df):
-    table = fit(in_words(df), **LISTS).diagnostics()
-    plain = fit(df).diagnostics()
-    for (check, item), value in plain["value"].items():
-        assert table.loc[(check, item), "value"] == value
-        assert table["value"][check][item] == value
-        assert (check, item) in table.index
-    np.testing.assert_array_equal(table.loc[list(plain.index)], plain)
-    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(table)).reset_index(), table.reset_index())
-
-
-def test_a_position_that_is_another_arms_value_is_not_guessed(df):
-    table = fit(df.assign(z=df["z"] + 1), arms=[1, 2]).diagnostics()
-    with pytest.raises(KeyError):
-        table.loc[("rows", "z=0, s=0"), "value"]

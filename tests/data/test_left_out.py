@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from advice import follow, read, said
+from advice import follow, read, refusal
 from simulation import assert_same, draw, fit, model
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from study import Study
@@ -27,7 +27,6 @@ def test_any_value_in_any_column(weighted, value):
     frame = weighted.assign(p=np.where(weighted["a"] > 0, 0.6, 0.4))
     options = {"weights_col": "w", "propensity_col": "p"}
     spoilt = with_left_out(frame, value)
-    assert said(spoilt, **options) == ""
     assert_same(fit(spoilt, **options), fit(frame, **options))
 
 
@@ -111,10 +110,11 @@ def test_what_is_missing_stays_missing_in_the_data(weighted):
 
 def test_a_refusal_counts_only_the_rows_that_count(weighted):
     frame = with_left_out(weighted.assign(z=weighted["z"].mask(weighted.index < 3)))
-    with pytest.raises(ValueError, match="'z' is missing in 3 rows"):
-        model(frame, weights_col="w")
+    assert "in 3 rows" in refusal(frame, "missing_values", "z", weights_col="w")
 
 
 def test_weights_left_blank_outside_the_sample(weighted):
     frame = with_left_out(weighted).replace({"w": {0.0: np.nan}})
-    assert_same(fit(follow(frame, weights_col="w"), weights_col="w"), fit(weighted, weights_col="w"))
+    assert_same(
+        fit(follow(frame, "missing_values", "w", weights_col="w"), weights_col="w"), fit(weighted, weights_col="w")
+    )

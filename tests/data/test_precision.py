@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from simulation import fit
 
-from doubleml_pce.data.read.precision import as_recorded
+from doubleml_pce.data.values import as_recorded
 
 STUDY_END = 4.1
 

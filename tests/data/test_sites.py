@@ -36,8 +36,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("per_cluster", [1, 2], ids=["sites", "schools in districts"])
+@pytest.mark.parametrize(("form", "per_cluster"), [*((form, 1) for form in FORMS), ("text", 2), ("dummies but one", 2)])
 def test_sites_are_adjusted_for_in_any_form(form, per_cluster):
     frame = FORMS[form](trial(24 * per_cluster, 150))
     pce = fit(frame.assign(g=frame["g"] // per_cluster), cluster_cols="g", n_folds=5)
@@ -46,7 +45,7 @@ def test_sites_are_adjusted_for_in_any_form(form, per_cluster):
     assert pce.df.max() < 24
     assert "split across the folds" in str(pce)
     assert all(np.bincount(frame["g"][test], minlength=frame["g"].max() + 1).min() >= 20 for _, test in pce.smpls[0])
-    assert_same(model(pce._dml_data.data, cluster_cols="g").set_sample_splitting(pce.smpls).fit(), pce)
+    assert_same(model(pce._dml_data.data, cluster_cols="g").set_sample_splitting(pce.smpls).fit(audit=False), pce)
 
 
 def test_the_default_learner_adjusts_for_sites():

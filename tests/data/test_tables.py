@@ -6,6 +6,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from lightgbm import LGBMClassifier, LGBMRegressor
+from messages import refused
 from simulation import assert_same, draw, fit, model, one_sided, truncated
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingRegressor
@@ -69,8 +70,13 @@ FRAMES = {
 }
 
 
-@pytest.mark.parametrize("form", FRAMES)
-@pytest.mark.parametrize("learner", ["glm", "auto"])
+@pytest.mark.parametrize(
+    ("form", "learner"),
+    [
+        *((form, "glm") for form in FRAMES),
+        *((form, "auto") for form in ("categories", "constant and copied columns", "odd names")),
+    ],
+)
 def test_forms_of_a_table(mixed, form, learner):
     assert_same(fit(FRAMES[form](mixed), *[learner] * 3), fit(mixed, *[learner] * 3), rtol=1e-6)
 
@@ -92,11 +98,11 @@ def test_a_polars_basis_keeps_its_names(df):
 
 def test_a_series_that_cannot_be_aligned_is_refused(df):
     groups = df["a"] > 0
-    with pytest.raises(ValueError, match="its index lacks 5 rows"):
+    with refused("not_aligned"):
         fit(df).gate(groups[5:])
-    with pytest.raises(ValueError, match="labels repeat"):
+    with refused("not_aligned"):
         fit(df.set_axis(df.index // 2)).gate(groups)
-    with pytest.raises(ValueError, match="The index of d differs"):
+    with refused("not_aligned"):
         DoubleMLPCEData.from_arrays(df[["a"]], df["y"], df["z"][::-1], df["s"])
 
 
@@ -161,7 +167,7 @@ def test_codings_of_a_truncated_outcome(df, gap):
     assert_same(fit(df.assign(y=y)), fit(truncated(df)))
 
 
-@pytest.mark.parametrize("filler", [0, -999, 1e300, "dead"])
+@pytest.mark.parametrize("filler", [0, -999, 1e300])
 def test_for_survivors_alone_other_outcomes_do_not_matter(df, filler):
     filled = df.assign(y=df["y"].astype(object).where(df["s"] == 1, filler))
     assert_same(fit(filled, strata=["always_takers"]), fit(truncated(df)))

@@ -17,7 +17,7 @@ from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.predict import fit_nuisances
-from doubleml_pce.data.other_outcomes import Metric, with_other_outcome
+from doubleml_pce.data.further import Metric, with_other_outcome
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.results.estimand import EFFECT, Estimand

@@ -17,7 +17,7 @@ from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import OVERLAP
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array, GivenLearner
-from doubleml_pce.data.advice.snippets import DROPPING
+from doubleml_pce.data.advice import DROPPING
 from doubleml_pce.learners.adapters.sklearn_api import classifies, resolve
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.labels import stratum_index

@@ -13,7 +13,7 @@ import pandas as pd
 
 from doubleml_pce.analyses.subgroups.size import require_spline_size
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.data.read.covariates import read_covariates
+from doubleml_pce.data.covariates import read_covariates
 
 _TEXT_OR_BACKTICKS = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "period")

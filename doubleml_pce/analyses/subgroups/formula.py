@@ -15,8 +15,8 @@ from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.filters import ignoring_warnings, raising_warnings
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.read.covariates import read_covariates
-from doubleml_pce.data.read.frame import column_name, column_names
+from doubleml_pce.data.covariates import read_covariates
+from doubleml_pce.data.table import column_name, column_names
 
 #: How many of a column's values are tried where it is missing, to see whether that matters.
 _TRIED_VALUES = 8

@@ -22,9 +22,9 @@ from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.symptoms import SMALL_STRATUM
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.read.columns import read_binary
-from doubleml_pce.data.read.frame import column_name
+from doubleml_pce.data.binary import read_binary
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.table import column_name
 from doubleml_pce.results.estimand import Estimand
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.intervals.binomial import Binomial

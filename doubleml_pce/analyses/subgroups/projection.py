@@ -19,8 +19,8 @@ from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.read.columns import read_numbers
-from doubleml_pce.data.read.frame import as_pandas, column_name, column_names
+from doubleml_pce.data.table import as_pandas, column_name, column_names
+from doubleml_pce.data.values import read_numbers
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.plots.curves import plot_curves

@@ -1,10 +1,11 @@
 """The migrations of the data object and its sample."""
 
 import numpy as np
+import pandas as pd
 
 from doubleml_pce._stored import State, Steps
 from doubleml_pce.core.migrations.notes import texts_as_notes
-from doubleml_pce.core.migrations.steps import adding
+from doubleml_pce.core.migrations.steps import adding, defaulting
 
 
 def _sample(state: State) -> None:
@@ -19,6 +20,12 @@ def _sample(state: State) -> None:
         state["exists"] = state["s"] == 1
 
 
+def _summary(state: State) -> None:
+    """Format 2 gave the covariates of a Dask table as floats and categories, and did not store their types."""
+    if state.get("dtype") is None:
+        state["dtype"] = np.dtype(float) if state["levels"] is None else pd.CategoricalDtype()
+
+
 STEPS: Steps = {
     1: {
         "DoubleMLPCEData": adding(_messages=()),
@@ -28,5 +35,19 @@ STEPS: Steps = {
     2: {
         "DoubleMLPCEData": texts_as_notes("_messages"),
         "PartitionedCovariates": lambda state: state.update(findings={}),
+    },
+    # An object that the release of format 3 opened and stored again may still lack what that format added.
+    3: {
+        "DoubleMLPCEData": defaulting(_without_arm=None),
+        "Names": defaulting(s_arm=None, landmark=None, s_continuous=False),
+        "PartitionedTable": defaulting(_checksums=None),
+        "Sample": defaulting(
+            adjusts_small_sites=False,
+            entry_weights=None,
+            s_values=None,
+            s_scores=None,
+            gap_advice="Fill them in, or build the data again to be told of the other remedies.",
+        ),
+        "Summary": _summary,
     },
 }

@@ -1,6 +1,6 @@
 """Encode a Dask table for ``"glm"``, with the same columns in every partition, so that their sums line up."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,8 @@ import pandas as pd
 from doubleml_pce.core.limits import Limit
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.glm.joint import CodedTable, Work
-from doubleml_pce.data.read.dask_covariates import PartitionedCovariates
+from doubleml_pce.data.dask_covariates import PartitionedCovariates
+from doubleml_pce.data.dask_table import in_waves, quiet_graphs, size_setting, task
 from doubleml_pce.learners.encoding import Dummies, find_levels, with_codes
 
 
@@ -30,16 +31,28 @@ def coded_partitions(x: PartitionedCovariates, description: str) -> CodedTable:
     levels = find_levels(table)
     positions = np.arange(len(sizes))
     dummies = Dummies(_coded(table, levels), np.ones(len(rows)), np.isin(positions, list(levels)))
-    return CodedTable(x.columns, positions, levels, dummies, partial(_map, x, levels, description))
+    passes = partial(_map, _coded_parts(x, levels), x.table.spans, description)
+    return CodedTable(x.columns, positions, levels, dummies, passes)
 
 
 def _coded(x: pd.DataFrame, levels: dict[int, pd.Index]) -> Array:
     return np.asarray(with_codes(x, levels), dtype=float)
 
 
-def _on_coded(levels: dict[int, pd.Index], work: Callable[[Array], Any], x: pd.DataFrame) -> Any:
-    return work(_coded(x, levels))
+def _coded_parts(x: PartitionedCovariates, levels: dict[int, pd.Index]) -> list[Any]:
+    """Return the delayed partitions as numbers.
+
+    Reading a partition costs more than a pass over it. So as many as may be held in memory stay on the workers.
+    """
+    import dask
+
+    parts = x.tasks(partial(_coded, levels=levels))
+    most_rows = size_setting("collect_bytes") // (8 * x.shape[1])
+    n_kept = sum(span.stop <= most_rows for span in x.table.spans)
+    with quiet_graphs():
+        return [*dask.persist(*parts[:n_kept]), *parts[n_kept:]]
 
 
-def _map(x: PartitionedCovariates, levels: dict[int, pd.Index], description: str, work: Work) -> Iterator[Any]:
-    return x.map(lambda span: partial(_on_coded, levels, work(span)), description)
+def _map(parts: list[Any], spans: list[slice], description: str, work: Work) -> Iterator[Any]:
+    tasks = (task(work(span))(part) for part, span in zip(parts, spans, strict=True))
+    return in_waves(tasks, len(parts), description)

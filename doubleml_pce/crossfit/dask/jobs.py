@@ -18,8 +18,8 @@ from doubleml_pce.crossfit.dask.glm import coded_partitions
 from doubleml_pce.crossfit.glm.joint import fit_jointly, is_joint
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.worker import FoldModels, FoldResults, Job, Workload, failure, fit_fold, jobs_of, predictions
-from doubleml_pce.data.read.dask_covariates import PartitionedCovariates, with_text, within
-from doubleml_pce.data.read.dask_table import quiet_graphs, size_setting
+from doubleml_pce.data.dask_covariates import PartitionedCovariates, with_text, within
+from doubleml_pce.data.dask_table import quiet_graphs, size_setting, task
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners.adapters.sklearn_api import features_for, train_on
 from doubleml_pce.learners.adapters.training_set import TrainingSet
@@ -125,8 +125,6 @@ class _SampledFold(FoldModels):
         self.troubles = {key: self.fit(workload.plan.table[key]) for key in job.keys}
 
     def train(self, key: str, model: BaseEstimator, records: TrainingSet, keywords: dict[str, Any]) -> BaseEstimator:
-        from dask import delayed
-
         x, _, clusters, is_encoded = self.workload.inputs[key]
         kept = np.isin(records.rows, self.chosen, kind="table")
         kept_records = TrainingSet(
@@ -141,7 +139,7 @@ class _SampledFold(FoldModels):
         train = partial(
             _train, model, kept_records, weights, _part(clusters, self.chosen), is_encoded, keywords, whose, x.text
         )
-        return delayed(with_config(train), name="doubleml-pce")(self.gathered)
+        return task(with_config(train))(self.gathered)
 
 
 def _part(values: Array | None, rows: Array) -> Array | None:

@@ -13,8 +13,8 @@ from doubleml_pce.core.text import count, literal
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.keys import RANDOMIZED, TREATMENT
-from doubleml_pce.data.read.columns import read_propensity
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sampling import read_propensity
 from doubleml_pce.learners.adapters.sklearn_api import resolve
 
 #: By how much each arm's given probability may be rounded. Thirds are often written with three digits.

@@ -15,7 +15,7 @@ from doubleml_pce.analyses.effects.probabilities import followed_parts, outcome_
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.read.times import in_days
+from doubleml_pce.data.times import in_days
 from doubleml_pce.designs.survival.fitted_hazards import FittedHazards
 from doubleml_pce.designs.survival.horizon import check_cause
 from doubleml_pce.designs.survival.outcome import CENSORED_TIMES, CensoredTime, censored_time

@@ -9,8 +9,8 @@ from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.limits import Limit, require_memory
 from doubleml_pce.core.text import show
 from doubleml_pce.core.types import Cell
-from doubleml_pce.data.read.times import in_days
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.times import in_days
 from doubleml_pce.designs.survival.score import TimeGrid
 from doubleml_pce.designs.survival.ties import fitted_to_censoring
 

@@ -11,7 +11,6 @@ from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.propensity import Propensity
-from doubleml_pce.data.landmark import left_out_counts
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.designs.base import Design
 from doubleml_pce.designs.feature import Feature
@@ -46,7 +45,7 @@ class Landmark(Feature):
         return _landmark_warnings(unfitted)
 
     def summary_lines(self, sample: Sample, design: Design, score: PCEScore) -> list[str]:
-        counts = "; ".join(f"{number:,} with {sample.names.cell(z)}" for z, number in left_out_counts(sample).items())
+        counts = "; ".join(f"{number:,} with {sample.names.cell(z)}" for z, number in sample.left_out_counts().items())
         return [f"Landmark: rows whose time is at most {self.time:g} are left out: {counts}"] if counts else []
 
     def assumptions(self, fit: Fit, words: Words) -> list[Assumed]:

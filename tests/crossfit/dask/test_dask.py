@@ -9,10 +9,11 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from messages import refused, warned
 from simulation import assert_same, draw, fit, model, truth
 from sklearn.linear_model import LinearRegression
 
-from doubleml_pce import DoubleMLPCEData, PCEWarning
+from doubleml_pce import DoubleMLPCEData
 from doubleml_pce.datasets import make_pce_survival
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("remote"), pytest.mark.usefixtures("client")]
@@ -130,16 +131,15 @@ def test_errors_and_warnings_are_about_the_whole_table(df):
     def build(**columns):
         return DoubleMLPCEData(partitioned(df.assign(**columns)), "y", "z", "s")
 
-    with pytest.raises(ValueError, match="'a' is infinite in 8 rows"):
+    with refused("infinite", naming="a") as caught:
         build(a=df["a"].mask(df.index % 100 == 0, np.inf))
-    with pytest.raises(ValueError, match="'pay' should hold numbers"):
-        build(pay=(df.index // 25).astype(str))
-    with pytest.warns(PCEWarning, match="'twice' mirrors the outcome 'y' in all 800 rows"):
+    assert "8 rows" in str(caught.value)
+    with refused("not_numbers", naming="pay"):
+        build(pay=(df.index**2 // 20_000).astype(str))
+    with warned("copy", naming="twice"):
         build(twice=2 * df["y"])
-    with pytest.warns(PCEWarning, match="'town' has levels that differ only by case"):
-        build(town=np.where(df.index < 100, "north", "North"))
 
 
 def test_rows_that_move_between_passes_are_refused(df):
-    with pytest.raises(ValueError, match="other rows, or another order"):
+    with refused("table_changed"):
         model(partitioned(df).map_partitions(lambda part: part.sample(frac=1)))

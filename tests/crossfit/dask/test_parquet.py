@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import sklearn
-from simulation import assert_same, draw, fit
+from messages import refused
+from simulation import assert_same, draw, fit, model
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
@@ -104,7 +106,7 @@ def test_a_new_column_is_refused_if_rows_with_equal_outcomes_have_changed_places
     frame.to_parquet(tmp_path / "all.parquet", index=False)
     pce = fit(dd.read_parquet(tmp_path), x_cols=["a", "b"])
     frame.sort_values(["y", "z", "s", "group"]).to_parquet(tmp_path / "all.parquet", index=False)
-    with pytest.raises(ValueError, match="another order"):
+    with refused("table_changed"):
         pce.gate("group")
 
 
@@ -113,12 +115,12 @@ def test_a_table_that_was_stored_without_checksums_is_still_read_and_checked(tab
     stored = pce._sample.table
     expected = pce.gate("town")
     # Format 2 counted the rows of merged partitions.
-    del stored._checksums
+    stored._checksums = None
     stored.lengths = [400, 400]
     assert_same(pce.gate("town"), expected)
-    del stored._checksums
+    stored._checksums = None
     stored.held = stored.held.iloc[::-1]
-    with pytest.raises(ValueError, match="another order"):
+    with refused("table_changed"):
         pce.gate("town")
 
 
@@ -162,3 +164,33 @@ def test_a_stored_model_prints_without_its_table(table, tmp_path):
     opened = pickle.loads(stored)
     assert str(opened) == printed
     assert "compliers" in opened._repr_html_()
+
+
+def test_folds_stay_apart_if_dask_takes_calls_for_pure(df, tmp_path):
+    learners = KNeighborsRegressor(3), "glm", "glm"
+    with dask.config.set(delayed_pure=True):
+        assert_same(fit(dd.read_parquet(written(df, tmp_path, 2)), *learners), fit(df, *learners))
+
+
+def test_partitions_that_may_be_held_are_read_once_for_all_passes(df):
+    reads = []
+
+    def part(number):
+        reads.append(number)
+        return df.iloc[200 * number : 200 * (number + 1)]
+
+    # Two of the four partitions have this many bytes in their two covariates.
+    with dask.config.set({"doubleml_pce.collect_bytes": 400 * 16}):
+        pce = model(dd.from_map(part, range(4), meta=df.iloc[:0]))
+        reads.clear()
+        pce.fit(audit=False)
+    assert reads.count(0) == reads.count(1) == 1
+    assert reads.count(3) > 3
+    assert_same(pce, fit(df))
+
+
+def test_text_dates_and_labels_are_read_as_in_memory(table, tmp_path):
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(np.arange(800) // 30, "D")
+    frame = table.assign(day=days.strftime("%Y-%m-%d"), town=table["town"].mask(table.index % 3 == 0, "north "))
+    frame.loc[:20, "town"] = ""
+    assert_same(fit(dd.read_parquet(written(frame, tmp_path))), fit(frame))

@@ -1,0 +1,243 @@
+"""Read the covariates, a column at a time, and give them the plain types that learners expect."""
+
+import re
+from collections.abc import Hashable, Iterator
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.text import count, show
+from doubleml_pce.core.types import Array
+from doubleml_pce.data.advice import assignment, column_code, like_rows, says_unknown
+from doubleml_pce.data.times import as_days, parsed_days, time_kind
+from doubleml_pce.data.values import (
+    CONVERTING,
+    Labels,
+    Span,
+    label,
+    parsed_numbers,
+    refuse_thousands,
+    require_usable_scale,
+    unusable_type,
+    unwrapped,
+)
+
+#: A factor with no more levels than this adjusts well enough, whatever they stand for.
+FEW_LEVELS = 20
+#: The waves of a survey make a sound factor. So do the months of five years, if they were declared one.
+_MOST_WAVES = 12
+_MOST_DECLARED_DATES = 60
+#: Amounts and dates begin with a digit, or hold a decimal or a year. Labels such as "site 12" or "E11.9" do neither.
+_AMOUNT = re.compile(r"^\W*\d|\s\W*\d[\d']*[.,]\d|\b(19|20)\d\d$")
+_NUMBER_OR_PLACEHOLDER = re.compile(r"[-+]?[\d.,]*\d|\.[a-z]?|[-–—.?*]+|#?n\.?/?a\.?|nan|null|missing", re.IGNORECASE)
+_WHOLE = re.compile(r"-?\d+")
+#: What ``infer_dtype`` calls objects that are all numbers, and those that can be labels.
+_NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+_LABEL_KINDS = ("string", "mixed", "mixed-integer")
+
+
+def read_covariates(frame: pd.DataFrame, names: list[Hashable], counted: Array | None = None) -> pd.DataFrame:
+    """Return columns under a plain row index, each as :func:`read_covariate` reads it."""
+    x = frame[names].reset_index(drop=True)
+    for position, (_, column) in enumerate(list(x.items())):
+        plain = read_covariate(column, counted)
+        if plain is not column:
+            x.isetitem(position, plain)
+    return x
+
+
+def read_covariate(column: pd.Series, counted: Array | None = None) -> pd.Series:
+    """Return NumPy numbers or booleans, text, or a category. Dates, times and durations become days.
+
+    A column that would be refused is read again, without the values of the rows that are not ``counted``.
+    """
+    try:
+        return _plain(column)
+    except RefusalError:
+        if counted is None or counted.all():
+            raise
+    column = column.where(counted)
+    # A placeholder such as "." in those rows has made a whole column of numbers into text.
+    numbers = pd.to_numeric(column, errors="coerce")
+    return _plain(numbers if numbers.count() == column.count() else column)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    column = unwrapped(column)
+    if column.dtype.kind in "biuf":
+        return _checked_numbers(column)
+    if time_kind(column):
+        return _like(column, as_days(column))
+    labels = Labels.of(column)
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    kind = pd.api.types.infer_dtype(labels.values)
+    if kind in _NUMBER_KINDS and not is_declared:
+        return _checked_numbers(_like(column, labels.by_row(np.array(labels.values, dtype=float))))
+    if kind not in _LABEL_KINDS and not is_declared:
+        raise unusable_type(column)
+    if len(labels.values) > (_MOST_DECLARED_DATES if is_declared else _MOST_WAVES):
+        days = written_days(labels)
+        if days is not None:
+            return _like(column, days)
+    if is_declared:
+        _refuse_declared_amounts(column, labels)
+        return as_category(column, labels)
+    _refuse_amounts(column, labels)
+    if kind == "string" and labels.are_as_stored and _is_plain_text(column, labels):
+        return column
+    return _like(column, labels.by_row(np.array([str(value) for value in labels.values], dtype=object)))
+
+
+def _like(column: pd.Series, values: Any) -> pd.Series:
+    return pd.Series(values, column.index, name=column.name)
+
+
+def _is_plain_text(column: pd.Series, labels: Labels) -> bool:
+    """Say whether missing text is NaN, as scikit-learn expects, and not None or ``pd.NA``."""
+    if column.dtype == object:
+        return bool(labels.codes.min() >= 0)
+    return getattr(column.dtype, "na_value", pd.NA) is not pd.NA
+
+
+def as_category(column: pd.Series, labels: Labels) -> pd.Series:
+    """Return a column as a category. One that was a category keeps the order of its levels."""
+    dtype = None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if labels.are_as_stored:
+            return column
+        levels = pd.Series(map(label, column.cat.categories), dtype=object).dropna().unique()
+        dtype = pd.CategoricalDtype(list(levels), column.dtype.ordered)
+    values = pd.Categorical(pd.Index(labels.values, tupleize_cols=False), dtype=dtype)
+    return _like(column, values.take(labels.codes, allow_fill=True))
+
+
+def written_days(labels: Labels) -> Array | None:
+    """Return each row's days, if all labels are dates or ISO 8601 text."""
+    # The first label clears most columns.
+    if not labels.values or np.isnan(parsed_days(labels.values[:1])).any():
+        return None
+    days = parsed_days(labels.values)
+    return None if np.isnan(days).any() else labels.by_row(days)
+
+
+def _checked_numbers(column: pd.Series) -> pd.Series:
+    dtype = column.dtype
+    if dtype.kind != "f" and not column.hasnans:
+        return column if isinstance(dtype, np.dtype) else column.astype(bool if dtype.kind == "b" else np.int64)
+    if dtype != np.float64:
+        column = _like(column, column.to_numpy(dtype=float, na_value=np.nan))
+    name = column.name
+    values = column.to_numpy()
+    if Span.of(values).is_usable:
+        return column
+    if n_infinite := int(np.isinf(values).sum()):
+        numbers = f"{column_code(name)}.astype(float)"
+        line = assignment(name, f"{numbers}.mask({numbers}.abs() == float('inf'))")
+        raise RefusalError(
+            f"The covariate {name!r} is infinite in {count(n_infinite, 'row')}. If it is a logarithm or a ratio, "
+            f"compute it so that zeros stay finite. If those values are unknown, mark them: {line}.",
+            "infinite",
+            [name],
+        )
+    require_usable_scale(name, values)
+    return column
+
+
+def _refuse_amounts(column: pd.Series, labels: Labels) -> None:
+    """Refuse text that holds numbers or dates. A few whole numbers, and the numbers of pairs, are labels."""
+    texts = _some_texts(labels)
+    if all(map(_WHOLE.fullmatch, texts)):
+        if len(labels.values) <= FEW_LEVELS or _are_codes(labels, texts):
+            return
+    elif not (_has_many_amounts(labels, texts) or _are_spoilt_numbers(texts)):
+        return
+    name = column.name
+    line = assignment(name, f"{column_code(name)}.astype('category')")
+    _refuse_as_factor(column, labels, f"If they are labels, such as those of sites or families: {line}.")
+
+
+def _refuse_declared_amounts(column: pd.Series, labels: Labels) -> None:
+    """Refuse a category that nobody would declare: of decimals, of numbers and words, or of rarely repeated amounts."""
+    if len(labels.values) <= FEW_LEVELS:
+        return
+    numbers = [float(value) for value in labels.values if isinstance(value, Real)]
+    if len(numbers) > FEW_LEVELS:
+        is_misread = len(numbers) < len(labels.values) or not all(map(float.is_integer, numbers))
+    else:
+        texts = _some_texts(labels)
+        is_thin = int(np.count_nonzero(labels.codes >= 0)) < 2 * len(labels.values)
+        is_misread = is_thin and _has_many_amounts(labels, texts) and not all(map(_WHOLE.fullmatch, texts))
+    if is_misread:
+        name = column.name
+        numbered = f"{column_code(name)}.astype('category').cat.rename_categories(range({len(column.cat.categories)}))"
+        _refuse_as_factor(column, labels, f"If they are labels, number them: {assignment(name, numbered)}.")
+
+
+def _some_texts(labels: Labels) -> list[str]:
+    return [str(value) for value in labels.values[:: 1 + len(labels.values) // 5000]]
+
+
+def _are_codes(labels: Labels, texts: list[str]) -> bool:
+    """Say whether whole numbers have leading zeros, or name groups of one size, as pairs and blocks are."""
+    sizes = np.bincount(labels.codes + 1)[1:]
+    return any(re.match(r"0\d", text) for text in texts) or bool(sizes.max() == np.median(sizes) > 1)
+
+
+def _has_many_amounts(labels: Labels, texts: list[str]) -> bool:
+    return len(labels.values) > FEW_LEVELS and sum(map(bool, map(_AMOUNT.search, texts))) > 0.8 * len(texts)
+
+
+def _are_spoilt_numbers(texts: list[str]) -> bool:
+    """Say whether there are only numbers, and signs such as "." for a missing one."""
+    return all(map(_NUMBER_OR_PLACEHOLDER.fullmatch, texts)) and any(text[-1].isdigit() for text in texts)
+
+
+def _refuse_as_factor(column: pd.Series, labels: Labels, as_labels: str) -> None:
+    """Refuse a column of numbers or dates, with an example of what keeps pandas from reading it."""
+    name = column.name
+    not_numbers = np.isnan(parsed_numbers(labels.values))
+    not_dates = np.isnan(parsed_days(labels.values))
+    are_dates = not_dates.sum() < not_numbers.sum()
+    unreadable = not_dates if are_dates else not_numbers
+    examples = [value for value, marked in zip(labels.values, unreadable, strict=True) if marked]
+    rows = labels.by_row(unreadable, False)
+    if all(map(says_unknown, examples)):
+        refuse_thousands(column, labels)
+        readable = f"{column_code(name)}.astype(object)"
+        if examples or not labels.are_as_stored:
+            readable += f".mask({like_rows(column, rows | (labels.codes < 0))})"
+        line = assignment(name, readable if are_dates else f"pd.to_numeric({readable})")
+        advice = f"If that stands for missing: {line}." if examples else f"If they are amounts: {line}. {as_labels}"
+    else:
+        advice = (
+            f"{CONVERTING} Write dates as 2024-01-31, or parse them with pd.to_datetime and their format=. Labels "
+            "need a name that begins with a letter, or the type category if most of them repeat."
+        )
+    blamed = rows if examples else labels.codes >= 0
+    raise RefusalError(
+        f"{name!r} should hold numbers or dates, but is text in {count(int(blamed.sum()), 'row')}, such as "
+        f"{show(examples or labels.values)}, and would be read as {len(labels.values):,} unordered levels. {advice}",
+        "not_numbers",
+        [name],
+    )
+
+
+def factors(x: Any) -> Iterator[tuple[Hashable, Array]]:
+    """Yield the codes, from 0, of each factor and of each number with up to three values, such as a dummy."""
+    numeric = pd.api.types.is_numeric_dtype
+    names = [name for name, head in x.head(2000).items() if not numeric(head) or len(pd.unique(head.to_numpy())) <= 3]
+    for name, column in whole_columns(x, names):
+        codes, levels = pd.factorize(column, use_na_sentinel=False)
+        if len(levels) > 1 and (not numeric(column) or len(levels) <= 3):
+            yield name, codes
+
+
+def whole_columns(x: Any, names: list[Hashable]) -> Iterator[tuple[Hashable, pd.Series]]:
+    """Yield some covariates. Of a Dask table, no others are fetched."""
+    if isinstance(x, pd.DataFrame):
+        yield from ((name, x[name]) for name in names)
+    else:
+        yield from x.only(names).items()
