@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import doubleml_pce
-from doubleml_pce import datasets, learners
+from doubleml_pce import PCEScore, datasets, learners
+from doubleml_pce.scores.assumption import Assumption
 
 PACKAGE, DOCS = Path(doubleml_pce.__file__).parent, Path(__file__).parents[1] / "docs"
 LAYERS = [
@@ -120,7 +121,7 @@ def documented_objects():
         for name in module.__all__:
             public = getattr(module, name)
             yield public
-            if inspect.isclass(public) and not public.__module__.startswith("doubleml_pce.scores"):
+            if inspect.isclass(public) and not issubclass(public, Assumption | PCEScore):
                 for method_name, method in inspect.getmembers(public, inspect.isroutine):
                     is_ours = getattr(method, "__module__", None) and method.__module__.startswith("doubleml_pce")
                     if is_ours and method_name[0] != "_" and method_name != "tune":

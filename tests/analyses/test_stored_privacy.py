@@ -5,7 +5,7 @@ import pickle
 import pandas as pd
 import pytest
 
-from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, pool
 from doubleml_pce.datasets import load_card
 
 pytestmark = pytest.mark.filterwarnings("ignore:Small stratum")
@@ -15,11 +15,15 @@ ANALYSES = {
     "groups": lambda pce: pce.gate("black"),
     "formula": lambda pce: pce.cate("age"),
     "constant": lambda pce: pce.cate("1"),
-    "basis": lambda pce: pce.cate(pd.DataFrame({"one": 1.0}, index=range(pce.n_obs))),
+    "basis": lambda pce: pce.cate(pd.DataFrame({"one": 1.0}, index=pce.principal_scores.index)),
     "grid": lambda pce: pce.sensitivity(MeanDifference, delta1=[-0.3, 0, 0.3]),
     "bounds": lambda pce: pce.bounds(sharpen=False),
     "quantiles": lambda pce: pce.quantiles([0.5]),
     "population": lambda pce: pce.target("treated"),
+    "late": lambda pce: pce.late(),
+    "prediction": lambda pce: pce.cate("age").predict({"age": [30]}),
+    "pooled": lambda pce: pool([pce, pce]),
+    "report": lambda pce: pce.report(),
     "instrument": lambda pce: pce.test_exclusion_restriction(),
 }
 
@@ -28,6 +32,8 @@ ANALYSES = {
 def pce():
     df = load_card("DataFrame", baseline_only=True)
     df["email"] = [f"person{row}@example.org" for row in range(len(df))]
+    # The index may identify people too.
+    df.index = df["email"].rename(None)
     data = DoubleMLPCEData(df, "lwage", "nearc4", "college", ["age", "black"])
     return DoubleMLPCE(data, "glm", "glm", "glm", n_folds=1).fit()
 

@@ -13,7 +13,7 @@ from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, small_st
 from doubleml_pce.analyses.effects.probabilities import estimates_probabilities, group_proportions
 from doubleml_pce.analyses.effects.scales import effect_parts
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.analyses.subgroups.expression import holds_numbers, is_time
+from doubleml_pce.analyses.subgroups.kinds import holds_numbers, is_time
 from doubleml_pce.analyses.subgroups.members import Group, gathered
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.limits import MIN_CELL, Limit

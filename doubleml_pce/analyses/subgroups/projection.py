@@ -11,9 +11,9 @@ from doubleml_pce.analyses.base import Auditing, analysis
 from doubleml_pce.analyses.comparisons import across, labelled_strata
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.coefficients import coefficients
-from doubleml_pce.analyses.subgroups.expression import holds_numbers
-from doubleml_pce.analyses.subgroups.formula import FormulaBasis, agree, filled_outside, parse
+from doubleml_pce.analyses.subgroups.formula import FormulaBasis, agree, filled_outside, parse, variables_of
 from doubleml_pce.analyses.subgroups.groups import require_baseline
+from doubleml_pce.analyses.subgroups.kinds import holds_numbers
 from doubleml_pce.analyses.subgroups.size import require_basis_size
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
@@ -51,32 +51,38 @@ class Projection(Stored, Labelled):
         self._table = fit.sample.table
         self._strata = labelled_strata(fit)
         self._effect = fit.effect(analysis="cate")
-        self._spec: Any = None
-        if isinstance(basis, str):
-            self._spec = parse(basis, self._table.columns)
-            formula = FormulaBasis(
-                self._spec, self._table, self._counted, lambda name: require_baseline(fit.sample, [name])
-            )
-            self._basis = formula.fitted
-            #: The columns that are stored: a formula's, or else the basis's and the covariates.
-            self._used: set[Hashable] | None = formula.names_read
-        else:
+        self._spec = parse(basis, self._table.columns) if isinstance(basis, str) else None
+        #: The columns along which a basis that was given as a table can still be drawn after it is stored.
+        self._covariates: list[Hashable] = []
+        if self._spec is None:
             given = pd.DataFrame(fit.sample.align(basis, "basis"))
             require_basis_size(*given.shape)
             require_baseline(fit.sample, list(given.columns))
             self._basis = given.apply(filled_outside, counted=self._counted).copy()
-            self._used = {*given.columns, *fit.sample.x.columns}
+            self._covariates = list(fit.sample.storage.columns_in_memory.columns)
+        else:
+            require_baseline(fit.sample, variables_of(self._spec, self._table))
+            self._table = self._columns(variables_of(self._spec, self._table))
+            self._basis = FormulaBasis(self._spec, self._table, self._counted).fitted
         self.estimates = across(fit, coefficients, _numbers(self._basis), list(self._basis.columns))
 
-    def __getstate__(self) -> dict[str, Any]:
-        if not isinstance(self._table, pd.DataFrame):
-            # A table on a cluster may be out of reach by now, so no column of it is read.
-            return super().__getstate__()
-        # The user's table may have columns that no model used, such as addresses.
-        names = [name for name in self._table.columns if self._used is None or name in self._used]
+    def _columns(self, names: list[Hashable]) -> pd.DataFrame:
+        """Return some columns of the table, without the user's index."""
         columns = {name: self._table[name].reset_index(drop=True) for name in names}
-        table = pd.DataFrame(columns, index=range(len(self._basis)))
-        return super().__getstate__() | {"attributes": self.__dict__ | {"_table": table}}
+        return pd.DataFrame(columns, index=range(len(self._table)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The user's table may have columns that no model used, such as addresses.
+        if self._spec is not None:
+            table = self._columns(variables_of(self._spec, self._table))
+        elif isinstance(self._table, pd.DataFrame):
+            used = {*self._basis.columns, *self._covariates}
+            table = self._columns([name for name in self._table.columns if name in used])
+        else:
+            # A table on a cluster may be out of reach by now, so no column of it is read.
+            table = self._basis.reset_index(drop=True)
+        attributes = {"_table": table, "_basis": self._basis.reset_index(drop=True)}
+        return super().__getstate__() | {"attributes": self.__dict__ | attributes}
 
     def _formula(self) -> FormulaBasis | None:
         """Evaluate the formula afresh: what it keeps of the fit's rows can be any object, which may not pickle."""
@@ -100,6 +106,9 @@ class Projection(Stored, Labelled):
     def notes(self) -> tuple[str, ...]:
         """The warnings that apply."""
         return self.estimates.notes
+
+    def _to_pool(self) -> Estimates:
+        return self.estimates
 
     def _noted(self, notes: Iterable[Note]) -> "Projection":
         noted = object.__new__(Projection)

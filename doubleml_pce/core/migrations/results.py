@@ -64,7 +64,7 @@ def _pooled_table(state: State) -> None:
 def _projection(state: State) -> None:
     state["_effect"] = _estimand(state.pop("_title"), state["estimates"]._estimand.origin, "difference")
     state.setdefault("_counted", None)
-    state["_used"] = None
+    state["_covariates"] = []
 
 
 STEPS: Steps = {

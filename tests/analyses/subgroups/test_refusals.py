@@ -45,7 +45,7 @@ def test_numbers_stored_as_objects_are_numbers(df, convert):
 
 @pytest.mark.parametrize("basis", ["0", "-1", "a - a - 1", pd.DataFrame(index=range(2000))])
 def test_a_basis_needs_a_column(pce, basis):
-    with pytest.raises(ValueError, match=r"has no terms|has 0 columns"):
+    with pytest.raises(ValueError, match=r"must have terms|has 0 columns"):
         pce.cate(basis)
 
 
