@@ -14,7 +14,7 @@ from doubleml_pce.analyses.effects.shares import share_rule
 from doubleml_pce.analyses.weights.balancing import Balancer
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.types import Array, Cell
-from doubleml_pce.crossfit.nuisances.propensity import arm_probabilities
+from doubleml_pce.crossfit.clipping import chances_of_arms, to_be_scored
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.results.estimand import DIFFERENCE, EFFECT, LEVEL, Estimand, Origin
@@ -240,19 +240,12 @@ class Fit(Stored):
 
     def propensities(self, predictions: dict[str, Array]) -> tuple[Array, Array]:
         """Return the probabilities of the control and of the treatment. Known ones are not clipped."""
-        nuisances = self.plan.assignment
-        floor = self.plan.config.clipping_threshold if nuisances[0].known is None else 0.0
-        return arm_probabilities([predictions[nuisance.key] for nuisance in nuisances], self.layout.arms[1], floor)
+        return chances_of_arms(self.sample, self.plan, predictions, self.layout.arms[1])
 
     def residuals_from(self, predictions: dict[str, Array], weights: Array | None) -> Residuals:
         """Return what the score needs for other predictions and weights, whose last axis is the rows."""
-        threshold = self.plan.config.clipping_threshold
-        # The propensity is stored clipped, but the probabilities of S as they were predicted.
-        clipped = dict(predictions)
-        for nuisance in self.plan.principal_scores:
-            if nuisance.known is None and nuisance.z in self.layout.arms:
-                clipped[nuisance.key] = np.clip(predictions[nuisance.key], threshold, 1 - threshold)
-        residuals = self.design.residuals(self.sample, self.propensities(predictions), clipped, threshold)
+        scored = to_be_scored(self.sample, self.plan, predictions, weights)
+        residuals = self.design.residuals(self.sample, self.propensities(predictions), scored)
         if self.balancer is not None:
             return replace(residuals, totals=tuple(map(self.balancer.divisor, self.layout.arms, residuals.pi)))
         return residuals.normalized(weights) if self.normalize_ipw else residuals

@@ -8,6 +8,7 @@ import numpy as np
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.clipping import highest_floor
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
@@ -27,6 +28,11 @@ def _row_losses(target: Array, prediction: Array | float, probability: bool, cli
     if not probability:
         return (target - prediction) ** 2
     return -np.log(np.clip(np.where(target == 1, prediction, 1 - prediction), clip, None))
+
+
+def _clip_for(plan: Plan, rate: float) -> float:
+    """Return the lowest probability that a log loss counts. It must lie well below the rate of the rarer value."""
+    return float(highest_floor(plan, min(rate, 1 - rate)))
 
 
 class Judged(NamedTuple):
@@ -87,8 +93,8 @@ def gain_over_constant(nuisance: Nuisance, sample: Sample, plan: Plan, predictio
     target, predicted, weights = judged
     if target.min() == target.max():
         return 0.0, 0.0
-    clip = plan.config.clipping_threshold
     constant = float(np.average(target, weights=weights))
+    clip = _clip_for(plan, constant)
     constant_losses = _row_losses(target, constant, nuisance.is_probability, clip)
     saved = constant_losses - _row_losses(target, predicted, nuisance.is_probability, clip).mean(axis=0)
     shares = judged.shares
@@ -106,18 +112,6 @@ def is_clearly_better(nuisance: Nuisance, sample: Sample, predictions: Array, ot
     lower, higher = (_row_losses(judged.target, each, nuisance.is_probability, EDGE).mean(axis=0) for each in both)
     saved = judged.shares * (higher - lower)
     return bool(saved.sum() > 3 * np.linalg.norm(saved))
-
-
-def clipped(key: str, sample: Sample, plan: Plan, predictions: Array) -> float:
-    """Return how many rows' probabilities are at or beyond the clipping threshold, on average over repetitions."""
-    if key in plan.known:
-        return 0.0
-    threshold = plan.config.clipping_threshold
-    extreme = predictions <= threshold
-    # The score divides by the probability of being seen, but never by its complement.
-    if not plan.table[key].is_response:
-        extreme |= predictions >= 1 - threshold
-    return float(extreme[sample.rows()].sum() / predictions.shape[1])
 
 
 def quality_warnings(sample: Sample, plan: Plan, predictions: dict[str, Array]) -> list[Note]:
@@ -153,7 +147,7 @@ def _total_excess(nuisance: Nuisance, sample: Sample, plan: Plan, predictions: A
         for training, test in folds:
             if counted[training].any():
                 constants[test, rep] = sample.mean(target, training[counted[training]])
-    clip = plan.config.clipping_threshold
+    clip = _clip_for(plan, sample.mean(target, counted))
     observed, predicted, weights = Judged.of(nuisance, sample, predictions)
     constant = Judged.of(nuisance, sample, constants).predicted
     excess = _row_losses(observed, predicted, True, clip) - _row_losses(observed, constant, True, clip)

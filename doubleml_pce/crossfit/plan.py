@@ -38,6 +38,8 @@ class Plan(Stored):
     external: dict[str, Array] = field(default_factory=dict)
     #: What the undersmoothing of the fit found, once there is a fit and if it was undersmoothed.
     groundwork: Groundwork | None = None
+    #: Whether the threshold of ``config`` is the floor of every probability, or only the highest that a floor can be.
+    has_fixed_threshold: bool = False
 
     @classmethod
     def of(cls, nuisances: list[Nuisance], learners: Learners, config: PSProcessorConfig, seed: int | None) -> "Plan":

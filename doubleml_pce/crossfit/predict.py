@@ -7,6 +7,7 @@ import numpy as np
 from doubleml.utils import PSProcessor
 
 from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.clipping import clipped
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.jobs import cross_fit
 from doubleml_pce.crossfit.nuisances.propensity import Propensity
@@ -77,8 +78,8 @@ def _stacked_candidates(
 
 def _calibrate_and_clip(predictions: Array, sample: Sample, plan: Plan, propensity: Propensity) -> None:
     """Process a propensity's predictions as DoubleML does, in place."""
-    processor = PSProcessor.from_config(plan.config)
-    threshold = plan.config.clipping_threshold
+    # DoubleML always clips, so it is given a threshold that leaves the floors to decide.
+    processor = PSProcessor.from_config(replace(plan.config, clipping_threshold=1e-300))
     counted = propensity.rows(sample)
     treated = propensity.target(sample)[counted].astype(int)
     position = np.cumsum(counted) - 1
@@ -91,4 +92,4 @@ def _calibrate_and_clip(predictions: Array, sample: Sample, plan: Plan, propensi
         if plan.config.cv_calibration:
             cv = [(among_counted(training), among_counted(test)) for training, test in folds if counted[test].any()]
         column[counted] = processor.adjust_ps(column[counted], treated, cv=cv, learner_name=propensity.key)
-        np.clip(column, threshold, 1 - threshold, out=column)
+        column[:] = clipped(sample, plan, propensity, column)

@@ -251,13 +251,11 @@ class Design(Feature):
 
     # The residuals.
 
-    def residuals(
-        self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array], floor: float
-    ) -> Residuals:
+    def residuals(self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array]) -> Residuals:
         """Build the residuals from predictions to be scored."""
         residuals = self._complete_residuals(sample, pi, predictions)
         for feature in self.features:
-            residuals = feature.adjusted(residuals, sample, self, predictions, floor)
+            residuals = feature.adjusted(residuals, sample, self, predictions)
         return residuals
 
     def _complete_residuals(self, sample: Sample, pi: tuple[Array, Array], predictions: dict[str, Array]) -> Residuals:

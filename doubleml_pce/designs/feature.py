@@ -55,9 +55,9 @@ class Feature(Stored):
         return []
 
     def adjusted(
-        self, residuals: Residuals, sample: Sample, design: "Design", predictions: dict[str, Array], floor: float
+        self, residuals: Residuals, sample: Sample, design: "Design", predictions: dict[str, Array]
     ) -> Residuals:
-        """Return the residuals that allow for it. A probability that they divide by is raised to ``floor``."""
+        """Return the residuals that allow for it. The probabilities that they divide by are clipped already."""
         return residuals
 
     def versions(self) -> Mapping[str, Callable[..., Any]]:

@@ -34,6 +34,13 @@ def checked_seed(random_state: int | None) -> int | None:
     return seed
 
 
+def sets_threshold(config: PSProcessorConfig | None) -> bool:
+    """Say whether the user chose a clipping threshold. A configuration that is given for its calibration does not."""
+    if config is None:
+        return False
+    return not config.calibration_method or config.clipping_threshold != PSProcessorConfig().clipping_threshold
+
+
 def checked_config(config: PSProcessorConfig | None) -> PSProcessorConfig:
     """Return the default configuration, or a copy of the user's, so that editing theirs changes no model."""
     if config is None:

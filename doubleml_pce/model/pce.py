@@ -25,7 +25,7 @@ from doubleml_pce.crossfit.folds import carried_over, check_splits, cluster_fold
 from doubleml_pce.crossfit.plan_checks import plan_warnings
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.tuning import resolve_cv, tune
-from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags
+from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags, sets_threshold
 from doubleml_pce.model.checks import Checks
 from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.continuous import ContinuousAnalyses
@@ -96,8 +96,9 @@ class DoubleMLPCE(
         Whether each arm's weights are tilted until they give the sample's covariate means. That limits the harm of
         wrong linear models, and gains nothing with ``"auto"``.
     ps_processor_config : PSProcessorConfig, optional
-        DoubleML's calibration and clipping of a learned propensity. The probabilities of S are clipped at the same
-        threshold, by default 0.01.
+        DoubleML's calibration and clipping of a learned propensity. Its threshold then holds for the probabilities of
+        S and of being seen too. By default, and if only a calibration is chosen, each probability has a floor of at
+        most 0.01, which is lower where its event is rare.
     draw_sample_splitting : bool
         Whether the folds are drawn now.
     random_state : int, optional
@@ -154,7 +155,9 @@ class DoubleMLPCE(
 
         study = Study.of(data._sample, strata, score, TimeSettings(horizon, n_bins, measure, cause), margin)
         self._design = study.design
-        self._plan = study.plan(learners, config, seed)
+        self._plan = replace(
+            study.plan(learners, config, seed), has_fixed_threshold=sets_threshold(ps_processor_config)
+        )
         self._sample = study.sample_for(self._plan)
         self._ps_processor = PSProcessor.from_config(config)
         self._normalize_ipw = normalize_ipw

@@ -81,7 +81,10 @@ def _models(subject: Subject) -> Iterator[str]:
     if subject.has_warning(LEFTOVER):
         yield "A bias that the models' residuals showed was removed by regressing them on the covariates."
     threshold = plan.config.clipping_threshold
-    yield f"Fitted probabilities were clipped to lie between {threshold:g} and {1 - threshold:g}."
+    if plan.has_fixed_threshold:
+        yield f"Fitted probabilities were clipped to lie between {threshold:g} and {1 - threshold:g}."
+    else:
+        yield f"Fitted probabilities were kept {threshold:g} from 0 and 1, or less far where events were rarer."
     if fit.balancer is not None:
         yield "Each arm's weights were tilted to balance the covariate means."
     elif fit.normalize_ipw:

@@ -26,10 +26,11 @@ def reproduction_lines(fit: Fit, learners: list[str]) -> list[str]:
     """List the seed, the settings, the learners and the versions."""
     plan = fit.plan
     seed = "none, so another run draws other folds" if plan.seed is None else plan.seed
+    threshold = f"{plan.config.clipping_threshold:g}{'' if plan.has_fixed_threshold else ' or below'}"
     lines = [
         f"Seed (random_state): {seed}",
         f"Folds: {len(plan.splits[0])}; repetitions: {fit.n_rep}",
-        f"Probabilities clipped at {plan.config.clipping_threshold:g}; normalize_ipw={fit.normalize_ipw}; "
+        f"Probabilities clipped at {threshold}; normalize_ipw={fit.normalize_ipw}; "
         f"balance_ipw={fit.balancer is not None}",
         fit.assumptions,
         *learners,

@@ -14,7 +14,7 @@ from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.symptoms import OVERLAP
 from doubleml_pce.core.types import Array
-from doubleml_pce.crossfit.losses import clipped
+from doubleml_pce.crossfit.clipping import clipped_rows, limits
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.keys import TREATMENT
 from doubleml_pce.data.sample import Names
@@ -64,7 +64,7 @@ def diagnostics(fit: Fit, leftover: dict[Hashable, Leftover]) -> pd.DataFrame:
         if key in keys:
             rows["largest weight for a gap", key] = weight
     for key in _probability_keys(fit):
-        rows["clipped rows", key] = clipped(key, sample, fit.plan, fit.predictions[key])
+        rows["clipped rows", key] = clipped_rows(sample, fit.plan, key, fit.predictions[key])
     by_repetition = [_weighting_rows(fit, residuals) for residuals in fit.repetitions()]
     for label in by_repetition[0]:
         rows[label] = float(np.mean([found[label] for found in by_repetition]))
@@ -111,7 +111,7 @@ def overlap_warnings(fit: Fit) -> list[Note]:
     """
     sample = fit.sample
     key = fit.plan.assignment[fit.layout.arms[1] - 1].key
-    extreme = clipped(key, sample, fit.plan, fit.predictions[key])
+    extreme = clipped_rows(sample, fit.plan, key, fit.predictions[key])
     rows = int(sample.rows().sum())
     if extreme > CLIPPED_LIMIT * rows:
         return [
@@ -168,7 +168,8 @@ def plot_overlap(fit: Fit, key: str, ax: Panels) -> Plot:
         raise RefusalError(f"nuisance must be one of {_probability_keys(fit)}, but is {key!r}.", "bad_argument")
     nuisances = fit.plan.assignment if key == TREATMENT else [fit.plan.table[key]]
     panels = dict(_histograms(fit, nuisance) for nuisance in nuisances)
-    return checks.plot_overlap(panels, fit.plan.config.clipping_threshold, ax)
+    floors = [limits(fit.sample, fit.plan, nuisance, fit.predictions[nuisance.key].T)[0] for nuisance in nuisances]
+    return checks.plot_overlap(panels, float(min(map(np.min, floors))), ax)
 
 
 def _histograms(fit: Fit, nuisance: Nuisance) -> tuple[str, dict[str, tuple[Array, Array]]]:

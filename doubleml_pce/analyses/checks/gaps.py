@@ -11,6 +11,7 @@ from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.symptoms import THIN_CELL
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.clipping import clipped
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.data.sample import Sample
 
@@ -48,8 +49,8 @@ def largest_weights(fit: Fit) -> dict[str, float]:
     largest = {}
     for response in fit.plan.response_models:
         if response.known is None:
-            chances = fit.predictions[response.key][_responding_rows(fit.sample, response)]
-            largest[response.key] = 1 / max(chances.min(initial=1.0), fit.plan.config.clipping_threshold)
+            chances = clipped(fit.sample, fit.plan, response, fit.predictions[response.key].T)
+            largest[response.key] = 1 / chances[:, _responding_rows(fit.sample, response)].min(initial=1.0)
     return largest
 
 

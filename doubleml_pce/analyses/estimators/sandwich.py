@@ -18,6 +18,7 @@ from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.weights.linear_basis import linear_basis, require_linear_basis
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.clipping import limits
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.propensity import Propensity
 from doubleml_pce.learners import GLMClassifier, GLMRegressor
@@ -162,14 +163,15 @@ def _regression(fit: Fit, nuisance: Nuisance, predictions: dict[str, Array]) -> 
     target = np.where(trained, nuisance.target(sample), 0.0)
     basis = np.ones((len(sample), 1)) if nuisance.learner is None else linear_basis(sample.x, weights, trained)
     fitted = predictions[nuisance.key]
-    floor = -np.inf
+    lowest: Array | float = -np.inf
+    highest: Array | float = np.inf
     if isinstance(nuisance, Propensity) and nuisance.known is None:
         # The propensity is stored clipped.
-        floor = fit.plan.config.clipping_threshold
+        lowest, highest = limits(sample, fit.plan, nuisance, fitted)
         fitted = expit(basis @ solve_glm(basis[trained], target[trained], weights[trained], binary=True))
 
     def moved(step: float) -> Residuals:
-        changed = predictions | {nuisance.key: np.clip(fitted + step, floor, 1 - floor)}
+        changed = predictions | {nuisance.key: np.clip(fitted + step, lowest, highest)}
         return fit.residuals_from(changed, sample.weights)
 
     errors = trained * (target - fitted)

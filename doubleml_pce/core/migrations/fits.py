@@ -125,7 +125,7 @@ STEPS: Steps = {
     },
     3: {
         "Auditor": _auditor,
-        "Plan": adding(groundwork=None),
+        "Plan": adding(groundwork=None, has_fixed_threshold=True),
         "Design": _features,
         "DoubleMLPCE": _model,
         "Fit": _fit,

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.clipping import clipped
 from doubleml_pce.crossfit.nuisances.keys import TREATMENT
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
@@ -139,8 +140,8 @@ class BatchedGLM:
                 columns = slice(None) if len(regression.test) == len(self.sample) else regression.test
                 values[:, columns] = self._predict(key, regression, weights[:, regression.rows])
         if TREATMENT in self.plan.estimators:
-            threshold = self.plan.config.clipping_threshold
-            np.clip(predictions[TREATMENT], threshold, 1 - threshold, out=predictions[TREATMENT])
+            propensity = self.plan.table[TREATMENT]
+            predictions[TREATMENT] = clipped(self.sample, self.plan, propensity, predictions[TREATMENT], weights)
         return predictions
 
     def _predict(self, key: str, regression: _Regression, weights: Array) -> Array:

@@ -134,10 +134,10 @@ def _read_by_arm(given: Mapping[Hashable, object], sample: Sample) -> list[float
     return [treatment / (treatment + control) for treatment in treatments]
 
 
-def arm_probabilities(pairwise: list[Array], treated: int, floor: float) -> tuple[Array, Array]:
+def arm_probabilities(pairwise: list[Array], treated: int) -> tuple[Array, Array]:
     """Return the probabilities of the control and of one treatment, from each treatment's against the control."""
     if len(pairwise) == 1:
         return 1 - pairwise[0], pairwise[0]
     odds = [probability / (1 - probability) for probability in pairwise]
     total = 1 + sum(odds)
-    return np.maximum(1 / total, floor), np.maximum(odds[treated - 1] / total, floor)
+    return 1 / total, odds[treated - 1] / total

@@ -52,13 +52,13 @@ class Attrition(Feature):
         return [key_of("ml_c", z) for z in design.arms] + [key_of("ml_c", *cell) for cell in design.counts]
 
     def adjusted(
-        self, residuals: Residuals, sample: Sample, design: Design, predictions: dict[str, Array], floor: float
+        self, residuals: Residuals, sample: Sample, design: Design, predictions: dict[str, Array]
     ) -> Residuals:
         if key_of("ml_c", 0) not in predictions:
             return residuals
 
         def chance(*levels: int) -> Array:
-            return np.maximum(predictions[key_of("ml_c", *levels)], floor)
+            return predictions[key_of("ml_c", *levels)]
 
         v = tuple(chance(z) for z in design.arms)
         c = {cell: chance(*cell) if self.covers_outcome else np.ones(len(sample)) for cell in residuals.mu}

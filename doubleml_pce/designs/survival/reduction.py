@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import entr
 
 from doubleml_pce.core.types import Array, Cell
+from doubleml_pce.crossfit.clipping import floor_of
 from doubleml_pce.crossfit.losses import EDGE
 from doubleml_pce.crossfit.nuisances.keys import key_of, residual_key
 from doubleml_pce.crossfit.plan import Plan
@@ -63,7 +64,12 @@ def reduce_cell(
             cause_shares = _table(_hazard(plan, cause_key(*cell)), sample, plan, raw, rep).values
         # Only the cell's rows have a residual, so only their lines are summed.
         lines, position = np.unique(line_of_row[rows], return_inverse=True)
-        clipped = np.maximum(followed[lines], plan.config.clipping_threshold)
+        is_at_risk_last = np.zeros(len(sample), dtype=bool)
+        is_at_risk_last[rows] = n_bins_at_risk == len(grid)
+        # Only those without an earlier event could have been followed into the last bin.
+        exposed = event.rows(sample) * np.prod(1 - hazards[:, :-1], axis=1)[line_of_row]
+        floor = floor_of(sample, plan, followed[line_of_row, -1], exposed, is_at_risk_last)
+        clipped = np.maximum(followed[lines], floor)
 
         for payoff, predictions in zip(payoffs, by_payoff, strict=True):
             q = expected(hazards, cause_shares * grid.means(payoff.at(grid.times)), payoff.otherwise)
