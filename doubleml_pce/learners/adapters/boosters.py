@@ -5,16 +5,13 @@ import re
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
-import narwhals as nw
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import BaseEstimator, clone
 from sklearn.compose import ColumnTransformer
-from sklearn.pipeline import Pipeline
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Features
-from doubleml_pce.learners.adapters.searches import candidates, is_estimator, listed_estimators
-from doubleml_pce.learners.encoding import categorical_positions
+from doubleml_pce.learners.adapters.searches import listed_estimators
 
 LIBRARIES = ("lightgbm", "xgboost", "catboost")
 _FORBIDDEN = {"lightgbm": '[]{}":,\n\r', "xgboost": "[]<"}
@@ -90,90 +87,27 @@ def safe_names(names: Iterable[Hashable], libraries: Iterable[str | None]) -> li
     return names
 
 
-class SafeNames(Stored, TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
-    """A pipeline step that renames what the booster after it would refuse. The steps before it keep their names."""
-
-    def __init__(self, libraries: tuple[str | None, ...]) -> None:
-        self.libraries = libraries
-
-    def fit(self, X: Features, y: Any = None) -> "SafeNames":
-        """Learn nothing."""
-        self.fitted_ = True
-        return self
-
-    def transform(self, X: Features) -> Any:
-        """Rename the columns, if they have names."""
-        if isinstance(X, pd.DataFrame):
-            return X.set_axis(self.get_feature_names_out(X.columns), axis=1)
-        if nw.dependencies.is_polars_dataframe(X):
-            return X.rename(dict(zip(X.columns, map(str, self.get_feature_names_out(X.columns)), strict=True)))
-        return X
-
-    def set_output(self, *, transform: str | None = None) -> "SafeNames":
-        """Keep returning the kind of table that comes in."""
-        return self
-
-    def get_feature_names_out(self, input_features: Any) -> list[Hashable]:
-        """Return the new names."""
-        return safe_names(input_features, self.libraries)
-
-
-def _direct_boosters(estimator: BaseEstimator) -> Iterator[str | None]:
-    """Yield the libraries of the boosters that get an estimator's input as it is, with no pipeline in between."""
-    found = parts(estimator)
-    pipelines = tuple(prefix for prefix, part in found.items() if isinstance(part, Pipeline))
-    for prefix, part in found.items():
-        if prefix.startswith(pipelines):
-            continue
-        if library(part):
-            yield library(part)
-        elif listed_estimators(part):
-            for candidate in candidates(part):
-                yield from _direct_boosters(candidate)
+def _libraries_in(estimator: BaseEstimator) -> Iterator[str | None]:
+    """Yield the libraries of the boosters in an estimator, and in the grids of its searches."""
+    for part in parts(estimator).values():
+        yield library(part)
+        for listed in listed_estimators(part):
+            yield from _libraries_in(listed)
 
 
 def renamed_for(estimator: BaseEstimator, x: pd.DataFrame) -> pd.DataFrame:
-    """Return the covariates under names that the estimator's boosters outside pipelines accept."""
-    names = safe_names(x.columns, _direct_boosters(estimator))
+    """Return the covariates under names that an estimator's boosters accept, unless it picks columns by name."""
+    if any(isinstance(part, ColumnTransformer) for part in parts(estimator).values()):
+        return x
+    names = safe_names(x.columns, _libraries_in(estimator))
     return x if names == list(x.columns) else x.set_axis(names, axis=1)
 
 
-def guard_pipelines(estimator: BaseEstimator, x: pd.DataFrame) -> None:
-    """Put :class:`SafeNames` before the boosters in pipelines, if a name or an encoded level calls for it."""
-    for pipeline, step_name, libraries in list(_booster_steps(estimator)):
-        encoded = []
-        for position in categorical_positions(x):
-            encoded += [f"{x.columns[position]}_{level}" for level in x.iloc[:, position].unique()]
-        names = list(dict.fromkeys([*x.columns, *encoded]))
-        if safe_names(names, libraries) != names:
-            _guard(pipeline, step_name, libraries)
+class SafeNames(Stored):
+    """A step that renames columns for the booster after it. Only pipelines in pickles up to format 3 hold one."""
 
+    libraries: tuple[str | None, ...]
 
-def _guard(pipeline: Pipeline, step_name: str, libraries: tuple[str | None, ...]) -> None:
-    is_last = step_name == pipeline.steps[-1][0]
-    guard_name = "safe_names" if is_last else f"safe_names_for_{step_name}"
-    if guard_name in pipeline.named_steps:
-        pipeline.named_steps[guard_name].libraries += libraries
-        return
-    position = list(pipeline.named_steps).index(step_name)
-    pipeline.steps = [*pipeline.steps[:position], (guard_name, SafeNames(libraries)), *pipeline.steps[position:]]
-
-
-def _booster_steps(estimator: BaseEstimator) -> Iterator[tuple[Pipeline, str, tuple[str | None, ...]]]:
-    """Yield each pipeline with a step that is a booster, or that a search makes one, and that step's libraries."""
-    for part in parts(estimator).values():
-        if isinstance(part, Pipeline):
-            yield from ((part, name, libraries) for name, libraries in _libraries_by_step(part).items())
-        for listed in listed_estimators(part):
-            yield from _booster_steps(listed)
-        if listed_estimators(part) and isinstance(part.estimator, Pipeline):
-            for candidate in candidates(part):
-                yield from ((part.estimator, *step) for step in _libraries_by_step(candidate).items())
-
-
-def _libraries_by_step(pipeline: Pipeline) -> dict[str, tuple[str | None, ...]]:
-    # A step that picks columns by name must keep the names.
-    steps = [
-        (name, step) for name, step in pipeline.steps if is_estimator(step) and not isinstance(step, ColumnTransformer)
-    ]
-    return {name: libraries for name, step in steps if (libraries := tuple(_direct_boosters(step)))}
+    def transform(self, X: Features) -> Features:
+        """Rename the columns, if they have names."""
+        return X.set_axis(safe_names(X.columns, self.libraries), axis=1) if isinstance(X, pd.DataFrame) else X

@@ -61,7 +61,8 @@ def set_group_folds(estimator: BaseEstimator, x: Features, target: Array, groups
     if splitters and groups is None:
         raise RefusalError(
             f"its {type(next(iter(splitters.values()))).__name__} needs clusters, but the data have none. Name them in "
-            "cluster_cols, or use KFold."
+            "cluster_cols, or use KFold.",
+            "needs_clusters",
         )
     owners = [key.removesuffix("cv") for key in estimator.get_params() if key.rpartition("__")[2] == "cv"]
     for key, splitter in splitters.items():
@@ -70,5 +71,6 @@ def set_group_folds(estimator: BaseEstimator, x: Features, target: Array, groups
         elif not _routing():
             raise RefusalError(
                 f"{key} splits by cluster inside another cross-validation, which only metadata routing can serve. "
-                "Call sklearn.set_config(enable_metadata_routing=True)."
+                "Call sklearn.set_config(enable_metadata_routing=True).",
+                "needs_routing",
             )

@@ -1,6 +1,7 @@
 """Get any scikit-learn estimator ready for a nuisance: its kind, seed, threads, weights and input."""
 
 import copy
+import weakref
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -13,7 +14,7 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
 from doubleml_pce._stored import Stored
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.filters import ignoring_warnings
 from doubleml_pce.core.text import suggestion
 from doubleml_pce.core.types import Array, Features, GivenLearner
@@ -21,7 +22,6 @@ from doubleml_pce.crossfit.nuisances.keys import RANDOMIZED
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners.adapters.boosters import (
     cloneable,
-    guard_pipelines,
     library,
     parts,
     renamed_for,
@@ -37,6 +37,8 @@ from doubleml_pce.learners.encoding import categorical_positions
 from doubleml_pce.learners.estimators import BUILT_IN
 
 _THREAD_PARAMETERS = ("n_jobs", "nthread", "num_threads", "thread_count")
+#: What trial fits showed of each living learner, by its identity and its columns. Refits then need no trials.
+_TRIALS: dict[int, dict[Hashable, bool]] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,8 @@ def _stack(learners: Sequence[BaseEstimator | str], role: str, binary: bool, haz
     has_randomized = any(isinstance(learner, str) and learner == RANDOMIZED for learner in learners)
     if not learners or has_list or has_randomized:
         raise RefusalError(
-            f"As a list, {role} must hold learners, such as [LinearRegression(), 'auto'], not {learners!r}."
+            f"As a list, {role} must hold learners, such as [LinearRegression(), 'auto'], not {learners!r}.",
+            "invalid_learner",
         )
     resolved = [resolve(learner, role, binary, hazard) for learner in learners]
     return resolved[0] if len(resolved) == 1 else stack_of(resolved)
@@ -88,23 +91,28 @@ def resolve(learner: GivenLearner, role: str, binary: bool, hazard: bool = False
     if isinstance(learner, str):
         if learner not in BUILT_IN:
             known = [*BUILT_IN, RANDOMIZED] if role == "ml_m" else list(BUILT_IN)
-            raise RefusalError(f"{role}={learner!r} is not a built-in learner. {suggestion(learner, known)}")
+            raise RefusalError(
+                f"{role}={learner!r} is not a built-in learner. {suggestion(learner, known)}", "unknown_learner"
+            )
         regressor, classifier = BUILT_IN[learner]
         return classifier() if binary else regressor()
     if isinstance(learner, type) or not all(hasattr(learner, name) for name in ("fit", "get_params", "set_params")):
-        raise TypeError(
-            f"{role} must be an instance of a scikit-learn estimator or one of {list(BUILT_IN)}, not {learner!r}."
+        raise WrongTypeError(
+            f"{role} must be an instance of a scikit-learn estimator or one of {list(BUILT_IN)}, not {learner!r}.",
+            "invalid_learner",
         )
     takes_regressor = not hazard and (role in ("ml_g", "ml_nested") or not binary)
     if not takes_regressor and not classifies(learner):
-        raise TypeError(
+        raise WrongTypeError(
             f"{role} predicts a probability and needs a classifier, but {type(learner).__name__} is not one. "
-            "Use one such as LogisticRegression(), or 'auto'."
+            "Use one such as LogisticRegression(), or 'auto'.",
+            "needs_classifier",
         )
     if classifies(learner) and not binary:
         reason = "S is continuous" if role == "ml_r" else "the outcome is not binary with values 0 and 1"
         raise RefusalError(
-            f"{role} is the classifier {type(learner).__name__}, but {reason}. Use a regressor, or 'auto'."
+            f"{role} is the classifier {type(learner).__name__}, but {reason}. Use a regressor, or 'auto'.",
+            "needs_regressor",
         )
     for final in final_estimators(learner):
         _require_probabilities(final, role)
@@ -117,7 +125,9 @@ def _require_probabilities(estimator: BaseEstimator, role: str) -> None:
     remedy = "Use a classifier that has it, such as LogisticRegression(), or 'auto'."
     if hasattr(estimator, "decision_function") and is_tagged_classifier(estimator):
         remedy = "Wrap it in CalibratedClassifierCV."
-    raise TypeError(f"{role} needs predict_proba, which {type(estimator).__name__} lacks. {remedy}")
+    raise WrongTypeError(
+        f"{role} needs predict_proba, which {type(estimator).__name__} lacks. {remedy}", "needs_probabilities"
+    )
 
 
 def classifies(estimator: BaseEstimator) -> bool:
@@ -206,7 +216,6 @@ def train(
     if not built_in:
         for part in parts(estimator).values():
             fill_placeholder(part)
-        guard_pipelines(estimator, x)
         set_group_folds(estimator, x, target, groups)
     if groups is not None and (keyword := group_argument(estimator)):
         keywords[keyword] = groups
@@ -281,8 +290,18 @@ def needs_numbers(estimator: BaseEstimator, x: Features) -> bool:
     # These would take categories that are numbers for amounts, without any error.
     if has_factors and all(map(_casts_to_numbers, parts(estimator).values())):
         return True
-    rows = np.union1d(np.arange(min(len(x), 100)), first_missing).astype(int)
+    if id(estimator) not in _TRIALS:
+        _TRIALS[id(estimator)] = {}
+        weakref.finalize(estimator, _TRIALS.pop, id(estimator))
+    answers = _TRIALS[id(estimator)]
+    columns = tuple((name, str(column.dtype), column.hasnans) for name, column in x.items())
+    if columns not in answers:
+        rows = np.union1d(np.arange(min(len(x), 100)), first_missing).astype(int)
+        answers[columns] = _encoding_helps(estimator, x, rows)
+    return answers[columns]
 
+
+def _encoding_helps(estimator: BaseEstimator, x: pd.DataFrame, rows: Array) -> bool:
     def failure(encoded: bool) -> str | None:
         try:
             with ignoring_warnings():

@@ -18,6 +18,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 from xgboost import XGBRegressor
 
+from doubleml_pce.crossfit.worker import LearnerError
 from doubleml_pce.learners.adapters.boosters import safe_names
 
 BOOSTERS = {
@@ -60,15 +61,22 @@ def test_a_pipeline_picks_a_forbidden_name_and_encodes_a_forbidden_level(df, lib
     def fitted(name, levels):
         columns = make_column_transformer((OneHotEncoder(sparse_output=False), ["band"]), ("passthrough", [name]))
         frame = df.assign(band=np.where(df["b"] > 0, *levels), w=1 + df["b"].abs()).rename(columns={"a": name})
-        learner = make_pipeline(columns.set_output(transform="pandas"), BOOSTERS[library])
+        learner = make_pipeline(columns, BOOSTERS[library])
         return model(frame, learner, "glm", "glm", weights_col="w").fit(store_models=True, audit=False), frame
 
-    expected = fitted("a", ["low", "top"])[0]
-    for name in ("a", "age[years]"):
-        pce, frame = fitted(name, ["[0, 5)", "[5, 9)"])
-        assert_same(pce, expected)
-        stored, test = pickle.loads(pickle.dumps(pce)).models["ml_g11"]["z"][0][0], pce.smpls[0][0][1]
-        np.testing.assert_allclose(stored.predict(frame.iloc[test]), pce.predictions["ml_g11"][test, 0, 0])
+    pce, frame = fitted("age[years]", ["[0, 5)", "[5, 9)"])
+    assert_same(pce, fitted("a", ["low", "top"])[0])
+    stored = pickle.loads(pickle.dumps(pce)).models["ml_g11"]["z"][0][0]
+    _, test = pce.smpls[0][0]
+    assert len(stored.steps) == 2
+    np.testing.assert_allclose(stored.predict(frame.iloc[test]), pce.predictions["ml_g11"][test, 0, 0])
+
+
+@pytest.mark.parametrize("library", BOOSTERS)
+def test_a_forbidden_name_that_a_pipeline_hands_on_gives_the_boosters_error(df, library):
+    columns = make_column_transformer(("passthrough", ["age[years]"])).set_output(transform="pandas")
+    with pytest.raises(LearnerError, match="feature.name"):
+        outcome_fit(df.rename(columns={"a": "age[years]"}), make_pipeline(columns, BOOSTERS[library]))
 
 
 def test_a_constraint_by_name_survives_the_renaming_of_another_column(df):

@@ -4,6 +4,7 @@ import numpy as np
 import optuna
 import pytest
 import sklearn
+from messages import refused
 from simulation import assert_same, draw, fit, model
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.ensemble import RandomForestRegressor
@@ -88,7 +89,7 @@ def test_an_untagged_classifier_gives_probabilities(binary, logistic, kind, wrap
 
 @pytest.mark.parametrize("wrapper", WRAPPERS)
 def test_an_untagged_classifier_without_probabilities_is_refused(binary, wrapper):
-    with pytest.raises(TypeError, match="ml_g needs predict_proba.*Use a classifier that has it"):
+    with refused("needs_probabilities"):
         model(binary, WRAPPERS[wrapper](MixinLastLabelsOnly()), "glm", "glm")
 
 
@@ -139,8 +140,9 @@ def test_a_search_over_the_last_step_takes_weights_by_routing(df):
 
 def test_a_candidate_that_takes_no_weights_is_named(df):
     search = choosing(Ridge(), KNeighborsRegressor(), placeholder=Ridge())
-    with pytest.raises(TypeError, match="KNeighborsRegressor in GridSearchCV"):
+    with refused("learner_without_weights") as caught:
         fit(df.assign(w=np.exp(df["b"] / 2)), search, "glm", "glm", weights_col="w")
+    assert "KNeighborsRegressor in GridSearchCV" in str(caught.value)
 
 
 def test_the_candidates_of_a_search_are_seeded(df):

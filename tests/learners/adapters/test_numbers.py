@@ -1,5 +1,7 @@
 """Learners that take only complete numbers get the covariates encoded."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from xgboost import XGBRegressor
+
+from doubleml_pce.learners.adapters import sklearn_api
 
 
 @pytest.fixture
@@ -42,6 +46,13 @@ def test_parameters_and_tuning_reach_the_learner_itself(mixed):
     space = {"ml_g11": lambda trial: {"alpha": trial.suggest_categorical("alpha", [0.5])}}
     pce.tune_ml_models(space, cv=2, optuna_settings={"n_trials": 1, "verbosity": 40})
     assert pce.fit(store_models=True, audit=False).models["ml_g11"]["z"][0][0][-1].alpha == 0.5
+
+
+def test_a_second_fit_does_not_try_the_learner_again(mixed):
+    pce = model(mixed, HistGradientBoostingRegressor(max_iter=2), "glm", "glm")
+    with mock.patch.object(sklearn_api, "_encoding_helps", wraps=sklearn_api._encoding_helps) as trial:
+        pce.fit(audit=False).fit(audit=False)
+    assert trial.call_count == 1
 
 
 def test_a_learner_that_takes_categories_gets_them(mixed):
