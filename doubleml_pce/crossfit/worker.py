@@ -134,8 +134,7 @@ class FoldModels:
         def train_learner(**keywords: Any) -> BaseEstimator:
             learner = configured(nuisance.learner, params, seed, self.threads)
             if is_auto(learner):
-                # It shrinks a model of the outcome less than a probability that the score divides by.
-                learner._purpose = Purpose(nuisance.role)
+                learner.set_params(purpose=Purpose(nuisance.role))
             return self.train(key, learner, records, keywords)
 
         try:

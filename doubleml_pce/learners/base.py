@@ -14,6 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets, type_of_targe
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from doubleml_pce._stored import Stored
+from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array, Features
 from doubleml_pce.learners.clusters import Clustering
 from doubleml_pce.learners.encoding import find_levels, informative_columns, with_codes
@@ -96,12 +97,14 @@ class BuiltInLearner(Stored, BaseEstimator):
             x, y = validate_data(self, with_codes(X, self.levels_), y, **_NUMBERS, **checks)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
         if weights.shape != y.shape:
-            raise ValueError(f"sample_weight must have shape {y.shape}, but has shape {weights.shape}.")
+            raise RefusalError(f"sample_weight must have shape {y.shape}, but has shape {weights.shape}.", "shape")
         if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
-            raise ValueError("sample_weight must be finite and non-negative, and not all weights may be zero.")
+            raise RefusalError(
+                "sample_weight must be finite and non-negative, and not all weights may be zero.", "invalid_weights"
+            )
         if groups is not None:
             if np.shape(groups) != y.shape:
-                raise ValueError(f"groups must have shape {y.shape}, but has shape {np.shape(groups)}.")
+                raise RefusalError(f"groups must have shape {y.shape}, but has shape {np.shape(groups)}.", "shape")
             groups = np.asarray(groups)[weights > 0]
         if not weights.all():
             counted = weights > 0
@@ -287,7 +290,9 @@ class Classifier(ClassifierMixin, BuiltInLearner):
             check_classification_targets(self.classes_)
         if len(self.classes_) > 2:
             kind = type_of_target(self.classes_, input_name="y")
-            raise ValueError(f"Only binary classification is supported. The type of the target is {kind}.")
+            raise RefusalError(
+                f"Only binary classification is supported. The type of the target is {kind}.", "not_binary"
+            )
         self._fit(x, (labels != self.classes_[0]).astype(float), weights, groups, binary=True)
         return self
 

@@ -40,10 +40,20 @@ class _Boosting(BuiltInLearner):
 
 class _Auto(_Boosting):
     _most_levels = MOST_DUMMIES
-    _purpose = Purpose()
+    purpose: Purpose | None = None
+
+    def __init__(
+        self,
+        learning_rate: float = 0.1,
+        num_leaves: int = 6,
+        random_state: int | None = 0,
+        purpose: Purpose | None = None,
+    ) -> None:
+        super().__init__(learning_rate, num_leaves, random_state)
+        self.purpose = purpose
 
     def _train(self, problem: Problem) -> Predictor:
-        return train_auto(problem, self._purpose, self._boost)
+        return train_auto(problem, self.purpose or Purpose(), self._boost)
 
     def _boost(self, problem: Problem, smooth: Predictor) -> Predictor:
         return correct_by_boosting(problem, smooth, self.learning_rate, self.num_leaves, self._seed())
@@ -168,6 +178,8 @@ class AutoRegressor(Regressor, _Auto):
         The size of each tree.
     random_state : int or None
         Seeds the choice of held-out rows.
+    purpose : optional
+        Which nuisance it is trained for. A model sets this, so that the outcome is shrunk less than a probability.
 
     Examples
     --------
@@ -191,6 +203,8 @@ class AutoClassifier(Classifier, _Auto):
         The size of each tree.
     random_state : int or None
         Seeds the choice of held-out rows.
+    purpose : optional
+        Which nuisance it is trained for. A model sets this, so that the outcome is shrunk less than a probability.
 
     Examples
     --------

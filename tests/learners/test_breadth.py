@@ -6,7 +6,8 @@ import pytest
 from scipy.special import expit
 from simulation import draw, fit, truth
 
-from doubleml_pce.learners import AutoRegressor, GLMClassifier, GLMRegressor, _absorbed
+from doubleml_pce.learners import AutoRegressor, GLMClassifier, GLMRegressor
+from doubleml_pce.learners.glm import absorbed
 
 
 @pytest.mark.parametrize("learner", [GLMRegressor, GLMClassifier])
@@ -26,11 +27,11 @@ def test_an_absorbed_factor_gives_the_fit_of_its_dummies(learner, gaps, others, 
         fitted = learner().fit(x[:1500], y[:1500], weights[:1500])
         return type(fitted.predictor_), fitted.predict(x) if learner is GLMRegressor else fitted.predict_proba(x)
 
-    kind, absorbed = predictions()
-    monkeypatch.setattr(_absorbed, "MANY_LEVELS", 1000)
+    kind, without_dummies = predictions()
+    monkeypatch.setattr(absorbed, "MANY_LEVELS", 1000)
     other_kind, dense = predictions()
-    assert kind is _absorbed.AbsorbedPredictor is not other_kind
-    np.testing.assert_allclose(absorbed, dense, atol=1e-7)
+    assert kind is absorbed.AbsorbedPredictor is not other_kind
+    np.testing.assert_allclose(without_dummies, dense, atol=1e-7)
 
 
 def test_auto_finds_slopes_curves_products_and_common_causes_among_many_columns():

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from doubleml_pce.learners import AutoRegressor, _hidden, _wide
+from doubleml_pce.learners import AutoRegressor
+from doubleml_pce.learners.auto import hidden, wide
 
 EFFECTS = {"product": lambda x: x[:, 3] * x[:, 7], "wave": lambda x: 1.4 * np.cos(4 * x[:, 5])}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [_wide.WIDE, _wide.WIDE + 1, _hidden._MOST_PAIRED + 500])
+@pytest.mark.parametrize("count", [wide.WIDE, wide.WIDE + 1, hidden._MOST_PAIRED + 500])
 @pytest.mark.parametrize("effect", EFFECTS)
 def test_they_are_learned_in_a_table_of_any_width(effect, count):
     rng = np.random.default_rng(count)
@@ -34,5 +35,5 @@ def test_noise_is_rarely_let_in_even_with_rare_events(kind):
         x = COVARIATES[kind](rng, (800, 200))
         z = np.clip((x - x.mean(axis=0)) / x.std(axis=0), -4, 4).astype(np.float32)
         events = rng.binomial(1, 0.05, 800)
-        n_finds += bool(_hidden.hidden_effects(z, events - events.mean()))
+        n_finds += bool(hidden.hidden_effects(z, events - events.mean()))
     assert n_finds <= 5

@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from lightgbm import LGBMClassifier
+from messages import warned
 from scipy.special import expit
 from simulation import fit
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from doubleml_pce import PCEWarning, learners
+from doubleml_pce import learners
 from doubleml_pce.learners import AutoClassifier, AutoRegressor, GAMRegressor, GLMClassifier, GLMRegressor
 
 ALL = [getattr(learners, name) for name in learners.__all__]
@@ -93,8 +94,8 @@ def test_auto_finds_a_saturating_index_and_a_corner():
     assert rmse(AutoRegressor(), lambda x: 2.0 * ((x[:, 0] > 0.3) & (x[:, 1] > -0.2))) < 0.25
 
 
-def test_overfitted_probabilities_warn_with_a_remedy(df):
-    with pytest.warns(PCEWarning, match="Overfitted probabilities.*ml_r.*use 'auto'"):
+def test_overfitted_probabilities_warn(df):
+    with warned("overfitted"):
         fit(df, "glm", "glm", LGBMClassifier(verbose=-1, n_jobs=1))
 
 

@@ -6,7 +6,8 @@ import pytest
 from scipy.special import expit
 from simulation import draw, model
 
-from doubleml_pce.learners import AutoClassifier, AutoRegressor, _dense, _levels, _wide
+from doubleml_pce.learners import AutoClassifier, AutoRegressor
+from doubleml_pce.learners.auto import dense, levels, wide
 from doubleml_pce.learners.auto.spread import spread_statistic
 
 
@@ -15,7 +16,7 @@ def slope(predicted, true):
     return np.cov(predicted, true)[0, 1] / np.var(true)
 
 
-@pytest.mark.parametrize("count", [_wide.WIDE, _wide.WIDE + 1, 400, 1500])
+@pytest.mark.parametrize("count", [wide.WIDE, wide.WIDE + 1, 400, 1500])
 def test_an_outcome_model_does_not_shrink_many_weak_effects(count):
     rng = np.random.default_rng(count)
     x = rng.normal(size=(4200, count))
@@ -40,7 +41,7 @@ SHAPES = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [_wide.WIDE, _wide.WIDE + 1])
+@pytest.mark.parametrize("count", [wide.WIDE, wide.WIDE + 1])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_weak_effects_of_any_shape_are_kept_on_both_sides_of_the_screen(shape, count):
     rng = np.random.default_rng(count)
@@ -68,7 +69,7 @@ def test_a_stray_value_in_a_new_row_moves_its_prediction_little():
 
 
 def test_a_ridge_regression_on_some_of_the_rows_still_keeps_weak_effects(monkeypatch):
-    monkeypatch.setattr(_dense, "MOST_DIRECTIONS", 500)
+    monkeypatch.setattr(dense, "MOST_DIRECTIONS", 500)
     rng = np.random.default_rng(0)
     x = rng.normal(size=(6000, 600))
     signal = 1.5 * x.sum(axis=1) / np.sqrt(600)
@@ -92,7 +93,7 @@ def test_a_probability_learns_them_without_overfitting():
     assert np.mean((predicted - chance[2000:]) ** 2) < 0.65 * np.var(chance)
 
 
-@pytest.mark.parametrize("count", [_levels.MOST_LEVELS, _levels.MOST_LEVELS + 1, 700])
+@pytest.mark.parametrize("count", [levels.MOST_LEVELS, levels.MOST_LEVELS + 1, 700])
 def test_an_outcome_model_does_not_shrink_small_sites(count):
     """A covariate goes with the sites' level, so its slope is only right if the two are fitted together."""
     rng = np.random.default_rng(count)
@@ -107,7 +108,7 @@ def test_an_outcome_model_does_not_shrink_small_sites(count):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [_levels.MOST_LEVELS, _levels.MOST_LEVELS + 1])
+@pytest.mark.parametrize("count", [levels.MOST_LEVELS, levels.MOST_LEVELS + 1])
 def test_with_small_sites_the_error_is_no_smaller_than_the_true_nuisances_allow(count):
     """Weights that shrink the sites give an error that is a tenth below this bound, and so too small."""
     site = np.repeat(np.arange(count), 20)

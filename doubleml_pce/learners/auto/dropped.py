@@ -86,8 +86,8 @@ class Bends(Stored):
     scale: Array
 
     @classmethod
-    def of(cls, lines: Standardised, z: Array) -> "Bends":
-        """Find the bends of the covariates that can have one. ``z`` holds the training rows of ``lines``."""
+    def of(cls, lines: Standardised, z: Array) -> tuple["Bends", Array]:
+        """Return the bends of the covariates that can have one, and their values in the training rows ``z``."""
         skew = np.einsum("rc,rc,rc->c", z, z, z) / len(z)
         end_without_tail = np.where(skew > 0, z.min(axis=0), z.max(axis=0))
         edge = np.where(np.abs(skew) > SKEWED, end_without_tail, 0)
@@ -99,7 +99,11 @@ class Bends(Stored):
         curved_variance = variance - slope**2
         is_curved = curved_variance > _LEAST_CURVED * np.maximum(variance, 1)
         scale = np.sqrt(curved_variance[is_curved])
-        return cls(lines.select(is_curved), edge[is_curved], intercept[is_curved], slope[is_curved], scale)
+        bends = cls(lines.select(is_curved), edge[is_curved], intercept[is_curved], slope[is_curved], scale)
+        curves -= slope * z
+        values = curves if is_curved.all() else curves[:, is_curved]
+        values /= scale
+        return bends, values
 
     def __call__(self, x: Array) -> Array:
         """Return the bends."""
@@ -156,10 +160,10 @@ class SideBySide(Stored):
 def blocks_of(lines: Standardised, x: Array) -> Iterator[tuple[Block, Array]]:
     """Yield the lines, the bends and the marks of missing values, each with its columns in the training rows."""
     z = lines(x)
-    bends = Bends.of(lines, z)
+    bends, bent = Bends.of(lines, z)
     marks = MissingMarks.of(x, lines.columns)
     yield lines, z
     if len(bends.edge):
-        yield bends, bends(x)
+        yield bends, bent
     if len(marks.columns):
         yield marks, marks(x)

@@ -50,7 +50,7 @@ class PooledLearner(BuiltInLearner):
         model = clone(self.learner)
         binary = isinstance(self.learner, Classifier)
         x, y, weights, groups = model._validate(X, y, sample_weight, groups)
-        model._purpose = Purpose(self.role, self.has_bins and bool(np.ptp(x[:, -1]) > 0))
+        model.set_params(purpose=Purpose(self.role, self.has_bins and bool(np.ptp(x[:, -1]) > 0)))
         keys, cell = np.unique(np.ravel_multi_index(tuple(cells.T), cells.max(axis=0) + 1), return_inverse=True)
         levels = np.column_stack(np.unravel_index(keys, cells.max(axis=0) + 1))
         contrasts = _contrasts(levels)
