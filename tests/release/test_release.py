@@ -143,14 +143,11 @@ def assert_answers(number, name, fitted):
 
 
 @pytest.mark.parametrize(("number", "name"), EVERY_MODEL)
-def test_a_stored_model_is_analysed_and_refitted(number, name, request):
+def test_a_stored_model_is_analysed_and_refitted(number, name):
     fitted = opened(number, f"fitted: {name}")
     before = fitted.summary
     assert_answers(number, name, fitted)
     assert fitted._repr_html_()
-    if name == "auto with a large factor":
-        reason = "with five training rows a level, undersmoothing adds enough noise to move a refit by 1.1 errors"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=False))
     for model in (fitted, opened(number, f"unfitted: {name}")):
         change = np.abs(model.fit(audit=False).coef - before["coef"])
         assert (change < before["std err"] * (1 if name in recording.AUTO else DRIFT)).all()

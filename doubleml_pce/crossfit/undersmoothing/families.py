@@ -1,5 +1,6 @@
 """The nuisances that are corrected together, and how a shift on the link scale moves their predictions."""
 
+import copy
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
@@ -119,9 +120,9 @@ class Family:
 
     def with_predictions(self, predictions: dict[str, Array]) -> "Family":
         """Return the family with other predictions, and with shifts on the same scale."""
-        other = Family(self.sample, self.members, predictions)
-        other.moves = self.moves
-        other.precision = self.precision
+        other = copy.copy(self)
+        other.predictions = {key: predictions[key] for key in self.predictions}
+        vars(other).pop("target", None)
         return other
 
     def link_of(self, key: str) -> Array:

@@ -12,7 +12,7 @@ from doubleml_pce.crossfit.undersmoothing.blending import blend
 from doubleml_pce.crossfit.undersmoothing.corrections import Correction, Corrections
 from doubleml_pce.crossfit.undersmoothing.families import Family
 from doubleml_pce.crossfit.undersmoothing.further import Further
-from doubleml_pce.crossfit.undersmoothing.part import Part
+from doubleml_pce.crossfit.undersmoothing.part import Part, at_most
 from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Piece
 from doubleml_pce.learners.kernels.bases import LevelBasis
 from doubleml_pce.learners.kernels.encoding import LevelCodes, Table
@@ -51,9 +51,7 @@ class Learning:
     def _search(self) -> Search:
         part = self.part
         most = np.clip(_SEARCH_VALUES // part.x.frame.shape[1], _LEAST_SEARCH_ROWS, SEARCH_ROWS)
-        rows = np.arange(len(part.x))
-        if len(rows) > most:
-            rows = np.sort(np.random.default_rng(0).choice(rows, most, replace=False))
+        rows = at_most(int(most), np.arange(len(part.x)), part.plan.seed)
         x = part.x if len(rows) == len(part.x) else Table(part.x.frame.take(rows))
         groups = None if part.groups is None else pd.factorize(part.groups[rows])[0]
         targets = [family.target for family in part.families[0]]
@@ -126,7 +124,7 @@ class Learning:
             self.weight_links = np.array(links, dtype=np.float32)
         for correction in wanted:
             if correction.family.is_outcome and scores:
-                further = Further(self.part, self.search, correction)
+                further = Further(self.part, self.search, correction, self._shared_pieces(correction))
                 further.add_confounders(scores, links[0], has_main_effects=self._is_plain_auto(correction.family))
         return wanted
 
@@ -134,22 +132,35 @@ class Learning:
         """Yield the structures along which a family is corrected, in all its members and by their differences."""
         family = correction.family
         for structure in self.structures:
-            if self._is_plain_auto(family) and self._is_declared_factor(structure):
+            if self._is_adjusted_for(structure, family):
                 continue
             if family.is_outcome:
-                shared = _UNDERSMOOTHING if structure.in_weights else 1.0
-                variance = max(shared * structure.in_outcome, structure.in_weights)
-                yield Piece(structure.basis, min(variance, correction.weak_variance(structure.basis.least_penalty)))
+                yield _outcome_piece(structure, correction)
             for contrast in family.contrasts if family.is_outcome else [None, *family.contrasts]:
                 variance, evidence = correction.weigh(structure.basis, contrast)
                 if evidence > _EVIDENT:
                     factor = _UNDERSMOOTHING_BY_CELL if family.is_outcome else 1.0
                     yield Piece(structure.basis, factor * variance, contrast)
 
+    def _shared_pieces(self, correction: FamilyCorrection) -> list[Piece]:
+        shared = (each for each in self.structures if each.in_outcome and each.in_weights)
+        return [_outcome_piece(each, correction) for each in shared if not isinstance(each.basis, LevelBasis)]
+
+    def _is_auto(self, family: Family) -> bool:
+        return all(self.part.plan.is_learned(member.key) and is_auto(member.learner) for member in family.members)
+
     def _is_plain_auto(self, family: Family) -> bool:
         """Say whether a family is as ``"auto"`` made it, which undersmooths each covariate's own effect."""
-        learned = all(self.part.plan.is_learned(member.key) and is_auto(member.learner) for member in family.members)
-        return learned and self.blended.isdisjoint(family.predictions)
+        return self._is_auto(family) and self.blended.isdisjoint(family.predictions)
+
+    def _is_adjusted_for(self, structure: Structure, family: Family) -> bool:
+        """Say whether a structure is a factor for which a second fit of the levels would only add noise.
+
+        A blend has shrunk the levels of ``"auto"``. That must be undone only if the weights depend on them too.
+        """
+        if not self._is_declared_factor(structure):
+            return False
+        return self._is_plain_auto(family) if structure.in_weights else self._is_auto(family)
 
     def _is_declared_factor(self, structure: Structure) -> bool:
         """Say whether a structure is a mean for each level of a factor, which ``"auto"`` undersmooths by itself."""
@@ -157,6 +168,12 @@ class Learning:
         if not isinstance(basis, LevelBasis) or basis.encoding is not None:
             return False
         return len(basis.codes) == 1 and basis.codes[0].known.dtype == object
+
+
+def _outcome_piece(structure: Structure, correction: FamilyCorrection) -> Piece:
+    factor = _UNDERSMOOTHING if structure.in_weights else 1.0
+    variance = max(factor * structure.in_outcome, structure.in_weights)
+    return Piece(structure.basis, min(variance, correction.weak_variance(structure.basis.least_penalty)))
 
 
 def _needed(found: Corrections) -> Corrections:

@@ -5,6 +5,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from doubleml_pce.core.seeds import Stream, generator
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.dask.jobs import training_rows
 from doubleml_pce.crossfit.plan import Plan
@@ -121,6 +122,11 @@ def _chosen_rows(sample: Sample, plan: Plan, least_rows: int) -> Array:
     width = sample.x.shape[1]
     rows = training_rows(width, sample.rows(), plan.seed) if sample.storage.is_remote else np.flatnonzero(sample.rows())
     most = min(max(MOST_ROWS, least_rows), max(_MOST_VALUES // width, 2_000))
-    return (
-        rows if len(rows) <= most else np.sort(np.random.default_rng(plan.seed or 0).choice(rows, most, replace=False))
-    )
+    return at_most(most, rows, plan.seed)
+
+
+def at_most(count: int, rows: Array, seed: int | None) -> Array:
+    """Return some rows or, if there are too many, a seeded choice of them in their order."""
+    if len(rows) <= count:
+        return rows
+    return np.sort(generator(seed or 0, Stream.TRAINING, 0, len(rows)).choice(rows, count, replace=False))

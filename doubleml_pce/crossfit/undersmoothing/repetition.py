@@ -105,9 +105,10 @@ class FamilyCorrection:
             for piece, block, coef in zip(pieces, blocks, solved, strict=True)
         ]
 
-    def propose_by_fold(self, pieces: Sequence[Piece]) -> Proposal:
-        """Fit one piece in each fold. It was made from that fold's training rows, and the other folds do not use it."""
-        return list(chain.from_iterable(self.propose([piece], only=fold) for fold, piece in enumerate(pieces)))
+    def propose_by_fold(self, by_fold: Sequence[Sequence[Piece]]) -> Proposal:
+        """Fit each fold's own pieces. They were made from its training rows, and the other folds do not use them."""
+        proposals = (self.propose(pieces, only=fold) for fold, pieces in enumerate(by_fold) if pieces)
+        return list(chain.from_iterable(proposals))
 
     def shared_shift(self, proposal: Proposal) -> Array:
         """Return what a regression adds in all members alike, out of fold."""

@@ -1,6 +1,7 @@
 """The spaces of functions along which predictions are corrected. Each maps a table to many columns."""
 
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, ClassVar
 
 import numpy as np
@@ -21,8 +22,10 @@ _LEARNING_RATE = 0.3
 #: A tree has a leaf for so many rows, within limits. Smaller leaves remove more bias, and add more noise.
 _ROWS_PER_LEAF = 100
 _LEAVES = (6, 255)
-#: With no more columns than this, a split can be placed four times as finely.
-_FEW_COLUMNS = 8
+#: With no more directions than this, a split can be placed four times as finely.
+_FEW_DIRECTIONS = 9
+#: An edge may slant between any two of so many columns.
+_MOST_SLANTED = 6
 
 
 class FunctionBasis(Stored):
@@ -70,6 +73,17 @@ class SmoothBasis(FunctionBasis):
         """The encoded columns that count much in the metric."""
         sizes = np.linalg.norm(self.metric, axis=1)
         return tuple(column for column, size in zip(self.columns, sizes, strict=True) if size > sizes.max() / 4)
+
+    @property
+    def edge_directions(self) -> Array:
+        """The directions across which a target may jump: each column, and the sum and the difference of any two."""
+        axes = np.eye(self.encoding.width, dtype=np.float32)
+        by_size = [self.columns[position] for position in np.argsort(-np.linalg.norm(self.metric, axis=1))]
+        plain = [column for column in by_size if column < len(self.encoding.columns)]
+        directions = [axes[column] for column in sorted({*plain, *self.main_columns})]
+        for first, second in combinations(sorted(plain[:_MOST_SLANTED]), 2):
+            directions += [axes[first] + axes[second], axes[first] - axes[second]]
+        return np.column_stack(directions)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +173,8 @@ class LeafBasis(FunctionBasis):
     """The leaves of boosted trees. They are small where the trees' target varies, and have edges where it jumps."""
 
     encoding: Encoding
-    columns: tuple[int, ...]
+    #: The weighted sums of encoded columns that the trees split on, by (column, sum).
+    directions: Array
     boosters: tuple[Any, ...]
     n_leaves: int
 
@@ -167,12 +182,12 @@ class LeafBasis(FunctionBasis):
     def grown_on(
         cls,
         encoding: Encoding,
-        columns: tuple[int, ...],
+        directions: Array,
         values: Array,
         targets: list[Array],
         weights: Array | None = None,
     ) -> "LeafBasis":
-        """Grow trees on each target, given the encoded rows. They may split on some of the columns."""
+        """Grow trees on each target, given the encoded rows."""
         import lightgbm
 
         n_leaves = int(np.clip(len(values) // _ROWS_PER_LEAF, *_LEAVES))
@@ -181,15 +196,15 @@ class LeafBasis(FunctionBasis):
             "learning_rate": _LEARNING_RATE,
             "num_leaves": n_leaves,
             "min_data_in_leaf": 10,
-            "max_bin": 63 if len(columns) > _FEW_COLUMNS else 255,
+            "max_bin": 63 if directions.shape[1] > _FEW_DIRECTIONS else 255,
             "num_threads": threads_for(len(values)),
             "deterministic": True,
             "force_col_wise": True,
             "verbosity": -1,
         }
-        chosen = values[:, columns]
+        chosen = values @ directions
         boosters = [lightgbm.train(params, lightgbm.Dataset(chosen, each, weight=weights), _TREES) for each in targets]
-        return cls(encoding, columns, tuple(boosters), n_leaves)
+        return cls(encoding, directions, tuple(boosters), n_leaves)
 
     @property
     def n_trees(self) -> int:
@@ -197,7 +212,7 @@ class LeafBasis(FunctionBasis):
         return sum(booster.num_trees() for booster in self.boosters)
 
     def __call__(self, x: Table) -> sparse.csr_array:
-        values = x[self.encoding][:, self.columns]
+        values = x[self.encoding] @ self.directions
         by_booster = [
             booster.predict(values, pred_leaf=True, num_threads=threads_for(len(x))) for booster in self.boosters
         ]

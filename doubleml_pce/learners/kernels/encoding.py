@@ -140,6 +140,11 @@ class Encoding(Stored):
         columns = [column for position in positions for column in _columns_for(x, position)]
         return cls(tuple(columns), np.empty((len(columns), 0)))
 
+    @property
+    def width(self) -> int:
+        """The number of columns and sums."""
+        return len(self.columns) + self.directions.shape[1]
+
     def select(self, positions: Array) -> "Encoding":
         """Return the encoding of some of the columns, without any sums."""
         return Encoding(tuple(self.columns[j] for j in positions), np.empty((len(positions), 0)))

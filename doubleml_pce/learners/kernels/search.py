@@ -55,6 +55,8 @@ _SCALE_BY_BINS = {2: 0.7, 3: 0.7, 7: 1.5, 14: 3.0, 40: 6.0}
 #: A smooth basis has so many landmarks. It gets the larger number if a fit would use up this part of the smaller.
 _LANDMARKS = (400, 800)
 _USED_UP = 0.4
+#: However many columns there are for the rows, their curves are taken to leave this part of the information.
+_LEAST_LEFT = 0.5
 
 
 class Target(NamedTuple):
@@ -114,6 +116,9 @@ class _Unexplained:
         weighted = hats * np.sqrt(information).astype(np.float32)[:, None]
         gram = (weighted.T @ weighted).astype(float)
         self.covariance = np.linalg.inv(gram + (0.5 + 1e-5 * gram.max(initial=0)) * np.eye(len(gram)))
+        freedom = np.sum(self.covariance * gram)
+        #: The part of the noise, and of any structure, that the curves leave. They take up the rest by chance.
+        self.part_left = max(1 - freedom / np.count_nonzero(information), _LEAST_LEFT)
 
     def signal(self, columns: Sequence[int] = ()) -> Signal:
         """Return what is left, with the own effects of some columns put back."""
@@ -123,6 +128,7 @@ class _Unexplained:
         if self.groups is not None:
             # What a cluster's rows share is counted once.
             score = Clustering(self.groups, score, information).whitened(score)
+        information = self.part_left * information
         # Otherwise a basis so fine that it gives each row a value of its own would explain any excess of noise.
         dispersion = max(score @ score / information.sum(), 1.0)
         return Signal(score / dispersion, information / dispersion)

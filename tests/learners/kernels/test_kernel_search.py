@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.stats import multivariate_normal
 
 from doubleml_pce.learners.kernels import metric
-from doubleml_pce.learners.kernels.bases import LevelBasis
+from doubleml_pce.learners.kernels.bases import LevelBasis, SmoothBasis
 from doubleml_pce.learners.kernels.encoding import Encoding, LevelCodes, Table
 from doubleml_pce.learners.kernels.ridge import Block, Features, Signal, solve_ridge
 from doubleml_pce.learners.kernels.search import Search, Target, encoding_for, possible_codes
@@ -59,6 +59,21 @@ def test_it_does_not_take_the_noise_of_clusters_for_structure():
     y = rng.normal(size=40)[cluster] + rng.normal(size=1600)
     assert searched(frame, y)
     assert not searched(frame, y, cluster)
+
+
+def test_a_faint_structure_is_weighed_alike_among_few_and_many_columns():
+    """The curves of 40 columns take up a third of any signal in 1,000 rows."""
+    rng = np.random.default_rng(0)
+    frame = covariates(rng, 1000, 39)
+    y = 0.5 * rng.normal(size=60)[frame["code"]] + rng.normal(size=1000)
+    [narrow], [wide] = (searched(table, y) for table in (frame[[0, "code"]], frame))
+    assert wide.in_outcome == pytest.approx(narrow.in_outcome)
+
+
+def test_edges_may_slant_between_any_two_columns_of_a_smooth_basis():
+    encoding = Encoding.of(Table(covariates(np.random.default_rng(0), 50)), range(3))
+    basis = SmoothBasis(encoding, (2, 0), np.eye(2), np.zeros((1, 2)))
+    np.testing.assert_array_equal(basis.edge_directions.T, [[1, 0, 0], [0, 0, 1], [1, 0, 1], [1, 0, -1]])
 
 
 def test_the_likelihood_of_a_metric_and_its_gradient_are_those_of_a_gaussian_process():
