@@ -9,7 +9,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-BLOCK = 25
+BLOCK = 5
 
 
 def _block(run, folder, case, first, end):

@@ -8,6 +8,7 @@ Runs are kept in build/small_trials. Delete that folder after changing the code.
 import argparse
 import warnings
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from designs import Design
 from runner import print_table, simulate
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
+from doubleml_pce.crossfit import predict
 
 #: Log odds at which nobody takes the treatment.
 NEVER = -50
@@ -65,8 +67,11 @@ def run(design, seed):
         "z": (model.coef[0] - true_effect(design)) / model.se[0],
         "covered": low <= true_effect(design) <= high,
         "warnings": "; ".join(str(warning.message).partition(":")[0] for warning in caught) or "none",
+        "width": high - low,
     }
-    return pd.DataFrame([row])
+    with mock.patch.object(predict, "undersmoothed", lambda sample, plan, fitted, keys: fitted):
+        low, high = model.fit().confint().iloc[0]
+    return pd.DataFrame([row | {"plain covered": low <= true_effect(design) <= high, "plain width": high - low}])
 
 
 def summarise(runs):
@@ -74,6 +79,8 @@ def summarise(runs):
     return {
         "runs": len(runs),
         "coverage, %": f"{100 * runs['covered'].mean():.1f}",
+        "without undersmoothing, %": f"{100 * runs['plain covered'].mean():.1f}",
+        "width over that without": f"{(runs['width'] / runs['plain width']).mean():.3f}",
         "mean of z": f"{runs['z'].mean():.2f}",
         "spread of z": f"{runs['z'].std():.2f}",
         "warned, %": f"{100 * warned.mean():.0f}",

@@ -27,6 +27,8 @@ from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from studies import draw_study
+from study_terms import rule
 from threadpoolctl import threadpool_limits
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, StrataCorrelation
@@ -53,14 +55,14 @@ def fit(frame, learners, n_jobs=None, audit=False, **columns):
     )
 
 
-def seconds(*works, repeat=3):
+def seconds(*works, repeat=3, clock=time.perf_counter):
     """Run the works in turn, and return each one's best time."""
     best = np.full(len(works), np.inf)
     for _ in range(repeat):
         for position, work in enumerate(works):
-            start = time.perf_counter()
+            start = clock()
             work()
-            best[position] = min(best[position], time.perf_counter() - start)
+            best[position] = min(best[position], clock() - start)
     return best
 
 
@@ -195,12 +197,25 @@ def auto():
         "Card": load_card("DataFrame").rename(columns={"lwage": "y", "nearc4": "z", "college": "s"}),
         "40 covariates, 500 rows": DESIGNS["sparse"].draw(500, 0)[0],
         "40 covariates, 2,000 rows": DESIGNS["sparse"].draw(2000, 0)[0],
-        "100,000 rows": table(100_000),
-        "1,000,000 rows": table(1_000_000),
     }
     for name, frame in frames.items():
         works = (lambda frame=frame, learners=learners: fit(frame, learners) for learners in ((), LIGHTGBM))
-        report(f"auto against LightGBM, {name}", *seconds(*works, repeat=3 if len(frame) < 10_000 else 1))
+        report(f"auto against LightGBM, {name}", *seconds(*works, clock=time.process_time))
+
+
+def long_tables():
+    """The default with its checks, against LightGBM without them, in the processor time of one thread."""
+    tables = {
+        "100,000 easy rows": lambda: table(100_000),
+        "100,000 rows confounded by a rule": lambda: draw_study(0, {"rule": rule}, 100_000).frame,
+        "1,000,000 easy rows": lambda: table(1_000_000),
+    }
+    lightgbm = [clone(learner).set_params(n_jobs=1) for learner in LIGHTGBM]
+    for name, draw in tables.items():
+        frame = draw()
+        works = partial(fit, frame, (), audit=True), partial(fit, frame, lightgbm)
+        with threadpool_limits(1):
+            report(f"auto against LightGBM, {name}", *seconds(*works, repeat=1, clock=time.process_time))
 
 
 def grid():
@@ -373,6 +388,7 @@ def imports():
 
 BENCHMARKS = [iivm, overhead, clusters, table_checks, gaps, refits, processes, scale, multipliers, auto, grid]
 BENCHMARKS += [
+    long_tables,
     wide,
     many_columns,
     factors,

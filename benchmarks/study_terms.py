@@ -182,18 +182,6 @@ def season(columns, rng):
     return np.sin(rng.uniform(8, 16) * x)
 
 
-def _by_name(*kinds):
-    return {kind.__name__: kind for kind in kinds}
-
-
-#: The kinds that the default was tuned on.
-FIRST = _by_name(
-    *(line, curve, step, product_of_two, product_of_three, rule, curved_index, spots, largest_of_three, codes),
-    *(cells_of_two_factors, change, ratio, checkerboard, points_over_a_bar, decision_tree, network, many_products),
-    *(ring, slope_by_code, nearest_centre, season),
-)
-
-
 def spread_of_readings(columns, rng):
     return columns.numbers(rng.integers(3, 6), 10).std(axis=0)
 
@@ -250,8 +238,78 @@ def curve_by_factor(columns, rng):
     return np.sin(1.5 * columns.numbers(1, 10)[0] + rng.uniform(0, 6.3, 8)[group])
 
 
+def _by_name(*kinds):
+    return {kind.__name__: kind for kind in kinds}
+
+
+#: The kinds that the default was tuned on.
+FIRST = _by_name(
+    *(line, curve, step, product_of_two, product_of_three, rule, curved_index, spots, largest_of_three, codes),
+    *(cells_of_two_factors, change, ratio, checkerboard, points_over_a_bar, decision_tree, network, many_products),
+    *(ring, slope_by_code, nearest_centre, season, spread_of_readings, bands_of_a_ratio, remainder, which_is_largest),
+    *(count_out_of_range, spiral, regimes, distance_to_a_river, above_the_groups_bar, mismatch_of_ranks),
+    curve_by_factor,
+)
+
+
+def median_of_five(columns, rng):
+    return np.median(columns.numbers(5, 5), axis=0)
+
+
+def rising_readings(columns, rng):
+    first, second, third = columns.numbers(3, 10)
+    return (first < second) & (second < third)
+
+
+def near_a_clinic(columns, rng):
+    place = columns.numbers(2, 30).T
+    clinics = place[rng.integers(len(place), size=6)]
+    distance = np.linalg.norm(place[:, None] - clinics, axis=2).min(axis=1)
+    return distance < np.quantile(distance, 0.4)
+
+
+def bottleneck(columns, rng):
+    """The scarcest of three resources, each a sum of two covariates."""
+    return np.min([columns.index(2) for _ in range(3)], axis=0)
+
+
+def phase_out(columns, rng):
+    """A benefit that grows with income, stays and is withdrawn, at limits that depend on a second covariate."""
+    income, need = columns.numbers(2, 10)
+    return np.interp(income - 0.5 * np.abs(need), [-1.5, -0.7, 0, 0.6], [0, 1, 1, 0])
+
+
+def unusual_for_the_group(columns, rng):
+    [group] = columns.levels(1, 3, 13)
+    return np.abs(columns.numbers(1, 10)[0] - rng.normal(size=13)[group])
+
+
+def code_by_condition(columns, rng):
+    """Each code has an effect of its own, but only in some of the rows."""
+    return codes(columns, rng) * columns.condition()
+
+
+def damped_wave(columns, rng):
+    phase, damping, shift = columns.numbers(3, 10)
+    return np.cos(rng.uniform(2, 3) * phase + shift) / (1 + np.exp(1.5 * damping))
+
+
+def first_rule_that_applies(columns, rng):
+    """A list of five rules, each with a result of its own."""
+    rules = [columns.condition() & columns.condition() for _ in range(5)]
+    return np.select(rules, rng.normal(size=5))
+
+
+def likeness_to_a_profile(columns, rng):
+    """The cosine between five covariates and a fixed profile, beyond a bar."""
+    x = columns.numbers(5, 3)
+    profile = rng.normal(size=5)
+    cosine = profile @ x / (np.linalg.norm(profile) * np.linalg.norm(x, axis=0) + 1e-9)
+    return np.tanh(6 * (cosine - 0.3))
+
+
 #: These were written after the tuning. Whoever tunes on one must move it to the first family, and write another.
 LATER = _by_name(
-    *(spread_of_readings, bands_of_a_ratio, remainder, which_is_largest, count_out_of_range, spiral, regimes),
-    *(distance_to_a_river, above_the_groups_bar, mismatch_of_ranks, curve_by_factor),
+    *(median_of_five, rising_readings, near_a_clinic, bottleneck, phase_out, unusual_for_the_group),
+    *(code_by_condition, damped_wave, first_rule_that_applies, likeness_to_a_profile),
 )
