@@ -97,14 +97,18 @@ class BuiltInLearner(Stored, BaseEstimator):
             x, y = validate_data(self, with_codes(X, self.levels_), y, **_NUMBERS, **checks)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, dtype=float)
         if weights.shape != y.shape:
-            raise RefusalError(f"sample_weight must have shape {y.shape}, but has shape {weights.shape}.", "shape")
+            raise RefusalError(
+                f"sample_weight must have shape {y.shape}, but has shape {weights.shape}.", "wrong_shape"
+            )
         if not (np.isfinite(weights).all() and weights.min() >= 0 and weights.any()):
             raise RefusalError(
                 "sample_weight must be finite and non-negative, and not all weights may be zero.", "invalid_weights"
             )
         if groups is not None:
             if np.shape(groups) != y.shape:
-                raise RefusalError(f"groups must have shape {y.shape}, but has shape {np.shape(groups)}.", "shape")
+                raise RefusalError(
+                    f"groups must have shape {y.shape}, but has shape {np.shape(groups)}.", "wrong_shape"
+                )
             groups = np.asarray(groups)[weights > 0]
         if not weights.all():
             counted = weights > 0

@@ -112,11 +112,9 @@ def test_text_is_one_indicator_a_level(mixed):
 
 @pytest.mark.parametrize("learner", BUILT_IN)
 def test_a_level_that_a_training_fold_lacks(mixed, learner):
-    # With only two folds, the trees that undersmooth "auto" differ by more than the one level does.
-    options = {"n_folds": 5} if learner == "auto" else {}
-    clean = fit(mixed, *[learner] * 3, **options)
+    clean = fit(mixed, *[learner] * 3)
     mixed.loc[0, "c"] = "only here"
-    assert (np.abs(fit(mixed, *[learner] * 3, **options).coef - clean.coef) < 0.5 * clean.se).all()
+    assert (np.abs(fit(mixed, *[learner] * 3).coef - clean.coef) < 0.5 * clean.se).all()
 
 
 def test_a_pipeline_picks_columns_by_name(mixed):
