@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.floors import supported_floor
 from doubleml_pce.core.types import Array, Features
 from doubleml_pce.learners.clusters import Clustering
 from doubleml_pce.learners.encoding import find_levels, informative_columns, with_codes
@@ -26,6 +27,10 @@ BLOCK_ROWS = 8192
 #: A class's probability stays above its overall rate times this over the square root of the number of rows.
 #: A larger margin keeps the score's weights bounded, and biases the rows whose probability is truly extreme.
 _MARGIN = 3.0
+#: The margin is lowered if the rows beyond it have fewer events than it claims, by so many standard deviations.
+_REFUTING = 2.5
+#: About so many rows show whether any lie beyond the margin.
+_ROWS_FOR_MARGIN = 2000
 _NUMBERS: dict[str, Any] = {"dtype": np.float64, "ensure_all_finite": "allow-nan"}
 
 
@@ -37,6 +42,15 @@ def blocks(n: int) -> list[slice]:
 def margin_of(n_rows: float) -> float:
     """Return the part of a class's overall rate below which so many rows cannot place a probability."""
     return float(min(_MARGIN / np.sqrt(n_rows), 0.5))
+
+
+def _lowering(floor: float, chances: Array, target: Array, weights: Array) -> float:
+    """Return the factor on a floor: below 1 if the event is clearly rarer than that in the rows under it."""
+    below = chances < floor
+    claimed = floor * (weights @ below)
+    if claimed - (weights * target) @ below <= _REFUTING * np.sqrt(claimed):
+        return 1.0
+    return supported_floor(chances, weights, weights * target, floor, 1.0).item() / floor
 
 
 @dataclass(frozen=True)
@@ -139,6 +153,21 @@ class BuiltInLearner(Stored, BaseEstimator):
             contrasts = x.shape[1] - len(self.columns_)
             categorical = np.r_[np.zeros(contrasts, dtype=bool), np.isin(self.columns_, list(self.levels_))]
             self.predictor_ = self._train(Problem(x, target, weights, categorical, binary, groups, contrasts))
+        if binary:
+            self.lowerings_ = self._lowerings(x, y, weights)
+
+    def _lowerings(self, x: Array, y: Array, weights: Array) -> tuple[float, float]:
+        """Return the factors on the margins at 0 and at 1, which let a large group have a rare class."""
+        if not self._flexible or self.predictor_ is None:
+            return 1.0, 1.0
+        at_zero, at_one = margin_of(self.total_weight_) * np.array([self.mean_, 1 - self.mean_])
+        p = expit(self.predictor_(x[:: 1 + len(x) // _ROWS_FOR_MARGIN]))
+        if at_zero <= p.min() and p.max() <= 1 - at_one:
+            return 1.0, 1.0
+        if len(p) < len(x):
+            p = expit(self.predictor_(x))
+        effective = weights * (self.total_weight_ / weights.sum())
+        return _lowering(at_zero, p, y, effective), _lowering(at_one, 1 - p, 1 - y, effective)
 
     def _corrected(self, X: Features, predictions: Array) -> Array:
         """Apply the corrections that undersmoothing gave this model of a cross-fit, if there are any."""
@@ -324,8 +353,8 @@ class Classifier(ClassifierMixin, BuiltInLearner):
         p = np.full(len(x), self.mean_) if self.predictor_ is None else expit(self.predictor_(x))
         if self._flexible:
             # The score divides by these, and n rows cannot tell a tiny probability from a small one.
-            margin = margin_of(self.total_weight_)
-            p = np.clip(p, margin * self.mean_, 1 - margin * (1 - self.mean_))
+            at_zero, at_one = margin_of(self.total_weight_) * np.array(self.lowerings_)
+            p = np.clip(p, at_zero * self.mean_, 1 - at_one * (1 - self.mean_))
         p = self._corrected(X, p)
         return np.column_stack([1 - p, p])[:, : len(self.classes_)]
 

@@ -1,9 +1,15 @@
 """The migrations of the built-in learners and of stacks."""
 
-from doubleml_pce._stored import Steps
+from doubleml_pce._stored import State, Steps
 from doubleml_pce.core.migrations.steps import adding, renaming
+
+
+def _classifier(state: State) -> None:
+    if "predictor_" in state:
+        state["lowerings_"] = (1.0, 1.0)
+
 
 STEPS: Steps = {
     2: {"Dummies": renaming(gaps="incomplete")},
-    3: {"StackedModel": adding(corrections_=())},
+    3: {"Classifier": _classifier, "StackedModel": adding(corrections_=())},
 }
