@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 import doubleml
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.stats import norm, t
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.limits import Limit, require_memory
@@ -37,6 +37,7 @@ __all__ = [
     "DMLOptunaResult",
     "Framework",
     "LazyCore",
+    "StudentFramework",
     "aggregate",
     "check_benchmarks",
     "contour_plot",
@@ -142,6 +143,50 @@ class Framework(Stored, DoubleMLFramework):
 
     def __mul__(self, other: float) -> DoubleMLFramework:
         """Scale the estimates. Unlike DoubleML's, a negative multiple keeps a positive standard error."""
-        core = super().__mul__(other).dml_core
-        core.all_ses = np.abs(core.all_ses)
-        return DoubleMLFramework(core)
+        return _with_positive_errors(super().__mul__(other))
+
+
+def _with_positive_errors(multiple: DoubleMLFramework) -> DoubleMLFramework:
+    core = multiple.dml_core
+    core.all_ses = np.abs(core.all_ses)
+    return DoubleMLFramework(core)
+
+
+class StudentFramework(Stored, DoubleMLFramework):
+    """A sum or a multiple of frameworks, which keeps their t quantiles."""
+
+    df: Array
+
+    @classmethod
+    def of(cls, combined: DoubleMLFramework, *parts: DoubleMLFramework) -> DoubleMLFramework:
+        """Give a combination the fewest degrees of freedom that any of its parts has."""
+        df = np.min([getattr(part, "df", np.full(combined.n_thetas, np.inf)) for part in parts], axis=0)
+        if np.isinf(df).all():
+            return combined
+        framework = cls(combined.dml_core)
+        framework.df = df
+        return framework
+
+    @property
+    def all_pvals(self) -> Array:
+        """The p-values of each repetition."""
+        return 2 * t.sf(np.abs(self.all_t_stats), self.df[:, None])
+
+    def confint(self, joint: bool = False, level: float = 0.95) -> pd.DataFrame:
+        """Return DoubleML's intervals, with each normal quantile replaced by that of the t distribution."""
+        table = super().confint(joint, level)
+        critical = np.full(self.n_rep, norm.ppf((1 + level) / 2))
+        if joint:
+            critical = np.quantile(np.abs(self.boot_t_stat).max(axis=1), level, axis=0)
+        reach = t.isf(norm.sf(critical), self.df[:, None]) * self.all_ses
+        ends = np.median([self.all_thetas - reach, self.all_thetas + reach], axis=2)
+        return pd.DataFrame(ends.T, index=table.index, columns=table.columns)
+
+    def __add__(self, other: DoubleMLFramework) -> DoubleMLFramework:
+        return self.of(super().__add__(other), self, other)
+
+    def __sub__(self, other: DoubleMLFramework) -> DoubleMLFramework:
+        return self.of(super().__sub__(other), self, other)
+
+    def __mul__(self, other: float) -> DoubleMLFramework:
+        return self.of(_with_positive_errors(super().__mul__(other)), self)

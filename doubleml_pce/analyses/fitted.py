@@ -29,7 +29,6 @@ from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.losses import quality_warnings
 from doubleml_pce.learners.adapters.sklearn_api import built_in_name
-from doubleml_pce.results.estimand import DIFFERENCE
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.noted import Noted, unwrapped
 
@@ -96,8 +95,7 @@ class Results(Stored):
 
     def scaled(self, scale: str) -> Estimates:
         """Return the effects on a scale, with the notes that the fit has given."""
-        result = effects(self.fit, scale)._with(notes=self.effects.notes)
-        return result._ruled(self.effects._rule) if scale == DIFFERENCE else result
+        return effects(self.fit, scale)._with(notes=self.effects.notes)
 
     @property
     def learner_weights(self) -> pd.DataFrame:

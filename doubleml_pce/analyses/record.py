@@ -68,7 +68,8 @@ class Fit(Stored):
         object.__setattr__(self, "plan", self.plan.given(self.predictions))
 
     def __getstate__(self) -> dict[str, Any]:
-        attributes = {name: value for name, value in self.__dict__.items() if name != "_kept_residuals"}
+        not_stored = ("_kept_residuals", "denominators")
+        attributes = {name: value for name, value in self.__dict__.items() if name not in not_stored}
         return super().__getstate__() | {"attributes": attributes}
 
     @property
@@ -157,6 +158,19 @@ class Fit(Stored):
         estimand = self.estimand("share", "Share of the population", LEVEL)
         result = self.estimates(stratum_index(strata), [self.units()] * len(strata), solver, estimand)
         return result._ruled(share_rule(result, self.sample, self.layout, self.score.strata_model, self.repetitions()))
+
+    @cached_property
+    def denominators(self) -> Estimates:
+        """What each reported stratum's estimates divide by, in the units of those estimates."""
+        if self._same_strata is not None and self._same_strata.design is self.design:
+            return self._same_strata.denominators
+        ones = np.ones(len(self.sample))
+
+        def solver(residuals: Residuals) -> Solution:
+            return (ratio(self.sample, self.score.of(residuals, stratum).delta, ones) for stratum in self.strata)
+
+        values, influence = self.solve([self.units(stratum) for stratum in self.strata], solver)
+        return Estimates(stratum_index(self.strata), values, influence, self.estimand("share", "Denominators", LEVEL))
 
     # The fit in the user's terms.
 
@@ -250,7 +264,7 @@ class Fit(Stored):
             return replace(residuals, totals=tuple(map(self.balancer.divisor, self.layout.arms, residuals.pi)))
         return residuals.normalized(weights) if self.normalize_ipw else residuals
 
-    # The independent units; see unit_finder.py.
+    # The independent units.
 
     def units(self, stratum: str | None = None, rows: Array | None = None, arms: Sequence[int] = (0, 1)) -> Units:
         """Return the units of an estimate for a stratum or for everyone, in the marked ``rows`` or in all."""
@@ -259,7 +273,11 @@ class Fit(Stored):
     @property
     def unit_finder(self) -> UnitFinder:
         """What finds the units of any estimate."""
-        return UnitFinder(self.layout, self.df_of_rows, lambda name: self._spreads[name])
+        return UnitFinder(self.layout, self.df_of_rows, lambda name: self._spreads[name], self._is_binary)
+
+    @cached_property
+    def _is_binary(self) -> bool:
+        return self.design.outcome.is_binary(self.sample, self.cells)
 
     @cached_property
     def df_of_rows(self) -> float:

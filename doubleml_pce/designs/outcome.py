@@ -59,6 +59,10 @@ class PlainOutcome:
         """Return each row's value of what the effects are on, as far as it was followed."""
         return sample.y
 
+    def completed(self, sample: Sample) -> Array:
+        """Return those values, with NaN for a row that was not followed for long enough to know its own."""
+        return sample.y
+
     def followed_part(self, sample: Sample, rows: Array, times: Array) -> Array:
         """Return the part of the marked rows that is not censored before each time."""
         return np.ones(len(times))

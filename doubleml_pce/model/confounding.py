@@ -26,7 +26,7 @@ class Confounding(ResultAttributes):
         level: float = 0.95,
         null_hypothesis: ArrayLike = 0.0,
         *,
-        worst_case: bool = False,
+        worst_case: bool = True,
     ) -> Any:
         """Bound the effects under an omitted confounder of the treatment, without refitting.
 
@@ -43,7 +43,8 @@ class Confounding(ResultAttributes):
         null_hypothesis : float, or one for each stratum
             The effect for which the robustness values are found.
         worst_case : bool
-            Whether the confounder may also move each stratum's part of its cells, which widens the bounds.
+            Whether the confounder may also move each stratum's part of its cells. False assumes that it does not,
+            which gives narrower bounds that hold only for a weak confounder.
 
         Returns
         -------

@@ -22,7 +22,7 @@ class Departures(ResultAttributes):
         ----------
         *models
             Assumptions such as ``MeanDifference(delta1=0.1)`` or ``DefierRatio(0.2)``, at most one of each kind. A kind
-            that is not given stays as in the fit.
+            that is not given stays as in the fit, and so does a direction. A value that the data refute is refused.
 
         Returns
         -------

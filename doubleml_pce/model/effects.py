@@ -57,7 +57,7 @@ class Effects(ResultAttributes):
     def plot_effects(self, level: float = 0.95, joint: bool = False, ax: Axes | None = None) -> Plot:
         """Draw the effects with their intervals.
 
-        The estimate of a small stratum is hollow, and its robust confidence set is drawn behind it.
+        The estimate of a small stratum is hollow. An arrowhead shows where an interval runs off the axis.
 
         Parameters
         ----------
@@ -88,6 +88,7 @@ class Effects(ResultAttributes):
         """Return confidence sets for the effects that hold however small a stratum is.
 
         A set is an interval, two rays, or the whole line. The last two mean that the data do not bound the effect.
+        Where a share is uncertain enough for it to matter, the interval in ``summary`` is the span of this set.
 
         Parameters
         ----------

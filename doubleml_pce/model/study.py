@@ -26,7 +26,7 @@ from doubleml_pce.designs.feature import Feature
 from doubleml_pce.designs.survival.feature import censoring_of
 from doubleml_pce.designs.survival.landmark import Landmark
 from doubleml_pce.learners.base import BuiltInLearner
-from doubleml_pce.results.units.dominance import few_cluster_warnings
+from doubleml_pce.results.units.dominance import require_clusters
 from doubleml_pce.scores.score import PCEScore
 
 
@@ -58,6 +58,7 @@ class Study:
         design = _design(sample, strata, margin)
         if isinstance(design, DiscreteDesign) and design.survivors_only:
             sample = sample.for_survivors()
+        require_clusters(sample)
         design.require_score(score)
         score = score.map_rows(sample.per_row)
         design = design.under(score.strata_model)
@@ -107,4 +108,4 @@ def setup_warnings(unfitted: Fit) -> list[Note]:
     notes = []
     for feature in unfitted.design.features:
         notes += feature.setup_notes(unfitted)
-    return notes + few_cluster_warnings(unfitted.sample) + site_warnings(unfitted.sample)
+    return notes + site_warnings(unfitted.sample)

@@ -17,7 +17,6 @@ from doubleml_pce.report.summary import parametric_lines
 from doubleml_pce.report.words import listed
 from doubleml_pce.results.doubts import strata_of
 from doubleml_pce.results.estimates import Estimates
-from doubleml_pce.results.intervals.robust import format_set
 from doubleml_pce.results.plots.style import pretty
 
 _MOST_COVARIATES = 25
@@ -28,13 +27,10 @@ _MOST_LEVELS = 5
 def effects(subject: Subject) -> Iterator[Part]:
     """The estimates, the shares, and the check for small strata."""
     results = subject.results
-    p_values = np.array([f"{p:.3f}" if p >= 0.001 else "< 0.001" for p in results.effects.pval], dtype=object)
-    p_values[[label in subject.small for label in subject.strata]] = ""
+    p_values = np.array([f"{p:.3f}" if p >= 0.001 else "< 0.001" for p in subject.effects.pval], dtype=object)
     yield f"{subject.fit.title}, in each stratum."
-    yield Table.of(_estimates(results.effects, "effect").assign(p=p_values))
-    remarks = [*results.effects._rule.remarks(), *parametric_lines(results.fit)]
-    for label, intervals in subject.robust_sets.items():
-        remarks.append(f"Robust 95 % confidence set for {subject.stratum_names[label]}: {format_set(intervals)}")
+    yield Table.of(_estimates(subject.effects, "effect").assign(p=p_values))
+    remarks = [*subject.effects._interval_remarks(), *parametric_lines(results.fit)]
     if len(subject.strata) > 1:
         remarks.append("The intervals are not adjusted for testing several strata.")
     if remarks:
@@ -42,14 +38,14 @@ def effects(subject: Subject) -> Iterator[Part]:
 
     yield "The size of each stratum, as a part of the population:"
     yield Table.of(_estimates(across(subject.fit, attrgetter("sizes")), "share"))
-    yield from results.shares._rule.remarks()
+    yield from results.shares._interval_remarks()
     yield (
         f"The rule: a stratum is small if its share is less than {CLEARLY_POSITIVE:g} standard errors above zero. "
-        "The usual interval of its effect then cannot be trusted, but the robust set can."
+        "The interval of its effect then comes from the robust set, and is wide or infinite."
     )
     if subject.small:
         small = listed([subject.stratum_names[label] for label in subject.small])
-        yield Verdict("caution", f"Too small for the usual interval: {small}.")
+        yield Verdict("caution", f"Too small to say much of their effect: {small}.")
     else:
         yield Verdict("passed", "Every stratum with an effect is clearly present in the data.")
 

@@ -106,8 +106,9 @@ def _inference(subject: Subject) -> Iterator[str]:
     ]
     clustered = f", and are clustered by {listed(clusters)}" if clusters else ""
     yield f"Standard errors come from the influence function{clustered}."
-    if subject.results.effects._replaced().any():
+    effects = subject.effects
+    if effects._rule.usual.replaced(effects._normal()).any():
         yield "Where events were few, intervals were built from those of Korn and Graubard (1998)."
-    if subject.small:
-        yield "For strata whose share was not clearly positive, we inverted a test of the score (Fieller, 1954)."
+    if effects._rule.widened(effects._normal()).any():
+        yield "For strata whose share was uncertain, we inverted a test of the score (Fieller, 1954)."
     yield f"We used doubleml-pce {__version__}, a plugin for DoubleML (Bach et al., 2022)."

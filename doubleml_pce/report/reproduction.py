@@ -1,8 +1,8 @@
 """What someone needs to get the same numbers again."""
 
 import platform
-from contextlib import suppress
-from importlib.metadata import PackageNotFoundError, version
+import sys
+from importlib.metadata import version
 
 from doubleml_pce._version import __version__
 from doubleml_pce.analyses.record import Fit
@@ -12,14 +12,17 @@ _PACKAGES = ["doubleml", "scikit-learn", "lightgbm", "numpy", "scipy", "pandas"]
 
 
 def _versions(plan: Plan) -> list[str]:
-    """Name the versions of Python, of the libraries, and of any package that a learner comes from."""
-    of_learners = [type(learner).__module__.partition(".")[0] for learner in plan.all_learners()]
-    versions = [f"Python {platform.python_version()}", f"doubleml-pce {__version__}"]
-    for package in dict.fromkeys([*_PACKAGES, *of_learners]):
-        if package != "doubleml_pce":
-            with suppress(PackageNotFoundError):
-                versions.append(f"{package} {version(package)}")
-    return versions
+    """Name the versions of Python, of the libraries, and of any package that a learner or a part of one comes from."""
+    versions = {"Python": platform.python_version(), "doubleml-pce": __version__}
+    versions |= {package: version(package) for package in _PACKAGES}
+    for learner in plan.all_learners():
+        for part in (learner, *learner.get_params(deep=True).values()):
+            module = type(part).__module__.partition(".")[0]
+            # A library's distribution may have another name than its module, so the module itself is asked.
+            found = getattr(sys.modules.get(module), "__version__", None)
+            if found and hasattr(part, "fit") and module not in ("doubleml_pce", "sklearn"):
+                versions.setdefault(module, str(found))
+    return [f"{name} {number}" for name, number in versions.items()]
 
 
 def reproduction_lines(fit: Fit, learners: list[str]) -> list[str]:

@@ -32,7 +32,7 @@ def confounding(subject: Subject) -> Iterator[Part]:
     fit = subject.fit
     words = subject.words
     # One side at this level is one end of the 95 % interval.
-    params = subject.ask(sensitivity_analysis, 0.0, 0.0, 1.0, 0.975, 0.0, False).params
+    params = subject.ask(sensitivity_analysis, 0.0, 0.0, 1.0, 0.975, 0.0, True).params
     variation = f"the remaining variation both in {words.z} and in {words.s} and {words.y}"
     yield f"An unmeasured cause could remove an effect if it explained this part of {variation}."
     columns = {"for the estimate": params["rv"], "for its 95 % interval": params["rva"]}

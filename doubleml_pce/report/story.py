@@ -10,7 +10,6 @@ from doubleml_pce.core.types import StratumLabel
 from doubleml_pce.report.blocks import Figure, Threat, percent
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.words import USUAL_NAMES, capitalised, listed
-from doubleml_pce.results.intervals.wald import Intervals
 from doubleml_pce.results.plots.estimates import Points, plot_estimates
 from doubleml_pce.results.plots.style import canvas
 
@@ -39,11 +38,11 @@ class Story:
 def story(subject: Subject, threats: list[Threat]) -> Story:
     """Tell the results in sentences."""
     shares = across(subject.fit, attrgetter("sizes")).summary
-    effects = subject.results.effects.summary
+    effects = subject.effects.summary
     accounts = []
     for label, (coef, *_, low, high) in zip(subject.strata, effects.to_numpy(), strict=True):
         is_small = label in subject.small
-        effect = _of_small(subject, coef, subject.robust_sets[label]) if is_small else _effect(subject, coef, low, high)
+        effect = _effect(subject, coef, low, high)
         name = subject.stratum_names[label]
         # The user's own words keep their case.
         heading = capitalised(name) if name in USUAL_NAMES else name
@@ -85,6 +84,11 @@ def _people(subject: Subject, label: StratumLabel, share: float, low: float, hig
 
 def _effect(subject: Subject, coef: float, low: float, high: float) -> str:
     amount = subject.amount
+    if np.isinf([low, high]).any():
+        return (
+            f"They are too few to tell the effect on their {subject.measure}, which is estimated at "
+            f"{amount(coef)}{subject.unit}. The data allow effects of any size (the 95 % interval is unbounded)."
+        )
     if low > 0 or high < 0:
         nearer, farther = sorted([abs(low), abs(high)])
         change = f"{'raises' if coef > 0 else 'lowers'} their {subject.measure} by {amount(abs(coef))}{subject.unit}"
@@ -95,31 +99,12 @@ def _effect(subject: Subject, coef: float, low: float, high: float) -> str:
     )
 
 
-def _of_small(subject: Subject, coef: float, robust_set: Intervals) -> str:
-    pieces = []
-    for low, high in robust_set:
-        if np.isinf(low):
-            pieces.append("of any size" if np.isinf(high) else f"below {subject.amount(high)}")
-        elif np.isinf(high):
-            pieces.append(f"above {subject.amount(low)}")
-        else:
-            pieces.append(f"from {subject.amount(low)} to {subject.amount(high)}")
-    allowed = f"The data allow effects {listed(pieces, 'or')}" if pieces else "The sample splits disagree"
-    return (
-        f"They are too few to trust the estimated effect on their {subject.measure}, which is "
-        f"{subject.amount(coef)}{subject.unit}. {allowed} (robust 95 % set)."
-    )
-
-
 def _figure(subject: Subject) -> Figure:
     """Draw the effects in the units of the sentences, narrowly enough to stand beside them."""
-    effects = subject.results.effects
+    effects = subject.effects
     factor = subject.factor
-    scaled_sets = []
-    for label in subject.strata:
-        scaled_sets.append([(factor * low, factor * high) for low, high in subject.robust_sets.get(label, [])])
     is_small = np.array([label in subject.small for label in subject.strata])
-    points = Points(factor * effects.coef, factor * effects.confint().to_numpy(), is_small, scaled_sets)
+    points = Points(factor * effects.coef, factor * effects.confint().to_numpy(), is_small)
     label = f"{subject.fit.title}\n({'percentage points, ' if subject.is_binary else ''}95 % intervals)"
     key_height = 0.5 if is_small.any() else 0
     _, [ax] = canvas(None, width=4.8, height=1.5 + 0.4 * len(effects) + key_height)

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from doubleml_pce.analyses.base import Analysis
-from doubleml_pce.analyses.checks.small_strata import robust_confset, small_strata
+from doubleml_pce.analyses.checks.small_strata import small_strata
 from doubleml_pce.analyses.comparisons import labelled_strata
 from doubleml_pce.analyses.fitted import Results
 from doubleml_pce.core.errors import RefusalError
@@ -19,7 +19,7 @@ from doubleml_pce.core.types import StratumLabel
 from doubleml_pce.report.privacy import hiding_rare_levels, showable_covariates
 from doubleml_pce.report.topics import Restriction
 from doubleml_pce.report.words import Words
-from doubleml_pce.results.intervals.wald import Intervals
+from doubleml_pce.results.estimand import DIFFERENCE
 from doubleml_pce.results.noted import unwrapped
 
 
@@ -28,6 +28,7 @@ class Subject:
 
     def __init__(self, results: Results, notes: tuple[Note, ...], labels: Mapping[Any, str] | None) -> None:
         self.results = results
+        self.effects = results.scaled(DIFFERENCE)
         self.notes = notes
         #: The warnings of the analyses that the report runs.
         self.further_notes: list[Note] = []
@@ -59,19 +60,9 @@ class Subject:
 
     @cached_property
     def findings(self) -> list[StratumLabel]:
-        """The strata whose interval can be trusted and excludes zero."""
-        bounds = self.results.effects.confint().to_numpy()
-        clear = [label for label, (low, high) in zip(self.strata, bounds, strict=True) if low > 0 or high < 0]
-        return [label for label in clear if label not in self.small]
-
-    @cached_property
-    def robust_sets(self) -> dict[StratumLabel, Intervals]:
-        """The robust set of each small stratum."""
-        if not self.small:
-            return {}
-        sets = [robust_confset(comparison).values() for comparison in self.fit.comparisons.values()]
-        by_stratum = dict(zip(self.strata, chain.from_iterable(sets), strict=True))
-        return {label: by_stratum[label] for label in self.small}
+        """The strata whose interval excludes zero."""
+        bounds = self.effects.confint().to_numpy()
+        return [label for label, (low, high) in zip(self.strata, bounds, strict=True) if low > 0 or high < 0]
 
     def has_warning(self, *symptoms: Symptom) -> bool:
         """Say whether the fit gave any of these warnings."""
@@ -95,7 +86,7 @@ class Subject:
     @cached_property
     def _decimals(self) -> int:
         """As many decimals as give two digits of the smallest standard error."""
-        errors = self.factor * self.results.effects.se
+        errors = self.factor * self.effects.se
         smallest = min(errors[errors > 1e-12], default=0.1)
         return max(0, 1 - floor(log10(smallest)))
 

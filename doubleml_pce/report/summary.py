@@ -8,13 +8,11 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.analyses.checks.gaps import largest_weights
-from doubleml_pce.analyses.checks.small_strata import robust_confset, small_strata
 from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.estimators.sandwich import obstacle, sandwich
 from doubleml_pce.analyses.fitted import Results
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.notes import Note
-from doubleml_pce.results.intervals.robust import format_set
 from doubleml_pce.results.notebook import html_tables
 
 
@@ -55,8 +53,8 @@ def _loss_line(results: Results, key: str) -> str:
 
 
 def interval_lines(results: Results) -> list[str]:
-    """Say where an effect's interval does not follow from its standard error, or should be replaced."""
-    return [*results.effects._rule.remarks(), *robust_lines(results), *parametric_lines(results.fit)]
+    """Say where an effect's interval does not follow from its standard error, and what that error assumes."""
+    return [*results.effects._interval_remarks(), *parametric_lines(results.fit)]
 
 
 def parametric_lines(fit: Fit) -> list[str]:
@@ -64,21 +62,6 @@ def parametric_lines(fit: Fit) -> list[str]:
     if obstacle(fit) or not fit.plan.all_learners() or sandwich.refusal(fit):
         return []
     return ["These standard errors assume that all working models are right. sandwich() allows for a wrong one."]
-
-
-def robust_lines(results: Results) -> list[str]:
-    """Show the robust set of each stratum whose share is not clearly above zero."""
-    lines = []
-    names = results.fit.sample.names
-    for comparison in results.fit.comparisons.values():
-        small = small_strata(comparison)
-        if not small:
-            continue
-        sets = robust_confset(comparison)
-        in_arm = f" with {names.cell(comparison.layout.arms[1])}" if names.n_arms > 2 else ""
-        for stratum in small:
-            lines.append(f"Robust 95 % confidence set for {stratum}{in_arm}: {format_set(sets[stratum])}")
-    return lines
 
 
 def effects_and_shares(results: Results) -> pd.DataFrame:
@@ -96,7 +79,7 @@ def as_text(heading: str, sections: dict[str, list[str]], results: Results | Non
         table = results.effects._table().to_string()
         sections["Fit Summary"] = [results.effects.title, table, *interval_lines(results)]
         sections["Shares"] = [results.shares._table().drop(columns=["t", "P>|t|"]).to_string()]
-        sections["Shares"] += results.shares._rule.remarks()
+        sections["Shares"] += results.shares._interval_remarks()
     sections["Warnings"] = [fill(message, 100, subsequent_indent="  ") for message in messages]
     blocks = (
         f"------------------ {name:<17} ------------------\n" + "\n".join(lines)

@@ -1,4 +1,4 @@
-"""Find the estimates that belong to a stratum too small for the usual interval."""
+"""Find the estimates that belong to a stratum whose share is not clearly above zero."""
 
 from collections.abc import Hashable, Iterable
 

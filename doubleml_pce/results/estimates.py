@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 from doubleml import DoubleMLFramework
+from scipy import sparse
 from scipy.special import ndtr
 
 from doubleml_pce._stored import Stored
@@ -18,21 +19,24 @@ from doubleml_pce.core.text import suggestion
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.doubts import are_small, with_cautions
 from doubleml_pce.results.estimand import Estimand
+from doubleml_pce.results.framework import ResultFramework
 from doubleml_pce.results.influence import Influence
 from doubleml_pce.results.intervals.joining import joined_rule
 from doubleml_pce.results.intervals.levels import bound_names, check_joint, check_level
-from doubleml_pce.results.intervals.robust import format_set
+from doubleml_pce.results.intervals.robust import Denominators, Robust
 from doubleml_pce.results.intervals.wald import WALD, Normal, Wald
-from doubleml_pce.results.labels import COMPARISON, joined_index
+from doubleml_pce.results.labels import COMPARISON, index_of, joined_index
 from doubleml_pce.results.maketables import Publishable, Published
 from doubleml_pce.results.notebook import html_tables
 from doubleml_pce.results.plots.estimates import Points, plot_estimates
-from doubleml_pce.results.plots.style import Panels, Plot, pretty
+from doubleml_pce.results.plots.style import Panels, Plot
 from doubleml_pce.results.selection import Labelled
 
 Result = TypeVar("Result", bound="Estimates")
 
 _DEFAULT_DRAWS = 2000
+#: In the place of a denominator's position, this marks an estimate that divides by none.
+NO_DENOMINATOR = -1
 
 
 class Estimates(Stored, Labelled, Publishable):
@@ -45,8 +49,12 @@ class Estimates(Stored, Labelled, Publishable):
     A probability with fewer than 10 effective events or non-events gets Korn and Graubard's interval, which is not
     symmetric. Differences of such probabilities get intervals and p-values that are built from those.
 
-    Select estimates by their labels, as in ``shares["compliers"]``. An estimate whose stratum is too small for its
-    interval is marked when it is printed or drawn, and gets no stars in a table.
+    An estimate that divides by an uncertain share gets the span of Fieller's robust set, which may be infinite. A
+    quantile among ties or at the edge gets its interval from the distribution function. A p-value is always the level
+    at which the interval reaches zero, and the printed result says which intervals do not follow from ``se``.
+
+    Select estimates by their labels, as in ``shares["compliers"]``. An estimate for a small stratum is marked when it
+    is printed or drawn.
 
     Attributes
     ----------
@@ -107,6 +115,17 @@ class Estimates(Stored, Labelled, Publishable):
         """Return the estimates with another rule for their intervals."""
         return self._with(_rule=rule)
 
+    def _over(self: Result, denominators: "Estimates", owners: Array | None = None) -> Result:
+        """Return the estimates with intervals that allow for the positive ``denominators`` by which they divide.
+
+        ``owners`` gives the position of each one's denominator. By default that is the one named after its stratum.
+        """
+        if owners is None:
+            owners = denominators.index.get_indexer(self.index.get_level_values("stratum"))
+        divides = owners != NO_DENOMINATOR
+        found = Denominators.of(self._influence, denominators.all_coef, denominators._influence, owners * divides)
+        return self._ruled(Robust(self._rule.usual, found.combine(sparse.diags_array(1.0 * divides))))
+
     @property
     def title(self) -> str:
         """What is estimated."""
@@ -125,13 +144,14 @@ class Estimates(Stored, Labelled, Publishable):
     def framework(self) -> DoubleMLFramework:
         """The estimates as a ``DoubleMLFramework``, to combine with other models on the same rows.
 
-        It has DoubleML's normal intervals, also with clusters or with few events.
+        It has the result's own intervals and p-values. Its sums and multiples have Wald intervals, with the fewest
+        degrees of freedom of their parts. For a small stratum or few events, combine estimates by :meth:`contrast`.
         """
-        return self._framework
+        return ResultFramework(self)
 
     @property
     def _published(self) -> Published:
-        return Published(self.summary, self._estimand, self._small)
+        return Published(self.summary, self._estimand)
 
     def _to_pool(self) -> "Estimates":
         return self
@@ -359,7 +379,7 @@ class Estimates(Stored, Labelled, Publishable):
     def _take(self, positions: Array) -> "Estimates":
         matrix = np.zeros((len(positions), len(self)))
         matrix[np.arange(len(positions)), positions] = 1
-        return self._combine(matrix, self.index[positions], self._estimand)._ruled(self._rule.select(matrix))
+        return self._combine(matrix, self.index[positions], self._estimand)
 
     def _row_of_weights(self, combination: Mapping[Hashable, float]) -> Array:
         """Return the weight of every estimate in one linear combination."""
@@ -420,32 +440,36 @@ class Estimates(Stored, Labelled, Publishable):
         kind = "joint intervals" if joint else "intervals"
         label = f"{self.title}\n({100 * level:g} % {kind})"
         estimand = self._estimand
-        points = self._points(bounds, level)
-        return plot_estimates(
-            self.index, points, label, ax, estimand.is_logged, estimand.compares_arms, estimand.grouped_by
-        )
+        points = Points(self.coef, bounds, self._small)
+        index, grouped_by = self._drawn_labels()
+        return plot_estimates(index, points, label, ax, estimand.is_logged, estimand.compares_arms, grouped_by)
 
-    def _points(self, bounds: Array, level: float) -> Points:
-        robust_sets = self._rule.sets(level)
-        return Points(self.coef, bounds, self._small, [robust_sets.get(row, []) for row in range(len(self))])
+    def _drawn_labels(self) -> tuple[pd.Index, str]:
+        """Return the index with the arms as the user's table has them, and the column that its last level is of."""
+        origin = self._estimand.origin
+        if self.index.names[-1] != "arm" or origin is None or origin.names is None:
+            return self.index, self._estimand.grouped_by
+        names = origin.names
+        arms = [names.arm(0), "treatment" if names.n_arms > 2 else names.arm(1)]
+        return index_of([(*label[:-1], arms[label[-1]]) for label in self.index], self.index.names), str(names.z)
 
     @property
     def _small(self) -> Array:
-        """Mark the estimates whose stratum is too small for the usual interval."""
-        is_small = are_small(self.index, self.notes)
-        is_small[list(self._rule.sets(0.95))] = True
-        return is_small
+        """Mark the estimates whose stratum's share is not clearly above zero."""
+        return are_small(self.index, self.notes)
 
     def _table(self) -> pd.DataFrame:
         """Return the summary as it is shown, with the degrees of freedom if they matter and with any cautions."""
         table = self.summary.assign(df=self.df.round(1)) if np.isfinite(self.df).any() else self.summary
         return with_cautions(table, self._small)
 
+    def _interval_remarks(self) -> list[str]:
+        """Say which intervals do not follow from the standard errors."""
+        return self._rule.remarks(self._normal())
+
     def _remarks(self) -> tuple[str, ...]:
         remarks = ["The standard errors and tests are on the log scale."] if self._estimand.is_logged else []
-        for position, intervals in self._rule.sets(0.95).items():
-            remarks.append(f"Robust 95 % confidence set for {pretty(self.index[position])}: {format_set(intervals)}")
-        return (*remarks, *self._rule.remarks(), *self.notes)
+        return (*remarks, *self._interval_remarks(), *self.notes)
 
     def __repr__(self) -> str:
         return "\n".join([self.title, self._table().to_string(max_rows=60), *self._remarks()])
@@ -458,7 +482,7 @@ def joined(parts: Mapping[Hashable, Estimates], notes: Iterable[Note], level: st
     """Put several results one after the other, under a new first ``level`` of the index."""
     listed = list(parts.values())
     index = joined_index({label: part.index for label, part in parts.items()}, level)
-    values = np.vstack([part.framework.all_thetas for part in listed])
+    values = np.vstack([part._framework.all_thetas for part in listed])
     influence = Influence.joined([part._influence for part in listed])
     rule = joined_rule([part._rule for part in listed], list(map(len, listed)), values.shape[1])
     return Estimates(index, values, influence, listed[0]._estimand, notes, rule)

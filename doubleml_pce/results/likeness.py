@@ -1,25 +1,20 @@
 """Check that several results estimate the same quantity, before they are averaged."""
 
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
 
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.data.sample import Names
 from doubleml_pce.results.estimand import Estimand, Origin
 from doubleml_pce.results.estimates import Estimates
 
-POOLED_COLUMNS = Symptom("pooled_columns", "Different columns pooled")
-
 _COLUMNS = {"y": "outcome", "z": "treatment", "s": "intermediate variable", "event": "event column"}
 
 
-def require_alike(results: Sequence[Estimates]) -> list[Note]:
-    """Refuse results that differ from the first in their rows or their estimand, and return any note."""
+def require_alike(results: Sequence[Estimates]) -> None:
+    """Refuse results that differ from the first in their rows or their estimand."""
     first = results[0]
-    renamed: dict[str, str] = {}
     for position, result in enumerate(results):
         if not result.index.equals(first.index) or result._estimand.scale != first._estimand.scale:
             raise RefusalError(
@@ -28,16 +23,8 @@ def require_alike(results: Sequence[Estimates]) -> list[Note]:
                 "same strata, and ask each for the same analysis.",
                 "different_estimands",
             )
-        renamed |= _numbered_columns(result._estimand.origin, first._estimand.origin, position)
+        _require_same_origin(result._estimand.origin, first._estimand.origin, position)
         _require_same_question(result._estimand, first._estimand, position)
-    if not renamed:
-        return []
-    name, first_name = next(iter(renamed.items()))
-    detail = (
-        f"{name!r} and {first_name!r} are taken for imputations of one variable. If they are, give them the same "
-        "name in every table. If they are different variables, do not pool them."
-    )
-    return [POOLED_COLUMNS(detail, columns=[name, first_name])]
 
 
 def _require_same_question(estimand: Estimand, first: Estimand, position: int) -> None:
@@ -63,28 +50,24 @@ def _require_same_settings(settings: Mapping[str, Any], first: Mapping[str, Any]
         _require_same(name, settings.get(name), first.get(name), position)
 
 
-def _numbered_columns(origin: Origin | None, first: Origin | None, position: int) -> dict[str, str]:
-    """Return the columns that differ from the first result's by a number only, and refuse any other difference."""
+def _require_same_origin(origin: Origin | None, first: Origin | None, position: int) -> None:
     if origin is None or first is None or origin.names is None or first.names is None:
-        return {}
-    numbered = {}
+        return
     for attribute, role in _COLUMNS.items():
-        name = str(getattr(origin.names, attribute))
-        first_name = str(getattr(first.names, attribute))
-        if name != first_name and _without_numbers(name) == _without_numbers(first_name):
-            numbered[name] = first_name
-        else:
-            _require_same(role, name, first_name, position)
+        name = getattr(origin.names, attribute)
+        first_name = getattr(first.names, attribute)
+        if str(name) != str(first_name):
+            raise RefusalError(
+                f"All results must have the same {role}, but result {position} has {name!r}, and result 0 has "
+                f"{first_name!r}. If these are imputations of one variable, give it the same name in every table. If "
+                "they are different variables, do not pool them.",
+                "different_columns",
+                [name, first_name],
+            )
     _require_same("arms", _coding(origin.names, "arms"), _coding(first.names, "arms"), position)
     _require_same("s_levels", _coding(origin.names, "s_levels"), _coding(first.names, "s_levels"), position)
     _require_same_settings(origin.settings, first.settings, position)
     _require_same("assumptions", origin.assumptions, first.assumptions, position)
-    return numbered
-
-
-def _without_numbers(name: str) -> str:
-    """Make the names of a wide table of imputations, such as pay_1 and pay_2, equal."""
-    return name if name.isdigit() else re.sub(r"\d+", "0", name)
 
 
 def _coding(names: Names, attribute: str) -> list[Hashable]:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from doubleml_pce.core.types import Array
 from doubleml_pce.results.estimand import DIFFERENCE, EFFECT, Estimand
 from doubleml_pce.results.plots.style import pretty
 
@@ -50,7 +49,6 @@ class Published(NamedTuple):
 
     summary: pd.DataFrame
     estimand: Estimand
-    is_small: Array
 
 
 class Publishable:
@@ -78,8 +76,6 @@ class Publishable:
     def __maketables_coef_table__(self) -> pd.DataFrame:
         result = self._published
         table = result.summary.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1).set_axis(self._row_names())
-        # The usual test does not hold in a small stratum. Without a p-value, an estimate gets no stars.
-        table["p"] = table["p"].mask(result.is_small)
         # Beside a ratio, a reader expects the standard error of the ratio, and not that of its logarithm.
         return table.assign(se=table["se"] * table["b"]) if result.estimand.is_logged else table
 

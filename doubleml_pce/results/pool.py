@@ -6,14 +6,21 @@ from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
-from doubleml_pce.core.notes import warn
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.estimand import Origin
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.intervals.levels import bound_names
-from doubleml_pce.results.intervals.wald import quantile, t_ratio, wald_end, wald_p_values
+from doubleml_pce.results.intervals.wald import (
+    LARGEST_TAIL,
+    quantile,
+    statistics_from_ends,
+    t_ratio,
+    wald_end,
+    wald_p_values,
+)
 from doubleml_pce.results.likeness import require_alike
 from doubleml_pce.results.pooled import PooledTable
 
@@ -30,16 +37,17 @@ def pool(results: Iterable[Any]) -> pd.DataFrame:
 
     Parameters
     ----------
-    results : list of fitted DoubleMLPCE, or of Estimates
-        At least two, of the same quantity: the same analysis, columns, arms, horizon and assumptions. Ratios are
-        combined on the log scale.
+    results : list of fitted DoubleMLPCE, or of their results
+        At least two, of the same quantity: the same analysis, columns, arms, horizon and assumptions. A result is an
+        ``Estimates``, or that of ``cate()``, ``bounds()`` or ``sensitivity()``. Ratios are combined on the log scale.
 
     Returns
     -------
     DataFrame
         The columns of ``summary``, the degrees of freedom ``df``, and ``fmi``, the fraction of missing information.
-        With clusters, ``df`` is that of Barnard and Rubin (1999). Where a result has a binomial interval, because
-        events are few, each side of it is pooled by itself. ``maketables.ETable`` takes the table as a column.
+        With clusters, ``df`` is that of Barnard and Rubin (1999). Where an interval does not follow from the standard
+        error, each side of it is pooled by itself, so one that is infinite in any result stays so.
+        ``maketables.ETable`` takes the table as a column.
 
     Examples
     --------
@@ -55,12 +63,20 @@ def pool(results: Iterable[Any]) -> pd.DataFrame:
     complete_df = np.mean([result.df for result in listed], axis=0)
     coef = values.mean(axis=0)
     error, df, fmi = _rubin(values, np.array([result.se for result in listed]), complete_df)
-    # The two sides of an interval differ only where events are few.
-    below, df_below, _ = _rubin(values, np.array([_error_on_side(result, 0) for result in listed]), complete_df)
-    above, df_above, _ = _rubin(values, np.array([_error_on_side(result, 1) for result in listed]), complete_df)
-    lower = wald_end(coef, below, df_below, -1, 0.025)
-    upper = wald_end(coef, above, df_above, 1, 0.025)
-    p_value = np.where(coef > 0, wald_p_values(coef, below, df_below), wald_p_values(coef, above, df_above))
+
+    def ends_at(tail: Array | float) -> list[Array]:
+        errors = np.array([_errors_by_side(result, tail) for result in listed])
+        ends = []
+        for side, on_side in zip((-1, 1), errors.swapaxes(0, 1), strict=True):
+            pooled_error, pooled_df, _ = _rubin(values, on_side, complete_df)
+            ends.append(wald_end(coef, pooled_error, pooled_df, side, tail))
+        return ends
+
+    lower, upper = ends_at(0.025)
+    p_value = wald_p_values(coef, error, df)
+    is_replaced = np.any([result._replaced() for result in listed], axis=0)
+    if is_replaced.any():
+        p_value = np.where(is_replaced, 2 * ndtr(-statistics_from_ends(ends_at, np.zeros(len(coef)))), p_value)
     columns = [
         first._shown(coef),
         error,
@@ -91,13 +107,14 @@ def _rubin(values: Array, errors: Array, complete_df: Array) -> tuple[Array, Arr
     return np.sqrt(variance), df, lost + (1 - lost) * 2 / (df + 3)
 
 
-def _error_on_side(result: Estimates, side: int) -> Array:
-    """Return the standard error or, for a binomial interval, the one that would reach its lower (0) or upper end."""
-    rare = result._replaced()
-    if not rare.any():
-        return result.se
-    reach = np.abs(result._bounds(0.025)[:, side] - result.framework.thetas)
-    return np.where(rare, reach / quantile(0.975, result.df), result.se)
+def _errors_by_side(result: Estimates, tail: Array | float) -> Array:
+    """Return the standard errors or, under another rule, those that would reach the lower and the upper ends."""
+    is_replaced = result._replaced()
+    if not is_replaced.any():
+        return np.array([result.se, result.se])
+    tails = np.broadcast_to(np.minimum(tail, LARGEST_TAIL), len(result))
+    reach = np.abs(result._bounds(tails[:, None]).T - result.framework.thetas)
+    return np.where(is_replaced, reach / -quantile(tails, result.df), result.se)
 
 
 def _common_origin(results: list[Estimates]) -> Origin | None:
@@ -111,11 +128,14 @@ def _checked(results: Iterable[Any]) -> list[Estimates]:
     given = [results] if isinstance(results, Poolable) else list(results)
     for result in given:
         if not isinstance(result, Poolable):
-            raise WrongTypeError(f"results must hold fitted models or Estimates, not a {type(result).__name__}.")
+            raise WrongTypeError(
+                "results must hold fitted models, Estimates, or the results of cate(), bounds() or sensitivity(), not "
+                f"a {type(result).__name__}."
+            )
     listed = [result._to_pool() for result in given]
     if len(listed) < 2:
         raise RefusalError(
             f"Pooling needs at least 2 results, one for each imputed table, but got {len(listed)}.", "bad_argument"
         )
-    warn(require_alike(listed))
+    require_alike(listed)
     return listed

@@ -1,7 +1,7 @@
 """The table that ``pool()`` returns."""
 
 from collections.abc import Hashable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -42,6 +42,22 @@ class PooledTable(pd.DataFrame, Stored, Publishable):
     def _small(self) -> Array:
         return np.array([label in self._small_labels for label in self.index], dtype=bool)
 
+    def xs(self, key: Any, axis: Any = 0, level: Any = None, drop_level: bool = True) -> Any:
+        """Return a cross-section, as pandas does. ``loc`` calls this too."""
+        selected = super().xs(key, axis, level, drop_level)
+        if not isinstance(selected, PooledTable) or axis not in (0, "index"):
+            return selected
+        return selected._marked(pd.Series(self._small, self.index).xs(key, 0, level, drop_level))
+
+    def droplevel(self, level: Any, axis: Any = 0) -> Any:
+        """Drop a level of the index, as pandas does."""
+        return super().droplevel(level, axis)._marked(self._small)
+
+    def _marked(self, is_small: Any) -> "PooledTable":
+        """Mark the rows of a new table, whose labels are no longer those that were pooled."""
+        self._small_labels = tuple(self.index[np.asarray(is_small)])
+        return self
+
     def __repr__(self) -> str:
         return repr(with_cautions(pd.DataFrame(self), self._small))
 
@@ -51,4 +67,4 @@ class PooledTable(pd.DataFrame, Stored, Publishable):
     @property
     def _published(self) -> Published:
         error = "std err (log)" if self._estimand.is_logged else "std err"
-        return Published(pd.DataFrame(self[["coef", error, "t", "P>|t|", *bound_names()]]), self._estimand, self._small)
+        return Published(pd.DataFrame(self[["coef", error, "t", "P>|t|", *bound_names()]]), self._estimand)

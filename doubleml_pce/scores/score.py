@@ -46,7 +46,7 @@ class PCEScore(Stored):
 
     def __init__(self, *assumptions: Assumption) -> None:
         given = _by_kind(assumptions)
-        self._strata_model = given.get(StrataModel, Monotonicity())
+        self._strata_model = given.get(StrataModel, Monotonicity()).settled()
         self._outcome_model = given.get(OutcomeModel, PrincipalIgnorability())
         self._response_model = given.get(NonresponseShift)
 

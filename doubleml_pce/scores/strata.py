@@ -60,6 +60,10 @@ class StrataModel(Assumption):
         opposite = -self.step
         return tuple(stratum for stratum in layout.strata if layout.step(stratum) != opposite)
 
+    def settled(self) -> "StrataModel":
+        """Return the model as a score holds it, with a direction if it cannot do without one."""
+        return self
+
     def following(self, earlier: "StrataModel") -> "StrataModel":
         """Return the model with the direction of the one that it replaces, unless it has its own."""
         if self.direction is not None or self is earlier:
@@ -117,8 +121,9 @@ class Monotonicity(StrataModel):
 
     Parameters
     ----------
-    direction : {"increasing", "decreasing"}
-        ``"increasing"`` rules out defiers, ``"decreasing"`` compliers.
+    direction : {"increasing", "decreasing"}, optional
+        ``"increasing"`` rules out defiers, ``"decreasing"`` compliers. By default that of the fit, and for a new fit
+        increasing.
     theta : float, one value a row, or a function of the covariates
         With more than two levels of S: the odds of moving on from a level for those whom treatment brought there,
         over the odds for those who would be there without it. The data cannot test it.
@@ -130,24 +135,24 @@ class Monotonicity(StrataModel):
     PCEScore(Monotonicity('decreasing'), PrincipalIgnorability())
     """
 
-    direction: str = "increasing"
+    direction: str | None = None
     theta: Any = 1.0
 
     neutral: ClassVar[float] = 1.0
     multiplicative: ClassVar[bool] = True
 
-    def __post_init__(self) -> None:
-        _check_direction(self.direction)
-        super().__post_init__()
-
     def __repr__(self) -> str:
+        direction = self.direction or "increasing"
         if isinstance(self.theta, Real) and self.theta == 1:
-            return f"Monotonicity({self.direction!r})"
-        return f"Monotonicity({self.direction!r}, {self._shown_parameters()})"
+            return f"Monotonicity({direction!r})"
+        return f"Monotonicity({direction!r}, {self._shown_parameters()})"
 
     @property
     def monotonicity(self) -> "Monotonicity":
         return self
+
+    def settled(self) -> "Monotonicity":
+        return replace(self, direction="increasing") if self.direction is None else self
 
     def probability(self, residuals: Residuals, before: int, after: int) -> Corrected:
         if self not in residuals.transitions:

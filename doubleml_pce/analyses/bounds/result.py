@@ -1,6 +1,7 @@
 """The range in which each effect lies without principal ignorability, and an interval for the effect."""
 
 from collections.abc import Hashable
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from doubleml_pce.data.sample import Names
 from doubleml_pce.results.doubts import are_small, small_labels, with_cautions
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.intervals.levels import bound_names, check_joint, check_level
-from doubleml_pce.results.intervals.wald import quantile, wald_ends
+from doubleml_pce.results.intervals.wald import quantile
 from doubleml_pce.results.notebook import html_tables
 from doubleml_pce.results.plots.bounds import plot_bounds
 from doubleml_pce.results.plots.style import Plot, marking_small
@@ -66,6 +67,9 @@ class Bounds(Stored, Labelled):
         rows = np.concatenate([np.flatnonzero(of_ends.isin([stratum])) for stratum in effects.index])
         return Bounds(self.ends._take(rows), effects, self._title)
 
+    def _to_pool(self) -> Estimates:
+        return self.ends
+
     def _by_stratum(self, values: Array, otherwise: float | list[float]) -> Array:
         """Lay out one value an end as one row a stratum."""
         table = np.full((len(self._index), 2), otherwise)
@@ -112,15 +116,22 @@ class Bounds(Stored, Labelled):
         check_joint(joint)
         level = check_level(level)
         pointwise = 1 - (1 - level) / len(self) if joint else level
-        # These have the shape (stratum, end, repetition).
-        n_rep = self.ends.all_coef.shape[1]
-        all_ends = self.ends.all_coef.reshape(-1, 2, n_rep)
-        all_errors = self.ends.all_se.reshape(-1, 2, n_rep)
-        found = []
-        for ends, errors, df in zip(all_ends, all_errors, self.ends.df[::2], strict=True):
-            by_repetition = [_interval(ends[:, rep], errors[:, rep], df, pointwise) for rep in range(n_rep)]
-            found.append(np.median(by_repetition, axis=0))
-        values = self._by_stratum(np.array(found), [-np.inf, np.inf])
+        normal = self.ends._normal()
+        critical = np.empty(normal.values.shape)
+        for lower, rep in product(range(0, len(critical), 2), range(critical.shape[1])):
+            pair = (slice(lower, lower + 2), rep)
+            critical[pair] = _critical_value(normal.values[pair], normal.errors[pair], normal.df[lower], pointwise)
+        below, above = np.where(
+            self.ends._replaced()[:, None],
+            self.ends._rule.ends(normal, stdtr(normal.df[:, None], -critical)),
+            [normal.values - critical * normal.errors, normal.values + critical * normal.errors],
+        )
+        # The interval runs from below the lower end to above the upper one.
+        crossed = normal.values[::2] >= normal.values[1::2]
+        low = np.where(crossed, np.minimum(below[::2], below[1::2]), below[::2])
+        high = np.where(crossed, np.maximum(above[::2], above[1::2]), above[1::2])
+        found = np.median([low, high], axis=2).T
+        values = self._by_stratum(found, [-np.inf, np.inf])
         return pd.DataFrame(values, index=self._index.copy(), columns=bound_names(level))
 
     def plot(self, level: float = 0.95, ax: Axes | None = None) -> Plot:
@@ -157,10 +168,10 @@ class Bounds(Stored, Labelled):
         return with_cautions(self.summary, are_small(self._index, self.ends.notes))
 
     def __repr__(self) -> str:
-        return "\n".join([self._title, self._table().to_string(), *self.notes])
+        return "\n".join([self._title, self._table().to_string(), *self.ends._remarks()])
 
     def _repr_html_(self) -> str:
-        return html_tables({self._title: self._table()}, self.notes)
+        return html_tables({self._title: self._table()}, self.ends._remarks())
 
 
 @join.register
@@ -171,11 +182,10 @@ def _join(first: Bounds, results: dict[Hashable, Bounds], names: Names) -> Bound
     return Bounds(ends, effects.iloc[:, 0], first._title)
 
 
-def _interval(ends: Array, errors: Array, df: float, level: float) -> tuple[float, float]:
+def _critical_value(ends: Array, errors: Array, df: float, level: float) -> float:
+    """Return Imbens and Manski's, which falls from the two-sided value to the one-sided as the ends move apart."""
     two_sided = float(quantile((1 + level) / 2, df))
     if ends[0] >= ends[1] or not errors.any():
-        lower, upper = wald_ends(ends, errors, df, (1 - level) / 2)
-        return lower.min(), upper.max()
+        return two_sided
     width = (ends[1] - ends[0]) / errors.max()
-    critical = brentq(lambda c: stdtr(df, c + width) - stdtr(df, -c) - level, quantile(level, df) - 1, two_sided + 1)
-    return ends[0] - critical * errors[0], ends[1] + critical * errors[1]
+    return float(brentq(lambda c: stdtr(df, c + width) - stdtr(df, -c) - level, quantile(level, df) - 1, two_sided + 1))

@@ -9,17 +9,20 @@ import numpy as np
 from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_MONOTONICITY, ONLY_RESPONDENTS, ONLY_UNCENSORED, analysis
 from doubleml_pce.analyses.bounds.result import ENDS, Bounds
 from doubleml_pce.analyses.bounds.thresholds import Thresholds
+from doubleml_pce.analyses.checks.direction import REFUTING_TAIL
 from doubleml_pce.analyses.checks.small_strata import share_warnings
+from doubleml_pce.analyses.effects.probabilities import mean_rule
 from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.core.errors import WrongTypeError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import tracked
-from doubleml_pce.core.symptoms import NEGATIVE_SHARE, NO_CROSS_FITTING
+from doubleml_pce.core.symptoms import NO_CROSS_FITTING
 from doubleml_pce.core.types import Array, Cell, Fold
 from doubleml_pce.crossfit.derived import Derived, fit_derived
 from doubleml_pce.crossfit.nuisances.keys import key_of
 from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.intervals.wald import Wald, quantile
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import ratio
 from doubleml_pce.results.units.dominance import dominance_warnings
@@ -30,12 +33,14 @@ from doubleml_pce.scores.trimming import SharedCell
 
 #: With fewer rows, those whose fitted probabilities cross are no test of monotonicity.
 _LEAST_CROSSING = 30
+#: Ends that cross by less than this part of a standard error change no interval by much.
+_MATTERS = 0.1
 _NO_SHARPENING = (
     "Sharpening needs monotonicity at every value of the covariates, and gives falsely narrow bounds where it fails. "
     "Use bounds(sharpen=False)."
 )
 _UNCENSORED = {"censoring": f"{ONLY_UNCENSORED['censoring']} To relax principal ignorability, call sensitivity()."}
-_FEW_MOVERS = "The data show few movers or none, so report the interval, and check the direction of monotonicity."
+_WRONG_DIRECTION = "Check the direction of monotonicity."
 
 
 @analysis(refuses=ONLY_BINARY_S | _UNCENSORED | ONLY_MONOTONICITY | ONLY_RESPONDENTS)
@@ -70,12 +75,40 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
     ends = estimate(sharpen, messages)
     if found := _signs_against_monotonicity(plain, ends, sharpen):
         # Sharpening is blamed only if the ends are in order without it.
-        sharpening_fails = sharpen and not _crossed(estimate(False, []))
-        messages.append(NEGATIVE_SHARE(f"{found}. {_NO_SHARPENING if sharpening_fails else _FEW_MOVERS}"))
+        sharpening_fails = sharpen and not _clearly_crossed(estimate(False, []))
+        remedy = _NO_SHARPENING if sharpening_fails else _WRONG_DIRECTION
+        names = fit.sample.names
+        raise RefusalError(
+            f"The data contradict monotonicity of {names.s!r} in {names.z!r}: {found}. {remedy}",
+            "crossed_bounds",
+            [names.z, names.s],
+        )
+    ends = _in_order(ends)._ruled(_rule_of_events(plain, strata))._over(fit.denominators)
     messages += share_warnings(fit) + dominance_warnings(index, units)
     return Bounds(
         ends._noted(messages), effects(fit).summary["coef"], f"{fit.title}: bounds without principal ignorability"
     )
+
+
+def _in_order(ends: Estimates) -> Estimates:
+    """Exchange ends that cross by chance, as they often do where there are hardly any movers."""
+    values = ends.all_coef
+    n_ends, n_rep = values.shape
+    order = np.argsort(values.reshape(-1, 2, n_rep), axis=1, kind="stable").reshape(n_ends, n_rep)
+    order += np.arange(n_ends)[:, None] // 2 * 2
+    influence = replace(ends._influence, values=ends._influence.values[np.arange(n_rep)[:, None], order.T])
+    return Estimates(ends.index, np.take_along_axis(values, order, axis=0), influence, ends._estimand)
+
+
+def _rule_of_events(fit: Fit, strata: list[str]) -> Wald:
+    """Write each end with the means of the stratum's cells. At worst, all events of a cell belong to the stratum."""
+    shares = fit.sizes.summary["coef"]
+    weights = np.zeros((len(strata), len(fit.strata), 2))
+    for (row, stratum), arm in product(enumerate(strata), (0, 1)):
+        cells = fit.layout.cells_of(stratum, arms=[arm])
+        of_cells = shares[[other for other in fit.present if fit.layout.cell(other, arm) in cells]].sum()
+        weights[row, fit.strata.index(stratum), arm] = (2 * arm - 1) * max(of_cells / shares[stratum], 1)
+    return mean_rule(fit).combine(np.repeat(weights.reshape(len(strata), 2 * len(fit.strata)), len(ENDS), axis=0))
 
 
 def _movers(fit: Fit) -> str | None:
@@ -189,20 +222,24 @@ def _spreads(fit: Fit, rep: int, shared: dict[Cell, SharedCell]) -> dict[Cell, A
     return {cell: np.maximum(fitted[entries[cell].key], mean / 10) for cell, mean in means.items() if mean > 0}
 
 
-def _crossed(ends: Estimates) -> list[str]:
-    """Return the strata whose lower end lies above their upper one."""
-    lower, upper = ends.coef.reshape(-1, 2).T
-    crossed = lower > upper + 1e-9 * (np.abs(upper) + ends.se[1::2])
-    return list(ends.index.get_level_values(0)[::2][crossed])
+def _clearly_crossed(ends: Estimates) -> list[str]:
+    """Return the strata whose lower end lies above their upper one by more than chance, and by enough to matter."""
+    strata = ends.index.get_level_values(0)[::2]
+    if strata.empty:
+        return []
+    widths = ends._combine(np.kron(np.eye(len(strata)), [-1, 1]), strata, ends._estimand)
+    is_clear = widths.coef < quantile(REFUTING_TAIL, widths.df) * widths.se
+    return list(strata[is_clear & (widths.coef < -_MATTERS * ends.se[1::2])])
 
 
 def _signs_against_monotonicity(fit: Fit, ends: Estimates, sharpened: bool) -> str:
     """Describe ends that cross, and a part of the rows in which treatment clearly moves S the other way."""
     found = []
-    if crossed := _crossed(ends):
-        found.append(f"the ends cross for {' and '.join(crossed)}")
+    if crossed := _clearly_crossed(ends):
+        found.append(f"the ends of the bounds cross for {' and '.join(crossed)}")
     movers = _movers(fit)
-    if sharpened and movers and np.median(list(_crossing_statistics(fit, movers))) < -3:
+    limit = quantile(REFUTING_TAIL, fit.units().df)
+    if sharpened and movers and np.median(list(_crossing_statistics(fit, movers))) < limit:
         found.append(f"the share of {movers} is clearly negative among the rows where it is predicted to be")
     return ", and ".join(found)
 

@@ -1,7 +1,6 @@
 """The test of the exclusion restriction."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
@@ -10,15 +9,12 @@ from scipy.stats import chi2, f
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.analyses.base import ONLY_S_IN_BOTH_ARMS, analysis
-from doubleml_pce.analyses.effects.scales import effect_parts
+from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.refits import with_outcome_models
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.noted import Noted
-from doubleml_pce.results.units.base import ratio
-from doubleml_pce.results.units.dominance import dominance_warnings
-from doubleml_pce.scores.residuals import Residuals
 
 _Statistic = TypeVar("_Statistic", float, Array)
 
@@ -87,13 +83,9 @@ def exclusion_test(fit: Fit) -> Noted[ExclusionTest]:
             "nothing_to_test",
         )
     fit, notes = with_outcome_models(fit, strata)
-    units = [fit.units(stratum) for stratum in strata]
-
-    def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
-        for stratum in strata:
-            yield ratio(fit.sample, *effect_parts(fit, residuals, stratum))
-
-    values, influence = fit.solve(units, solver)
+    found = effects(replace(fit, design=replace(fit.design, requested=strata)))
+    values = found.all_coef
+    influence = found._influence
     # An effect that is exactly zero and has no error is left out of the test. Any other without an error defeats it.
     varies = influence.standard_errors().min(axis=1) > 0
     if values[~varies].any() or not varies.any():
@@ -110,10 +102,14 @@ def exclusion_test(fit: Fit) -> Noted[ExclusionTest]:
         statistics.append(coef @ np.linalg.solve(covariance, coef))
     df = int(varies.sum())
     df_denom = max(float(influence.df[varies].min()) - df + 1, 0.5)
+    if found._replaced()[varies].any():
+        # The covariances cannot be trusted. The strata's cells do not overlap, so their own tests are added up.
+        statistics = list((found._rule.statistics(found._normal())[varies] ** 2).sum(axis=0))
+        df_denom = np.inf
     if np.isinf(df_denom):
         pvalues = chi2.sf(statistics, df)
     else:
         pvalues = f.sf(_hotelling(np.array(statistics), df, df_denom), df, df_denom)
     tested = tuple(stratum for stratum, is_tested in zip(strata, varies, strict=True) if is_tested)
     test = ExclusionTest(float(np.median(statistics)), df, float(np.median(pvalues)), tested, df_denom)
-    return Noted(test, [*notes, *dominance_warnings(pd.Index(strata), units)])
+    return Noted(test, [*notes, *found.notes])

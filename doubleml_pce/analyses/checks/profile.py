@@ -12,7 +12,8 @@ from doubleml_pce.analyses.comparisons import labelled_strata
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.intervals.levels import bound_names
-from doubleml_pce.results.intervals.wald import wald_ends
+from doubleml_pce.results.intervals.robust import Noise
+from doubleml_pce.results.intervals.wald import Normal, wald_ends
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.noted import Noted
 from doubleml_pce.results.units.base import Units, nonzero
@@ -57,9 +58,15 @@ def _describe(block: Block, units: Units, deltas: list[Array]) -> Array:
     sample = units.sample
     by_repetition = []
     for delta in deltas:
-        weights = block.seen * delta / nonzero(sample.mean(block.seen * delta))
+        share = nonzero(sample.mean(block.seen * delta))
+        weights = block.seen * delta / share
         means = block.totals(sample, weights)
-        by_repetition.append([means + block.offset, units.standard_errors(weights, block.values, means)])
-    coef, errors = np.stack(by_repetition, axis=-1)
-    bounds = np.median(wald_ends(coef, errors, units.df), axis=2)
+        errors = units.standard_errors(weights, block.values, means)
+        share_errors = units.errors(block.seen * (delta - share / sample.mean(block.seen)))
+        covariances = units.covariances(share_errors, weights, block.values, means)
+        moments = [means + block.offset, errors, share, covariances, share_errors @ share_errors]
+        by_repetition.append(np.broadcast_arrays(*moments))
+    coef, errors, *of_share = np.stack(by_repetition, axis=-1)
+    normal = Normal(coef, errors, np.full(len(coef), units.df))
+    bounds = np.median(Noise.of(*of_share).ends(normal, wald_ends(coef, errors, units.df), 0.025), axis=2)
     return np.column_stack([*aggregate(coef, errors), *bounds, block.means(sample) + block.offset])

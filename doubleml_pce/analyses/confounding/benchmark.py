@@ -9,7 +9,7 @@ import pandas as pd
 
 from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
-from doubleml_pce.analyses.confounding.scenario import REFUSED, known_assignment_warnings, representer
+from doubleml_pce.analyses.confounding.scenario import REFUSED, representer
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.notes import Note
@@ -33,7 +33,7 @@ def benchmark(fit: Fit, names: Any, fit_args: dict[str, Any] | None) -> Noted[pd
         pairs = zip(fit.scores(stratum), short.scores(stratum), strict=True)
         rows.append(np.median([_gains(fit, *pair) for pair in pairs], axis=0))
     table = pd.DataFrame(rows, index=stratum_index(fit.strata), columns=["cf_y", "cf_d", "rho", "delta_theta"])
-    return Noted(table, known_assignment_warnings(fit) + messages + share_warnings(fit))
+    return Noted(table, messages + share_warnings(fit))
 
 
 def _check_names(fit: Fit, names: Any) -> list[Hashable]:

@@ -13,19 +13,20 @@ from doubleml_pce._stored import Stored
 from doubleml_pce._upstream import aggregate, sensitivity_text
 from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_DEFAULT_ASSUMPTIONS, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
+from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.notes import Note, Symptom
-from doubleml_pce.core.symptoms import SMALL_STRATUM
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.intervals.levels import check_level
-from doubleml_pce.results.intervals.wald import wald_end
+from doubleml_pce.results.intervals.robust import Noise
+from doubleml_pce.results.intervals.wald import Normal, Wald
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.dominance import dominance_warnings
 from doubleml_pce.scores.confounding import pseudo_residual, representer_squares, share_residual
 from doubleml_pce.scores.residuals import Residuals
 
-KNOWN_ASSIGNMENT = Symptom("known_assignment", "Nothing to confound", quotes_rows=False)
+UNBOUNDED = Symptom("unbounded", "Confounder could erase a stratum", quotes_rows=False)
 
 _SIDES = {"lower": -1, "upper": 1}
 _ALMOST_ONE = 1 - 1e-12
@@ -53,9 +54,11 @@ class BiasMoments(Stored):
     means: Array
     covariance: Array
     df: float
+    #: The rule of the stratum's effect, as far as it concerns events.
+    rule: Wald
 
     @classmethod
-    def of(cls, fit: Fit, stratum: str, worst_case: bool) -> "BiasMoments":
+    def of(cls, fit: Fit, stratum: str, worst_case: bool, rule: Wald) -> "BiasMoments":
         """Reduce the rows."""
         sample = fit.sample
         units = fit.units(stratum)
@@ -72,10 +75,15 @@ class BiasMoments(Stored):
             influence = np.array([units.influence(column) for column in centred])
             found.append((coef, means, influence @ influence.T / units.count**2))
         coefs, all_means, covariances = (np.stack(part, axis=-1) for part in zip(*found, strict=True))
-        return cls(coefs, all_means, covariances, float(units.df))
+        return cls(coefs, all_means, covariances, float(units.df), rule)
 
     def bound(self, side: int, strength: Array) -> tuple[Array, Array]:
         """Return a bound and its standard error at each strength. The latter is 0 where the former is infinite."""
+        bound, error, _ = self._solved(side, strength)
+        return bound, error
+
+    def _solved(self, side: int, strength: Array) -> tuple[Array, Array, Noise]:
+        """Return the same, and the noise of what is left of the share to divide by."""
         _, share, nu2, a, b, c = self.means
         k = np.asarray(strength, dtype=float)[..., None] * np.sqrt(nu2)
         bounded = share > k * np.sqrt(c)
@@ -86,14 +94,23 @@ class BiasMoments(Stored):
             sigma = np.sqrt(np.maximum(a - 2 * h * b + h * h * c, 0))
             slope = np.where(sigma > 0, side * k / (2 * sigma), 0.0)
             loadings = np.array([np.ones_like(h), -h, slope * sigma**2 / nu2, slope, -2 * h * slope, h * h * slope])
-            loadings /= share - 2 * slope * (h * c - b)
+            divisor = share - 2 * slope * (h * c - b)
+            loadings /= divisor
             error = np.sqrt(np.maximum(np.einsum("i...k,ijk,j...k->...k", loadings, self.covariance, loadings), 0))
-        return np.where(bounded, self.coef + h, side * np.inf), np.where(bounded, error, 0.0)
+            covariance = np.einsum("i...k,ik->...k", loadings, self.covariance[:, 1])
+            noise = Noise.of(np.where(bounded, divisor, 0.0), np.where(bounded, covariance, 0.0), self.covariance[1, 1])
+        return np.where(bounded, self.coef + h, side * np.inf), np.where(bounded, error, 0.0), noise
 
     def reach(self, side: int, strength: Array, level: float | None) -> Array:
         """Return the median bound or, with a level, the one-sided confidence bound beyond it."""
-        bound, error = self.bound(side, strength)
-        return np.median(bound if level is None else wald_end(bound, error, self.df, side, 1 - level), axis=-1)
+        bound, error, noise = self._solved(side, strength)
+        if level is not None:
+            values, errors, *of_share = (array.reshape(-1, len(self.coef)) for array in (bound, error, *noise))
+            normal = Normal(values, errors, np.full(len(values), self.df))
+            usual = self.rule.select(np.zeros(len(values), dtype=int), 1).ends(normal, 1 - level)
+            ends = Noise(*of_share).ends(normal, usual, 1 - level)[int(side > 0)]
+            bound = np.where(np.isinf(bound), bound, ends.reshape(bound.shape))
+        return np.median(bound, axis=-1)
 
     def side_of(self, null: float) -> int:
         """Return the side on which the null lies."""
@@ -123,17 +140,6 @@ def strength_of(cf_y: Array | float, cf_d: Array | float, rho: float) -> Array:
     return abs(rho) * np.sqrt(cf_y * cf_d / (1 - cf_d))
 
 
-def known_assignment_warnings(fit: Fit) -> list[Note]:
-    """Warn that a confounder of Z is no threat where the design fixes its probability."""
-    if fit.plan.assignment[0].known is None:
-        return []
-    detail = (
-        f"the probability of {fit.sample.names.z} is known by design, so nothing confounds it. What remains in doubt "
-        "is principal ignorability: see bounds() and sensitivity()."
-    )
-    return [KNOWN_ASSIGNMENT(detail)]
-
-
 class Scenario(Stored):
     """The last call of ``sensitivity_analysis``. ``params`` is DoubleML's dict."""
 
@@ -148,7 +154,8 @@ class Scenario(Stored):
         if not isinstance(worst_case, bool):
             raise WrongTypeError(f"worst_case must be True or False, but is {worst_case!r}.")
         self.strata = list(fit.strata)
-        self.moments = [BiasMoments.of(fit, stratum, worst_case) for stratum in fit.strata]
+        found = effects(fit)
+        self.moments = [BiasMoments.of(fit, stratum, worst_case, found[stratum]._rule.usual) for stratum in fit.strata]
         self.params = self._bounds(strength_of(cf_y, cf_d, rho), level)
         self.params["rv"] = self._robustness_values(nulls, rho, None)
         self.params["rva"] = self._robustness_values(nulls, rho, level)
@@ -162,10 +169,7 @@ class Scenario(Stored):
         }
         units = [fit.units(stratum) for stratum in fit.strata]
         self.notes = tuple(
-            known_assignment_warnings(fit)
-            + self._unbounded_warnings()
-            + share_warnings(fit)
-            + dominance_warnings(stratum_index(fit.strata), units)
+            self._unbounded_warnings() + share_warnings(fit) + dominance_warnings(stratum_index(fit.strata), units)
         )
 
     def _bounds(self, strength: Array, level: float) -> dict[str, Any]:
@@ -192,14 +196,14 @@ class Scenario(Stored):
             f"a confounder of this strength could account for the whole share of {' and '.join(unbounded)}, so nothing "
             "bounds their effect. Report the robustness value."
         )
-        return [SMALL_STRATUM(detail, concerns=unbounded)]
+        return [UNBOUNDED(detail, concerns=unbounded)]
 
     def summary(self) -> str:
         """Return DoubleML's text, followed by what it has no place for."""
         coef = np.array([np.median(moments.coef) for moments in self.moments])
         paragraphs = [sensitivity_text(self.params, coef, self.strata)]
-        if self.params["input"]["worst_case"]:
-            paragraphs.append("Worst case: the confounder may also move each stratum's part of its cells.")
+        if not self.params["input"]["worst_case"]:
+            paragraphs.append("These bounds assume that the confounder leaves each stratum's part of its cells alone.")
         return "\n\n".join([*paragraphs, *self.notes])
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.record import Fit
@@ -13,10 +14,12 @@ from doubleml_pce.core.limits import Limit, require_memory
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.types import Array
+from doubleml_pce.data.times import in_days
 from doubleml_pce.results.estimand import LEVEL, Estimand
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.influence import Influence
 from doubleml_pce.results.intervals.binomial import Binomial, Proportions
+from doubleml_pce.results.intervals.ranks import Inverse, Ranks
 from doubleml_pce.results.intervals.wald import WALD
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import Units
@@ -36,9 +39,9 @@ def some_points(curve: Estimates) -> list[float]:
 
 
 def check_points(fit: Fit, points: Any, name: str) -> Array:
-    """Return thresholds, levels or times as an array, after checking them."""
+    """Return thresholds, levels or times as an array, after checking them. Durations are read in days."""
     Limit.POINTS.require(len(points) if pd.api.types.is_list_like(points) else 1, name)
-    values = np.atleast_1d(np.asarray(points, dtype=float))
+    values = np.atleast_1d(np.asarray(in_days(points), dtype=float))
     is_list = values.ndim == 1 and len(values) > 0
     if not is_list or not np.isfinite(values).all() or len(np.unique(values)) < len(values):
         raise RefusalError(
@@ -74,19 +77,23 @@ def curves(
     *,
     falling: bool = False,
     sizes: Sizes | None = None,
+    inverses: Sequence[Sequence[Inverse]] = (),
 ) -> Estimates:
     """Assemble results for each point, ordered by (arm, stratum), into one arm's curves or their difference.
 
     Each arm's curve is first rearranged to rise with the points, or to fall. Curves of probabilities come with their
-    ``sizes``, of shape (arm, stratum, point, repetition). ``name`` says what a point is, such as "time".
+    ``sizes``, of shape (arm, stratum, point, repetition), and quantiles with their ``inverses``, in that order too.
+    ``name`` says what a point is, such as "time".
     """
     values, errors, influence = _collected(fit, units, solved, len(points), name)
     values[:, :, np.argsort(-points if falling else points)] = np.sort(values, axis=2)
     is_effect = len(values) == 2
-    rule = WALD
+    rule = Ranks.of(values, errors, inverses) if inverses else WALD
     if sizes is not None:
-        by_arm = Proportions.of(values, errors, sizes)
-        rule = Binomial(by_arm.treated_minus_control() if is_effect else by_arm)
+        rule = Binomial(Proportions.of(values, errors, sizes))
+    if is_effect:
+        identity = sparse.eye_array(len(fit.strata) * len(points))
+        rule = rule.combine(sparse.hstack([-identity, identity]))
     reported = values[1] - values[0] if is_effect else values[0]
     df = np.repeat([of_stratum.df for of_stratum in units], len(points))
     return Estimates(
@@ -96,7 +103,7 @@ def curves(
         estimand,
         [*notes, *dominance_warnings(pd.Index(fit.strata), units), *share_warnings(fit)],
         rule,
-    )
+    )._over(fit.denominators)
 
 
 def _collected(

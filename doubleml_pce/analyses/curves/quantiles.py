@@ -5,7 +5,7 @@ localisation of Kallus, Mao and Uehara, which DoubleMLPQ uses too.
 """
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,18 +14,16 @@ from scipy.stats import norm
 from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, Auditing, analysis
 from doubleml_pce.analyses.curves.assembly import arms_of, check_points, curve_estimand, curves, some_points
 from doubleml_pce.analyses.curves.indicators import Indicators
+from doubleml_pce.analyses.effects.probabilities import outcome_sizes
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import progress_bar
-from doubleml_pce.core.symptoms import EXTREME_QUANTILE, POINT_MASS
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.estimand import Estimand
 from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.intervals.ranks import Inverse, if_needed
+from doubleml_pce.results.units.base import Units, ratio
 from doubleml_pce.scores.score import StratumScore
-
-#: A quantile needs about this many rows beyond it, and a point mass this many on it.
-_LEAST_ROWS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +32,7 @@ class _Weighted:
 
     values: Array
     ties: Array
+    #: Negative weights can make the curve dip, so it is sorted.
     cumulative: Array
     total: float
     effective_rows: float
@@ -44,23 +43,12 @@ class _Weighted:
         weights = fit.sample.weigh(score.outcome_weights(arm))[rows]
         values, position, ties = np.unique(fit.sample.y[rows], return_inverse=True, return_counts=True)
         total = float(weights.sum())
-        cumulative = np.bincount(position, weights).cumsum() / total
+        cumulative = np.sort(np.bincount(position, weights).cumsum() / total)
         return cls(values, ties, cumulative, total, effective_rows=total**2 / (weights @ weights))
-
-    def position(self, level: float) -> int:
-        """Find a quantile. Negative weights can make the curve dip; counting the points below rearranges it."""
-        return min(int((self.cumulative < level - 1e-12).sum()), len(self.values) - 1)
 
     def quantile(self, level: float) -> float:
         """Return the outcome at a level."""
-        return float(self.values[self.position(level)])
-
-    def has_mass(self, value: float, level: float) -> bool:
-        """Say whether the ties at a quantile outweigh the sampling error of the distribution function there."""
-        position = int(np.searchsorted(self.values, value))
-        mass = np.diff(self.cumulative, prepend=0)[position]
-        error = np.sqrt(level * (1 - level) / self.effective_rows)
-        return bool(self.ties[position] >= _LEAST_ROWS and mass > error)
+        return float(self.values[min(np.searchsorted(self.cumulative, level - 1e-12), len(self.values) - 1)])
 
     def sparsity(self, level: float) -> float:
         """Estimate one over the density by a difference of quantiles, with Hall and Sheather's bandwidth."""
@@ -96,22 +84,22 @@ def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
     n_fits = len(points) * len(distributions)
     indicators = Indicators(fit, fit.layout.cells_of(*fit.strata, arms=arms), n_fits)
 
+    units_of = dict(zip(fit.strata, units, strict=True))
+    nominal_rows = dict(zip(distributions, outcome_sizes(fit, arms).in_clusters.reshape(-1, fit.n_rep), strict=True))
+
     solved = []
-    at_point_mass = []
+    inverses: dict[tuple[str, int], list[list[Inverse]]] = {place: [] for place in distributions}
     with progress_bar(n_fits, "Quantiles") as bar:
         for level in points:
             results = []
-            for (stratum, side), weighted in distributions.items():
-                by_repetition = _quantile(fit, indicators, stratum, side, level, weighted)
-                results.append(by_repetition)
-                pairs = zip(weighted, by_repetition, strict=True)
-                if any(distribution.has_mass(value, level) for distribution, (value, _) in pairs):
-                    at_point_mass.append(_place(fit, stratum, side, level))
+            for place, weighted in distributions.items():
+                found, of_level = _quantile(fit, indicators, place, level, weighted, units_of, nominal_rows[place])
+                results.append(found)
+                inverses[place].append(if_needed(of_level, weighted[0].ties))
                 bar.update()
             solved.append(fit.collect(units * len(arms), zip(*results, strict=True)))
-
-    notes = _point_mass_warnings(fit, at_point_mass) + _edge_warnings(fit, distributions, points)
-    return curves(fit, units, solved, points, "level", quantile_estimand(fit, arm), notes)
+    in_order = list(chain.from_iterable(inverses.values()))
+    return curves(fit, units, solved, points, "level", quantile_estimand(fit, arm), inverses=in_order)
 
 
 def check_levels(fit: Fit, levels: ArrayLike) -> Array:
@@ -129,14 +117,22 @@ def quantile_estimand(fit: Fit, arm: int | None) -> Estimand:
 
 
 def _quantile(
-    fit: Fit, indicators: Indicators, stratum: str, arm: int, level: float, weighted: list[_Weighted]
-) -> list[tuple[float, Array]]:
-    """Return each repetition's quantile, with its influence values."""
+    fit: Fit,
+    indicators: Indicators,
+    place: tuple[str, int],
+    level: float,
+    weighted: list[_Weighted],
+    units: dict[str, Units],
+    nominal_rows: Array,
+) -> tuple[list[tuple[float, Array]], list[Inverse]]:
+    """Return each repetition's quantile of a (stratum, arm) with its influence values, and each one's curve."""
     sample = fit.sample
+    stratum, arm = place
     preliminary = float(np.median([distribution.quantile(level) for distribution in weighted]))
     local_fit = indicators.at(preliminary, fit.layout.cells_of(stratum, arms=[arm]))
     found = []
-    for distribution, score in zip(weighted, local_fit.scores(stratum), strict=True):
+    inverses = []
+    for distribution, score, rows in zip(weighted, local_fit.scores(stratum), nominal_rows, strict=True):
         # The score is weights * 1(Y <= t) + rest, so its root is a quantile of the weighted curve at a shifted level.
         rest = score.augmentation(arm) - level * score.delta
         shifted = -sample.mean(rest) * len(sample) / distribution.total
@@ -144,36 +140,8 @@ def _quantile(
         at_root = score.outcome_weights(arm) * (sample.y <= value) + rest
         influence = (sample.mean(at_root) - at_root) * distribution.sparsity(shifted) / sample.mean(score.delta)
         found.append((value, influence))
-    return found
 
-
-def _place(fit: Fit, stratum: str, arm: int, level: float) -> str:
-    return f"{stratum} under {fit.arm_name(arm)} at {level:g}"
-
-
-def _point_mass_warnings(fit: Fit, places: list[str]) -> list[Note]:
-    if not places:
-        return []
-    detail = (
-        f"many rows of {fit.sample.names.y!r} are tied at the quantile for {'; '.join(places)}. Those standard "
-        "errors are not valid: use distribution()."
-    )
-    return [POINT_MASS(detail, columns=[fit.sample.names.y])]
-
-
-def _edge_warnings(fit: Fit, distributions: _Distributions, levels: Array) -> list[Note]:
-    """Warn of the quantiles that have too few rows beyond them."""
-    sizes = {key: by_repetition[0].effective_rows for key, by_repetition in distributions.items()}
-    places = []
-    for level, (stratum, arm) in product(levels, sizes):
-        if min(level, 1 - level) * sizes[stratum, arm] < _LEAST_ROWS:
-            places.append(_place(fit, stratum, arm, level))
-    if not places:
-        return []
-    remedy = "Choose levels nearer to 0.5."
-    too_small = [stratum for (stratum, _), size in sizes.items() if size < 2 * _LEAST_ROWS]
-    if too_small:
-        strata = " and ".join(dict.fromkeys(too_small))
-        remedy = f"No level has enough rows for {strata}: report their mean effect, and leave them out of strata."
-    detail = f"fewer than {_LEAST_ROWS} effective rows lie beyond the quantile for {'; '.join(places)}. {remedy}"
-    return [EXTREME_QUANTILE(detail, columns=[fit.sample.names.y])]
+        _, of_curve = ratio(sample, at_root, score.delta)
+        curve = (distribution.values, distribution.cumulative, distribution.values)
+        inverses.append(Inverse.of(curve, level, shifted, units[stratum].standard_error(of_curve), rows))
+    return found, inverses

@@ -2,15 +2,18 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain
+from functools import partial
+from itertools import chain, repeat
 
 import numpy as np
+from scipy import sparse
 
 from doubleml_pce.analyses.audit.removal import without_clear_bias
 from doubleml_pce.analyses.audit.rival import Attempt
 from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.analyses.comparisons import across
+from doubleml_pce.analyses.effects.probabilities import mean_rule, treated_minus_control
 from doubleml_pce.analyses.effects.scales import effects, means
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
@@ -90,8 +93,9 @@ def _effects(comparison: Fit, metrics: Sequence[Metric], records: dict[Hashable,
         if len(of_columns) == 1:
             parts[metric.label] = effects(of_columns[0])
         else:
-            notes += _denominator_warnings(of_columns[1], metric)
-            parts[metric.label] = _ratio_effects(*of_columns)
+            divisors = means(of_columns[1])
+            notes += _denominator_warnings(of_columns[1], divisors, metric)
+            parts[metric.label] = _ratio_effects(of_columns[0], of_columns[1], divisors)
     units = [comparison.units(stratum) for stratum in comparison.strata]
     notes += [*dominance_warnings(stratum_index(comparison.strata), units), *share_warnings(comparison)]
     origin = replace(comparison.origin, outcome="each outcome")
@@ -99,27 +103,37 @@ def _effects(comparison: Fit, metrics: Sequence[Metric], records: dict[Hashable,
     return joined(parts, notes, level="outcome")._described(estimand)
 
 
-def _ratio_effects(numerator: Fit, denominator: Fit) -> Estimates:
-    """Estimate the effects on a ratio of two means. The stratum's share cancels in each arm."""
+def _ratio_effects(numerator: Fit, denominator: Fit, divisors: Estimates) -> Estimates:
+    """Estimate the effects on a ratio of two means, of which the second are the ``divisors``, by (stratum, arm).
 
-    def solution(rep: int) -> Iterator[tuple[float, Array]]:
-        above = numerator.residuals(rep)
-        below = denominator.residuals(rep)
-        for stratum in numerator.strata:
-            top = numerator.score.of(above, stratum)
-            bottom = denominator.score.of(below, stratum)
-            control, control_influence = ratio(numerator.sample, top.phi(0), bottom.phi(0))
-            treated, treated_influence = ratio(numerator.sample, top.phi(1), bottom.phi(1))
-            yield treated - control, treated_influence - control_influence
+    The stratum's share cancels in each arm, so what a ratio divides by is the stratum's total of the second column.
+    """
+    sample = numerator.sample
+    units = [numerator.units(stratum) for stratum, _ in divisors.index]
+    # A robust set needs a positive denominator, and a ratio is the same if both of its parts change their sign.
+    signs = np.where(divisors.coef < 0, -1, 1)
 
-    units = [numerator.units(stratum) for stratum in numerator.strata]
-    values, influence = numerator.collect(units, map(solution, range(numerator.n_rep)))
-    return Estimates(stratum_index(numerator.strata), values, influence, numerator.effect())
+    def totals(record: Fit, rep: int) -> Iterator[Array]:
+        residuals = record.residuals(rep)
+        for (stratum, arm), sign in zip(divisors.index, signs, strict=True):
+            yield sign * record.score.of(residuals, stratum).phi(arm)
+
+    def estimated(top: Fit, bottom: Fit | None) -> Estimates:
+        solved = []
+        for rep in range(numerator.n_rep):
+            below = repeat(np.ones(len(sample))) if bottom is None else totals(bottom, rep)
+            solved.append(map(partial(ratio, sample), totals(top, rep), below))
+        return Estimates(divisors.index, *numerator.collect(units, solved), numerator.effect())
+
+    of_events = mean_rule(numerator).combine(sparse.diags_array(1 / divisors.coef))
+    by_arm = estimated(numerator, denominator)._ruled(of_events)
+    by_arm = by_arm._over(estimated(denominator, None), np.arange(len(units)))
+    differences = treated_minus_control(len(numerator.strata)).toarray()
+    return by_arm._combine(differences, stratum_index(numerator.strata), numerator.effect())
 
 
-def _denominator_warnings(record: Fit, metric: Metric) -> list[Note]:
+def _denominator_warnings(record: Fit, found: Estimates, metric: Metric) -> list[Note]:
     """Refuse a denominator whose mean is zero, and warn of one that is not clearly away from it."""
-    found = means(record)
     name = metric.columns[1]
     for (stratum, arm), values in zip(found.index, found.all_coef, strict=True):
         if (values == 0).any():
@@ -133,7 +147,7 @@ def _denominator_warnings(record: Fit, metric: Metric) -> list[Note]:
     if unclear.empty:
         return []
     detail = (
-        f"the mean of {name!r} is not clearly away from zero for {' and '.join(unclear)}, so their estimates of "
-        f"{metric.label} and its intervals are unreliable. Report the two columns separately."
+        f"the mean of {name!r} is not clearly away from zero for {' and '.join(unclear)}, so their intervals for "
+        f"{metric.label} are wide or infinite. Report the two columns separately."
     )
     return [SMALL_DENOMINATOR(detail, columns=[name], concerns=[(metric.label, stratum) for stratum in unclear])]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from doubleml_pce.analyses.base import analysis
-from doubleml_pce.analyses.effects.probabilities import effect_proportions, estimates_probabilities, mean_proportions
+from doubleml_pce.analyses.effects.probabilities import log_mean_rule, mean_rule, treated_minus_control
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
@@ -14,7 +14,6 @@ from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.estimand import DIFFERENCE, LEVEL
 from doubleml_pce.results.estimates import Estimates
-from doubleml_pce.results.intervals.binomial import Binomial
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import ratio
 from doubleml_pce.scores.residuals import Residuals
@@ -56,7 +55,7 @@ def means(fit: Fit) -> Estimates:
     units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
     estimand = fit.estimand("mean", f"Mean of {fit.outcome}", LEVEL, **fit.design.outcome.measure)
     result = fit.estimates(index, units, solver, estimand)
-    return result._ruled(Binomial(mean_proportions(fit, result))) if estimates_probabilities(fit) else result
+    return result._ruled(mean_rule(fit))._over(fit.denominators)
 
 
 @analysis()
@@ -78,9 +77,8 @@ def effects(fit: Fit, scale: str = DIFFERENCE, notes: Iterable[Note] = ()) -> Es
     estimand = replace(fit.effect(_SCALES[scale]), scale=scale)
     units = [fit.units(stratum) for stratum in fit.strata]
     result = fit.estimates(stratum_index(fit.strata), units, solver, estimand, notes)
-    if scale == DIFFERENCE and estimates_probabilities(fit):
-        return result._ruled(Binomial(effect_proportions(fit, means(fit))))
-    return result
+    of_arms = mean_rule(fit) if scale == DIFFERENCE else log_mean_rule(fit, means(fit).all_coef, scale == "odds_ratio")
+    return result._ruled(of_arms.combine(treated_minus_control(len(fit.strata))))._over(fit.denominators)
 
 
 def _log_ratio(fit: Fit, residuals: Residuals, stratum: str, scale: str) -> tuple[float, Array]:

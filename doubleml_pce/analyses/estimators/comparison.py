@@ -10,6 +10,7 @@ from scipy.stats import norm
 from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_MONOTONICITY, ONLY_PLAIN_OUTCOME, ONLY_UNCENSORED, analysis
 from doubleml_pce.analyses.checks.small_strata import small_strata
 from doubleml_pce.analyses.comparisons import labelled_strata
+from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.estimators.refit_bootstrap import refit_bootstrap
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
@@ -17,7 +18,7 @@ from doubleml_pce.core.limits import Limit
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.intervals.levels import bound_names
-from doubleml_pce.results.intervals.wald import wald_ends
+from doubleml_pce.results.intervals.wald import Normal
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.noted import Noted
 from doubleml_pce.results.plots.estimates import Points, plot_grouped
@@ -32,6 +33,8 @@ FAILED_DRAWS = Symptom("failed_draws", "Failed bootstrap draws")
 ESTIMATORS = ("tp-ps", "tp-ps-stabilized", "tp-om", "tp-om-stabilized", "ps-om", "triply-robust")
 #: Bootstrap draws are capped at this many robust standard deviations from their median.
 _CAP = 5
+#: The part of the draws that may fail.
+_MOST_FAILED = 0.05
 
 
 def all_estimators(fit: Fit, residuals: Residuals, weights: Array | None) -> Array:
@@ -98,20 +101,28 @@ def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> Noted[p
     # Resampling G clusters gives (G - 1) / G of the variance.
     error = _capped_deviation(np.array(draws)) * np.sqrt(1 + 1 / df)
     table["std err"] = error
-    table[bound_names()] = wald_ends(coef, error, df).T
+    # Every estimator divides by the same share and rests on the same events, so all get the rule of the fit's own.
+    rule = effects(fit)._rule.select(np.tile(np.arange(len(fit.strata)), len(ESTIMATORS)), len(fit.strata))
+    repeated = np.ones(fit.n_rep)
+    normal = Normal(np.outer(coef, repeated), np.outer(error, repeated), df)
+    table[bound_names()] = np.median(rule.ends(normal, 0.025), axis=2).T
     table.attrs.update(n_rep_boot=n_rep_boot, failed_draws=len(failures))
     return Noted(table, notes)
 
 
 def _failure_warning(failures: list[str], n_fitted: int, n_rep_boot: int) -> Note:
-    """Warn of the draws that could not be fitted, or refuse if too few others remain."""
+    """Warn of the draws that could not be fitted, or refuse if the others no longer stand for all."""
     [(commonest, _)] = Counter(failures).most_common(1)
     detail = (
         f"{len(failures):,} of {n_rep_boot:,} draws could not be fitted, most often because {commonest.rstrip('.')}."
     )
-    if n_fitted < 2:
-        raise RefusalError(f"{detail} Too few remain for a standard error.", "failed_draws")
-    return FAILED_DRAWS(f"{detail} The standard errors use the rest, and may be too small.")
+    if n_fitted < 2 or len(failures) > _MOST_FAILED * n_rep_boot:
+        raise RefusalError(
+            f"{detail} That is over {100 * _MOST_FAILED:g} %, so the rest would give errors that are too small. Leave "
+            "n_rep_boot at 0, and take the intervals of the fit's summary.",
+            "failed_draws",
+        )
+    return FAILED_DRAWS(f"{detail} The standard errors use the rest.")
 
 
 def _capped_deviation(draws: Array) -> Array:

@@ -1,6 +1,7 @@
 """How much of each stratum's effect runs through mediators: natural direct and indirect effects."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from sklearn.base import BaseEstimator
 from doubleml_pce.analyses.audit.rival import as_list
 from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IGNORABILITY, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
+from doubleml_pce.analyses.effects.probabilities import Average, events_of
 from doubleml_pce.analyses.mediation.fitting import Crossing, Mediation
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
@@ -20,6 +22,8 @@ from doubleml_pce.core.types import Array, GivenLearner
 from doubleml_pce.data.advice import DROPPING
 from doubleml_pce.learners.adapters.sklearn_api import classifies, resolve
 from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.intervals.binomial import Binomial
+from doubleml_pce.results.intervals.wald import WALD, Wald
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import ratio
 from doubleml_pce.results.units.dominance import dominance_warnings
@@ -65,28 +69,49 @@ def mediation(fit: Fit, mediators: pd.DataFrame, arm: int, ml_nested: GivenLearn
         words += f" under {fit.arm_name(0)}"
     by_repetition = (_effects(fit, predictions, arm, rep) for rep in range(fit.n_rep))
     values, influence = fit.collect(units, by_repetition)
-    return Estimates(index, values, influence, fit.effect(words, m_cols=list(mediators.columns), arm=arm), notes)
+    estimand = fit.effect(words, m_cols=list(mediators.columns), arm=arm)
+    rule = _rule_of_events(fit, predictions, arm)
+    return Estimates(index, values, influence, estimand, notes, rule)._over(fit.denominators)
+
+
+def _weights_of_means(arm: int) -> Array:
+    """Return the direct, indirect and total effect as weights on the control's, the crossed and the treated mean."""
+    first_step, second_step, total = [-1, 1, 0], [0, -1, 1], [-1, 0, 1]
+    return np.array([first_step, second_step, total] if arm == 1 else [second_step, first_step, total], dtype=float)
+
+
+def _means(fit: Fit, predictions: dict[str, _Predictions], arm: int, rep: int) -> Iterator[list[Average]]:
+    """Yield each stratum's mean under control, with the mediators of the other arm, and under treatment."""
+    residuals = fit.residuals(rep)
+    for stratum in fit.strata:
+        score = fit.score.of(residuals, stratum)
+        crossed, weights = np.zeros((2, len(fit.sample)))
+        for pair in fit.layout.pairs(stratum):
+            outcome, probability, nested = (values[:, rep] for values in predictions[pair])
+            of_pair = fit.score.of(residuals, pair)
+            crossed += crossed_phi(of_pair, arm, outcome, probability, nested)
+            weights += carried_weights(of_pair, arm, probability)
+        control, treated = (
+            Average(score.phi(side), score.delta, score.outcome_weights(side), fit.units(stratum, arms=[side]))
+            for side in (0, 1)
+        )
+        yield [control, Average(crossed, score.delta, weights, fit.units(stratum)), treated]
 
 
 def _effects(fit: Fit, predictions: dict[str, _Predictions], arm: int, rep: int) -> Iterator[tuple[float, Array]]:
     """Yield each stratum's direct, indirect and total effect in one repetition, with their influence values."""
-    residuals = fit.residuals(rep)
-    for stratum in fit.strata:
-        score = fit.score.of(residuals, stratum)
-        crossed = np.zeros(len(fit.sample))
-        for pair in fit.layout.pairs(stratum):
-            outcome, probability, nested = (values[:, rep] for values in predictions[pair])
-            crossed += crossed_phi(fit.score.of(residuals, pair), arm, outcome, probability, nested)
-        control = score.phi(0)
-        treated = score.phi(1)
-        if arm == 1:
-            direct = crossed - control
-            indirect = treated - crossed
-        else:
-            direct = treated - crossed
-            indirect = crossed - control
-        for numerator in (direct, indirect, treated - control):
-            yield ratio(fit.sample, numerator, score.delta)
+    for means in _means(fit, predictions, arm, rep):
+        for numerator in _weights_of_means(arm) @ np.array([mean.numerator for mean in means]):
+            yield ratio(fit.sample, numerator, means[0].denominator)
+
+
+def _rule_of_events(fit: Fit, predictions: dict[str, _Predictions], arm: int) -> Wald:
+    events = events_of(fit)
+    if events is None:
+        return WALD
+    by_repetition = (chain.from_iterable(_means(fit, predictions, arm, rep)) for rep in range(fit.n_rep))
+    weights = np.kron(np.eye(len(fit.strata)), _weights_of_means(arm))
+    return Binomial(events.of_averages(fit, by_repetition).combine(weights))
 
 
 def _fit_nuisances(

@@ -12,7 +12,7 @@ import pandas as pd
 from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IN_MEMORY, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import small_share_warnings
 from doubleml_pce.analyses.comparisons import across
-from doubleml_pce.analyses.effects.probabilities import effect_proportions, estimates_probabilities, mean_proportions
+from doubleml_pce.analyses.effects.probabilities import events_of, rule_of_other_means, treated_minus_control
 from doubleml_pce.analyses.effects.quantities import MEANS, SHARES, Quantity
 from doubleml_pce.analyses.effects.shares import share_rule
 from doubleml_pce.analyses.populations.membership import membership, predicted_for_table, with_table
@@ -28,7 +28,6 @@ from doubleml_pce.data.target_table import TargetTable
 from doubleml_pce.learners.adapters.sklearn_api import resolve
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.influence import Influence
-from doubleml_pce.results.intervals.binomial import Binomial
 from doubleml_pce.results.intervals.wald import WALD, Wald
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import nonzero
@@ -115,7 +114,8 @@ def _in_table(fit: Fit, target: _Target, quantity: Quantity) -> Estimates:
     sizes = _estimates(fit, target, SHARES, fit.sizes.index)
     estimand = plain._estimand.among("table", f"in another table of {len(target.weights):,} people")
     notes = [*plain.notes, *small_share_warnings(sizes, fit.strata, "in the table")]
-    return result._described(estimand)._ruled(_rule(fit, target, quantity, result))._noted(notes)
+    result = result._described(estimand)._ruled(_rule(fit, target, quantity, result))._noted(notes)
+    return result if quantity is SHARES else result._over(sizes)
 
 
 def _rule(fit: Fit, target: _Target, quantity: Quantity, result: Estimates) -> Wald:
@@ -125,12 +125,12 @@ def _rule(fit: Fit, target: _Target, quantity: Quantity, result: Estimates) -> W
     if quantity is SHARES:
         model = fit.score.strata_model
         return share_rule(result, reweighted.sample, fit.layout, model, reweighted.repetitions())
-    if not estimates_probabilities(fit):
+    if events_of(fit) is None:
         return WALD
     if quantity is MEANS:
-        return Binomial(mean_proportions(reweighted, result))
+        return rule_of_other_means(reweighted, result)
     means = _estimates(fit, target, MEANS, stratum_index(fit.strata, [0, 1], "arm"))
-    return Binomial(effect_proportions(reweighted, means))
+    return rule_of_other_means(reweighted, means).combine(treated_minus_control(len(fit.strata)))
 
 
 def _estimates(fit: Fit, target: _Target, quantity: Quantity, index: pd.Index) -> Estimates:

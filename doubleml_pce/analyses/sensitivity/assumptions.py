@@ -1,23 +1,31 @@
 """The effects under given assumptions, with the warnings about those assumptions."""
 
+from collections.abc import Hashable
 from itertools import chain
 
+import numpy as np
+
 from doubleml_pce.analyses.base import analysis
-from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, share_warnings, with_robust_sets
-from doubleml_pce.analyses.effects.scales import effects
+from doubleml_pce.analyses.checks.direction import REFUTING_TAIL, require_direction
+from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, share_warnings
+from doubleml_pce.analyses.effects.scales import effects, means
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.admissible import mean_problem, strata_problem
 from doubleml_pce.analyses.sensitivity.rescoring import rescored
-from doubleml_pce.core.notes import Note
-from doubleml_pce.core.symptoms import INADMISSIBLE, SMALL_STRATUM
+from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.symptoms import INADMISSIBLE
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.scores.assumption import ArmModel, Assumption
 from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
 
+RARER_MOVERS = Symptom("rarer_movers", "Outcome model for the rarer movers", quotes_rows=False)
+
 
 def checked_effects(fit: Fit) -> Estimates:
-    """Return the effects, with the warnings about their assumptions as notes."""
-    return with_robust_sets(fit, effects(fit, notes=assumption_warnings(fit)))
+    """Return the effects, with the warnings about their assumptions as notes. Refuse those that the data refute."""
+    require_direction(fit)
+    return effects(fit, notes=assumption_warnings(fit))
 
 
 @analysis()
@@ -30,13 +38,26 @@ def under(fit: Fit, *assumptions: Assumption) -> Estimates:
 
 
 def assumption_warnings(fit: Fit) -> list[Note]:
-    """Return the warnings about shares, and about parameters that the data rule out."""
-    problems = [strata_problem(fit)]
+    """Return the warnings about shares and about parameters. Refuse a value that is inadmissible beyond chance."""
+    problems = []
+    if problem := strata_problem(fit):
+        _refuse_beyond_chance(problem, fit.shares, [fit.sample.names.s])
+        problems.append(problem)
     for model in fit.score.models:
-        if isinstance(model, ArmModel):
-            problems += [mean_problem(fit, model, arm) for arm in (1, 0)]
-    notes = [INADMISSIBLE(problem) for problem in problems if problem]
+        for arm in (1, 0):
+            if isinstance(model, ArmModel) and (problem := mean_problem(fit, model, arm)):
+                found = means(fit)
+                _refuse_beyond_chance(problem, found._take(np.arange(arm, len(found), 2)), [fit.sample.names.y])
+                problems.append(problem)
+    notes = list(map(INADMISSIBLE, problems))
     return notes + score_warnings(fit) + direction_warnings(fit) + share_warnings(fit)
+
+
+def _refuse_beyond_chance(problem: str, probabilities: Estimates, columns: list[Hashable]) -> None:
+    """Refuse with the ``problem`` if one of the probabilities is clearly outside [0, 1]."""
+    low, high = probabilities._bounds(REFUTING_TAIL).T
+    if ((high < 0) | (low > 1)).any():
+        raise RefusalError(problem, INADMISSIBLE.code, columns)
 
 
 def score_warnings(fit: Fit) -> list[Note]:
@@ -66,4 +87,4 @@ def direction_warnings(fit: Fit) -> list[Note]:
         f'{type(strata_model).__name__} the argument direction="decreasing"; to keep the compliers, '
         'direction="increasing".'
     )
-    return [SMALL_STRATUM(detail)]
+    return [RARER_MOVERS(detail)]

@@ -1,6 +1,6 @@
 """Sensitivity of the effects to an assumption that cannot be tested."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain, product
@@ -222,6 +222,18 @@ class Sensitivity(Stored, Labelled):
         require_memory(
             2 * n_estimates * self._fit.n_rep * self._fit.units().count, "A joint band", "Use a smaller grid."
         )
+        return self._effects_at(lines)
+
+    def _to_pool(self) -> Estimates:
+        """Return the effects at all grid points, in the order of ``summary``."""
+        require_memory(
+            2 * len(self._grid) * self._fit.n_rep * self._fit.units().count, "Pooling", "Use a smaller grid."
+        )
+        found = joined(dict(enumerate(self._effects_at(self._axes.values()))), [], "point")
+        estimand = self._fit.effect(f" under {type(self._model).__name__}", varied=repr(self._model))
+        return Estimates(self._labels, found.all_coef, found._influence, estimand, self.notes, found._rule)
+
+    def _effects_at(self, lines: Iterable[Array]) -> Iterator[Estimates]:
         for point in product(*lines):
             yield effects(rescored(self._fit, replace(self._model, **dict(zip(self._axes, point, strict=True)))))
 
@@ -402,6 +414,9 @@ class JoinedSensitivity(Sensitivity):
 
     def _coarse_effects(self) -> Iterator[Estimates]:
         return chain.from_iterable(part._coarse_effects() for part in self._parts.values())
+
+    def _effects_at(self, lines: Iterable[Array]) -> Iterator[Estimates]:
+        return chain.from_iterable(part._effects_at(lines) for part in self._parts.values())
 
     def yardstick(self) -> pd.DataFrame:
         tables = {label: part.yardstick() for label, part in self._parts.items()}

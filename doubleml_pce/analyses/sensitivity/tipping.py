@@ -20,6 +20,8 @@ RULED_OUT = "found, but ruled out by the data"
 NONE_IN_RANGE = "none in range"
 AT_NEUTRAL = "reached without any departure"
 _AT_START = "reached at the start of the range"
+#: A margin counts as at most so many standard errors below zero.
+_FAR = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +130,9 @@ class TippingSearch:
         def margin(surface: Surface) -> Array:
             """Positive while the conclusion stands. NaN past a pole, where the share has changed sign."""
             value = surface.coef if level is None else surface.bound(-sign, level)
-            return np.where(np.sign(np.median(surface.all_share, axis=-1)) == share_sign, sign * value, np.nan)
+            # An infinite end has passed zero, and the search for the root needs a number.
+            value = np.maximum(sign * value, -_FAR * np.median(surface.all_se, axis=-1) - 1e-300)
+            return np.where(np.sign(np.median(surface.all_share, axis=-1)) == share_sign, value, np.nan)
 
         if margin(reference).item() <= 0:
             neutral = np.all(self._value(start) == self._neutral)

@@ -1,6 +1,6 @@
 """Effects in groups of rows, each with its own share in the denominator."""
 
-from collections.abc import Container, Hashable, Iterable
+from collections.abc import Container, Hashable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -9,8 +9,14 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.analyses.base import Auditing, analysis
-from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, small_strata
-from doubleml_pce.analyses.effects.probabilities import estimates_probabilities, group_proportions
+from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, WIDE_INTERVALS, small_strata
+from doubleml_pce.analyses.effects.probabilities import (
+    Average,
+    events_of,
+    followed_to_horizon,
+    treated_minus_control,
+    without_shifts,
+)
 from doubleml_pce.analyses.effects.scales import effect_parts
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.kinds import holds_numbers, is_time
@@ -28,10 +34,12 @@ from doubleml_pce.data.table import column_name
 from doubleml_pce.results.estimand import Estimand
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.intervals.binomial import Binomial
-from doubleml_pce.results.intervals.wald import WALD
+from doubleml_pce.results.intervals.robust import Denominators, Noise, Robust
+from doubleml_pce.results.intervals.wald import WALD, Wald
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import Units
 from doubleml_pce.results.units.dominance import dominance_warnings
+from doubleml_pce.scores.residuals import Residuals
 
 #: More groups than this must have four rows each on average, or they are the values of a number.
 _FEW_GROUPS = 200
@@ -60,45 +68,64 @@ def gate(fit: Fit, given: Any) -> Estimates:
         units_by_stratum.append([group.units(fit, stratum) for group in groups])
     units = list(chain.from_iterable(units_by_stratum))
 
-    values, errors, share_is_clear = _solve(fit, groups, units_by_stratum)
+    values, errors, noise = _solve(fit, groups, units_by_stratum)
+    # Without two outcomes in each of its cells, a group shows nothing of their variance.
+    noise.variance[_fewest_outcomes(fit, groups) < 2] = np.inf
     influence = gathered(fit, groups * len(fit.strata), units, errors)
-    is_sound = share_is_clear & _has_enough_rows(fit, groups)
-    notes = dominance_warnings(index, units) + _small_warnings(fit, index[~is_sound])
-    rule = WALD
-    if estimates_probabilities(fit):
-        rule = Binomial(group_proportions(fit, groups, units_by_stratum).treated_minus_control())
+    is_small = np.median(noise.variance, axis=1) > CLEARLY_POSITIVE**-2
+    notes = dominance_warnings(index, units) + _small_warnings(fit, index[is_small])
+    denominators = Denominators.separate(influence.standard_errors(), noise)
+    rule = Robust(_rule_of_events(fit, groups, units_by_stratum), denominators)
     return Estimates(index, values, influence, _estimand(fit, given), notes, rule)
 
 
 def _solve(
     fit: Fit, groups: list[Group], units_by_stratum: list[list[Units]]
-) -> tuple[Array, list[list[Array]], Array]:
-    """Return the effects, their units' errors by repetition, and whether each share is clear in most repetitions."""
-    units_of_shares = [group.units(fit) for group in groups]
+) -> tuple[Array, list[list[Array]], Noise]:
+    """Return the effects, their units' errors by repetition, and the noise of the shares that they divide by."""
     ones = np.ones(len(fit.sample))
-    values = []
-    errors = []
-    is_clear = []
+    moments = []
+    errors: list[list[Array]] = []
     for residuals in tracked(fit.repetitions(), fit.n_rep, "Groups"):
-        effects = []
-        for stratum, units_of_effects in zip(fit.strata, units_by_stratum, strict=True):
+        errors.append([])
+        for stratum, units_of_groups in zip(fit.strata, units_by_stratum, strict=True):
             numerator, delta = effect_parts(fit, residuals, stratum)
-            for group, of_effect, of_share in zip(groups, units_of_effects, units_of_shares, strict=True):
-                share, share_errors = group.ratio(of_share, delta, ones)
-                is_clear.append(share > CLEARLY_POSITIVE * np.linalg.norm(share_errors))
-                effects.append(group.ratio(of_effect, numerator, delta))
-        values.append([value for value, _ in effects])
-        errors.append([error for _, error in effects])
-    return np.transpose(values), errors, np.reshape(is_clear, (fit.n_rep, -1)).mean(axis=0) >= 0.5
+            for group, units in zip(groups, units_of_groups, strict=True):
+                share, share_errors = group.ratio(units, delta, ones)
+                effect, effect_errors = group.ratio(units, numerator, delta)
+                errors[-1].append(effect_errors)
+                moments.append((effect, share, effect_errors @ share_errors, share_errors @ share_errors))
+    effects, *of_shares = np.reshape(moments, (fit.n_rep, -1, 4)).T
+    return effects, errors, Noise.of(*of_shares)
 
 
-def _has_enough_rows(fit: Fit, groups: list[Group]) -> Array:
-    """Say, by (stratum, group), whether the stratum's cells in both arms have enough of the group's rows."""
-    has_enough = []
+def _fewest_outcomes(fit: Fit, groups: list[Group]) -> Array:
+    """Count, by (stratum, group), the group's outcomes in the stratum's cells of the arm that has fewer."""
+    counts = []
     for stratum in fit.strata:
-        cells = np.array([fit.rows(stratum, arm) for arm in (0, 1)])
-        has_enough += [cells[:, group.rows].sum(axis=1).min() >= MIN_CELL for group in groups]
-    return np.array(has_enough)
+        cells = np.array([fit.rows(stratum, arm) & fit.sample.seen for arm in (0, 1)])
+        counts += [cells[:, group.rows].sum(axis=1).min() for group in groups]
+    return np.array(counts)
+
+
+def _rule_of_events(fit: Fit, groups: list[Group], units_by_stratum: list[list[Units]]) -> Wald:
+    """Write each group's effect with its two arms' mean outcomes."""
+    events = events_of(fit)
+    if events is None:
+        return WALD
+    fit = without_shifts(fit)
+
+    def averages(residuals: Residuals) -> Iterator[Average]:
+        for stratum, units_of_groups in zip(fit.strata, units_by_stratum, strict=True):
+            score = fit.score.of(residuals, stratum)
+            arms = [(score.phi(arm), score.outcome_weights(arm)) for arm in (0, 1)]
+            followed = [followed_to_horizon(fit, [stratum], arm) for arm in (0, 1)]
+            for group, units in zip(groups, units_of_groups, strict=True):
+                for (phi, weights), part in zip(arms, followed, strict=True):
+                    yield Average(phi[group.rows], score.delta[group.rows], weights[group.rows], units, part)
+
+    means = events.of_averages(fit, map(averages, fit.repetitions()))
+    return Binomial(means.combine(treated_minus_control(len(fit.strata) * len(groups))))
 
 
 def _estimand(fit: Fit, given: Any) -> Estimand:
@@ -131,8 +158,8 @@ def _small_warnings(fit: Fit, flagged: pd.Index) -> list[Note]:
     if len(flagged) > _MOST_LISTED:
         listed += f"; and {len(flagged) - _MOST_LISTED:,} more"
     detail = (
-        f"the share is not clearly above zero, or a cell has under {MIN_CELL} rows, for {listed}. "
-        f"Those estimates and intervals are unreliable. {remedy}"
+        f"the share is not clearly above zero, or a cell has under 2 outcomes, for {listed}. "
+        f"So {WIDE_INTERVALS}. {remedy}"
     )
     return [SMALL_STRATUM(detail, concerns=flagged)]
 

@@ -39,7 +39,8 @@ class Group:
                 places.append(present + start)
             places.append(rows + row_start)
             weights = None if sample.weights is None else sample.weights[rows] / sample.weights[rows].mean()
-            part = replace(sample, z=sample.z[rows], s=sample.s[rows], weights=weights, clusters=clusters)
+            observed = {"z": sample.z[rows], "s": sample.s[rows], "seen": sample.seen[rows]}
+            part = replace(sample, weights=weights, clusters=clusters, **observed)
             groups.append(cls(rows, part, np.concatenate(places)))
         return groups
 

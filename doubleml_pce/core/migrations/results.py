@@ -45,9 +45,8 @@ def _estimates(state: State) -> None:
     state["_estimand"] = _estimand(title, state.pop("_made_from"), scale, grouped_by)
     proportions = state.pop("_proportions", None)
     state["_rule"] = CLASSES["Wald"]() if proportions is None else CLASSES["Binomial"](proportions)
-    if ratios := state.pop("_ratios", None):
-        by_position = {list(index).index(label): ratio for label, ratio in ratios.items()}
-        state["_rule"] = CLASSES["Robust"](state["_rule"], by_position)
+    # Robust sets were only shown beside the intervals, which stay as they were published.
+    state.pop("_ratios", None)
 
 
 def _effect_curve(state: State) -> None:
@@ -81,11 +80,13 @@ STEPS: Steps = {
         "Sensitivity": texts_as_notes("notes"),
     },
     3: {
+        "BiasMoments": lambda state: state.update(rule=CLASSES["Wald"]()),
         "EffectCurve": _effect_curve,
         "Estimates": _estimates,
         "Origin": _origin,
         "PooledTable": _pooled_table,
         "Projection": _projection,
+        "Proportions": adding(logged=None),
         "Sensitivity": renaming(table="_grid"),
     },
 }

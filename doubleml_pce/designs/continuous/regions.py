@@ -20,7 +20,7 @@ from doubleml_pce.designs.continuous.settings import (
     correlation_warnings,
     with_correlation,
 )
-from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.estimates import NO_DENOMINATOR, Estimates
 from doubleml_pce.results.labels import index_of
 from doubleml_pce.results.units.base import ratio
 from doubleml_pce.scores.residuals import Residuals
@@ -59,6 +59,8 @@ def regions(fit: Fit, given: Any, rho: float | None) -> Estimates:
     estimand = with_correlation(fit, fit.effect(f", by region of {sample.names.s}", analysis="regions"))
     result = fit.estimates(index_of(labels, ["region", "quantity"]), [fit.units()] * len(labels), solver, estimand)
     small = [name for name, t in zip(functions, result.t_stat[1::2], strict=True) if t < CLEARLY_POSITIVE]
+    # Each effect divides by the share that follows it, and a share by nothing.
+    result = result._over(result, np.array([row + 1 if row % 2 == 0 else NO_DENOMINATOR for row in range(len(result))]))
     return result._noted(correlation_warnings(fit), _small_warnings(small))
 
 
@@ -66,7 +68,7 @@ def _small_warnings(small: list[Hashable]) -> list[Note]:
     if not small:
         return []
     detail = (
-        f"the share of {', '.join(map(repr, small))} is not clearly above zero, so the effect there and its interval "
-        "are unreliable. Widen the region."
+        f"the share of {', '.join(map(repr, small))} is not clearly above zero, so the interval of the effect there is "
+        "wide or infinite. Widen the region."
     )
     return [SMALL_STRATUM(detail, concerns=[(name, "effect") for name in small])]

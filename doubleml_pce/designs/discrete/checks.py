@@ -32,9 +32,8 @@ def thin_cell_warnings(design: Design, model: StrataModel) -> list[Note]:
                 detail += " Otherwise merge levels."
             messages.append(THIN_CELL(detail, columns=[names.z, names.s]))
         elif cell in needed and design.counts[cell] < MIN_CELL:
-            messages.append(
-                THIN_CELL(f"{size}. Do not trust the intervals of the strata seen in it.", columns=[names.z, names.s])
-            )
+            detail = f"{size}, so the intervals of the strata seen in it are wide. They allow for so few rows."
+            messages.append(THIN_CELL(detail, columns=[names.z, names.s]))
     return messages
 
 
@@ -48,7 +47,8 @@ def _strata_seen_in(cell: Cell, design: Design, model: StrataModel) -> list[str]
 def constant_outcome_warnings(sample: Sample, design: Design) -> list[Note]:
     """Warn if the outcome has a single value at the lowest level of S, which may be a code for "undefined"."""
     values = sample.y[sample.rows(s=0) & sample.seen]
-    if np.ptp(values) > 0:
+    # Where events are rare, a binary outcome often has none in a cell.
+    if np.ptp(values) > 0 or sample.is_binary(design.occupied):
         return []
     names = sample.names
     finding = (

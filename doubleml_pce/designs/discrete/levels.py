@@ -1,30 +1,17 @@
 """An S with more than two ordered levels."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-import pandas as pd
-
 from doubleml_pce.analyses.base import Trait
-from doubleml_pce.analyses.checks.small_strata import (
-    CLEARLY_POSITIVE,
-    contrary_verb,
-    reversed_arguments,
-    robust_advice,
-    small_strata,
-)
+from doubleml_pce.analyses.checks.direction import direction_notes
+from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, WIDE_INTERVALS, fold_advice, small_strata
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
-from doubleml_pce.core.symptoms import NEGATIVE_SHARE, SMALL_STRATUM
-from doubleml_pce.core.types import Array
+from doubleml_pce.core.symptoms import SMALL_STRATUM
 from doubleml_pce.designs.discrete.report import CONTINUATION
 from doubleml_pce.designs.feature import Feature
 from doubleml_pce.report.topics import Topic
-from doubleml_pce.results.intervals.wald import quantile
-from doubleml_pce.results.units.base import ratio
-from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.strata import Monotonicity
 
 
@@ -51,34 +38,7 @@ class Levels(Feature):
 
 def level_share_warnings(fit: Fit, survivors_only: bool) -> list[Note]:
     """Warn of levels that move against monotonicity, and once of all small strata."""
-    return _falling_level_warnings(fit) + _small_pair_warnings(fit, survivors_only)
-
-
-def _falling_level_warnings(fit: Fit) -> list[Note]:
-    """Warn of each of several levels of S whose probability of being reached moves against monotonicity."""
-    model = fit.score.strata_model
-    names = fit.sample.names
-    levels = fit.layout.levels[1:]
-    if not isinstance(model, Monotonicity) or not levels:
-        return []
-
-    def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
-        for lift in residuals.lifted():
-            yield ratio(fit.sample, lift.debiased, np.ones(len(fit.sample)))
-
-    lifts = fit.estimates(
-        pd.Index(levels), [fit.units()] * len(levels), solver, fit.estimand("share", "Change in reaching each level")
-    )
-    messages = []
-    for level, lift, error, df in zip(levels, lifts.coef, lifts.se, lifts.df, strict=True):
-        if model.step * lift < quantile(0.025 / len(levels), df) * error:
-            detail = (
-                f"{names.z} {contrary_verb(fit)} the probability of {names.at_least(level)} by {abs(lift):.3f} "
-                f"(standard error {error:.3f}), which contradicts monotonicity. Check the order of s_levels. Use "
-                f"{reversed_arguments(fit)} if that holds at all levels, or else StrataOddsRatio."
-            )
-            messages.append(NEGATIVE_SHARE(detail, columns=[names.z, names.s]))
-    return messages
+    return direction_notes(fit, []) + _small_pair_warnings(fit, survivors_only)
 
 
 def _small_pair_warnings(fit: Fit, survivors_only: bool) -> list[Note]:
@@ -90,15 +50,14 @@ def _small_pair_warnings(fit: Fit, survivors_only: bool) -> list[Note]:
     unions = [name for name, pairs in all_unions.items() if len(pairs) > 1 and set(pairs) & set(small)]
     if unions and (fit.shares_of(tuple(unions)).t_stat < CLEARLY_POSITIVE).any():
         # Too few move at all, so neither a union of strata nor merged levels would help.
-        remedy = "Report"
+        remedy = ""
     elif unions and not survivors_only:
-        remedy = f"Pool the pairs with strata={unions}, merge levels, or report"
+        remedy = f" Pool the pairs with strata={unions}, or merge levels."
     elif set(small) <= set(all_unions):
-        remedy = "Report"
+        remedy = ""
     else:
-        remedy = "Merge levels, or report"
+        remedy = " Merge levels."
     detail = (
-        f"the share of {', '.join(small)} is not clearly above zero, so their estimates and intervals are unreliable. "
-        f"{remedy} {robust_advice(fit)}"
+        f"the share of {', '.join(small)} is not clearly above zero, so {WIDE_INTERVALS}.{remedy}{fold_advice(fit)}"
     )
     return [SMALL_STRATUM(detail, concerns=small)]

@@ -52,7 +52,9 @@ def hazard_ratio(fit: Fit) -> Estimates:
     names = fit.sample.names
     title = f"Hazard ratio of {names.z}, for {names.y} {outcome.period}"
     estimand = fit.estimand("hazard_ratio", title, "ratio", horizon=outcome.end)
-    return Estimates(index, log_ratios, Influence(influence, fit.plan.seed, df), estimand, notes)
+    return Estimates(index, log_ratios, Influence(influence, fit.plan.seed, df), estimand, notes)._over(
+        fit.denominators
+    )
 
 
 def _require_events(fit: Fit) -> None:

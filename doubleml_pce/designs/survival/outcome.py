@@ -96,6 +96,10 @@ class CensoredTime(PlainOutcome):
         counts = event > 0 if self.cause is None else event == self.cause
         return 1.0 * (counts & (sample.y <= self.horizon))
 
+    def completed(self, sample: Sample) -> Array:
+        is_censored = (np.asarray(sample.event) == 0) & (sample.y < self.horizon)
+        return np.where(is_censored, np.nan, self.observed(sample))
+
     def followed_part(self, sample: Sample, rows: Array, times: Array) -> Array:
         """Return Kaplan and Meier's estimate."""
         weights = sample.weigh(np.ones(len(sample)))

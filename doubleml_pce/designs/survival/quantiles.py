@@ -1,5 +1,6 @@
 """Quantiles of a censored time, such as the median: the times at which the survival curves fall to given levels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -11,20 +12,19 @@ from doubleml_pce.analyses.curves.quantiles import check_levels, quantile_estima
 from doubleml_pce.analyses.effects.probabilities import outcome_sizes
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note
-from doubleml_pce.core.symptoms import EXTREME_QUANTILE, POINT_MASS
 from doubleml_pce.core.types import Array
 from doubleml_pce.designs.survival.fitted_hazards import FittedHazards
 from doubleml_pce.designs.survival.outcome import censored_time
 from doubleml_pce.results.estimates import Estimates
+from doubleml_pce.results.intervals.ranks import Inverse, if_needed
 
 #: The curves are estimated at so many evenly spaced times, and at as many quantiles of the events' times.
 _POINTS = 60
 #: The density comes from the quantiles this far above and below a level, in a cell of the given effective size.
 _BANDWIDTH = 0.1
 _AT_SIZE = 250
-#: A quantile needs about this many events before it, and a point mass this many on it.
-_LEAST_EVENTS = 5
+#: Between two such times a curve is a straight line, unless so many events are tied at the later one.
+_LEAST_TIES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,12 +34,15 @@ class _Curve:
     times: Array
     chances: Array
     size: float
+    #: For each time, how many of its cell's events are tied at it, and the first event since the time before.
+    ties: Array
+    earliest: Array
 
     def quantile(self, level: float) -> float:
         """Return the first time at which the curve reaches a level."""
-        after = int(np.searchsorted(self.chances, level))
-        if after == 0:
-            return float(self.times[0])
+        after = min(int(np.searchsorted(self.chances, level)), len(self.times) - 1)
+        if after == 0 or self.ties[after] >= _LEAST_TIES:
+            return float(self.times[after])
         step = slice(after - 1, after + 1)
         return float(np.interp(level, self.chances[step], self.times[step]))
 
@@ -48,7 +51,8 @@ class _Curve:
         width = min(_BANDWIDTH * (_AT_SIZE / self.size) ** 0.2, level, 1 - level)
         low = level - width
         high = min(level + width, self.chances[-1])
-        return (self.quantile(high) - self.quantile(low)) / (high - low)
+        # Inside a point mass the two quantiles are equal, and the mean slope keeps the standard error above zero.
+        return (self.quantile(high) - self.quantile(low)) / (high - low) or self.quantile(level) / level
 
 
 def time_quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
@@ -61,18 +65,28 @@ def time_quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
     _require_reached(fit, found, levels.max())
     units = [fit.units(stratum, arms=arms) for stratum in fit.strata]
 
-    def solution(level: float, rep: int) -> list[tuple[float, Array]]:
+    units_of = dict(zip(fit.strata, units, strict=True))
+    nominal_rows = outcome_sizes(fit, arms).in_clusters.reshape(len(found), fit.n_rep)
+    inverses: dict[tuple[int, float], list[Inverse]] = {key: [] for key in product(range(len(found)), levels)}
+
+    def solution(level: float, rep: int) -> Iterator[tuple[float, Array]]:
         times = np.array([by_repetition[rep].quantile(level) for by_repetition in found.values()])
-        estimates = []
-        for (arm, stratum), time, record in zip(found, times, hazards.records(times), strict=True):
+        for position, ((arm, stratum), record) in enumerate(zip(found, hazards.records(times), strict=True)):
+            curve = found[arm, stratum][rep]
             _, influence = hazards.chance(record.residuals(rep), stratum, arm)
-            estimates.append((start + time, influence * found[arm, stratum][rep].sparsity(level)))
-        return estimates
+            [followed] = censored_time(fit).followed_part(fit.sample, fit.rows(stratum, arm), times[[position]])
+            rows = max(nominal_rows[position, rep] * followed, 1)
+            steps = (start + curve.times, curve.chances, start + curve.earliest)
+            error = units_of[stratum].standard_error(influence)
+            inverses[position, level].append(Inverse.of(steps, level, level, error, rows))
+            yield start + times[position], influence * curve.sparsity(level)
 
     solved = []
     for level in levels:
         solved.append(fit.collect(units * len(arms), (solution(level, rep) for rep in range(fit.n_rep))))
-    return curves(fit, units, solved, levels, "level", quantile_estimand(fit, arm), _warnings(fit, found, levels))
+    ties = [by_repetition[0].ties for by_repetition in found.values()]
+    needed = [if_needed(by_repetition, ties[position]) for (position, _), by_repetition in inverses.items()]
+    return curves(fit, units, solved, levels, "level", quantile_estimand(fit, arm), inverses=needed)
 
 
 #: The curves by (arm, stratum), one for each repetition.
@@ -85,10 +99,17 @@ def _curves(fit: Fit, hazards: FittedHazards) -> _Curves:
     times = np.union1d(evenly * grid.horizon, np.quantile(grid.times, evenly, method="lower"))
     survival = np.stack([values for values, _ in hazards.solved(times)], axis=-1)
     sizes = outcome_sizes(fit, hazards.arms).in_rows.reshape(len(survival), fit.n_rep)
+    first_since = np.searchsorted(grid.times, np.r_[-np.inf, times[:-1]], side="right")
+    earliest = np.minimum(np.r_[grid.times, np.inf][first_since], times)
+    has_event = np.asarray(fit.sample.event) > 0
     found = {}
-    for position, place in enumerate(product(hazards.arms, fit.strata)):
+    for position, (arm, stratum) in enumerate(product(hazards.arms, fit.strata)):
         chances = np.sort(1 - survival[position])
-        found[place] = [_Curve(times, chances[rep], sizes[position, rep]) for rep in range(fit.n_rep)]
+        events = np.sort(fit.sample.y[fit.rows(stratum, arm) & has_event])
+        ties = np.searchsorted(events, times, side="right") - np.searchsorted(events, times)
+        found[arm, stratum] = [
+            _Curve(times, chances[rep], sizes[position, rep], ties, earliest) for rep in range(fit.n_rep)
+        ]
     return found
 
 
@@ -102,38 +123,3 @@ def _require_reached(fit: Fit, found: _Curves, level: float) -> None:
             "less, or fit with a larger horizon.",
             "beyond_horizon",
         )
-
-
-def _warnings(fit: Fit, found: _Curves, levels: Array) -> list[Note]:
-    """Warn of quantiles at which many events are tied, and of those with few events on one side."""
-    tied = []
-    extreme = []
-    for level, (arm, stratum) in product(levels, found):
-        curve = found[arm, stratum][0]
-        place = f"{stratum} under {fit.arm_name(arm)} at {level:g}"
-        if _is_at_point_mass(fit, fit.rows(stratum, arm), curve, level):
-            tied.append(place)
-        if min(level, 1 - level) * curve.size < _LEAST_EVENTS:
-            extreme.append(place)
-    messages = []
-    if tied:
-        detail = (
-            f"many events in {fit.sample.names.y!r} are tied at the quantile for {'; '.join(tied)}. Those standard "
-            "errors are not valid: use survival()."
-        )
-        messages.append(POINT_MASS(detail, columns=[fit.sample.names.y]))
-    if extreme:
-        detail = (
-            f"fewer than {_LEAST_EVENTS} effective rows lie beyond the quantile for {'; '.join(extreme)}. Choose "
-            "levels nearer to 0.5."
-        )
-        messages.append(EXTREME_QUANTILE(detail, columns=[fit.sample.names.y]))
-    return messages
-
-
-def _is_at_point_mass(fit: Fit, rows: Array, curve: _Curve, level: float) -> bool:
-    """Say whether the ties at the first event from a quantile on outweigh the sampling error of the curve."""
-    times = fit.sample.y[rows & (np.asarray(fit.sample.event) > 0)]
-    later = times[times >= curve.quantile(level)]
-    n_tied = int((later == later.min()).sum()) if len(later) else 0
-    return bool(n_tied >= _LEAST_EVENTS and n_tied / rows.sum() > np.sqrt(level * (1 - level) / curve.size))

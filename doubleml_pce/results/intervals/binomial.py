@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.special import betaincinv, ndtr
+from scipy.special import betaincinv
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.intervals.wald import Normal, Wald, quantile
+from doubleml_pce.results.intervals.wald import LARGEST_TAIL, Matrix, Normal, Wald, quantile, statistics_from_ends
 from doubleml_pce.results.units.sizes import Sizes
 
 _RARE_REMARK = (
@@ -28,11 +28,35 @@ ENOUGH_FOR_A_BAND = 30
 _NO_EVENT = 0.5
 #: A probability of one half has no skewness, which must not be divided by.
 _LEAST_ASYMMETRY = 0.01
-#: Tests are inverted up to this normal statistic, whose p-value is 1e-15.
-_LARGEST_STATISTIC = 8.0
-_BISECTIONS = 30
-#: Nearer to one half, a quantile of the t distribution may round to zero.
-_LARGEST_TAIL = 0.4999
+
+
+@dataclass(frozen=True, eq=False)
+class Logged(Stored):
+    """Says that probabilities enter through the logarithms of some means, or of their odds."""
+
+    #: The means, of shape (probability, repetition), and how far each moves with its probability.
+    means: Array
+    units: Array
+    of_odds: bool
+
+    @property
+    def slopes(self) -> Array:
+        """The derivative of each logarithm in its probability."""
+        return self.units[:, None] / (self.means * (1 - self.means) if self.of_odds else self.means)
+
+    def change(self, positions: Array, steps: Array) -> Array:
+        """Return how much some logarithms change if their probabilities take these steps. It may be infinite."""
+        means = self.means[positions]
+        moved = np.clip(means + self.units[positions, None] * steps, 0, 1 if self.of_odds else None)
+        with np.errstate(divide="ignore"):
+            change = np.log(moved / means)
+            return change - np.log((1 - moved) / (1 - means)) if self.of_odds else change
+
+    @classmethod
+    def joined(cls, parts: list["Logged"]) -> "Logged":
+        """Put several one after the other."""
+        means = np.vstack([part.means for part in parts])
+        return cls(means, np.concatenate([part.units for part in parts]), parts[0].of_odds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +71,8 @@ class Proportions(Stored):
     events: Array
     #: Each estimate's weight on each probability. An estimate without any keeps its normal interval.
     loadings: sparse.csr_array
+    #: If given, the loadings are on logarithms.
+    logged: Logged | None = None
 
     @classmethod
     def of(cls, values: Array, errors: Array, nominal: Sizes) -> "Proportions":
@@ -58,9 +84,9 @@ class Proportions(Stored):
         arrays = np.broadcast_arrays(values, errors, *nominal)
         values, errors, in_rows, in_clusters = (array.reshape(-1, values.shape[-1]).copy() for array in arrays)
         rarer = np.clip(np.minimum(values, 1 - values), 0, None)
-        sizes = _effective_sizes(rarer, errors, in_rows)
+        sizes = effective_sizes(rarer, errors, in_rows)
         events = np.median(_effective_events(rarer, sizes, in_rows), axis=1)
-        cautious = np.minimum(_effective_sizes(rarer, errors, in_clusters), in_clusters)
+        cautious = np.minimum(effective_sizes(rarer, errors, in_clusters), in_clusters)
         sizes = np.where(events[:, None] < ENOUGH_EVENTS, cautious, sizes)
         return cls(values, errors, sizes, events, sparse.eye_array(len(values), format="csr"))
 
@@ -72,25 +98,22 @@ class Proportions(Stored):
 
     @classmethod
     def joined(cls, parts: list["Proportions"]) -> "Proportions":
-        """Put the estimates of several results one after the other."""
+        """Put the estimates of several results one after the other. All or none are logarithms."""
+        logged = [part.logged for part in parts if part.logged is not None]
         return cls(
             np.vstack([part.values for part in parts]),
             np.vstack([part.errors for part in parts]),
             np.vstack([part.sizes for part in parts]),
             np.concatenate([part.events for part in parts]),
             sparse.csr_array(sparse.block_diag([part.loadings for part in parts])),
+            Logged.joined(logged) if logged else None,
         )
 
-    def combine(self, matrix: Array | sparse.sparray) -> "Proportions":
+    def combine(self, matrix: Matrix) -> "Proportions":
         """Describe linear combinations of the estimates, one for each row of ``matrix``."""
         loadings = sparse.csr_array(sparse.csr_array(matrix) @ self.loadings)
         loadings.eliminate_zeros()
         return replace(self, loadings=loadings)
-
-    def treated_minus_control(self) -> "Proportions":
-        """Describe the differences between the arms, if the control's estimates are followed by the treatment's."""
-        identity = sparse.eye_array(self.loadings.shape[0] // 2)
-        return self.combine(sparse.hstack([-identity, identity]))
 
     def take(self, marked: Array) -> "Proportions":
         """Describe some of the estimates."""
@@ -101,6 +124,11 @@ class Proportions(Stored):
         """Marks the estimates that are made of one probability."""
         return np.diff(self.loadings.indptr) == 1
 
+    @property
+    def _slopes(self) -> Array:
+        """How far what the loadings weigh moves with each probability."""
+        return np.ones(self.values.shape) if self.logged is None else self.logged.slopes
+
     def rare(self, joint: bool = False) -> Array:
         """Mark the estimates that rest on too few events, or non-events, for a normal interval."""
         enough = ENOUGH_FOR_A_BAND if joint else ENOUGH_EVENTS
@@ -108,7 +136,7 @@ class Proportions(Stored):
         # A rare part does no harm beside one with many events that has most of the variance. This count, after
         # Satterthwaite, is the sum of the parts' events if their sizes are equal.
         events = self.events + 1
-        variances = np.median(self.errors**2 + 1 / self.sizes**2, axis=1)
+        variances = np.median(self._slopes**2 * (self.errors**2 + 1 / self.sizes**2), axis=1)
         squared_total = (self.loadings.power(2) @ variances) ** 2
         rare = has_rare_part & (squared_total < 2 * enough * (self.loadings.power(4) @ (variances**2 / events)))
         single = self._single
@@ -120,7 +148,7 @@ class Proportions(Stored):
     def bounds(self, normal: Normal, tail: Array | float) -> tuple[Array, Array]:
         """Return the lower and upper ends that each leave out ``tail``, for every estimate and repetition."""
         terms = self.loadings.tocoo()
-        tail = np.broadcast_to(np.minimum(tail, _LARGEST_TAIL), normal.values.shape)
+        tail = np.broadcast_to(np.minimum(tail, LARGEST_TAIL), normal.values.shape)
         critical = -quantile(tail, normal.df[:, None])
         values = np.clip(self.values[terms.col], 0, 1)
         errors = self.errors[terms.col]
@@ -136,28 +164,26 @@ class Proportions(Stored):
             return sums
 
         weights = terms.data[:, None]
-        centre = normal.values + total(weights * (values - self.values[terms.col]))
+        centre = normal.values
+        if self.logged is None:
+            centre = centre + total(weights * (values - self.values[terms.col]))
+            changes = weights * np.array([-down, up])
+        else:
+            changes = weights * np.array([self.logged.change(terms.col, step) for step in (-down, up)])
         # A covariance from so few events is trusted only where it widens the interval.
-        covariance = critical**2 * np.maximum(normal.errors**2 - total((weights * errors) ** 2) * (1 + 1e-9), 0)
-        below = total((weights * np.where(weights > 0, down, up)) ** 2)
-        above = total((weights * np.where(weights > 0, up, down)) ** 2)
+        independent = total((weights * self._slopes[terms.col] * errors) ** 2)
+        covariance = critical**2 * np.maximum(normal.errors**2 - independent * (1 + 1e-9), 0)
+        below = total(changes.min(axis=0) ** 2)
+        above = total(changes.max(axis=0) ** 2)
         return centre - np.sqrt(below + covariance), centre + np.sqrt(above + covariance)
 
     def statistics(self, normal: Normal) -> Array:
         """Return the normal statistics of the levels at which the intervals just reach zero."""
-        excluding = np.zeros(normal.values.shape)
-        including = np.full(normal.values.shape, _LARGEST_STATISTIC)
-        for _ in range(_BISECTIONS):
-            middle = (excluding + including) / 2
-            low, high = self.bounds(normal, ndtr(-middle))
-            excludes_zero = (low > 0) | (high < 0)
-            excluding = np.where(excludes_zero, middle, excluding)
-            including = np.where(excludes_zero, including, middle)
         with np.errstate(divide="ignore", invalid="ignore"):
-            beyond = np.fmax(np.abs(normal.values / normal.errors), _LARGEST_STATISTIC)
+            beyond = np.abs(normal.values / normal.errors)
         # A single event refutes a probability of zero at every level.
         beyond[self._single] = np.inf
-        return np.where(including == _LARGEST_STATISTIC, beyond, excluding)
+        return statistics_from_ends(lambda tail: self.bounds(normal, tail), beyond)
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +196,8 @@ class Binomial(Wald):
         ends = super().ends(normal, tail)
         rare = self.proportions.rare(joint)
         if rare.any():
-            ends[:, rare] = self.proportions.take(rare).bounds(normal.take(rare), tail)
+            tails = np.broadcast_to(tail, normal.values.shape)[rare]
+            ends[:, rare] = self.proportions.take(rare).bounds(normal.take(rare), tails)
         return ends
 
     def statistics(self, normal: Normal) -> Array:
@@ -183,15 +210,15 @@ class Binomial(Wald):
     def replaced(self, normal: Normal, joint: bool = False) -> Array:
         return self.proportions.rare(joint)
 
-    def remarks(self) -> list[str]:
+    def remarks(self, normal: Normal) -> list[str]:
         number = int(self.proportions.rare().sum())
         return [_RARE_REMARK.format(f"{number:,}")] if number else []
 
-    def combine(self, matrix: Array) -> Wald:
+    def combine(self, matrix: Matrix) -> Wald:
         return Binomial(self.proportions.combine(matrix))
 
 
-def _effective_sizes(rarer: Array, errors: Array, nominal: Array) -> Array:
+def effective_sizes(rarer: Array, errors: Array, nominal: Array) -> Array:
     """Return p (1 - p) / variance after one more event of average weight, which keeps it near the nominal size."""
     sizes = (rarer * (1 - rarer) + 1 / nominal) / (errors**2 + 1 / nominal**2)
     return np.where(rarer * nominal < _NO_EVENT, nominal, sizes)

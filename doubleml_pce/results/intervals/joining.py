@@ -3,21 +3,29 @@
 from collections.abc import Sequence
 
 from doubleml_pce.results.intervals.binomial import Binomial, Proportions
-from doubleml_pce.results.intervals.robust import Ratio, Robust
+from doubleml_pce.results.intervals.ranks import Ranks
+from doubleml_pce.results.intervals.robust import Denominators, Robust
 from doubleml_pce.results.intervals.wald import WALD, Wald
 
 
 def joined_rule(rules: Sequence[Wald], lengths: Sequence[int], n_rep: int) -> Wald:
     """Return the rule that gives each estimate the interval that it had in its own result."""
-    ratios: dict[int, list[Ratio]] = {}
+    usual = _joined_usual([rule.usual for rule in rules], lengths, n_rep)
+    if not any(isinstance(rule, Robust) for rule in rules):
+        return usual
     parts = []
-    start = 0
     for rule, length in zip(rules, lengths, strict=True):
-        if isinstance(rule, Robust):
-            ratios |= {start + position: ratio for position, ratio in rule.ratios.items()}
-            rule = rule.otherwise
+        parts.append(rule.denominators if isinstance(rule, Robust) else Denominators.none(length, n_rep))
+    return Robust(usual, Denominators.joined(parts))
+
+
+def _joined_usual(rules: Sequence[Wald], lengths: Sequence[int], n_rep: int) -> Wald:
+    # Quantiles are only ever joined with quantiles.
+    if of_quantiles := [rule for rule in rules if isinstance(rule, Ranks)]:
+        return Ranks.joined(of_quantiles)
+    if not any(isinstance(rule, Binomial) for rule in rules):
+        return WALD
+    parts = []
+    for rule, length in zip(rules, lengths, strict=True):
         parts.append(rule.proportions if isinstance(rule, Binomial) else Proportions.none(length, n_rep))
-        start += length
-    has_probabilities = any(len(part.values) for part in parts)
-    usual = Binomial(Proportions.joined(parts)) if has_probabilities else WALD
-    return Robust(usual, ratios) if ratios else usual
+    return Binomial(Proportions.joined(parts))

@@ -1,128 +1,183 @@
-"""Confidence sets for a ratio whose denominator may be near zero."""
+"""Intervals for estimates that divide by something uncertain, such as the share of a small stratum.
 
-from dataclasses import dataclass
-from itertools import chain, pairwise
+Let r be the influence of the denominator, over the denominator. Fieller's (1954) set for an estimate t holds every
+t - u for which u^2 <= c^2 (var t + 2 u cov(t, r) + u^2 var r). The interval is its span, which may be infinite.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.intervals.wald import Intervals, Normal, Wald, quantile
-from doubleml_pce.results.units.base import Units, ratio
+from doubleml_pce.results.influence import Influence
+from doubleml_pce.results.intervals.wald import Matrix, Normal, Wald, quantile
+
+_REMARK = (
+    "For {} of these estimates, the share that they divide by is too uncertain for the normal approximation. Their "
+    "intervals and p-values come from Fieller's robust set, not from the standard errors."
+)
+
+#: The Wald interval is kept if the denominator is this many standard errors from zero,
+_CLEAR = 4.0
+#: and if its correlation with the estimate is at most this many times that number. It then covers 93 % or more.
+_HARMLESS_SKEW = 0.08
+#: A denominator counts in full for a combination once its estimates give this part of the variance.
+_FULL_PART = 0.2
 
 
-@dataclass(frozen=True)
-class Ratio(Stored):
-    """The two means of a ratio, with their variances and their covariance."""
+class Noise(NamedTuple):
+    """For each estimate, cov(t, r) and var r. The last axis is the repetitions."""
 
-    top: float
-    bottom: float
-    top_variance: float
-    bottom_variance: float
-    covariance: float
-    df: float
+    covariance: Array
+    variance: Array
 
     @classmethod
-    def of(cls, units: Units, numerator: Array, denominator: Array) -> "Ratio":
-        """Summarise the rows' values."""
-        top, top_influence = _mean(units, numerator)
-        bottom, bottom_influence = _mean(units, denominator)
+    def of(cls, denominator: Array, covariance: Array, variance: Array) -> "Noise":
+        """Divide the moments of a denominator by its value. One that is not above zero bounds nothing."""
+        is_positive = denominator > 0
+        divisor = np.where(is_positive, denominator, np.inf)
+        return cls(covariance / divisor, np.where(is_positive, variance / divisor**2, np.inf))
+
+    def _capped_covariance(self, errors: Array) -> Array:
+        limit = errors * np.sqrt(np.minimum(self.variance, 1e100))
+        return np.clip(self.covariance, -limit, limit)
+
+    def matters(self, errors: Array) -> Array:
+        """Mark the estimates whose Wald interval would not keep its level."""
+        skew = np.abs(self._capped_covariance(errors)) / np.where(errors > 0, errors, np.inf)
+        return (np.median(self.variance, axis=-1) > _CLEAR**-2) | (np.median(skew, axis=-1) > _HARMLESS_SKEW)
+
+    def ends(self, normal: Normal, usual: Array, tail: Array | float) -> Array:
+        """Return the ``usual`` ends, of shape (side, estimate, repetition), or where it matters the set's.
+
+        The set is built on how far the usual interval reaches, if that is further than the Wald interval.
+        """
+        matters = self.matters(normal.errors)
+        if not matters.any():
+            return usual
+        critical = -quantile(tail, normal.df[:, None])
+        ends = []
+        with np.errstate(divide="ignore", invalid="ignore"):
+            lead = 1 - critical**2 * self.variance
+            for side, end in zip((-1, 1), usual, strict=True):
+                reach = np.maximum(side * (end - normal.values), critical * normal.errors)
+                shift = -side * critical**2 * self._capped_covariance(normal.errors)
+                distance = np.where(lead > 0, (shift + np.sqrt(shift**2 + lead * reach**2)) / lead, np.inf)
+                ends.append(normal.values + side * distance)
+        return np.where(matters[:, None], ends, usual)
+
+
+@dataclass(frozen=True, eq=False)
+class Denominators(Stored):
+    """The ratios that some estimates are made of, and what those divide by. The last axis is the repetitions."""
+
+    #: For each ratio, its standard error, its covariance with r, and the position of its denominator.
+    errors: Array
+    covariances: Array
+    owners: Array
+    #: For each denominator, the variance of r.
+    variances: Array
+    #: Each estimate's weight on each ratio.
+    loadings: sparse.csr_array
+
+    @classmethod
+    def separate(cls, errors: Array, noise: Noise) -> "Denominators":
+        """Describe ratios that each have a denominator of their own."""
+        identity = sparse.eye_array(len(errors), format="csr")
+        return cls(errors, noise.covariance, np.arange(len(errors)), noise.variance, identity)
+
+    @classmethod
+    def of(cls, ratios: Influence, values: Array, influence: Influence, owners: Array) -> "Denominators":
+        """Describe ratios, given the ``values`` and the ``influence`` of the denominators among which each has one."""
+        n_shared = min(ratios.n_units, influence.n_units)
+        products = ratios.dense()[..., :n_shared] @ influence.dense()[..., :n_shared].transpose(0, 2, 1)
+        covariances = products[:, np.arange(len(owners)), owners].T / (ratios.n_units * influence.n_units)
+        squares = influence.standard_errors() ** 2
+        of_ratios = Noise.of(values[owners], covariances, squares[owners])
+        variances = Noise.of(values, squares, squares).variance
+        identity = sparse.eye_array(len(owners), format="csr")
+        return cls(ratios.standard_errors(), of_ratios.covariance, owners, variances, identity)
+
+    @classmethod
+    def none(cls, n_estimates: int, n_rep: int) -> "Denominators":
+        """Describe estimates that divide by nothing uncertain."""
+        zeros = np.zeros((1, n_rep))
+        return cls(zeros, zeros, np.zeros(1, dtype=int), zeros, sparse.csr_array((n_estimates, 1)))
+
+    @classmethod
+    def joined(cls, parts: list["Denominators"]) -> "Denominators":
+        """Put the estimates of several results one after the other."""
+        starts = np.cumsum([0, *(len(part.variances) for part in parts[:-1])])
         return cls(
-            top=top,
-            bottom=bottom,
-            top_variance=float(top_influence @ top_influence) / units.count**2,
-            bottom_variance=float(bottom_influence @ bottom_influence) / units.count**2,
-            covariance=float(top_influence @ bottom_influence) / units.count**2,
-            df=float(units.df),
+            np.vstack([part.errors for part in parts]),
+            np.vstack([part.covariances for part in parts]),
+            np.concatenate([part.owners + start for part, start in zip(parts, starts, strict=True)]),
+            np.vstack([part.variances for part in parts]),
+            sparse.csr_array(sparse.block_diag([part.loadings for part in parts])),
         )
 
-    def confset(self, level: float) -> Intervals:
-        """Return every t for which ``top - t * bottom`` is not significant."""
-        critical = float(quantile((1 + level) / 2, self.df)) ** 2
-        # The set is where a t^2 - 2 b t + c is at most zero.
-        a = self.bottom**2 - critical * self.bottom_variance
-        b = self.top * self.bottom - critical * self.covariance
-        c = self.top**2 - critical * self.top_variance
-        discriminant = b * b - a * c
-        if a <= 0 and discriminant <= 0:
-            return [(-np.inf, np.inf)]
-        if a == 0:
-            return [(c / (2 * b), np.inf) if b > 0 else (-np.inf, c / (2 * b))]
-        low, high = sorted(float((b + sign * np.sqrt(max(discriminant, 0))) / a) for sign in (-1, 1))
-        return [(low, high)] if a > 0 else [(-np.inf, low), (high, np.inf)]
+    def combine(self, matrix: Matrix) -> "Denominators":
+        """Describe linear combinations of the estimates, one for each row of ``matrix``."""
+        loadings = sparse.csr_array(sparse.csr_array(matrix) @ self.loadings)
+        loadings.eliminate_zeros()
+        return replace(self, loadings=loadings)
+
+    def noise(self) -> Noise:
+        """Return each estimate's noise. That is exact for a combination of ratios with one denominator.
+
+        Among several, each counts by its ratios' part of the variance, and the most uncertain one gives var r.
+        """
+        terms = self.loadings.tocoo()
+        n_estimates = self.loadings.shape[0]
+        keys = terms.row.astype(np.int64) * len(self.variances) + self.owners[terms.col]
+        distinct, pair_of_term = np.unique(keys, return_inverse=True)
+        rows, owners = np.divmod(distinct, len(self.variances))
+        squares = np.median(self.errors, axis=1) ** 2
+        # A ratio without any error must still count.
+        squares = squares + 1e-12 * squares.max() + 1e-100
+        pieces = np.bincount(pair_of_term, terms.data**2 * squares[terms.col])
+        parts = (pieces / np.bincount(rows, pieces)[rows])[:, None]
+
+        covariance, variance = np.zeros((2, n_estimates, self.errors.shape[1]))
+        np.add.at(covariance, terms.row, parts[pair_of_term] * terms.data[:, None] * self.covariances[terms.col])
+        np.maximum.at(variance, rows, np.minimum(parts / _FULL_PART, 1) * self.variances[owners])
+        return Noise(covariance, variance)
 
 
 @dataclass(frozen=True, eq=False)
 class Robust(Wald):
-    """The rule for a result in which some effects belong to small strata. Their robust sets are shown beside them."""
+    """The rule for estimates that divide by something. Those whose denominator is clear keep their usual interval."""
 
-    #: The rule for the intervals and tests.
     otherwise: Wald
-    #: By the position of such an effect, its ratio in each repetition.
-    ratios: dict[int, list[Ratio]]
+    denominators: Denominators
+
+    @property
+    def usual(self) -> Wald:
+        return self.otherwise
 
     def ends(self, normal: Normal, tail: Array | float, joint: bool = False) -> Array:
-        return self.otherwise.ends(normal, tail, joint)
+        return self.denominators.noise().ends(normal, self.otherwise.ends(normal, tail, joint), tail)
 
     def statistics(self, normal: Normal) -> Array:
-        return self.otherwise.statistics(normal)
+        statistics = self.otherwise.statistics(normal)
+        marked = self.widened(normal)
+        if marked.any():
+            statistics[marked] = self.inverted_statistics(normal, marked)
+        return statistics
+
+    def widened(self, normal: Normal) -> Array:
+        return self.denominators.noise().matters(normal.errors)
 
     def replaced(self, normal: Normal, joint: bool = False) -> Array:
-        return self.otherwise.replaced(normal, joint)
+        return self.otherwise.replaced(normal, joint) | self.widened(normal)
 
-    def sets(self, level: float) -> dict[int, Intervals]:
-        return {position: robust_set(ratios, level) for position, ratios in self.ratios.items()}
+    def remarks(self, normal: Normal) -> list[str]:
+        number = int(self.widened(normal).sum())
+        own = [_REMARK.format(f"{number:,}")] if number else []
+        return [*self.otherwise.remarks(normal), *own]
 
-    def remarks(self) -> list[str]:
-        return self.otherwise.remarks()
-
-    def combine(self, matrix: Array) -> Wald:
-        return self.otherwise.combine(matrix)
-
-    def select(self, matrix: Array) -> Wald:
-        chosen = enumerate(matrix.argmax(axis=1).tolist())
-        return Robust(self.combine(matrix), {new: self.ratios[old] for new, old in chosen if old in self.ratios})
-
-
-def robust_set(by_repetition: list[Ratio], level: float) -> Intervals:
-    """Return the values that at least half of the repetitions cannot reject."""
-    return majority([found.confset(level) for found in by_repetition])
-
-
-def _mean(units: Units, values: Array) -> tuple[float, Array]:
-    """Return a mean, and the influence values of its units."""
-    mean, by_row = ratio(units.sample, values, np.ones(len(values)))
-    return mean, units.influence(by_row)
-
-
-def majority(sets: list[Intervals]) -> Intervals:
-    """Return the points that at least half of the sets hold."""
-    if len(sets) == 1:
-        return sets[0]
-    pieces = list(chain.from_iterable(sets))
-    ends = sorted(set(chain.from_iterable(pieces)))
-    kept: Intervals = []
-    for low, high in pairwise(ends):
-        votes = sum(start <= low and high <= end for start, end in pieces)
-        if 2 * votes < len(sets):
-            continue
-        continues_last = bool(kept) and kept[-1][1] == low
-        if continues_last:
-            low, _ = kept.pop()
-        kept.append((low, high))
-    return kept
-
-
-def format_set(intervals: Intervals) -> str:
-    """Write a set for people."""
-    if intervals == [(-np.inf, np.inf)]:
-        return "the whole line (the data do not bound this effect)"
-    if not intervals:
-        return "empty (the repeated splits disagree)"
-    return " and ".join(_format_interval(low, high) for low, high in intervals)
-
-
-def _format_interval(low: float, high: float) -> str:
-    opening = "(" if np.isinf(low) else "["
-    closing = ")" if np.isinf(high) else "]"
-    return f"{opening}{low:.4g}, {high:.4g}{closing}"
+    def combine(self, matrix: Matrix) -> "Robust":
+        return Robust(self.otherwise.combine(matrix), self.denominators.combine(matrix))

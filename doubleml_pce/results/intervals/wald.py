@@ -1,16 +1,24 @@
 """The Wald interval, which is the rule of every result unless another one replaces it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtr, stdtrit
+from scipy import sparse
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
 
-#: A confidence set, as the intervals (low, high) that it is made of.
-Intervals = list[tuple[float, float]]
+#: The weights of linear combinations, one row each.
+Matrix = Array | sparse.sparray
+
+#: Tests are inverted up to this normal statistic, whose p-value is 1e-15.
+_LARGEST_STATISTIC = 8.0
+_BISECTIONS = 30
+#: Nearer to one half, a quantile of the t distribution may round to zero.
+LARGEST_TAIL = 0.4999
 
 
 def quantile(probability: Any, df: Any) -> Any:
@@ -37,6 +45,22 @@ def t_ratio(values: Array, errors: Array) -> Array:
 def wald_p_values(values: Array, errors: Array, df: Array) -> Array:
     """Return the two-sided p-values for zero."""
     return 2 * stdtr(df, -np.abs(t_ratio(values, errors)))
+
+
+def statistics_from_ends(ends_at: Callable[[Array], Any], beyond: Array) -> Array:
+    """Return the normal statistics of the tails at which intervals just reach zero. ``ends_at`` takes the tails.
+
+    An interval that never does gets its statistic from ``beyond``, if that is larger than any that was tried.
+    """
+    excluding = np.zeros(beyond.shape)
+    including = np.full(beyond.shape, _LARGEST_STATISTIC)
+    for _ in range(_BISECTIONS):
+        middle = (excluding + including) / 2
+        low, high = ends_at(ndtr(-middle))
+        excludes_zero = (low > 0) | (high < 0)
+        excluding = np.where(excludes_zero, middle, excluding)
+        including = np.where(excludes_zero, including, middle)
+    return np.where(including == _LARGEST_STATISTIC, np.fmax(beyond, _LARGEST_STATISTIC), excluding)
 
 
 class Normal(NamedTuple):
@@ -72,21 +96,32 @@ class Wald(Stored):
         """Mark the estimates whose interval does not follow from their standard error."""
         return np.zeros(len(normal.values), dtype=bool)
 
-    def sets(self, level: float) -> dict[int, Intervals]:
-        """Return the robust sets, by the positions of the estimates that have one."""
-        return {}
+    def widened(self, normal: Normal) -> Array:
+        """Mark the estimates whose interval is the span of a robust set."""
+        return np.zeros(len(normal.values), dtype=bool)
 
-    def remarks(self) -> list[str]:
+    @property
+    def usual(self) -> "Wald":
+        """The rule that holds where the denominators are clear."""
+        return self
+
+    def remarks(self, normal: Normal) -> list[str]:
         """Return what a reader must be told of the intervals."""
         return []
 
-    def combine(self, matrix: Array) -> "Wald":
+    def combine(self, matrix: Matrix) -> "Wald":
         """Return the rule for linear combinations of the estimates, one for each row of ``matrix``."""
         return self
 
-    def select(self, matrix: Array) -> "Wald":
-        """Return the rule for some of the estimates, each of which a row of ``matrix`` marks."""
-        return self.combine(matrix)
+    def select(self, positions: Array, n_estimates: int) -> "Wald":
+        """Return the rule for some of the estimates, which may repeat."""
+        return self.combine(sparse.eye_array(n_estimates, format="csr")[positions])
+
+    def inverted_statistics(self, normal: Normal, marked: Array) -> Array:
+        """Return the statistics of the marked estimates, from the levels at which their intervals reach zero."""
+        rule = self.select(np.flatnonzero(marked), len(marked))
+        chosen = normal.take(marked)
+        return statistics_from_ends(lambda tail: rule.ends(chosen, tail), np.zeros(chosen.values.shape))
 
 
 WALD = Wald()

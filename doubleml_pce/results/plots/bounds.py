@@ -25,11 +25,12 @@ def plot_bounds(
     fig, [ax] = canvas(ax, width=6.6, height=1.6 + 0.45 * len(index))
     for row, (colour, _, _) in enumerate(looks(index, apart=True).values()):
         if np.isfinite(ranges[row]).all():
-            ax.hlines(row, *intervals[row], color=colour, linewidth=1.4)
             ax.hlines(row, *ranges[row], color=colour, linewidth=9, alpha=0.55)
+        if np.isfinite(intervals[row]).all():
+            ax.hlines(row, *intervals[row], color=colour, linewidth=1.4)
         else:
-            ax.axhline(row, color=colour, linewidth=1.4, linestyle=":")
-            ax.text(0.99, row - 0.08, "unbounded", transform=ax.get_yaxis_transform(), ha="right", fontsize="small")
+            ax.axhline(row, color=colour, linewidth=1.4)
+            ax.text(0.99, row - 0.12, "unbounded", transform=ax.get_yaxis_transform(), ha="right", fontsize="small")
     ax.plot([], [], color="0.6", linewidth=8, solid_capstyle="butt", label="bounds")
     ax.plot([], [], color=INK, linewidth=1.4, label=f"{100 * level:g} % interval for the effect")
     ax.plot(coef, range(len(index)), "o", color="white", markeredgecolor="black", label="the fit's estimate")

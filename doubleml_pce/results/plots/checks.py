@@ -49,7 +49,9 @@ def _histograms(ax: Axes, groups: dict[str, tuple[Array, Array]], label: str, th
 
 def plot_balance(imbalances: pd.Series, ax: Axes | None) -> Plot:
     """Draw each stratum's largest standardised difference in any comparison, for the worst covariates."""
-    wide = imbalances.groupby(["stratum", "covariate"], sort=False).max().unstack("stratum", sort=False)
+    largest = imbalances.groupby(["stratum", "covariate"]).max()
+    in_order = {"index": imbalances.index.unique("covariate"), "columns": imbalances.index.unique("stratum")}
+    wide = largest.unstack("stratum").reindex(**in_order)
     worst = wide.loc[wide.max(axis=1).sort_values(ascending=False, kind="stable").index[:_MOST_ROWS]]
     fig, [ax] = canvas(ax, height=1.4 + 0.24 * len(worst))
     for stratum, look in looks(worst.columns).items():

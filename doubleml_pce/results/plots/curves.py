@@ -17,6 +17,7 @@ from doubleml_pce.results.plots.style import (
     label_axes,
     legend,
     looks,
+    padded_range,
     pretty,
     reference_line,
     title_figure,
@@ -69,11 +70,17 @@ def plot_curves(
     series = positions_of(strata)
     apart = len(series) > MOST_SERIES if ax is None else np.asarray(ax).size > 1
     fig, axes = canvas(ax, 2.8, 2.3, len(series)) if apart else canvas(ax)
+    # An infinite band is drawn to the edge of the axis.
+    limits = None if np.isfinite(bounds).all() else padded_range(_to_show(strata, coef, bounds, effect))
     for position, (stratum, look) in enumerate(looks(series, apart).items()):
         panel = axes[position] if apart else axes[0]
         members = series[stratum]
         points = members[np.argsort(x[members], kind="stable")]
-        panel.fill_between(x[points], bounds[points, 0], bounds[points, 1], color=look.colour, alpha=0.18, linewidth=0)
+        band = bounds[points] if limits is None else np.clip(bounds[points], *limits)
+        panel.fill_between(x[points], *band.T, color=look.colour, alpha=0.18, linewidth=0)
+        if limits is not None:
+            panel.set_ylim(*limits)
+            _mark_infinite(panel, x[points], bounds[points], limits, look.colour)
         marker = look.marker if len(points) <= 12 else None
         style: dict[str, Any] = {"color": look.colour, "linestyle": look.dashes, "marker": marker, "markersize": 4}
         panel.plot(x[points], coef[points], label=pretty(stratum), **style)
@@ -89,3 +96,16 @@ def plot_curves(
     elif ax is None:
         title_figure(fig, y_label)
     return drawn(fig, axes)
+
+
+def _to_show(strata: pd.Index, coef: Array, bounds: Array, effect: bool) -> Array:
+    """Return what an axis must show: all curves, and the bands that are finite throughout or else any finite end."""
+    finite = [bounds[rows].ravel() for rows in positions_of(strata).values() if np.isfinite(bounds[rows]).all()]
+    return np.concatenate([coef, np.zeros(int(effect)), *(finite or [bounds.ravel()])])
+
+
+def _mark_infinite(ax: Axes, x: Array, bounds: Array, limits: Array, colour: str) -> None:
+    """Put a few arrowheads on the edges where a band is infinite."""
+    for edge, is_infinite, arrow in zip(limits, np.isinf(bounds).T, "v^", strict=True):
+        places = x[is_infinite][:: 1 + len(x) // 12]
+        ax.scatter(places, np.full(len(places), edge), s=16, marker=arrow, color=colour, clip_on=False)

@@ -1,6 +1,5 @@
 """Estimates with their intervals, as dots. Those along a scale are handed on to ``curves``."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from doubleml_pce.results.plots.style import (
     legend,
     looks,
     marking_small,
+    padded_range,
     pretty,
     ratio_axis,
     reference_line,
@@ -30,8 +30,7 @@ from doubleml_pce.results.plots.style import (
 
 #: Last index levels that are points on a scale.
 _SCALES = {"level": "Quantile level", "threshold": "Threshold", "time": "Time"}
-_UNRELIABLE = "small stratum: unreliable interval"
-_ROBUST = "robust confidence set"
+_SMALL = "small stratum"
 
 
 class Points(NamedTuple):
@@ -39,16 +38,12 @@ class Points(NamedTuple):
 
     coef: Array
     bounds: Array | None
-    #: Whether an estimate's stratum is too small for its interval.
+    #: Whether the share of an estimate's stratum is not clearly above zero.
     is_small: Array
-    #: Each estimate's robust set, as intervals. Only the effects of small strata have any.
-    robust_sets: Sequence[list[tuple[float, float]]] = ()
 
     def take(self, rows: Array) -> "Points":
         """Return some of the estimates."""
-        bounds = None if self.bounds is None else self.bounds[rows]
-        robust_sets = [self.robust_sets[row] for row in rows] if self.robust_sets else ()
-        return Points(self.coef[rows], bounds, self.is_small[rows], robust_sets)
+        return Points(self.coef[rows], None if self.bounds is None else self.bounds[rows], self.is_small[rows])
 
 
 def plot_estimates(
@@ -80,18 +75,18 @@ def _plot_rows(index: pd.Index, points: Points, label: str, ax: Panels, log: boo
     fig, [ax] = canvas(ax, height=height + key_height)
     rows = np.arange(len(index))
     look = looks(index, apart=True)
+    if log:
+        ax.set_xscale("log")
+    limits = _limits(points, log)
     for row, stratum in enumerate(index):
-        _dots(ax, look[stratum], rows[[row]], points.take(rows[[row]]))
+        _dots(ax, look[stratum], rows[[row]], points.take(rows[[row]]), limits)
     label_rows(ax, [pretty(name) for name in index])
     label_axes(ax, x=label)
     if log:
         ratio_axis(ax)
-    elif points.bounds is not None:
-        _zoom(ax, rows, points.bounds, points.is_small)
     reference_line(ax.axvline, 1 if log else 0)
     if keyed and points.is_small.any():
         _add_key_for_small(ax)
-        _draw_robust_sets(ax, points, [look[stratum].colour for stratum in index])
         legend(ax)
     return fig, ax
 
@@ -109,57 +104,44 @@ def _plot_outcomes(index: pd.Index, points: Points, label: str, ax: Panels) -> P
     return drawn(fig, axes)
 
 
-def _dots(ax: Axes, look: Look, rows: Array, points: Points, name: str | None = None) -> None:
-    """Draw one series. The estimate of a small stratum is hollow, and its interval dotted."""
-    if points.bounds is not None:
-        dashes: Any = ["dotted" if is_small else "solid" for is_small in points.is_small]
-        ax.hlines(rows, points.bounds[:, 0], points.bounds[:, 1], color=look.colour, linewidth=1.6, linestyles=dashes)
+def _dots(ax: Axes, look: Look, rows: Array, points: Points, limits: Array | None, name: str | None = None) -> None:
+    """Draw one series. The estimate of a small stratum is hollow, and an arrowhead shows what runs off the axis."""
     style: dict[str, Any] = {"color": look.colour, "markersize": 5.5}
+    if points.bounds is not None:
+        ends = points.bounds
+        if limits is not None:
+            ends = np.clip(ends, *limits)
+            ax.set_xlim(*limits)
+            for edge, is_cut, arrow in zip(limits, (ends != points.bounds).T, "<>", strict=True):
+                ax.plot(np.full(is_cut.sum(), edge), rows[is_cut], arrow, clip_on=False, **style)
+        ax.hlines(rows, ends[:, 0], ends[:, 1], color=look.colour, linewidth=1.6)
     ax.plot(points.coef, rows, look.marker, label=name, **style)
     if points.is_small.any():
         ax.plot(points.coef[points.is_small], rows[points.is_small], look.marker, markerfacecolor="white", **style)
 
 
 def _add_key_for_small(ax: Axes) -> None:
-    ax.plot([], [], "o:", color=INK, markerfacecolor="white", markersize=5.5, label=_UNRELIABLE)
+    ax.plot([], [], "o-", color=INK, markerfacecolor="white", markersize=5.5, label=_SMALL)
 
 
-def _draw_robust_sets(ax: Axes, points: Points, colours: list[str]) -> None:
-    """Draw each robust set as a pale bar. An arrowhead shows where it runs off the axis."""
-    if not any(points.robust_sets):
-        return
-    left, right = ax.set_xlim(_limits_with_robust_sets(ax, points))
-    for row, intervals in enumerate(points.robust_sets):
-        for low, high in intervals:
-            ax.hlines(row, *np.clip([low, high], left, right), color=colours[row], linewidth=9, alpha=0.25, zorder=1)
-            for edge, runs_off, arrow in ((left, low < left, "<"), (right, high > right, ">")):
-                if runs_off:
-                    ax.plot(edge, row, arrow, color=colours[row], markersize=7, clip_on=False)
-    ax.plot([], [], color="0.8", linewidth=8, solid_capstyle="butt", label=_ROBUST)
-
-
-def _limits_with_robust_sets(ax: Axes, points: Points) -> tuple[float, float]:
-    """Widen the axis to show those ends of the robust sets that are near."""
-    left, right = ax.get_xlim()
-    width = right - left
-    ends = np.concatenate([np.ravel(intervals) for intervals in points.robust_sets])
-    near = ends[(ends > left - width / 2) & (ends < right + width / 2)]
-    margin = 0.04 * width
-    return min([left, *(near - margin)]), max([right, *(near + margin)])
-
-
-def _zoom(ax: Axes, rows: Array, bounds: Array, is_small: Array) -> None:
-    """Let very wide intervals run off the axis, marked by arrowheads: those of small strata, or any among many."""
+def _limits(points: Points, log: bool = False, effect: bool = True) -> Array | None:
+    """Return the ends of the axis if some intervals must run off it: infinite ones, and very wide ones among many."""
+    if points.bounds is None:
+        return None
+    with np.errstate(divide="ignore"):
+        coef, bounds = (np.log(values) if log else values for values in (points.coef, points.bounds))
     widths = bounds[:, 1] - bounds[:, 0]
-    tame = widths <= 8 * np.median(widths if is_small.all() else widths[~is_small])
-    if len(widths) <= 6:
-        tame |= ~is_small
-    if not tame.all() and widths[tame].any():
-        shown = np.append(bounds[tame], 0)
-        margin = 0.08 * np.ptp(shown)
-        low, high = ax.set_xlim(shown.min() - margin, shown.max() + margin)
-        for edge, beyond, arrow in ((low, bounds[:, 0] < low, "<"), (high, bounds[:, 1] > high, ">")):
-            ax.plot(np.full(beyond.sum(), edge), rows[beyond], arrow, color=INK, markersize=5, clip_on=False)
+    tame = np.isfinite(widths)
+    typical = widths[tame & ~points.is_small] if (tame & ~points.is_small).any() else widths[tame]
+    if typical.any():
+        tame &= (widths <= 8 * np.median(typical)) | (~points.is_small & (len(widths) <= 6))
+    if tame.all():
+        return None
+    shown = [bounds[tame].ravel(), coef[tame | (len(coef) <= 6)], np.zeros(int(effect))]
+    if not tame.any():
+        shown += [coef, bounds.ravel()]
+    limits = padded_range(np.concatenate(shown))
+    return np.exp(limits) if log else limits
 
 
 def plot_grouped(
@@ -172,12 +154,13 @@ def plot_grouped(
     series = by_group if swapped else by_stratum
     rows, row_names = (strata if swapped else groups).factorize()
     fig, [ax] = canvas(ax, height=min(1.7 + len(row_names) * (0.2 + 0.12 * len(series)), 20))
+    limits = _limits(points, effect=effect)
     spacing = min(0.2, 0.8 / len(series))
     for number, (key, look) in enumerate(looks(series).items()):
         offset = (number - (len(series) - 1) / 2) * spacing
         members = series[key]
         series_name = f"{name} = {key}" if swapped and name is not None else pretty(key)
-        _dots(ax, look, rows[members] + offset, points.take(members), series_name)
+        _dots(ax, look, rows[members] + offset, points.take(members), limits, series_name)
     if swapped:
         label_rows(ax, [pretty(stratum) for stratum in row_names])
         label_axes(ax, x=label)
@@ -186,8 +169,6 @@ def plot_grouped(
         label_axes(ax, x=label, y=name)
     if effect:
         reference_line(ax.axvline, 0)
-    if points.bounds is not None and swapped:
-        _zoom(ax, rows, points.bounds, points.is_small)
     if points.is_small.any():
         _add_key_for_small(ax)
     legend(ax)

@@ -22,6 +22,7 @@ from doubleml_pce.results.plots.style import (
     label_axes,
     legend,
     looks,
+    padded_range,
     pretty,
     ratio_axis,
     title_figure,
@@ -86,7 +87,8 @@ def _hatch(ax: Axes, table: pd.DataFrame, name: str, bounds: list[str], keyed: b
         legend(ax, columns=3)
     if admissible.any():
         shown = np.append(table.loc[table["admissible"], bounds].to_numpy(), 0)
-        ax.set_ylim(shown.min() - 0.15 * np.ptp(shown), shown.max() + 0.15 * np.ptp(shown))
+        if np.isfinite(shown).all():
+            ax.set_ylim(*padded_range(shown))
 
 
 def plot_two_parameters(
@@ -130,7 +132,8 @@ def _draw_surface(ax: Axes, grid: pd.DataFrame, bounds: list[str], neutral: floa
     for distance_from_zero in (low, -high):
         if distance_from_zero.max() > 0:
             levels = [0, 2 * distance_from_zero.max()]
-            ax.contourf(x, y, distance_from_zero, levels=levels, colors=[colour], alpha=0.25)
+            finite = np.maximum(distance_from_zero, -100 * levels[1])
+            ax.contourf(x, y, finite, levels=levels, colors=[colour], alpha=0.25)
     if not admissible.all():
         ax.contourf(x, y, admissible, levels=[-1, 0.5], colors="none", hatches=["///"])
     _contours(ax, x, y, coef)

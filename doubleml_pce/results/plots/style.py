@@ -193,6 +193,13 @@ def _legend_width(labels: list[str], n_columns: int) -> float:
     return sum(0.45 + 0.8 * column.max() / _LETTERS_AN_INCH for column in columns if len(column))
 
 
+def padded_range(values: Array) -> Array:
+    """Return the ends of an axis that shows the finite ones among some values, with a margin."""
+    finite = values[np.isfinite(values)]
+    margin = 0.15 * (np.ptp(finite) or np.abs(finite).max() or 1.0)
+    return np.array([finite.min() - margin, finite.max() + margin])
+
+
 def reference_line(draw: Callable[..., object], value: float) -> None:
     """Mark no effect, with ``ax.axhline`` or ``ax.axvline``."""
     draw(value, color="0.6", linewidth=0.8, zorder=0)

@@ -117,6 +117,10 @@ class Units:
             blocks.append(sparse.diags_array(weights * self.row_factors))
         return sparse.vstack(blocks, format="csr")
 
+    def errors(self, rows: Array) -> Array:
+        """Turn influence values by (estimate, row) into what each unit adds to each estimate's error."""
+        return (self._summation @ rows.T).T
+
     def standard_errors(self, factor: Array, columns: Any, centres: Array) -> Array:
         """Return a standard error for each column, whose rows' influence values are ``factor * (column - centre)``."""
         if not sparse.issparse(columns):
@@ -128,6 +132,11 @@ class Units:
         squares = (of_columns * of_columns).sum(axis=0)
         variances = squares - 2 * centres * (of_ones @ of_columns) + centres**2 * (of_ones @ of_ones)
         return np.sqrt(np.maximum(variances, 0))
+
+    def covariances(self, errors: Array, factor: Array, columns: Any, centres: Array) -> Array:
+        """Return the covariances of those columns' estimates with another, whose units add ``errors`` to its own."""
+        by_row = (errors @ self._summation) * factor
+        return by_row @ columns - centres * by_row.sum()
 
     def standard_error(self, rows: Array) -> float:
         """Return the standard error of an estimate, from its rows' influence values."""

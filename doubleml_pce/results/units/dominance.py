@@ -1,31 +1,32 @@
-"""The warnings for few clusters, and for estimates in which a single cluster holds much of an arm."""
+"""What to do where a single cluster holds much of an arm, or all of both."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import show
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.results.units.base import Units
 
 DOMINANT_CLUSTER = Symptom("dominant_cluster", "One or two clusters", quotes_rows=False)
-FEW_CLUSTERS = Symptom("few_clusters", "Few clusters", quotes_rows=False)
-_FEW_CLUSTERS = 20
 
 
-def few_cluster_warnings(sample: Sample) -> list[Note]:
-    """Warn of each cluster variable that has few clusters."""
-    messages = []
-    for name, n_clusters in sample.cluster_counts().items():
-        if n_clusters < _FEW_CLUSTERS:
-            detail = (
-                f"{name!r} has {n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, the intervals lean on the "
-                "clusters' effects being about normal, and on their degrees of freedom: see the column df."
-            )
-            messages.append(FEW_CLUSTERS(detail, columns=[name]))
-    return messages
+def require_clusters(sample: Sample) -> None:
+    """Refuse a comparison of one cluster with another, in which the clusters' effects cannot be told from Z's."""
+    names = sample.names
+    for name, codes in sample.clusters.items():
+        control, *treatments = (np.unique(codes[sample.rows(z)]) for z in range(names.n_arms))
+        for z, treated in enumerate(treatments, start=1):
+            if len(control) == len(treated) == 1 and control[0] != treated[0]:
+                raise RefusalError(
+                    f"{names.cell(0)} and {names.cell(z)} each have 1 cluster of {name!r}, so the effect cannot be "
+                    "told from the difference between those two clusters. No interval is valid without more of them.",
+                    "one_cluster_an_arm",
+                    [name, names.z],
+                )
 
 
 def dominance_warnings(index: pd.Index, units: Sequence[Units]) -> list[Note]:

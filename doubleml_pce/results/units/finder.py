@@ -20,6 +20,8 @@ from doubleml_pce.scores.residuals import Residuals
 SMALL_STUDY = 400
 _ROWS_PER_DF = 8
 _LEAST_DF = 10.0
+#: The variance of a mean of fewer effective rows is so uncertain that it calls for t quantiles.
+SMALL_CELL = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,20 +33,42 @@ class UnitFinder:
     df_of_rows: float
     #: Describes a cluster variable in the whole sample. That is costly, so it is asked only if a cluster dominates.
     spread: Callable[[Hashable], Spread]
+    #: Whether the outcome is binary. Its binomial intervals already allow for a small cell.
+    is_binary: bool
 
     def of_mean(
         self, sample: Sample, stratum: str | None, rows: Array | None = None, arms: Sequence[int] = (0, 1)
     ) -> Units:
         """Return the units of an estimate for a stratum or for everyone, in the marked ``rows`` or in all."""
         if not sample.clusters:
-            return Units(sample, self.df_of_rows)
+            return Units(sample, self._df_without_clusters(sample, stratum, rows, arms))
         return Units.of(sample, self._masses(sample, stratum, rows), self.spread, arms)
 
     def of_coefficients(self, sample: Sample, stratum: str, basis: Array, back: Array) -> Units:
         """Return the units of a stratum's coefficients; see :meth:`BasisUnits.on`."""
         if not sample.clusters:
-            return Units(sample, np.full(len(back), self.df_of_rows))
+            return Units(sample, np.full(len(back), self._df_without_clusters(sample, stratum, None, (0, 1))))
         return BasisUnits.on(sample, self._masses(sample, stratum, None), self.spread, basis, back)
+
+    def _df_without_clusters(
+        self, sample: Sample, stratum: str | None, rows: Array | None, arms: Sequence[int]
+    ) -> float:
+        """Return the degrees of freedom of the study or, if that is nearly empty, of the stratum's smallest cell."""
+        if stratum is None or self.is_binary:
+            return self.df_of_rows
+        fewest = min(self.effective_rows(sample, stratum, arm, rows) for arm in arms)
+        return min(self.df_of_rows, max(fewest - 1, 1.0)) if 0 < fewest < SMALL_CELL else self.df_of_rows
+
+    def effective_rows(self, sample: Sample, stratum: str, arm: int, rows: Array | None = None) -> float:
+        """Return Kish's effective number of the outcomes from which a stratum's mean in an arm is estimated."""
+        counted = np.zeros(len(sample), dtype=bool)
+        for cell in self.layout.cells_of(stratum, arms=[arm]):
+            counted |= sample.rows(*cell)
+        counted &= sample.seen if rows is None else sample.seen & (rows > 0)
+        if sample.weights is None or not counted.any():
+            return float(np.count_nonzero(counted))
+        weights = sample.weights[counted]
+        return float(weights.sum() ** 2 / (weights @ weights))
 
     def _masses(self, sample: Sample, stratum: str | None, rows: Array | None) -> list[Array]:
         """Weigh the rows that each arm's part of an estimate rests on: the stratum's cell, or failing that the arm."""
