@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.plots.style import (
