@@ -137,7 +137,7 @@ class Denominators(Stored):
         rows, owners = np.divmod(distinct, len(self.variances))
         squares = np.median(self.errors, axis=1) ** 2
         # A ratio without any error must still count.
-        squares = squares + 1e-12 * squares.max() + 1e-100
+        squares = squares + 1e-12 * squares.max(initial=0) + 1e-100
         pieces = np.bincount(pair_of_term, terms.data**2 * squares[terms.col])
         parts = (pieces / np.bincount(rows, pieces)[rows])[:, None]
 
