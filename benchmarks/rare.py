@@ -3,7 +3,7 @@
 python benchmarks/rare.py
 """
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ COLUMNS = ["coef", "2.5 %", "97.5 %"]
 
 
 def fitted(df, seed, chance=0.5, data=None, **options):
-    data = DoubleMLPCEData(df, "y", "z", "s", [name for name in "gx" if name in df], **(data or {}))
+    data = DoubleMLPCEData(df, "y", "z", "s", **{"x_cols": [name for name in "gx" if name in df]} | (data or {}))
     return DoubleMLPCE(data, "glm", chance, "glm", random_state=seed, **options).fit(audit=False)
 
 
@@ -48,15 +48,16 @@ def small_stratum(rng, seed, n, by_group):
     parts = by_group * [0.7, 0.3] / (by_group @ [0.7, 0.3])
     effect = parts @ [1, 4]
     shifted = effect + parts @ ((1 - by_group) / (1 + by_group))
-    pce = fitted(df, seed)
+    pce = fitted(df, seed, strata=["compliers", "never_takers"])
+    groups = cache(lambda: pce.gate("g"))
     return {
         "effect": (lambda: pce, effect),
         "mean": (lambda: pce.means[("compliers", 1)], effect),
         "contrast": (lambda: pce.effects().contrast({"compliers": 1, "never_takers": -1}), effect),
         "under": (lambda: pce.under(MeanDifference(delta1=1)), shifted),
         "grid": (lambda: pce.sensitivity(MeanDifference, delta1=[1, 2]), shifted),
-        "gate": (lambda: pce.gate("g")[("compliers", 1)], 4),
-        "contrast of groups": (lambda: pce.gate("g").contrast({("compliers", 1): 1, ("compliers", 0): -1}), 3),
+        "gate": (lambda: groups()[("compliers", 1)], 4),
+        "contrast of groups": (lambda: groups().contrast({("compliers", 1): 1, ("compliers", 0): -1}), 3),
         "cate": (lambda: pce.cate("x").predict({"x": [1.0]}), effect),
         "distribution": (lambda: pce.distribution([2], arm=1), parts @ stats.norm.cdf(2, [1, 4], np.sqrt(1.25))),
         "mediation": (lambda: pce.mediation("m"), effect),
@@ -83,7 +84,7 @@ def few_events(rng, seed, n, chance, risks, one_sided):
     df["spent"] = df["y"] * rng.gamma(4, 5, n)
     df["m"] = rng.normal(size=n)
     effect = risks[1] - risks[0]
-    pce = fitted(df, seed, chance)
+    pce = fitted(df, seed, chance, {"x_cols": []} if one_sided else {}, strata=["compliers"])
     return {
         "ratio": (lambda: pce.effects("ratio"), risks[1] / risks[0]),
         "late": (pce.late, effect),
@@ -106,7 +107,7 @@ def restricted_mean(rng, seed, n, means):
     time = rng.exponential(np.take(means, df["s"]))
     end = rng.uniform(1, 8, n)
     truths = [mean * (1 - np.exp(-2 / mean)) for mean in means]
-    pce = partial(timed, df, time, end, seed, 2)
+    pce = cache(partial(timed, df, time, end, seed, 2))
     return {"mean": (lambda: pce().means[1], truths[1]), "effect": (pce, truths[1] - truths[0])}
 
 
@@ -131,9 +132,9 @@ def time_quantiles(rng, seed, n, level, laws):
     return compared_quantiles(pce, level, [law.ppf(level) for law in laws])
 
 
-def empty_cell(rng, seed, n, n_treated):
+def empty_cell(rng, seed, n, n_treated, n_compliers):
     df = pd.DataFrame({"z": 1 * (np.arange(n) < n_treated)})
-    df["s"] = df["z"] * (np.arange(n) % 4 > 0)
+    df["s"] = 1 * (np.arange(n) < n_compliers)
     df["y"] = df["s"] + rng.normal(size=n)
     return {"effect": (lambda: fitted(df, seed, "randomized", strata=["compliers"]), 1)}
 
@@ -182,8 +183,8 @@ DESIGNS = {
     "5th percentile": partial(quantiles, n=400, level=0.05, laws=[stats.norm(), stats.norm(1)]),
     "times at visits": partial(time_quantiles, n=600, level=0.5, laws=[stats.geom(0.3), stats.geom(0.2)]),
     "early times": partial(time_quantiles, n=400, level=0.04, laws=[stats.expon(0, 8), stats.expon(0, 12)]),
-    "cell of 4 rows": partial(empty_cell, n=200, n_treated=6),
-    "cell of 9 rows": partial(empty_cell, n=40, n_treated=12),
+    "cell of 5 rows": partial(empty_cell, n=200, n_treated=5, n_compliers=5),
+    "cell of 9 rows": partial(empty_cell, n=40, n_treated=12, n_compliers=9),
     "4 of 40 villages": partial(few_clusters, n_villages=40, n_treated=4),
     "5 of 10 villages": partial(few_clusters, n_villages=10, n_treated=5),
     "ordinary": partial(ordinary, n=2000, is_binary=False),
@@ -197,10 +198,13 @@ def first_row(call, truth):
         result = call()
     except RefusalError:
         return {"refused": True}
-    table = getattr(result, "summary", result)
-    values = np.append(table[COLUMNS].iloc[0].to_numpy(dtype=float), truth)
+    if hasattr(result, "se"):
+        values = np.array([result.coef[0], *result.confint().iloc[0], truth])
+    else:
+        values = np.append(getattr(result, "summary", result)[COLUMNS].iloc[0].to_numpy(dtype=float), truth)
+    is_ratio = getattr(result, "title", "").endswith("ratio of means")
     with np.errstate(divide="ignore"):
-        coef, low, high, truth = np.log(values) if "std err (log)" in table else values
+        coef, low, high, truth = np.log(values) if is_ratio else values
     row = {"refused": False, "error": coef - truth, "width": high - low, "covered": float(low <= truth <= high)}
     if hasattr(result, "se"):
         row["change"] = abs(row["width"] / (2 * stats.norm.ppf(0.975) * result.se[0]) - 1) if result.se[0] else np.nan

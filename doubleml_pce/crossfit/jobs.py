@@ -132,9 +132,12 @@ def _constant_warnings(sample: Sample, plan: Plan, troubles: Counter[tuple[str, 
     all_folds = sum(map(len, plan.splits))
     messages = []
     for (key, trouble), n_folds in sorted(troubles.items()):
+        if n_folds == all_folds and plan.table[key].is_outcome:
+            # The constant is then the right prediction, and the intervals allow for a cell without events.
+            continue
         detail = (
             f"in {n_folds} of {all_folds} training folds, {plan.table[key].describe(sample)} {trouble}, so a "
-            "constant is predicted. Intervals that rest on this cell may be unreliable."
+            "constant is predicted."
         )
         if n_folds < all_folds:
             detail += " More folds, or more data, can help."

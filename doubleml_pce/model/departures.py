@@ -76,8 +76,8 @@ class Departures(ResultAttributes):
         Parameters
         ----------
         sharpen : bool
-            Whether the covariates narrow the range. That needs monotonicity at each of their values, and several
-            folds. The bounds are adjusted for the covariates either way.
+            Whether the covariates narrow the range. That needs several folds.
+            The bounds are adjusted for the covariates either way.
 
         Returns
         -------

@@ -59,17 +59,10 @@ def test_a_transformation_that_is_defined_everywhere(plain):
     assert_same(plain.transformed(np.arcsinh), fit(FRAME.assign(y=np.arcsinh(FRAME["y"]))))
 
 
-def test_tied_quantiles_are_sent_to_the_distribution(study, exact):
-    offered(lambda: exact.quantiles([0.5]), r"Point mass.*use distribution\(\)")
+def test_a_time_without_censoring_is_sent_to_the_distribution(study, exact):
     offered(lambda: exact.survival([5]), r"use distribution\(\)")
     true = study.means(exact.strata, lambda t: t["y1"] <= 5)
     np.testing.assert_allclose(exact.distribution([5], arm=1).coef, true, atol=1e-6)
-
-
-def test_an_extreme_quantile_is_moved_inwards(plain):
-    offered(lambda: plain.quantiles([0.002]), "nearer to 0.5")
-    # Treatment shifts and spreads a symmetric outcome, so the medians differ about as the means do.
-    assert_near(plain.quantiles([0.5]))
 
 
 @pytest.mark.filterwarnings("ignore:Immortal time")
@@ -124,10 +117,8 @@ def test_an_outcome_model_that_was_not_fitted():
 
 def test_a_fit_of_some_strata_is_sent_to_all():
     frame = FRAME.assign(s=1 - FRAME["s"])
-    with warned("negative_share"):
-        some, every = (fit(frame, strata=strata) for strata in ("compliers", None))
-    offered(lambda: some.under(Monotonicity("decreasing")), "Fit again with strata=None")
-    found = every.under(Monotonicity("decreasing")).contrast({"defiers": 1})
+    offered(lambda: fit(frame, strata="compliers"), "with strata=None")
+    found = fit(frame, score=PCEScore(Monotonicity("decreasing")), strata=None).effects()["defiers"]
     assert_near(found, truth()[0])
 
 

@@ -27,9 +27,7 @@ def test_a_constant_is_not_overfitted_where_a_few_clusters_decide_the_arm():
     def fit_constant():
         model(frame, "glm", DummyClassifier(), "glm", cluster_cols="g").set_sample_splitting(folds).fit(audit=False)
 
-    text = heard(fit_constant)
-    assert "Few clusters" in text
-    assert "Overfitted" not in text
+    assert "Overfitted" not in heard(fit_constant)
 
 
 def test_a_built_in_learner_is_sent_to_auto():

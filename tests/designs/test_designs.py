@@ -66,7 +66,7 @@ def test_decreasing_monotonicity_is_the_mirror_image(df):
     assert pce.strata == ["never_takers", "always_takers", "defiers"]
     np.testing.assert_allclose(pce.summary[::-1], fit(df, n_folds=1).summary)
     assert "defiers: s=0 if z=1, and s=1 if z=0" in str(pce)
-    with pytest.warns(PCEWarning, match='Negative share.*Monotonicity\\("decreasing"\\)'):
+    with refused("negative_share"):
         fit(flipped)
     with refused("one_sided"):
         model(one_sided(df), score=DECREASING)
@@ -78,9 +78,8 @@ def test_only_the_nuisances_of_the_chosen_strata_are_fitted(df):
     pd.testing.assert_frame_equal(pce.summary, fit(df).summary.loc[["never_takers", "compliers"]])
 
 
-def test_few_clusters_warn():
-    with pytest.warns(PCEWarning, match="Few clusters: 'g' has 8"):
-        model(draw(400, 0, clusters={"g": 8}), cluster_cols="g")
+def test_few_clusters_are_no_cause_for_a_warning():
+    model(draw(400, 0, clusters={"g": 8}), cluster_cols="g")
 
 
 @pytest.mark.parametrize(

@@ -89,10 +89,10 @@ def test_the_verdicts():
 def test_a_small_stratum_gets_no_finding():
     page = Page(fit(draw(600, 0, first_stage=0.1)).report())
     text = account(page, "Compliers")
-    assert "small stratum" in text and "too few to trust" in text and "robust 95 % set" in text
+    assert "small stratum" in text and "too few to tell" in text and "unbounded" in text
     assert "raises" not in text and "How firm" not in text
     assert page.verdicts["Small strata"] == "caution"
-    assert "robust confidence set" in page.figure_text and "compliers (small stratum)" in page.figure_text
+    assert "compliers (small stratum)" in page.figure_text
     assert "There is 1 warning" in page.first_screen
 
 

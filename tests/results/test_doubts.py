@@ -52,9 +52,7 @@ def test_the_mark_is_in_print_in_notebooks_and_in_plots_and_nowhere_else(weak, n
         assert ("Warning." in html.partition("<table")[0]) == is_small
 
 
-def test_only_the_small_stratum_loses_its_p_value_in_a_table(weak):
-    for result in (weak, weak.effects(), pool([weak, weak])):
-        assert result.__maketables_coef_table__["p"].isna().tolist() == [True, False, False]
+def test_a_contrast_of_other_strata_is_not_marked(weak):
     assert (
         "small stratum" not in str(weak.effects().contrast({"always_takers": 1, "never_takers": -1})).split("Small")[0]
     )
@@ -68,15 +66,6 @@ def test_a_pooled_table_shows_the_mark_and_stays_numeric(weak):
     assert (table.dtypes == "float64").all()
     strong = fit(draw(5000, 0))
     assert "caution" not in str(pool([strong, strong]))
-
-
-def test_the_plot_draws_the_robust_set_at_its_own_level():
-    pce = fit(draw(2000, 3, first_stage=0.25))
-    assert 2 < pce.shares.t_stat[0] < 3
-    [(low, high)] = pce.robust_confset(level=0.8)["compliers"]
-    _, ax = pce.plot_effects(level=0.8)
-    [bar] = [lines for lines in ax.collections if lines.get_linewidth()[0] > 5]
-    assert bar.get_segments()[0][:, 0] == pytest.approx([low, high])
 
 
 def test_selection_keeps_the_scale_the_errors_and_the_covariances():

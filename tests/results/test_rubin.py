@@ -108,16 +108,18 @@ UNLIKE = {
 @pytest.mark.parametrize("difference", UNLIKE)
 def test_unlike_results_are_refused(frame, difference):
     results = UNLIKE[difference](frame, fit_columns(frame))
-    with pytest.raises(ValueError, match="All results must .* result 1 "):
+    with refused("different_columns" if difference.startswith(("outcomes", "intermediate")) else "different_estimands"):
         pool(results)
     np.testing.assert_allclose(pool([results[1]] * 2)["coef"], results[1].coef)
 
 
-def test_the_numbered_columns_of_a_wide_table_are_pooled_with_a_warning(frame):
+def test_the_numbered_columns_of_a_wide_table_are_pooled_only_under_one_name(frame):
     wide = frame.assign(y_1=frame["y"], y_2=frame["y"].mask(frame.index < 50, 0))
-    with pytest.warns(PCEWarning, match="Different columns pooled: 'y_2' and 'y_1'"):
-        found = pool([fit_columns(wide, y=name) for name in ("y_1", "y_2")])
-    pd.testing.assert_frame_equal(found, pool([fit_columns(wide.assign(y=wide[name])) for name in ("y_1", "y_2")]))
+    fits = [fit_columns(wide, y=name) for name in ("y_1", "y_2")]
+    with refused("different_columns", naming=["y_1", "y_2"]):
+        pool(fits)
+    found = pool([fit_columns(wide.assign(y=wide[name])) for name in ("y_1", "y_2")])
+    np.testing.assert_allclose(found["coef"], np.mean([pce.coef for pce in fits], axis=0))
 
 
 @pytest.mark.parametrize("scale", ["difference", "ratio"])

@@ -35,12 +35,7 @@ from doubleml_pce.scores.trimming import SharedCell
 _LEAST_CROSSING = 30
 #: Ends that cross by less than this part of a standard error change no interval by much.
 _MATTERS = 0.1
-_NO_SHARPENING = (
-    "Sharpening needs monotonicity at every value of the covariates, and gives falsely narrow bounds where it fails. "
-    "Use bounds(sharpen=False)."
-)
 _UNCENSORED = {"censoring": f"{ONLY_UNCENSORED['censoring']} To relax principal ignorability, call sensitivity()."}
-_WRONG_DIRECTION = "Check the direction of monotonicity."
 
 
 @analysis(refuses=ONLY_BINARY_S | _UNCENSORED | ONLY_MONOTONICITY | ONLY_RESPONDENTS)
@@ -66,20 +61,13 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
     units = []
     for stratum in strata:
         units += [fit.units(stratum)] * len(ENDS)
-
-    def estimate(sharpened: bool, collected: list[Note]) -> Estimates:
-        solved = (_ends(plain, rep, strata, sharpened, collected) for rep in range(fit.n_rep))
-        values, influence = fit.collect(units, solved)
-        return Estimates(index, values, influence, fit.effect(": ends of the bounds", analysis="bounds"))
-
-    ends = estimate(sharpen, messages)
-    if found := _signs_against_monotonicity(plain, ends, sharpen):
-        # Sharpening is blamed only if the ends are in order without it.
-        sharpening_fails = sharpen and not _clearly_crossed(estimate(False, []))
-        remedy = _NO_SHARPENING if sharpening_fails else _WRONG_DIRECTION
+    values, influence = fit.collect(units, (_ends(plain, rep, strata, sharpen, messages) for rep in range(fit.n_rep)))
+    ends = Estimates(index, values, influence, fit.effect(": ends of the bounds", analysis="bounds"))
+    if found := _signs_against_monotonicity(plain, ends):
         names = fit.sample.names
         raise RefusalError(
-            f"The data contradict monotonicity of {names.s!r} in {names.z!r}: {found}. {remedy}",
+            f"The data contradict monotonicity of {names.s!r} in {names.z!r}: {found}. No bounds hold without it. "
+            "If its direction differs between groups, fit each group by itself, with its own direction.",
             "crossed_bounds",
             [names.z, names.s],
         )
@@ -232,14 +220,15 @@ def _clearly_crossed(ends: Estimates) -> list[str]:
     return list(strata[is_clear & (widths.coef < -_MATTERS * ends.se[1::2])])
 
 
-def _signs_against_monotonicity(fit: Fit, ends: Estimates, sharpened: bool) -> str:
+def _signs_against_monotonicity(fit: Fit, ends: Estimates) -> str:
     """Describe ends that cross, and a part of the rows in which treatment clearly moves S the other way."""
     found = []
     if crossed := _clearly_crossed(ends):
         found.append(f"the ends of the bounds cross for {' and '.join(crossed)}")
     movers = _movers(fit)
     limit = quantile(REFUTING_TAIL, fit.units().df)
-    if sharpened and movers and np.median(list(_crossing_statistics(fit, movers))) < limit:
+    # Without cross-fitting, the rows with a negative prediction are chosen by their own noise.
+    if len(fit.plan.splits[0]) > 1 and movers and np.median(list(_crossing_statistics(fit, movers))) < limit:
         found.append(f"the share of {movers} is clearly negative among the rows where it is predicted to be")
     return ", and ".join(found)
 

@@ -63,8 +63,8 @@ def thin_response_warnings(
         number = int(_responding_rows(sample, response).sum())
         if response.s is not None and response.known is None and number < MIN_CELL:
             detail = (
-                f"{sample.names.cell(*response.levels)} has only {count(number, 'row')} {complete}. Do not trust the "
-                f"intervals of the strata seen in it.{remedy}"
+                f"{sample.names.cell(*response.levels)} has only {count(number, 'row')} {complete}, so the "
+                f"intervals of the strata seen in it are wide.{remedy}"
             )
             messages.append(THIN_CELL(detail, columns=[sample.names.y]))
     return messages

@@ -85,7 +85,8 @@ def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
     indicators = Indicators(fit, fit.layout.cells_of(*fit.strata, arms=arms), n_fits)
 
     units_of = dict(zip(fit.strata, units, strict=True))
-    nominal_rows = dict(zip(distributions, outcome_sizes(fit, arms).in_clusters.reshape(-1, fit.n_rep), strict=True))
+    nominal = np.stack(outcome_sizes(fit, arms), axis=-1).reshape(-1, fit.n_rep, 2)
+    sizes_of = dict(zip(distributions, nominal, strict=True))
 
     solved = []
     inverses: dict[tuple[str, int], list[list[Inverse]]] = {place: [] for place in distributions}
@@ -93,7 +94,7 @@ def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
         for level in points:
             results = []
             for place, weighted in distributions.items():
-                found, of_level = _quantile(fit, indicators, place, level, weighted, units_of, nominal_rows[place])
+                found, of_level = _quantile(fit, indicators, place, level, weighted, units_of, sizes_of[place])
                 results.append(found)
                 inverses[place].append(if_needed(of_level, weighted[0].ties))
                 bar.update()
@@ -123,7 +124,7 @@ def _quantile(
     level: float,
     weighted: list[_Weighted],
     units: dict[str, Units],
-    nominal_rows: Array,
+    nominal_sizes: Array,
 ) -> tuple[list[tuple[float, Array]], list[Inverse]]:
     """Return each repetition's quantile of a (stratum, arm) with its influence values, and each one's curve."""
     sample = fit.sample
@@ -132,7 +133,7 @@ def _quantile(
     local_fit = indicators.at(preliminary, fit.layout.cells_of(stratum, arms=[arm]))
     found = []
     inverses = []
-    for distribution, score, rows in zip(weighted, local_fit.scores(stratum), nominal_rows, strict=True):
+    for distribution, score, sizes in zip(weighted, local_fit.scores(stratum), nominal_sizes, strict=True):
         # The score is weights * 1(Y <= t) + rest, so its root is a quantile of the weighted curve at a shifted level.
         rest = score.augmentation(arm) - level * score.delta
         shifted = -sample.mean(rest) * len(sample) / distribution.total
@@ -143,5 +144,5 @@ def _quantile(
 
         _, of_curve = ratio(sample, at_root, score.delta)
         curve = (distribution.values, distribution.cumulative, distribution.values)
-        inverses.append(Inverse.of(curve, level, shifted, units[stratum].standard_error(of_curve), rows))
+        inverses.append(Inverse.of(curve, level, shifted, units[stratum].standard_error(of_curve), sizes))
     return found, inverses

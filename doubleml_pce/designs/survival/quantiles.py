@@ -66,7 +66,7 @@ def time_quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
     units = [fit.units(stratum, arms=arms) for stratum in fit.strata]
 
     units_of = dict(zip(fit.strata, units, strict=True))
-    nominal_rows = outcome_sizes(fit, arms).in_clusters.reshape(len(found), fit.n_rep)
+    nominal_sizes = np.stack(outcome_sizes(fit, arms), axis=-1).reshape(len(found), fit.n_rep, 2)
     inverses: dict[tuple[int, float], list[Inverse]] = {key: [] for key in product(range(len(found)), levels)}
 
     def solution(level: float, rep: int) -> Iterator[tuple[float, Array]]:
@@ -75,10 +75,10 @@ def time_quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
             curve = found[arm, stratum][rep]
             _, influence = hazards.chance(record.residuals(rep), stratum, arm)
             [followed] = censored_time(fit).followed_part(fit.sample, fit.rows(stratum, arm), times[[position]])
-            rows = max(nominal_rows[position, rep] * followed, 1)
+            sizes = np.maximum(nominal_sizes[position, rep] * followed, 1)
             steps = (start + curve.times, curve.chances, start + curve.earliest)
             error = units_of[stratum].standard_error(influence)
-            inverses[position, level].append(Inverse.of(steps, level, level, error, rows))
+            inverses[position, level].append(Inverse.of(steps, level, level, error, sizes))
             yield start + times[position], influence * curve.sparsity(level)
 
     solved = []

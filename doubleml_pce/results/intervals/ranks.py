@@ -41,22 +41,24 @@ class Inverse(Stored):
     level: float
     #: The height at which the quantile is read off. The score's correction moves it away from ``level``.
     height: float
-    #: The effective number of rows.
+    #: The effective number of rows: by their weights alone, and by the error of the curve.
+    rows: float
     size: float
 
     @classmethod
-    def of(cls, curve: tuple[Array, Array, Array], level: float, height: float, error: float, rows: float) -> "Inverse":
-        """Describe a curve that rests on a nominal number of ``rows``, and has a standard ``error`` at the quantile."""
+    def of(cls, curve: tuple[Array, Array, Array], level: float, height: float, error: float, sizes: Array) -> "Inverse":
+        """Describe a curve that has a standard ``error`` at the quantile, and the two nominal ``sizes`` of ``Sizes``."""
         values, cumulative, earliest = curve
         reached = cumulative[min(np.searchsorted(cumulative, height - 1e-12), len(values) - 1)]
         rarer = np.clip(min(reached, 1 - reached), 0, None)
-        size = min(float(effective_sizes(rarer, np.asarray(error), np.asarray(rows))), rows)
-        return cls(values, cumulative, earliest, level, height, size)
+        in_rows, in_clusters = sizes
+        size = min(effective_sizes(rarer, np.asarray(error), in_clusters), in_clusters)
+        return cls(values, cumulative, earliest, level, height, float(in_rows), float(size))
 
     def defeats_wald(self, ties: Array) -> bool:
         """Say whether the quantile is at the edge, or near a value that many rows have. ``ties`` counts them."""
         error = np.sqrt(self.level * (1 - self.level) / self.size)
-        if min(self.level, self.cumulative[-1] - self.level) * self.size < _LEAST_ROWS:
+        if min(self.level, self.cumulative[-1] - self.level) * self.rows < _LEAST_ROWS:
             return True
         if self.height + 2 * error > self.cumulative[-1]:
             return True

@@ -212,13 +212,12 @@ def test_a_share_below_zero_gives_infinite_bounds(strata):
     assert "unbounded" in [text.get_text() for text in bounds.plot()[1].texts]
 
 
-def test_a_direction_that_varies_with_the_covariates_is_warned_of():
+def test_a_direction_that_varies_with_the_covariates_is_refused():
     frame = draw(6000, 0)
     frame["s"] = np.where(frame["b"] > 0.8, 1 - frame["s"], frame["s"])
     pce = fit(frame.assign(b=1 * (frame["b"] > 0.8)))
-    with pytest.warns(PCEWarning, match=r"Negative share.*sharpen=False"):
+    with refused("crossed_bounds"):
         pce.bounds()
-    assert pce.bounds(sharpen=False).notes == ()
 
 
 def test_assumptions_and_refusals(df):

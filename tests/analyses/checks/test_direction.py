@@ -31,16 +31,19 @@ def test_a_treatment_that_does_not_move_s_is_not_refused():
         assert (ends["lower"] <= ends["upper"]).all()
 
 
-def test_bounds_that_clearly_cross_are_refused_and_the_remedy_works():
+def test_bounds_that_clearly_cross_are_refused():
     rng = np.random.default_rng(19)
     x, z = rng.integers(2, size=(2, 4000))
     s = rng.random(4000) < np.where(z, np.where(x, 0.5, 0.9), np.where(x, 0.7, 0.2))
     pce = fit(pd.DataFrame({"y": np.where(s, 6 * x + rng.normal(size=4000), np.nan), "z": z, "s": s, "x": x}))
-    with refused("crossed_bounds", naming="s") as caught:
-        pce.bounds()
-    assert "bounds(sharpen=False)" in str(caught.value)
-    low, high = pce.bounds(sharpen=False).confint().iloc[0]
-    assert low <= 0 <= high
+    for sharpen in (True, False):
+        with refused("crossed_bounds", naming="s"):
+            pce.bounds(sharpen=sharpen)
+    frame = pce._dml_data.data
+    for group, direction in enumerate(["increasing", "decreasing"]):
+        alone = fit(frame[frame["x"] == group], x_cols=[], score=PCEScore(Monotonicity(direction)))
+        low, high = alone.bounds().confint().iloc[0]
+        assert low <= 0 <= high
 
 
 def test_a_value_that_is_inadmissible_beyond_chance_is_refused():

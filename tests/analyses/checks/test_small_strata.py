@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from messages import warned
 from scipy.special import expit
 from simulation import assert_rate, draw, fit
 
@@ -49,13 +50,15 @@ def test_a_majority_of_rays_and_intervals():
     assert majority([rays, [(-1.0, 3.0)], [(1.0, 5.0)]]) == [(-1.0, 0.0), (1.0, 5.0)]
 
 
-def test_a_small_stratum_warns_and_shows_its_set():
-    with pytest.warns(PCEWarning, match="Small stratum: the share of compliers.*robust_confset.*n_folds=5"):
+def test_a_small_stratum_warns_and_gets_the_span_of_its_set():
+    with warned("small_stratum"):
         pce = fit(draw(500, 0, first_stage=WEAK))
-    assert "Robust 95 % confidence set for compliers" in str(pce)
-    assert "Robust 95 % confidence set for compliers" in pce._repr_html_()
+    found = pce.robust_confset()["compliers"]
+    np.testing.assert_allclose(pce.confint().loc["compliers"], [found[0][0], found[-1][1]])
+    assert "robust set" in str(pce)
+    assert "robust set" in pce._repr_html_()
 
 
 def test_for_large_strata_the_set_is_the_usual_interval(pce):
     np.testing.assert_allclose(np.concatenate(list(pce.robust_confset().values())), pce.confint(), atol=0.01)
-    assert "Robust" not in str(pce)
+    assert "robust set" not in str(pce)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml import DoubleMLData, DoubleMLIRM
-from messages import refused
+from messages import refused, warned
 from scipy.special import expit
 from scipy.stats import t
 from simulation import draw, external, fit, model, one_sided, truncated
@@ -34,7 +34,8 @@ def test_cards_data(card, worst_case, theta, se, rv):
     np.testing.assert_allclose([ends(pce)[:, 0], ends(pce, "se")[:, 0]], [theta, se], atol=1e-6)
     assert pce.sensitivity_params["rv"][0] == pytest.approx(rv, abs=1e-6)
     assert worst_case or pce.sensitivity_params["rva"][0] == pytest.approx(0.006131, abs=1e-6)
-    assert ("Worst case" in pickle.loads(pickle.dumps(pce)).sensitivity_summary) == worst_case
+    assert ("bounds assume" in pickle.loads(pickle.dumps(pce)).sensitivity_summary) != worst_case
+    assert pickle.loads(pickle.dumps(card)).sensitivity_analysis().sensitivity_params["input"]["worst_case"]
 
 
 def both(frame, **options):
@@ -140,7 +141,7 @@ def test_weights_clusters_and_decreasing_monotonicity(df):
 
 def test_a_stratum_that_could_be_erased_is_unbounded(df):
     pce = fit(df)
-    with pytest.warns(PCEWarning, match="Small stratum.*whole share of compliers"):
+    with warned("unbounded"):
         pce.sensitivity_analysis(0.5, 0.5)
     assert np.isinf(ends(pce, "ci")[:, 0]).all() and np.isnan(ends(pce, "se")[:, 0]).all()
     assert 0 < pce.sensitivity_params["rva"][0] < pce.sensitivity_params["rv"][0] < 0.5
@@ -187,9 +188,8 @@ def test_arguments_out_of_range(pce, given):
         pce.sensitivity_analysis(**given)
 
 
-def test_other_assumptions_are_refused_and_a_known_assignment_is_warned_of(df):
+def test_other_assumptions_are_refused_and_a_known_assignment_is_not(df):
     for assumption, kind in ((DefierRatio(0.1), "strata"), (MeanDifference(0.1), "outcome")):
         with refused(f"not_with_{kind}_model"):
             fit(df, score=PCEScore(assumption)).sensitivity_analysis()
-    with pytest.warns(PCEWarning, match="Nothing to confound"):
-        fit(df, "glm", "randomized", "glm").sensitivity_analysis()
+    fit(df, "glm", "randomized", "glm").sensitivity_analysis()

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pandas as pd
 import pytest
 from messages import refused, warned
 from scipy.stats import binomtest
@@ -71,12 +72,15 @@ def test_coverage_when_location_and_spread_change():
     assert_rate(events)
 
 
-def test_a_point_mass_and_an_extreme_level_warn(df):
+def test_a_point_mass_and_an_extreme_level(df):
     pce = fit(df.assign(y=df["y"].clip(lower=0)))
-    with pytest.warns(PCEWarning, match=r"Point mass.*use distribution\(\)"):
-        assert pce.quantiles(0.15, arm=0).coef[0] == 0
-    with warned("extreme_quantile"):
-        pce.quantiles(0.999)
+    assert pce.quantiles(0.15, arm=0).confint().iloc[0].tolist() == [0, 0]
+    assert np.isinf(pce.quantiles(0.999).confint()).all(axis=None)
+
+
+def test_thresholds_that_are_durations_are_read_in_days(df):
+    pce = fit(df.assign(y=pd.to_timedelta(5 + df["y"].abs(), "D")))
+    pd.testing.assert_frame_equal(pce.distribution(pd.to_timedelta([144], "h")).summary, pce.distribution([6]).summary)
 
 
 @pytest.mark.parametrize(

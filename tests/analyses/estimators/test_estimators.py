@@ -1,9 +1,11 @@
 """The six estimators, and the refit bootstrap."""
 
+from typing import ClassVar
+
 import numpy as np
 import pandas as pd
 import pytest
-from messages import refused
+from messages import refused, warned
 from population import Population
 from simulation import draw, external, fit, model, one_sided, truncated
 from sklearn.linear_model import LinearRegression
@@ -91,12 +93,24 @@ class FailsOnManyCopies(LinearRegression):
         return super().fit(X, y, sample_weight)
 
 
-def test_failed_draws_are_counted_and_explained(df):
-    pce = fit(df, FailsOnManyCopies(), "glm", "glm")
-    with pytest.warns(PCEWarning, match="of 20 draws could not be fitted.*too many copies") as caught:
-        table = pce.compare_estimators(20)
-    assert f": {table.attrs['failed_draws']} of 20" in str(caught[0].message)
+class FailsOnce(LinearRegression):
+    failures: ClassVar[list] = []
+
+    def fit(self, X, y, sample_weight=None):
+        if X["a"].duplicated().any() and not self.failures:
+            self.failures.append(True)
+            raise ArithmeticError("bad luck")
+        return super().fit(X, y, sample_weight)
+
+
+def test_a_few_failed_draws_are_counted_and_many_are_refused(df):
+    with warned("failed_draws"):
+        table = fit(df, FailsOnce(), "glm", "glm").compare_estimators(20)
+    assert table.attrs["failed_draws"] == 1
     assert np.isfinite(table).all(axis=None)
+    with refused("failed_draws") as caught:
+        fit(df, FailsOnManyCopies(), "glm", "glm").compare_estimators(20)
+    assert "too many copies" in str(caught.value)
 
 
 def test_refusals(df):

@@ -79,9 +79,10 @@ def test_a_level_beyond_the_curve_names_the_highest(trial):
     assert pce.quantiles([highest], arm=1).coef[0] == pytest.approx(3, abs=0.2)
 
 
-def test_tied_events_at_a_quantile_are_warned_of(trial):
-    with pytest.warns(PCEWarning, match="Point mass.*use survival"):
-        timed_fit(trial.assign(y=np.ceil(trial["y"])), strata=["compliers"]).quantiles([0.3])
+def test_a_quantile_of_tied_events_is_one_of_their_times(trial):
+    found = timed_fit(trial.assign(y=np.ceil(trial["y"])), strata=["compliers"]).quantiles([0.35], arm=1)
+    # The treated have a hazard of 0.3, so 26 % have an event by time 1, and 45 % by time 2.
+    assert [found.coef[0], *found.confint().iloc[0]] == [2, 2, 2]
 
 
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")

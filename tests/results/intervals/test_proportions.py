@@ -112,9 +112,11 @@ def test_small_shares_have_the_intervals_of_their_cells(direction):
     assert intervals.to_numpy().max() < 1
 
 
-def test_an_added_shift_is_no_frequency():
+def test_an_added_shift_moves_the_binomial_interval():
     frame = table((5, 300), (9, 400)).assign(s=lambda d: d["z"] * (d.index % 4 > 0))
-    assert_normal(fit(frame, **PLAIN).under(MeanDifference(delta0=0.001)))
+    pce = fit(frame, **PLAIN)
+    shifted = pce.under(MeanDifference(delta0=0.001))
+    np.testing.assert_allclose(shifted.confint(), pce.confint() + (shifted.coef - pce.coef)[:, None], atol=1e-5)
 
 
 def test_survival_without_events_rests_on_those_who_are_still_followed():
