@@ -10,7 +10,7 @@ from messages import refused
 from scipy import stats
 from simulation import assert_rate, draw, fit, truth
 
-from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, PCEWarning, pool
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, pool
 
 
 def test_rubins_formulas():

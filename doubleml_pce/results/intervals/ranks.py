@@ -46,8 +46,10 @@ class Inverse(Stored):
     size: float
 
     @classmethod
-    def of(cls, curve: tuple[Array, Array, Array], level: float, height: float, error: float, sizes: Array) -> "Inverse":
-        """Describe a curve that has a standard ``error`` at the quantile, and the two nominal ``sizes`` of ``Sizes``."""
+    def of(
+        cls, curve: tuple[Array, Array, Array], level: float, height: float, error: float, sizes: Array
+    ) -> "Inverse":
+        """Describe a curve that has a standard ``error`` at the quantile, and nominal ``sizes`` as in ``Sizes``."""
         values, cumulative, earliest = curve
         reached = cumulative[min(np.searchsorted(cumulative, height - 1e-12), len(values) - 1)]
         rarer = np.clip(min(reached, 1 - reached), 0, None)

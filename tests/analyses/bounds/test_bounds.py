@@ -22,7 +22,6 @@ from doubleml_pce import (
     Monotonicity,
     NonresponseShift,
     PCEScore,
-    PCEWarning,
 )
 from doubleml_pce.datasets import load_nsw
 from doubleml_pce.scores.trimming import SharedCell

@@ -6,7 +6,6 @@ from messages import warned
 from scipy.special import expit
 from simulation import assert_rate, draw, fit
 
-from doubleml_pce import PCEWarning
 from doubleml_pce.results.intervals.sets import majority
 
 #: A first stage that makes 2 % of the units compliers.

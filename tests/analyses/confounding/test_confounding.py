@@ -13,7 +13,7 @@ from scipy.stats import t
 from simulation import draw, external, fit, model, one_sided, truncated
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from doubleml_pce import DefierRatio, MeanDifference, Monotonicity, PCEScore, PCEWarning
+from doubleml_pce import DefierRatio, MeanDifference, Monotonicity, PCEScore
 
 LEARNERS = LinearRegression(), LogisticRegression(), LogisticRegression()
 

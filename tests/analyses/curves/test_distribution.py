@@ -2,13 +2,12 @@
 
 import numpy as np
 import pandas as pd
-import pandas as pd
 import pytest
-from messages import refused, warned
+from messages import refused
 from scipy.stats import binomtest
 from simulation import assert_rate, assert_same, covered, draw, external, fit, members, model, truncated
 
-from doubleml_pce import MeanDifference, PCEScore, PCEWarning
+from doubleml_pce import MeanDifference, PCEScore
 
 
 @pytest.mark.parametrize("h", [np.square, lambda y: y > 1])

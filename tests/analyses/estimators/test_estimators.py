@@ -10,7 +10,7 @@ from population import Population
 from simulation import draw, external, fit, model, one_sided, truncated
 from sklearn.linear_model import LinearRegression
 
-from doubleml_pce import DefierRatio, MeanDifference, Monotonicity, PCEScore, PCEWarning
+from doubleml_pce import DefierRatio, MeanDifference, Monotonicity, PCEScore
 from doubleml_pce.analyses.estimators.comparison import all_estimators
 from doubleml_pce.analyses.estimators.refit_bootstrap import refit_bootstrap
 from doubleml_pce.crossfit.glm.bootstrap import BatchedGLM

@@ -7,7 +7,7 @@ from remedies import assert_near
 from simulation import assert_rate, assert_same, covered, fit, timed, timed_fit
 from study import Study, effect, given
 
-from doubleml_pce import MeanDifference, OutcomeOddsRatio, PCEScore, PCEWarning, RefusalError
+from doubleml_pce import MeanDifference, OutcomeOddsRatio, PCEScore, RefusalError
 
 
 @pytest.fixture(scope="module")
