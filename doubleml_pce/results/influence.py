@@ -24,7 +24,7 @@ class Influence(Stored):
 
     values: Array
     seed: int | None
-    #: The degrees of freedom behind each estimate's variance; infinite without clusters.
+    #: The degrees of freedom behind each estimate's variance; infinite for many independent rows.
     df: Array
     loadings: Array | None = None
 
@@ -75,7 +75,8 @@ class Influence(Stored):
         pieces = self.loadings**2 * variances
         # A combination without variance needs no quantile; any will do.
         pieces[~pieces.any(axis=1)] = 1
-        return (pieces.sum(axis=1) / (pieces @ self.df**-0.5)) ** 2
+        with np.errstate(divide="ignore"):
+            return (pieces.sum(axis=1) / (pieces @ self.df**-0.5)) ** 2
 
     def dense(self) -> Array:
         """Return the values of every estimate."""

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, WIDE_INTERVALS, share_warnings, small_strata
+from doubleml_pce.analyses.checks.small_strata import WIDE_INTERVALS, share_warnings, small_strata
 from doubleml_pce.analyses.effects.scales import effect_parts
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.directions import coefficient_rule
@@ -51,9 +51,8 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
     notes = share_warnings(fit)
     by_stratum = np.split(result._influence.values, len(fit.strata), axis=1)
     for stratum, influence in zip(fit.strata, by_stratum, strict=True):
-        rule = coefficient_rule(fit, stratum, units[stratum], orthonormal, back, influence)
+        rule, is_small = coefficient_rule(fit, stratum, units[stratum], orthonormal, back, influence)
         rules.append(rule)
-        is_small = np.median(rule.denominators.variances, axis=1).max() > CLEARLY_POSITIVE**-2
         # A stratum that is small in the whole sample has that as its note.
         if is_small and stratum not in small_strata(fit):
             notes.append(_small_warning(fit, stratum))

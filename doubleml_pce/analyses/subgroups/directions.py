@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE
 from doubleml_pce.analyses.effects.probabilities import Average, events_of, followed_to_horizon, without_shifts
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.types import Array
@@ -18,10 +19,17 @@ from doubleml_pce.results.units.base import Units
 
 #: Below this, a value of an orthonormal direction is zero but for rounding.
 _ROUNDING = 1e-7
+#: A direction that lives on a smaller part of the rows is an end of a curve, where the data are always thin.
+_THIN = 0.05
 
 
-def coefficient_rule(fit: Fit, stratum: str, units: Units, orthonormal: Array, back: Array, influence: Array) -> Robust:
-    """Return the rule for a stratum's coefficients, whose ``influence`` is by (repetition, coefficient, unit)."""
+def coefficient_rule(
+    fit: Fit, stratum: str, units: Units, orthonormal: Array, back: Array, influence: Array
+) -> tuple[Robust, bool]:
+    """Return the rule for a stratum's coefficients, and whether its share is unclear in more than a thin direction.
+
+    Their ``influence`` is by (repetition, coefficient, unit).
+    """
     sample = fit.sample
     deltas = [score.delta for score in fit.scores(stratum)]
     weights = sample.weigh(np.full(len(sample), 1 / len(sample)))
@@ -42,8 +50,13 @@ def coefficient_rule(fit: Fit, stratum: str, units: Units, orthonormal: Array, b
     shares, variances, covariances, share_variances = np.stack(moments, axis=-1)
     # At the thin end of a curve a share can be negative by chance, which says nothing of the rest of the curve.
     noise = Noise.of(np.abs(shares), np.sign(shares) * covariances, share_variances)
-    by_direction = Robust(_rule_of_events(fit, stratum, directions), Denominators.separate(np.sqrt(variances), noise))
-    return by_direction.combine(to_coefficients)
+    marks_groups = np.count_nonzero(np.abs(directions) > _ROUNDING, axis=0).max() == 1
+    is_thin = (np.square(np.square(directions)) @ weights > 1 / _THIN) & (not marks_groups)
+    # A thin direction's large error must not let it decide the intervals where the curve has plenty of rows.
+    errors = np.sqrt(np.where(is_thin[:, None], _THIN * variances.min(axis=0), variances))
+    by_direction = Robust(_rule_of_events(fit, stratum, directions), Denominators.separate(errors, noise))
+    is_small = np.median(noise.variance[~is_thin], axis=1) > CLEARLY_POSITIVE**-2
+    return by_direction.combine(to_coefficients), bool(is_small.any())
 
 
 def _rule_of_events(fit: Fit, stratum: str, directions: Array) -> Wald:

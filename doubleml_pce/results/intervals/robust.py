@@ -24,8 +24,8 @@ _REMARK = (
 _CLEAR = 4.0
 #: and if its correlation with the estimate is at most this many times that number. It then covers 93 % or more.
 _HARMLESS_SKEW = 0.08
-#: A denominator counts in full for a combination once its estimates give this part of the variance.
-_FULL_PART = 0.2
+#: In a combination, a denominator counts if its estimates give this much of the variance that the first one's give.
+_NOTABLE_PART = 0.25
 
 
 class Noise(NamedTuple):
@@ -74,7 +74,7 @@ class Noise(NamedTuple):
 class Denominators(Stored):
     """The ratios that some estimates are made of, and what those divide by. The last axis is the repetitions."""
 
-    #: For each ratio, its standard error, its covariance with r, and the position of its denominator.
+    #: For each ratio: the error that weighs it in a combination, its covariance with r, and its denominator's position.
     errors: Array
     covariances: Array
     owners: Array
@@ -128,7 +128,7 @@ class Denominators(Stored):
     def noise(self) -> Noise:
         """Return each estimate's noise. That is exact for a combination of ratios with one denominator.
 
-        Among several, each counts by its ratios' part of the variance, and the most uncertain one gives var r.
+        Of several, those with a notable part of the variance count by that part, and the most uncertain gives var r.
         """
         terms = self.loadings.tocoo()
         n_estimates = self.loadings.shape[0]
@@ -139,11 +139,14 @@ class Denominators(Stored):
         # A ratio without any error must still count.
         squares = squares + 1e-12 * squares.max(initial=0) + 1e-100
         pieces = np.bincount(pair_of_term, terms.data**2 * squares[terms.col])
-        parts = (pieces / np.bincount(rows, pieces)[rows])[:, None]
+        largest = np.zeros(n_estimates)
+        np.maximum.at(largest, rows, pieces)
+        counts = pieces >= _NOTABLE_PART * largest[rows]
+        parts = counts * pieces / np.bincount(rows, pieces)[rows]
 
         covariance, variance = np.zeros((2, n_estimates, self.errors.shape[1]))
-        np.add.at(covariance, terms.row, parts[pair_of_term] * terms.data[:, None] * self.covariances[terms.col])
-        np.maximum.at(variance, rows, np.minimum(parts / _FULL_PART, 1) * self.variances[owners])
+        np.add.at(covariance, terms.row, (parts[pair_of_term] * terms.data)[:, None] * self.covariances[terms.col])
+        np.maximum.at(variance, rows[counts], self.variances[owners[counts]])
         return Noise(covariance, variance)
 
 

@@ -132,7 +132,7 @@ def test_cards_contours_are_smooth(card, seed):
 def test_values_that_the_data_rule_out_are_flagged_with_their_range(binary):
     with pytest.raises(RefusalError, match=r"negative.*xi is admissible in \[0, 0\.3"):
         binary.under(DefierRatio(0.6))
-    with pytest.raises(RefusalError, match=r"outside \[0, 1\].*delta1 is admissible in \[-"):
+    with pytest.warns(PCEWarning, match=r"outside \[0, 1\].*delta1 is admissible in \[-"):
         binary.under(MeanDifference(0.9))
     with pytest.warns(PCEWarning, match="1 of 2 grid points are ruled out"):
         table = binary.sensitivity(MeanDifference, delta1=[0.1, 0.9]).table

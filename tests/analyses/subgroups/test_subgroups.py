@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from messages import warned
 from simulation import assert_rate, assert_same, covered, draw, fit, members
 
 from doubleml_pce import MeanDifference, PCEScore, PCEWarning
@@ -79,9 +80,11 @@ def test_a_projection_warns_of_a_small_share_as_groups_do():
 
 
 def test_a_group_with_too_few_members_is_flagged(pce):
-    with pytest.warns(PCEWarning, match="Small stratum.*compliers in rare"):
+    with warned("small_stratum"):
         result = pce.gate(np.where(np.arange(2000) < 15, "rare", "rest"))
     assert "rare" in result.notes[0]
+    assert (result["rare"].df < 10).all()
+    assert np.isinf(result["rest"].df).all()
     assert "rest" not in result.notes[0]
 
 

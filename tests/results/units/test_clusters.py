@@ -79,7 +79,7 @@ def test_every_result_uses_t_quantiles(few):
     np.testing.assert_allclose(effects.confint(joint=True), few.confint(), atol=0.05 * few.se[0])
     assert effects.p_adjust()["pval"].item() == pytest.approx(few.pval[0], abs=0.01)
     assert effects.p_adjust("holm")["pval"].item() == pytest.approx(few.pval[0])
-    assert few.framework.summary["97.5 %"].item() == pytest.approx(few.coef[0] + 1.959964 * few.se[0])
+    assert few.framework.summary["97.5 %"].item() == pytest.approx(few.coef[0] + reach * few.se[0])
 
 
 def test_without_clusters_nothing_is_said_of_them(pce):
