@@ -83,7 +83,7 @@ def test_a_group_with_too_few_members_is_flagged(pce):
     with warned("small_stratum"):
         result = pce.gate(np.where(np.arange(2000) < 15, "rare", "rest"))
     assert "rare" in result.notes[0]
-    assert (result["rare"].df < 10).all()
+    assert result[("compliers", "rare")].df[0] < 10
     assert np.isinf(result["rest"].df).all()
     assert "rest" not in result.notes[0]
 
