@@ -74,7 +74,8 @@ def truncated(frame):
 def model(frame, *learners, **options):
     """Set up a seeded model, by default with "glm" and two folds."""
     data = DoubleMLPCEData(frame, "y", "z", "s", **{key: options.pop(key) for key in DATA_OPTIONS if key in options})
-    return DoubleMLPCE(data, *(learners or ["glm"] * 3), **{"n_folds": 2, "random_state": 0} | options)
+    default = ["glm", "glm" if data.propensity_col is None else "auto", "glm"]
+    return DoubleMLPCE(data, *(learners or default), **{"n_folds": 2, "random_state": 0} | options)
 
 
 def fit(frame, *learners, **options):

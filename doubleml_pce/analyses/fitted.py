@@ -14,9 +14,9 @@ from doubleml_pce.analyses.audit.overall import Audit, audit
 from doubleml_pce.analyses.audit.removal import Removal, without_clear_bias
 from doubleml_pce.analyses.audit.rival import Attempt, audited_keys
 from doubleml_pce.analyses.base import Analysis, Result
-from doubleml_pce.analyses.checks.diagnostics import influence_warnings, overlap_warnings
-from doubleml_pce.analyses.checks.gaps import clipping_warnings
+from doubleml_pce.analyses.checks.diagnostics import influence_warnings
 from doubleml_pce.analyses.checks.losses import loss_of
+from doubleml_pce.analyses.checks.overlap import overlap_notes
 from doubleml_pce.analyses.checks.tilts import tilt_warnings
 from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.confounding.scenario import Scenario
@@ -42,6 +42,7 @@ class Results(Stored):
         removal = without_clear_bias(found.reported) if audited else Removal(own)
         raw, fitted = removal.reported
         fit = raw.reduced()
+        of_overlap = overlap_notes(fit)
         self.fit = fit
         self.store_predictions = store_predictions
         self.shares = across(fit, lambda comparison: comparison.reported_shares)
@@ -55,10 +56,9 @@ class Results(Stored):
         self.messages = [
             *fitted.messages,
             *quality_warnings(fit.sample, fit.plan, fit.predictions),
-            *clipping_warnings(fit),
             *found.messages,
             *removal.messages,
-            *across(fit, overlap_warnings),
+            *of_overlap,
             *across(fit, tilt_warnings),
             *chain.from_iterable(feature.fit_notes(fit) for feature in fit.design.features),
             *influence_warnings(fit, self.effects),

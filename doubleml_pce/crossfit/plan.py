@@ -9,6 +9,7 @@ from doubleml.utils import PSProcessorConfig
 from sklearn.base import BaseEstimator
 
 from doubleml_pce._stored import Stored
+from doubleml_pce.core.acceptance import Acceptance
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array, GivenLearner, Learners, Splits
 from doubleml_pce.crossfit.nuisances.base import Nuisance
@@ -40,6 +41,8 @@ class Plan(Stored):
     groundwork: Groundwork | None = None
     #: Whether the threshold of ``config`` is the floor of every probability, or only the highest that a floor can be.
     has_fixed_threshold: bool = False
+    #: The refusals that the user has overruled.
+    acceptance: Acceptance = field(default_factory=Acceptance)
 
     @classmethod
     def of(cls, nuisances: list[Nuisance], learners: Learners, config: PSProcessorConfig, seed: int | None) -> "Plan":

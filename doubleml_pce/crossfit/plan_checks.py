@@ -5,13 +5,13 @@ from itertools import chain
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from doubleml_pce.core.acceptance import TOO_MANY_LEVELS
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.limits import Limit
 from doubleml_pce.core.notes import Note
-from doubleml_pce.core.symptoms import IGNORED, NO_CROSS_FITTING, UNSEEN_LEVELS
+from doubleml_pce.core.symptoms import NO_CROSS_FITTING
 from doubleml_pce.core.text import count
 from doubleml_pce.crossfit.folds import unseen_level_warnings
-from doubleml_pce.crossfit.nuisances.keys import TREATMENT
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.covariates import factors
 from doubleml_pce.data.sample import Sample
@@ -24,9 +24,13 @@ from doubleml_pce.learners.encoding import categorical_positions
 from doubleml_pce.learners.estimators import BUILT_IN
 
 
+def _has_unequal_weights(sample: Sample) -> bool:
+    return sample.weights is not None and bool(np.ptp(sample.weights[sample.rows()]) > 0)
+
+
 def require_weight_support(sample: Sample, estimators: dict[str, BaseEstimator]) -> None:
     """Refuse a learner that would have to ignore the sampling weights."""
-    if sample.weights is None or np.ptp(sample.weights[sample.rows()]) == 0:
+    if not _has_unequal_weights(sample):
         return
     for key, learner in estimators.items():
         for estimator in members(learner):
@@ -66,8 +70,8 @@ def require_width(sample: Sample, plan: Plan) -> None:
         Limit.COLUMNS.require(n_numeric + n_dummies, "The table")
 
 
-def _level_warnings(sample: Sample, estimators: list[BaseEstimator]) -> list[Note]:
-    """Warn of factors with more levels than a built-in learner gives coefficients to."""
+def _level_notes(sample: Sample, plan: Plan, estimators: list[BaseEstimator]) -> list[Note]:
+    """Refuse factors with more levels than a built-in learner gives coefficients to."""
     limited = [learner for learner in estimators if isinstance(learner, BuiltInLearner) and learner._most_levels]
     if not limited:
         return []
@@ -82,12 +86,11 @@ def _level_warnings(sample: Sample, estimators: list[BaseEstimator]) -> list[Not
         # Levels of a few rows are mostly unseen in training, which has a warning of its own.
         beyond = int(sizes[most:][sizes[most:] >= LEAST_ROWS / 4].sum())
         if beyond > TOLERATED * sizes.sum():
-            messages.append(
-                UNSEEN_LEVELS(
-                    f"{name!r} has {np.count_nonzero(sizes):,} levels, and the learner adjusts for the {most} most "
-                    f"common, which leaves out {count(beyond, 'row')}. Merge levels, or use 'glm'."
-                )
+            finding = (
+                f"{name!r} has {np.count_nonzero(sizes):,} levels, and the learner adjusts for the {most} most "
+                f"common, which leaves out {count(beyond, 'row')}."
             )
+            messages.append(plan.acceptance.refuse(TOO_MANY_LEVELS, finding, "Merge levels, or use 'glm'.", [name]))
     return messages
 
 
@@ -95,7 +98,7 @@ def plan_warnings(sample: Sample, plan: Plan) -> list[Note]:
     """Warn of settings under which the intervals would not hold."""
     learned = {key: members(learner) for key, learner in plan.estimators.items() if plan.is_learned(key)}
     messages = unseen_level_warnings(sample, plan.splits) if learned else []
-    messages += _level_warnings(sample, list(chain.from_iterable(learned.values())))
+    messages += _level_notes(sample, plan, list(chain.from_iterable(learned.values())))
     flexible = [key for key, learners in learned.items() if not all(map(is_parametric, learners))]
     if flexible and len(plan.splits[0]) == 1:
         messages.append(
@@ -104,11 +107,17 @@ def plan_warnings(sample: Sample, plan: Plan) -> list[Note]:
                 "may be too narrow. Use n_folds=5, or 'glm'."
             )
         )
-    if plan.config.calibration_method and sample.weights is not None and TREATMENT in plan.estimators:
-        messages.append(
-            IGNORED(
-                "DoubleML's calibration of the propensity takes no sampling weights. If the weights depend on the "
-                "treatment, leave calibration_method out."
-            )
-        )
     return messages
+
+
+def require_calibration_applies(sample: Sample, plan: Plan) -> None:
+    """Refuse a calibration of the propensity that would be ignored, or that would ignore the weights."""
+    if not plan.config.calibration_method:
+        return
+    if plan.assignment[0].known is not None:
+        reason = "A known probability of treatment is not calibrated"
+    elif _has_unequal_weights(sample):
+        reason = "DoubleML's calibration of the propensity would ignore the rows' weights"
+    else:
+        return
+    raise RefusalError(f"{reason}, so leave calibration_method out.", "ignored_setting")

@@ -7,6 +7,7 @@ import numpy as np
 from doubleml.utils import PSProcessor
 
 from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.added_columns import require_added_columns
 from doubleml_pce.crossfit.clipping import clipped
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.jobs import cross_fit
@@ -42,6 +43,7 @@ def fit_nuisances(
             fitted = undersmoothed(sample, extended, fitted, keys).only(of_pass.table)
         return with_processed_propensities(sample, of_pass, fitted)
 
+    require_added_columns(sample, plan)
     to_fit = [nuisance for nuisance in plan.table.values() if not nuisance.closed_form]
     fitted = one_pass(plan.with_entries(nuisance for nuisance in to_fit if not nuisance.follows))
     later = plan.with_entries(nuisance for nuisance in to_fit if nuisance.follows).given(fitted.predictions)

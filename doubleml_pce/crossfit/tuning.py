@@ -12,9 +12,7 @@ from sklearn.metrics import check_scoring, log_loss
 
 from doubleml_pce._upstream import DMLOptunaResult, optuna_settings_for, resolve_optuna_cv
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
-from doubleml_pce.core.notes import warn
 from doubleml_pce.core.seeds import Stream, derive, generator
-from doubleml_pce.core.symptoms import IGNORED
 from doubleml_pce.core.types import Array, Features, Fold
 from doubleml_pce.crossfit.dask.jobs import training_rows
 from doubleml_pce.crossfit.folds import draw_folds
@@ -77,7 +75,7 @@ def tune(
     validation = _Validation(
         nuisance, estimator, _rows_to_tune_on(sample, nuisance, cv, plan.seed), cv, scoring, plan.seed
     )
-    settings = optuna_settings_for(settings, key)
+    settings = _settings_of(nuisance, settings)
     study = seeded_study(settings, key, validation.seed)
     sign = score_sign(study, scoring, settings)
     params_by_trial: dict[int, dict[str, Any]] = {}
@@ -86,13 +84,13 @@ def tune(
         params = space(trial)
         if not isinstance(params, dict):
             raise WrongTypeError(f"The parameter space of {key} must return a dict, but returned {params!r}.")
+        _refuse_ignored(key, varying_names - set(params))
         params_by_trial[trial.number] = params
         return sign * validation.score(params)
 
     search(study, objective, settings, key)
     # What the space returned can hold fixed or derived values that the trial's own record lacks.
     best = params_by_trial.get(study.best_trial.number) or space(optuna.trial.FixedTrial(study.best_params))
-    _warn_of_ignored(key, varying_names - set(best))
     tuned = configured(estimator, best, None, None)
     return DMLOptunaResult(nuisance.role, key, tuned, best, sign * study.best_value, scoring, study, True)
 
@@ -177,13 +175,21 @@ def _split_params(by_rep: list[list[dict[str, Any]] | None]) -> tuple[dict[str, 
     return shared, set().union(*of_all_folds) - set(shared)
 
 
-def _warn_of_ignored(key: str, names: set[str]) -> None:
+def _settings_of(nuisance: Nuisance, given: dict[str, Any] | None) -> dict[str, Any]:
+    """Return the settings for one nuisance. DoubleML would add those of any key that is a part of its own."""
+    if given is not None:
+        own = (nuisance.role, nuisance.key)
+        given = {name: value for name, value in given.items() if name in own or not name.startswith("ml_")}
+    return optuna_settings_for(given, nuisance.key)
+
+
+def _refuse_ignored(key: str, names: set[str]) -> None:
     if names:
-        detail = (
-            f"{sorted(names)} of {key} differ by fold, so the search ran without them. To search with "
-            "them, give set_ml_nuisance_params one value for all folds."
+        raise RefusalError(
+            f"{sorted(names)} of {key} differ by fold, so the search would run without them. Give "
+            "set_ml_nuisance_params one value for all folds, or add them to the parameter space.",
+            "ignored_setting",
         )
-        warn([IGNORED(detail)])
 
 
 def _neg_log_loss(model: BaseEstimator, x: Features, target: Array, sample_weight: Array | None = None) -> float:

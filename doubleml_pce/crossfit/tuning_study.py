@@ -8,11 +8,8 @@ import optuna
 
 from doubleml_pce._upstream import create_study
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Symptom, warn
 from doubleml_pce.core.progress import progress_bar
 from doubleml_pce.core.text import count
-
-TUNING_DIRECTION = Symptom("tuning_direction", "Direction of tuning")
 
 _OPTIMIZE_SETTINGS = ("n_trials", "timeout", "callbacks", "catch", "show_progress_bar", "gc_after_trial")
 _NEGATED = "scores are negated"
@@ -60,12 +57,12 @@ def score_sign(study: optuna.Study, scoring: str | Callable[..., float] | None, 
     stated = settings["study_kwargs"].get("direction", settings["direction"]) != "maximize"
     maximises = study.direction == optuna.study.StudyDirection.MAXIMIZE
     if higher_is_better is None and not maximises and not stated:
-        detail = (
-            "the study minimises, so the trial with the lowest value of your scoring function is chosen. If higher is "
-            'better, create the study with direction="maximize". If it is a loss, add "direction": "minimize" to '
-            "optuna_settings."
+        raise RefusalError(
+            "The study minimises, and it cannot be told whether your scoring function is a loss. If higher is better, "
+            'create the study with direction="maximize". If it is a loss, add "direction": "minimize" to '
+            "optuna_settings.",
+            "tuning_direction",
         )
-        warn([TUNING_DIRECTION(detail)])
     negated = higher_is_better is not None and higher_is_better != maximises
     finished = study.get_trials(deepcopy=False, states=[optuna.trial.TrialState.COMPLETE])
     if finished and study.user_attrs.get(_NEGATED, False) != negated:

@@ -136,6 +136,10 @@ class Design(Feature):
         """Return the strata whose share is not zero by assumption or by design."""
         raise NotImplementedError
 
+    def settled(self, fit: Fit) -> Fit:
+        """Return the record with whatever its design leaves to the fitted nuisances decided, or else the same one."""
+        return fit
+
     def _obstacle(self, stratum: str, model: StrataModel, allowed: tuple[str, ...]) -> str:
         """Say why a stratum's effect cannot be estimated. The text is empty if it can be."""
         raise NotImplementedError

@@ -42,6 +42,10 @@ class Feature(Stored):
     def require_assumptions(self, fit: Fit) -> None:
         """Refuse a fit's score if it has no meaning with this feature."""
 
+    def prepared(self, unfitted: Fit) -> tuple[Sample, list[Note]]:
+        """Return the sample as it is to be fitted, such as with further weights, and any notes on that."""
+        return unfitted.sample, []
+
     def nuisances(self, sample: Sample, design: "Design", learners: Learners) -> list[Nuisance]:
         """Return its nuisances that belong to no single cell."""
         return []
@@ -67,11 +71,11 @@ class Feature(Stored):
     # How it is checked.
 
     def setup_notes(self, unfitted: Fit) -> list[Note]:
-        """Return the notes that can be given before anything is fitted."""
+        """Refuse, or return notes on, what can be seen before anything is fitted."""
         return []
 
     def fit_notes(self, fit: Fit) -> list[Note]:
-        """Return the notes on the fitted nuisances."""
+        """Refuse, or return notes on, what the fitted nuisances show."""
         return []
 
     def score_notes(self, fit: Fit) -> list[Note]:

@@ -68,7 +68,8 @@ class ContinuousAnalyses(ResultAttributes):
         Parameters
         ----------
         changes : array, optional
-            The changes at which to evaluate the curve. By default, a grid over the common ones.
+            The changes at which to evaluate the curve. They must lie between the outer knots, or be 0. By default, a
+            grid over the common ones.
         knots : array, optional
             The knots of the spline. By default they lie at quantiles of the change.
         rho : float, optional

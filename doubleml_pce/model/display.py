@@ -72,9 +72,12 @@ class Display(ResultAttributes, DoubleML):
 
     def _design_lines(self) -> list[str]:
         plan = replace(self._plan, splits=self._smpls or [])
-        lines = design_lines(self._sample, self._design, plan, self.score)
+        design = self._results.fit.design if self._results else self._design
+        lines = design_lines(self._sample, design, plan, self.score)
         if self._balance_ipw:
             lines.insert(1, "Weights: balanced, so that each arm has the sample's covariate means")
+        if accepted := plan.acceptance.codes:
+            lines.append(f"Refusals overruled by accept: {', '.join(accepted)}")
         return lines
 
     def __str__(self) -> str:

@@ -16,6 +16,7 @@ from doubleml_pce.analyses.fitted import Results
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.rescoring import require_suitable_outcome
 from doubleml_pce.analyses.weights.balancing import Balancer, require_balanceable
+from doubleml_pce.core.acceptance import Acceptance
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import warn
 from doubleml_pce.core.seeds import Stream, generator
@@ -25,7 +26,16 @@ from doubleml_pce.crossfit.folds import carried_over, check_splits, cluster_fold
 from doubleml_pce.crossfit.plan_checks import plan_warnings
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.tuning import resolve_cv, tune
-from doubleml_pce.model.arguments import checked_config, checked_seed, plain_int, require, require_flags, sets_threshold
+from doubleml_pce.model.arguments import (
+    as_code,
+    checked_config,
+    checked_seed,
+    plain_int,
+    require,
+    require_flags,
+    require_one_propensity,
+    sets_threshold,
+)
 from doubleml_pce.model.checks import Checks
 from doubleml_pce.model.confounding import Confounding
 from doubleml_pce.model.continuous import ContinuousAnalyses
@@ -64,7 +74,7 @@ class DoubleMLPCE(
         instrumental-variables model, whose instrument is then Z and whose treatment is S.
     ml_g, ml_m, ml_r : estimator or {"auto", "glm", "gam", "boosting"}, or a list of them
         The learners for E[Y | Z, S, X], P(Z=1 | X) and P(S=1 | Z, X). A list is stacked. ``ml_m`` may also be a
-        known probability, or ``"randomized"`` for the treated fraction. It is not used if the data have a
+        known probability, or ``"randomized"`` for the treated fraction. Leave it out if the data have a
         ``propensity_col``. With several arms, known probabilities are a dict by arm.
     ml_c : classifier, name or list
         With attrition or censored times, the learner for the chance of being seen or of being lost.
@@ -103,6 +113,10 @@ class DoubleMLPCE(
         Whether the folds are drawn now.
     random_state : int, optional
         Seeds the folds, the bootstraps, tuning and unseeded learners, and leaves NumPy's global state alone.
+    accept : list of str, optional
+        The codes of refusals that rest on a judgement, and that you overrule: ``"extrapolation"``,
+        ``"sample_ratio_mismatch"``, ``"landmark_imbalance"``, ``"point_mass"``, ``"shape_of_s"`` or
+        ``"too_many_levels"``. The printed summary and the report list them.
 
     Examples
     --------
@@ -141,7 +155,9 @@ class DoubleMLPCE(
         ps_processor_config: PSProcessorConfig | None = None,
         draw_sample_splitting: bool = True,
         random_state: int | None = None,
+        accept: str | Sequence[str] | None = None,
     ) -> None:
+        acceptance = Acceptance.of(accept, as_code(DoubleMLPCE.__init__, dict(locals())))
         require(isinstance(score, PCEScore), "score", "a PCEScore, such as PCEScore(DefierRatio(0.1))", score)
         config = checked_config(ps_processor_config)
         seed = checked_seed(random_state)
@@ -150,15 +166,15 @@ class DoubleMLPCE(
         if balance_ipw:
             require_balanceable(data._sample, normalize_ipw)
         if data._propensity is not None:
+            require_one_propensity(ml_m, data.propensity_col)
             ml_m = data._propensity
         learners = {"ml_g": ml_g, "ml_m": ml_m, "ml_r": ml_r, "ml_c": ml_c}
 
         study = Study.of(data._sample, strata, score, TimeSettings(horizon, n_bins, measure, cause), margin)
         self._design = study.design
-        self._plan = replace(
-            study.plan(learners, config, seed), has_fixed_threshold=sets_threshold(ps_processor_config)
-        )
-        self._sample = study.sample_for(self._plan)
+        plan = study.plan(learners, config, seed)
+        self._plan = replace(plan, has_fixed_threshold=sets_threshold(ps_processor_config), acceptance=acceptance)
+        self._sample, notes = study.sample_for(self._plan)
         self._ps_processor = PSProcessor.from_config(config)
         self._normalize_ipw = normalize_ipw
         self._balance_ipw = balance_ipw
@@ -169,7 +185,7 @@ class DoubleMLPCE(
         require_suitable_outcome(self._unfitted())
         if draw_sample_splitting:
             self.draw_sample_splitting()
-        self._design_messages = warn(setup_warnings(self._unfitted()))
+        self._design_messages = warn([*notes, *setup_warnings(self._unfitted())])
 
     def _set_up_doubleml(self, data: DoubleMLPCEData, n_folds: int, n_rep: int, score: PCEScore) -> None:
         """Run DoubleML's constructor, and set the attributes that its methods expect of a model."""
@@ -184,7 +200,7 @@ class DoubleMLPCE(
     @property
     def strata(self) -> list[StratumLabel]:
         """The strata whose effects are estimated, in the order of ``coef``; with arms, (comparison, stratum)."""
-        return labelled_strata(self._unfitted())
+        return labelled_strata(self._results.fit if self._results else self._unfitted())
 
     def _unfitted(self) -> Fit:
         return Fit(self._sample, self._design, self._plan, {}, self.score, self._normalize_ipw)
@@ -267,7 +283,11 @@ class DoubleMLPCE(
             record = replace(record, balancer=Balancer(sample))
         if store_models:
             record = replace(record, models=fitted.models)
+        record = record.design.settled(record)
         results = Results(Attempt(record, fitted), store_predictions, audit)
+        if results.fit is not record and (settled := results.fit.design.settled(results.fit)) is not results.fit:
+            # The audit has put other predictions in place, and they call for other strata.
+            results = Results(Attempt(replace(record, design=settled.design), fitted), store_predictions, audit)
         results.messages = [*before_fitting, *warn(results.messages)]
         self._results = results
         return self

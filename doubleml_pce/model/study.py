@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from doubleml.utils import PSProcessorConfig
 
+from doubleml_pce.analyses.checks.assignment import mismatch_notes
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.types import Cell, GivenLearner
 from doubleml_pce.crossfit.nuisances.shared import is_auto
 from doubleml_pce.crossfit.plan import Plan
-from doubleml_pce.crossfit.plan_checks import require_width
+from doubleml_pce.crossfit.plan_checks import require_calibration_applies, require_width
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import site_warnings
@@ -73,16 +74,21 @@ class Study:
         require_width(self.sample, plan)
         return plan
 
-    def sample_for(self, plan: Plan) -> Sample:
-        """Return the sample as the plan's learners need it."""
+    def sample_for(self, plan: Plan) -> tuple[Sample, list[Note]]:
+        """Return the sample as the features and the plan's learners need it, and any notes on that."""
         sample = self.sample
+        notes: list[Note] = []
+        for feature in self.design.features:
+            sample, of_feature = feature.prepared(Fit(sample, self.design, plan, {}, self.score, False))
+            notes += of_feature
+        require_calibration_applies(sample, plan)
         learners = [learner for learner in plan.estimators.values() if learner is not None]
         if all(map(is_auto, learners)):
             sample = replace(sample, adjusts_small_sites=True)
         if not all(isinstance(learner, BuiltInLearner) for learner in learners):
             # Other learners may refuse missing covariates, even in rows of weight zero.
             sample = sample.with_stand_ins()
-        return sample
+        return sample, notes
 
 
 def _design(sample: Sample, strata: str | Sequence[str] | None, margin: float) -> Design:
@@ -105,7 +111,7 @@ def _features(sample: Sample, cells: list[Cell], times: TimeSettings) -> list[Fe
 
 def setup_warnings(unfitted: Fit) -> list[Note]:
     """Return the warnings that can be given before anything is fitted."""
-    notes = []
+    notes = mismatch_notes(unfitted)
     for feature in unfitted.design.features:
         notes += feature.setup_notes(unfitted)
     return notes + site_warnings(unfitted.sample)

@@ -9,9 +9,12 @@ from doubleml_pce.analyses.audit.leftover import clear_biases
 from doubleml_pce.analyses.audit.overall import AUDIT_FAILED
 from doubleml_pce.analyses.audit.removal import LEFTOVER
 from doubleml_pce.analyses.checks.balance import LARGEST_IMBALANCE, balance, of_estimated_strata
-from doubleml_pce.analyses.checks.diagnostics import CLIPPED_LIMIT, plot_overlap
+from doubleml_pce.analyses.checks.diagnostics import plot_overlap
 from doubleml_pce.analyses.checks.gaps import RARELY_SEEN
 from doubleml_pce.analyses.checks.losses import gain_of
+from doubleml_pce.analyses.checks.overlap import CLIPPED
+from doubleml_pce.analyses.checks.voids import MATTERS
+from doubleml_pce.core.acceptance import EXTRAPOLATION, RATIO_MISMATCH, TOO_MANY_LEVELS
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.symptoms import OVERLAP, SHAPE_OF_S, UNSEEN_LEVELS
 from doubleml_pce.core.text import count
@@ -32,6 +35,7 @@ _OF_LEARNERS = (
     OVERFITTED,
     NOTHING_TO_LEARN,
     UNSEEN_LEVELS,
+    TOO_MANY_LEVELS,
     SHAPE_OF_S,
 )
 
@@ -46,11 +50,17 @@ def overlap(subject: Subject) -> Iterator[Part]:
         yield "Both arms should occur wherever there are people, and few people should be near 0 or 1."
         yield Figure.of(subject.ask(plot_overlap, TREATMENT, None), "The probability of treatment in each arm")
     yield (
-        f"The rule: overlap is poor if over {100 * CLIPPED_LIMIT:g} % of the probabilities had to be clipped, or if an "
-        "arm's weighted rows clearly stand for no more than 90 % of the sample. With missing outcomes, it is also "
-        "poor if some kinds of people are hardly ever seen."
+        f"The rule: overlap is poor if over {100 * MATTERS:g} % of the people have hardly anyone like them in an "
+        "arm, or if an arm's weighted rows clearly stand for no more than 90 % of the sample. With missing outcomes, "
+        "it is also poor if some kinds of people are hardly ever seen. A known probability must agree with the arms."
     )
-    if subject.has_warning(OVERLAP):
+    if subject.has_warning(RATIO_MISMATCH):
+        yield Verdict("caution", "The sizes of the arms refute the known probability, which the analyst accepted.")
+    elif subject.has_warning(EXTRAPOLATION):
+        yield Verdict("caution", "For some kinds of people the result is an extrapolation, which the analyst accepted.")
+    elif subject.has_warning(CLIPPED):
+        yield Verdict("caution", "The chosen threshold clips many probabilities.")
+    elif subject.has_warning(OVERLAP):
         yield Verdict("caution", "Some kinds of people hardly occur in one arm, so the result leans on extrapolation.")
     elif subject.has_warning(RARELY_SEEN):
         yield Verdict("caution", "The outcome of some kinds of people is hardly ever seen.")

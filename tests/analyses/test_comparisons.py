@@ -150,7 +150,7 @@ def test_the_default_learner_and_the_audit():
         ("glm", {"arms": ARMS[:2]}, "'z' is 'coaching' in .* which arms="),
         ("glm", {"arms": [*ARMS, "placebo"]}, "arms lists 'placebo'"),
         (0.5, {}, "one probability of treatment.*is not enough"),
-        ("glm", {"propensity_col": "p"}, "propensity_col, is not enough"),
+        ("auto", {"propensity_col": "p"}, "propensity_col, is not enough"),
         ("glm", {"ps_processor_config": PSProcessorConfig(calibration_method="isotonic")}, "calibration is for two"),
         (dict.fromkeys(ARMS, 0.4), {}, "must sum to 1, but sum to 1.2 in 300 rows"),
         (dict.fromkeys(ARMS[:2], 0.5), {}, "must have the keys"),

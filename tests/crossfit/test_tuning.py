@@ -3,7 +3,7 @@
 import numpy as np
 import optuna
 import pytest
-from messages import warned
+from messages import refused
 from simulation import draw, model
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import make_scorer, mean_squared_error, r2_score
@@ -71,7 +71,7 @@ def test_the_search_runs_with_the_fixed_parameters(df):
     assert not found["ml_g11"].best_estimator.fit_intercept
     assert -found["ml_g11"].best_score == pytest.approx(pce.fit(audit=False).nuisance_loss["ml_g11"].item(), rel=0.1)
     pce.set_ml_nuisance_params("ml_g11", "z", [[{"tol": 0.1, "alpha": 1}, {"tol": 0.2, "alpha": 2}]])
-    with warned("ignored"):
+    with refused("ignored_setting"):
         pce.tune_ml_models(space, cv=2, optuna_settings=QUIET)
 
 
@@ -109,7 +109,7 @@ def test_the_better_trial_wins_whichever_way_the_study_points(df, scoring):
 
 
 def test_a_function_of_unknown_direction_follows_the_study(df):
-    with warned("tuning_direction"):
+    with refused("tuning_direction"):
         tuned_alpha(df, own_loss, study=optuna.create_study())
     assert tuned_alpha(df, own_loss, study=optuna.create_study(), direction="minimize").best_params == {"alpha": 1.0}
 

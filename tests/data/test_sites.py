@@ -110,9 +110,9 @@ def test_levels_that_training_never_saw_warn(df):
     assert "split across the folds" not in str(pce)
 
 
-def test_more_levels_than_a_learner_takes_warn():
+def test_more_levels_than_a_learner_takes_are_refused():
     frame = FORMS["text"](trial(130, 24))
-    with pytest.warns(PCEWarning, match="'name' has 130 levels.*the 100 most common, which leaves out 720 rows"):
+    with pytest.raises(ValueError, match="'name' has 130 levels.*the 100 most common, which leaves out 720 rows"):
         fit(frame.drop(columns="g"), "gam", "randomized", "gam", strata="compliers")
 
 

@@ -7,7 +7,7 @@ from doubleml import DoubleMLSSMData
 from messages import refused
 from simulation import assert_same, draw, fit, model, one_sided, truncated
 
-from doubleml_pce import DoubleMLPCE, Monotonicity, PCEScore, PCEWarning
+from doubleml_pce import DoubleMLPCE, Monotonicity, PCEScore
 from doubleml_pce.datasets import load_401k, load_card, load_nsw, make_pce_JYD2022, true_effects_JYD2022
 
 DECREASING = PCEScore(Monotonicity("decreasing"))
@@ -56,8 +56,8 @@ def test_known_and_randomized_assignment(df):
     assert_same(randomized, by_row)
     assert "Assignment: randomized" in str(randomized)
     assert "Assignment: known probability, by row" in str(by_row)
-    with pytest.warns(PCEWarning, match="z=0 stand for only 5.% of the sample.*probability is wrong"):
-        assert fit(df, "glm", 0.001, "glm", strata="always_takers").predictions["ml_m"].max() == 0.001
+    unclipped = fit(df, "glm", 0.001, "glm", strata="always_takers", accept="sample_ratio_mismatch")
+    assert unclipped.predictions["ml_m"].max() == 0.001
 
 
 def test_decreasing_monotonicity_is_the_mirror_image(df):

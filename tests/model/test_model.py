@@ -104,7 +104,7 @@ def test_normalized_weights(df, normalize):
 
 
 def test_the_propensity_is_stored_clipped_and_p_is_clipped_when_scored(df):
-    with warned("overlap"):
+    with warned("clipped"):
         pce = fit(df, ps_processor_config=PSProcessorConfig(clipping_threshold=0.35))
     assert (pce.predictions["ml_m"].min(), pce.predictions["ml_m"].max()) == (0.35, 0.65)
     assert pce.predictions["ml_r0"].min() < 0.35

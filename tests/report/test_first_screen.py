@@ -82,7 +82,7 @@ def test_the_verdicts():
     assert overfitted.verdicts["Leftover confounding"] == "not checked"
 
     separated = frame[(frame["z"] == 1) == (frame["a"] + 0.3 * frame["b"].to_numpy()[::-1] > 0)]
-    assert Page(fit(separated).report()).verdicts["Overlap"] == "caution"
+    assert Page(fit(separated, accept="extrapolation").report()).verdicts["Overlap"] == "caution"
     assert Page(fit(separated, "glm", 0.5, "glm").report()).verdicts["Balance"] == "caution"
 
 

@@ -19,6 +19,8 @@ from doubleml_pce.analyses.audit.overall import failure_message
 from doubleml_pce.analyses.audit.rival import Attempt, audited_keys, audited_rows, rival_of, with_auto
 from doubleml_pce.analyses.base import Analysis, Auditing, Result
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.acceptance import EXTRAPOLATION
+from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import AUDIT
 from doubleml_pce.core.types import Array
@@ -61,6 +63,9 @@ class Auditor(Stored):
         try:
             return self._trusted(own, partial(analysis, **arguments), auditing)
         except Exception as error:
+            if isinstance(error, RefusalError) and error.code == EXTRAPOLATION.code:
+                # The stacks see a lack of overlap that the user's learners missed.
+                raise
             return own._noted([failure_message(error)])
 
     def _trusted(self, own: Any, ask: Callable[..., Any], auditing: Auditing) -> Any:

@@ -12,7 +12,6 @@ from doubleml_pce.analyses.checks.losses import gain_of
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
-from doubleml_pce.core.symptoms import OVERLAP
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.clipping import clipped_rows, limits
 from doubleml_pce.crossfit.nuisances.base import Nuisance
@@ -22,19 +21,12 @@ from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.labels import index_of
 from doubleml_pce.results.plots import checks
 from doubleml_pce.results.plots.style import Panels, Plot
-from doubleml_pce.results.units.base import ratio
-from doubleml_pce.scores.residuals import Residuals, arm_weights
+from doubleml_pce.scores.residuals import Residuals
 
 DOMINANT_ROW = Symptom("dominant_row", "One row dominates")
 
 #: From this many rows on, no single one should matter.
 _MANY_ROWS = 200
-#: The part of the rows whose propensity may be clipped before overlap counts as poor.
-CLIPPED_LIMIT = 0.05
-_OVERLAP_POPULATION = (
-    'target("overlap") answers another question, which these data can: the effects among people who could be in '
-    "either arm."
-)
 
 
 #: Values by (check, item).
@@ -102,39 +94,6 @@ def _leftover_rows(fit: Fit, leftover: dict[Hashable, Leftover]) -> Rows:
     found = {stratum: leftover[(comparison, stratum) if several else stratum] for stratum in fit.strata}
     biases = {("leftover bias", stratum): estimate.bias for stratum, estimate in found.items()}
     return biases | {("std err of that bias", stratum): estimate.error for stratum, estimate in found.items()}
-
-
-def overlap_warnings(fit: Fit) -> list[Note]:
-    """Warn if many propensities were clipped, or else if an arm's weights clearly fall short of the sample.
-
-    The weights show a lack of overlap even when the learner keeps its probabilities away from the threshold.
-    """
-    sample = fit.sample
-    key = fit.plan.assignment[fit.layout.arms[1] - 1].key
-    extreme = clipped_rows(sample, fit.plan, key, fit.predictions[key])
-    rows = int(sample.rows().sum())
-    if extreme > CLIPPED_LIMIT * rows:
-        return [
-            OVERLAP(
-                f"the probability of {sample.names.z} was clipped in {extreme:,.0f} of {rows:,} rows, so the result "
-                f"leans on extrapolation. See plot_overlap(). {_OVERLAP_POPULATION}",
-                columns=[sample.names.z],
-            )
-        ]
-    means = {nuisance.key: fit.predictions[nuisance.key].mean(axis=1) for nuisance in fit.plan.assignment}
-    messages = []
-    for arm, probability in zip(fit.layout.arms, fit.propensities(means), strict=True):
-        reach, influence = ratio(sample, arm_weights(sample.z, arm, probability), np.ones(len(sample)))
-        if reach <= 0.9 and 1 - reach > 4 * fit.units().standard_error(influence):
-            messages.append(
-                OVERLAP(
-                    f"weighted by their probability, the rows with {sample.names.cell(arm)} stand for only {reach:.0%} "
-                    "of the sample. Either some kinds of row never occur in that arm, or the probability is wrong. "
-                    f"See plot_overlap(). {_OVERLAP_POPULATION}",
-                    columns=[sample.names.z],
-                )
-            )
-    return messages
 
 
 def influence_warnings(fit: Fit, effects: Estimates) -> list[Note]:

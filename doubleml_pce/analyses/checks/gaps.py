@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-import numpy as np
-
+from doubleml_pce.analyses.checks.overlap import scarcity
+from doubleml_pce.analyses.checks.voids import VoidFinder
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.acceptance import EXTRAPOLATION
 from doubleml_pce.core.limits import MIN_CELL
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.symptoms import THIN_CELL
@@ -19,11 +20,6 @@ if TYPE_CHECKING:
     from doubleml_pce.designs.base import Design
 
 RARELY_SEEN = Symptom("rarely_seen", "Rarely seen", quotes_rows=False)
-
-#: Clipping matters from so many rows on, if an error of one standard deviation in their outcomes would move the
-#: cell's mean by this part of its standard error.
-_FEWEST_CLIPPED = 3
-_TOLERATED_SHIFT = 0.25
 
 
 def missing_counts(sample: Sample, design: "Design") -> dict[tuple[str, str], int]:
@@ -70,29 +66,32 @@ def thin_response_warnings(
     return messages
 
 
-def _clipped_rows(sample: Sample, chances: Array, rows: Array, threshold: float) -> int:
-    """Count the rows whose chance is clipped in a typical repetition, or return 0 if they are too few to matter."""
-    clipped = chances[rows] < threshold
-    number = int(np.ceil(np.median(clipped.sum(axis=0))))
-    if number < _FEWEST_CLIPPED:
-        return 0
-    weights = sample.weigh(np.ones(len(sample)))[rows]
-    shift = np.median(weights @ clipped) / np.linalg.norm(weights)
-    return number if shift >= _TOLERATED_SHIFT else 0
-
-
-def clipping_warnings(fit: Fit) -> list[Note]:
-    """Warn where a chance of being seen or followed is too small to divide by, for more than a few rows."""
+def response_notes(fit: Fit, response: Nuisance, finder: VoidFinder, event: str) -> list[Note]:
+    """Refuse a part of an arm or cell in which nobody has the ``event``, such as "is seen". Note one that has few."""
     sample = fit.sample
-    threshold = fit.plan.config.clipping_threshold
-    messages = []
-    for response in fit.plan.response_models:
-        n_clipped = _clipped_rows(sample, fit.predictions[response.key], response.rows(sample), threshold)
-        if n_clipped:
-            detail = (
-                f"the chance of {response.chance_of(sample)} where {sample.names.cell(*response.levels)} is below "
-                f"{threshold:g} for {count(n_clipped, 'row')}, and was clipped, so the result leans on extrapolation. "
-                f"{response.remedy_if_rare}."
-            )
-            messages.append(RARELY_SEEN(detail, columns=[sample.names.y]))
-    return messages
+    if response.known is not None:
+        return []
+    where = sample.names.cell(*response.levels)
+    column = sample.names.s if response.s is None else sample.names.y
+    chances = fit.predictions[response.key].mean(axis=1)
+    if void := finder.find(chances):
+        finding = (
+            f"With {where}, a group of {count(int(void.rows.sum()), 'row')} has nobody who {event}, so "
+            f"{void.part:.0%} of what is estimated there is an extrapolation."
+        )
+        columns = [column, *void.columns]
+        return [fit.plan.acceptance.refuse(EXTRAPOLATION, finding, response.remedy_if_rare, columns, void.who)]
+    # The user's own threshold has a note of its own.
+    if fit.plan.has_fixed_threshold or not (scarce := scarcity(sample, finder.exposed, finder.happened, chances)):
+        return []
+    part, n_rows = scarce
+    detail = (
+        f"with {where}, in a group of {part:.0%} of the rows hardly anyone {event}: {count(n_rows, 'row')}. For such "
+        f"people the result rests on the outcome model. {response.remedy_if_rare}"
+    )
+    return [RARELY_SEEN(detail, columns=[column])]
+
+
+def once(notes: list[Note]) -> list[Note]:
+    """Keep the first note of each kind, since the same people are usually missing from several cells."""
+    return list({note.code: note for note in reversed(notes)}.values())

@@ -12,11 +12,11 @@ from doubleml_pce.analyses.audit.rival import as_list
 from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IGNORABILITY, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.effects.probabilities import Average, events_of
-from doubleml_pce.analyses.mediation.fitting import Crossing, Mediation
+from doubleml_pce.analyses.mediation.fitting import Mediation
+from doubleml_pce.analyses.mediation.overlap import overlap_notes
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
-from doubleml_pce.core.symptoms import OVERLAP
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array, GivenLearner
 from doubleml_pce.data.advice import DROPPING
@@ -30,8 +30,6 @@ from doubleml_pce.results.units.dominance import dominance_warnings
 from doubleml_pce.scores.mediation import carried_weights, crossed_phi
 
 _EFFECTS = ("direct", "indirect", "total")
-#: The mediators of two cells overlap poorly if the probability of the cell is clipped in over this part of their rows.
-_CLIPPED_LIMIT = 0.1
 _REFUSED = {
     **ONLY_DISCRETE_S,
     "attrition": "The mediators may decide who is seen. Impute what is missing, and combine the fits with pool().",
@@ -126,13 +124,11 @@ def _fit_nuisances(
     models = Mediation(fit.sample, fit.design.thin, fit.plan, complete, _nested_learner(fit, ml_nested), fit.n_jobs)
     fitted, messages = models.fit(list(crossings.values()))
 
-    threshold = fit.plan.config.clipping_threshold
     predictions = {}
     for pair, crossing in crossings.items():
         outcome, probability, nested = fitted[crossing]
-        probability = np.clip(probability, threshold, 1 - threshold)
         predictions[pair] = _Predictions(outcome, probability, nested)
-        messages += _overlap_warnings(fit, pair, arm, crossing, probability)
+        messages += overlap_notes(fit, pair, arm, crossing, probability[:, 0])
     return predictions, messages
 
 
@@ -165,39 +161,3 @@ def _without_missing(fit: Fit, mediators: pd.DataFrame) -> pd.DataFrame:
     # The other rows have no weight, so any values will do. They get those of the first row that is needed.
     sources = np.where(needed, np.arange(len(needed)), needed.argmax())
     return mediators.take(sources).reset_index(drop=True)
-
-
-def _overlap_warnings(fit: Fit, pair: str, arm: int, crossing: Crossing, probability: Array) -> list[Note]:
-    """Warn if the mediators tell two cells apart.
-
-    If the learner keeps its probabilities away from 0 and 1, nothing is clipped, but the weights add up to too little.
-    """
-    sample = fit.sample
-    names = sample.names
-    threshold = fit.plan.config.clipping_threshold
-    first, second = crossing
-    rows = sample.rows(*first) | sample.rows(*second)
-    clipped = np.mean((probability[rows] <= threshold) | (probability[rows] >= 1 - threshold))
-
-    score = next(fit.scores(pair))
-    # Fitted probabilities of a stratum may be negative, and must not cancel here.
-    carried = carried_weights(score, arm, probability[:, 0]) * np.sign(score.e)
-    reference = np.abs(score.weights(1 - arm))
-    represented, influence = ratio(sample, carried, reference)
-
-    if clipped > _CLIPPED_LIMIT:
-        finding = f"the probability ml_r_med was clipped in {clipped:.0%} of those rows"
-    elif represented < 0.5 and 1 - represented > 4 * fit.units().standard_error(influence):
-        finding = f"weighted, the first stand for only {represented:.0%} of the second"
-    else:
-        return []
-    detail = (
-        f"the mediators and covariates all but tell {names.cell(*first)} from {names.cell(*second)}: {finding}. The "
-        f"direct and indirect effects for {pair} are extrapolations, however narrow their intervals. Check that no "
-        f"mediator is computed from {names.s} or {names.z}."
-    )
-    concerns = []
-    for stratum in fit.strata:
-        if pair in fit.layout.pairs(stratum):
-            concerns += [(stratum, "direct"), (stratum, "indirect")]
-    return [OVERLAP(detail, concerns=concerns)]

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator
 from doubleml_pce.analyses.mediation.nuisances import MediatedOutcome, WhichCell
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.types import Array, Cell
+from doubleml_pce.crossfit.clipping import clipped
 from doubleml_pce.crossfit.derived import Derived, fit_derived
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.losses import quality_warnings
@@ -40,7 +41,7 @@ class Mediation:
     n_jobs: int | None
 
     def fit(self, crossings: list[Crossing]) -> tuple[dict[Crossing, tuple[Array, Array, Array]], list[Note]]:
-        """Return each crossing's outcome model, probability and nested mean by repetition, and warnings to give."""
+        """Return each crossing's outcome model, clipped probability and nested mean by repetition, and warnings."""
         pairs = self._given_mediators(crossings)
         tuned = {f"{key}_med": params for key, params in self.plan.params.items() if key.startswith("ml_g")}
         plan = replace(self.plan, params=tuned).with_entries(chain.from_iterable(pairs.values()))
@@ -61,7 +62,7 @@ class Mediation:
         for crossing, (outcome, which_cell) in pairs.items():
             predictions[crossing] = (
                 fitted.predictions[outcome.key],
-                fitted.predictions[which_cell.key],
+                clipped(self.sample, plan, which_cell, fitted.predictions[which_cell.key].T).T,
                 nested_means[crossing],
             )
         return predictions, messages

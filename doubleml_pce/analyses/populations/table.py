@@ -5,25 +5,32 @@ resemble the table.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IN_MEMORY, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import small_share_warnings
+from doubleml_pce.analyses.checks.voids import MATTERS, VoidFinder
 from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.effects.probabilities import events_of, rule_of_other_means, treated_minus_control
 from doubleml_pce.analyses.effects.quantities import MEANS, SHARES, Quantity
 from doubleml_pce.analyses.effects.shares import share_rule
 from doubleml_pce.analyses.populations.membership import membership, predicted_for_table, with_table
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.acceptance import EXTRAPOLATION
 from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.limits import MIN_CELL
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import OVERLAP
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array, GivenLearner
+from doubleml_pce.crossfit.clipping import floor_of
 from doubleml_pce.crossfit.nuisances.keys import TREATMENT
+from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.plan_checks import require_weight_support
+from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.target_table import TargetTable
 from doubleml_pce.learners.adapters.sklearn_api import resolve
 from doubleml_pce.results.estimates import Estimates
@@ -32,8 +39,10 @@ from doubleml_pce.results.intervals.wald import WALD, Wald
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import nonzero
 
-#: Overlap is poor if the weight is at its cap for over this part of the table's rows.
-_CAPPED_LIMIT = 0.05
+#: People are remote from the study if they are this much as common in it as in the table, or less.
+_REMOTE = 0.01
+#: A table may be short, so fewer rows than usual show that a void in it is clear.
+_STUDY_ROWS_BESIDE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +76,13 @@ def transported(fit: Fit, read: TargetTable, quantity: Quantity, ml_t: GivenLear
     require_weight_support(both, {"ml_t": learner})
     chances, messages = membership(both, plan, learner, fit.n_jobs)
 
-    cap = 1 / fit.plan.config.clipping_threshold
-    odds = chances / np.maximum(1 - chances, 1e-300)
-    omega = np.minimum(len(sample) / len(read.weights) * odds, cap)
-    messages += _overlap_warnings(omega[len(sample) :], cap)
+    is_table = np.arange(len(both)) >= len(sample)
+    scale = len(sample) / len(read.weights)
+    # For each repetition, the density of the study over that of the table. The score divides by it.
+    presence = ((1 - chances) / np.maximum(scale * chances, 1e-300)).T
+    messages += _overlap_notes(both, plan, is_table, np.median(presence, axis=0))
+    floor = floor_of(both, plan, presence, scale * is_table, both.rows() & ~is_table)
+    omega = 1 / np.maximum(presence, floor).T
 
     predictions = predicted_for_table(both, plan, fit.models, fit.predictions)
     record = replace(fit, sample=both, plan=plan, predictions=predictions, balancer=None, normalize_ipw=False)
@@ -97,13 +109,25 @@ def _require_predictable(fit: Fit) -> None:
             )
 
 
-def _overlap_warnings(omega: Array, cap: float) -> list[Note]:
-    n_capped = round((omega >= cap).sum() / omega.shape[1])
-    if n_capped <= _CAPPED_LIMIT * len(omega):
+def _overlap_notes(both: Sample, plan: Plan, is_table: Array, presence: Array) -> list[Note]:
+    """Refuse a part of the table that has nobody like it in the study. Return a note on one that has few."""
+    is_study = both.rows() & ~is_table
+    remedy = "Narrow the table to the kinds of people that the study has."
+    finder = VoidFinder(both, both.rows(), is_study, partial(both.mean, rows=is_table), _STUDY_ROWS_BESIDE)
+    if void := finder.find(presence):
+        finding = (
+            f"A group of {count(int(void.rows.sum()), 'row')}, {void.part:.0%} of the table, has nobody like it in "
+            "the study, so an effect in the table is an extrapolation."
+        )
+        return [plan.acceptance.refuse(EXTRAPOLATION, finding, remedy, void.columns, void.who)]
+    is_remote = presence <= _REMOTE
+    part = both.mean(is_remote, is_table)
+    n_alike = int((is_remote & is_study).sum())
+    if part <= MATTERS or n_alike >= MIN_CELL:
         return []
     detail = (
-        f"{n_capped:,} of the table's {count(len(omega), 'row')} have hardly anyone like them in the study, so the "
-        "result leans on extrapolation. Narrow the table to the kinds of people that the study has."
+        f"{part:.0%} of the table has only {count(n_alike, 'row')} like it in the study. For such people the result "
+        f"rests on the outcome model. {remedy}"
     )
     return [OVERLAP(detail)]
 

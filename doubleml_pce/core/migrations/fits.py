@@ -96,6 +96,12 @@ def _model(state: State) -> None:
     state.setdefault("_balance_ipw", False)
 
 
+def _fixed_threshold(state: State) -> None:
+    """Keep the one threshold that the plan was made with. The arguments of its model were not recorded."""
+    acceptance = CLASSES["Acceptance"](arguments=("...",))
+    state |= {"groundwork": None, "has_fixed_threshold": True, "acceptance": acceptance}
+
+
 def _stored_models(state: State) -> None:
     """Give the record the models behind its predictions."""
     if state["models"] is not None:
@@ -125,7 +131,8 @@ STEPS: Steps = {
     },
     3: {
         "Auditor": _auditor,
-        "Plan": adding(groundwork=None, has_fixed_threshold=True),
+        "ContinuousDesign": adding(is_staggered=False, has_own_scale=False),
+        "Plan": _fixed_threshold,
         "Design": _features,
         "DoubleMLPCE": _model,
         "Fit": _fit,

@@ -53,7 +53,7 @@ class Nuisance(Stored):
     is_shared: ClassVar[bool] = False
     #: Why the user cannot give its predictions, and what to do instead. It is empty if they can.
     why_not_external: ClassVar[str] = ""
-    #: What a warning advises if it is a probability that is too small to divide by.
+    #: What a message advises if its event never, or hardly ever, occurs in a part of the sample.
     remedy_if_rare: ClassVar[str] = ""
 
     @property

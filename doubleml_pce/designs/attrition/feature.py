@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from doubleml_pce.analyses.base import Trait
-from doubleml_pce.analyses.checks.gaps import counted_by_cell, thin_response_warnings
+from doubleml_pce.analyses.checks.gaps import counted_by_cell, once, response_notes, thin_response_warnings
+from doubleml_pce.analyses.checks.voids import VoidFinder
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.types import Array, Cell, Learners
@@ -68,6 +69,16 @@ class Attrition(Feature):
     def setup_notes(self, unfitted: Fit) -> list[Note]:
         responses = [each for each in unfitted.plan.response_models if isinstance(each, ResponseProbability)]
         return thin_response_warnings(unfitted.sample, responses, "with an outcome")
+
+    def fit_notes(self, fit: Fit) -> list[Note]:
+        sample = fit.sample
+        notes = []
+        for response in fit.plan.response_models:
+            if isinstance(response, ResponseProbability):
+                finder = VoidFinder(sample, response.rows(sample), response.target(sample))
+                column = sample.names.s if response.s is None else sample.names.y
+                notes += response_notes(fit, response, finder, f"has a value of {column!r}")
+        return once(notes)
 
     def incomplete_rows(self, sample: Sample, design: Design) -> dict[tuple[str, str], int]:
         names = sample.names

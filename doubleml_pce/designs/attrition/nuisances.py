@@ -17,7 +17,7 @@ class ResponseProbability(Nuisance):
     is_response = True
     is_shared = True
     may_be_constant = True
-    remedy_if_rare = "Consider a population that responds more often"
+    remedy_if_rare = "Leave such people out of every arm, so that the effects are about those who can be seen."
 
     def rows(self, sample: Sample) -> Array:
         return sample.rows(self.z, self.s)

@@ -15,10 +15,11 @@ from doubleml_pce.analyses.curves.assembly import check_points
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.limits import MIN_CELL
-from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.notes import Symptom
+from doubleml_pce.core.quantiles import quantiles
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
-from doubleml_pce.designs.continuous.laws import quantiles
+from doubleml_pce.data.times import in_days
 from doubleml_pce.designs.continuous.plots import Curve, plot_changes
 from doubleml_pce.designs.continuous.projection import INTERCEPT, project
 from doubleml_pce.designs.continuous.settings import (
@@ -34,8 +35,6 @@ from doubleml_pce.results.plots.style import Panels, Plot
 from doubleml_pce.results.units.dominance import dominance_warnings
 
 OTHER_PEOPLE = Symptom("other_people", quotes_rows=False)
-
-BEYOND_KNOTS = Symptom("beyond_knots", "Beyond the knots")
 
 _KNOT_LEVELS = np.array([0.05, 0.35, 0.65, 0.95])
 #: The default knots come from the nodes of about so many rows.
@@ -110,12 +109,12 @@ def effect_curve(fit: Fit, changes: ArrayLike | None, knots: ArrayLike | None, r
     fit = at_correlation(fit, rho)
     has_zero = _has_mass_at_zero(fit)
     spline = Spline(_default_knots(fit, has_zero) if knots is None else _checked_knots(fit, knots), has_zero)
-    points = _default_changes(spline) if changes is None else check_points(fit, changes, "changes")
+    points = _default_changes(spline) if changes is None else _checked_changes(fit, changes, spline.knots)
     values, influence = project(fit, spline, spline.terms, spline(points, np.zeros(len(points))).T)
 
     index = pd.Index(points, name="change")
     clusters = dominance_warnings(pd.Index(["the curve"]), [fit.units()])
-    notes = [*correlation_warnings(fit), *_extrapolation_warnings(points, spline.knots), *clusters]
+    notes = [*correlation_warnings(fit), *clusters]
     names = fit.sample.names
     estimand = with_correlation(fit, fit.effect(f", by the change in {names.s}", analysis="effect_curve"))
     curve = EffectCurve(index, values, influence, estimand, [*notes, OTHER_PEOPLE(_OTHER_PEOPLE)])
@@ -160,7 +159,7 @@ def _default_knots(fit: Fit, has_zero: bool) -> Array:
 
 
 def _checked_knots(fit: Fit, knots: ArrayLike) -> Array:
-    points = np.sort(check_points(fit, knots, "knots"))
+    points = np.sort(check_points(fit, in_days(knots), "knots"))
     if len(points) > _MOST_KNOTS:
         raise RefusalError(
             f"knots has {len(points):,} values, but at most {_MOST_KNOTS} are supported. Use fewer.", "over_limit"
@@ -173,14 +172,18 @@ def _default_changes(spline: Spline) -> Array:
     return np.union1d(points, [0.0]) if spline.has_zero else points
 
 
-def _extrapolation_warnings(points: Array, knots: Array) -> list[Note]:
+def _checked_changes(fit: Fit, changes: ArrayLike, knots: Array) -> Array:
+    """Return the user's changes. Beyond the outer knots the spline is a straight line, whatever the effect is."""
+    points = check_points(fit, in_days(changes), "changes")
     nearest_inside = np.clip(points, knots[0], knots[-1])
     is_inside = np.isclose(points, nearest_inside, rtol=_ROUNDING, atol=0)
     beyond = points[~is_inside & (points != 0)]
-    if not len(beyond):
-        return []
-    detail = (
-        f"for {count(len(beyond), 'value')} of changes, the curve is continued as a straight line past its outer "
-        f"knots, {knots[0]:g} and {knots[-1]:g}. Few people may be there. Stay between the knots."
-    )
-    return [BEYOND_KNOTS(detail, concerns=beyond.tolist())]
+    if len(beyond):
+        raise RefusalError(
+            f"changes has {count(len(beyond), 'value')} beyond the outer knots, {knots[0]:.7g} and {knots[-1]:.7g}, "
+            "where the curve would only be continued as a straight line. Stay between them. If enough people have "
+            "such changes, pass knots that reach as far.",
+            "beyond_knots",
+            [fit.sample.names.s],
+        )
+    return points

@@ -1,7 +1,7 @@
 """The design of a study whose S is any number."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -11,18 +11,22 @@ from doubleml_pce.analyses.base import Trait
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
+from doubleml_pce.core.quantiles import quantiles
 from doubleml_pce.core.types import Array, Cell, Learners
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.nuisances.keys import key_of, spread_key
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.times import in_days
 from doubleml_pce.designs.base import Design, check_names
 from doubleml_pce.designs.continuous.copula import StrataCorrelation, rank_cuts
-from doubleml_pce.designs.continuous.laws import Law, quantiles
+from doubleml_pce.designs.continuous.lattice import fine_enough
+from doubleml_pce.designs.continuous.laws import Law
 from doubleml_pce.designs.continuous.nuisances import law_nuisances, outcome_surfaces
-from doubleml_pce.designs.continuous.ranks import rank_rows, rank_warnings
+from doubleml_pce.designs.continuous.ranks import rank_notes, rank_rows
 from doubleml_pce.designs.continuous.report import CORRELATION, EFFECT_BY_CHANGE, shape_of_s
 from doubleml_pce.designs.continuous.residuals import FALLS, RISES, STAYS, ChangeLayout, ContinuousResiduals, Surface
-from doubleml_pce.designs.continuous.settings import correlation_warnings, tie_warnings
+from doubleml_pce.designs.continuous.scale import is_closely_predicted, on_own_scale
+from doubleml_pce.designs.continuous.settings import continuous_design, correlation_warnings, tie_notes
 from doubleml_pce.designs.continuous.wording import ChangeWording
 from doubleml_pce.designs.discrete.checks import thin_cell_warnings
 from doubleml_pce.learners.adapters.sklearn_api import resolve
@@ -37,8 +41,10 @@ from doubleml_pce.scores.strata import Monotonicity, StrataModel
 
 #: The outcome is predicted at the quantiles of S that bound so many steps.
 _GRID_STEPS = 17
-#: A stratum is left out if it holds under this part of all pairs of a treated and a control row.
-_LEAST_PAIRS = 0.01
+#: A stratum with a smaller share is left out, unless the user asks for it.
+_LEAST_SHARE = 0.01
+#: A share is zero but for rounding up to this size.
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,14 +54,19 @@ class ContinuousDesign(Design):
     layout: ChangeLayout
     #: For each arm, the values of S at which the outcome is predicted. A constant S has one.
     grids: tuple[tuple[float, ...], ...]
-    #: The strata that enough pairs of rows fall in.
+    #: The strata whose fitted share is large enough. Before a fit, all pairs of a treated and a control row decide.
     common: tuple[str, ...]
+    #: Whether each row has its nodes at other ranks; see lattice.py.
+    is_staggered: bool = False
+    #: Whether S is modelled on its own scale, and not by its normal score; see scale.py.
+    has_own_scale: bool = False
 
     keeps_residuals: ClassVar[bool] = True
 
     @classmethod
     def within(cls, margin: float, sample: Sample, strata: str | Iterable[str] | None) -> "ContinuousDesign":
         """Read the design off a sample. Changes up to the ``margin`` count as none."""
+        margin = in_days(margin)
         if isinstance(margin, bool) or not isinstance(margin, Real) or not 0 <= float(margin) < np.inf:
             raise RefusalError(
                 f"margin must be a finite number of at least 0, in the units of S, but is {margin!r}.", "bad_argument"
@@ -65,14 +76,16 @@ class ContinuousDesign(Design):
         by_arm = [(sample.intermediate[sample.rows(z)], weights[sample.rows(z)]) for z in (0, 1)]
         grids = tuple(tuple(np.unique(quantiles(*of_arm, rank_cuts(_GRID_STEPS))).tolist()) for of_arm in by_arm)
         parts = _parts_of_pairs(*by_arm[0], *by_arm[1], layout.reach)
+        requested = check_names(strata, list(layout.strata))
         return cls(
             names=sample.names,
             layout=layout,
             counts={(z, 0): len(values) for z, (values, _) in enumerate(by_arm)},
             truncated=False,
-            requested=check_names(strata, list(layout.strata)),
+            requested=requested,
             grids=grids,
-            common=tuple(stratum for stratum in layout.strata if parts[stratum] >= _LEAST_PAIRS),
+            common=_common(parts, requested),
+            has_own_scale=is_closely_predicted(sample, [z for z in (0, 1) if len(grids[z]) > 1]),
         )
 
     def traits(self, fit: Fit) -> list[Trait]:
@@ -114,13 +127,20 @@ class ContinuousDesign(Design):
     def present(self, model: StrataModel) -> tuple[str, ...]:
         return self.common
 
+    def settled(self, fit: Fit) -> Fit:
+        """Decide on the strata from their fitted shares. People may differ far more than treatment changes them."""
+        fit, shares = fine_enough(fit, self.layout.indicators, len(self.layout.strata))
+        common = _common(dict(zip(self.layout.strata, shares.tolist(), strict=True)), self.requested)
+        return fit if common == self.common else replace(fit, design=replace(continuous_design(fit), common=common))
+
     def _obstacle(self, stratum: str, model: StrataModel, allowed: tuple[str, ...]) -> str:
         if stratum in self.common:
             return ""
-        return (
-            f"with margin={self.layout.margin:g}, under {_LEAST_PAIRS:.0%} of the pairs of a treated and a control "
-            "row belong to it"
-        )
+        return f"with margin={self.layout.margin:g}, hardly anyone belongs to it"
+
+    def prepared(self, unfitted: Fit) -> tuple[Sample, list[Note]]:
+        sample = unfitted.sample
+        return on_own_scale(sample, self.varying_arms) if self.has_own_scale else sample, []
 
     def outcome_key(self, cell: Cell) -> str:
         return key_of("ml_g", cell[0])
@@ -155,8 +175,16 @@ class ContinuousDesign(Design):
             return Law.constant(self.grids[z][0], len(sample))
         weights = sample.weigh(1.0 * (sample.z == z))
         scores = np.asarray(sample.s_scores)
+        centre, spread = predictions[key_of("ml_r", z)], predictions[spread_key(z)]
         return Law.of(
-            z, sample.intermediate, scores, weights, predictions[key_of("ml_r", z)], predictions[spread_key(z)]
+            z,
+            sample.intermediate,
+            scores,
+            weights,
+            centre,
+            spread,
+            staggered=self.is_staggered,
+            own_scale=self.has_own_scale,
         )
 
     def unmoved(self, fit: Fit) -> tuple[str, ...]:
@@ -169,10 +197,10 @@ class ContinuousDesign(Design):
         return (STAYS,)
 
     def setup_notes(self, unfitted: Fit) -> list[Note]:
-        return thin_cell_warnings(self, unfitted.score.strata_model) + tie_warnings(unfitted)
+        return thin_cell_warnings(self, unfitted.score.strata_model) + tie_notes(unfitted)
 
     def fit_notes(self, fit: Fit) -> list[Note]:
-        return rank_warnings(fit)
+        return rank_notes(fit)
 
     def score_notes(self, fit: Fit) -> list[Note]:
         return correlation_warnings(fit)
@@ -198,6 +226,15 @@ class ContinuousDesign(Design):
 
     def wording(self) -> StrataWording:
         return ChangeWording(self.names, self.layout.margin, self.common)
+
+
+def _common(shares: dict[str, float], requested: tuple[str, ...] | None) -> tuple[str, ...]:
+    """Return the strata that are large enough, and any that the user asked for and that can occur."""
+    return tuple(
+        stratum
+        for stratum, share in shares.items()
+        if share >= (_ROUNDING if stratum in (requested or ()) else _LEAST_SHARE)
+    )
 
 
 def _parts_of_pairs(s0: Array, weights0: Array, s1: Array, weights1: Array, reach: float) -> dict[str, float]:

@@ -19,7 +19,7 @@ _ONLY_PROPENSITY = "with s_continuous, only ml_m can be. Pass the model behind i
 
 @dataclass(frozen=True, eq=False)
 class CentreOfS(Nuisance):
-    """E[T | Z = z, X], where T is the normal score of S in its arm."""
+    """E[T | Z = z, X], where T is the score of S in its arm; see scale.py."""
 
     role = "ml_r"
     is_probability = False
@@ -33,7 +33,7 @@ class CentreOfS(Nuisance):
         return np.asarray(sample.s_scores)
 
     def subject(self, sample: Sample) -> str:
-        return f"the normal score of {sample.names.s}"
+        return f"the score of {sample.names.s}"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -96,9 +96,10 @@ class OutcomeSurface(OutcomeMean):
         return {sample.names.s: sample.intermediate}
 
     def predicted(self, predict: Predict, model: BaseEstimator, x: Features) -> Array:
-        changed = x.copy()
         means = np.empty((len(x), len(self.grid)))
         for position, value in enumerate(self.grid):
+            # A learner may change its input in place.
+            changed = x.copy()
             if isinstance(changed, pd.DataFrame):
                 changed.isetitem(x.shape[1] - 1, np.full(len(x), value))
             else:

@@ -13,6 +13,7 @@ from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.limits import require_memory
 from doubleml_pce.core.notes import Symptom
 from doubleml_pce.core.types import Array
+from doubleml_pce.data.times import in_days
 from doubleml_pce.designs.continuous.functions import checked_functions, evaluated
 from doubleml_pce.designs.continuous.residuals import Functions
 from doubleml_pce.designs.continuous.settings import (
@@ -74,7 +75,7 @@ def _pairs(at: Any) -> tuple[Array, Array]:
         raise WrongTypeError(
             f'at must hold pairs of values of S, such as {{"s1": [2, 3], "s0": [0, 0]}}, but is {at!r}.'
         )
-    s1, s0 = (np.atleast_1d(np.asarray(at[name], dtype=float)) for name in ("s1", "s0"))
+    s1, s0 = (np.atleast_1d(np.asarray(in_days(at[name]), dtype=float)) for name in ("s1", "s0"))
     can_be_paired = s1.ndim == s0.ndim == 1 and (len(s1) == len(s0) or 1 in (len(s1), len(s0)))
     if not can_be_paired or not s1.size or not s0.size or not np.isfinite([*s1, *s0]).all():
         raise RefusalError(

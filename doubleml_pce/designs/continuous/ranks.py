@@ -13,10 +13,12 @@ from scipy.stats import chi2
 from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.refits import on_rows
+from doubleml_pce.core.acceptance import FALSE_REFUSALS, WRONG_SHAPE
 from doubleml_pce.core.notes import Note
+from doubleml_pce.core.quantiles import quantiles
 from doubleml_pce.core.symptoms import SHAPE_OF_S
 from doubleml_pce.core.types import Array
-from doubleml_pce.designs.continuous.laws import Law, quantiles
+from doubleml_pce.designs.continuous.laws import Law
 from doubleml_pce.designs.continuous.plots import plot_rank_histograms
 from doubleml_pce.designs.continuous.settings import CONTINUOUS_S, continuous_design, continuous_residuals
 from doubleml_pce.results.plots.style import Panels, Plot
@@ -116,8 +118,8 @@ def rank_rows(fit: Fit) -> dict[tuple[str, str], float]:
     return misfits | {("p-value of that misfit", item): band.p_value for item, band in bands.items()}
 
 
-def rank_warnings(fit: Fit) -> list[Note]:
-    """Warn of the band with the largest misfit, if that is clear and large."""
+def rank_notes(fit: Fit) -> list[Note]:
+    """Refuse a large misfit that is beyond doubt, if the estimates rest on the law. Return a note on any other."""
     bands = rank_bands(fit)
     clear = {place: band for place, band in bands.items() if band.p_value < _FALSE_ALARMS / len(bands)}
     if not clear:
@@ -127,15 +129,19 @@ def rank_warnings(fit: Fit) -> list[Note]:
         return []
     names = fit.sample.names
     among = "" if name == ALL_ROWS else f" and a {name.replace(' ', ' fitted ')}"
-    consequence = "That can bias the estimates, however many rows there are."
+    finding = (
+        f"the rows with {names.cell(z)}{among}, {band.misfit:.0%} of the ranks of {names.s} in its fitted law are "
+        "misplaced. The covariates may change its shape, and not only its centre and spread."
+    )
+    remedy = "Cut S into bands and list them in s_levels, or fit within groups that have one shape each."
     if not fit.design.needs_strata_model:
         consequence = "The estimates then rest on the models of the treatment and the outcome alone."
-    detail = (
-        f"among the rows with {names.cell(z)}{among}, {band.misfit:.0%} of the ranks of {names.s} in its fitted law "
-        f"are misplaced. The covariates may change its shape, and not only its centre and spread. {consequence} See "
-        "plot_ranks(). Cut S into bands and list them in s_levels, or fit within groups that have one shape each."
-    )
-    return [SHAPE_OF_S(detail, columns=[names.s])]
+    elif band.p_value < FALSE_REFUSALS / len(bands):
+        finding = f"Among {finding} That biases the estimates, however many rows there are."
+        return [fit.plan.acceptance.refuse(WRONG_SHAPE, finding, remedy, [names.s])]
+    else:
+        consequence = "The estimates assume that they do not, and this may be chance."
+    return [SHAPE_OF_S(f"among {finding} {consequence} See plot_ranks(). {remedy}", columns=[names.s])]
 
 
 @analysis(needs=CONTINUOUS_S)

@@ -13,6 +13,7 @@ from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import SMALL_STRATUM
 from doubleml_pce.core.types import Array
 from doubleml_pce.designs.continuous.functions import checked_functions, evaluated
+from doubleml_pce.designs.continuous.lattice import fine_enough
 from doubleml_pce.designs.continuous.residuals import ContinuousResiduals
 from doubleml_pce.designs.continuous.settings import (
     CONTINUOUS_S,
@@ -41,6 +42,8 @@ def regions(fit: Fit, given: Any, rho: float | None) -> Estimates:
                     f"The region {name!r} must return True or False. For other terms, use projection().", "bad_argument"
                 )
         return values
+
+    fit, _ = fine_enough(fit, indicators, len(functions))
 
     def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
         assert isinstance(residuals, ContinuousResiduals)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.acceptance import MASS_OF_S
 from doubleml_pce.core.notes import Note, Symptom
-from doubleml_pce.core.symptoms import POINT_MASS
 from doubleml_pce.designs.continuous.copula import StrataCorrelation
 from doubleml_pce.designs.continuous.residuals import ContinuousResiduals
 from doubleml_pce.results.estimand import Estimand
@@ -58,24 +58,22 @@ def correlation_warnings(fit: Fit) -> list[Note]:
     return [HIGH_CORRELATION(detail, columns=[fit.sample.names.s])]
 
 
-def tie_warnings(fit: Fit) -> list[Note]:
-    """Warn if one value holds over half of an arm in two-sided data, since the law of S then has another shape."""
+def tie_notes(fit: Fit) -> list[Note]:
+    """Refuse one value that holds over half of an arm in two-sided data, since the law of S then has another shape."""
     sample = fit.sample
     if not fit.design.needs_strata_model:
         return []
-    messages = []
     for z in (0, 1):
         rows = sample.rows(z)
         values, positions = np.unique(sample.intermediate[rows], return_inverse=True)
         masses = np.bincount(positions, sample.weigh(np.ones(len(sample)))[rows])
         if masses.max() > masses.sum() / 2:
+            name = sample.names.s
             finding = (
-                f"in {masses.max() / masses.sum():.0%} of the rows with {sample.names.cell(z)}. The model of a "
-                "continuous S does not suit that, and can be biased. Cut S into bands, with that value as one, and "
-                "list them in s_levels."
+                f"{name!r} has one value in {masses.max() / masses.sum():.0%} of the rows with {sample.names.cell(z)}. "
+                "The model of a continuous S does not suit that, and is then biased."
             )
-            detail = f"{sample.names.s!r} is {values[masses.argmax()]:g} {finding}"
-            messages.append(
-                POINT_MASS(detail, columns=[sample.names.s], safe_detail=f"{sample.names.s!r} has one value {finding}")
-            )
-    return messages
+            remedy = "Cut S into bands, with that value as one, and list them in s_levels."
+            which = f"The value is {values[masses.argmax()]:g}."
+            return [fit.plan.acceptance.refuse(MASS_OF_S, finding, remedy, [name], which)]
+    return []

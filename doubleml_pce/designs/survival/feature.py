@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from doubleml_pce.analyses.base import Trait
-from doubleml_pce.analyses.checks.gaps import counted_by_cell, thin_response_warnings
+from doubleml_pce.analyses.checks.gaps import counted_by_cell, once, response_notes, thin_response_warnings
+from doubleml_pce.analyses.checks.voids import VoidFinder
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.rescoring import require_suitable_range
 from doubleml_pce.core.errors import RefusalError
@@ -78,6 +80,17 @@ class Censoring(CensoredTime, Feature):
         [followed] = still_followed(sample.y[rows], censored, np.ones(len(censored)), np.array([self.horizon]))
         return bool(followed < _THINNED_PART and followed * len(censored) < _THINNED_ROWS)
 
+    def fit_notes(self, fit: Fit) -> list[Note]:
+        sample = fit.sample
+        n_bins_at_risk, _ = self.grid.follow(sample.y, np.asarray(sample.event))
+        notes = []
+        for hazard in fit.plan.response_models:
+            if isinstance(hazard, CensoringHazard):
+                rows = hazard.rows(sample)
+                finder = VoidFinder(sample, rows, n_bins_at_risk == len(self.grid), partial(_left_open, sample, rows))
+                notes += response_notes(fit, hazard, finder, "is followed to the horizon")
+        return once(notes)
+
     def incomplete_rows(self, sample: Sample, design: Design) -> dict[tuple[str, str], int]:
         early = sample.y < self.horizon
         censored = counted_by_cell(sample, design, "censored before the horizon", early & (sample.event == 0))
@@ -99,6 +112,15 @@ class Censoring(CensoredTime, Feature):
 
     def findings(self, fit: Fit) -> list[Topic]:
         return [Topic("Survival", _survival_curves)]
+
+
+def _left_open(sample: Sample, cell: Array, group: Array) -> float:
+    """Return the part of a cell that is in a group, and is still without an event when the group's follow-up ends."""
+    has_event = np.asarray(sample.event)[group] > 0
+    weights = sample.weigh(np.ones(len(sample)))[group]
+    # With events in the place of censorings, this is Kaplan and Meier's estimate of survival.
+    [event_free] = still_followed(sample.y[group], has_event, weights, np.array([np.inf]))
+    return sample.mean(group, cell) * float(event_free)
 
 
 def _survival_curves(subject: Subject) -> Iterator[Part]:

@@ -8,6 +8,7 @@ from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Symptom
+from doubleml_pce.core.quantiles import quantiles
 from doubleml_pce.core.types import Array
 from doubleml_pce.designs.survival.fitted_hazards import FittedHazards
 from doubleml_pce.designs.survival.outcome import CENSORED_TIMES, censored_time
@@ -18,8 +19,9 @@ from doubleml_pce.results.units.dominance import dominance_warnings
 
 AVERAGE_HAZARD = Symptom("average_hazard", quotes_rows=False)
 
-#: The time up to the horizon is cut into so many equal steps.
-_STEPS = 20
+#: The time up to the horizon is cut into about so many steps, which the cells share, and into no fewer for any cell.
+_STEPS = 40
+_LEAST_STEPS = 8
 #: The logarithm of the ratio is searched for within this distance of zero.
 _REACH = 20.0
 _AVERAGE = "If the hazards are not proportional, this is an average over time, which depends on the horizon."
@@ -31,7 +33,7 @@ def hazard_ratio(fit: Fit) -> Estimates:
     outcome = censored_time(fit)
     _require_events(fit)
     n_strata = len(fit.strata)
-    solved = list(FittedHazards(fit, (0, 1)).solved(np.linspace(0, outcome.horizon, _STEPS + 1)))
+    solved = list(FittedHazards(fit, (0, 1)).solved(_times(fit)))
     # The axes are the arm, the stratum, the repetition and the time. Each curve is sorted to fall.
     curves: Array = np.stack([values for values, _ in solved], axis=-1).reshape(2, n_strata, fit.n_rep, -1)
     curves = np.sort(curves)[..., ::-1]
@@ -55,6 +57,21 @@ def hazard_ratio(fit: Fit) -> Estimates:
     return Estimates(index, log_ratios, Influence(influence, fit.plan.seed, df), estimand, notes)._over(
         fit.denominators
     )
+
+
+def _times(fit: Fit) -> Array:
+    """Return the ends of the steps: the times of the events or, if they are many, their quantiles in each cell."""
+    sample = fit.sample
+    has_event = sample.seen & (np.asarray(sample.event) > 0) & (sample.y <= fit.design.outcome.horizon)
+    weights = sample.weigh(np.ones(len(sample)))
+    by_cell = [rows for cell in fit.design.occupied if (rows := has_event & sample.rows(*cell)).any()]
+    n_steps = max(_STEPS // len(by_cell), _LEAST_STEPS)
+    levels = np.arange(1, n_steps + 1) / n_steps
+    ends = [sample.y[rows] for rows in by_cell]
+    if len(np.unique(np.concatenate(ends))) > _STEPS:
+        ends = [quantiles(sample.y[rows], weights[rows], levels) for rows in by_cell]
+    # Events may happen at time 0, so the first step starts before it.
+    return np.r_[-1.0, np.unique(np.concatenate(ends))]
 
 
 def _require_events(fit: Fit) -> None:

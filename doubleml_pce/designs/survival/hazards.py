@@ -165,7 +165,7 @@ class CensoringHazard(Hazard):
     is_shared = True
     may_be_constant = True
     first_step: ClassVar[int] = 0
-    remedy_if_rare = "Choose a smaller horizon"
+    remedy_if_rare = "Choose a smaller horizon, or leave such people out of every arm."
 
     def target(self, sample: Sample) -> Array:
         return sample.y >= self.grid.horizon

@@ -1,19 +1,24 @@
 """A landmark as a feature of a design, and the check that treatment does not change who reaches it."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import stats
+from sklearn.base import BaseEstimator
 
 from doubleml_pce.analyses.audit.leftover_basis import encoded_width
 from doubleml_pce.analyses.base import Trait
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.acceptance import FALSE_REFUSALS, LANDMARK_IMBALANCE
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.clipping import floor_of
 from doubleml_pce.crossfit.nuisances.propensity import Propensity
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.designs.base import Design
 from doubleml_pce.designs.feature import Feature
+from doubleml_pce.designs.survival.early_loss import followed_to_landmark
 from doubleml_pce.learners import AutoClassifier, GLMClassifier
 from doubleml_pce.report.topics import Assumed, Restriction
 from doubleml_pce.report.words import Words
@@ -23,8 +28,10 @@ from doubleml_pce.scores.score import PCEScore
 
 LANDMARK = Symptom("landmark", "Arms differ at the landmark", quotes_rows=False)
 
-#: A difference between the arms is warned of from this many standard errors on.
-_CLEAR = 3.0
+#: A difference between the arms that is too uncertain to refuse gets a note below this p-value.
+_DOUBTFUL = 0.003
+#: A smaller difference in the chance of reaching the landmark does not matter.
+_NEGLIGIBLE = 0.002
 #: An unknown propensity is learned on at most so many values of the covariates.
 _MOST_VALUES = 5_000_000
 
@@ -41,12 +48,23 @@ class Landmark(Feature):
     def settings(self) -> dict[str, Any]:
         return {"landmark": self.time}
 
-    def setup_notes(self, unfitted: Fit) -> list[Note]:
-        return _landmark_warnings(unfitted)
+    def prepared(self, unfitted: Fit) -> tuple[Sample, list[Note]]:
+        sample = unfitted.sample
+        followed, notes = followed_to_landmark(sample, unfitted.plan, self.time)
+        notes += _imbalance_notes(unfitted, sample.rows() / followed)
+        if np.all(followed == 1):
+            return sample, notes
+        weights = sample.weigh(1 / followed)
+        return replace(sample, weights=weights / weights.mean()), notes
 
     def summary_lines(self, sample: Sample, design: Design, score: PCEScore) -> list[str]:
         counts = "; ".join(f"{number:,} with {sample.names.cell(z)}" for z, number in sample.left_out_counts().items())
-        return [f"Landmark: rows whose time is at most {self.time:g} are left out: {counts}"] if counts else []
+        lines = [f"Landmark: rows whose time is at most {self.time:g} are left out: {counts}"] if counts else []
+        rows = sample.rows()
+        factors = np.asarray(sample.weights)[rows] / np.asarray(sample.entry_weights)[rows]
+        if not np.allclose(factors, factors[0]):
+            lines.append("Censoring before the landmark: the others are weighted by their chance of being followed")
+        return lines
 
     def assumptions(self, fit: Fit, words: Words) -> list[Assumed]:
         sentence = "Treatment does not change who reaches the landmark."
@@ -58,52 +76,78 @@ class Landmark(Feature):
         return [Restriction(opening=opening, methods=methods)]
 
 
-def _landmark_warnings(unfitted: Fit) -> list[Note]:
-    """Warn of each treatment whose chance of reaching the landmark clearly differs from the control's."""
-    sample = unfitted.sample
-    names = sample.names
-    messages = []
+class _Reaching(NamedTuple):
+    """The parts of two arms that are without an event at the landmark, and the test of their difference."""
+
+    control: float
+    treated: float
+    error: float
+    p_value: float
+
+
+def _imbalance_notes(unfitted: Fit, reaches: Array) -> list[Note]:
+    """Refuse a treatment whose chance of reaching the landmark clearly differs from the control's.
+
+    ``reaches`` is, for each row, the number of people who reach it that the row stands for.
+    """
+    names = unfitted.sample.names
+    notes = []
     for comparison, propensity in zip(unfitted.comparisons.values(), unfitted.plan.assignment, strict=True):
-        control, treated, error = _chances_of_reaching(comparison, propensity)
-        if abs(treated - control) > _CLEAR * error + 1e-9:
-            detail = (
-                f"{treated:.1%} with {names.cell(comparison.layout.arms[1])} are followed beyond the landmark "
-                f"{names.landmark:g} without an event, against {control:.1%} with {names.cell(0)} (standard error of "
-                f"the difference {error:.1%}). The analysis assumes that treatment does not change who reaches the "
-                "landmark, and is biased if it does. Choose an earlier landmark, if S allows it."
-            )
-            messages.append(LANDMARK(detail, columns=[names.y, names.z]))
-    return messages
+        found = _reaching(comparison, propensity, reaches, GLMClassifier())
+        if found.p_value < _DOUBTFUL and propensity.known is None:
+            # The difference may only show that a linear model of the treatment is wrong.
+            found = _reaching(comparison, propensity, reaches, AutoClassifier())
+        if found.p_value >= _DOUBTFUL:
+            continue
+        finding = (
+            f"{found.treated:.1%} with {names.cell(comparison.layout.arms[1])} reach the landmark {names.landmark:g} "
+            f"without an event, against {found.control:.1%} with {names.cell(0)} (standard error of the difference "
+            f"{found.error:.1%}). The analysis assumes that treatment does not change who reaches the landmark, and "
+            "is biased if it does."
+        )
+        remedy = "Choose an earlier landmark, if S allows it."
+        columns = [names.y, names.z]
+        if found.p_value < FALSE_REFUSALS:
+            notes.append(unfitted.plan.acceptance.refuse(LANDMARK_IMBALANCE, finding, remedy, columns))
+        else:
+            notes.append(LANDMARK(f"{finding} {remedy}", columns=columns))
+    return notes
 
 
-def _chances_of_reaching(fit: Fit, propensity: Propensity) -> tuple[float, float, float]:
-    """Return the weighted parts of the controls and of the treated who reach it, and the error of their difference."""
+def _reaching(fit: Fit, propensity: Propensity, reaches: Array, learner: BaseEstimator) -> _Reaching:
+    """Compare two arms, weighted by their known probability at entry, or else by the learner's."""
     at_entry = replace(fit.sample, weights=fit.sample.entry_weights)
     rows = np.flatnonzero(propensity.rows(at_entry))
     if propensity.known is None:
         rows = rows[:: 1 + len(rows) * at_entry.x.shape[1] // _MOST_VALUES]
-    probability = _propensity(replace(fit, sample=at_entry), propensity, rows)
     part = replace(at_entry, x=at_entry.storage.columns_in_memory[[]]).take(rows)
-    reaches = fit.sample.rows()[rows]
-    control_weights = (part.z == 0) / (1 - probability)
-    treated_weights = (part.z > 0) / probability
-    control, control_influence = ratio(part, control_weights * reaches, control_weights)
-    treated, treated_influence = ratio(part, treated_weights * reaches, treated_weights)
+    probability = _propensity(at_entry, propensity, rows, learner)
+    weights = []
+    for in_arm, chances in ((part.z == 0, 1 - probability), (part.z > 0, probability)):
+        floor = floor_of(part, fit.plan, chances, part.rows(), in_arm) if propensity.known is None else 0.0
+        weights.append(in_arm / np.maximum(chances, floor))
+    (control, of_control), (treated, of_treated) = (ratio(part, each * reaches[rows], each) for each in weights)
     # No outcome model is fitted yet, so a cluster that dominates an arm is taken to have no effect of its own.
     units = UnitFinder(fit.layout, np.inf, lambda name: (0.0, part.cluster_counts()[name])).of_mean(part, None)
-    return control, treated, units.standard_error(treated_influence - control_influence)
+    error = units.standard_error(of_treated - of_control)
+    # In a small arm everyone may reach it by chance, and its own variance is then 0.
+    pooled = min(part.mean(reaches[rows]), 1.0)
+    inverse_sizes = sum(part.weigh(each) @ part.weigh(each) / part.weigh(each).sum() ** 2 for each in weights)
+    error = max(error, float(np.sqrt(pooled * (1 - pooled) * inverse_sizes)))
+    if abs(treated - control) < _NEGLIGIBLE:
+        return _Reaching(control, treated, error, 1.0)
+    return _Reaching(control, treated, error, float(2 * stats.t.sf(abs(treated - control) / error, units.df)))
 
 
-def _propensity(fit: Fit, propensity: Propensity, rows: Array) -> Array:
-    """Return some rows' probability of treatment at entry: the known one, or that of a logistic regression."""
-    sample = fit.sample
+def _propensity(at_entry: Sample, propensity: Propensity, rows: Array, learner: BaseEstimator) -> Array:
+    """Return some rows' probability of treatment at entry."""
     if propensity.known is not None:
-        return np.broadcast_to(propensity.known_value(sample), len(sample))[rows]
-    if not sample.x.shape[1]:
+        return np.broadcast_to(propensity.known_value(at_entry), len(at_entry))[rows]
+    if not at_entry.x.shape[1]:
         return np.full(len(rows), 0.5)
-    x = sample.x.take(rows)
-    # With very many columns a plain logistic regression would separate the arms.
-    learner = GLMClassifier() if encoded_width(x.head(10_000)) <= len(rows) / 4 else AutoClassifier()
-    learner.fit(x, (sample.z[rows] > 0).astype(int), np.asarray(sample.weights)[rows])
-    threshold = fit.plan.config.clipping_threshold
-    return np.clip(learner.predict_proba(x)[:, 1], threshold, 1 - threshold)
+    x = at_entry.x.take(rows)
+    if encoded_width(x.head(10_000)) > len(rows) / 4:
+        # With very many columns a plain logistic regression would separate the arms.
+        learner = AutoClassifier()
+    learner.fit(x, (at_entry.z[rows] > 0).astype(int), np.asarray(at_entry.weights)[rows])
+    return learner.predict_proba(x)[:, 1]

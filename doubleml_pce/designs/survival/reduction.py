@@ -28,7 +28,8 @@ def _hazard(plan: Plan, key: str) -> Hazard:
     return hazard
 
 
-def _table(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Array], rep: int) -> _HazardTable:
+def hazard_table(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Array], rep: int) -> _HazardTable:
+    """Return one repetition's held-out hazards, whether they were learned or are plain frequencies."""
     if not hazard.closed_form:
         return _HazardTable(raw[hazard.key][:, rep], np.arange(len(sample)))
     fold_of_row = np.empty(len(sample), dtype=int)
@@ -57,11 +58,11 @@ def reduce_cell(
     by_payoff: list[dict[str, Array]] = [{key: np.zeros(shape, order="F") for key in keys} for _ in payoffs]
 
     for rep in range(n_rep):
-        hazards, line_of_row = _table(event, sample, plan, raw, rep)
-        followed = staying(_table(censoring, sample, plan, raw, rep).values)
+        hazards, line_of_row = hazard_table(event, sample, plan, raw, rep)
+        followed = staying(hazard_table(censoring, sample, plan, raw, rep).values)
         cause_shares: float | Array = 1.0
         if payoffs[0].cause is not None:
-            cause_shares = _table(_hazard(plan, cause_key(*cell)), sample, plan, raw, rep).values
+            cause_shares = hazard_table(_hazard(plan, cause_key(*cell)), sample, plan, raw, rep).values
         # Only the cell's rows have a residual, so only their lines are summed.
         lines, position = np.unique(line_of_row[rows], return_inverse=True)
         is_at_risk_last = np.zeros(len(sample), dtype=bool)
@@ -102,7 +103,7 @@ def reduced(
 
 
 def _mean_over_bins(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Array]) -> Array:
-    tables = (_table(hazard, sample, plan, raw, rep) for rep in range(len(plan.splits)))
+    tables = (hazard_table(hazard, sample, plan, raw, rep) for rep in range(len(plan.splits)))
     return np.column_stack([values.mean(axis=1)[line_of_row] for values, line_of_row in tables])
 
 
@@ -114,7 +115,7 @@ def _loss_and_gain(hazard: Hazard, sample: Sample, plan: Plan, raw: dict[str, Ar
     n_records = max(float(weights @ (stop - start)), 1e-300)
     losses = np.empty((len(plan.splits), 1))
     for rep in range(len(plan.splits)):
-        values, line_of_row = _table(hazard, sample, plan, raw, rep)
+        values, line_of_row = hazard_table(hazard, sample, plan, raw, rep)
         lines, position = np.unique(line_of_row[rows], return_inverse=True)
         values = np.clip(values[lines], EDGE, 1 - EDGE)
         log_no_hit_before = np.c_[np.zeros(len(lines)), np.cumsum(np.log1p(-values), axis=1)]

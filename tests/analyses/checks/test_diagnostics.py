@@ -8,8 +8,6 @@ from population import P_X, Population
 from simulation import STRATA, assert_rate, draw, fit, one_sided, truncated
 from sklearn.dummy import DummyClassifier
 
-from doubleml_pce import PCEWarning
-
 
 def test_principal_scores_carry_the_users_index(df):
     df.index = [f"person {i}" for i in df.index[::-1]]
@@ -105,15 +103,10 @@ def test_every_table_is_complete_with_repeats_clusters_weights_and_gaps(design):
     assert 0 <= pce.test_exclusion_restriction().pvalue <= 1
 
 
-@pytest.mark.parametrize("learner", ["glm", "auto"])
-def test_a_kind_of_row_that_is_never_treated_warns(df, learner):
-    with warned("overlap"):
-        fit(df.assign(barred=(df["z"] == 0) & (df.index % 2 == 0)), *[learner] * 3)
-
-
 def test_a_stray_code_in_a_covariate_is_named_or_harmless(df):
     stray = df.assign(a=df["a"].mask(df.index == 3, 999))
-    with pytest.warns(PCEWarning, match="One row dominates: the row labelled 3"):
+    with warned("dominant_row") as caught:
         fit(stray, "glm", "randomized", "glm")
+    assert "the row labelled 3" in str(caught[0].message)
     clean = fit(df, *["auto"] * 3)
     assert (np.abs(fit(stray, *["auto"] * 3).coef - clean.coef) < clean.se).all()

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from doubleml.utils import PSProcessorConfig
-from messages import refused, warned
+from messages import refused
 from scipy.special import expit
 from simulation import assert_rate, covered, draw, external, fit, model, one_sided, truncated, truth
 
@@ -84,8 +84,7 @@ def test_coverage_with_few_clusters_or_two_variables(clusters):
 
 def test_separation_gives_finite_errors(df):
     frame = df.assign(marker=1 * ((df["z"] == 1) & (df["s"] == 1) & (expit(df["b"]) > 0.7)))
-    with warned("overlap"):
-        pce = fit(frame, n_folds=1)
+    pce = fit(frame, n_folds=1, accept="extrapolation")
     np.testing.assert_allclose(pce.sandwich().se, pce.se, rtol=0.5)
 
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 from simulation import assert_rate, assert_same, covered, draw, external, fit, members, model, timed, timed_fit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
-from doubleml_pce import DoubleMLPCE, MeanDifference, PCEScore, PCEWarning, RefusalError
+from doubleml_pce import DoubleMLPCE, MeanDifference, PCEScore, RefusalError
 from doubleml_pce.datasets import load_card
 
 TILTS = {"treated": P_Z, "controls": 1 - P_Z, "overlap": P_Z * (1 - P_Z)}
@@ -165,10 +165,12 @@ def test_other_refusals(df):
         stored(df, score=PCEScore(MeanDifference(df["a"]))).target(df)
 
 
-@pytest.mark.filterwarnings("ignore:Small stratum")
-def test_a_table_unlike_the_study_is_warned_of(df):
-    with pytest.warns(PCEWarning, match="Poor overlap.*hardly anyone like them"):
-        stored(df).target(df.assign(a=df["a"] + 4))
+def test_a_table_unlike_the_study_is_refused_until_it_is_narrowed(df):
+    pce = stored(df)
+    table = pd.concat([df, df.assign(a=df["a"] + 8)], ignore_index=True)
+    with refused("extrapolation", naming="a"):
+        pce.target(table)
+    assert (np.abs(pce.target(table[table["a"] < 4]).coef - pce.coef) < pce.se).all()
 
 
 def test_poor_overlap_suggests_the_overlap_population(df):

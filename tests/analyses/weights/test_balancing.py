@@ -45,11 +45,11 @@ def test_a_stored_model_gives_the_same(df):
     assert_same(pickle.loads(pickle.dumps(pce)).effects(), pce)
 
 
-@pytest.mark.filterwarnings("ignore:Poor overlap")
 @pytest.mark.parametrize("n_folds", [1, 2])
 def test_the_refit_bootstrap_balances_each_draw(n_folds):
     # With a known propensity that is far off, draws that were not balanced again would spread otherwise.
-    pce = fit(draw(600, 3), "glm", 0.3, "glm", balance_ipw=True, n_folds=n_folds, strata=["compliers"])
+    options = {"n_folds": n_folds, "strata": ["compliers"], "accept": "sample_ratio_mismatch"}
+    pce = fit(draw(600, 3), "glm", 0.3, "glm", balance_ipw=True, **options)
     errors = pce.compare_estimators(n_rep_boot=60).xs("compliers", level="stratum")["std err"]
     assert errors["tp-ps"] == pytest.approx(errors["tp-ps-stabilized"], rel=0.3)
     assert errors["triply-robust"] == pytest.approx(pce.se[0], rel=0.4)

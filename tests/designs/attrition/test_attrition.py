@@ -289,8 +289,6 @@ def test_warnings(df):
     few = df.query("z == 1 and s == 0").index[6:]
     with pytest.warns(PCEWarning, match="z=1, s=0 has only 6 rows with an outcome"):
         model(df.assign(y=df["y"].mask(df.index.isin(few))), **GAPS)
-    with pytest.warns(PCEWarning, match="Rarely seen: the chance of seeing y where z=., s=. is below 0.01"):
-        gapped(df.assign(y=df["y"].mask(df["a"] > 1)), x_cols=["a", "b"])
     with pytest.warns(PCEWarning, match=r"NonresponseShift.*outside \[0, 1\].*delta1 is admissible in"):
         gapped(with_gaps(draw(2000, 0, binary=True))).under(NonresponseShift(3))
 

@@ -227,10 +227,10 @@ def test_the_default_learners_on_the_simulated_data():
     assert pce.diagnostics().loc["misplaced ranks of S", "value"].max() < 0.09
 
 
-def test_two_modes_whose_weights_depend_on_x_are_warned_of():
+def test_two_modes_whose_weights_depend_on_x_are_refused():
     frame = marker(4000, 7)
     score = frame["s"] - 0.5 * frame["z"] - 0.6 * frame["a"]
-    with pytest.warns(PCEWarning, match=r"Wrong shape of S.*plot_ranks\(\)"):
+    with refused("shape_of_s", naming="s"):
         fitted(frame.assign(s=1.5 * (score > -1.5 * frame["a"]) + 0.25 * score))
 
 
@@ -249,7 +249,6 @@ def test_rounding_in_a_coarse_s_moves_no_stratum_and_no_knot(unit, dtype):
     curve = decimal.effect_curve((unit * expected.index.to_numpy()).round(6))
     np.testing.assert_allclose(curve.knots, unit * expected.knots, atol=1e-9)
     np.testing.assert_allclose(curve.coef, expected.coef, atol=1e-6)
-    assert not any("Beyond the knots" in note for note in curve.notes)
 
 
 def test_the_methods_for_long_tables_change_little(monkeypatch):
@@ -270,17 +269,12 @@ def test_the_methods_for_long_tables_change_little(monkeypatch):
 
 
 def test_warnings(pce):
-    with pytest.warns(PCEWarning, match="High correlation: at rho=-0.9"):
+    with warned("high_correlation"):
         pce.projection(rho=-0.9)
     with warned("high_correlation"):
         pce.sensitivity(StrataCorrelation, rho=[0, 0.85])
-    with warned("beyond_knots"):
-        pce.effect_curve([0, 9])
     with pytest.warns(PCEWarning, match="Small stratum.*'far'"):
         pce.regions({"far": lambda s1, s0: s1 - s0 > 4.4})
-    frame = marker(600, 0)
-    with pytest.warns(PCEWarning, match="Point mass.*s_levels"):
-        model(frame.assign(s=frame["s"].clip(lower=0.8)), **OPTIONS)
 
 
 @pytest.mark.slow
@@ -316,7 +310,7 @@ def test_the_other_analyses_are_refused_by_name(pce, analysis):
         ({}, {"score": PCEScore(StrataCorrelation(0), MeanDifference(1))}, "MeanDifference is not available"),
         ({}, {"margin": -1}, "margin must be"),
         ({}, {"margin": np.inf}, "margin must be"),
-        ({}, {"margin": 0, "strata": ["stays"]}, "under 1% of the pairs"),
+        ({}, {"margin": 0, "strata": ["stays"]}, "hardly anyone belongs"),
         ({}, {"strata": ["compliers"]}, "not a stratum"),
         ({}, {"s_levels": [0, 1]}, "s_continuous is not available with s_levels"),
         ({}, {"arms": [0, 1, 2]}, "s_continuous is not available with more than two arms"),

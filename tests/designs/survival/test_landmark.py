@@ -3,7 +3,9 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
+from messages import codes, refused
 from remedies import assert_near, heard
 from simulation import assert_same, timed, timed_fit
 
@@ -73,11 +75,37 @@ def test_other_gaps_are_still_sent_to_attrition():
     assert "at_random" in heard(lambda: data(frame.assign(s=frame["s"].mask(frame["a"] > 1))))
 
 
-@pytest.mark.filterwarnings("ignore:Poor overlap")
 @pytest.mark.parametrize("ml_m", ["glm", 0.5])
-def test_arms_that_differ_at_the_landmark_are_warned_of(ml_m):
-    with pytest.warns(PCEWarning, match="Arms differ at the landmark.*does not change who reaches"):
-        timed_fit(timed(3000, 3, ratio=0.5, early=1), learners=("glm", ml_m, "glm"), landmark=1)
+def test_arms_that_differ_at_the_landmark_are_refused(ml_m):
+    frame = timed(2000, 3, ratio=0.5, early=1)
+    with refused("landmark_imbalance", naming="z"):
+        timed_fit(frame, learners=("glm", ml_m, "glm"), landmark=1)
+
+
+def test_a_difference_at_the_landmark_can_be_accepted():
+    """Times are exponential, so those who reach the landmark are alike in both arms after all."""
+    pce = timed_fit(timed(2000, 3, ratio=0.5, early=1), landmark=1, accept=["landmark_imbalance"])
+    assert_near(pce, (1 - np.exp(-0.25 * 2)) / 0.25 - (1 - np.exp(-0.5 * 2)) / 0.5)
+    assert codes(pce.notes) == ["landmark_imbalance"]
+
+
+@pytest.mark.parametrize("in_both_arms", [True, False])
+def test_censoring_before_the_landmark_does_not_change_who_is_studied(in_both_arms):
+    """Half of the people have a = 1, and they adhere more often. Most of them are lost before S is read."""
+    rng = np.random.default_rng(0)
+    a, z = rng.integers(2, size=(2, 4000))
+    time = rng.exponential(4, 4000)
+    lost = rng.exponential(np.where(a * (z | in_both_arms), 1, 50))
+    end = np.where(lost < 1, lost, 5)
+    frame = pd.DataFrame({"a": a, "z": z, "y": np.minimum(time, end), "event": 1 * (time <= end)})
+    frame["s"] = pd.Series(z * rng.binomial(1, 0.2 + 0.6 * a)).where(frame["y"] > 1)
+    pce = timed_fit(frame, learners=("glm", 0.5, "glm"), landmark=1)
+    assert_near(pce.shares, 0.5)
+    assert "weighted by their chance of being followed" in str(pce)
+
+    never_followed = frame.assign(y=frame["y"].mask(a == 1, 0.5), event=frame["event"] * (1 - a))
+    with refused("extrapolation", naming="a"):
+        timed_fit(never_followed, landmark=1)
 
 
 def test_a_difference_that_the_covariates_explain_is_not_warned_of():
@@ -88,7 +116,7 @@ def test_a_difference_that_the_covariates_explain_is_not_warned_of():
     frame["y"] *= np.exp(0.7 * frame["a"])
     reaches = (frame["y"] > 0.5).groupby(frame["z"]).mean()
     assert reaches[1] - reaches[0] > 0.08
-    assert "Arms differ" not in heard(lambda: timed_fit(frame, landmark=0.5, horizon=1.5))
+    assert "landmark" not in heard(lambda: timed_fit(frame, landmark=0.5, horizon=1.5))
 
 
 @pytest.mark.parametrize(

@@ -384,7 +384,3 @@ def test_warnings():
     assert_same(timed(coded, n_folds=1), timed(frame.assign(e=frame["e"] > 0), n_folds=1))
     with pytest.warns(PCEWarning, match=r"only \d rows? followed to the horizon.*smaller horizon"):
         model(frame, event_col="e", horizon=4.5)
-    early = (frame["a"] > 0.8) & (frame["y"] > 0.2)
-    with pytest.warns(PCEWarning) as caught:
-        timed(frame.assign(y=frame["y"].mask(early, 0.2), e=frame["e"].mask(early, 0)))
-    assert any(str(each.message).startswith("Rarely seen: the chance of being followed") for each in caught)

@@ -9,7 +9,6 @@ import statsmodels.api as sm
 from simulation import fit, model
 
 from doubleml_pce import PCEWarning
-from doubleml_pce.analyses.checks.gaps import clipping_warnings
 from doubleml_pce.designs.survival.score import TimeGrid, still_followed
 
 OPTIONS = {"ml_c": "glm", "event_col": "e", "n_folds": 1}
@@ -84,10 +83,3 @@ def test_a_cell_in_which_nearly_all_die_is_not_nearly_empty(dropout):
     with warnings.catch_warnings():
         warnings.simplefilter("error", PCEWarning)
         model(frame, horizon=4, **OPTIONS)
-
-
-@pytest.mark.parametrize(("n_clipped", "warned"), [(1, False), (4, False), (20, True)])
-def test_a_few_clipped_rows_are_not_rarely_seen(n_clipped, warned):
-    record = fit(study(1000, spread), horizon=3, **OPTIONS)._results.fit
-    record.predictions["ml_c00"][np.flatnonzero(record.sample.z == 0)[:n_clipped]] = 0.001
-    assert [f"for {n_clipped} rows" in message for message in clipping_warnings(record)] == ([True] if warned else [])

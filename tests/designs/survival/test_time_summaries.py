@@ -61,6 +61,13 @@ def test_the_hazard_ratio_and_the_medians(trial):
     assert_near(pce.quantiles([0.5]), 2 * np.log(2) * (1 / 0.6 - 1))
 
 
+def test_the_hazard_ratio_does_not_depend_on_the_clock(trial):
+    """Under the tenth root, nearly all events crowd into the end of the time up to the horizon."""
+    pce = timed_fit(trial.drop(columns="a"), horizon=3)
+    crowded = timed_fit(trial.drop(columns="a").assign(y=trial["y"] ** 0.1), horizon=3**0.1)
+    assert_same(crowded.hazard_ratio(), pce.hazard_ratio())
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 def test_coverage():
