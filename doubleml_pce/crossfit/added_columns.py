@@ -50,7 +50,7 @@ def _fixed_steps(learner: BaseEstimator) -> list[tuple[str, Any]]:
     if not isinstance(learner, Pipeline):
         inner = getattr(learner, "estimator", getattr(learner, "regressor", None))
         return [] if inner is None else _fixed_steps(inner)
-    steps = []
+    steps: list[tuple[str, Any]] = []
     for name, step in learner.steps[:-1]:
         if isinstance(step, SelectorMixin):
             return steps

@@ -94,7 +94,7 @@ def _p_value(sample: Sample, rows: Array, is_treated: Array, chances: Array, wei
         else:
             # Smaller groups inside the clusters may have been assigned together.
             sums = np.bincount(codes, weights * (is_treated - chances - (found - stated)))
-            df = min(df, max(np.count_nonzero(sizes) - 1, 1))
+            df = min(df, max(int(np.count_nonzero(sizes)) - 1, 1))
         variance = max(variance, sums @ sums)
     effective_rows = stated * (1 - stated) * weights.sum() ** 2 / variance
     deviance = 2 * effective_rows * (rel_entr(found, stated) + rel_entr(1 - found, 1 - stated))

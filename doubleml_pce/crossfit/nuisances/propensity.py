@@ -139,5 +139,5 @@ def arm_probabilities(pairwise: list[Array], treated: int) -> tuple[Array, Array
     if len(pairwise) == 1:
         return 1 - pairwise[0], pairwise[0]
     odds = [probability / (1 - probability) for probability in pairwise]
-    total = 1 + sum(odds)
+    total = sum(odds, np.ones(1))
     return 1 / total, odds[treated - 1] / total

@@ -128,7 +128,8 @@ def _reaching(fit: Fit, propensity: Propensity, reaches: Array, learner: BaseEst
         weights.append(in_arm / np.maximum(chances, floor))
     (control, of_control), (treated, of_treated) = (ratio(part, each * reaches[rows], each) for each in weights)
     # No outcome model is fitted yet, so a cluster that dominates an arm is taken to have no effect of its own.
-    units = UnitFinder(fit.layout, np.inf, lambda name: (0.0, part.cluster_counts()[name])).of_mean(part, None)
+    finder = UnitFinder(fit.layout, np.inf, lambda name: (0.0, part.cluster_counts()[name]), is_binary=True)
+    units = finder.of_mean(part, None)
     error = units.standard_error(of_treated - of_control)
     # In a small arm everyone may reach it by chance, and its own variance is then 0.
     pooled = min(part.mean(reaches[rows]), 1.0)
