@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from messages import refused
 from simulation import draw, fit
 
 
@@ -51,15 +52,15 @@ def test_editing_a_result_changes_nothing(df):
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    ("call", "code"),
     [
-        (lambda pce: pce.effects("ratio"), "needs means above 0, but that of .* in arm 0 is -"),
-        (lambda pce: pce.effects("odds_ratio"), r"needs an outcome in \[0, 1\], but 'y' is outside it in"),
-        (lambda pce: pce.effects("risk"), "scale must be one of"),
-        (lambda pce: pce.shares.contrast({"complier": 1}), "Did you mean 'compliers'"),
-        (lambda pce: pce.confint(level=95), "such as 0.95"),
+        (lambda pce: pce.effects("ratio"), "mean_range"),
+        (lambda pce: pce.effects("odds_ratio"), "outcome_range"),
+        (lambda pce: pce.effects("risk"), "bad_argument"),
+        (lambda pce: pce.shares.contrast({"complier": 1}), "unknown_label"),
+        (lambda pce: pce.confint(level=95), "bad_argument"),
     ],
 )
-def test_refusals(pce, call, message):
-    with pytest.raises(ValueError, match=message):
+def test_refusals(pce, call, code):
+    with refused(code):
         call(pce)

@@ -164,7 +164,7 @@ def test_warnings(frame):
     with refused("negative_share", naming="s"):
         fit(frame.assign(z=1 - frame["z"]), s_levels=[0, 1, 2])
     rare = frame[(frame["z"] == 1) | (frame["s"] < 2) | (frame.index % 100 == 0)]
-    with pytest.warns(PCEWarning, match="z=0, s=2 has only 1 row, so the effect for 2->2 is left out"):
+    with warned("thin_cell", naming=["z", "s"]):
         assert "2->2" not in fit(rare, s_levels=[0, 1, 2]).strata
 
 

@@ -102,7 +102,8 @@ def influence_warnings(fit: Fit, effects: Estimates) -> list[Note]:
         return []
     messages = []
     by_stratum = effects._influence.values.transpose(1, 0, 2)
-    for stratum, values, is_rare in zip(effects.index, by_stratum, effects._replaced(), strict=True):
+    has_few_events = effects._replaced() & fit.design.outcome.is_binary(fit.sample, fit.cells)
+    for stratum, values, is_rare in zip(effects.index, by_stratum, has_few_events, strict=True):
         # A single event does make up the variance, but the interval for few events does not rest on that.
         if is_rare:
             continue

@@ -38,6 +38,11 @@ class _Curve:
     ties: Array
     earliest: Array
 
+    @property
+    def steps(self) -> Array:
+        """Marks the times with an event since the time before. At the others the curve is flat."""
+        return self.earliest <= self.times
+
     def quantile(self, level: float) -> float:
         """Return the first time at which the curve reaches a level."""
         after = min(int(np.searchsorted(self.chances, level)), len(self.times) - 1)
@@ -76,7 +81,7 @@ def time_quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
             _, influence = hazards.chance(record.residuals(rep), stratum, arm)
             [followed] = censored_time(fit).followed_part(fit.sample, fit.rows(stratum, arm), times[[position]])
             sizes = np.maximum(nominal_sizes[position, rep] * followed, 1)
-            steps = (start + curve.times, curve.chances, start + curve.earliest)
+            steps = (start + curve.times[curve.steps], curve.chances[curve.steps], start + curve.earliest[curve.steps])
             error = units_of[stratum].standard_error(influence)
             inverses[position, level].append(Inverse.of(steps, level, level, error, sizes))
             yield start + times[position], influence * curve.sparsity(level)
@@ -84,7 +89,7 @@ def time_quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
     solved = []
     for level in levels:
         solved.append(fit.collect(units * len(arms), (solution(level, rep) for rep in range(fit.n_rep))))
-    ties = [by_repetition[0].ties for by_repetition in found.values()]
+    ties = [by_repetition[0].ties[by_repetition[0].steps] for by_repetition in found.values()]
     needed = [if_needed(by_repetition, ties[position]) for (position, _), by_repetition in inverses.items()]
     return curves(fit, units, solved, levels, "level", quantile_estimand(fit, arm), inverses=needed)
 
@@ -100,7 +105,7 @@ def _curves(fit: Fit, hazards: FittedHazards) -> _Curves:
     survival = np.stack([values for values, _ in hazards.solved(times)], axis=-1)
     sizes = outcome_sizes(fit, hazards.arms).in_rows.reshape(len(survival), fit.n_rep)
     first_since = np.searchsorted(grid.times, np.r_[-np.inf, times[:-1]], side="right")
-    earliest = np.minimum(np.r_[grid.times, np.inf][first_since], times)
+    earliest = np.r_[grid.times, np.inf][first_since]
     has_event = np.asarray(fit.sample.event) > 0
     found = {}
     for position, (arm, stratum) in enumerate(product(hazards.arms, fit.strata)):

@@ -109,4 +109,5 @@ def _mark_infinite(ax: Axes, x: Array, bounds: Array, limits: Array, colour: str
     """Put a few arrowheads on the edges where a band is infinite."""
     for edge, is_infinite, arrow in zip(limits, np.isinf(bounds).T, "v^", strict=True):
         places = x[is_infinite][:: 1 + len(x) // 12]
-        ax.scatter(places, np.full(len(places), edge), s=16, marker=arrow, color=colour, clip_on=False)
+        if len(places):
+            ax.scatter(places, np.full(len(places), edge), s=16, marker=arrow, color=colour, clip_on=False)

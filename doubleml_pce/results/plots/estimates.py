@@ -113,7 +113,8 @@ def _dots(ax: Axes, look: Look, rows: Array, points: Points, limits: Array | Non
             ends = np.clip(ends, *limits)
             ax.set_xlim(*limits)
             for edge, is_cut, arrow in zip(limits, (ends != points.bounds).T, "<>", strict=True):
-                ax.plot(np.full(is_cut.sum(), edge), rows[is_cut], arrow, clip_on=False, **style)
+                if is_cut.any():
+                    ax.plot(np.full(is_cut.sum(), edge), rows[is_cut], arrow, clip_on=False, **style)
         ax.hlines(rows, ends[:, 0], ends[:, 1], color=look.colour, linewidth=1.6)
     ax.plot(points.coef, rows, look.marker, label=name, **style)
     if points.is_small.any():

@@ -224,9 +224,9 @@ def test_assumptions_and_refusals(df):
     with refused("not_with_strata_model"):
         fit(df, score=PCEScore(DefierRatio(0.1))).bounds()
     gaps = df.assign(y=df["y"].mask(df.index % 5 == 0))
-    with pytest.raises(ValueError, match="NonresponseShift"):
+    with refused("not_with_nonresponse_shift"):
         fit(gaps, attrition="at_random", ml_c="glm", score=PCEScore(NonresponseShift(1))).bounds()
-    with pytest.raises(ValueError, match="0 covariates"):
+    with refused("no_covariates"):
         model(df, x_cols=[]).fit(external_predictions=external(fit(df))).bounds()
 
 

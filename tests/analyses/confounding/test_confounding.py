@@ -184,7 +184,7 @@ def test_the_benchmark_is_the_fit_without_the_covariates(df):
 
 @pytest.mark.parametrize("given", [{"cf_y": 1}, {"cf_d": -0.1}, {"rho": 2}, {"level": 95}, {"null_hypothesis": [0, 0]}])
 def test_arguments_out_of_range(pce, given):
-    with pytest.raises(ValueError, match=next(iter(given))):
+    with refused("bad_argument"):
         pce.sensitivity_analysis(**given)
 
 

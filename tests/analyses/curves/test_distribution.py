@@ -83,17 +83,17 @@ def test_thresholds_that_are_durations_are_read_in_days(df):
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    ("call", "code"),
     [
-        (lambda pce: pce.transformed(np.log), "h is missing or infinite for .* rows"),
-        (lambda pce: pce.transformed(np.mean), "one value for each"),
-        (lambda pce: pce.quantiles([50]), "strictly between 0 and 1"),
-        (lambda pce: pce.distribution([0, 0]), "distinct"),
-        (lambda pce: pce.distribution(0, arm=2), "arm must be 0, 1"),
+        (lambda pce: pce.transformed(np.log), "undefined_function"),
+        (lambda pce: pce.transformed(np.mean), "wrong_shape"),
+        (lambda pce: pce.quantiles([50]), "bad_argument"),
+        (lambda pce: pce.distribution([0, 0]), "bad_argument"),
+        (lambda pce: pce.distribution(0, arm=2), "bad_argument"),
     ],
 )
-def test_refusals(pce, call, message):
-    with pytest.raises(ValueError, match=message):
+def test_refusals(pce, call, code):
+    with refused(code):
         call(pce)
 
 
@@ -104,5 +104,5 @@ def test_an_outcome_model_is_about_means_only(df):
 
 def test_external_predictions_without_covariates_cannot_be_refitted(df):
     pce = model(df, x_cols=[]).fit(external_predictions=external(fit(df)))
-    with pytest.raises(ValueError, match="0 covariates beside the external predictions"):
+    with refused("no_covariates"):
         pce.distribution(0)

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from messages import refused
+from messages import refused, warned
 from simulation import assert_rate, covered, draw, fit, members
 
-from doubleml_pce import MeanDifference, PCEScore, PCEWarning, RefusalError
+from doubleml_pce import MeanDifference, PCEScore, RefusalError
 
 X = {"x_cols": ["a", "b"]}
 
@@ -63,7 +63,7 @@ def test_coverage_of_a_ratio_metric():
 
 def test_a_denominator_near_zero_is_warned_of(df):
     frame = df.assign(noise=np.random.default_rng(5).normal(size=len(df)))
-    with pytest.warns(PCEWarning, match="Small denominator.*'noise'"):
+    with warned("small_denominator", naming="noise"):
         fit(frame, **X).outcomes([("y", "noise")])
 
 

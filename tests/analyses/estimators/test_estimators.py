@@ -118,5 +118,5 @@ def test_refusals(df):
         fit(df, score=PCEScore(MeanDifference(0.1))).compare_estimators()
     with refused("not_with_strata_model"):
         fit(df, score=PCEScore(DefierRatio(0.2))).balance()
-    with pytest.raises(ValueError, match="cannot refit the external predictions"):
+    with refused("external_not_refitted"):
         model(df).fit(external_predictions=external(fit(df), "ml_m")).compare_estimators(10)

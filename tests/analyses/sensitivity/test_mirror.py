@@ -168,7 +168,7 @@ def test_the_search_for_xi_comes_from_infinity(opposed, strata, xi):
 
 def test_the_opposite_monotonicity_is_ruled_out(df):
     for pce, xi in ((fit(df), [np.inf, 0]), (fit(lowered(df), score=PCEScore(DECREASING)), [0, np.inf])):
-        with pytest.warns(PCEWarning, match="1 of 2 grid points are ruled out.*negative"):
+        with warned("inadmissible"):
             table = pce.sensitivity(DefierRatio, xi=xi).table
         assert table.groupby("xi", sort=False)["admissible"].any().tolist() == [False, True]
 
@@ -197,7 +197,7 @@ def test_a_score_takes_a_direction_and_asks_for_one(kind, value, mirrored):
     decreasing = fitted(kind(mirrored, direction="decreasing"))
     np.testing.assert_allclose(decreasing.coef[::-1], plain.coef, rtol=1e-6)
     assert_same(decreasing.under(kind(mirrored)), decreasing)
-    with pytest.warns(PCEWarning, match='describes the compliers.*direction="decreasing"'):
+    with warned("rarer_movers"):
         unsaid = fitted(kind(mirrored))
     assert_same(unsaid, fitted(kind(mirrored, direction="increasing")))
     ignorable = fit(lowered(frame), score=PCEScore(kind(mirrored)))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from messages import refused
+from messages import refused, warned
 from simulation import assert_same, draw, fit, one_sided, truncated
 
 from doubleml_pce import (
@@ -66,7 +66,7 @@ def test_truncated_and_one_sided_data(df):
     # Without always-takers, compliers are alone in their treated cell.
     assert_same(pce.under(MeanDifference(delta1=5)), pce)
     assert pce.under(MeanDifference(delta0=0.5)).coef[0] < pce.coef[0] - 0.1
-    with pytest.raises(ValueError, match="one-sided data rule out xi > 0"):
+    with refused("one_sided"):
         pce.under(DefierRatio(0.1))
 
 
@@ -134,25 +134,25 @@ def test_values_that_the_data_rule_out_are_flagged_with_their_range(binary):
         binary.under(DefierRatio(0.6))
     with pytest.warns(PCEWarning, match=r"outside \[0, 1\].*delta1 is admissible in \[-"):
         binary.under(MeanDifference(0.9))
-    with pytest.warns(PCEWarning, match="1 of 2 grid points are ruled out"):
+    with warned("inadmissible"):
         table = binary.sensitivity(MeanDifference, delta1=[0.1, 0.9]).table
     assert table.groupby("delta1")["admissible"].all().tolist() == [True, False]
 
 
 @pytest.mark.parametrize(
-    ("call", "message"),
+    ("call", "code"),
     [
-        (lambda pce: pce.under(MeanRatio(1.1)), "one sign, but 'y' is negative in .* Use MeanDifference"),
-        (lambda pce: pce.under(OutcomeOddsRatio(2)), r"needs an outcome in \[0, 1\]"),
-        (lambda pce: pce.under(MeanDifference([1, 2])), "one value for each of the 2,000 rows"),
-        (lambda pce: pce.sensitivity(DefierRatio, xi=[0, 1]), "other than 1"),
-        (lambda pce: pce.sensitivity(MeanRatio, eps=[1, 2]), "no parameter 'eps'. Did you mean"),
-        (lambda pce: pce.sensitivity(MeanDifference, delta1=0.1), r"use under\(\)"),
-        (lambda pce: pce.sensitivity(MeanDifference, MeanRatio(), delta1=[0, 1]), "at most one outcome model"),
+        (lambda pce: pce.under(MeanRatio(1.1)), "outcome_range"),
+        (lambda pce: pce.under(OutcomeOddsRatio(2)), "outcome_range"),
+        (lambda pce: pce.under(MeanDifference([1, 2])), "wrong_shape"),
+        (lambda pce: pce.sensitivity(DefierRatio, xi=[0, 1]), "inadmissible"),
+        (lambda pce: pce.sensitivity(MeanRatio, eps=[1, 2]), "bad_argument"),
+        (lambda pce: pce.sensitivity(MeanDifference, delta1=0.1), "bad_argument"),
+        (lambda pce: pce.sensitivity(MeanDifference, MeanRatio(), delta1=[0, 1]), "conflicting_settings"),
     ],
 )
-def test_refusals(pce, call, message):
-    with pytest.raises(ValueError, match=message):
+def test_refusals(pce, call, code):
+    with refused(code):
         call(pce)
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from messages import warned
+from messages import refused, warned
 from simulation import assert_rate, assert_same, covered, draw, fit, members
 
-from doubleml_pce import MeanDifference, PCEScore, PCEWarning
+from doubleml_pce import MeanDifference, PCEScore
 
 
 def test_groups_with_very_different_shares_each_get_their_own_effect():
@@ -65,7 +65,7 @@ def test_a_spline_predicts_new_rows_with_the_knots_of_the_fit(pce):
 def test_a_group_without_members_is_refused():
     frame = pd.DataFrame({"z": [0, 1] * 256, "group": np.repeat([0, 1], 256), "y": np.arange(512.0) % 7})
     pce = fit(frame.assign(s=frame["z"] * frame["group"]), "glm", 0.5, "glm", x_cols=[], n_folds=1)
-    with pytest.raises(ValueError, match="share is exactly 0"):
+    with refused("zero_share"):
         pce.gate("group")
 
 
@@ -75,7 +75,7 @@ def test_a_projection_warns_of_a_small_share_as_groups_do():
         z, old = rng.binomial(1, 0.5, (2, 2000))
         pce = fit(pd.DataFrame({"y": rng.normal(z), "z": z, "s": rng.binomial(1, 0.2 + 0.6 * z * old), "old": old}))
         for analysis in (pce.gate, pce.cate):
-            with pytest.warns(PCEWarning, match="Small stratum.*compliers"):
+            with warned("small_stratum"):
                 analysis("old")
 
 

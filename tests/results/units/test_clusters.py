@@ -112,7 +112,7 @@ def test_coverage_with_five_treated_clusters():
 def test_groups_of_one_or_two_sites_get_the_error_of_their_rows(sites):
     frame, pce = sites
     by_row = fit(frame, x_cols=["a", "b"]).set_sample_splitting(pce.smpls).fit(audit=False)
-    with pytest.warns(PCEWarning, match=r"One or two clusters.*72 of the estimates.*rows were taken as independent"):
+    with warned("dominant_cluster"):
         assert_same(pce.gate("g"), by_row.gate("g"))
     with warned("dominant_cluster"):
         assert_same(pce.cate("C(g)").predict({"g": range(24)}), by_row.gate("g"))
