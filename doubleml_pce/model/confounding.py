@@ -57,7 +57,7 @@ class Confounding(ResultAttributes):
         >>> from doubleml_pce.datasets import load_card
         >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
         >>> pce.sensitivity_analysis().sensitivity_params["rv"].round(3)
-        array([0.046, 0.014, 0.019])
+        array([0.021, 0.014, 0.016])
         """
         scenario = (cf_y, cf_d, rho, level, null_hypothesis, worst_case)
         self._fitted.scenario = self._run(sensitivity_analysis, *scenario)

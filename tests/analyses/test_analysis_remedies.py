@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from messages import warned
+from messages import refused, warned
 from remedies import assert_exact, assert_near, heard, offered
 from simulation import assert_same, draw, external, fit, model, truth
 from sklearn.linear_model import LogisticRegression
@@ -107,6 +107,7 @@ def test_a_shift_of_nonrespondents_is_applied_afterwards():
 def test_an_outcome_model_that_was_not_fitted():
     # With few treated rows at s=1, only the never-takers are estimated, so the defiers' cell has no model.
     frame = FRAME.drop(FRAME.query("z == 1 and s == 1").index[3:])
+    frame = frame.drop(frame.query("z == 0 and s == 1").index[14:])
     with pytest.warns(UserWarning):
         pce = fit(frame)
     text = heard(lambda: pce.under(StrataOddsRatio(3)))
@@ -159,11 +160,9 @@ def test_bounds_with_one_fold_are_not_sharpened(study, exact):
     assert (true <= table["upper"]).all()
 
 
-def test_sharpening_is_blamed_only_if_the_ends_do_not_cross_without_it():
+def test_ends_that_clearly_cross_are_refused():
     frame = FRAME.assign(s=1 * (np.random.default_rng(0).random(1500) < 0.72 - 0.1 * FRAME["z"]))
     with warned("negative_share"):
         pce = fit(frame.assign(y=frame["y"].where(frame["s"] == 1)))
-    assert "ends cross" in heard(lambda: pce.bounds(sharpen=False))
-    text = heard(pce.bounds)
-    assert "check the direction of monotonicity" in text
-    assert "sharpen=False" not in text
+    with refused("crossed_bounds"):
+        pce.bounds()

@@ -108,7 +108,11 @@ UNLIKE = {
 @pytest.mark.parametrize("difference", UNLIKE)
 def test_unlike_results_are_refused(frame, difference):
     results = UNLIKE[difference](frame, fit_columns(frame))
-    with refused("different_columns" if difference.startswith(("outcomes", "intermediate")) else "different_estimands"):
+    with refused(
+        "different_columns"
+        if difference.startswith(("outcomes", "intermediate", "transformations"))
+        else "different_estimands"
+    ):
         pool(results)
     np.testing.assert_allclose(pool([results[1]] * 2)["coef"], results[1].coef)
 

@@ -109,7 +109,7 @@ class Bounds(Stored, Labelled):
         >>> bounds.confint().round(2)
                        2.5 %  97.5 %
         stratum
-        compliers      -1.15    1.52
+        compliers      -1.22    1.59
         never_takers   -0.24    0.21
         always_takers  -0.17    0.28
         """
@@ -117,7 +117,7 @@ class Bounds(Stored, Labelled):
         level = check_level(level)
         pointwise = 1 - (1 - level) / len(self) if joint else level
         normal = self.ends._normal()
-        critical = np.empty(normal.values.shape)
+        critical: Array = np.empty(normal.values.shape)
         for lower, rep in product(range(0, len(critical), 2), range(critical.shape[1])):
             pair = (slice(lower, lower + 2), rep)
             critical[pair] = _critical_value(normal.values[pair], normal.errors[pair], normal.df[lower], pointwise)

@@ -64,8 +64,8 @@ def _describe(block: Block, units: Units, deltas: list[Array]) -> Array:
         errors = units.standard_errors(weights, block.values, means)
         share_errors = units.errors(block.seen * (delta - share / sample.mean(block.seen)))
         covariances = units.covariances(share_errors, weights, block.values, means)
-        moments = [means + block.offset, errors, share, covariances, share_errors @ share_errors]
-        by_repetition.append(np.broadcast_arrays(*moments))
+        share_variance = share_errors @ share_errors
+        by_repetition.append(np.broadcast_arrays(means + block.offset, errors, share, covariances, share_variance))
     coef, errors, *of_share = np.stack(by_repetition, axis=-1)
     normal = Normal(coef, errors, np.full(len(coef), units.df))
     bounds = np.median(Noise.of(*of_share).ends(normal, wald_ends(coef, errors, units.df), 0.025), axis=2)

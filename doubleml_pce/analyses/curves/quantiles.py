@@ -48,7 +48,7 @@ class _Weighted:
 
     def quantile(self, level: float) -> float:
         """Return the outcome at a level."""
-        return float(self.values[min(np.searchsorted(self.cumulative, level - 1e-12), len(self.values) - 1)])
+        return float(self.values[min(int(np.searchsorted(self.cumulative, level - 1e-12)), len(self.values) - 1)])
 
     def sparsity(self, level: float) -> float:
         """Estimate one over the density by a difference of quantiles, with Hall and Sheather's bandwidth."""

@@ -95,7 +95,7 @@ def _solve(
                 effect, effect_errors = group.ratio(units, numerator, delta)
                 errors[-1].append(effect_errors)
                 moments.append((effect, share, effect_errors @ share_errors, share_errors @ share_errors))
-    effects, *of_shares = np.reshape(moments, (fit.n_rep, -1, 4)).T
+    effects, *of_shares = np.array(moments).reshape(fit.n_rep, -1, 4).T
     return effects, errors, Noise.of(*of_shares)
 
 

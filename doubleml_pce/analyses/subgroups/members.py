@@ -39,8 +39,8 @@ class Group:
                 places.append(present + start)
             places.append(rows + row_start)
             weights = None if sample.weights is None else sample.weights[rows] / sample.weights[rows].mean()
-            observed = {"z": sample.z[rows], "s": sample.s[rows], "seen": sample.seen[rows]}
-            part = replace(sample, weights=weights, clusters=clusters, **observed)
+            z, s, seen = (values[rows] for values in (sample.z, sample.s, sample.seen))
+            part = replace(sample, z=z, s=s, seen=seen, weights=weights, clusters=clusters)
             groups.append(cls(rows, part, np.concatenate(places)))
         return groups
 

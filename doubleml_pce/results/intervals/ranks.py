@@ -51,7 +51,7 @@ class Inverse(Stored):
     ) -> "Inverse":
         """Describe a curve that has a standard ``error`` at the quantile, and nominal ``sizes`` as in ``Sizes``."""
         values, cumulative, earliest = curve
-        reached = cumulative[min(np.searchsorted(cumulative, height - 1e-12), len(values) - 1)]
+        reached = cumulative[min(int(np.searchsorted(cumulative, height - 1e-12)), len(values) - 1)]
         rarer = np.clip(min(reached, 1 - reached), 0, None)
         in_rows, in_clusters = sizes
         size = min(effective_sizes(rarer, np.asarray(error), in_clusters), in_clusters)
@@ -124,7 +124,7 @@ class Ranks(Wald):
     def ends(self, normal: Normal, tail: Array | float, joint: bool = False) -> Array:
         ends = super().ends(normal, tail)
         tails = np.broadcast_to(np.minimum(tail, LARGEST_TAIL), normal.values.shape)
-        for row in np.flatnonzero(self.replaced(normal)):
+        for row in np.flatnonzero(self.replaced(normal)).tolist():
             for (position, side), rep in product(enumerate((-1, 1)), range(tails.shape[1])):
                 reach = self._reach(row, rep, side, tails[row, rep], normal.df[row], normal.errors[row, rep])
                 ends[position, row, rep] = normal.values[row, rep] + side * reach

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +12,7 @@ from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
 
 #: The weights of linear combinations, one row each.
-Matrix = Array | sparse.sparray
+Matrix: TypeAlias = Array | sparse.sparray
 
 #: Tests are inverted up to this normal statistic, whose p-value is 1e-15.
 _LARGEST_STATISTIC = 8.0

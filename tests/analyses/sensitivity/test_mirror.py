@@ -201,9 +201,9 @@ def test_a_score_takes_a_direction_and_asks_for_one(kind, value, mirrored):
         unsaid = fitted(kind(mirrored))
     assert_same(unsaid, fitted(kind(mirrored, direction="increasing")))
     ignorable = fit(lowered(frame), score=PCEScore(kind(mirrored)))
-    with warned("small_stratum"):
+    with warned("rarer_movers"):
         ignorable.sensitivity(MeanDifference, delta1=[0, 1])
-    with warned("small_stratum"):
+    with warned("rarer_movers"):
         ignorable.sensitivity(kind, tilt, **{next(iter(kind(value).parameters)): [5, 6]})
 
 
