@@ -120,5 +120,5 @@ def test_a_minimising_study_is_resumed_unless_its_trials_have_the_other_sign(df)
         assert tuned_alpha(df, study=study).best_params == {"alpha": 1.0}
     older = optuna.create_study()
     older.add_trial(optuna.trial.create_trial(value=-2.0))
-    with pytest.raises(ValueError, match="1 trial whose values may have the opposite sign"):
+    with refused("foreign_study"):
         tuned_alpha(df, study=older)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml.utils import PSProcessorConfig
-from messages import codes, refused
+from messages import codes, refused, warned
 from remedies import assert_near
 from scipy.special import expit
 from simulation import fit, model, timed, timed_fit
@@ -93,6 +93,18 @@ def test_clusters_that_were_assigned_together_are_neither_a_void_nor_a_mismatch(
     frame = frame.assign(z=z, s=z * (frame.index % 3 > 0), size=frame["g"])
     fit(frame, cluster_cols="g", x_cols=["need", "size"], strata="compliers")
     model(frame, "glm", 0.5, "glm", cluster_cols="g", x_cols=["need"])
+
+
+@pytest.mark.filterwarnings("ignore:One row dominates")
+def test_a_group_with_a_handful_in_an_arm_or_seen_gets_a_note():
+    frame = study(lambda need: 0.5, 3000)
+    handful = frame.query("top == 1 and s == 1").index[:3]
+    is_kept = (frame["top"] == 0) | (frame["z"] == 0) | frame.index.isin(handful)
+    options = {"x_cols": ["top"], "strata": "compliers", "n_folds": 1}
+    with warned("overlap", naming="z"):
+        fit(frame[is_kept], **options)
+    with warned("rarely_seen", naming="y"):
+        fit(frame.assign(y=frame["y"].where(is_kept | (frame["s"] == 0))), attrition="at_random", ml_c="glm", **options)
 
 
 def test_people_who_are_never_seen():

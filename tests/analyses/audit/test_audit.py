@@ -97,7 +97,7 @@ def test_what_is_not_audited(df, monkeypatch):
 
 def test_a_failure_is_reported_and_leaves_the_fit_whole(df, monkeypatch):
     monkeypatch.setattr(AutoClassifier, "fit", lambda *args, **kwargs: 1 / 0)
-    with pytest.warns(PCEWarning, match="Audit failed.*ZeroDivisionError.*audit=False"):
+    with warned("audit_failed"):
         pce = model(df).fit()
     assert pce.learner_audit is None
     assert_same(pce, fit(df))
@@ -126,6 +126,6 @@ def test_a_long_table_is_audited_on_some_rows_allowing_for_their_noise(monkeypat
         score = PCEScore(MeanDifference(lambda x: 0.1 * x["a"]))
         pce = model(frame, weights_col="w", propensity_col="p" if seed else None, x_cols=["a", "b"], score=score).fit()
         np.testing.assert_array_equal(pce.learner_audit["coef"], pce.coef)
-    with pytest.warns(PCEWarning, match="Unreliable learner"):
+    with warned("audit"):
         pce = model(confounded(20_000), forests()[0], DummyClassifier(), "glm").fit()
     assert (np.abs(pce.coef - 1) < 3 * pce.se).all()

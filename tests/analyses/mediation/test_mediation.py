@@ -134,12 +134,12 @@ def test_refusals():
     ):
         with pytest.raises(ValueError, match=message):
             pce.mediation(given_here)
-    with pytest.raises(ValueError, match="arm must be 0 or 1"):
+    with refused("bad_argument"):
         pce.mediation("m", 2)
     with refused("not_with_outcome_model"):
         fit(frame, x_cols=X, score=PCEScore(MeanDifference(1))).mediation("m")
     binary = fit(frame.assign(y=frame["y"] > 50), LogisticRegression(max_iter=500), "glm", "glm", x_cols=X)
-    with pytest.raises(ValueError, match="ml_nested"):
+    with refused("needs_regressor"):
         binary.mediation("m")
     assert isinstance(binary.mediation("m", ml_nested="glm").summary, pd.DataFrame)
 

@@ -20,7 +20,6 @@ from doubleml_pce import (
     DoubleMLPCEData,
     MeanDifference,
     PCEScore,
-    PCEWarning,
     RefusalError,
     StrataCorrelation,
     pool,
@@ -273,7 +272,7 @@ def test_warnings(pce):
         pce.projection(rho=-0.9)
     with warned("high_correlation"):
         pce.sensitivity(StrataCorrelation, rho=[0, 0.85])
-    with pytest.warns(PCEWarning, match="Small stratum.*'far'"):
+    with warned("small_stratum"):
         pce.regions({"far": lambda s1, s0: s1 - s0 > 4.4})
 
 
@@ -298,7 +297,7 @@ ARGUMENTS = {"mediation": ["b"], "quantiles": [0.5], "survival": [1], "incidence
 @pytest.mark.parametrize("analysis", sorted({each.name for each in ANALYSES if "s_continuous" in each.refuses}))
 def test_the_other_analyses_are_refused_by_name(pce, analysis):
     arguments = (ARGUMENTS | {"sensitivity_benchmark": [["a"]]}).get(analysis, [])
-    with pytest.raises(RefusalError, match=rf"{analysis}\(\) is not available with s_continuous"):
+    with refused("not_with_s_continuous"):
         getattr(pce, analysis)(*arguments)
 
 

@@ -29,7 +29,7 @@ def test_the_results_are_those_of_the_rows_that_reach_it():
     np.testing.assert_allclose(whole.quantiles([0.4], arm=1).coef, part.quantiles([0.4], arm=1).coef + 0.5)
     left_out = (frame["y"] <= 0.5).groupby(frame["z"]).sum()
     assert f"left out: {left_out[0]} with z=0; {left_out[1]} with z=1" in str(whole)
-    with pytest.raises(RefusalError, match="between the landmark 0.5 and the horizon"):
+    with refused("beyond_horizon"):
         whole.survival([0.2])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from messages import refused
 from simulation import fit, model
 
 from doubleml_pce import PCEWarning
@@ -65,7 +66,7 @@ def test_censoring_that_is_spread_out_adds_no_bins(n, follow_up, n_bins):
 
 
 def test_too_many_rows_times_bins_are_refused_before_fitting():
-    with pytest.raises(ValueError, match=r"200,000 rows times 2,000 bins.*limit is 250,000,000.*Lower n_bins"):
+    with refused("over_limit"):
         model(study(200_000, spread), horizon=4, n_bins=2000, **OPTIONS)
 
 

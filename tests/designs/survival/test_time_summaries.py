@@ -94,7 +94,7 @@ def test_a_quantile_of_tied_events_is_one_of_their_times(trial):
 
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 def test_an_arm_without_events_has_no_hazard_ratio(trial):
-    with pytest.raises(RefusalError, match="0 rows with z=1, s=1 have an event"):
+    with refused("no_events"):
         timed_fit(trial.assign(event=trial["event"] * (1 - trial["z"]))).hazard_ratio()
 
 
