@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from messages import warned
+from messages import refused, warned
 from population import OUTCOME_MODELS, P_X, STRATA_MODELS, Population
 from scipy.special import expit
 from simulation import assert_rate, assert_same, covered, draw, fit, model, one_sided, truncated, truth
@@ -287,9 +287,9 @@ def test_refusals(df, call, message):
 @pytest.mark.filterwarnings("ignore:One row dominates")
 def test_warnings(df):
     few = df.query("z == 1 and s == 0").index[6:]
-    with pytest.warns(PCEWarning, match="z=1, s=0 has only 6 rows with an outcome"):
+    with warned("thin_cell"):
         model(df.assign(y=df["y"].mask(df.index.isin(few))), **GAPS)
-    with pytest.warns(PCEWarning, match=r"NonresponseShift.*outside \[0, 1\].*delta1 is admissible in"):
+    with refused("inadmissible"):
         gapped(with_gaps(draw(2000, 0, binary=True))).under(NonresponseShift(3))
 
 
