@@ -5,6 +5,7 @@ from itertools import chain, product
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
@@ -12,16 +13,22 @@ from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import UNSEEN_LEVELS
 from doubleml_pce.core.text import count, show
 from doubleml_pce.core.types import Array, Fold, Splits
-from doubleml_pce.data.covariates import factors
+from doubleml_pce.data.covariates import factors, whole_columns
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.sampling import nested_levels
 from doubleml_pce.data.sites import TOLERATED, find_sites, fold_units
+
+#: A factor's levels are spread over the folds if chance would leave this part of the units without their level in
+#: training. With five folds, that is so for blocks of up to four.
+_MOST_UNSEEN = 0.005
 
 
 def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[Fold]:
     """Split the sample so that each fold gets its part of every (Z, S) cell, and clusters stay whole.
 
-    If the covariates name groups inside the clusters, the rows of each such group are split across the folds. Two
-    cluster variables give ``n_folds`` squared folds, each trained on rows that share no cluster with it.
+    If the covariates name groups inside the clusters, the rows of each such group are split across the folds. So
+    are the few rows or clusters of each level of a factor, such as pairs or a survey's strata. Two cluster variables
+    give ``n_folds`` squared folds, each trained on rows that share no cluster with it.
     """
     if n_folds == 1:
         return [(np.arange(len(sample)), np.arange(len(sample)))]
@@ -31,7 +38,8 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
     if sample.clusters:
         labels = _deal_clusters(sample, rank, n_folds, rng)
     else:
-        labels = [_deal(rank, last, n_folds, rng, "rows")]
+        _require_units(n_folds, int((rank < last).sum()), "rows")
+        labels = [_deal(rank, last, n_folds, rng, _blocks(sample, np.arange(len(sample)), n_folds))]
     folds = []
     for numbers in product(range(n_folds), repeat=len(labels)):
         held_out = np.array([label == number for label, number in zip(labels, numbers, strict=True)])
@@ -58,7 +66,7 @@ def _deal_clusters(sample: Sample, rank: Array, n_folds: int, rng: np.random.Gen
     if kept_whole:
         # Of two cluster variables, the one with fewer clusters sets the limit.
         fewest = min(kept_whole, key=kept_whole.__getitem__)
-        _require_units(n_folds, kept_whole[fewest], f"clusters in {fewest!r}")
+        _require_units(n_folds, kept_whole[fewest], f"clusters in {fewest!r}", fewest)
 
     labels = []
     for name, codes in sample.clusters.items():
@@ -66,8 +74,10 @@ def _deal_clusters(sample: Sample, rank: Array, n_folds: int, rng: np.random.Gen
         in_group = groups >= 0
         cluster_rank = np.full(codes.max() + 1, last, dtype=np.int16)
         np.minimum.at(cluster_rank, codes[~in_group], rank[~in_group])
-        units = None if in_group.any() else f"clusters in {name!r}"
-        label = _deal(cluster_rank, last, n_folds, rng, units)[codes]
+        if not in_group.any():
+            _require_units(n_folds, int((cluster_rank < last).sum()), f"clusters in {name!r}", name)
+        blocks = None if in_group.any() else _blocks(sample, codes, n_folds)
+        label = _deal(cluster_rank, last, n_folds, rng, blocks)[codes]
         if in_group.any():
             # The last key sorts first: weight zero, then the group, then the cell, then chance.
             keys = (rng.permutation(in_group.sum()), rank[in_group], groups[in_group], rank[in_group] == last)
@@ -77,21 +87,57 @@ def _deal_clusters(sample: Sample, rank: Array, n_folds: int, rng: np.random.Gen
     return labels
 
 
-def _require_units(n_folds: int, available: int, units: str) -> None:
-    if n_folds > available:
-        raise RefusalError(
-            f"n_folds={n_folds} is more than the {available:,} {units}. Use at most {available:,} folds.",
-            "too_many_folds",
-        )
+def _require_units(n_folds: int, available: int, units: str, cluster: Hashable = None) -> None:
+    if n_folds <= available:
+        return
+    found = f"n_folds={n_folds} is more than the {available:,} {units}."
+    if cluster is None:
+        raise RefusalError(f"{found} Use at most {available:,} folds.", "too_many_folds")
+    raise RefusalError(
+        f"{found} If its labels are numbered anew in each stratum or site, they name many more clusters: name that "
+        f"column in cluster_cols too, to be given the line that tells them apart. If there really are only "
+        f"{available:,}, use at most that many folds.",
+        "too_many_folds",
+        [cluster],
+    )
 
 
-def _deal(rank: Array, last: int, n_folds: int, rng: np.random.Generator, units: str | None) -> Array:
-    """Shuffle the units of each rank, and deal them to the folds in turn. Named ``units`` must fill every fold."""
-    if units:
-        _require_units(n_folds, int((rank < last).sum()), units)
+def _blocks(sample: Sample, units: Array, n_folds: int) -> Array | None:
+    """Return each unit's level of the factor that random folds would hide most often, if that is often enough."""
+    counted = sample.rows()
+    n_units = np.count_nonzero(np.bincount(units, counted))
+    numeric = pd.api.types.is_numeric_dtype
+    names = [name for name, head in sample.x.head(2000).items() if not numeric(head) and head.nunique() > 2]
+    most_unseen = _MOST_UNSEEN
+    chosen = None
+    for _, column in whole_columns(sample.x, names):
+        levels, values = pd.factorize(column, use_na_sentinel=False)
+        if len(values) < n_folds or not nested_levels(units, levels, counted).all():
+            continue
+        # The units without a row that counts form a block of their own.
+        blocks = np.full(units.max() + 1, len(values))
+        blocks[units[counted]] = levels[counted]
+        sizes = np.bincount(blocks)[: len(values)]
+        sizes = sizes[sizes > 1]
+        unseen = float(sizes @ float(n_folds) ** (1 - sizes) / n_units)
+        if unseen > most_unseen:
+            most_unseen = unseen
+            chosen = blocks
+    return chosen
+
+
+def _deal(rank: Array, last: int, n_folds: int, rng: np.random.Generator, blocks: Array | None) -> Array:
+    """Shuffle the units of each rank, and deal them to the folds in turn.
+
+    With ``blocks``, that is done with the rarest unit of each, and its other units go to the folds that follow.
+    """
     order = np.concatenate([rng.permutation(np.flatnonzero(rank == value)) for value in range(last + 1)])
+    turns = np.arange(len(rank))
+    if blocks is not None:
+        turn_of_block = pd.factorize(blocks[order])[0]
+        turns = turn_of_block + pd.Series(turn_of_block).groupby(turn_of_block).cumcount().to_numpy()
     labels = np.empty(len(rank), dtype=np.int32)
-    labels[order] = np.arange(len(rank)) % n_folds
+    labels[order] = turns % n_folds
     return labels
 
 
@@ -102,7 +148,9 @@ def unseen_level_warnings(sample: Sample, splits: Splits) -> list[Note]:
     counted = sample.rows()
     unseen = np.zeros((len(splits), len(sample)), dtype=bool)
     columns: dict[Hashable, None] = {}
-    for name, levels in factors(sample.x):
+    # Sites that cannot be adjusted for have a warning of their own.
+    noted = [name for sites in find_sites(sample).values() for _, names in sites.unusable.values() for name in names]
+    for name, levels in factors(sample.x.drop(columns=noted) if noted else sample.x):
         if all(_shows_every_level(levels, training, counted) for folds in splits for training, _ in folds):
             continue
         for marked, folds in zip(unseen, splits, strict=True):

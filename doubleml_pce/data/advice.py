@@ -1,17 +1,18 @@
-"""Write the lines that a refusal offers.
+"""Write the remedies that a refusal offers: lines to paste, and the way to overrule it.
 
 A line stands between backticks, and needs only ``df`` and ``pd`` to run. It runs on the user's own table, so it names
 values as they are stored there, and it leaves a missing value missing unless it says otherwise.
 """
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
 import pandas as pd
 
-from doubleml_pce.core.text import literal, show
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
+from doubleml_pce.core.text import literal, show, suggestion
 from doubleml_pce.core.types import Array
 
 #: What every message that mentions dropping rows says about it.
@@ -24,8 +25,42 @@ _UNKNOWN = re.compile(
     r"|-\d+(\.0)?|(9+[6-9]|77+|88+)(\.0)?"
 )
 
+#: The codes of the refusals that rest on a judgement, and so can be overruled.
+_JUDGEMENTS = [
+    "cluster_spelling",
+    "counts",
+    "event_codes",
+    "immortal_time",
+    "missing_code",
+    "numbered_within",
+    "repeated_rows",
+    "sites",
+    "start_stop",
+]
+
+#: The codes of the refusals that the user has overruled.
+Accepted = tuple[str, ...]
 #: The ways in which one value is written in a column.
 Spellings = list[Hashable]
+
+
+def check_accept(given: object) -> Accepted:
+    """Return the codes that the user overrules."""
+    codes = [given] if isinstance(given, str) else [] if given is None else given
+    if not isinstance(codes, list | tuple | set) or not all(isinstance(code, str) for code in codes):
+        raise WrongTypeError(f'accept must be a list of codes, such as ["missing_code"], but is {given!r}.')
+    for code in codes:
+        if code not in _JUDGEMENTS:
+            message = f"accept names {code!r}, which is not one of the table's refusals that can be overruled."
+            raise RefusalError(f"{message} The model takes its own. {suggestion(code, _JUDGEMENTS)}", "bad_argument")
+    return tuple(sorted(set(codes)))
+
+
+def judgement(message: str, code: str, columns: Iterable[Hashable], accepted: Accepted) -> RefusalError:
+    """Return a refusal that may be mistaken. It ends with the argument that overrules it."""
+    codes = ", ".join(f'"{each}"' for each in (*accepted, code))
+    overruling = f"If the table is right as it is, pass accept=[{codes}] to DoubleMLPCEData."
+    return RefusalError(f"{message} {overruling}", code, columns)
 
 
 def word(value: object) -> str:
@@ -119,6 +154,6 @@ def choice_of_one(name: Hashable, groups: list[Spellings]) -> str:
     return " ".join(f"If it is {show(group[:1])}: {indicator(name, groups, [group])}." for group in groups)
 
 
-def leave_out(name: Hashable) -> str:
-    """Return the advice for a column that should not be a covariate."""
-    return f"leave it out of x_cols, or remove it: `df = df.drop(columns=[{literal(name)}])`"
+def leave_out(names: list[Hashable]) -> str:
+    """Return the advice for columns that should not be covariates."""
+    return f"remove {'it' if len(names) == 1 else 'them'}: `df = df.drop(columns={literal(names)})`"

@@ -1,17 +1,20 @@
 """Read the covariates, a column at a time, and give them the plain types that learners expect."""
 
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import count, show
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.advice import assignment, column_code, like_rows, says_unknown
+from doubleml_pce.data.advice import Accepted, assignment, column_code, like_rows, says_unknown
+from doubleml_pce.data.missing_codes import ends_in_code, refuse_codes
 from doubleml_pce.data.times import as_days, parsed_days, time_kind
 from doubleml_pce.data.values import (
     CONVERTING,
@@ -25,6 +28,10 @@ from doubleml_pce.data.values import (
     unwrapped,
 )
 
+LEFT_OUT = Symptom("covariate_left_out", "Covariate left out", quotes_rows=False)
+
+#: A factor says nothing about other rows if under this part of its rows share their level.
+_FEWEST_SHARED = 0.1
 #: A factor with no more levels than this adjusts well enough, whatever they stand for.
 FEW_LEVELS = 20
 #: The waves of a survey make a sound factor. So do the months of five years, if they were declared one.
@@ -39,25 +46,115 @@ _NUMBER_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boole
 _LABEL_KINDS = ("string", "mixed", "mixed-integer")
 
 
-def read_covariates(frame: pd.DataFrame, names: list[Hashable], counted: Array | None = None) -> pd.DataFrame:
-    """Return columns under a plain row index, each as :func:`read_covariate` reads it."""
+class _Read(NamedTuple):
+    column: pd.Series
+    #: Of a factor, each row's level as a number, with -1 where it is missing.
+    codes: Array | None = None
+
+
+@dataclass
+class CovariateReader:
+    """Reads and judges one covariate at a time, and keeps the names of those that no learner could use."""
+
+    #: Marks the rows that count.
+    counted: Array
+    #: The codes of each cluster variable in use.
+    cluster_codes: list[Array]
+    accepted: Accepted
+    #: Whether the user named the columns.
+    are_listed: bool = True
+    #: The cluster variables, whose values are labels however they look.
+    clusters: list[Hashable] = field(default_factory=list)
+    #: Where to keep the codes of each factor, so that no later check has to find them again.
+    codes: dict[Hashable, Array] | None = None
+    left_out: list[Hashable] = field(default_factory=list, init=False)
+    warnings: list[Note] = field(default_factory=list, init=False)
+
+    def read(self, column: pd.Series) -> pd.Series | None:
+        """Return a covariate, or None if it is left out."""
+        name = column.name
+        if name in self.clusters and _holds_text(column):
+            plain, codes = _as_text(column, Labels.of(column))
+        else:
+            plain, codes = _read(column, self.counted)
+        values = plain.to_numpy() if codes is None else codes
+        used = values if self.counted.all() else values[self.counted]
+        span = Span.of(used)
+        if np.isnan(span.high) or (codes is not None and span.high < 0):
+            self._leave_out_empty(name, len(used))
+            return None
+        if codes is None:
+            if ends_in_code(span) and name not in self.clusters and not time_kind(column):
+                refuse_codes(
+                    {name: column}, name, values.astype(float), self.counted, self.cluster_codes, self.accepted
+                )
+        elif _never_repeats(used, int(span.high) + 1):
+            self._leave_out_identifier(plain)
+            return None
+        elif self.codes is not None:
+            self.codes[name] = codes.astype(np.min_scalar_type(-2 - codes.max()))
+        return plain
+
+    @staticmethod
+    def passes(span: Span) -> bool:
+        """Say whether plain numbers with this span would be read as they are, without a closer look."""
+        return span.is_usable and not np.isnan(span.low) and not ends_in_code(span)
+
+    def _leave_out_empty(self, name: Hashable, n_rows: int) -> None:
+        found = f"{name!r} is missing in all {count(n_rows, 'row')}, so nothing could be adjusted for it."
+        advice = "Check the file or the merge that it came from, or leave it out."
+        if self.are_listed:
+            raise RefusalError(f"{found} {advice}", "empty_column", [name])
+        self.left_out.append(name)
+        self.warnings.append(LEFT_OUT(f"{found} {advice}", columns=[name]))
+
+    def _leave_out_identifier(self, column: pd.Series) -> None:
+        self.left_out.append(column.name)
+        # Spare text is a name or a key. Any other column was meant to be adjusted for.
+        if self.are_listed or isinstance(column.dtype, pd.CategoricalDtype):
+            detail = (
+                f"{column.name!r} has {column.nunique():,} different labels in {count(len(column), 'row')}, so nothing "
+                "can be learned from it. If it is a covariate, turn it into numbers or fewer groups."
+            )
+            self.warnings.append(LEFT_OUT(detail, columns=[column.name]))
+
+
+def _holds_text(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) in ("string", "bytes")
+
+
+def _never_repeats(codes: Array, n_levels: int) -> bool:
+    """Say whether nearly every row has a level of its own."""
+    most = (1 - _FEWEST_SHARED) * len(codes)
+    return n_levels > most and int(np.count_nonzero(np.bincount(codes + 1) == 1)) > most
+
+
+def read_covariates(
+    frame: pd.DataFrame, names: list[Hashable], read: Callable[[pd.Series], pd.Series | None] | None = None
+) -> pd.DataFrame:
+    """Return columns under a plain row index. ``read`` takes the place of :func:`read_covariate`, and may drop some."""
     x = frame[names].reset_index(drop=True)
+    kept = []
     for position, (_, column) in enumerate(list(x.items())):
-        plain = read_covariate(column, counted)
-        if plain is not column:
-            x.isetitem(position, plain)
-    return x
+        plain = (read or read_covariate)(column)
+        if plain is not None:
+            kept.append(position)
+            if plain is not column:
+                x.isetitem(position, plain)
+    return x if len(kept) == len(names) else x.iloc[:, kept]
 
 
-def read_covariate(column: pd.Series, counted: Array | None = None) -> pd.Series:
-    """Return NumPy numbers or booleans, text, or a category. Dates, times and durations become days.
+def read_covariate(column: pd.Series) -> pd.Series:
+    """Return NumPy numbers or booleans, text, or a category. Dates, times and durations become days."""
+    return _plain(column).column
 
-    A column that would be refused is read again, without the values of the rows that are not ``counted``.
-    """
+
+def _read(column: pd.Series, counted: Array) -> _Read:
+    """Read a column. One that would be refused is read again, without the values of the rows that do not count."""
     try:
         return _plain(column)
     except RefusalError:
-        if counted is None or counted.all():
+        if counted.all():
             raise
     column = column.where(counted)
     # A placeholder such as "." in those rows has made a whole column of numbers into text.
@@ -65,30 +162,34 @@ def read_covariate(column: pd.Series, counted: Array | None = None) -> pd.Series
     return _plain(numbers if numbers.count() == column.count() else column)
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _plain(column: pd.Series) -> _Read:
     column = unwrapped(column)
     if column.dtype.kind in "biuf":
-        return _checked_numbers(column)
+        return _Read(_checked_numbers(column))
     if time_kind(column):
-        return _like(column, as_days(column))
+        return _Read(_like(column, as_days(column)))
     labels = Labels.of(column)
     is_declared = isinstance(column.dtype, pd.CategoricalDtype)
     kind = pd.api.types.infer_dtype(labels.values)
     if kind in _NUMBER_KINDS and not is_declared:
-        return _checked_numbers(_like(column, labels.by_row(np.array(labels.values, dtype=float))))
+        return _Read(_checked_numbers(_like(column, labels.by_row(np.array(labels.values, dtype=float)))))
     if kind not in _LABEL_KINDS and not is_declared:
         raise unusable_type(column)
     if len(labels.values) > (_MOST_DECLARED_DATES if is_declared else _MOST_WAVES):
         days = written_days(labels)
         if days is not None:
-            return _like(column, days)
+            return _Read(_like(column, days))
     if is_declared:
         _refuse_declared_amounts(column, labels)
-        return as_category(column, labels)
+        return _Read(as_category(column, labels), labels.codes)
     _refuse_amounts(column, labels)
-    if kind == "string" and labels.are_as_stored and _is_plain_text(column, labels):
-        return column
-    return _like(column, labels.by_row(np.array([str(value) for value in labels.values], dtype=object)))
+    return _as_text(column, labels)
+
+
+def _as_text(column: pd.Series, labels: Labels) -> _Read:
+    if not (labels.are_as_stored and _is_plain_text(column, labels)):
+        column = _like(column, labels.by_row(np.array([str(value) for value in labels.values], dtype=object)))
+    return _Read(column, labels.codes)
 
 
 def _like(column: pd.Series, values: Any) -> pd.Series:
@@ -96,9 +197,9 @@ def _like(column: pd.Series, values: Any) -> pd.Series:
 
 
 def _is_plain_text(column: pd.Series, labels: Labels) -> bool:
-    """Say whether missing text is NaN, as scikit-learn expects, and not None or ``pd.NA``."""
+    """Say whether a column is text whose missing value is NaN, as scikit-learn expects."""
     if column.dtype == object:
-        return bool(labels.codes.min() >= 0)
+        return bool(labels.codes.min() >= 0) and pd.api.types.infer_dtype(labels.values) == "string"
     return getattr(column.dtype, "na_value", pd.NA) is not pd.NA
 
 
@@ -109,7 +210,7 @@ def as_category(column: pd.Series, labels: Labels) -> pd.Series:
         if labels.are_as_stored:
             return column
         levels = pd.Series(map(label, column.cat.categories), dtype=object).dropna().unique()
-        dtype = pd.CategoricalDtype(list(levels), column.dtype.ordered)
+        dtype = column[:0].cat.set_categories(list(levels)).dtype
     values = pd.Categorical(pd.Index(labels.values, tupleize_cols=False), dtype=dtype)
     return _like(column, values.take(labels.codes, allow_fill=True))
 
@@ -220,7 +321,7 @@ def _refuse_as_factor(column: pd.Series, labels: Labels, as_labels: str) -> None
     raise RefusalError(
         f"{name!r} should hold numbers or dates, but is text in {count(int(blamed.sum()), 'row')}, such as "
         f"{show(examples or labels.values)}, and would be read as {len(labels.values):,} unordered levels. {advice}",
-        "not_numbers",
+        "not_numeric",
         [name],
     )
 

@@ -18,13 +18,21 @@ from doubleml_pce.data.dask_table import PartitionedTable, quiet_graphs, task
 from doubleml_pce.data.times import as_days, time_kind
 from doubleml_pce.data.values import Labels, Span, label, unwrapped
 
-#: The most values, and the most rows, that the client holds as a preview.
+#: The most values, and the most rows, of a spot check. The client holds those rows as a preview.
 _PREVIEW_VALUES = 2_000_000
 _PREVIEW_ROWS = 20_000
 #: The most values that the client fetches at a time.
 _FETCHED_VALUES = 16_000_000
 
 Result = TypeVar("Result")
+
+
+def spot_rows(n_rows: int, n_columns: int) -> Array:
+    """Return the sorted positions of the rows on which a table is judged. They are the same every time."""
+    most = min(max(_PREVIEW_VALUES // max(n_columns, 1), 200), _PREVIEW_ROWS)
+    if n_rows <= most:
+        return np.arange(n_rows)
+    return np.sort(np.random.default_rng(0).choice(n_rows, most, replace=False, shuffle=False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,8 +68,8 @@ class Summary(Stored):
         known = {label(level): position for position, level in enumerate(self.levels)}
         # In a column of text, the odd number has become text.
         positions = [known[value] if value in known else known[str(value)] for value in labels.values]
-        ordered = isinstance(self.dtype, pd.CategoricalDtype) and self.dtype.ordered
-        return pd.Categorical.from_codes(labels.by_row(positions, -1).astype(int), self.levels, ordered)
+        empty = pd.Categorical([], dtype=None if self.is_text else self.dtype).set_categories(self.levels)
+        return pd.Categorical.from_codes(labels.by_row(positions, -1).astype(int), dtype=empty.dtype)
 
 
 def _as_numbers(column: pd.Series) -> Array:
@@ -149,7 +157,7 @@ class PartitionedCovariates(Stored):
 
     table: PartitionedTable
     summaries: dict[Hashable, Summary]
-    #: Evenly spread rows, and their positions.
+    #: Some random rows, and their positions.
     preview: pd.DataFrame
     previewed: Array
     #: Further columns that the client holds, such as mediators.
@@ -173,8 +181,7 @@ class PartitionedCovariates(Stored):
 
         Every other column is fetched, and ``read`` as it would be in memory. That gives None for one to leave out.
         """
-        n_previewed = min(_PREVIEW_VALUES // max(len(names), 1), _PREVIEW_ROWS)
-        previewed = np.arange(0, len(table), 1 + len(table) // n_previewed)
+        previewed = spot_rows(len(table), len(names))
         found = list(table.map(names, lambda span: partial(_survey, names, within(previewed, span)), "Checking"))
         by_column = zip(*(surveys for surveys, _ in found), strict=True)
         known = {name: _added_up(surveys, is_plain) for name, surveys in zip(names, by_column, strict=True)}
@@ -210,6 +217,22 @@ class PartitionedCovariates(Stored):
     def n_rows_in_memory(self) -> int:
         """The number of rows that a learner can be given without fetching them."""
         return 0
+
+    def random_rows(self, without: Sequence[Hashable] = ()) -> tuple[Array, pd.DataFrame]:
+        """Return the positions of the random rows on which the table is judged, and all but some of their columns."""
+        return self.previewed, self.preview.drop(columns=list(without))
+
+    def with_factor(self, factor: pd.Series) -> "PartitionedCovariates":
+        """Return the covariates with a column of the table as a factor, in place of any covariate of that name."""
+        preview = self.preview.copy(deep=False)
+        preview[factor.name] = factor.array.take(self.previewed)
+        return replace(self, summaries=self.summaries | {factor.name: Summary.of(factor)}, preview=preview)
+
+    def without_table(self) -> "PartitionedCovariates":
+        """Return what is known of the covariates, with nothing that leads to the table. They cannot be read again."""
+        detached = replace(self, table=self.table.detached())
+        detached.findings.update(self.findings)
+        return detached
 
     def map_rows(
         self, function: Callable[[Array, pd.DataFrame], Result], rows: Array, description: str

@@ -207,6 +207,16 @@ class PartitionedTable(Stored):
         ends = accumulate(self.lengths, initial=0)
         return [slice(start, stop) for start, stop in pairwise(ends) if stop > start]
 
+    def detached(self) -> "PartitionedTable":
+        """Return only the table's size. A Dask graph may hold every column, whichever of them are selected."""
+        table = object.__new__(PartitionedTable)
+        table.columns = self.columns[:0]
+        table.lengths = self.lengths
+        table.held = pd.DataFrame(index=range(len(self)))
+        table._checksums = {}
+        table._graph = None
+        return table
+
     def copy(self) -> Any:
         """Return a copy of the Dask DataFrame."""
         return self.frame.copy()
@@ -230,7 +240,7 @@ class PartitionedTable(Stored):
         A call fails if a column that was read before has changed.
         """
         known = self._known()
-        names = list(dict.fromkeys(names)) or [self.held.columns[0]]
+        names = list(dict.fromkeys(names)) or list(self.held.columns[:1])
         parts = _partitions(self.frame, names)
         if len(parts) != len(self.lengths):
             raise _changed_table(f"in its number of partitions, which was {len(self.lengths):,} and is {len(parts):,}")

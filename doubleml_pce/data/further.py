@@ -8,15 +8,12 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
-from doubleml_pce.core.notes import warn
 from doubleml_pce.core.types import ColumnNames
-from doubleml_pce.data.covariates import read_covariates
-from doubleml_pce.data.missing_codes import outcome_codes
-from doubleml_pce.data.outcome import read_outcome, rows_with_outcome
+from doubleml_pce.data.covariates import CovariateReader, read_covariates
+from doubleml_pce.data.outcome import read_outcome, require_measured, rows_with_outcome
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.spare import empty_covariates
 from doubleml_pce.data.table import column_name, column_names
-from doubleml_pce.data.values import require_usable_scale
+from doubleml_pce.data.values import refuse_near_zeros
 
 #: For each column with another role than that of a covariate, the argument that names it.
 Taken = Mapping[Hashable, str]
@@ -72,13 +69,14 @@ def _refuse_covariate(sample: Sample, name: Hashable, role: str) -> None:
 
 def with_other_outcome(sample: Sample, name: Hashable) -> Sample:
     """Return the sample with another column as its outcome."""
-    y, infinite = read_outcome(sample.table[name], sample.rows())
+    column = sample.table[name]
+    refuse_near_zeros(column.to_frame(name))
+    y, infinite = read_outcome(column, sample.rows())
     # An outcome is never used without its S, nor where the fit takes outcomes to be undefined.
     seen = ~np.isnan(y) & (sample.s >= 0) & sample.exists
     names = replace(sample.names, y=name)
     other = replace(sample, y=np.where(seen, y, np.nan), seen=seen, infinite=infinite, names=names)
-    require_usable_scale(name, other.y[rows_with_outcome(other)])
-    warn(outcome_codes(other, rows_with_outcome(other)))
+    require_measured(other, rows_with_outcome(other))
     return other
 
 
@@ -92,6 +90,8 @@ def read_mediators(sample: Sample, taken: Taken, m_cols: ColumnNames) -> pd.Data
             message = f"{name!r} is both in m_cols and {taken[name]}. Name another column as the mediator."
             raise RefusalError(message, "two_roles", [name])
         _refuse_covariate(sample, name, "mediator")
-    mediators = read_covariates(sample.table, names, sample.rows())
-    warn(empty_covariates(mediators))
+    reader = CovariateReader(sample.rows(), list(sample.clusters.values()), sample.accepted)
+    mediators = read_covariates(sample.table, names, reader.read)
+    if reader.left_out:
+        raise RefusalError(reader.warnings[0].detail, "identifier", reader.left_out[:1])
     return mediators

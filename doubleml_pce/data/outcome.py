@@ -8,8 +8,9 @@ import pandas as pd
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array, Cell
+from doubleml_pce.data.missing_codes import refuse_codes
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.values import LARGEST, read_amounts
+from doubleml_pce.data.values import LARGEST, read_amounts, require_usable_scale
 
 _LOGARITHM = "The logarithm of 0 is not nonresponse: use a transformation such as np.arcsinh."
 
@@ -30,6 +31,12 @@ def rows_with_outcome(sample: Sample) -> Array:
     return seen & (sample.s > 0) if is_filler else seen
 
 
+def require_measured(sample: Sample, rows: Array) -> None:
+    """Refuse outcomes of a size that cannot be computed with, and codes for "missing" among some rows."""
+    require_usable_scale(sample.names.y, sample.y[rows_with_outcome(sample)])
+    refuse_codes(sample.table, sample.names.y, sample.y, rows, sample.clusters.values(), sample.accepted)
+
+
 def require_outcome(
     sample: Sample, cells: list[Cell], strata_outside: Callable[[list[Cell]], list[str]] = lambda cells: []
 ) -> None:
@@ -38,6 +45,10 @@ def require_outcome(
     ``strata_outside`` names the strata that can be estimated without some cells, if leaving others out is a remedy.
     """
     names = sample.names
+    needed = np.any([sample.rows(*cell) for cell in cells], axis=0)
+    if (needed & sample.seen & ~rows_with_outcome(sample)).any():
+        # The one value of the rows with S=0 is averaged in after all.
+        refuse_codes(sample.table, names.y, sample.y, needed, sample.clusters.values(), sample.accepted)
     incomplete = [cell for cell in cells if (sample.rows(*cell) & ~sample.seen).any()]
     if not incomplete:
         return
@@ -51,7 +62,6 @@ def require_outcome(
         survivors = "pass strata=['always_takers']" if names.n_levels == 2 else "mark all of those as missing"
         alternative += f" If it is undefined wherever {names.s}={names.level(0)}, {survivors}."
     if empty != incomplete:
-        needed = np.any([sample.rows(*cell) for cell in cells], axis=0)
         refuse_gaps(sample, needed, _either(sample, incomplete), alternative)
     if empty:
         rows = np.any([sample.rows(*cell) for cell in empty], axis=0)

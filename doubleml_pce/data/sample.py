@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce._stored import Stored
+from doubleml_pce._stored import State, Stored
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array, Cell
+from doubleml_pce.data.advice import Accepted
 from doubleml_pce.data.dask_covariates import PartitionedCovariates
 from doubleml_pce.data.storage import InMemory, storage_of
-from doubleml_pce.data.table import as_pandas
+from doubleml_pce.data.table import as_pandas, without_identifiers
 from doubleml_pce.data.values import read_numbers
 
 
@@ -116,6 +117,17 @@ class Sample(Stored):
     s_scores: Array | None = None
     #: What the user can do about outcomes that are missing where they are needed.
     gap_advice: str = ""
+    #: The codes of the refusals that the user has overruled.
+    accepted: Accepted = ()
+    #: Whether the covariates are all spare columns, because the user listed none.
+    has_default_covariates: bool = False
+    #: The cluster variables that were made covariates, because their clusters treat at different rates.
+    added_sites: tuple[Hashable, ...] = ()
+
+    def __getstate__(self) -> State:
+        names = self.names
+        used = [names.y, names.z, names.s, names.event, *self.clusters, *self.x.columns]
+        return super().__getstate__() | {"attributes": self.__dict__ | {"table": without_identifiers(self.table, used)}}
 
     @classmethod
     def of(cls, y: Array, s: Array, weights: Array | None, **others: Any) -> "Sample":
@@ -242,8 +254,8 @@ class Sample(Stored):
         )
 
     def bare(self) -> "Sample":
-        """Return the sample without the user's table, for sending to workers."""
-        return replace(self, table=pd.DataFrame())
+        """Return the sample without the user's table, for sending to workers or for storing with a result."""
+        return replace(self, x=self.storage.without_table(), table=pd.DataFrame())
 
     def covariates(self) -> pd.DataFrame:
         """Return a copy of the covariates under the user's index, for a function of the user's."""
@@ -260,7 +272,7 @@ class Sample(Stored):
             if values.ndim == 0 or len(values) != len(self):
                 raise RefusalError(
                     f"{what} must have one value for each of the {len(self):,} rows, but has shape {values.shape}.",
-                    "shape",
+                    "wrong_shape",
                 )
             return (pd.Series if values.ndim == 1 else pd.DataFrame)(values).set_axis(index)
         if values.index.equals(index):
@@ -288,7 +300,9 @@ class Sample(Stored):
                 values = np.full(len(self), values)
         column = self.align(values, what)
         if column.ndim != 1:
-            raise RefusalError(f"{what} must be one value a row, but has {count(column.shape[1], 'column')}.", "shape")
+            raise RefusalError(
+                f"{what} must be one value a row, but has {count(column.shape[1], 'column')}.", "wrong_shape"
+            )
         counted = self.rows()
         numbers = read_numbers(column.rename(what), required=counted)
         bad = int((counted & ~np.isfinite(numbers)).sum())

@@ -4,17 +4,20 @@ A row of weight 0 is left out, so nothing in it is refused. Throughout, ``counte
 """
 
 from collections.abc import Hashable
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.text import count, show
+from doubleml_pce.core.text import count, literal, show
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.advice import DROPPING, filling
+from doubleml_pce.data.advice import DROPPING, Accepted, assignment, column_code, filling, judgement
 from doubleml_pce.data.values import LARGEST, Labels, read_numbers
 
 _MOST_CLUSTER_VARIABLES = 2
+#: So few labels that recur in the clusters of another variable are likelier to be numbered anew in each.
+_MOST_NUMBERED_WITHIN = 4
 
 
 def read_weights(column: pd.Series) -> Array:
@@ -65,7 +68,7 @@ def read_propensity(column: pd.Series, counted: Array | None = None) -> Array:
         raise RefusalError(
             f"The known propensity {column.name!r} must lie strictly between 0 and 1, but is "
             f"{show(np.unique(needed[invalid]))} in {count(int(invalid.sum()), 'row')}. {advice}",
-            "not_probabilities",
+            "not_probability",
             [column.name],
         )
     return np.where((values > 0) & (values < 1), values, 0.5)
@@ -74,10 +77,11 @@ def read_propensity(column: pd.Series, counted: Array | None = None) -> Array:
 def _require_complete(name: Hashable, missing: Array) -> None:
     if missing.any():
         found = f"{name!r} is missing in {count(int(missing.sum()), 'row')}"
-        raise RefusalError(f"{found}. Fill them in. {DROPPING}.", "missing_values", [name])
+        advice = "Check the file or the merge that it came from." if missing.all() else f"Fill them in. {DROPPING}."
+        raise RefusalError(f"{found}. {advice}", "missing_values", [name])
 
 
-def read_clusters(columns: list[pd.Series], counted: Array) -> dict[Hashable, Array]:
+def read_clusters(columns: list[pd.Series], counted: Array, accepted: Accepted) -> dict[Hashable, Array]:
     """Number the clusters of each variable. Of two that are nested in the ``counted`` rows, the coarser is kept."""
     if len(columns) > _MOST_CLUSTER_VARIABLES:
         raise RefusalError(
@@ -85,12 +89,14 @@ def read_clusters(columns: list[pd.Series], counted: Array) -> dict[Hashable, Ar
             "column_count",
             [column.name for column in columns],
         )
-    codes = {column.name: _cluster_codes(column, counted) for column in columns}
+    codes = {column.name: _cluster_codes(column, counted, accepted) for column in columns}
     sizes = {name: np.count_nonzero(np.bincount(labels[counted])) for name, labels in codes.items()}
     if len(codes) == 2:
         coarse, fine = sorted(codes, key=lambda name: sizes[name])
         if nested_levels(codes[fine], codes[coarse], counted).all():
             del codes[fine]
+        elif sizes[coarse] <= _MOST_NUMBERED_WITHIN and "numbered_within" not in accepted:
+            raise _numbered_within(coarse, fine, int(sizes[coarse]), accepted)
     for name in codes:
         if sizes[name] == 1:
             message = f"{name!r} has 1 cluster, so no variance can be estimated. Leave it out of cluster_cols."
@@ -98,13 +104,48 @@ def read_clusters(columns: list[pd.Series], counted: Array) -> dict[Hashable, Ar
     return codes
 
 
-def _cluster_codes(column: pd.Series, counted: Array) -> Array:
-    codes = Labels.of(column).codes
+def _numbered_within(inner: Hashable, outer: Hashable, n_labels: int, accepted: Accepted) -> RefusalError:
+    line = assignment(inner, f"df.groupby({literal([outer, inner])}, observed=True, dropna=False).ngroup()")
+    message = (
+        f"{inner!r} has only {n_labels} labels, which recur in the clusters of {outer!r}. As crossed clusters they "
+        f"would be {n_labels} units in all. If they are numbered anew in each, as a survey's units are in its strata, "
+        f"give each a label of its own: {line}. For a survey, then pass cluster_cols={inner!r} alone, and list the "
+        "strata in x_cols as a category."
+    )
+    return judgement(message, "numbered_within", [inner, outer], accepted)
+
+
+def _cluster_codes(column: pd.Series, counted: Array, accepted: Accepted) -> Array:
+    labels = Labels.of(column)
+    if "cluster_spelling" not in accepted and not pd.api.types.is_numeric_dtype(column):
+        _refuse_several_spellings(column, labels, counted, accepted)
+    codes = labels.codes
     unlabelled = codes < 0
     _require_complete(column.name, unlabelled & counted)
     # A row of weight 0 without a label is a cluster by itself, which may then lie in any fold.
     codes[unlabelled] = codes.max() + 1 + np.arange(unlabelled.sum())
     return codes
+
+
+def _refuse_several_spellings(column: pd.Series, labels: Labels, counted: Array, accepted: Accepted) -> None:
+    """Refuse labels that differ only by case, spaces or the encoding of letters, or as 1 and "1" do."""
+    plain = pd.Series(
+        [" ".join(normalize("NFKC", str(value)).lower().split()) for value in labels.values], dtype=object
+    )
+    is_used = np.bincount(labels.codes[counted] + 1, minlength=len(plain) + 1)[1:] > 0
+    alike = plain.where(is_used).duplicated(keep=False).to_numpy() & is_used
+    if not alike.any():
+        return
+    name = column.name
+    example = [labels.values[k] for k in np.flatnonzero(plain == plain[alike].iloc[0])]
+    text = f"{column_code(name)}.astype('string').str.normalize('NFKC')"
+    line = assignment(name, f"{text}.str.lower().str.split().str.join(' ')")
+    message = (
+        f"{name!r} has labels that differ only by their spelling, such as {show(example)}, in "
+        f"{count(int(labels.by_row(alike, False).sum()), 'row')}. As different clusters they make the standard errors "
+        f"too small. If they mean the same: {line}."
+    )
+    raise judgement(message, "cluster_spelling", [name], accepted)
 
 
 def nested_levels(levels: Array, clusters: Array, counted: Array) -> Array:

@@ -1,22 +1,24 @@
-"""Find the groups inside clusters that the covariates name, such as sites, or schools within districts.
+"""Adjust for the groups inside clusters, such as sites, or schools within districts.
 
 Such a group's level can only be learned from its own rows, so folds that keep its cluster whole lose the adjustment.
 """
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import count, show
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.advice import assignment, column_code
-from doubleml_pce.data.covariates import factors, whole_columns
+from doubleml_pce.data.advice import judgement
+from doubleml_pce.data.covariates import as_category, factors, whole_columns
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sampling import nested_levels
+from doubleml_pce.data.values import Labels, unwrapped
 
 SITES = Symptom("sites", "Sites not adjusted for", quotes_rows=False)
 
@@ -24,6 +26,13 @@ SITES = Symptom("sites", "Sites not adjusted for", quotes_rows=False)
 LEAST_ROWS = 20
 #: A problem with up to this part of the rows changes neither the folds nor what is said.
 TOLERATED = 0.05
+#: Sites treat at clearly different rates if chance would give such rates this rarely, and if the sites account for
+#: this part of the treatment's variance.
+_CHANCE = 1e-5
+_LEAST_VARIANCE = 0.005
+#: The sites' rates are compared on about so many rows, given so many covariates.
+_MOST_ROWS = 50_000
+_MOST_COVARIATES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +45,129 @@ class Sites(Stored):
     columns: list[Hashable]
     #: For the groups that are ``"small"`` or have a ``"constant"`` treatment: their rows, and the naming covariates.
     unusable: dict[str, tuple[Array, list[Hashable]]]
+
+
+def with_sites_as_factors(sample: Sample, cluster_cols: list[Hashable], may_add: bool) -> Sample:
+    """Make a factor of each covariate that numbers sites, and add one for sites that treat at different rates."""
+    for name in list(_numbered_sites(sample, cluster_cols)):
+        sample = _with_factor(sample, name)
+    if not may_add or "sites" in sample.accepted:
+        return sample
+    # One of two nested variables is not among the sample's clusters.
+    codes = {name: Labels.of(sample.table[name]).codes + 1 for name in cluster_cols if name not in sample.clusters}
+    for name, groups in (codes | sample.clusters).items():
+        if name not in sample.x.columns and _confound(sample, groups, named_by=[]) and not _are_named(sample, groups):
+            sample = replace(_with_factor(sample, name), added_sites=(*sample.added_sites, name))
+    return sample
+
+
+def _are_named(sample: Sample, groups: Array) -> bool:
+    """Say whether a factor, or dummies, already give most rows a level that no other group has."""
+    counted = sample.rows()
+    named = np.zeros(len(sample), dtype=bool)
+    for _, levels in factors(sample.x):
+        named |= nested_levels(levels, groups, counted)[levels]
+    return bool(named[counted].mean() > 0.5)
+
+
+def _with_factor(sample: Sample, name: Hashable) -> Sample:
+    column = unwrapped(sample.table[name])
+    return replace(sample, x=sample.storage.with_factor(as_category(column, Labels.of(column))))
+
+
+def _numbered_sites(sample: Sample, cluster_cols: list[Hashable]) -> Iterator[Hashable]:
+    """Yield the numeric covariates that are the codes of groups in which both arms occur."""
+    if not sample.clusters:
+        return
+    counted = sample.rows()
+    _, x = sample.storage.random_rows()
+    whole = [name for name, part in x.items() if part.dtype.kind in "iuf" and not (part.to_numpy() % 1 > 0).any()]
+    for name, column in whole_columns(sample.x, [name for name in whole if x[name].nunique() > 2]):
+        levels, values = pd.factorize(column, use_na_sentinel=False)
+        if name not in cluster_cols:
+            # A size or a score of the cluster is also constant within it, but its values are not consecutive.
+            are_consecutive = len(values) > 3 and values.max() - values.min() < 2 * len(values)
+            are_nested = (nested_levels(levels, clusters, counted).all() for clusters in sample.clusters.values())
+            if not (are_consecutive and _are_mostly_large(levels[counted]) and any(are_nested)):
+                continue
+        if _mostly_have_both_arms(levels[counted], sample.z[counted] > 0):
+            yield name
+
+
+def _are_mostly_large(groups: Array) -> bool:
+    sizes = np.bincount(groups)
+    return bool(sizes[sizes >= LEAST_ROWS].sum() > len(groups) / 2)
+
+
+def _mostly_have_both_arms(groups: Array, treated: Array) -> bool:
+    sizes = np.bincount(groups)
+    n_treated = np.bincount(groups, treated)
+    return bool(sizes[(n_treated > 0) & (n_treated < sizes)].sum() > len(groups) / 2)
+
+
+def _confound(sample: Sample, groups: Array, named_by: list[Hashable]) -> bool:
+    """Say whether groups treat at clearly different rates, given the covariates other than those that name them.
+
+    The members of small groups, such as households, are often treated alike. That counts only if the groups' rates
+    also go with their outcomes.
+    """
+    rows = np.flatnonzero(sample.rows())
+    are_large = _are_mostly_large(groups[rows])
+    if not _mostly_have_both_arms(groups[rows], sample.z[rows] > 0):
+        return False
+    if len(rows) > _MOST_ROWS:
+        rng = np.random.default_rng(0)
+        # Large groups are thinned out, and small ones are drawn whole.
+        draws = rng.random(len(rows)) if are_large else rng.random(groups.max() + 1)[groups[rows]]
+        rows = rows[draws < _MOST_ROWS / len(rows)]
+    groups = pd.factorize(groups[rows])[0]
+    arms = [1.0 * (sample.z[rows] == arm) for arm in range(1, sample.names.n_arms)]
+    uneven = [treated for treated in arms if _differ_clearly(groups, treated)]
+    if not uneven:
+        return False
+    x = sample.x.drop(columns=named_by).take(rows).reset_index(drop=True)
+    for treated in uneven:
+        surprise = _residuals(treated, x)
+        if _differ_clearly(groups, surprise):
+            seen = sample.seen[rows]
+            errors = np.zeros(len(rows))
+            errors[seen] = _residuals(sample.y[rows][seen], x[seen], treated[seen])
+            if are_large or _go_together(groups, surprise, errors):
+                return True
+    return False
+
+
+def _differ_clearly(groups: Array, values: Array) -> bool:
+    """Say whether an analysis of variance finds that the groups' means differ, by enough to matter."""
+    sizes = np.bincount(groups)
+    means = np.bincount(groups, values) / sizes
+    between_df = len(sizes) - 1
+    within_df = len(values) - len(sizes)
+    if min(between_df, within_df) < 1:
+        return False
+    within = ((values - means[groups]) ** 2).sum() / within_df
+    between = sizes @ (means - values.mean()) ** 2 / between_df
+    if (between - within) / sizes.mean() <= _LEAST_VARIANCE * values.var():
+        return False
+    return bool(within == 0 or fdtrc(between_df, within_df, between / within) < _CHANCE)
+
+
+def _residuals(values: Array, x: pd.DataFrame, *further: Array) -> Array:
+    """Return what the levels of each factor, and then a line in the numbers, leave of some values."""
+    numbers = x.select_dtypes(["number", "bool"]).iloc[:, :_MOST_COVARIATES].astype(float)
+    standardised = ((numbers - numbers.mean()) / numbers.std()).fillna(0)
+    columns = np.column_stack([values, np.ones(len(x)), standardised, *further])
+    for _, factor in x.select_dtypes(exclude=["number", "bool"]).items():
+        levels = pd.factorize(factor, use_na_sentinel=False)[0]
+        columns = columns - pd.DataFrame(columns).groupby(levels).transform("mean").to_numpy()
+    target, design = columns[:, 0], columns[:, 1:]
+    return target - design @ np.linalg.lstsq(design.T @ design, design.T @ target, rcond=1e-10)[0]
+
+
+def _go_together(groups: Array, first: Array, second: Array) -> bool:
+    """Say whether one value of a row clearly goes with another value of the other rows in its group."""
+    products = np.bincount(groups, first) * np.bincount(groups, second) - np.bincount(groups, first * second)
+    return bool(abs(products.sum()) > 4 * np.linalg.norm(products))
 
 
 def find_sites(sample: Sample) -> dict[Hashable, Sites]:
@@ -123,56 +255,53 @@ def fold_units(sample: Sample) -> dict[Hashable, Array]:
     return units
 
 
+def refuse_unadjusted_sites(sample: Sample) -> None:
+    """Refuse groups that treat at different rates, if the learners cannot adjust for them."""
+    if "sites" in sample.accepted:
+        return
+    for cluster, sites in find_sites(sample).items():
+        for cause, (rows, columns) in sites.unusable.items():
+            groups = sample.clusters[cluster]
+            for _, column in whole_columns(sample.x, columns):
+                levels, values = pd.factorize(column, use_na_sentinel=False)
+                groups = pd.factorize(groups * len(values) + levels)[0]
+            if _confound(sample, groups, named_by=list(dict.fromkeys([*columns, *sites.columns]))):
+                remedy = (
+                    "Keep the default learners, which take groups of two rows, or give each row's known probability "
+                    "of treatment as propensity_col."
+                )
+                if cause == "constant" or sample.adjusts_small_sites:
+                    remedy = "Merge them with similar groups, or leave them out and ask about the rest."
+                message = (
+                    f"The groups of {show(columns)} treat at clearly different rates, so they must be adjusted for. "
+                    f"But {count(int(rows.sum()), 'row')} are in groups {_trouble(sample, cause)}. {remedy}"
+                )
+                raise judgement(message, "sites", columns, sample.accepted)
+
+
+def _trouble(sample: Sample, cause: str) -> str:
+    if cause == "small":
+        return f"that have under {LEAST_ROWS} rows, too few for these learners to adjust for one by one"
+    return f"in which {sample.names.z!r} never varies, so that their level cannot be told from the effect"
+
+
 def site_warnings(sample: Sample) -> list[Note]:
     """Warn of groups that the covariates name, but cannot adjust for."""
-    z = sample.names.z
+    remedies = {
+        "small": (
+            "The default learners can adjust for them, if most have both arms and at least two rows. Otherwise leave "
+            "that out of x_cols. If treatment was randomized within the groups, give each row's known probability as "
+            "propensity_col; otherwise use covariates that describe the groups."
+        ),
+        "constant": (
+            "Leave that out of x_cols, and use covariates that describe the groups, or the blocks within which they "
+            "were randomized."
+        ),
+    }
     messages = []
     for cluster, sites in find_sites(sample).items():
-        for kind, (rows, columns) in sites.unusable.items():
+        for cause, (rows, columns) in sites.unusable.items():
             named = f"in {count(int(rows.sum()), 'row')}, {show(columns)} names groups inside the clusters {cluster!r}"
-            if kind == "small":
-                detail = (
-                    f"{named} that have under {LEAST_ROWS} rows, too few to adjust for one by one, so they are not. "
-                    "The default learners can adjust for them, if most have both arms and at least two rows. Otherwise "
-                    "leave that out of x_cols. If treatment was randomized within the groups, give each row's known "
-                    "probability as propensity_col; otherwise use covariates that describe the groups."
-                )
-            else:
-                detail = (
-                    f"{named} in which {z!r} never varies, so their level cannot be told from the effect and is not "
-                    "adjusted for. Leave that out of x_cols, and use covariates that describe the groups, or the "
-                    "blocks within which they were randomized."
-                )
+            detail = f"{named} {_trouble(sample, cause)}. They are not adjusted for. {remedies[cause]}"
             messages.append(SITES(detail, columns=columns))
-    for name in _numbered_sites(sample):
-        messages.append(
-            SITES(
-                f"{name!r} numbers {count(sample.x[name].nunique(), 'group')} inside the clusters, but as a number it "
-                "is a trend and not a level for each. To adjust for each: "
-                + assignment(name, f"{column_code(name)}.astype('category')"),
-                columns=[name],
-            )
-        )
     return messages
-
-
-def _numbered_sites(sample: Sample) -> Iterator[Hashable]:
-    """Yield the numeric covariates that look like the codes of groups that a factor could adjust for."""
-    if not sample.clusters:
-        return
-    counted = sample.rows()
-    every = np.ones(counted.sum(), dtype=bool)
-    clusters = [codes[counted] for codes in sample.clusters.values()]
-    whole = [
-        name for name, head in sample.x.head(2000).items() if head.dtype.kind in "iuf" and not (head % 1 > 0).any()
-    ]
-    for name, column in whole_columns(sample.x, whole):
-        levels, values = pd.factorize(column[counted], use_na_sentinel=False)
-        # A size or a score of the cluster is also constant within it, but its values are not consecutive.
-        looks_like_codes = len(values) > 3 and (name in sample.clusters or np.ptp(values) < 2 * len(values))
-        if looks_like_codes and any(nested_levels(levels, labels, every).all() for labels in clusters):
-            sizes = np.bincount(levels)
-            n_treated = np.bincount(levels, sample.z[counted] > 0)
-            usable = (n_treated > 0) & (n_treated < sizes) & (sizes >= LEAST_ROWS)
-            if usable[levels].mean() > 0.5:
-                yield name

@@ -1,225 +1,148 @@
-"""Covariates that should not be any: copies of the outcome, S or Z, identifiers, and empty columns."""
+"""Refuse a spare column that became a covariate for want of ``x_cols``, but was not measured before treatment."""
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from math import comb
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
-from doubleml_pce.core.notes import Note, Symptom
+from doubleml_pce.core.acceptance import FALSE_REFUSALS
+from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.text import count, show
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice import leave_out
-from doubleml_pce.data.covariates import FEW_LEVELS, read_covariates
+from doubleml_pce.data.covariates import FEW_LEVELS
 from doubleml_pce.data.outcome import rows_with_outcome
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.times import time_kind
-
-IDENTIFIER = Symptom("identifier", "Identifier among the covariates")
-EMPTY_COVARIATE = Symptom("empty_covariate", "Empty covariate", quotes_rows=False)
-COPY = Symptom("copy", "Copy among the covariates", quotes_rows=False)
+from doubleml_pce.data.storage import SpotCheck
 
 #: Two columns can agree by chance if either has fewer rows than this apart from its most common value.
 _FEWEST = 6
-#: Nearly every column is cleared by the first rows that are looked at, so few have to be read whole.
-_STAGES = (200, 20_000)
+#: So many rows clear nearly every column.
+_FIRST_ROWS = 200
 #: More levels than this may be sites that were treated as a whole, not arms.
 _MOST_ARMS = 4
-_MISSING = "the missing values of"
+#: An imbalance matters from this many standard deviations on, or if the column follows the outcome this closely.
+_LEAST_DIFFERENCE = 0.05
+_LEAST_CORRELATION = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Factor:
-    """A covariate that the learners read level by level."""
+class Original(NamedTuple):
+    """A variable that a covariate must not repeat."""
 
-    name: Hashable
-    #: Each row's position in ``counts``, or -1 where it is missing.
-    codes: Array
-    #: The number of rows of each level that occurs.
-    counts: pd.Series
-    #: Whether it is a category rather than text, which may be the user's choice.
-    declared: bool
-
-    @property
-    def levels(self) -> pd.Index:
-        """The levels that occur."""
-        return self.counts.index
-
-    @property
-    def thin(self) -> bool:
-        """Whether it has many levels, with too few rows each for anything to be learned about them."""
-        # One common level, such as a blank or a zero, does not help the others.
-        return len(self.counts) > FEW_LEVELS and self.counts.sum() - self.counts.max() < 3 * (len(self.counts) - 1)
+    #: Such as "the outcome 'y'".
+    description: str
+    values: Array
+    #: Marks the rows to compare.
+    rows: Array
+    #: A factor with more levels than this is not taken for a copy.
+    most_levels: int = _MOST_ARMS
+    #: Whether a column that is missing just where it has one value gives it away.
+    has_levels: bool = True
 
 
-def factors(x: pd.DataFrame) -> list[Factor]:
-    """Return the covariates that do not hold numbers."""
-    found = []
-    for name, column in x.select_dtypes(exclude=["number", "bool"]).items():
-        codes, levels = pd.factorize(column)
-        declared = isinstance(column.dtype, pd.CategoricalDtype)
-        index = levels.categories.take(levels.codes) if declared else levels
-        found.append(Factor(name, codes, pd.Series(np.bincount(codes + 1)[1:], index=index), declared))
-    return found
+def _refusal(finding: str, code: str, names: list[Hashable]) -> RefusalError:
+    return RefusalError(
+        f"{finding} Without x_cols every spare column is a covariate. List in x_cols the columns that were measured "
+        f"before treatment, since any other distorts the effects. Or, if it is not among them, {leave_out(names)}.",
+        code,
+        names,
+    )
 
 
-def covariate_warnings(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> list[Note]:
-    """Return the warnings about the covariates."""
-    check = _on_partitions if sample.storage.is_remote else _in_memory
-    return list(check(sample, cluster_cols, default_covariates).values())
-
-
-def _on_partitions(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> dict[Hashable, Note]:
-    """Fetch, one at a time, the factors and the columns that look suspicious in the preview."""
-    x = sample.x
-    found: dict[Hashable, Note] = {}
-    preview = replace(sample.take(x.previewed), table=x.preview)
-    doubtful = _in_memory(preview, cluster_cols, default_covariates)
-    for name, summary in x.summaries.items():
-        if summary.levels is not None or name in doubtful:
-            with_column = replace(sample, x=read_covariates(sample.table, [name]))
-            found |= _in_memory(with_column, cluster_cols, default_covariates)
-    return found
-
-
-def _in_memory(sample: Sample, cluster_cols: list[Hashable], default_covariates: bool) -> dict[Hashable, Note]:
-    """Return, for each covariate, the first warning that applies."""
-    # A cluster variable's levels are labels, however they look.
-    levelled = [factor for factor in factors(sample.x) if factor.name not in cluster_cols]
-    found = [{note.columns[0]: note for note in empty_covariates(sample.x)}]
-    if default_covariates:
-        found += [copies(sample, levelled), labelling_numbers(sample)]
-    found.append({factor.name: message for factor in levelled if (message := labelling_factor(factor))})
-    first: dict[Hashable, Note] = {}
-    for messages in found:
-        for name, message in messages.items():
-            first.setdefault(name, message)
-    return first
-
-
-def empty_covariates(x: pd.DataFrame) -> list[Note]:
-    """Return a warning for each covariate that holds only missing values."""
-    return [
-        EMPTY_COVARIATE(
-            f"{name!r} is missing in all {count(len(x), 'row')}, so nothing is adjusted for it. Check the file or "
-            f"the merge that it came from. If it is not needed, {leave_out(name)}.",
-            columns=[name],
-        )
-        for name in x.columns[x.iloc[0].isna()]
-        if x[name].isna().all()
-    ]
-
-
-def labelling_numbers(sample: Sample) -> dict[Hashable, Note]:
-    """Return a warning for each column of whole numbers that differs in every row."""
-    if len(sample) < 30:
-        return {}
-    found = {}
-    for name, column in sample.x.items():
-        if column.dtype.kind not in "iuf":
+def refuse_row_numbers(sample: Sample, spot: SpotCheck) -> None:
+    """Refuse whole numbers that never repeat, although they lie too close together for that to be chance."""
+    if len(spot.positions) < 30:
+        return
+    for name, values in spot.numbers.items():
+        if not (_could_number_rows(values[:_FIRST_ROWS]) and _could_number_rows(values)):
             continue
-        values = column.to_numpy()
-        # The first rows clear nearly every column.
-        if _could_label(values[:1000]) and _could_label(values) and not time_kind(sample.table[name]):
-            detail = (
-                f"{name!r} has a different value in each of the {len(sample):,} rows. If it labels the rows, "
-                f"{leave_out(name)}. If it is a covariate, list it in x_cols."
-            )
-            found[name] = IDENTIFIER(detail, columns=[name], safe_detail=detail)
-    return found
+        whole = values.astype(np.int64)
+        n_possible = (int(whole.max()) - int(whole.min())) / np.gcd.reduce(whole - whole.min())
+        expected_repeats = len(values) ** 2 / (2 * n_possible)
+        is_numbering = expected_repeats > 12 or n_possible < 2 * len(sample)
+        # Dates have become whole numbers too.
+        if is_numbering and pd.api.types.is_numeric_dtype(sample.table[name].infer_objects()):
+            finding = f"{name!r} seems to number the rows: it has another value in each of {count(len(values), 'row')}."
+            raise _refusal(finding, "row_number", [name])
 
 
-def _could_label(values: Array) -> bool:
+def _could_number_rows(values: Array) -> bool:
     # Huge floats are all whole.
-    return bool((values % 1 == 0).all() and values.max() < 1e19) and len(pd.unique(values)) == len(values)
+    return bool((values % 1 == 0).all() and np.abs(values).max() < 1e18) and len(pd.unique(values)) == len(values)
 
 
-def labelling_factor(factor: Factor) -> Note | None:
-    """Return a warning if nearly every row has a level of its own."""
-    if not factor.thin:
-        return None
-    found = f"{factor.name!r} has {len(factor.levels):,} different values in {count(int(factor.counts.sum()), 'row')}"
-    advice = (
-        "so next to nothing is adjusted for it. If it is a covariate, turn it into numbers or fewer groups. If it "
-        f"labels rows that belong together, name it in cluster_cols. Otherwise {leave_out(factor.name)}."
-    )
-    return IDENTIFIER(
-        f"{found}, such as {show(factor.levels[:3])}, {advice}", columns=[factor.name], safe_detail=f"{found}, {advice}"
-    )
+def refuse_copies(sample: Sample, spot: SpotCheck, further: list[Original]) -> None:
+    """Refuse a covariate that repeats Y, Z, S or a further variable: in another unit or coding, or cut at a threshold.
+
+    The test is that no two rows are ordered one way by the covariate and the other way by the variable. A baseline
+    measurement fails it however high its correlation is.
+    """
+    positions, numbers, factors = spot
+    missing = {name: np.isnan(values) for name, values in numbers.items()}
+    missing |= {name: codes < 0 for name, codes in factors.items()}
+    gaps = {name: marks for name, marks in missing.items() if marks.any()}
+    n_levels = {name: codes.max() + 1 for name, codes in factors.items()}
+    for original in [*_originals(sample), *further]:
+        target = original.values[positions]
+        rows = np.flatnonzero(original.rows[positions])
+        few = {name: codes for name, codes in factors.items() if 1 < n_levels[name] <= original.most_levels}
+        columns = numbers | {name: _by_mean(codes, target, rows) for name, codes in few.items()}
+        for name, n_rows in _copies(target, rows, columns):
+            if not _is_chance_of_clusters(sample, original, columns[name]):
+                finding = f"{name!r} mirrors {original.description} in all {count(n_rows, 'row')} that were compared."
+                raise _refusal(finding, "copy", [name])
+        for name, n_rows in _copies(target, rows, gaps if original.has_levels else {}):
+            finding = f"Whether {name!r} is missing mirrors {original.description} in all {n_rows:,} rows compared."
+            raise _refusal(finding, "copy", [name])
 
 
-def copies(sample: Sample, factors: list[Factor]) -> dict[Hashable, Note]:
-    """Return a warning for each covariate that is a copy, or whose pattern of missing values is."""
-    numbers = {name: column.to_numpy() for name, column in sample.x.select_dtypes(["number", "bool"]).items()}
-    is_missing = {name: column.isna().to_numpy() for name, column in sample.x.items() if column.hasnans}
-    found: dict[Hashable, str] = {}
-    for original, role, target, rows in _targets(sample):
-        most = max(_MOST_ARMS, sample.names.n_arms, sample.names.n_levels) if role != "the outcome" else FEW_LEVELS
-        ranked = {factor.name: _by_mean(factor, target, rows) for factor in factors if 1 < len(factor.levels) <= most}
-        for name, shared in _copies_of(target, rows, numbers | ranked):
-            found.setdefault(name, f"{name!r} mirrors {role} {original!r} in all {count(shared, 'row')} that have both")
-        if role != "the outcome":
-            for name, _ in _copies_of(target, rows, is_missing):
-                missing = count(int(is_missing[name].sum()), "row")
-                link = f"that follow {role}" if role == _MISSING else "with one value of"
-                found.setdefault(name, f"{name!r} is missing in just the {missing} {link} {original!r}")
-    return {
-        name: COPY(
-            f"{finding}. Without x_cols it became a covariate, and adjusting for it distorts the effects. Unless it "
-            f"was measured before treatment, {leave_out(name)}.",
-            columns=[name],
-        )
-        for name, finding in found.items()
-    }
-
-
-def _targets(sample: Sample) -> Iterator[tuple[Hashable, str, Array, Array]]:
-    """Yield each variable's name, role and values, and the positions of the rows to compare."""
+def _originals(sample: Sample) -> Iterator[Original]:
     names = sample.names
-    counted = np.flatnonzero(sample.rows())
-    seen = np.flatnonzero(rows_with_outcome(sample))
-    yield names.z, "the treatment", sample.z, counted
-    yield names.s, "the intermediate variable", sample.intermediate, counted[sample.s[counted] >= 0]
+    counted = sample.rows()
+    with_s = counted & (sample.s >= 0)
+    seen = rows_with_outcome(sample)
+    most = max(_MOST_ARMS, names.n_arms, names.n_levels)
+    yield Original(f"the treatment {names.z!r}", sample.z, counted, most)
+    yield Original(f"the intermediate variable {names.s!r}", sample.intermediate, with_s, most)
     for arm in range(1, names.n_arms - 1):
-        yield names.z, "an arm of the treatment", 1.0 * (sample.z == arm), counted
+        yield Original(f"an arm of the treatment {names.z!r}", sample.z == arm, counted, most)
     for level in range(1, names.n_levels - 1):
-        yield names.s, "a level of", 1.0 * (sample.s == level), counted[sample.s[counted] >= 0]
-    yield names.y, "the outcome", sample.y, seen
+        yield Original(f"a level of {names.s!r}", sample.s == level, with_s, most)
+    outcome = Original(f"the outcome {names.y!r}", sample.y, seen, FEW_LEVELS, has_levels=False)
+    yield outcome
     # The logarithm of zero is filled in by convention, not always in order.
-    others = seen[sample.y[seen] != 0]
-    if len(others) < len(seen):
-        yield names.y, "the outcome", sample.y, others
-    if sample.is_incomplete:
-        yield names.y, _MISSING, 1.0 * sample.seen, counted
-        yield names.s, _MISSING, 1.0 * (sample.s >= 0), counted
-    if sample.event is not None:
-        for code in np.unique(sample.event[seen])[:FEW_LEVELS]:
-            yield names.event, "the event code", 1.0 * (sample.event == code), seen
+    if (seen & (sample.y == 0)).any():
+        yield outcome._replace(rows=seen & (sample.y != 0))
 
 
-def _by_mean(factor: Factor, target: Array, rows: Array) -> Array:
+def _by_mean(codes: Array, target: Array, rows: Array) -> Array:
     """Number the levels by their means of the target, which is the only order in which they could mirror it."""
-    rows = rows[:: 1 + len(rows) // _STAGES[-1]]
+    if codes.max() == 1:
+        return np.where(codes < 0, np.nan, codes)
     # The code of a missing value, -1, becomes 0.
-    codes = factor.codes[rows] + 1
-    n_codes = len(factor.levels) + 1
-    sums = np.bincount(codes, target[rows], n_codes)[1:]
-    sizes = np.bincount(codes, minlength=n_codes)[1:]
-    return np.append(sums / np.where(sizes > 0, sizes, np.nan), np.nan)[factor.codes]
+    shifted = codes[rows] + 1
+    n_codes = codes.max() + 2
+    sums = np.bincount(shifted, target[rows], n_codes)[1:]
+    sizes = np.bincount(shifted, minlength=n_codes)[1:]
+    return np.append(sums / np.where(sizes > 0, sizes, np.nan), np.nan)[codes]
 
 
-def _copies_of(target: Array, rows: Array, columns: dict[Hashable, Array]) -> Iterator[tuple[Hashable, int]]:
+def _copies(target: Array, rows: Array, columns: dict[Hashable, Array]) -> Iterator[tuple[Hashable, int]]:
     """Yield the name of each column that mirrors the target, and the number of rows that show it."""
-    for size in _STAGES:
-        if not columns or not len(rows):
-            return
-        some = rows[:: 1 + len(rows) // size]
-        ordered = _in_order(target[some], np.column_stack([column[some] for column in columns.values()]))
-        columns = {name: column for (name, column), keep in zip(columns.items(), ordered, strict=True) if keep}
-    for name, column in columns.items():
-        both = rows[~np.isnan(column[rows])]
-        if _determines(target[both], column[both]) and _in_order(target[both], column[both, None])[0]:
-            yield name, len(both)
+    if not columns or not len(rows):
+        return
+    first = rows[:: 1 + len(rows) // _FIRST_ROWS]
+    may_mirror = _in_order(target[first], np.column_stack([column[first] for column in columns.values()]))
+    for (name, column), is_candidate in zip(columns.items(), may_mirror, strict=True):
+        if is_candidate:
+            both = rows[~np.isnan(column[rows])]
+            if _determines(target[both], column[both]) and _in_order(target[both], column[both, None])[0]:
+                yield name, len(both)
 
 
 def _in_order(target: Array, x: Array) -> Array:
@@ -246,3 +169,96 @@ def _determines(first: Array, second: Array) -> bool:
     n_combinations = len(pd.unique(first_codes * n_values[1] + second_codes))
     # Two columns with many values may both be rounded, so that neither quite fixes the other.
     return min(n_values) > FEW_LEVELS or n_combinations == max(n_values)
+
+
+def _is_chance_of_clusters(sample: Sample, original: Original, column: Array) -> bool:
+    """Say whether so few clusters were assigned that a measurement of each may well order the arms."""
+    if original.values is not sample.z or len(pd.unique(column)) <= sample.names.n_arms:
+        return False
+    for name, n_clusters in sample.cluster_counts().items():
+        n_with_controls = len(pd.unique(sample.clusters[name][sample.rows(z=0)]))
+        if n_with_controls < n_clusters < 1000 and comb(n_clusters, n_with_controls) < 100 / FALSE_REFUSALS:
+            return True
+    return False
+
+
+def refuse_unbalanced(sample: Sample, compared: Array, treated: Array, probability: Array | float) -> None:
+    """Refuse the covariates that differ between two arms by more than randomization would leave.
+
+    ``compared`` marks the rows of those arms, in which ``probability`` is the known chance of being ``treated``.
+    """
+    chance = np.broadcast_to(probability, len(sample))
+    positions, numbers, factors = SpotCheck.of(sample.x)
+    inside = compared[positions]
+    arms = _Arms(sample, positions[inside], treated, chance)
+    imbalance = {name: arms.imbalance(_aspects(values[inside])) for name, values in numbers.items()}
+    imbalance |= {name: arms.imbalance(_common_levels(codes[inside])) for name, codes in factors.items()}
+    if len(positions) < len(sample):
+        # In a large experiment, a later measurement may differ by too little to show in a part of the rows.
+        arms = _Arms(sample, np.flatnonzero(compared), treated, chance)
+        for name, column in sample.storage.columns_in_memory.select_dtypes(["number", "bool"]).items():
+            values = column.to_numpy(dtype=float)[None, arms.rows]
+            imbalance[name] = np.append(imbalance[name], arms.imbalance(values))
+    clear = -ndtri(FALSE_REFUSALS / 2 / max(sum(map(len, imbalance.values())), 1))
+    unbalanced = [name for name, errors in imbalance.items() if (errors > clear).any()]
+    if unbalanced:
+        finding = (
+            f"The arms of {sample.names.z!r} were randomized, but differ in {count(len(unbalanced), 'column')}, by up "
+            f"to {max(imbalance[name].max() for name in unbalanced):.0f} standard errors: {show(unbalanced)}. That is "
+            "how a measurement after treatment looks, unless the probability of treatment varies with that column."
+        )
+        raise _refusal(finding, "after_treatment", unbalanced)
+
+
+def _aspects(numbers: Array) -> Array:
+    """Return, one a row, the ways in which numbers may differ: in location, in spread, and in being missing."""
+    missing = np.isnan(numbers)
+    ranks = np.zeros(len(numbers))
+    ranks[~missing] = rankdata(numbers[~missing]) - (np.count_nonzero(~missing) + 1) / 2
+    return np.array([ranks, np.abs(ranks), missing], dtype=float)
+
+
+def _common_levels(codes: Array) -> Array:
+    """Return, one a row, the indicators of a factor's most common levels. Being missing is one of them."""
+    common = np.argsort(-np.bincount(codes + 1))[:FEW_LEVELS] - 1
+    return (codes == common[:, None]).astype(float)
+
+
+class _Arms:
+    """Some rows of two randomized arms."""
+
+    def __init__(self, sample: Sample, rows: Array, treated: Array, chance: Array) -> None:
+        self.rows = rows
+        self.y = sample.y[rows]
+        weights = 1.0 if sample.weights is None else sample.weights[rows]
+        self.surprise = weights * (treated[rows] - chance[rows])
+        self.mass = weights * chance[rows] * (1 - chance[rows])
+        #: Without clusters, a row's variance is the expected one or the one seen. The larger guards against skewness.
+        self.variances = np.array([weights * self.mass, self.surprise**2]).T
+        #: For each cluster variable, the matrix that adds up a column times the surprise in each cluster.
+        self.cluster_sums = [
+            sparse.csc_array((self.surprise, codes[rows], np.arange(len(rows) + 1)))
+            for codes in sample.clusters.values()
+        ]
+
+    def imbalance(self, aspects: Array) -> Array:
+        """Return by how many standard errors each aspect differs between the arms, or 0 if that does not matter."""
+        centred = aspects - (aspects @ self.mass / self.mass.sum())[:, None]
+        squares = centred**2
+        variances = (squares @ self.variances).max(axis=1)
+        for sums in self.cluster_sums:
+            variances = np.maximum(variances, ((sums @ centred.T) ** 2).sum(axis=0))
+        totals = np.abs(centred @ self.surprise)
+        varies = (aspects != aspects[:, :1]).any(axis=1) & (variances > 0)
+        errors = np.zeros(len(aspects))
+        errors[varies] = totals[varies] / np.sqrt(variances[varies])
+        for k in np.flatnonzero(errors > 3):
+            difference = totals[k] / np.sqrt(self.mass.sum() * (squares[k] @ self.mass))
+            if difference < _LEAST_DIFFERENCE and not self._follows_outcome(centred[k]):
+                errors[k] = 0
+        return errors
+
+    def _follows_outcome(self, values: Array) -> bool:
+        seen = ~np.isnan(self.y)
+        y = self.y[seen] - self.y[seen].mean()
+        return bool(abs(y @ values[seen]) > _LEAST_CORRELATION * np.linalg.norm(y) * np.linalg.norm(values[seen]))

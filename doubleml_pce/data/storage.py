@@ -4,14 +4,14 @@ A DataFrame and ``PartitionedCovariates`` share members such as ``columns``, ``t
 that a DataFrame has no member for, :class:`InMemory` answers in its place.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import pandas as pd
 
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.dask_covariates import PartitionedCovariates
+from doubleml_pce.data.dask_covariates import PartitionedCovariates, spot_rows
 
 Covariates: TypeAlias = pd.DataFrame | PartitionedCovariates
 Result = TypeVar("Result")
@@ -39,6 +39,22 @@ class InMemory:
     def n_rows_in_memory(self) -> int:
         """The number of rows that a learner can be given without fetching them."""
         return len(self.frame)
+
+    def random_rows(self, without: Sequence[Hashable] = ()) -> tuple[Array, pd.DataFrame]:
+        """Return the positions of the random rows on which the table is judged, and all but some of their columns."""
+        rows = spot_rows(*self.frame.shape)
+        frame = self.frame.drop(columns=list(without)) if without else self.frame
+        return rows, frame if len(rows) == len(frame) else frame.take(rows)
+
+    def with_factor(self, factor: pd.Series) -> pd.DataFrame:
+        """Return the covariates with a column of the table as a factor, in place of any covariate of that name."""
+        x = self.frame.copy(deep=False)
+        x[factor.name] = factor.array
+        return x
+
+    def without_table(self) -> pd.DataFrame:
+        """Return the covariates with nothing that leads to the table's other columns."""
+        return self.frame
 
     def map_rows(
         self, function: Callable[[Array, pd.DataFrame], Result], rows: Array, description: str
@@ -74,3 +90,25 @@ def storage_of(x: Covariates) -> InMemory | PartitionedCovariates:
     if isinstance(x, PartitionedCovariates):
         return x
     return InMemory(x)
+
+
+class SpotCheck(NamedTuple):
+    """The covariates in the random rows on which a table is judged. A small table is judged on all its rows."""
+
+    positions: Array
+    numbers: dict[Hashable, Array]
+    #: The codes of each factor, with -1 where it is missing.
+    factors: dict[Hashable, Array]
+
+    @classmethod
+    def of(cls, x: Covariates, codes: Mapping[Hashable, Array] | None = None) -> "SpotCheck":
+        """Take the rows. ``codes`` are those of any factors that have been read already, in all rows."""
+        known = codes or {}
+        positions, rows = storage_of(x).random_rows(without=list(known))
+        spot = cls(positions, {}, {name: all_codes[positions].astype(int) for name, all_codes in known.items()})
+        for name, column in rows.items():
+            if pd.api.types.is_numeric_dtype(column):
+                spot.numbers[name] = column.to_numpy()
+            else:
+                spot.factors[name] = pd.factorize(column)[0]
+        return spot

@@ -1,5 +1,6 @@
 """Take a private copy of the user's table, and find the columns that the arguments name."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -10,12 +11,19 @@ import pandas as pd
 
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.limits import Limit
-from doubleml_pce.core.text import suggestion
-from doubleml_pce.core.types import ColumnNames
+from doubleml_pce.core.text import count, show, suggestion
+from doubleml_pce.core.types import Array, ColumnNames
+from doubleml_pce.data.advice import says_unknown, word
 from doubleml_pce.data.dask_table import PartitionedTable, is_dask, stays_partitioned
+from doubleml_pce.data.values import parsed_numbers
 
 #: The user's whole table: in memory, or on a Dask cluster.
 Table: TypeAlias = pd.DataFrame | PartitionedTable
+
+_SEPARATORS = re.compile(r'[;,|"\s]+')
+_TOTAL = re.compile(r"(grand )?(totals?|sum|mean|average)\W*")
+#: So many rows show what a column holds.
+_FIRST_ROWS = 20
 
 
 def as_table(data: Any) -> Table:
@@ -64,13 +72,116 @@ def _from_other_library(data: Any, name: str) -> pd.DataFrame:
         return columns.astype(dict.fromkeys(factors, "category"))
 
 
+def rows_of_people(table: Table, roles: "Roles") -> tuple[Table, pd.DataFrame, int]:
+    """Return the table without its wholly empty rows, its columns other than the covariates, and how many those were.
+
+    A row of units or totals is refused.
+    """
+    treatment = roles.variables["d_cols"]
+    if isinstance(table, PartitionedTable):
+        frame = table.hold(roles.beside_covariates)
+        n_rows = len(frame)
+        if _empty_rows(frame, treatment).any():
+            table = PartitionedTable(table.frame.map_partitions(_without_empty_rows, treatment))
+            frame = table.hold(roles.beside_covariates)
+    else:
+        n_rows = len(table)
+        table = frame = _without_empty_rows(table, treatment)
+    if not len(frame):
+        raise RefusalError(f"All {count(n_rows, 'row')} are empty. Check the file that they came from.", "no_rows")
+    _refuse_other_rows(frame, treatment, roles.variables["y_col"])
+    return table, frame[roles.beside_covariates], n_rows - len(frame)
+
+
+def _without_empty_rows(frame: pd.DataFrame, treatment: Hashable) -> pd.DataFrame:
+    empty = _empty_rows(frame, treatment)
+    return frame[~empty] if empty.any() else frame
+
+
+def _empty_rows(frame: pd.DataFrame, treatment: Hashable) -> Array:
+    """Mark the rows in which every column is missing or blank. The treatment clears nearly all of them."""
+    codes, values = pd.factorize(frame[treatment])
+    empty = np.append([_is_blank(value) for value in values], True).astype(bool)[codes]
+    for _, column in frame.items():
+        if not empty.any():
+            break
+        empty[empty] = [_is_blank(value) for value in column[empty]]
+    return empty
+
+
+def _is_blank(value: object) -> bool:
+    return pd.isna(value) is True or not word(value)
+
+
+def _refuse_other_rows(frame: pd.DataFrame, treatment: Hashable, outcome: Hashable) -> None:
+    """Refuse a first or last row that belongs to no arm and holds units, totals or a note, and a repeated header."""
+    arms = frame[treatment]
+    if len(frame) < _FIRST_ROWS:
+        return
+    for position, which, option in ((0, "first", "skiprows="), (-1, "last", "skipfooter=")):
+        arm = arms.iloc[position]
+        if _is_blank(arm) or arms.isin([arm]).sum() == 1:
+            odd = [name for name, column in frame.items() if _is_no_measurement(column, position)]
+            # Signs such as "-" in a few columns are missing values. In every column they stand for "no unit".
+            if not odd and not _is_blank(arm) and all(map(says_unknown, frame.iloc[position])):
+                odd = [treatment]
+            if odd:
+                raise RefusalError(
+                    f"The {which} row seems to hold units, totals or a note, and no person: it is in no arm, and "
+                    f"{odd[0]!r} is {show([frame[odd[0]].iloc[position]])} there. Read the file again without that 1 "
+                    f"row, as {option} of pandas.read_csv does.",
+                    "misread_table",
+                    odd[:1],
+                )
+    if not pd.api.types.is_numeric_dtype(arms) and not pd.api.types.is_numeric_dtype(frame[outcome]):
+        n_headers = int((arms.astype(object).eq(treatment) & frame[outcome].astype(object).eq(outcome)).sum())
+        if n_headers:
+            raise RefusalError(
+                f"{treatment!r} holds its own name in {count(n_headers, 'row')}, as if files were joined with their "
+                "headers. Read each file by itself, and join the tables with pd.concat.",
+                "misread_table",
+                [treatment],
+            )
+
+
+def _is_no_measurement(column: pd.Series, position: int) -> bool:
+    """Say whether a column's first or last value is a total, or is text among numbers."""
+    value = column.iloc[position]
+    others = column.iloc[1:] if position == 0 else column.iloc[:-1]
+    if _is_blank(value):
+        return False
+    if column.dtype.kind in "iuf":
+        numbers = others.to_numpy(dtype=float, na_value=np.nan)
+        return bool(np.isclose(value, np.nansum(numbers), rtol=1e-3) and not (np.abs(numbers) >= abs(value)).any())
+    if not isinstance(value, str):
+        return False
+    first, *following = parsed_numbers([value, *others.dropna().iloc[:_FIRST_ROWS]])
+    is_among_numbers = np.isnan(first) and not np.isnan(following).any()
+    return bool(_TOTAL.fullmatch(word(value))) or bool(is_among_numbers and not says_unknown(value))
+
+
+def without_identifiers(table: Table, used: list[Hashable]) -> Table:
+    """Return the table without the unused text that differs in most rows, such as names. No analysis could use it."""
+    if isinstance(table, PartitionedTable):
+        return table
+    kept = set(used)
+    identifiers = [name for name in table.columns if name not in kept and _identifies(table[name])]
+    return table.drop(columns=identifiers) if identifiers else table
+
+
+def _identifies(column: pd.Series) -> bool:
+    values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+    is_text = pd.api.types.infer_dtype(values) in ("string", "bytes")
+    return is_text and column.nunique() > max(column.count() / 2, _FIRST_ROWS)
+
+
 def assembled(given: dict[str, Any]) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
     """Put arrays together as a table. Also return the names of the columns that came from each."""
     given = {name: values for name, values in given.items() if values is not None}
     parts = {name: _as_columns(values, name) for name, values in given.items()}
     if len({len(part) for part in parts.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(part):,}" for name, part in parts.items())
-        raise RefusalError(f"All arrays must have the same number of rows, but {lengths}.", "shape")
+        raise RefusalError(f"All arrays must have the same number of rows, but {lengths}.", "wrong_shape")
     indexes = {name: values.index for name, values in given.items() if isinstance(values, pd.Series | pd.DataFrame)}
     index = next(iter(indexes.values()), pd.RangeIndex(len(parts["y"])))
     for name, other_index in indexes.items():
@@ -90,7 +201,7 @@ def _as_columns(values: Any, name: str) -> pd.DataFrame:
         return frame
     prefix = {"x": "X", "cluster_vars": "cluster_var"}.get(name)
     if prefix is None and frame.shape[1] != 1:
-        raise RefusalError(f"{name} must be one column, but has {frame.shape[1]}.", "shape")
+        raise RefusalError(f"{name} must be one column, but has {frame.shape[1]}.", "wrong_shape")
     return frame.set_axis([name] if prefix is None else [f"{prefix}{j + 1}" for j in range(frame.shape[1])], axis=1)
 
 
@@ -109,11 +220,32 @@ def column_names(table: Table, names: Any, argument: str) -> list[Hashable]:
         raise WrongTypeError(f"{argument} takes a flat list of column names, but is {names!r}.")
     for name, times in Counter(listed).items():
         if name not in table.columns:
-            advice = suggestion(name, list(table.columns))
-            raise RefusalError(f"{argument} names {name!r}, which is not a column. {advice}", "no_column", [name])
+            raise _no_column(table, name, argument)
         if times > 1:
             raise RefusalError(f"{argument} names {name!r} {times} times. Name it once.", "named_twice", [name])
     return listed
+
+
+def _no_column(table: Table, name: Hashable, argument: str) -> RefusalError:
+    """Return the refusal of an unknown name, which says so if pandas has missed the header."""
+    found = f"{argument} names {name!r}, which is not a column."
+    words = _words(name)
+    header = _words(" ".join(map(str, table.columns)))
+    if len(table.columns) <= 2 and words in header and header.count(" ") > 3:
+        advice = f"The names were not split: the table has only {show(table.columns)}. Read the file with its sep=."
+        return RefusalError(f"{found} {advice}", "misread_table", [name])
+    if isinstance(table, pd.DataFrame) and _words(table.head(_FIRST_ROWS).to_csv(header=False)).count(words) == 1:
+        advice = (
+            f"It stands in one of the first rows, and the columns are called {show(table.columns)}, so there seems to "
+            "be a title above the header. Read the file with skiprows=."
+        )
+        return RefusalError(f"{found} {advice}", "misread_table", [name])
+    return RefusalError(f"{found} {suggestion(name, list(table.columns))}", "unknown_column", [name])
+
+
+def _words(text: object) -> str:
+    """Return text with one space in place of any separators, and at both ends."""
+    return _SEPARATORS.sub(" ", f" {text} ")
 
 
 def column_name(table: Table, name: ColumnNames, argument: str) -> Hashable:

@@ -34,7 +34,7 @@ def read_target_table(sample: Sample, given: Any, weights_col: Hashable | None) 
         raise RefusalError(
             f"population lacks {count(len(missing), 'covariate')} of the fit: {show(missing)}. Add them, or fit with "
             "the covariates that both tables have.",
-            "no_column",
+            "unknown_column",
             missing,
         )
     weights: Array = np.ones(len(frame))

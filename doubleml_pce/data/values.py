@@ -29,6 +29,7 @@ CONVERTING = (
     "Write each as a plain number: pandas.read_csv takes decimal= and thousands=, and pandas.read_stata takes "
     "convert_categoricals=False. A value such as '<20' is not missing, so put a number in its place."
 )
+_NEAR_ZERO = 1e-70
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 #: Single precision keeps any decimal of six significant digits.
 _SHORT_DECIMAL = "%.6g"
@@ -49,7 +50,7 @@ class Labels(NamedTuple):
     def of(cls, column: pd.Series) -> "Labels":
         """Read a column."""
         try:
-            codes, distinct = pd.factorize(unwrapped(column).array)
+            codes, distinct = pd.factorize(column.to_numpy() if column.dtype == object else unwrapped(column))
         except (TypeError, NotImplementedError) as error:
             raise unusable_type(column) from error
         stored = distinct.tolist()
@@ -124,7 +125,7 @@ def read_numbers(column: pd.Series, required: Array | None = None) -> Array:
         raise RefusalError(
             f"{name!r} should hold numbers, but is a {kind} in {count(int(column.count()), 'row')}. Check that it is "
             "the right column. If it is, give the days from a start, such as the date of assignment.",
-            "not_numbers",
+            "not_numeric",
             [name],
         )
     labels = Labels.of(column)
@@ -148,7 +149,7 @@ def _not_numbers(column: pd.Series, unreadable: Array) -> RefusalError:
     elif len(groups) == 2:
         advice = f"It has two values, and which of them means 1 is for you to say. {choice_of_one(name, groups)}"
     found = f"{name!r} should hold numbers, but is text in {count(int(unreadable.sum()), 'row')}"
-    return RefusalError(f"{found}, such as {show(examples)}. {advice}", "not_numbers", [name])
+    return RefusalError(f"{found}, such as {show(examples)}. {advice}", "not_numeric", [name])
 
 
 def refuse_thousands(column: pd.Series, labels: Labels) -> None:
@@ -166,6 +167,29 @@ def refuse_thousands(column: pd.Series, labels: Labels) -> None:
         f"thousands: {thousands}. If they are decimal marks: {assignment(name, f'pd.to_numeric({text})')}.",
         "thousands",
         [name],
+    )
+
+
+def refuse_near_zeros(frame: pd.DataFrame) -> None:
+    """Refuse the tiny number that ``read_sas`` gives for 0. It would be neither a 0 in a binary column nor a 1."""
+    n_rows = {}
+    for name, column in frame.items():
+        if column.dtype.kind == "f":
+            sizes = np.abs(column.to_numpy(dtype=float, na_value=np.nan))
+            small = sizes[(sizes > 0) & (sizes < _NEAR_ZERO**0.5)]
+            # In a tiny unit all numbers are that small, and a long tail such as that of p-values leads up to them.
+            if len(small) and small.max() < _NEAR_ZERO and (np.ptp(small) == 0 or (sizes > _NEAR_ZERO).any()):
+                n_rows[name] = len(small)
+    if not n_rows:
+        return
+    found = " and ".join(f"{name!r} in {count(number, 'row')}" for name, number in n_rows.items())
+    codes = map(column_code, n_rows)
+    line = "; ".join(f"{code} = {code}.mask({code}.abs() < {_NEAR_ZERO}, 0)" for code in codes)
+    raise RefusalError(
+        f"Some numbers are within {_NEAR_ZERO} of zero but are not 0, as pandas.read_sas gives them for 0: {found}. "
+        f"Make them 0: `{line}`.",
+        "near_zero",
+        n_rows,
     )
 
 

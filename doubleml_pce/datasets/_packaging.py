@@ -27,7 +27,7 @@ def packaged(
     if return_type in ("DoubleMLPCEData", DoubleMLPCEData):
         return DoubleMLPCEData(frame, y_col, d_col, s_col, x_cols, **design)
     message = f"return_type must be 'DoubleMLPCEData' or 'DataFrame', but is {return_type!r}."
-    raise RefusalError(message, "invalid_setting")
+    raise RefusalError(message, "bad_argument")
 
 
 def generator_for(random_state: int | np.random.Generator | None) -> np.random.Generator:

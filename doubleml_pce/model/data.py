@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import wraps
-from typing import Any, ParamSpec
+from typing import Any, NamedTuple, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -12,26 +12,27 @@ from numpy.typing import ArrayLike
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.errors import WrongTypeError
-from doubleml_pce.core.notes import Note, warn
+from doubleml_pce.core.notes import warn
 from doubleml_pce.core.types import Array, ColumnNames
-from doubleml_pce.data.covariates import read_covariate, read_covariates
+from doubleml_pce.data.advice import check_accept
+from doubleml_pce.data.covariates import CovariateReader, read_covariates
 from doubleml_pce.data.dask_covariates import PartitionedCovariates
 from doubleml_pce.data.dask_table import PartitionedTable
-from doubleml_pce.data.missing_codes import outcome_codes
-from doubleml_pce.data.outcome import read_outcome, rows_with_outcome
-from doubleml_pce.data.repeats import counts_as_weights
+from doubleml_pce.data.outcome import read_outcome, require_measured, rows_with_outcome
+from doubleml_pce.data.repeats import ONE_ROW_A_PERSON, refuse_counts, refuse_repeated_people
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.sampling import read_clusters, read_propensity, read_weights
-from doubleml_pce.data.spare import covariate_warnings
-from doubleml_pce.data.table import Roles, Table, as_table, assembled
+from doubleml_pce.data.sites import with_sites_as_factors
+from doubleml_pce.data.spare import refuse_copies, refuse_row_numbers
+from doubleml_pce.data.storage import SpotCheck
+from doubleml_pce.data.table import Roles, Table, as_table, assembled, rows_of_people
 from doubleml_pce.data.times import time_kind
-from doubleml_pce.data.values import require_usable_scale
+from doubleml_pce.data.values import refuse_near_zeros
 from doubleml_pce.designs.attrition import reading as dropout
 from doubleml_pce.designs.continuous import reading as continuous
 from doubleml_pce.designs.discrete import reading as discrete
+from doubleml_pce.designs.survival import event_codes, follow_up
 from doubleml_pce.designs.survival import reading as survival
-from doubleml_pce.designs.survival.event_codes import event_codes
-from doubleml_pce.designs.survival.follow_up import immortal_time_warnings
 
 _Arguments = ParamSpec("_Arguments")
 
@@ -71,7 +72,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         Baseline covariates, which may be text or dates, or have missing values. By default, every column
         without another role.
     cluster_cols : str or list of str, optional
-        One or two cluster variables.
+        One or two cluster variables. One whose clusters treat at clearly different rates becomes a covariate too.
     weights_col : str, optional
         Sampling weights, not counts of people. A row of weight 0 is left out, and may lack anything else.
     propensity_col : str, optional
@@ -91,6 +92,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         With ``event_col``, the time at which S is read. Only those whose time is above it are analysed.
     s_continuous : bool
         Whether S is any number, such as a marker, a dose or a count.
+    accept : list of str, optional
+        The codes of refusals to overrule, such as ``"missing_code"`` if 999 is a price. A refusal that can be
+        overruled says so. The printed summary and the report list the codes.
 
     Examples
     --------
@@ -120,6 +124,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         s_arm: int | None = None,
         landmark: float | pd.Timedelta | None = None,
         s_continuous: bool = False,
+        accept: Sequence[str] | None = None,
     ) -> None:
         table = as_table(data)
         variables = {"y_col": y_col, "d_cols": d_cols, "s_col": s_col}
@@ -141,21 +146,25 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         has_attrition = dropout.check_attrition(attrition)
         if names.s_continuous:
             continuous.require_plain_design(names, has_attrition, isinstance(table, PartitionedTable))
-        frame = table.hold(roles.beside_covariates) if isinstance(table, PartitionedTable) else table
+        accepted = check_accept(accept)
+        table, frame, self._n_empty = rows_of_people(table, roles)
+        refuse_near_zeros(frame)
         super().__init__(frame)
         self._cluster_cols = roles.clusters
         self._weights_col = roles.others.get("weights_col")
         self._propensity_col = roles.others.get("propensity_col")
 
-        sample, without_arm, y = _read_rows(table, frame, roles, names, has_attrition)
-        #: The rows of weight 0 that lack the treatment, if there are any.
-        self._without_arm = without_arm if without_arm.any() else None
+        reading = _read_columns(table, roles, names, has_attrition, accepted)
+        self._without_arm = reading.without_arm if reading.without_arm.any() else None
+        self._left_out = tuple(reading.covariates.left_out)
         self._propensity = None
         if self._propensity_col is not None:
-            self._propensity = read_propensity(frame[self._propensity_col], sample.rows())
-        sample = _with_checked_cells(sample)
-        self._messages = warn(_warnings(sample, roles, y))
+            self._propensity = read_propensity(frame[self._propensity_col], reading.sample.rows())
+        sample = _with_checked_cells(reading.sample)
+        _refuse_misleading_table(sample, roles, reading.y, SpotCheck.of(sample.x, reading.covariates.codes))
+        sample = with_sites_as_factors(sample, roles.clusters, may_add=self._propensity is None)
         self._sample = sample if names.landmark is None else replace(sample, y=sample.y - names.landmark)
+        self._messages = warn(reading.covariates.warnings)
 
     @classmethod
     def from_arrays(
@@ -175,6 +184,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         s_arm: int | None = None,
         landmark: float | pd.Timedelta | None = None,
         s_continuous: bool = False,
+        accept: Sequence[str] | None = None,
     ) -> "DoubleMLPCEData":
         """Build the data from arrays of equal length. The columns are called X1, X2, ..., y, d and s.
 
@@ -188,7 +198,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             The outcome, the treatment and the intermediate variable.
         cluster_vars, weights, propensity, event : array, optional
             The values of what the class calls ``cluster_cols``, ``weights_col``, ``propensity_col`` and ``event_col``.
-        attrition, s_levels, arms, s_arm, landmark, s_continuous : optional
+        attrition, s_levels, arms, s_arm, landmark, s_continuous, accept : optional
             As in the class.
 
         Returns
@@ -232,6 +242,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             s_arm=s_arm,
             landmark=landmark,
             s_continuous=s_continuous,
+            accept=accept,
         )
 
     @property
@@ -256,7 +267,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         covariates = write_list(self.x_cols)
         if len(self.x_cols) > 100:
             covariates = f"{len(self.x_cols):,}, among them {write_list(self.x_cols[:10])}"
-        facts = {
+        facts: dict[str, Any] = {
             "Outcome variable": self.y_col,
             "Outcome unit": "days" if time_kind(self._data[self.y_col]) else None,
             "Treatment variable": self.d_cols[0],
@@ -265,12 +276,16 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "Levels, the lowest first": self.s_levels,
             "Defined in one arm": None if self.s_arm is None else ("control", "treatment")[self.s_arm],
             "Covariates": covariates,
+            "Left out of the covariates, as empty or never repeated": list(self._left_out) or None,
+            "Adjusted for, as sites that treat at different rates": list(self._sample.added_sites) or None,
             "Cluster variable(s)": self.cluster_cols,
             "Sampling weights": self.weights_col,
             "Known propensity": self.propensity_col,
             "Event codes": self.event_col,
             "Landmark": None if self.landmark is None else f"{self.landmark:g}",
             "Attrition": self.attrition,
+            "Refusals of the table overruled by accept": list(self.accepted) or None,
+            "Empty rows skipped": self._n_empty or None,
             "No. Observations": self.n_obs,
         }
         written = {label: write_list(value) if isinstance(value, list) else value for label, value in facts.items()}
@@ -367,6 +382,11 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return self._sample.names.s_continuous
 
     @property
+    def accepted(self) -> tuple[str, ...]:
+        """The codes of the refusals that were overruled."""
+        return self._sample.accepted
+
+    @property
     def x(self) -> Array:
         """The covariates: of a table that stays on its cluster, as a Dask array."""
         return self._sample.storage.array()
@@ -411,10 +431,18 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         return self._data[list(self._sample.clusters)].to_numpy(copy=True) if self.is_cluster_data else None
 
 
-def _read_rows(
-    table: Table, frame: pd.DataFrame, roles: Roles, names: Names, attrition: bool
-) -> tuple[Sample, Array, Array]:
-    """Read each column that has a role. Also return a mark of the rows without an arm, and all recorded outcomes."""
+class _Reading(NamedTuple):
+    sample: Sample
+    #: Marks the rows of weight 0 that lack the treatment.
+    without_arm: Array
+    #: All recorded outcomes, also those that the sample does not use for want of S.
+    y: Array
+    covariates: CovariateReader
+
+
+def _read_columns(table: Table, roles: Roles, names: Names, attrition: bool, accepted: tuple[str, ...]) -> _Reading:
+    """Read each column that has a role."""
+    frame = table.held if isinstance(table, PartitionedTable) else table
     weights = read_weights(frame[roles.others["weights_col"]]) if "weights_col" in roles.others else None
     entered = counted = np.ones(len(frame), dtype=bool) if weights is None else weights > 0
     entry_weights = None
@@ -429,17 +457,22 @@ def _read_rows(
     if names.event is not None:
         event = survival.read_events(frame[names.event], counted)
         y[event < 0] = np.nan
+    clusters = read_clusters([frame[name] for name in roles.clusters], counted, accepted)
+    reader = CovariateReader(counted, list(clusters.values()), accepted, not roles.default_covariates, roles.clusters)
     if isinstance(table, PartitionedTable):
-        x = PartitionedCovariates.read(table, roles.covariates, read_covariate, lambda span: span.is_usable)
+        # The workers get a covariate's values as they are stored, so it must be readable in every row.
+        reader.counted = np.ones(len(frame), dtype=bool)
+        x = PartitionedCovariates.read(table, roles.covariates, reader.read, reader.passes)
     else:
-        x = read_covariates(table, roles.covariates, counted)
+        reader.codes = {}
+        x = read_covariates(table, roles.covariates, reader.read)
     sample = Sample.of(
         y,
         s,
         weights,
         x=x,
         z=np.maximum(z, 0),
-        clusters=read_clusters([frame[name] for name in roles.clusters], counted),
+        clusters=clusters,
         names=names,
         table=table,
         attrition=attrition,
@@ -447,8 +480,10 @@ def _read_rows(
         infinite=infinite,
         entry_weights=entry_weights,
         gap_advice=dropout.GAP_ADVICE,
+        accepted=accepted,
+        has_default_covariates=roles.default_covariates,
     )
-    return sample, z < 0, y
+    return _Reading(sample, z < 0, y, reader)
 
 
 def _read_intermediate(frame: pd.DataFrame, names: Names, attrition: bool, z: Array, y: Array, counted: Array) -> Array:
@@ -475,21 +510,28 @@ def _with_checked_cells(sample: Sample) -> Sample:
         if names.event is not None:
             sample = survival.with_checked_times(sample)
         discrete.require_outcome_above_lowest_level(sample)
-    require_usable_scale(names.y, sample.y[rows_with_outcome(sample)])
     return sample
 
 
-def _warnings(sample: Sample, roles: Roles, y: Array) -> list[Note]:
-    """Return the warnings about the table. ``y`` also holds the outcomes that the sample does not use."""
-    measured = rows_with_outcome(sample)
-    if sample.event is not None:
+def _refuse_misleading_table(sample: Sample, roles: Roles, y: Array, spot: SpotCheck) -> None:
+    """Refuse a table that can be read, but would give a wrong number. ``y`` holds all recorded outcomes."""
+    event = sample.event
+    if "weights_col" in roles.others:
+        outcomes = [sample.y] if event is None else [sample.y, event]
+        refuse_counts(sample, roles.others["weights_col"], roles.beside_covariates, outcomes)
+    if roles.default_covariates:
+        events = [] if event is None else survival.event_indicators(sample)
+        refuse_copies(sample, spot, [*dropout.dropout_indicators(sample), *events])
+        refuse_row_numbers(sample, spot)
+    if event is None:
+        refuse_repeated_people(sample, spot, roles.beside_covariates, ONE_ROW_A_PERSON)
+        require_measured(sample, rows_with_outcome(sample))
+    else:
+        refuse_repeated_people(
+            sample, spot, roles.beside_covariates, f"{ONE_ROW_A_PERSON} {follow_up.ONE_SPAN_A_PERSON}"
+        )
+        follow_up.refuse_start_stop_rows(sample)
+        event_codes.refuse_other_conventions(sample)
         # The end of a study censors many rows at one time, which may be long after any event.
-        measured &= sample.event > 0
-    return [
-        *dropout.unused_outcomes(sample, y),
-        # Immortal time cannot be judged while the event codes are in doubt.
-        *(event_codes(sample) or immortal_time_warnings(sample, y)),
-        *counts_as_weights(sample, roles.others.get("weights_col")),
-        *outcome_codes(sample, measured),
-        *covariate_warnings(sample, roles.clusters, roles.default_covariates),
-    ]
+        require_measured(sample, rows_with_outcome(sample) & (event > 0))
+        follow_up.refuse_immortal_time(sample, y)

@@ -18,7 +18,6 @@ from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.plan_checks import require_calibration_applies, require_width
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.sites import site_warnings
 from doubleml_pce.designs.attrition.feature import Attrition
 from doubleml_pce.designs.base import Design
 from doubleml_pce.designs.continuous.design import ContinuousDesign
@@ -27,6 +26,7 @@ from doubleml_pce.designs.feature import Feature
 from doubleml_pce.designs.survival.feature import censoring_of
 from doubleml_pce.designs.survival.landmark import Landmark
 from doubleml_pce.learners.base import BuiltInLearner
+from doubleml_pce.model.table_checks import check_table
 from doubleml_pce.results.units.dominance import require_clusters
 from doubleml_pce.scores.score import PCEScore
 
@@ -114,4 +114,4 @@ def setup_warnings(unfitted: Fit) -> list[Note]:
     notes = mismatch_notes(unfitted)
     for feature in unfitted.design.features:
         notes += feature.setup_notes(unfitted)
-    return notes + site_warnings(unfitted.sample)
+    return notes + check_table(unfitted.sample, unfitted.plan)

@@ -80,13 +80,13 @@ def test_a_category_of_many_dates_is_days(df):
     ],
 )
 def test_the_order_of_day_and_month_is_never_guessed(df, column):
-    assert lines(refusal(df.assign(t=column), "not_numbers", "t")) == []
+    assert lines(refusal(df.assign(t=column), "not_numeric", "t")) == []
 
 
 @pytest.mark.parametrize("dates", [DATES.astype(object), DATES.dt.strftime("%Y-%m-%d")], ids=["spreadsheet", "text"])
 def test_a_word_among_dates(df, dates):
     frame = df.assign(t=dates.where(DATES.notna(), "unknown"))
-    np.testing.assert_array_equal(days_of(follow(frame, "not_numbers", "t")), DAYS)
+    np.testing.assert_array_equal(days_of(follow(frame, "not_numeric", "t")), DAYS)
 
 
 def test_waves_and_declared_months_are_factors(df):

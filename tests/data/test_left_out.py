@@ -8,7 +8,10 @@ from simulation import assert_same, draw, fit, model
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from study import Study
 
+from doubleml_pce import DoubleMLPCE
+
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+LISTED = {"weights_col": "w", "x_cols": ["a", "b"]}
 
 
 def with_left_out(frame, value=np.nan):
@@ -25,7 +28,7 @@ def weighted(df):
 @pytest.mark.parametrize("value", [np.nan, np.inf, 1e300, -9, 99, ".", "refused"])
 def test_any_value_in_any_column(weighted, value):
     frame = weighted.assign(p=np.where(weighted["a"] > 0, 0.6, 0.4))
-    options = {"weights_col": "w", "propensity_col": "p"}
+    options = {"weights_col": "w", "propensity_col": "p", "x_cols": ["a", "b"]}
     spoilt = with_left_out(frame, value)
     assert_same(fit(spoilt, **options), fit(frame, **options))
 
@@ -54,9 +57,13 @@ ANALYSES = {
 @pytest.mark.parametrize("design", ["plain", "truncation", "attrition", "censoring", "levels", "arms", "clusters"])
 def test_every_design(design):
     frame, options = Study(design, "weights").observed()
-    options |= {"ml_c": "glm", "n_folds": 1}
-    right = fit(frame, **options)
-    found = fit(with_left_out(frame), **options)
+    settings = {name: options.pop(name) for name in ["horizon"] if name in options}
+    # The study's outcomes are a few whole numbers, which S raises.
+    options["accept"] = ["missing_code", "immortal_time"]
+    right, found = (
+        DoubleMLPCE(read(table, **options), *["glm"] * 3, ml_c="glm", n_folds=1, **settings).fit(audit=False)
+        for table in (frame, with_left_out(frame))
+    )
     for analysis in ANALYSES["any"] + ANALYSES.get(design, []):
         expected = analysis(right)
         pd.testing.assert_frame_equal(analysis(found).loc[expected.index], expected, atol=1e-7)
@@ -87,14 +94,14 @@ def test_learners_that_refuse_gaps(weighted):
 def test_a_probability_by_row_may_be_missing_there(weighted):
     frame = with_left_out(weighted)
     known = np.where(frame["w"] > 0, 0.5, np.nan)
-    assert_same(fit(frame, "glm", known, "glm", weights_col="w"), fit(weighted, "glm", 0.5, "glm", weights_col="w"))
+    assert_same(fit(frame, "glm", known, "glm", **LISTED), fit(weighted, "glm", 0.5, "glm", **LISTED))
 
 
 def test_external_predictions_may_be_missing_there(weighted):
     frame = with_left_out(weighted)
     given = {"z": {"ml_m": np.where(frame["w"] > 0, 0.5, np.nan)}}
     found = model(frame, weights_col="w").fit(external_predictions=given, audit=False)
-    assert_same(found, fit(weighted, "glm", 0.5, "glm", weights_col="w"))
+    assert_same(found, fit(weighted, "glm", 0.5, "glm", **LISTED))
 
 
 def test_gaps_in_those_rows_are_no_attrition(weighted):
@@ -114,7 +121,7 @@ def test_a_refusal_counts_only_the_rows_that_count(weighted):
 
 
 def test_weights_left_blank_outside_the_sample(weighted):
-    frame = with_left_out(weighted).replace({"w": {0.0: np.nan}})
+    frame = with_left_out(weighted, 0.5).replace({"w": {0.0: np.nan}})
     assert_same(
         fit(follow(frame, "missing_values", "w", weights_col="w"), weights_col="w"), fit(weighted, weights_col="w")
     )

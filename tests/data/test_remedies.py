@@ -123,8 +123,9 @@ def test_a_cell_without_outcomes_is_left_out_of_strata(df):
 
 
 def test_known_probabilities_in_per_cent(df):
-    assert "divide them by 100" in refusal(df.assign(p=50), "not_probabilities", "p", propensity_col="p")
-    assert_same(fit(df.assign(p=50 / 100), propensity_col="p"), fit(df, "glm", 0.5, "glm"))
+    assert "divide them by 100" in refusal(df.assign(p=50), "not_probability", "p", propensity_col="p")
+    found = fit(df.assign(p=50 / 100), x_cols=["b"], propensity_col="p")
+    assert_same(found, fit(df, "glm", 0.5, "glm", x_cols=["b"]))
 
 
 def offered_score(message):

@@ -151,12 +151,9 @@ def test_lightgbm_gets_names_and_types(mixed):
     assert booster.pandas_categorical == [["north", "south", "west"]]
 
 
-def test_columns_with_a_role_stay_out_of_x_and_identifiers_warn(df):
+def test_columns_with_a_role_stay_out_of_x(df):
     roles = {"cluster_cols": "g", "weights_col": "w", "propensity_col": "p"}
     assert DoubleMLPCEData(df.assign(g=df.index // 4, w=1, p=0.5), "y", "z", "s", **roles).x_cols == ["a", "b"]
-    for labels in (df.index + 1000, "p" + df.index.astype(str)):
-        with pytest.warns(PCEWarning, match="Identifier among the covariates: 'id'"):
-            model(df.assign(id=labels))
 
 
 @pytest.mark.parametrize("gap", [np.nan, pd.NA, None, -np.inf], ids=str)
@@ -169,11 +166,6 @@ def test_codings_of_a_truncated_outcome(df, gap):
 def test_for_survivors_alone_other_outcomes_do_not_matter(df, filler):
     filled = df.assign(y=df["y"].astype(object).where(df["s"] == 1, filler))
     assert_same(fit(filled, strata=["always_takers"]), fit(truncated(df)))
-
-
-def test_an_outcome_that_is_constant_without_s_warns(df):
-    with pytest.warns(PCEWarning, match=r'Outcome looks truncated.*strata=\["always_takers"\]'):
-        model(df.assign(y=df["y"] * df["s"]))
 
 
 @pytest.mark.parametrize("learner", ["glm", "auto"])
@@ -194,12 +186,6 @@ def test_extreme_units_change_nothing_and_raise_no_overflow(df, scale):
     np.testing.assert_allclose(
         found.summary[["coef", "std err"]] / scale, expected.summary[["coef", "std err"]], rtol=1e-6
     )
-
-
-def test_the_summary_repeats_the_warnings_about_the_table(df):
-    with pytest.warns(PCEWarning, match="'earnings' mirrors the outcome"):
-        pce = model(df.assign(earnings=np.exp(df["y"])))
-    assert "'earnings' mirrors the outcome" in str(pce)
 
 
 def test_cluster_labels_as_text():
@@ -231,12 +217,13 @@ def test_one_cluster_holds_a_whole_cell():
     messages = "\n".join(str(warning.message) for warning in caught)
     assert "ml_r0 (s where z=0) has only the value 0" in messages
     assert "ml_g01 (y where z=0, s=1) has no rows" in messages
-    assert np.isfinite(pce.summary).all(axis=None)
+    assert np.isfinite([pce.coef, pce.se]).all()
+    # One cluster cannot show that the always-takers' share is above zero, so their interval has no ends.
+    assert np.isfinite(pce.confint()).all(axis=1).tolist() == [True, True, False]
 
 
 def test_a_binary_outcome_without_events_in_a_cell():
     frame = draw(1000, 0, binary=True)
     frame.loc[(frame["z"] == 0) & (frame["s"] == 1), "y"] = 0
-    with pytest.warns(PCEWarning, match=r"ml_g01 \(y where z=0, s=1\) has only the value 0"):
-        pce = fit(frame, LogisticRegression(), "glm", "glm")
-    assert pce.means.summary.loc[("always_takers", 0), "coef"] == 0
+    without_events = fit(frame, LogisticRegression(), "glm", "glm").means.summary.loc[("always_takers", 0)]
+    assert without_events["coef"] == 0 < without_events["97.5 %"]

@@ -39,12 +39,12 @@ BLANKS = {
 @pytest.mark.parametrize(("name", "dtype"), [("y", object), ("a", object), ("a", "category")])
 def test_text_that_is_not_plainly_a_number_gets_no_line_that_guesses(df, form, name, dtype):
     frame = df.assign(**{name: AMOUNTS.map(WRITTEN[form]).astype(dtype)})
-    assert lines(refusal(frame, "not_numbers", name)) == []
+    assert lines(refusal(frame, "not_numeric", name)) == []
 
 
 def test_a_limit_in_the_outcome_of_non_takers_is_not_dropout(df):
     frame = df.assign(y=df["y"].astype(object).mask((df["s"] == 0) & (df["y"] < 0), "<20"))
-    assert "'<20'" in refusal(frame, "not_numbers", "y", attrition="at_random")
+    assert "'<20'" in refusal(frame, "not_numeric", "y", attrition="at_random")
 
 
 @pytest.mark.parametrize("name", "ya")
@@ -59,8 +59,8 @@ def test_plain_numbers_in_text(df):
     np.testing.assert_allclose(read(df.assign(y=df["y"].map(" {:.3f}".format))).y, df["y"].round(3))
     ages = pd.Series(np.random.default_rng(0).integers(20, 70, 800)).mask(df.index < 3)
     frame = df.assign(a=ages.map("{:.0f}".format).replace("nan", " "))
-    np.testing.assert_array_equal(read(follow(frame, "not_numbers", "a", "amounts")).x[:, 0], ages)
-    assert read(follow(frame, "not_numbers", "a", "labels"))._sample.x["a"].nunique() == 50
+    np.testing.assert_array_equal(read(follow(frame, "not_numeric", "a", "amounts")).x[:, 0], ages)
+    assert read(follow(frame, "not_numeric", "a", "labels"))._sample.x["a"].nunique() == 50
 
 
 @pytest.mark.parametrize("sign", [".", "n/a", "-"])
@@ -68,8 +68,8 @@ def test_plain_numbers_in_text(df):
 def test_a_sign_for_missing(df, sign, digits):
     right = df["a"].round(digits).mask(df.index < 3)
     frame = df.assign(a=right.astype(object).fillna(sign))
-    np.testing.assert_array_equal(read(follow(frame, "not_numbers", "a")).x[:, 0], right)
-    mended = follow(df.assign(y=frame["a"], a=0), "not_numbers", "y")
+    np.testing.assert_array_equal(read(follow(frame, "not_numeric", "a")).x[:, 0], right)
+    mended = follow(df.assign(y=frame["a"], a=0), "not_numeric", "y")
     np.testing.assert_array_equal(read(mended, attrition="at_random").y, right)
 
 
@@ -77,10 +77,10 @@ def test_a_sign_for_missing(df, sign, digits):
 def test_a_category_of_amounts(df, dtype):
     amounts = (df["a"].round(1) if dtype is float else pd.Series(20 + df.index % 50)).astype(dtype)
     frame = df.assign(a=(amounts if dtype is float else amounts.mask(df.index < 9, "refused")).astype("category"))
-    mended = read(follow(frame, "not_numbers", "a"))
+    mended = read(follow(frame, "not_numeric", "a"))
     np.testing.assert_array_equal(mended.x[9:, 0], amounts[9:].astype(float))
     if dtype is float:
-        assert read(follow(frame, "not_numbers", "a", "labels"))._sample.x["a"].nunique() == amounts.nunique()
+        assert read(follow(frame, "not_numeric", "a", "labels"))._sample.x["a"].nunique() == amounts.nunique()
 
 
 def test_codes_and_scales_are_factors(df):
@@ -98,7 +98,7 @@ def test_codes_and_scales_are_factors(df):
         "pair": (df.index // 2).astype(str),
         "twins": pd.Categorical(df.index // 2),
     }
-    x = read(df.assign(**columns), x_cols=list(columns), cluster_cols=["pair", "twins"])._sample.x
+    x = read(df.assign(**columns), x_cols=list(columns))._sample.x
     assert list(x.select_dtypes(exclude="number")) == list(columns)
 
 
@@ -174,9 +174,9 @@ def test_three_levels_are_a_choice(df):
 def test_an_outcome_in_words_keeps_its_gaps(df):
     event = (df["y"] > 1).astype(float).where(df["s"] == 1)
     frame = df.assign(y=event.map({1: "Relapsed", 0: "Well"}))
-    np.testing.assert_array_equal(read(follow(frame, "not_numbers", "y", "If it is 'Relapsed'")).y, event)
+    np.testing.assert_array_equal(read(follow(frame, "not_numeric", "y", "If it is 'Relapsed'")).y, event)
     frame = df.assign(y=event.map({1: "yes", 0: "no"}).fillna("unknown"))
-    np.testing.assert_array_equal(read(follow(frame, "not_numbers", "y")).y, event)
+    np.testing.assert_array_equal(read(follow(frame, "not_numeric", "y")).y, event)
 
 
 @pytest.mark.parametrize("form", BLANKS)
@@ -221,7 +221,7 @@ def test_only_equal_duplicates_are_dropped(df):
 
 
 @pytest.mark.parametrize("name", ['it\'s "a" `b`\n{c}\\', 3, ("a", 1), pd.Timestamp("2020-01-01")], ids=repr)
-@pytest.mark.parametrize(("stray", "code"), [(np.inf, "infinite"), (1e300, "magnitude"), (".", "not_numbers")])
+@pytest.mark.parametrize(("stray", "code"), [(np.inf, "infinite"), (1e300, "magnitude"), (".", "not_numeric")])
 def test_odd_names_and_stray_values(df, name, stray, code):
     frame = df.copy()
     frame[name] = pd.Series([stray, *df["a"][1:]])

@@ -38,7 +38,7 @@ STEPS: Steps = {
     },
     # An object that the release of format 3 opened and stored again may still lack what that format added.
     3: {
-        "DoubleMLPCEData": defaulting(_without_arm=None),
+        "DoubleMLPCEData": defaulting(_without_arm=None, _n_empty=0, _left_out=()),
         "Names": defaulting(s_arm=None, landmark=None, s_continuous=False),
         "PartitionedTable": defaulting(_checksums=None),
         "Sample": defaulting(
@@ -46,6 +46,9 @@ STEPS: Steps = {
             entry_weights=None,
             s_values=None,
             s_scores=None,
+            accepted=(),
+            has_default_covariates=False,
+            added_sites=(),
             gap_advice="Fill them in, or build the data again to be told of the other remedies.",
         ),
         "Summary": _summary,

@@ -4,14 +4,12 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import count, literal
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.advice import DROPPING, filling, like_rows
 from doubleml_pce.data.binary import SCATTERED, require_complete
 from doubleml_pce.data.sample import Names, Sample
-
-UNUSED_OUTCOME = Symptom("unused_outcome", "Outcome not used", quotes_rows=False)
+from doubleml_pce.data.spare import Original
 
 _AT_RANDOM = 'If they are missing at random given the covariates, pass attrition="at_random" to DoubleMLPCEData'
 #: What to do about missing outcomes.
@@ -21,7 +19,7 @@ GAP_ADVICE = f"{_AT_RANDOM}. Impute them otherwise. {DROPPING}."
 def check_attrition(attrition: object) -> bool:
     """Say whether S and the outcome may be missing."""
     if attrition is not None and not (isinstance(attrition, str) and attrition == "at_random"):
-        raise RefusalError(f'attrition must be None or "at_random", but is {attrition!r}.', "invalid_setting")
+        raise RefusalError(f'attrition must be None or "at_random", but is {attrition!r}.', "bad_argument")
     return attrition is not None
 
 
@@ -99,14 +97,10 @@ def _s_arm_advice(missing: Array, z: Array) -> str:
     return ""
 
 
-def unused_outcomes(sample: Sample, y: Array) -> list[Note]:
-    """Warn of outcomes that are not used for want of S."""
-    names = sample.names
-    unused = int((~np.isnan(y) & sample.rows(s=-1)).sum())
-    if not unused:
+def dropout_indicators(sample: Sample) -> list[Original]:
+    """Return what a covariate must not repeat: whether a row's outcome was seen, and whether its S was."""
+    if not sample.is_incomplete:
         return []
-    detail = (
-        f"{names.y!r} is known in {count(unused, 'row')} without {names.s!r}, and is not used there. That is valid "
-        f"if {names.s!r} is missing at random. Do not fill it in because the outcome is known: that biases the shares."
-    )
-    return [UNUSED_OUTCOME(detail, columns=[names.y, names.s])]
+    names = sample.names
+    seen = {names.y: sample.seen, names.s: sample.s >= 0}
+    return [Original(f"the missing values of {name!r}", marks, sample.rows()) for name, marks in seen.items()]

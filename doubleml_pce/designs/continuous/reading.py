@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
+from doubleml_pce.data.missing_codes import refuse_codes
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.data.values import read_amounts, require_usable_scale
 
@@ -34,7 +35,9 @@ def require_plain_design(names: Names, attrition: bool, is_remote: bool) -> None
     ]
     for applies, what, remedy in obstacles:
         if applies:
-            raise RefusalError(f"s_continuous is not available with {what}. {remedy}", "not_combined", [names.s])
+            raise RefusalError(
+                f"s_continuous is not available with {what}. {remedy}", "conflicting_settings", [names.s]
+            )
 
 
 def with_continuous_s(sample: Sample, column: pd.Series) -> Sample:
@@ -72,6 +75,7 @@ def _check_values(sample: Sample, values: Array) -> None:
             [name],
         )
     require_usable_scale(name, values[counted])
+    refuse_codes(sample.table, name, values, counted, sample.clusters.values(), sample.accepted)
     if all(np.ptp(values[sample.rows(z)]) == 0 for z in (0, 1)):
         raise RefusalError(
             f"{name!r} is constant in both arms, so everyone is in one stratum. Check s_col, or estimate the average "

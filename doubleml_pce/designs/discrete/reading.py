@@ -40,7 +40,7 @@ def check_list(given: Any, argument: str) -> Listed:
         raise RefusalError(
             f"{argument} must list 2 to {_MOST_VALUES} distinct values, none missing, but has {len(values)}: "
             f"{show(values)}.{merge}",
-            "invalid_list",
+            "bad_argument",
         )
     return values
 
@@ -53,7 +53,7 @@ def check_s_arm(s_arm: object) -> int | None:
         raise RefusalError(
             f"s_arm must be 1 if S exists under treatment only, or 0 if under control only, but is {s_arm!r}. It is "
             "not a value of the treatment's column.",
-            "invalid_setting",
+            "bad_argument",
         )
     return int(s_arm)
 

@@ -1,4 +1,4 @@
-"""Event codes in another convention: a censoring flag, codes that start at 1, or a code for an unknown status."""
+"""Refuse event codes in another convention: a censoring flag, codes that start at 1, or one for "unknown"."""
 
 import re
 from collections.abc import Hashable
@@ -6,13 +6,10 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import count, literal, show
 from doubleml_pce.core.types import Array
-from doubleml_pce.data.advice import is_unknown, name_words, recoding
+from doubleml_pce.data.advice import is_unknown, judgement, name_words, recoding
 from doubleml_pce.data.sample import Sample
-
-EVENT_CODES = Symptom("event_codes", "Event codes")
 
 #: Words in the name of a column whose 1 means that no event was seen.
 _NO_EVENT = re.compile(r"\w*cnsr\w*|(is|right)?censored|(is)?alive|survived|survivor|living|eventfree|noevent|ltfu")
@@ -26,18 +23,16 @@ _FEWEST = 10
 _MOST_CHOICES = 4
 
 
-def event_codes(sample: Sample) -> list[Note]:
-    """Return at most one warning, since a line that recodes the column makes any other line out of date."""
-    if sample.event is None:
-        return []
+def refuse_other_conventions(sample: Sample) -> None:
+    """Refuse codes in which 0 does not seem to mean censored, or another code does not seem to be an event."""
+    if "event_codes" in sample.accepted:
+        return
     rows = sample.rows() & sample.seen
     times = sample.y[rows]
-    codes = sample.event[rows]
+    codes = np.asarray(sample.event)[rows]
     for check in (_events_on_closing_day, _named_for_censoring, _nobody_censored, _unknown_status):
-        if detail := check(sample, times, codes):
-            safe_detail = f"the codes of {sample.names.event!r} may follow another convention than 0 for censored."
-            return [EVENT_CODES(detail, columns=[sample.names.event], safe_detail=safe_detail)]
-    return []
+        if message := check(sample, times, codes):
+            raise judgement(message, "event_codes", [sample.names.event], sample.accepted)
 
 
 def _closing_rows(times: Array) -> Array:
@@ -88,9 +83,9 @@ def _named_for_censoring(sample: Sample, times: Array, codes: Array) -> str | No
     renaming = f"df = df.rename(columns={{{literal(name)}: {new_name!r}}})"
     flipping = _recoding(sample, _flipped(present)).strip("`")
     return (
-        f"by its name, {name!r} may mark the rows without an event, but its {count(int((codes > 0).sum()), 'row')} "
-        f"above 0 are read as events, and 0 as censored. If 0 is the event: `{flipping}; {renaming}`. If 0 does mean "
-        f"censored, only rename it: `{renaming}`. Then pass event_col={new_name!r}."
+        f"By its name, {name!r} may mark the rows without an event, but its {count(int((codes > 0).sum()), 'row')} "
+        f"above 0 are read as events, and 0 as censored. If 0 is the event: `{flipping}; {renaming}`, and then "
+        f"pass event_col={new_name!r}."
     )
 
 

@@ -22,6 +22,7 @@ from doubleml_pce.data.advice import (
     word,
 )
 from doubleml_pce.data.sample import Names, Sample
+from doubleml_pce.data.spare import Original
 from doubleml_pce.data.times import in_days
 from doubleml_pce.data.values import Labels, parsed_numbers, read_amounts, read_counted
 
@@ -29,6 +30,7 @@ from doubleml_pce.data.values import Labels, parsed_numbers, read_amounts, read_
 _FEW_BLANKS = 0.05
 #: The rows without S are taken for those who end early if the shortest times all lack it, with a chance below this.
 _UNLIKELY = 0.01
+_MOST_CODES = 20
 
 
 def check_landmark(landmark: object, event_col: Hashable) -> float | None:
@@ -37,11 +39,11 @@ def check_landmark(landmark: object, event_col: Hashable) -> float | None:
         return None
     if event_col is None:
         message = "landmark is for censored times, but there is no event_col. Name it, or leave landmark out."
-        raise RefusalError(message, "not_combined")
+        raise RefusalError(message, "conflicting_settings")
     time = in_days(landmark)
     if isinstance(time, bool) or not isinstance(time, Real) or not 0 <= float(time) < np.inf:
         message = f"landmark must be the time at which S is read, counted from the start, but is {time!r}."
-        raise RefusalError(message, "invalid_setting")
+        raise RefusalError(message, "bad_argument")
     return float(time)
 
 
@@ -156,6 +158,13 @@ def with_checked_times(sample: Sample) -> Sample:
             [names.y, names.event],
         )
     return replace(sample, gap_advice=_blank_advice(sample, blank) if blank.any() else "")
+
+
+def event_indicators(sample: Sample) -> list[Original]:
+    """Return what a covariate must not repeat: whether a row has each of the first few event codes."""
+    seen = sample.rows() & sample.seen
+    codes = np.unique(np.asarray(sample.event)[seen])[:_MOST_CODES]
+    return [Original(f"the event code {sample.names.event!r}", sample.event == code, seen) for code in codes]
 
 
 def _blank_advice(sample: Sample, blank: Array) -> str:

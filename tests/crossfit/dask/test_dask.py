@@ -9,7 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from messages import refused, warned
+from messages import refused
 from simulation import assert_same, draw, fit, model, truth
 from sklearn.linear_model import LinearRegression
 
@@ -127,16 +127,16 @@ def test_a_small_table_is_collected(df):
         assert isinstance(DoubleMLPCEData(partitioned(df), "y", "z", "s").data, pd.DataFrame)
 
 
-def test_errors_and_warnings_are_about_the_whole_table(df):
+def test_refusals_are_about_the_whole_table(df):
     def build(**columns):
         return DoubleMLPCEData(partitioned(df.assign(**columns)), "y", "z", "s")
 
     with refused("infinite", naming="a") as caught:
         build(a=df["a"].mask(df.index % 100 == 0, np.inf))
     assert "8 rows" in str(caught.value)
-    with refused("not_numbers", naming="pay"):
+    with refused("not_numeric", naming="pay"):
         build(pay=(df.index**2 // 20_000).astype(str))
-    with warned("copy", naming="twice"):
+    with refused("copy", naming="twice"):
         build(twice=2 * df["y"])
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import sklearn
 from messages import refused
-from simulation import assert_same, draw, fit, model
+from simulation import assert_same, draw, fit, model, one_sided
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge
@@ -17,7 +17,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference
 
 pytestmark = pytest.mark.filterwarnings("ignore:Overfitted")
 
@@ -194,3 +194,29 @@ def test_text_dates_and_labels_are_read_as_in_memory(table, tmp_path):
     frame = table.assign(day=days.strftime("%Y-%m-%d"), town=table["town"].mask(table.index % 3 == 0, "north "))
     frame.loc[:20, "town"] = ""
     assert_same(fit(dd.read_parquet(written(frame, tmp_path))), fit(frame))
+
+
+def test_empty_rows_identifiers_and_sites_are_handled_as_in_memory(df):
+    rng = np.random.default_rng(2)
+    site = df.index % 20
+    frame = df.assign(site=site, z=1 * (rng.random(800) < 0.3 + 0.4 * (site % 2)), id="P" + df.index.astype(str))
+    frame = one_sided(frame).reindex(range(803))
+    there = fit(dd.from_pandas(frame, npartitions=2), cluster_cols="site")
+    here = fit(frame, cluster_cols="site")
+    assert str(there._dml_data) == str(here._dml_data)
+    assert there._dml_data.x_cols == ["a", "b", "site"]
+    assert_same(there, here)
+
+
+def test_a_code_in_one_partition_is_refused(df):
+    with refused("missing_code", naming="a"):
+        model(dd.from_pandas(df.assign(a=df["a"].mask(df.index > 790, 999)), npartitions=4))
+
+
+def test_a_stored_result_holds_no_way_to_the_table(df):
+    frame = df.assign(email=[f"person{row}@example.org" for row in range(800)])
+    pce = fit(dd.from_pandas(frame, npartitions=2), x_cols=["a"])
+    for result in (pce.sensitivity(MeanDifference, delta1=[0, 0.1]), pce.cate("a"), pce.gate(df["b"] > 0)):
+        stored = pickle.dumps(result)
+        assert b"@example.org" not in stored
+        assert str(pickle.loads(stored)) == str(result)
