@@ -1,6 +1,6 @@
 """A simulation from potential outcomes, in which "glm" is right. Its truths are plain averages over a huge draw."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -73,7 +73,15 @@ def truncated(frame):
 
 def model(frame, *learners, **options):
     """Set up a seeded model, by default with "glm" and two folds."""
-    data = DoubleMLPCEData(frame, "y", "z", "s", **{key: options.pop(key) for key in DATA_OPTIONS if key in options})
+    build = partial(DoubleMLPCEData, frame, "y", "z", "s", accept=options.pop("table_accept", None))
+    roles = {key: options.pop(key) for key in DATA_OPTIONS if key in options}
+    data = build(**roles)
+    is_stated = len(learners) > 1 and (
+        isinstance(learners[1], float | dict | np.ndarray | list) or learners[1] == "randomized"
+    )
+    if "x_cols" not in roles and (is_stated or data.propensity_col is not None):
+        # The treatment of draw() depends on a covariate, which only a listed one may do in a randomized study.
+        data = build(data.x_cols, **roles)
     default = ["glm", "glm" if data.propensity_col is None else "auto", "glm"]
     return DoubleMLPCE(data, *(learners or default), **{"n_folds": 2, "random_state": 0} | options)
 

@@ -70,6 +70,8 @@ class Study:
             frame["s"] = frame["s"].mask(t["early"])
         if "s_arm" in design:
             frame["s"] = frame["s"].mask(t["z"] == 0)
+        # The outcomes are a few whole numbers with a gap before 9, and S raises each by 1.
+        options["table_accept"] = ["missing_code", "immortal_time"]
         extras = {
             "unions": {"strata": self.unions()},
             "s_arm": {"s_arm": 1},

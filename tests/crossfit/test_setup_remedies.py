@@ -103,9 +103,10 @@ def test_another_setting(words):
 
 def test_the_most_folds_that_two_cluster_variables_allow():
     frame = FRAME.assign(g=np.arange(1500) % 4, h=np.arange(1500) % 3)
-    most = int(offered(outcome(frame, "glm", cluster_cols=["g", "h"], n_folds=5), r"Use at most (\d+) folds"))
+    crossed = {"cluster_cols": ["g", "h"], "table_accept": ["numbered_within"]}
+    most = int(offered(outcome(frame, "glm", n_folds=5, **crossed), r"really are only (\d+)"))
     with warned("few_clusters"):
-        assert len(fit(frame, cluster_cols=["g", "h"], n_folds=most).smpls[0]) == 9
+        assert len(fit(frame, n_folds=most, **crossed).smpls[0]) == 9
 
 
 def test_folds_that_overlap_are_drawn_anew():

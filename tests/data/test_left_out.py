@@ -8,8 +8,6 @@ from simulation import assert_same, draw, fit, model
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from study import Study
 
-from doubleml_pce import DoubleMLPCE
-
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 LISTED = {"weights_col": "w", "x_cols": ["a", "b"]}
 
@@ -57,13 +55,9 @@ ANALYSES = {
 @pytest.mark.parametrize("design", ["plain", "truncation", "attrition", "censoring", "levels", "arms", "clusters"])
 def test_every_design(design):
     frame, options = Study(design, "weights").observed()
-    settings = {name: options.pop(name) for name in ["horizon"] if name in options}
-    # The study's outcomes are a few whole numbers, which S raises.
-    options["accept"] = ["missing_code", "immortal_time"]
-    right, found = (
-        DoubleMLPCE(read(table, **options), *["glm"] * 3, ml_c="glm", n_folds=1, **settings).fit(audit=False)
-        for table in (frame, with_left_out(frame))
-    )
+    options |= {"ml_c": "glm", "n_folds": 1}
+    right = fit(frame, **options)
+    found = fit(with_left_out(frame), **options)
     for analysis in ANALYSES["any"] + ANALYSES.get(design, []):
         expected = analysis(right)
         pd.testing.assert_frame_equal(analysis(found).loc[expected.index], expected, atol=1e-7)

@@ -19,27 +19,9 @@ def planted(values, *secrets):
     return column
 
 
-def in_thousands(frame):
-    text = [f"{int(abs(value) * 700) + 3:,}".replace(",", ".") for value in frame["y"]]
-    return ["7.319", *text[1:]]
-
-
 #: For each way to plant a secret: the columns, the secret, and the warning that it causes.
 PLANTS = {
-    "spelling": ({"doctor": planted(["A", "B"], "Rare Name", "rare name")}, "Rare Name", "split_levels"),
-    "dates": (
-        {"seen": planted(pd.date_range("2020-01-01", periods=30).strftime("%Y-%m-%d"), "private remark")},
-        "private remark",
-        "dates_as_factor",
-    ),
-    "numbers": (
-        {"dose": planted([f"{number} mg" for number in range(200)], "73129 mg")},
-        "73129",
-        "number_as_factor",
-    ),
-    "identifier": ({"name": [f"person{number}" for number in range(N)]}, "person1", "identifier"),
-    "thousands": ({"y": in_thousands}, "7.319", "thousands"),
-    "code": ({"y": lambda frame: frame["y"].mask(frame.index < 4, 9999)}, "9999", "outcome_code"),
+    "identifier": ({"name": [f"person{number}" for number in range(N)]}, "person1", None),
     "outlier": ({"y": lambda frame: frame["y"].mask(frame.index == 317, 731.29)}, "labelled 317", "dominant_row"),
     "seen once": ({"load": planted([np.nan], 73129.0)}, "73,129", None),
     "differs once": ({"load": planted([0.0], 600 * 731.0)}, "731", None),

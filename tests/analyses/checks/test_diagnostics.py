@@ -104,7 +104,7 @@ def test_every_table_is_complete_with_repeats_clusters_weights_and_gaps(design):
 
 
 def test_a_stray_code_in_a_covariate_is_named_or_harmless(df):
-    stray = df.assign(a=df["a"].mask(df.index == 3, 999))
+    stray = df.assign(a=df["a"].mask(df.index == 3, 731.29))
     with warned("dominant_row") as caught:
         fit(stray, "glm", "randomized", "glm")
     assert "the row labelled 3" in str(caught[0].message)

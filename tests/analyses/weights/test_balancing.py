@@ -59,5 +59,5 @@ def test_refusals(df):
     with refused("conflicting_settings"):
         model(df, balance_ipw=True, normalize_ipw=True)
     wide = draw(1200, 0).assign(town=[f"t{k // 2}" for k in range(1200)])
-    with pytest.raises(RefusalError, match="balance_ipw.*500"), pytest.warns(PCEWarning):
+    with pytest.raises(RefusalError, match="balance_ipw.*500"):
         model(wide, balance_ipw=True)

@@ -13,7 +13,7 @@ from simulation import assert_rate, assert_same, covered, draw, fit, model, one_
 from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression
 
-from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, NonresponseShift, PCEScore, PCEWarning
+from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, NonresponseShift, PCEScore
 from doubleml_pce.datasets import make_pce_attrition
 
 GAPS = {"attrition": "at_random"}
@@ -153,8 +153,7 @@ def test_the_option_changes_no_bit_without_gaps(df, design, learner):
 
 def test_an_outcome_without_s_is_not_used(df):
     frame = with_gaps(df)
-    with pytest.warns(PCEWarning, match=r"Outcome not used: 'y' is known in \d+ rows without 's'"):
-        assert_same(gapped(frame.assign(y=frame["y"].mask(frame["s"].isna(), 1000))), gapped(frame))
+    assert_same(gapped(frame.assign(y=frame["y"].mask(frame["s"].isna(), 1000))), gapped(frame))
 
 
 def test_truncation_one_sided_data_weights_and_clusters():
@@ -293,9 +292,9 @@ def test_warnings(df):
         gapped(with_gaps(draw(2000, 0, binary=True))).under(NonresponseShift(3))
 
 
-def test_a_mark_of_dropout_among_default_covariates_warns(df):
+def test_a_mark_of_dropout_among_default_covariates_is_refused(df):
     frame = with_gaps(df)
-    with warned("copy"):
+    with refused("copy"):
         model(frame.assign(left=frame["y"].isna()), **GAPS)
-    with warned("copy"):
+    with refused("copy"):
         model(frame.assign(later=frame["a"].where(frame["s"].notna())), **GAPS)

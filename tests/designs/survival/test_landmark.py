@@ -9,7 +9,7 @@ from messages import codes, refused
 from remedies import assert_near, heard
 from simulation import assert_same, timed, timed_fit
 
-from doubleml_pce import DoubleMLPCEData, PCEWarning, RefusalError
+from doubleml_pce import DoubleMLPCEData, RefusalError
 
 
 def data(frame, **options):
@@ -35,8 +35,9 @@ def test_the_results_are_those_of_the_rows_that_reach_it():
 
 def test_without_an_effect_the_guard_fires_and_its_remedy_finds_none():
     frame = timed(4000, 1, ratio=1, early=0.6)
-    with pytest.warns(PCEWarning, match=r"Immortal time.*first occurs at the time 0\.6.*landmark="):
-        naive = timed_fit(frame)
+    with refused("immortal_time", naming="s"):
+        timed_fit(frame)
+    naive = timed_fit(frame, table_accept=["immortal_time"])
     assert naive.t_stat[0] > 5
     assert_near(timed_fit(frame, landmark=0.6), 0)
 
@@ -60,7 +61,7 @@ def test_early_gaps_are_sent_to_the_landmark_and_not_to_attrition():
 def test_a_landmark_in_months_on_times_in_days_is_questioned():
     frame = timed(2000, 1, ratio=1, early=0.6)
     frame["y"] *= 30
-    assert re.match("Immortal time.*landmark=0.6 seems too early", heard(lambda: data(frame, landmark=0.6)))
+    assert re.search("immortal time.*landmark=0.6 seems too early", heard(lambda: data(frame, landmark=0.6)))
     assert not heard(lambda: data(frame, landmark=18))
 
     frame["s"] = frame["s"].where(frame["y"] > 18)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from messages import warned
+from messages import refused, warned
 from population import P_X, Population
 from scipy.special import expit
 from simulation import assert_rate, assert_same, covered, external, fit, model
@@ -314,9 +314,9 @@ def test_durations_are_days(day):
 
 
 @pytest.mark.parametrize("codes", [[0], [1], [2], [1, 2]])
-def test_a_copy_of_the_event_among_default_covariates_warns(codes):
+def test_a_copy_of_the_event_among_default_covariates_is_refused(codes):
     frame = trial(800, 0)
-    with warned("copy"):
+    with refused("copy"):
         DoubleMLPCEData(frame.assign(died=frame["e"].isin(codes)), "y", "z", "s", event_col="e")
 
 
@@ -378,9 +378,9 @@ def test_refusals(call, message):
 def test_warnings():
     frame = trial(800, 0)
     coded = frame.assign(e=1 + (frame["e"] > 0))
-    with pytest.warns(PCEWarning, match="only the codes 1 and 2") as caught:
+    with refused("event_codes", naming="e") as caught:
         DoubleMLPCEData(coded, "y", "z", "s", event_col="e")
-    exec(str(caught[0].message).split("`")[1], {"df": coded, "pd": pd})
+    exec(str(caught.value).split("`")[1], {"df": coded, "pd": pd})
     assert_same(timed(coded, n_folds=1), timed(frame.assign(e=frame["e"] > 0), n_folds=1))
     with pytest.warns(PCEWarning, match=r"only \d rows? followed to the horizon.*smaller horizon"):
         model(frame, event_col="e", horizon=4.5)
