@@ -39,7 +39,9 @@ def test_many_groups_are_estimated_as_few_are(pce):
     weights = {("compliers", "f0"): 1, ("never_takers", "f0"): -1, ("compliers", "f1"): 2}
     pd.testing.assert_frame_equal(many.contrast(weights).summary, few.contrast(weights).summary)
     joint = pickle.loads(pickle.dumps(many)).bootstrap(n_rep_boot=200).confint(joint=True)
-    assert np.all(np.diff(joint) > np.diff(many.confint())) and len(many.notes[-1]) < 2000
+    widths = np.diff(many.confint())
+    assert np.all(np.where(np.isinf(widths), np.isinf(np.diff(joint)), np.diff(joint) > widths))
+    assert len(many.notes[-1]) < 2000
 
 
 @pytest.mark.slow

@@ -135,13 +135,13 @@ class Denominators(Stored):
         keys = terms.row.astype(np.int64) * len(self.variances) + self.owners[terms.col]
         distinct, pair_of_term = np.unique(keys, return_inverse=True)
         rows, owners = np.divmod(distinct, len(self.variances))
-        squares = np.median(self.errors, axis=1) ** 2
-        # A ratio without any error must still count.
-        squares = squares + 1e-12 * squares.max(initial=0) + 1e-100
+        # The floor gives ratios without any error equal parts.
+        squares = np.maximum(np.median(self.errors, axis=1) ** 2, 1e-100)
         pieces = np.bincount(pair_of_term, terms.data**2 * squares[terms.col])
         largest = np.zeros(n_estimates)
         np.maximum.at(largest, rows, pieces)
-        counts = pieces >= _NOTABLE_PART * largest[rows]
+        bounds_nothing = np.isinf(self.variances).any(axis=1)[owners]
+        counts = (pieces >= _NOTABLE_PART * largest[rows]) | bounds_nothing
         parts = counts * pieces / np.bincount(rows, pieces)[rows]
 
         covariance, variance = np.zeros((2, n_estimates, self.errors.shape[1]))
