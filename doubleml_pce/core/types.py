@@ -24,3 +24,6 @@ GivenLearner: TypeAlias = BaseEstimator | str | Sequence[BaseEstimator | str]
 StratumLabel: TypeAlias = str | tuple[Hashable, str]
 #: The user's learners, by the argument that gave them.
 Learners: TypeAlias = dict[str, GivenLearner]
+
+#: The value of ``ml_m`` which says that everyone had the same probability of treatment.
+RANDOMIZED = "randomized"

@@ -1,5 +1,6 @@
 """Refuse a pipeline that drops a column which was added to the covariates for it: a mediator, S or the bin of time."""
 
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -11,7 +12,6 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.pipeline import Pipeline
 
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.filters import ignoring_warnings
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.plan import Plan
@@ -76,10 +76,11 @@ def _drops(learner: BaseEstimator, x: pd.DataFrame, position: int) -> bool:
     shuffled = x.copy()
     shuffled.isetitem(position, x.iloc[:, position].array.take(np.random.default_rng(0).permutation(len(x))))
     try:
-        with ignoring_warnings():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             probe = clone(Pipeline([*_fixed_steps(learner), ("checksum", _Checksum())]))
-            probe = train(probe, x.copy(), np.arange(len(x)) % 2, None, None, needs_numbers(learner, x))
-            return np.array_equal(predict(probe, x.copy()), predict(probe, shuffled))
+            probe = train(probe, x, np.arange(len(x)) % 2, None, None, needs_numbers(learner, x))
+            return np.array_equal(predict(probe, x), predict(probe, shuffled))
     except Exception:
         # The failure may be due to the few rows. If not, the real fit reports it.
         return False

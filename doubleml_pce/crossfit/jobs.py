@@ -22,7 +22,13 @@ from doubleml_pce.crossfit.plan_checks import require_weight_support
 from doubleml_pce.crossfit.worker import FoldResults, Job, LearnerInput, Workload, fit_fold, jobs_of
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sites import fold_units
-from doubleml_pce.learners.adapters.sklearn_api import clusters_for, features_for, needs_numbers
+from doubleml_pce.learners.adapters.sklearn_api import (
+    clusters_for,
+    features_for,
+    needs_numbers,
+    picks_by_type,
+    with_categories,
+)
 from doubleml_pce.learners.base import BLOCK_ROWS, BuiltInLearner
 from doubleml_pce.learners.encoding import categorical_positions
 
@@ -48,10 +54,17 @@ class InProcesses:
         extra = nuisance.features(sample)
         kind = (id(learner), *extra)
         if kind not in self._tables:
-            x = sample.x.join(pd.DataFrame(extra)) if extra else sample.x
+            x = sample.x if picks_by_type(learner) else self._with_categories(sample)
+            x = x.join(pd.DataFrame(extra)) if extra else x
             needs_frame = self.store_models or categorical_positions(x) or not _is_light(learner, sample)
             self._tables[kind] = features_for(learner, x) if needs_frame else x.to_numpy(dtype=float)
         return self._tables[kind]
+
+    def _with_categories(self, sample: Sample) -> pd.DataFrame:
+        """Return the covariates with their text as categories, which are made once for all learners."""
+        if () not in self._tables:
+            self._tables[()] = with_categories(sample.x)
+        return self._tables[()]
 
     def preview(self, learner: BaseEstimator, features: Any) -> Any:
         """Return rows of the features as the learner would get them."""

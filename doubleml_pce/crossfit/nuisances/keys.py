@@ -4,8 +4,6 @@ from doubleml_pce.core.types import Cell
 
 #: The role of the propensity.
 TREATMENT = "ml_m"
-#: The value of ``ml_m`` which says that everyone had the same probability of treatment.
-RANDOMIZED = "randomized"
 
 
 def key_of(role: str, *levels: int) -> str:

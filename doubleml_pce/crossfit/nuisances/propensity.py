@@ -10,9 +10,9 @@ import pandas as pd
 
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.text import count, literal
-from doubleml_pce.core.types import Array
+from doubleml_pce.core.types import RANDOMIZED, Array
 from doubleml_pce.crossfit.nuisances.base import Nuisance
-from doubleml_pce.crossfit.nuisances.keys import RANDOMIZED, TREATMENT
+from doubleml_pce.crossfit.nuisances.keys import TREATMENT
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sampling import read_propensity
 from doubleml_pce.learners.adapters.sklearn_api import resolve

@@ -1,6 +1,7 @@
 """Get any scikit-learn estimator ready for a nuisance: its kind, seed, threads, weights and input."""
 
 import copy
+import warnings
 import weakref
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -15,10 +16,8 @@ from sklearn.pipeline import Pipeline
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
-from doubleml_pce.core.filters import ignoring_warnings
 from doubleml_pce.core.text import suggestion
-from doubleml_pce.core.types import Array, Features, GivenLearner
-from doubleml_pce.crossfit.nuisances.keys import RANDOMIZED
+from doubleml_pce.core.types import RANDOMIZED, Array, Features, GivenLearner
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners.adapters.boosters import (
     cloneable,
@@ -175,16 +174,28 @@ def configured(
     return estimator.set_params(**changes) if changes else estimator
 
 
+def picks_by_type(estimator: BaseEstimator) -> bool:
+    """Say whether an estimator may choose its columns by their types, as a pipeline can."""
+    return any(isinstance(part, Pipeline | ColumnTransformer) for part in parts(estimator).values())
+
+
+def with_categories(x: pd.DataFrame) -> pd.DataFrame:
+    """Return the covariates with their text as categories."""
+    dtypes = x.dtypes.to_numpy()
+    text = [position for position in categorical_positions(x) if not isinstance(dtypes[position], pd.CategoricalDtype)]
+    x = x.copy(deep=False)
+    for position in text:
+        x.isetitem(position, x.iloc[:, position].astype("category"))
+    return x
+
+
 def features_for(estimator: BaseEstimator, x: pd.DataFrame) -> pd.DataFrame:
     """Return the covariates with their names and types, changing only what the estimator could not take.
 
     A pipeline may pick columns by type, so it gets text as text. All others get it as categories.
     """
-    if not any(isinstance(part, Pipeline | ColumnTransformer) for part in parts(estimator).values()):
-        text = [j for j in categorical_positions(x) if not isinstance(x.dtypes.iloc[j], pd.CategoricalDtype)]
-        x = x.copy(deep=False)
-        for j in text:
-            x.isetitem(j, x.iloc[:, j].astype("category"))
+    if not picks_by_type(estimator):
+        x = with_categories(x)
     if len({isinstance(name, str) for name in x.columns}) > 1:
         x = x.rename(columns=str)
     return renamed_for(estimator, x)
@@ -214,6 +225,9 @@ def train(
         scale = weights.sum() / (weights @ weights) if built_in else 1 / weights.mean()
         keywords[str(weight_argument(estimator))] = weights * scale
     if not built_in:
+        # A user's learner may change its input in place, as a scaler with copy=False does.
+        x = x.copy()
+        target = target.copy()
         for part in parts(estimator).values():
             fill_placeholder(part)
         set_group_folds(estimator, x, target, groups)
@@ -274,7 +288,9 @@ def clusters_for(
 
 
 def predict(estimator: BaseEstimator, x: pd.DataFrame) -> Array:
-    """Return the predicted mean of the target."""
+    """Return the predicted mean of the target. A user's learner gets a copy of the rows, which it may change."""
+    if not isinstance(estimator, BuiltInLearner):
+        x = x.copy()
     values = np.asarray(estimator.predict_proba(x))[:, 1] if classifies(estimator) else estimator.predict(x)
     return np.asarray(values, dtype=float).reshape(len(x))
 
@@ -304,7 +320,8 @@ def needs_numbers(estimator: BaseEstimator, x: Features) -> bool:
 def _encoding_helps(estimator: BaseEstimator, x: pd.DataFrame, rows: Array) -> bool:
     def failure(encoded: bool) -> str | None:
         try:
-            with ignoring_warnings():
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
                 target = np.arange(len(rows)) % 2
                 train(configured(estimator, None, 0, None), x.take(rows), target, None, rows, encoded)
         except Exception as error:
