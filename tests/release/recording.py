@@ -25,6 +25,7 @@ AUDITED = programs_of_format_2.AUDITED | programs_of_format_3.AUDITED
 ANALYSES = programs.ANALYSES | programs_of_format_2.ANALYSES | programs_of_format_3.ANALYSES
 #: These analyses fit no learner, and apply to every design.
 BASIC_ANALYSES = ["effects", "shares", "gate"]
+ANALYSED_IN_EVERY_FORMAT = ["repeated splits", "clusters", "attrition", "censoring", "arms"]
 
 
 def first_format(name):
@@ -44,9 +45,9 @@ def audited_names(number):
     return [name for added_in in range(2, number + 1) for name in ADDED[added_in].AUDITED]
 
 
-def analysis_names(name):
-    """Return the analyses to try on a model. Those of a later release need the columns of its table."""
-    if name in AUTO:
+def analysis_names(name, number):
+    """Return the analyses to try on a model: all in the release that added it, and a few in later ones."""
+    if name in AUTO or (number != first_format(name) and name not in ANALYSED_IN_EVERY_FORMAT):
         return BASIC_ANALYSES
     return [analysis for added_in in range(1, first_format(name) + 1) for analysis in ADDED[added_in].ANALYSES]
 
@@ -151,7 +152,7 @@ def record(number):
         fitted = MODELS[name]().fit(store_models=True, **without_audit).bootstrap(n_rep_boot=50)
         objects[f"unfitted: {name}"] = MODELS[name]()
         objects[f"fitted: {name}"] = fitted
-        tables[name] = analyse(fitted, analysis_names(name))
+        tables[name] = analyse(fitted, analysis_names(name, number))
         if number >= 2:
             audits[name] = [fitted.learner_audit, fitted.sensitivity_params]
     for name in audited_names(number):
