@@ -114,21 +114,21 @@ def restricted_mean(rng, seed, n, means):
 def quantiles(rng, seed, n, level, laws):
     df = assigned(rng, n, 0.5)
     df["y"] = np.where(df["s"], laws[1].rvs(size=n, random_state=rng), laws[0].rvs(size=n, random_state=rng))
-    pce = fitted(df, seed, strata=["compliers"])
+    pce = cache(partial(fitted, df, seed, strata=["compliers"]))
     return compared_quantiles(pce, level, [law.ppf(level) for law in laws])
 
 
 def compared_quantiles(pce, level, truths):
     return {
-        "quantile": (lambda: pce.quantiles([level], arm=1), truths[1]),
-        "effect": (lambda: pce.quantiles([level]), truths[1] - truths[0]),
+        "quantile": (lambda: pce().quantiles([level], arm=1), truths[1]),
+        "effect": (lambda: pce().quantiles([level]), truths[1] - truths[0]),
     }
 
 
 def time_quantiles(rng, seed, n, level, laws):
     df = assigned(rng, n, 0.5)
     time = np.where(df["s"], laws[1].rvs(size=n, random_state=rng), laws[0].rvs(size=n, random_state=rng))
-    pce = timed(df, time, rng.uniform(4, 40, n), seed, 10)
+    pce = cache(partial(timed, df, time, rng.uniform(4, 40, n), seed, 10))
     return compared_quantiles(pce, level, [law.ppf(level) for law in laws])
 
 
