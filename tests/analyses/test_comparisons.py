@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from doubleml.utils import PSProcessorConfig
-from messages import warned
+from messages import refused
 from simulation import assert_rate, assert_same, covered, external, fit, model
 from sklearn.dummy import DummyRegressor
 from study import Study, effect
@@ -129,7 +129,7 @@ def test_warnings_name_their_comparison():
         pce = fit(frame, arms=ARMS)
     assert [str(w.message) for w in caught] == list(pce.effects().notes) and len(caught) == 1
     assert str(caught[0].message).startswith("Small stratum: for z=leaflet, the share")
-    with warned("copy"):
+    with refused("copy", naming="leaflet"):
         model(frame.assign(leaflet=frame["z"] == "leaflet"), arms=ARMS)
 
 

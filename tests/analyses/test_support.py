@@ -202,7 +202,7 @@ def check_sensitivity_analysis(study, pce):
 
         return brentq(slack, tau - 10, tau), brentq(slack, tau, tau + 10)
 
-    found = pce.sensitivity_analysis(0.01, 0.02).sensitivity_params["theta"]
+    found = pce.sensitivity_analysis(0.01, 0.02, worst_case=False).sensitivity_params["theta"]
     close(np.column_stack([found["lower"], found["upper"]]), study.truth(pce.strata, bounds))
 
 

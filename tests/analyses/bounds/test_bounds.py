@@ -163,7 +163,7 @@ def test_whole_weights_equal_copied_rows(df):
     counts = np.random.default_rng(0).integers(4, size=len(df))
     weighted, copied = (
         fit(df.assign(w=counts), weights_col="w", n_folds=1),
-        fit(df.loc[df.index.repeat(counts)], n_folds=1),
+        fit(df.loc[df.index.repeat(counts)], n_folds=1, table_accept=["repeated_rows"]),
     )
     np.testing.assert_allclose(*(each.bounds(sharpen=False).ends.coef for each in (weighted, copied)))
 

@@ -144,7 +144,7 @@ def test_values_that_the_data_rule_out_are_flagged_with_their_range(binary):
     [
         (lambda pce: pce.under(MeanRatio(1.1)), "outcome_range"),
         (lambda pce: pce.under(OutcomeOddsRatio(2)), "outcome_range"),
-        (lambda pce: pce.under(MeanDifference([1, 2])), "shape"),
+        (lambda pce: pce.under(MeanDifference([1, 2])), "wrong_shape"),
         (lambda pce: pce.sensitivity(DefierRatio, xi=[0, 1]), "inadmissible"),
         (lambda pce: pce.sensitivity(MeanRatio, eps=[1, 2]), "bad_argument"),
         (lambda pce: pce.sensitivity(MeanDifference, delta1=0.1), "bad_argument"),
