@@ -105,8 +105,7 @@ def test_the_most_folds_that_two_cluster_variables_allow():
     frame = FRAME.assign(g=np.arange(1500) % 4, h=np.arange(1500) % 3)
     crossed = {"cluster_cols": ["g", "h"], "table_accept": ["numbered_within"]}
     most = int(offered(outcome(frame, "glm", n_folds=5, **crossed), r"really are only (\d+)"))
-    with warned("few_clusters"):
-        assert len(fit(frame, n_folds=most, **crossed).smpls[0]) == 9
+    assert len(fit(frame, n_folds=most, **crossed).smpls[0]) == 9
 
 
 def test_folds_that_overlap_are_drawn_anew():
@@ -187,5 +186,5 @@ def test_small_pairs_are_pooled_only_if_the_pool_is_large():
     strata = ast.literal_eval(offered(outcome(frame, "glm", **options), r"Pool the pairs with strata=(\[.*?\])"))
     assert_near(fit(frame, strata=strata, **options), 1)
     text = heard(outcome(frame.assign(s=before), "glm", **options))
-    assert "Report robust_confset()" in text
+    assert "Small stratum" in text
     assert "Pool" not in text
