@@ -195,7 +195,7 @@ def test_a_seed_fixes_everything_and_leaves_the_global_state_alone(df):
 def test_integer_weights_are_repeated_rows(df):
     df["w"] = np.random.default_rng(0).integers(1, 4, len(df))
     repeated = df.loc[df.index.repeat(df["w"])].drop(columns="w")
-    weighted, plain = fit(df, weights_col="w", n_folds=1), fit(repeated, n_folds=1)
+    weighted, plain = fit(df, weights_col="w", n_folds=1), fit(repeated, n_folds=1, table_accept=["repeated_rows"])
     for result in (lambda m: m, lambda m: m.shares, lambda m: m.late(), lambda m: m.quantiles([0.3, 0.6])):
         np.testing.assert_allclose(result(weighted).coef, result(plain).coef, rtol=1e-8)
     pd.testing.assert_frame_equal(weighted.compare_estimators(), plain.compare_estimators())

@@ -113,7 +113,9 @@ def test_a_finer_curve_takes_no_more_memory_for_each_row(pce):
 def test_weights_equal_copies():
     frame = marker(500, 1).assign(w=np.arange(500) % 3)
     weighted = fitted(frame.assign(s=frame["s"].mask(frame["w"] == 0)), weights_col="w", n_folds=1)
-    copied = fitted(frame.loc[frame.index.repeat(frame["w"])], x_cols=["a", "b"], n_folds=1, table_accept=["repeated_rows"])
+    copied = fitted(
+        frame.loc[frame.index.repeat(frame["w"])], x_cols=["a", "b"], n_folds=1, table_accept=["repeated_rows"]
+    )
     np.testing.assert_allclose(weighted.coef, copied.coef)
     np.testing.assert_allclose(weighted.effect_curve([0, 1]).coef, copied.effect_curve([0, 1]).coef)
 
