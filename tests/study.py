@@ -54,7 +54,7 @@ class Study:
         t, design = self.table, self.design
         frame, options = t[["x", "z", "s", "m", "y"]].astype({"s": float, "y": float}), {"x_cols": ["x"]}
         if "censoring" in design:
-            lost = (t["lot1"] <= t["x"]) & (t["y"] > 3.5)
+            lost = (t["lot1"] <= t["x"]) & (t["y"] > 3.5) & ~t["early"]
             frame = frame.assign(y=frame["y"].mask(lost, 3.5), event=np.where(lost, 0, 1 + t["noise"]))
             options |= {"event_col": "event", "horizon": HORIZON}
         if "truncation" in design:
