@@ -171,7 +171,7 @@ class BuiltInLearner(Stored, BaseEstimator):
 
     def _corrected(self, X: Features, predictions: Array) -> Array:
         """Apply the corrections that undersmoothing gave this model of a cross-fit, if there are any."""
-        for correction in getattr(self, "corrections_", ()):
+        for correction in self.corrections_:
             predictions = correction(X, predictions)
         return predictions
 

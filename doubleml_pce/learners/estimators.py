@@ -40,7 +40,6 @@ class _Boosting(BuiltInLearner):
 
 class _Auto(_Boosting):
     _most_levels = MOST_DUMMIES
-    purpose: Purpose | None = None
 
     def __init__(
         self,
