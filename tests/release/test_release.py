@@ -150,9 +150,9 @@ def test_a_stored_model_is_analysed_and_refitted(number, name):
     assert fitted._repr_html_()
     for model in (fitted, opened(number, f"unfitted: {name}")):
         change = np.abs(model.fit(audit=False).coef - before["coef"])
-        # The standard errors of the first release were too small with few clusters.
-        error = model.se if number == 1 else before["std err"]
-        assert (change < error * (1 if name in recording.AUTO else DRIFT)).all()
+        # Today's "auto" is another estimator, with an error of its own.
+        limit = np.hypot(before["std err"], model.se) if name in recording.AUTO else DRIFT * before["std err"]
+        assert (change < limit).all()
     assert np.isfinite(fitted.draw_sample_splitting().fit(audit=False).summary).all(axis=None)
 
 

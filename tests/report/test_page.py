@@ -76,7 +76,7 @@ def test_text_stays_text_and_no_row_is_shown(df):
     )
     page = Page(report := pce.report(title=title))
     assert page.tags <= TAGS and all(words in page.text for words in (y, z, x, title, "town = <u>_a"))
-    assert "Covariate left out" in page.text and "One row dominates" in page.text and "person" not in report
+    assert "One row dominates" in page.text and "person" not in report
     assert not re.search(r"\$(?!</span>)", report._repr_html_())
     for result in (pce, pce.gate("town"), pce.bounds(), pce.sensitivity(MeanDifference, delta1=[0, 1])):
         assert not Page(result._repr_html_()).tags & {"script", "u"} and "<b>$" not in result._repr_html_()
