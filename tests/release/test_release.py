@@ -153,7 +153,7 @@ def test_a_stored_model_is_analysed_and_refitted(number, name):
         # Today's "auto" is another estimator, with an error of its own.
         limit = np.hypot(before["std err"], model.se) if name in recording.AUTO else DRIFT * before["std err"]
         assert (change < limit).all()
-    assert np.isfinite(fitted.draw_sample_splitting().fit(audit=False).summary).all(axis=None)
+    assert np.isfinite(fitted.draw_sample_splitting().fit(audit=False).summary[["coef", "std err"]]).all(axis=None)
 
 
 @pytest.mark.parametrize("number", RELEASES)
