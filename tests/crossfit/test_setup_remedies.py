@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 import sklearn
 from doubleml.utils import PSProcessorConfig
-from messages import warned
 from remedies import assert_exact, assert_near, heard, offered
 from simulation import assert_same, draw, external, fit, model, one_sided, truth
 from sklearn.calibration import CalibratedClassifierCV

@@ -10,6 +10,8 @@ from doubleml_pce.learners import AutoClassifier, AutoRegressor
 from doubleml_pce.learners.auto import dense, levels, wide
 from doubleml_pce.learners.auto.spread import spread_statistic
 
+pytestmark = pytest.mark.slow
+
 
 def slope(predicted, true):
     """Return the part of a true effect that predictions hold. What they lack is left as confounding."""
@@ -40,7 +42,6 @@ SHAPES = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("count", [wide.WIDE, wide.WIDE + 1])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_weak_effects_of_any_shape_are_kept_on_both_sides_of_the_screen(shape, count):
@@ -107,7 +108,6 @@ def test_an_outcome_model_does_not_shrink_small_sites(count):
     assert np.isfinite(fitted.predict(table.head(2).assign(site=["new", None]))).all()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("count", [levels.MOST_LEVELS, levels.MOST_LEVELS + 1])
 def test_with_small_sites_the_error_is_no_smaller_than_the_true_nuisances_allow(count):
     """Weights that shrink the sites give an error that is a tenth below this bound, and so too small."""
@@ -159,7 +159,6 @@ def test_weak_confounders_leave_the_effect_unbiased():
     assert abs(pce.fit().coef[0] - ideal) < 1.5 * pce.se[0]
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Overfitted")
 def test_weak_confounders_leave_the_quantiles_and_one_arms_distribution_unbiased():
     """Each asks for the model of a single cell. The outcome is symmetric about 0 in both arms."""
@@ -174,7 +173,6 @@ def test_weak_confounders_leave_the_quantiles_and_one_arms_distribution_unbiased
     assert np.abs(np.mean(errors, axis=0)).max() < 1.5
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Overfitted")
 def test_weak_confounders_of_a_mediator_leave_the_direct_effect_unbiased():
     errors = []
@@ -189,7 +187,6 @@ def test_weak_confounders_of_a_mediator_leave_the_direct_effect_unbiased():
     assert abs(np.mean(errors)) < 1
 
 
-@pytest.mark.slow
 def test_a_dose_that_many_covariates_predict_is_not_said_to_have_the_wrong_shape():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.normal(size=(2000, 200))).add_prefix("x")

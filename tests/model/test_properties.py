@@ -8,7 +8,7 @@ from simulation import draw, model, one_sided, truncated
 
 from doubleml_pce import MeanDifference, Monotonicity, PCEScore
 
-pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")]
 quick = settings(max_examples=12, deadline=None, derandomize=True, database=None)
 
 

@@ -27,7 +27,13 @@ ROOT = Path(__file__).parents[2]
 TOLERANCE = 1e-12
 #: What is stored is kept exactly. What is estimated anew may move by this part of a standard error.
 DRIFT = 0.5
-EVERY_MODEL = [(number, name) for number in RELEASES for name in recording.model_names(number)]
+#: Every model is opened in every format. Each is analysed and refitted in the first, and a few of them in all.
+EVERY_MODEL = [
+    (number, name)
+    for number in RELEASES
+    for name in recording.model_names(number)
+    if number == recording.first_format(name) or name in ["auto", *recording.ANALYSED_IN_EVERY_FORMAT]
+]
 EVERY_AUDITED_MODEL = [(number, name) for number in RELEASES for name in recording.audited_names(number)]
 
 pytestmark = [

@@ -21,7 +21,7 @@ from doubleml_pce import (
 )
 from doubleml_pce.datasets import make_pce_marker
 
-pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")]
 CHECKS = ["Overlap", "Balance", "Learners", "Leftover confounding", "Small strata"]
 
 

@@ -14,7 +14,7 @@ from study import Study
 
 from doubleml_pce import DefierRatio, DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, PCEWarning, __version__
 
-pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")]
 TAGS = set("html head meta link title body style div h1 h2 h3 section p ul li img".split())  # noqa: SIM905
 TAGS |= {"table", "thead", "tbody", "tr", "th", "td", "span", "strong", "a"}
 

@@ -8,7 +8,7 @@ from simulation import draw, model
 
 from doubleml_pce.core.notes import Symptom
 
-pytestmark = pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")]
 N = 600
 
 

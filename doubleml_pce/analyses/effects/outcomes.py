@@ -56,6 +56,9 @@ def outcomes(fit: Fit, metrics: Sequence[Metric], samples: dict[Hashable, Sample
             records[name] = fit
             continue
         records[name], messages = _refitted(replace(fit, sample=sample, models=None))
+        for feature in fit.design.further:
+            # Other people may lack this outcome than lack the fit's own.
+            messages += feature.fit_notes(records[name])
         if checked:
             removal = without_clear_bias(Attempt.of(records[name]), f"the effect on {name!r}")
             records[name] = removal.reported.raw

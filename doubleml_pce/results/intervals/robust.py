@@ -140,7 +140,7 @@ class Denominators(Stored):
         pieces = np.bincount(pair_of_term, terms.data**2 * squares[terms.col])
         largest = np.zeros(n_estimates)
         np.maximum.at(largest, rows, pieces)
-        bounds_nothing = np.isinf(self.variances).any(axis=1)[owners]
+        bounds_nothing = np.isinf(self.variances[owners]).any(axis=1)
         counts = (pieces >= _NOTABLE_PART * largest[rows]) | bounds_nothing
         parts = counts * pieces / np.bincount(rows, pieces)[rows]
 

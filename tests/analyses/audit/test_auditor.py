@@ -15,6 +15,8 @@ from doubleml_pce.analyses.audit import rival
 from doubleml_pce.analyses.audit.overall import Audit
 from doubleml_pce.learners import AutoRegressor
 
+pytestmark = pytest.mark.slow
+
 TRIAL = ("glm", 0.5, "glm")
 
 

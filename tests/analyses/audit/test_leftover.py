@@ -15,6 +15,8 @@ from doubleml_pce import PCEWarning
 from doubleml_pce.analyses.audit import leftover
 from doubleml_pce.learners.auto import dense
 
+pytestmark = pytest.mark.slow
+
 
 def biases(pce):
     table = pce.diagnostics()["value"]
@@ -114,7 +116,6 @@ def test_external_predictions_that_miss_a_product_are_corrected_with_or_without_
 
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 @pytest.mark.parametrize("clusters", [None, "g"])
-@pytest.mark.slow
 def test_its_error_is_its_spread_where_there_is_no_bias(clusters):
     statistics = []
     for seed in range(60):

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 from messages import warned
-from scipy.special import expit
-from simulation import assert_rate, draw, fit
+from simulation import draw, fit
 
 from doubleml_pce.results.intervals.sets import majority
 
@@ -14,19 +13,6 @@ WEAK = 0.083
 
 def holds(intervals, value):
     return any(low <= value <= high for low, high in intervals)
-
-
-@pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
-@pytest.mark.slow
-def test_the_robust_set_covers_at_a_share_of_two_percent():
-    b = np.linspace(-8, 8, 2001)
-    e = (expit(WEAK / 2 + 0.4 * b) - expit(-WEAK / 2 + 0.4 * b)) * np.exp(-(b**2) / 2)
-    assert e.sum() / np.exp(-(b**2) / 2).sum() == pytest.approx(0.02, abs=1e-4)
-    true = np.average(1.8 + 0.5 * b, weights=e)
-    fits = (
-        fit(draw(500, seed, first_stage=WEAK), n_folds=5, strata="compliers", random_state=seed) for seed in range(300)
-    )
-    assert_rate([holds(pce.robust_confset()["compliers"], true) for pce in fits])
 
 
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")

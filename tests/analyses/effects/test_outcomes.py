@@ -87,3 +87,13 @@ def test_refusals(df, columns, message):
 def test_another_outcome_model_is_refused(df):
     with refused("not_with_outcome_model"):
         fit(with_metrics(df), **X, score=PCEScore(MeanDifference(1))).outcomes(["views"])
+
+
+def test_people_who_never_have_a_further_outcome_are_refused():
+    frame = draw(3000, 0)
+    at_random = np.random.default_rng(0).random(len(frame)) < 0.8
+    frame = frame.assign(pay=frame["y"].where(frame["a"] < 0.3), hours=frame["y"].where(at_random))
+    pce = fit(frame, x_cols=["a", "b"], attrition="at_random", ml_c="glm")
+    with refused("extrapolation", naming="pay"):
+        pce.outcomes(["pay"])
+    assert pce.outcomes(["hours"]).notes == ()

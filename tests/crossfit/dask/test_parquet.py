@@ -19,7 +19,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference
 
-pytestmark = pytest.mark.filterwarnings("ignore:Overfitted")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Overfitted")]
 
 
 @pytest.fixture(autouse=True)

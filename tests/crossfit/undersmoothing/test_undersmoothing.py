@@ -14,6 +14,8 @@ from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 from doubleml_pce.crossfit import predict
 from doubleml_pce.crossfit.undersmoothing import learning, part
 
+pytestmark = pytest.mark.slow
+
 COVARIATES = [*"abcd", "ward", "before", "after"]
 CONFOUNDERS = {
     "code": lambda x, rng: rng.normal(size=x["ward"].max() + 1)[x["ward"]],
@@ -66,7 +68,6 @@ def coded():
     return frame, true, default(frame).fit(store_models=True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", CONFOUNDERS)
 def test_the_default_stays_near_the_ideal(kind):
     studies = [study(kind, seed, 3000) for seed in range(2)]
@@ -125,7 +126,6 @@ def test_a_table_on_dask_is_corrected_as_in_memory():
         assert_same(default(dd.from_pandas(frame, npartitions=3), n_folds=2).fit(), in_memory, rtol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "n_wards"), [("product of three", 40), ("code", 800)])
 def test_a_long_table_is_corrected_from_some_of_its_rows(kind, n_wards, monkeypatch):
     """Many codes need more rows than the limit, and get them."""

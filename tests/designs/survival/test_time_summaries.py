@@ -9,6 +9,8 @@ from study import Study, effect, given
 
 from doubleml_pce import MeanDifference, OutcomeOddsRatio, PCEScore, RefusalError
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def trial():
@@ -68,7 +70,6 @@ def test_the_hazard_ratio_does_not_depend_on_the_clock(trial):
     assert_same(crowded.hazard_ratio(), pce.hazard_ratio())
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 def test_coverage():
     hits = []

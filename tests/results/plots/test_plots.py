@@ -11,6 +11,8 @@ from simulation import draw, fit
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference
 from doubleml_pce.results.plots.style import looks
 
+pytestmark = pytest.mark.slow
+
 ODD = r"$\nosuch$ <b>&"
 PLOTS = {
     "effects": lambda pce, **ax: pce.plot_effects(**ax),
