@@ -53,6 +53,16 @@ def test_weak_effects_of_any_shape_are_kept_on_both_sides_of_the_screen(shape, c
     assert slope(fitted.predict(x[1600:]), signal[1600:]) == pytest.approx(1, abs=0.12)
 
 
+def test_a_wide_table_with_one_incomplete_covariate():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(1600, wide.WIDE + 10))
+    is_missing = rng.random(1600) < 0.2
+    x[is_missing, 100] = np.nan
+    signal = x[:, 0] + 2 * is_missing
+    fitted = AutoRegressor().fit(x[:800], signal[:800] + rng.normal(size=800))
+    assert slope(fitted.predict(x[800:]), signal[800:]) == pytest.approx(1, abs=0.12)
+
+
 def test_weak_effects_go_on_in_the_long_tails_of_the_covariates():
     rng = np.random.default_rng(0)
     x = rng.lognormal(size=(1600, 200))

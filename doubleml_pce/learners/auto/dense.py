@@ -182,7 +182,8 @@ class _Ridge:
         self.is_wide = columns.shape[1] > self.rows
         gram = self.scaled @ self.scaled.T if self.is_wide else self.scaled.T @ self.scaled
         self.mean_squared_norm = float(np.trace(gram)) / self.rows
-        values, vectors = eigh(gram, driver="evd")
+        # The fast driver of SciPy 1.13.0 fails on a single column.
+        values, vectors = eigh(gram, driver="evd" if len(gram) > 1 else "ev")
         nonzero = values > 1e-5 * values[-1]
         self.values = values[nonzero].astype(float)
         self.vectors = vectors[:, nonzero]

@@ -20,6 +20,7 @@ from doubleml_pce import (
     PCEScore,
     PCEWarning,
     PrincipalIgnorability,
+    RefusalError,
     StrataOddsRatio,
 )
 
@@ -83,7 +84,10 @@ def heard(call):
     """Return the result of a call, and the kinds of warning that it gave."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        return call(), sorted(str(w.message).split(":")[0] for w in caught if w.category is PCEWarning)
+        try:
+            return call(), sorted(w.message.code for w in caught if w.category is PCEWarning)
+        except RefusalError as refusal:
+            return None, [refusal.code]
 
 
 @unwarned
@@ -98,6 +102,9 @@ def test_under_is_mirrored(design, seed, outcome, request, options, data):
         first, said = heard(lambda chosen=chosen: pair.first.under(*chosen))
         second, echoed = heard(lambda chosen=chosen: pair.second.under(*map(pair.image, chosen)))
         assert said == echoed
+        if first is None:
+            assert said == ["inadmissible"]
+            continue
         order = second.index.get_indexer(pair.rename(first.index))
         assert sorted(order) == list(range(len(second.index)))
         np.testing.assert_allclose(pair.sign * second.all_coef[order], first.all_coef, rtol=1e-5, atol=1e-7)

@@ -140,7 +140,11 @@ def test_one_or_two_treated_clusters_borrow_the_size_of_their_shock(treated):
     fits = [plain(villages(seed, [60] * 40, treated)) for seed in range(200)]
     assert all(pce.effects().notes[-1].startswith("One or two clusters") for pce in fits)
     assert min(pce.se.min() for pce in fits) > 0.3 / np.sqrt(treated)
-    assert_rate([covered(pce, 0) for pce in fits])
+    effects = [pce.effects() for pce in fits]
+    by_errors = np.array([covered(each._ruled(each._rule.usual), 0) for each in effects])
+    assert_rate(by_errors)
+    # So few clusters say little about the shares in their arm, so the printed intervals are robust sets.
+    assert np.mean([covered(each, 0) for each in effects], axis=0).min() >= by_errors.mean(axis=0).min()
 
 
 def test_a_stratum_that_lives_in_one_cluster():
