@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from messages import refused, warned
 from scipy.optimize import brentq
+from scipy.stats import chi2
 from study import HORIZON, Study, effect, given, mean
 
 from doubleml_pce import MeanDifference
@@ -96,12 +97,17 @@ def check_test_exclusion_restriction(study, pce):
     whole = fitted(tuple(name for name in study.design if name not in ("pooled", "unions")))[1]
     for z, test in by_comparison(study, pce.test_exclusion_restriction()).items():
         labels = [(z, u) if "arms" in study.design else u for u in test.strata]
-        psi = whole.framework.scaled_psi[:, [whole.strata.index(label) for label in labels], 0]
+        positions = [whole.strata.index(label) for label in labels]
+        psi = whole.framework.scaled_psi[:, positions, 0]
         true = study.means(labels, effect)
         t = study.comparison(z)
         unmoved = t.loc[(t["s0"] == t["s1"]) & ((t["s0"] > 0) | ("truncation" not in study.design)), "s0"]
         assert len(labels) == unmoved.nunique()
-        assert test.statistic == pytest.approx(true @ np.linalg.solve(psi.T @ psi / len(psi) ** 2, true))
+        expected = true @ np.linalg.solve(psi.T @ psi / len(psi) ** 2, true)
+        if whole.effects()._replaced()[positions].any():
+            # With an uncertain share, the strata's own tests are added up.
+            expected = chi2.isf(whole.pval[positions], 1).sum()
+        assert test.statistic == pytest.approx(expected)
 
 
 @check
