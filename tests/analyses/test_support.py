@@ -21,7 +21,7 @@ from doubleml_pce.analyses.base import ANALYSES
 
 pytestmark = [
     # The outcome has a few whole values, and in some cells none beyond the horizon.
-    pytest.mark.filterwarnings("ignore:(Point mass|Code in the outcome|Nearly empty cell.*horizon)"),
+    pytest.mark.filterwarnings("ignore:(Code in the outcome|Nearly empty cell.*horizon)"),
     # S adds 1 to every time, and some rows without S have other columns.
     pytest.mark.filterwarnings("ignore:(Immortal time|Outcome not used)"),
 ]

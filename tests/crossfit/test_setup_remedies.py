@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import sklearn
 from doubleml.utils import PSProcessorConfig
+from messages import refused
 from remedies import assert_exact, assert_near, heard, offered
 from simulation import assert_same, draw, external, fit, model, one_sided, truth
 from sklearn.calibration import CalibratedClassifierCV
@@ -24,6 +25,7 @@ GAPS = FRAME.assign(b=FRAME["b"].mask(FRAME.index < 150))
 TEXT = FRAME.assign(town=np.resize(["Rome", "Oslo"], 1500))
 WEIGHTED = FRAME.assign(w=np.resize([0.7, 1.3], 1500))
 CLUSTERED = FRAME.assign(g=np.arange(1500) // 25)
+LONE_LEVELS = FRAME.assign(town=[f"town {row % 2 if row % 3 else row}" for row in range(1500)])
 RARE_LEVELS = FRAME.assign(town=[f"town {row % 500 if row % 3 else 0}" for row in range(1500)])
 
 
@@ -84,7 +86,10 @@ FITS = {
         outcome(CLUSTERED, NESTED, cluster_cols="g"),
         lambda: with_routing(outcome(CLUSTERED, NESTED, cluster_cols="g")),
     ),
-    "leave it out of x_cols": (outcome(RARE_LEVELS, "glm"), outcome(RARE_LEVELS, "glm", x_cols=["a", "b"])),
+    "leave it out of x_cols": (
+        lambda: fit(LONE_LEVELS, "glm", "auto", "auto"),
+        outcome(LONE_LEVELS, "glm", x_cols=["a", "b"]),
+    ),
     "leave horizon out": (outcome(FRAME, "glm", horizon=3), outcome(FRAME, "glm")),
     "leave calibration_method out": (
         outcome(WEIGHTED, "glm", weights_col="w", ps_processor_config=PSProcessorConfig(calibration_method="isotonic")),
@@ -98,6 +103,12 @@ def test_another_setting(words):
     provoke, follow = FITS[words]
     offered(provoke, words)
     assert_near(follow())
+
+
+def test_overfitted_probabilities_do_not_refute_monotonicity():
+    with refused("overfitted"):
+        fit(RARE_LEVELS, "glm", "glm", "glm")
+    assert_near(fit(RARE_LEVELS, "auto", "auto", "auto"))
 
 
 def test_the_most_folds_that_two_cluster_variables_allow():

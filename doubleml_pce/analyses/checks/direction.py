@@ -10,6 +10,7 @@ from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import NEGATIVE_SHARE
 from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.losses import quality_warnings
 from doubleml_pce.results.intervals.wald import quantile
 from doubleml_pce.results.units.base import ratio
 from doubleml_pce.scores.residuals import Residuals
@@ -27,6 +28,9 @@ def require_direction(fit: Fit) -> None:
     reports_movers = any(map(fit.layout.step, fit.strata))
     least = 0.0 if reports_movers else _MATTERS * shares[shares > 0].min()
     for finding in _contradictions(fit, REFUTING_TAIL, least):
+        # Probabilities that are worse than a constant can throw the shares anywhere, so they refute nothing.
+        for note in quality_warnings(fit.sample, fit.plan, fit.predictions):
+            raise RefusalError(f"A share is estimated below zero, and a learner may be the cause. {note}", note.code)
         raise RefusalError(finding, NEGATIVE_SHARE.code, [fit.sample.names.z, fit.sample.names.s])
 
 

@@ -214,6 +214,7 @@ def _complete(model: BaseEstimator, coef: Array, centre: Array, table: CodedTabl
     model.predictor_ = LinearPredictor(Whitening(dummies, -shift, coef[1:, None]), np.array([coef[0], 1.0]))
     model.levels_ = table.levels
     model.columns_ = table.columns
+    model.corrections_ = ()
     model.n_features_in_ = len(table.names)
     if isinstance(model, GLMClassifier):
         model.classes_ = np.array([0, 1])

@@ -243,7 +243,7 @@ def test_a_parameter_is_said_not_to_enter_exactly_where_the_effect_is_flat(desig
         assert (
             status.to_dict() == flat.map({True: f"{next(iter(axes))} does not enter", False: "none in range"}).to_dict()
         )
-        assert ("Setting not used" in said) == flat.all()
+        assert ("ignored" in said) == flat.all()
 
 
 def test_of_two_parameters_the_idle_one_is_named(pce):

@@ -97,7 +97,6 @@ def saturated():
     ]
 
 
-@pytest.mark.filterwarnings("ignore:Point mass")
 @pytest.mark.parametrize(
     "analysis",
     [
