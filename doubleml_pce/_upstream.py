@@ -11,6 +11,7 @@ from scipy.stats import norm, t
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.limits import Limit, require_memory
+from doubleml_pce.core.t_ratio import t_ratio
 from doubleml_pce.core.types import Array
 
 try:
@@ -70,12 +71,6 @@ class LazyCore(Stored, DoubleMLCore):
         return self.influence.scaled_psi()
 
 
-def _t_ratio(values: Array, errors: Array) -> Array:
-    """Divide by a standard error, which is zero for a quantity that the design fixes."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(values == 0, 0.0, values / errors)
-
-
 def _romano_wolf(statistics: Array, draws: Array) -> Array:
     """Return the step-down p-values, from draws of shape (draw, estimate)."""
     rising = np.argsort(np.abs(statistics))
@@ -92,12 +87,12 @@ class Framework(Stored, DoubleMLFramework):
     @property
     def t_stats(self) -> Array:
         """The t statistics."""
-        return _t_ratio(self.thetas, self.ses)
+        return t_ratio(self.thetas, self.ses)
 
     @property
     def all_t_stats(self) -> Array:
         """The t statistics of each repetition."""
-        return _t_ratio(self.all_thetas, self.all_ses)
+        return t_ratio(self.all_thetas, self.all_ses)
 
     @property
     def all_pvals(self) -> Array:

@@ -9,18 +9,12 @@ import pandas as pd
 from scipy.special import ndtr
 
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
+from doubleml_pce.core.t_ratio import t_ratio
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.estimand import Origin
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.intervals.levels import bound_names
-from doubleml_pce.results.intervals.wald import (
-    LARGEST_TAIL,
-    quantile,
-    statistics_from_ends,
-    t_ratio,
-    wald_end,
-    wald_p_values,
-)
+from doubleml_pce.results.intervals.wald import LARGEST_TAIL, quantile, statistics_from_ends, wald_end, wald_p_values
 from doubleml_pce.results.likeness import require_alike
 from doubleml_pce.results.pooled import PooledTable
 

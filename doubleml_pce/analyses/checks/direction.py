@@ -29,7 +29,8 @@ def require_direction(fit: Fit) -> None:
     least = 0.0 if reports_movers else _MATTERS * shares[shares > 0].min()
     for finding in _contradictions(fit, REFUTING_TAIL, least):
         # Probabilities that are worse than a constant can throw the shares anywhere, so they refute nothing.
-        for note in quality_warnings(fit.sample, fit.plan, fit.predictions):
+        if overfitted := quality_warnings(fit.sample, fit.plan, fit.predictions):
+            note = overfitted[0]
             raise RefusalError(f"A share is estimated below zero, and a learner may be the cause. {note}", note.code)
         raise RefusalError(finding, NEGATIVE_SHARE.code, [fit.sample.names.z, fit.sample.names.s])
 

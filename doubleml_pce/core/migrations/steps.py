@@ -25,16 +25,6 @@ def adding(**added: Any) -> Migration:
     return lambda state: state.update(added)
 
 
-def in_turn(*migrations: Migration) -> Migration:
-    """Return the migration that runs several."""
-
-    def migrate(state: State) -> None:
-        for migration in migrations:
-            migration(state)
-
-    return migrate
-
-
 def defaulting(**defaults: Any) -> Migration:
     """Return the migration that adds those of these attributes which an object lacks."""
     return lambda state: state.update(defaults | state)

@@ -12,7 +12,15 @@ from scipy.special import betaincinv
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.intervals.wald import LARGEST_TAIL, Matrix, Normal, Wald, quantile, statistics_from_ends
+from doubleml_pce.results.intervals.wald import (
+    LARGEST_TAIL,
+    Matrix,
+    Normal,
+    Wald,
+    combined_loadings,
+    quantile,
+    statistics_from_ends,
+)
 from doubleml_pce.results.units.sizes import Sizes
 
 _RARE_REMARK = (
@@ -111,9 +119,7 @@ class Proportions(Stored):
 
     def combine(self, matrix: Matrix) -> "Proportions":
         """Describe linear combinations of the estimates, one for each row of ``matrix``."""
-        loadings = sparse.csr_array(sparse.csr_array(matrix) @ self.loadings)
-        loadings.eliminate_zeros()
-        return replace(self, loadings=loadings)
+        return replace(self, loadings=combined_loadings(matrix, self.loadings))
 
     def take(self, marked: Array) -> "Proportions":
         """Describe some of the estimates."""

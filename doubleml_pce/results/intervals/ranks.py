@@ -15,7 +15,7 @@ from scipy.special import bdtrik
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.intervals.binomial import effective_sizes
-from doubleml_pce.results.intervals.wald import LARGEST_TAIL, Matrix, Normal, Wald, quantile
+from doubleml_pce.results.intervals.wald import LARGEST_TAIL, Matrix, Normal, Wald, combined_loadings, quantile
 
 _REMARK = (
     "For {} of these estimates, values are tied at the quantile, or few lie beyond it. Their intervals and p-values "
@@ -164,6 +164,4 @@ class Ranks(Wald):
         return [_REMARK.format(f"{number:,}")] if number else []
 
     def combine(self, matrix: Matrix) -> Wald:
-        loadings = sparse.csr_array(sparse.csr_array(matrix) @ self.loadings)
-        loadings.eliminate_zeros()
-        return replace(self, loadings=loadings)
+        return replace(self, loadings=combined_loadings(matrix, self.loadings))

@@ -13,7 +13,7 @@ from scipy import sparse
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.influence import Influence
-from doubleml_pce.results.intervals.wald import Matrix, Normal, Wald, quantile
+from doubleml_pce.results.intervals.wald import Matrix, Normal, Wald, combined_loadings, quantile
 
 _REMARK = (
     "For {} of these estimates, the share that they divide by is too uncertain for the normal approximation. Their "
@@ -121,9 +121,7 @@ class Denominators(Stored):
 
     def combine(self, matrix: Matrix) -> "Denominators":
         """Describe linear combinations of the estimates, one for each row of ``matrix``."""
-        loadings = sparse.csr_array(sparse.csr_array(matrix) @ self.loadings)
-        loadings.eliminate_zeros()
-        return replace(self, loadings=loadings)
+        return replace(self, loadings=combined_loadings(matrix, self.loadings))
 
     def noise(self) -> Noise:
         """Return each estimate's noise. That is exact for a combination of ratios with one denominator.

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from doubleml_pce._stored import Stored
+from doubleml_pce.core.t_ratio import t_ratio
 from doubleml_pce.core.types import Array
 
 #: The weights of linear combinations, one row each.
@@ -36,10 +37,11 @@ def wald_ends(values: Any, errors: Any, df: Any, tail: Any = 0.025) -> Array:
     return np.array([wald_end(values, errors, df, side, tail) for side in (-1, 1)])
 
 
-def t_ratio(values: Array, errors: Array) -> Array:
-    """Divide by a standard error, which is zero for a quantity that the design or an assumption fixes."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return np.where(values == 0, 0.0, values / errors)
+def combined_loadings(matrix: Matrix, loadings: sparse.csr_array) -> sparse.csr_array:
+    """Return the loadings of linear combinations of estimates. Parts that cancel are not stored."""
+    combined = sparse.csr_array(sparse.csr_array(matrix) @ loadings)
+    combined.eliminate_zeros()
+    return combined
 
 
 def wald_p_values(values: Array, errors: Array, df: Array) -> Array:
