@@ -80,6 +80,8 @@ class Estimates(Stored, Labelled, Publishable):
     _rule: Wald
     _influence: Influence
     _framework: Framework
+    #: For effects, what a table shows beside each: its stratum's share, and its means under control and treatment.
+    _context: Array | None
 
     def __init__(
         self,
@@ -91,6 +93,7 @@ class Estimates(Stored, Labelled, Publishable):
         rule: Wald = WALD,
     ) -> None:
         vars(self).update(index=index, notes=tuple(dict.fromkeys(notes)), _estimand=estimand, _rule=rule)
+        vars(self).update(_context=None)
         core = LazyCore(values, influence.standard_errors(), influence)
         vars(self).update(_influence=influence, _framework=Framework(core, list(map(self._name_of, index))))
 
@@ -114,6 +117,10 @@ class Estimates(Stored, Labelled, Publishable):
     def _ruled(self: Result, rule: Wald) -> Result:
         """Return the estimates with another rule for their intervals."""
         return self._with(_rule=rule)
+
+    def _beside(self: Result, shares: Array, control: Array, treated: Array) -> Result:
+        """Return effects with the shares and the arms' means that a table shows, each by (estimate, repetition)."""
+        return self._with(_context=np.median([shares, control, treated], axis=2).T)
 
     def _over(self: Result, denominators: "Estimates", owners: Array | None = None) -> Result:
         """Return the estimates with intervals that allow for the positive ``denominators`` by which they divide.
@@ -151,7 +158,7 @@ class Estimates(Stored, Labelled, Publishable):
 
     @property
     def _published(self) -> Published:
-        return Published(self.summary, self._estimand)
+        return Published(self.summary, self._estimand, self._remarks(), self._context, self._small)
 
     def _to_pool(self) -> "Estimates":
         return self
@@ -379,7 +386,8 @@ class Estimates(Stored, Labelled, Publishable):
     def _take(self, positions: Array) -> "Estimates":
         matrix = np.zeros((len(positions), len(self)))
         matrix[np.arange(len(positions)), positions] = 1
-        return self._combine(matrix, self.index[positions], self._estimand)
+        taken = self._combine(matrix, self.index[positions], self._estimand)
+        return taken if self._context is None else taken._with(_context=self._context[positions])
 
     def _row_of_weights(self, combination: Mapping[Hashable, float]) -> Array:
         """Return the weight of every estimate in one linear combination."""
@@ -485,4 +493,6 @@ def joined(parts: Mapping[Hashable, Estimates], notes: Iterable[Note], level: st
     values = np.vstack([part._framework.all_thetas for part in listed])
     influence = Influence.joined([part._influence for part in listed])
     rule = joined_rule([part._rule for part in listed], list(map(len, listed)), values.shape[1])
-    return Estimates(index, values, influence, listed[0]._estimand, notes, rule)
+    result = Estimates(index, values, influence, listed[0]._estimand, notes, rule)
+    contexts = [part._context for part in listed if part._context is not None]
+    return result._with(_context=np.vstack(contexts)) if len(contexts) == len(listed) else result

@@ -1,10 +1,12 @@
 """The plug-in protocol of the package maketables."""
 
 import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from doubleml_pce.core.types import Array
 from doubleml_pce.results.estimand import DIFFERENCE, EFFECT, Estimand
 from doubleml_pce.results.plots.style import pretty
 
@@ -47,8 +49,15 @@ def as_words(text: str) -> str:
 class Published(NamedTuple):
     """What a table needs of a result."""
 
+    #: The first column is the estimate or statistic. A standard error, t, p and the 95 % bounds are found by name.
     summary: pd.DataFrame
     estimand: Estimand
+    #: The result's notes, and any other sentences that belong under the table.
+    remarks: Sequence[str] = ()
+    #: For effects, each row's share, mean under control and mean under treatment.
+    context: Array | None = None
+    #: Marks the rows of small strata.
+    is_small: Array | None = None
 
 
 class Publishable:

@@ -47,6 +47,7 @@ def _estimates(state: State) -> None:
     state["_rule"] = CLASSES["Wald"]() if proportions is None else CLASSES["Binomial"](proportions)
     # Robust sets were only shown beside the intervals, which stay as they were published.
     state.pop("_ratios", None)
+    state["_context"] = None
 
 
 def _effect_curve(state: State) -> None:
