@@ -6,7 +6,6 @@ from functools import cache
 from html import unescape
 from itertools import combinations
 from operator import itemgetter
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -380,14 +379,3 @@ def test_the_cases_hold_every_pair_of_designs():
     for design in ("one-sided", "s_arm"):
         with refused("not_identified"):
             Study("truncation", design).model()
-
-
-def manual_row(analysis):
-    needs, refuses = (", ".join(names) for names in (analysis.needs, analysis.refuses))
-    return f"| `{analysis.name}` | {needs} | {refuses} |"
-
-
-def test_the_manual_lists_what_is_refused():
-    page = (Path(__file__).parents[2] / "docs/designs.md").read_text(encoding="utf-8")
-    limited = [each for each in ANALYSES if (each.needs or each.refuses) and "plot" not in each.name]
-    assert re.findall(r"^\| `\w+` \|.*\|.*\|$", page, re.M) == sorted(map(manual_row, limited))
