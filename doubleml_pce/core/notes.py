@@ -1,4 +1,4 @@
-"""Warnings and remarks. The manual's troubleshooting page has an entry for each kind of warning."""
+"""Warnings and remarks. The manual's page on refusals and notes has an entry for each kind of warning."""
 
 import os
 import sys
@@ -13,7 +13,7 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 class PCEWarning(UserWarning):
     """A result, or the data behind it, needs a second look.
 
-    Its text begins with a symptom, which the troubleshooting page explains. A model and its results keep their warnings
+    Its text begins with a symptom, which the manual explains. A model and its results keep their warnings
     in ``notes``. To stop at any of them, call ``warnings.simplefilter("error", PCEWarning)``.
 
     Attributes

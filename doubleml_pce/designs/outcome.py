@@ -36,9 +36,9 @@ class PlainOutcome:
         """Say what the effects are on, given the name of the outcome's column."""
         return str(name)
 
-    def describe_chance(self, name: Hashable) -> str:
-        """Say, in words that can follow "their", what the mean of a binary outcome is."""
-        return f"chance that {name} is 1"
+    def describe_chance(self, name: Hashable, event: str) -> str:
+        """Say what the mean of a binary outcome is, after "their", given the words for its column and its value 1."""
+        return f"chance of {event}"
 
     def is_binary(self, sample: Sample, cells: list[Cell]) -> bool:
         """Say whether the means in these cells are probabilities."""

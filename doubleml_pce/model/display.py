@@ -39,7 +39,8 @@ class Display(ResultAttributes, DoubleML):
         title : str, optional
             The heading of the page.
         labels : dict, optional
-            Words for the text and the figures. A key is a column, a pair (column, value), or a stratum.
+            Words for the text and the figures. A key is a column, a stratum, or a pair (column, value), which names
+            a value of the treatment, of S, of a binary outcome or of a covariate.
 
         Returns
         -------

@@ -84,7 +84,7 @@ def _models(subject: Subject) -> Iterator[str]:
     if plan.has_fixed_threshold:
         yield f"Fitted probabilities were clipped to lie between {threshold:g} and {1 - threshold:g}."
     else:
-        yield f"Fitted probabilities were kept {threshold:g} from 0 and 1, or less far where events were rarer."
+        yield f"Fitted probabilities were clipped at {threshold:g}, or at a lower threshold where events were rare."
     if fit.balancer is not None:
         yield "Each arm's weights were tilted to balance the covariate means."
     elif fit.normalize_ipw:

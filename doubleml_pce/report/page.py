@@ -129,8 +129,8 @@ def _detail(subject: Subject) -> Detail:
 
 
 def _background(subject: Subject, data: list[str], design: list[str]) -> list[Section]:
-    on_columns = "This section uses the names of the table. The strata are defined by what would happen under each arm."
-    on_assumptions = "The results hold under these, most of which the data cannot test."
+    on_columns = "This section uses the table's own names for columns and values."
+    on_assumptions = "The results rest on these assumptions, most of which the data cannot test."
     return [
         Section("Assumptions", [on_assumptions, Items(assumption_lines(subject.fit, subject.words))]),
         Section("Data and design", [on_columns, Items(data), Items(design)]),

@@ -32,7 +32,9 @@ def _showable_rows(name: Hashable, column: pd.Series, words: Words) -> Iterator[
         # A mean gives away the values of a few rows if only those have one, or if all others have the same.
         n_others = counts.sum() - max(counts, default=0)
         if counts.sum() >= MIN_CELL and not 0 < n_others < MIN_CELL:
-            yield str(name), words.name(name)
+            # The mean of an indicator is the part with the value 1.
+            is_named_indicator = words.has_words(name, 1) and set(counts.index) <= {0, 1}
+            yield str(name), f"{words.name(name)} = {words.name(name, 1)}" if is_named_indicator else words.name(name)
     else:
         for level in counts.index[counts >= MIN_CELL]:
             yield f"{name} = {level}", f"{words.name(name)} = {words.name(name, level)}"

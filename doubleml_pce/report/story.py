@@ -56,14 +56,15 @@ def story(subject: Subject, threats: list[Threat]) -> Story:
 def _opening(subject: Subject) -> str:
     words = subject.words
     names = subject.fit.sample.names
-    treatments = listed([words.arm(z) for z in range(1, names.n_arms)], "or")
-    text = f"Treatment means that {words.z} is {treatments}, and control that it is {words.arm(0)}. "
+    treatments = listed([words.arm(z) for z in range(1, names.n_arms)])
     if names.n_arms > 2:
-        text += "Each treatment is compared with control. "
+        text = f"This report compares each of the treatments {treatments} with the control, {words.arm(0)}. "
+    else:
+        text = f"This report compares {treatments} (treatment) with {words.arm(0)} (control). "
     defining_arms = subject.fit.design.wording().defining_arms
     text += (
-        f"People fall into groups, called strata, by what {words.s} would be for them {defining_arms}. "
-        "Who is in which is often unknown, but their sizes and effects can be estimated, under assumptions."
+        f"It sorts people into groups, called strata, according to {words.s} {defining_arms}. "
+        "Nobody is seen in both arms, so the sizes of the groups and their effects rest on assumptions."
     )
     return " ".join(filter(None, [text, *(restriction.opening for restriction in subject.restrictions)]))
 
@@ -75,7 +76,7 @@ def _people(subject: Subject, label: StratumLabel, share: float, low: float, hig
     interval = f"{percent(max(low, 0)).removesuffix(' %')} to {percent(np.clip(high, 0, 1))}"
     if share <= 0:
         return f"These are {who}. The data suggest that there are none: their share is estimated at {percent(share)}."
-    size = f"{percent(share)} of everyone ({interval})"
+    size = f"{percent(share)} of everyone (95 % interval {interval})"
     if subject.fit.sample.weights is None:
         n_rows = len(subject.fit.sample)
         size += f", or about {float(f'{share * n_rows:.2g}'):,.0f} of the {n_rows:,}"
@@ -86,16 +87,16 @@ def _effect(subject: Subject, coef: float, low: float, high: float) -> str:
     amount = subject.amount
     if np.isinf([low, high]).any():
         return (
-            f"They are too few to tell the effect on their {subject.measure}, which is estimated at "
-            f"{amount(coef)}{subject.unit}. The data allow effects of any size (the 95 % interval is unbounded)."
+            f"They are too few to tell what treatment does to their {subject.measure}. The estimate is "
+            f"{amount(coef)}{subject.unit}, but its 95 % interval is unbounded."
         )
     if low > 0 or high < 0:
         nearer, farther = sorted([abs(low), abs(high)])
         change = f"{'raises' if coef > 0 else 'lowers'} their {subject.measure} by {amount(abs(coef))}{subject.unit}"
         return f"Treatment {change} (95 % interval {amount(nearer)} to {amount(farther)})."
     return (
-        f"The effect on their {subject.measure} is estimated at {amount(coef)}{subject.unit} (95 % interval "
-        f"{amount(low)} to {amount(high)}). The data cannot tell whether there is one."
+        f"There is no clear effect on their {subject.measure}: the estimate is {amount(coef)}{subject.unit} "
+        f"(95 % interval {amount(low)} to {amount(high)})."
     )
 
 

@@ -72,7 +72,9 @@ class Subject:
     def measure(self) -> str:
         """What the effects are on, as it stands after "their"."""
         outcome = self.fit.design.outcome
-        return outcome.describe_chance(self.words.y) if self.is_binary else f"average {outcome.describe(self.words.y)}"
+        if not self.is_binary:
+            return f"average {outcome.describe(self.words.y)}"
+        return outcome.describe_chance(self.words.y, self.words.state(self.results.fit.sample.names.y, 1))
 
     def amount(self, value: float) -> str:
         """Write a difference in the outcome. One in a probability is in percentage points."""

@@ -8,6 +8,7 @@ from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.text import suggestion
 from doubleml_pce.core.types import StratumLabel
+from doubleml_pce.data.advice import WORDS, word
 
 USUAL_NAMES = ("compliers", "never-takers", "always-takers", "defiers")
 
@@ -52,6 +53,7 @@ class Words:
             return {}
         if not isinstance(labels, Mapping):
             raise WrongTypeError(f"labels must be a dict such as {{{self._names.y!r}: 'wages'}}, but is {labels!r}.")
+        labels = {self._as_read(key): label for key, label in labels.items()}
         for key, label in labels.items():
             self._require_known(key)
             if not isinstance(label, str):
@@ -59,7 +61,15 @@ class Words:
                     f"The label of {key!r} must be text, but is {label!r}. To name a value of a column, use a pair as "
                     f"the key: {{({self._names.z!r}, {self._names.arm(1)!r}): 'treated'}}."
                 )
-        return dict(labels)
+        return labels
+
+    def _as_read(self, key: Hashable) -> Hashable:
+        """Return the key of a value such as "yes" as that of the number that it was read as."""
+        names = self._names
+        listed_values = {names.y: None, names.z: names.arms, names.s: names.s_levels}
+        if isinstance(key, tuple) and len(key) == 2 and key[0] in listed_values and not listed_values[key[0]]:
+            return key[0], WORDS.get(word(key[1]), key[1])
+        return key
 
     def _require_known(self, key: Hashable) -> None:
         names = self._names
@@ -95,16 +105,24 @@ class Words:
         """Name a column in a sentence."""
         return self.labels.get(column, quoted(column))
 
+    def has_words(self, column: Hashable, value: Any) -> bool:
+        """Say whether a value is text or has a label, and so is more than a code."""
+        return (column, value) in self.labels or isinstance(value, str)
+
     def _value(self, column: Hashable, value: Any) -> str:
-        is_text = (column, value) in self.labels or isinstance(value, str)
-        return quoted(self.name(column, value)) if is_text else str(value)
+        return quoted(self.name(column, value)) if self.has_words(column, value) else str(value)
+
+    def state(self, column: Hashable, value: Any) -> str:
+        """Name a value where its column has not just been named: by its words, or else as "column = code"."""
+        written = self._value(column, value)
+        return written if self.has_words(column, value) else f"{self.variable(column)} = {written}"
 
     def arm(self, z: int) -> str:
-        """Name a value of the treatment in a sentence."""
-        return self._value(self._names.z, self._names.arm(z))
+        """Name an arm in a sentence."""
+        return self.state(self._names.z, self._names.arm(z))
 
     def level(self, s: int) -> str:
-        """Name a value of S in a sentence."""
+        """Name a value of S in a sentence that names S."""
         return self._value(self._names.s, self._names.level(s))
 
     def labelled_fit(self) -> Fit:

@@ -50,7 +50,7 @@ def test_each_finding_is_lost_at_the_departures_that_the_page_names():
 def test_a_binary_outcome_is_in_points_and_a_fragile_finding_is_called_so():
     pce = fit(draw(3000, 0, binary=True), "glm", 0.5, "glm")
     text = account(Page(pce.report()), "Never-takers")
-    assert f"chance that “y” is 1 by {100 * pce.coef[1]:.1f} percentage points" in text
+    assert f"chance of “y” = 1 by {100 * pce.coef[1]:.1f} percentage points" in text
     tipping, measured = map(float, re.search(r"are (\S+) times.*a factor of (\S+) between", text).groups())
     assert ("fragile" in text) == (abs(np.log(tipping)) < abs(np.log(measured)))
     xi = float(re.search(r"for (\S+) people per 100", text)[1]) / 100
@@ -69,7 +69,7 @@ def test_no_code_on_the_first_screen(design):
 def test_a_risk_and_an_s_of_one_arm_are_described_in_english():
     text = Page(Study("censoring", "s_arm").model(measure="risk").fit().report()).first_screen
     assert "their risk of an event" in text
-    assert "would be for them under treatment." in text
+    assert "according to “s” under treatment." in text
 
 
 def test_the_verdicts():
@@ -102,11 +102,24 @@ def test_labels_reach_the_text_and_the_figures():
     labels = {"y_col": "得点", "z_col": "the offer", "s_col": "attendance", "a_col": "âge", "compliers": "persuaded"}
     labels |= {("z_col", 1): "invited", ("s_col", 0): "absent"}
     page = Page(DoubleMLPCE(data, "glm", "glm", "glm", random_state=0).fit().report(labels=labels))
-    assert "Treatment means that the offer is “invited”" in page.first_screen
-    assert "attendance would be 1 under treatment but “absent” under control" in page.first_screen
+    assert "compares “invited” (treatment) with the offer = 0 (control)" in page.first_screen
+    assert "would have attendance = 1 with treatment, but “absent” without it" in page.first_screen
+    assert "attendance would be “absent” with or without treatment" in page.first_screen
     assert all(word in page.figure_text for word in ("得点", "the offer=invited", "âge", "persuaded"))
     before_the_tables_names = page.text.partition("Data and design")[0]
     assert not re.search("_col|compliers", before_the_tables_names + page.figure_text)
+
+
+def test_labels_name_the_values_as_the_table_writes_them():
+    frame = draw(1500, 0, binary=True).assign(smokes=lambda table: (table["b"] > 0).astype(int))
+    frame[["y", "z", "s"]] = np.where(frame[["y", "z", "s"]], "Yes", "No")
+    pce = DoubleMLPCE(DoubleMLPCEData(frame, "y", "z", "s", ["a", "smokes"]), "glm", "glm", "glm", n_folds=1).fit()
+    labels = {("y", "Yes"): "recovery", ("z", "Yes"): "drug", ("z", "No"): "placebo", ("s", 1): "adherent"}
+    page = Page(pce.report(labels=labels | {("smokes", 1): "daily"}))
+    assert "compares “drug” (treatment) with “placebo” (control)" in page.first_screen
+    assert "their chance of “recovery”" in page.first_screen
+    assert "would be “adherent” with or without treatment" in page.first_screen
+    assert "smokes = daily" in page.section("Who is in each stratum")
 
 
 @pytest.mark.parametrize(

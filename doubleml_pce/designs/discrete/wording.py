@@ -48,10 +48,17 @@ class PairWording(StrataWording):
             return f"people for whom {words.s} would be {direction} under treatment than under control"
         before, after = self._levels_of[stratum]
         if before is not None and before == after:
-            return f"people for whom {words.s} would be {words.level(before)} under treatment and control alike"
-        arms = {"treatment": after, "control": before}
-        values = [f"{words.level(level)} under {arm}" for arm, level in arms.items() if level is not None]
-        return f"people for whom {words.s} would be {' but '.join(values)}" if values else "all people"
+            return f"{self._people_with(before, words)} with or without treatment"
+        if after is None:
+            return "all people" if before is None else f"{self._people_with(before, words)} without treatment"
+        treated = f"{self._people_with(after, words)} with treatment"
+        return treated if before is None else f"{treated}, but {words.level(before)} without it"
+
+    def _people_with(self, s: int, words: Words) -> str:
+        value = self._names.level(s)
+        if words.has_words(self._names.s, value):
+            return f"people for whom {words.s} would be {words.level(s)}"
+        return f"people who would have {words.state(self._names.s, value)}"
 
     def lines(self, score: PCEScore) -> list[str]:
         design = self._design
@@ -89,7 +96,7 @@ class PairWording(StrataWording):
 def survivors(words: Words) -> Restriction:
     """Say why there is no effect for the others, under truncation by death."""
     return Restriction(
-        closing=f"No effect is given for other people. For them {words.s} would be {words.level(0)} in at least one "
+        closing=f"No effect is given for other people. They would have {words.s} = {words.level(0)} in at least one "
         f"arm, and {words.y} does not count there."
     )
 

@@ -66,7 +66,7 @@ class CensoredTime(PlainOutcome):
     def describe(self, name: Hashable) -> str:
         return f"the {self.describe_chance(name)}" if self.is_risk else f"{name} (event-free time {self.period})"
 
-    def describe_chance(self, name: Hashable) -> str:
+    def describe_chance(self, name: Hashable, event: str = "") -> str:
         return f"{self.risk} ({name} {self.period})"
 
     def is_binary(self, sample: Sample, cells: list[Cell]) -> bool:
