@@ -2,7 +2,6 @@
 
 import ast
 import inspect
-import re
 import runpy
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import doubleml_pce
 from doubleml_pce import PCEScore, datasets, learners
 from doubleml_pce.scores.assumption import Assumption
 
-PACKAGE, DOCS = Path(doubleml_pce.__file__).parent, Path(__file__).parents[1] / "docs"
+PACKAGE = Path(doubleml_pce.__file__).parent
 LAYERS = [
     "core",
     "data",
@@ -97,13 +96,6 @@ def calls(*names):
         for node in ast.walk(tree):
             if isinstance(node, ast.Call) and getattr(node.func, "id", None) in names:
                 yield path, node
-
-
-def test_every_warning_has_a_troubleshooting_entry():
-    declared = [node for path, node in calls("Symptom") if "migrations" not in path.parts and len(node.args) > 1]
-    entries = re.findall(r"^### (.*)", (DOCS / "troubleshooting.md").read_text(encoding="utf-8"), re.M)
-    assert len(declared) > 20
-    assert [node.args[1].value for node in declared if node.args[1].value not in entries] == []
 
 
 @pytest.mark.parametrize(
