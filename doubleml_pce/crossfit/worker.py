@@ -108,8 +108,7 @@ class FoldModels:
             self.constants[key] = nuisance.fallback(sample, self.training)
             return ""
         if nuisance.learner is None:
-            weights = None if sample.weights is None else sample.weights[records.rows]
-            self.constants[key] = float(np.average(target, weights=weights))
+            self.constants[key] = float(np.average(target, weights=records.weighted(sample.weights)))
             return ""
         # A record that spans several bins of time has the target 0 in all but the last.
         has_implied_zeros = records.since is not None

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from doubleml_pce._stored import Stored
 from doubleml_pce.analyses.base import Trait
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.refits import Refitter
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.types import Array, Cell, Learners
 from doubleml_pce.crossfit.nuisances.base import Nuisance
@@ -26,6 +27,8 @@ class Feature(Stored):
 
     #: Whether it says why values are missing, so that an assumption about the missing ones has a meaning.
     explains_missing: ClassVar[bool] = False
+    #: What learns another function of the outcome, if one regression in each cell does not.
+    refitter: ClassVar[Refitter | None] = None
 
     # What it is.
 
@@ -63,6 +66,10 @@ class Feature(Stored):
     ) -> Residuals:
         """Return the residuals that allow for it. The probabilities that they divide by are clipped already."""
         return residuals
+
+    def on_rows(self, rows: Array) -> "Feature":
+        """Return the feature for some rows of the sample, if it holds any values by row."""
+        return self
 
     def versions(self) -> Mapping[str, Callable[..., Any]]:
         """Return the functions that take the place of some analyses' own, by the names of those analyses."""

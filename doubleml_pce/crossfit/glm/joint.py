@@ -44,7 +44,7 @@ def is_joint(chain: tuple[str, ...], table: dict[str, Nuisance]) -> bool:
     """Say whether a chain of nuisances is one plain regression, or one mean."""
     nuisance = table[chain[0]]
     plain = type(nuisance.learner) in (GLMRegressor, GLMClassifier, type(None))
-    return len(chain) == 1 and plain and nuisance.reported and not nuisance.shape
+    return len(chain) == 1 and plain and nuisance.reported and not (nuisance.shape or nuisance.weighs_records)
 
 
 class _Regression(FoldModels):

@@ -51,6 +51,8 @@ class Nuisance(Stored):
     reported: ClassVar[bool] = True
     #: Whether other arms or cells have the same target and features, so that ``"auto"`` can fit one model to all.
     is_shared: ClassVar[bool] = False
+    #: Whether its training records may have weights of their own.
+    weighs_records: ClassVar[bool] = False
     #: Why the user cannot give its predictions, and what to do instead. It is empty if they can.
     why_not_external: ClassVar[str] = ""
     #: What a message advises if its event never, or hardly ever, occurs in a part of the sample.

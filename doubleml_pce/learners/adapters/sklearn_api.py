@@ -262,13 +262,11 @@ def train_on(
 ) -> BaseEstimator:
     """Fit an estimator to some records, given the features, weights and clusters of all rows."""
     features = with_step(x.take(records.rows, axis=0), records.step)
-    if weights is not None:
-        weights = weights[records.rows]
     if groups is not None:
         groups = groups[records.rows]
     if records.since is not None:
         keywords["since"] = records.since
-    return train(estimator, features, records.target, weights, groups, encoded, **keywords)
+    return train(estimator, features, records.target, records.weighted(weights), groups, encoded, **keywords)
 
 
 def clusters_for(

@@ -15,3 +15,11 @@ class TrainingSet(NamedTuple):
     step: Array | None = None
     #: If a record also stands for the earlier bins in which its row had no event, the first of those bins.
     since: Array | None = None
+    #: What each record counts for, beside its row's sampling weight, if that is not 1.
+    weights: Array | None = None
+
+    def weighted(self, sampling_weights: Array | None) -> Array | None:
+        """Return each record's whole weight, given the sampling weights of all rows."""
+        if sampling_weights is None:
+            return self.weights
+        return sampling_weights[self.rows] * (1.0 if self.weights is None else self.weights)
