@@ -24,6 +24,7 @@ class Limit(Enum):
     POINTS = 20_000, "thresholds, quantile levels, times or values of a parameter", "Use a coarser grid."
     GRID = 25_000_000, "grid points", "Use a coarser grid: tipping_points() refines it where it matters."
     GROUPS = 100_000, "groups", "Merge groups, or use cate()."
+    REPLICATES = 5_000, "replicate weights", "Name fewer, and raise replicate_scale to match: 1,000 are ample."
     BINS = 2_000, "bins of time", "Lower n_bins: more than 50 rarely change a result."
     ROWS_TIMES_BINS = (
         250_000_000,

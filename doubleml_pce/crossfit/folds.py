@@ -27,7 +27,7 @@ def draw_folds(sample: Sample, n_folds: int, rng: np.random.Generator) -> list[F
     """Split the sample so that each fold gets its part of every (Z, S) cell, and clusters stay whole.
 
     If the covariates name groups inside the clusters, the rows of each such group are split across the folds. So
-    are the few rows or clusters of each level of a factor, such as pairs or a survey's strata. Two cluster variables
+    are the units of a survey's strata, and the few rows or clusters of each level of a factor. Two cluster variables
     give ``n_folds`` squared folds, each trained on rows that share no cluster with it.
     """
     if n_folds == 1:
@@ -66,6 +66,8 @@ def _deal_clusters(sample: Sample, rank: Array, n_folds: int, rng: np.random.Gen
     if kept_whole:
         # Of two cluster variables, the one with fewer clusters sets the limit.
         fewest = min(kept_whole, key=kept_whole.__getitem__)
+        if sample.survey is not None:
+            _require_units(n_folds, kept_whole[fewest], "primary units of the survey")
         _require_units(n_folds, kept_whole[fewest], f"clusters in {fewest!r}", fewest)
 
     labels = []
@@ -94,22 +96,29 @@ def _require_units(n_folds: int, available: int, units: str, cluster: Hashable =
     if cluster is None:
         raise RefusalError(f"{found} Use at most {available:,} folds.", "too_many_folds")
     raise RefusalError(
-        f"{found} If its labels are numbered anew in each stratum or site, they name many more clusters: name that "
-        f"column in cluster_cols too, to be given the line that tells them apart. If there really are only "
-        f"{available:,}, use at most that many folds.",
+        f"{found} If its labels are numbered anew in each stratum or site, they name many more clusters: name a "
+        "survey's strata in survey_strata_col, or name the sites in cluster_cols too, to be given the line that tells "
+        f"them apart. If there really are only {available:,}, use at most that many folds.",
         "too_many_folds",
         [cluster],
     )
 
 
 def _blocks(sample: Sample, units: Array, n_folds: int) -> Array | None:
-    """Return each unit's level of the factor that random folds would hide most often, if that is often enough."""
+    """Return each unit's level of the factor that random folds would hide most often, if that is often enough.
+
+    A survey's strata are the blocks, unless a factor would be hidden more often than they.
+    """
     counted = sample.rows()
     n_units = np.count_nonzero(np.bincount(units, counted))
     numeric = pd.api.types.is_numeric_dtype
     names = [name for name, head in sample.x.head(2000).items() if not numeric(head) and head.nunique() > 2]
     most_unseen = _MOST_UNSEEN
     chosen = None
+    if (strata := sample.survey_strata()) is not None:
+        chosen = np.zeros(units.max() + 1, dtype=int)
+        chosen[units] = strata
+        most_unseen = max(most_unseen, _unseen(np.bincount(chosen), n_folds) / n_units)
     for _, column in whole_columns(sample.x, names):
         levels, values = pd.factorize(column, use_na_sentinel=False)
         if len(values) < n_folds or not nested_levels(units, levels, counted).all():
@@ -117,13 +126,17 @@ def _blocks(sample: Sample, units: Array, n_folds: int) -> Array | None:
         # The units without a row that counts form a block of their own.
         blocks = np.full(units.max() + 1, len(values))
         blocks[units[counted]] = levels[counted]
-        sizes = np.bincount(blocks)[: len(values)]
-        sizes = sizes[sizes > 1]
-        unseen = float(sizes @ float(n_folds) ** (1 - sizes) / n_units)
+        unseen = _unseen(np.bincount(blocks)[: len(values)], n_folds) / n_units
         if unseen > most_unseen:
             most_unseen = unseen
             chosen = blocks
     return chosen
+
+
+def _unseen(sizes: Array, n_folds: int) -> float:
+    """Return how many units random folds are expected to leave without any other of their block in training."""
+    sizes = sizes[sizes > 1]
+    return float(sizes @ float(n_folds) ** (1 - sizes))
 
 
 def _deal(rank: Array, last: int, n_folds: int, rng: np.random.Generator, blocks: Array | None) -> Array:
@@ -180,7 +193,7 @@ def _shows_every_level(levels: Array, training: Array, counted: Array) -> bool:
 
 def cluster_folds(sample: Sample, splits: Splits) -> list[list[tuple[list[Array], list[Array]]]]:
     """Return the cluster labels on each side of each fold, in the layout of DoubleML's ``smpls_cluster``."""
-    columns = [sample.table[name] for name in sample.clusters]
+    columns = [sample.cluster_labels(name) for name in sample.clusters]
 
     def clusters_in(rows: Array) -> list[Array]:
         return [np.asarray(column.iloc[rows].unique()) for column in columns]

@@ -1,6 +1,6 @@
 """The checked sample that all later layers work on."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,8 @@ from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.data.advice import Accepted
 from doubleml_pce.data.dask_covariates import PartitionedCovariates
 from doubleml_pce.data.storage import InMemory, storage_of
+from doubleml_pce.data.surveys.replicates import Replicates
+from doubleml_pce.data.surveys.strata import SurveyStrata
 from doubleml_pce.data.table import as_pandas, without_identifiers
 from doubleml_pce.data.values import read_numbers
 
@@ -123,10 +125,14 @@ class Sample(Stored):
     has_default_covariates: bool = False
     #: The cluster variables that were made covariates, because their clusters treat at different rates.
     added_sites: tuple[Hashable, ...] = ()
+    #: A survey's design. The clusters are then its primary units, as far as those are known.
+    survey: SurveyStrata | Replicates | None = None
 
     def __getstate__(self) -> State:
         names = self.names
         used = [names.y, names.z, names.s, names.event, *self.clusters, *self.x.columns]
+        if isinstance(self.survey, SurveyStrata):
+            used.append(self.survey.name)
         return super().__getstate__() | {"attributes": self.__dict__ | {"table": without_identifiers(self.table, used)}}
 
     @classmethod
@@ -180,6 +186,40 @@ class Sample(Stored):
         """Return, for each cluster variable, how many of its clusters have a row that counts."""
         counted = self.rows()
         return {name: int(np.count_nonzero(np.bincount(codes, counted))) for name, codes in self.clusters.items()}
+
+    def named_cluster_counts(self) -> dict[Hashable, int]:
+        """Return the counts of the clusters that the user named, and not of those that replicate weights show."""
+        return {} if isinstance(self.survey, Replicates) else self.cluster_counts()
+
+    def cluster_labels(self, name: Hashable) -> pd.Series:
+        """Return each row's label of a cluster variable: with its stratum if labels recur, or else its number."""
+        if isinstance(self.survey, Replicates):
+            return pd.Series(self.clusters[name], index=self.table.index, name=name)
+        if self.survey is None or not self.survey.labels_recur:
+            return self.table[name]
+        _, firsts, units = np.unique(self.clusters[name], return_index=True, return_inverse=True)
+        strata, labels = (self.table[column].iloc[firsts] for column in (self.survey.name, name))
+        pairs = np.array([f"{stratum}, {label}" for stratum, label in zip(strata, labels, strict=True)], dtype=object)
+        return pd.Series(pairs[units], index=self.table.index, name=name)
+
+    def survey_strata(self) -> Array | None:
+        """Return each row's stratum in a survey's design, if it has strata."""
+        if not isinstance(self.survey, SurveyStrata):
+            return None
+        return self.survey.of_units[next(iter(self.clusters.values()), np.arange(len(self)))]
+
+    def survey_words(self, named: Callable[[Hashable], str] = str) -> str:
+        """Describe a survey's design, as in "60 clusters of psu in 30 strata of region". Without one it is empty."""
+        if isinstance(self.survey, Replicates):
+            return count(len(self.survey.names), "replicate weight")
+        strata = self.survey_strata()
+        if self.survey is None or strata is None:
+            return ""
+        used = pd.unique(strata[self.rows()])
+        words = f"{len(used):,} {'stratum' if len(used) == 1 else 'strata'} of {named(self.survey.name)}"
+        for name in self.clusters:
+            words = f"{count(int(self.survey.sizes[used].sum()), 'cluster')} of {named(name)} in {words}"
+        return words
 
     @property
     def storage(self) -> InMemory | PartitionedCovariates:
@@ -251,6 +291,7 @@ class Sample(Stored):
             entry_weights=None if self.entry_weights is None else self.entry_weights[rows],
             s_values=None if self.s_values is None else self.s_values[rows],
             s_scores=None if self.s_scores is None else self.s_scores[rows],
+            survey=None if self.survey is None else self.survey.take(rows),
         )
 
     def bare(self) -> "Sample":

@@ -89,7 +89,7 @@ def read_clusters(columns: list[pd.Series], counted: Array, accepted: Accepted) 
             "column_count",
             [column.name for column in columns],
         )
-    codes = {column.name: _cluster_codes(column, counted, accepted) for column in columns}
+    codes = {column.name: cluster_codes(column, counted, accepted) for column in columns}
     sizes = {name: np.count_nonzero(np.bincount(labels[counted])) for name, labels in codes.items()}
     if len(codes) == 2:
         coarse, fine = sorted(codes, key=lambda name: sizes[name])
@@ -109,13 +109,14 @@ def _numbered_within(inner: Hashable, outer: Hashable, n_labels: int, accepted: 
     message = (
         f"{inner!r} has only {n_labels} labels, which recur in the clusters of {outer!r}. As crossed clusters they "
         f"would be {n_labels} units in all. If they are numbered anew in each, as a survey's units are in its strata, "
-        f"give each a label of its own: {line}. For a survey, then pass cluster_cols={inner!r} alone, and list the "
-        "strata in x_cols as a category."
+        f"give each a label of its own: {line}. For a survey, pass cluster_cols={inner!r} and "
+        f"survey_strata_col={outer!r} instead."
     )
     return judgement(message, "numbered_within", [inner, outer], accepted)
 
 
-def _cluster_codes(column: pd.Series, counted: Array, accepted: Accepted) -> Array:
+def cluster_codes(column: pd.Series, counted: Array, accepted: Accepted) -> Array:
+    """Number the labels of a column of clusters or strata."""
     labels = Labels.of(column)
     if "cluster_spelling" not in accepted and not pd.api.types.is_numeric_dtype(column):
         _refuse_several_spellings(column, labels, counted, accepted)

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import fdtrc
 
 from doubleml_pce._stored import Stored
+from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import count, show
 from doubleml_pce.core.types import Array
@@ -18,6 +19,8 @@ from doubleml_pce.data.advice import judgement
 from doubleml_pce.data.covariates import as_category, factors, whole_columns
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.sampling import nested_levels
+from doubleml_pce.data.surveys.replicates import Replicates
+from doubleml_pce.data.surveys.strata import SurveyStrata, relabelling
 from doubleml_pce.data.values import Labels, unwrapped
 
 SITES = Symptom("sites", "Sites not adjusted for", quotes_rows=False)
@@ -50,15 +53,60 @@ class Sites(Stored):
 def with_sites_as_factors(sample: Sample, cluster_cols: list[Hashable], may_add: bool) -> Sample:
     """Make a factor of each covariate that numbers sites, and add one for sites that treat at different rates."""
     for name in list(_numbered_sites(sample, cluster_cols)):
-        sample = _with_factor(sample, name)
-    if not may_add or "sites" in sample.accepted:
+        sample = _with_factor(sample, sample.table[name])
+    survey = sample.survey
+    if isinstance(survey, SurveyStrata) and survey.name in sample.x.columns:
+        sample = _with_factor(sample, sample.table[survey.name])
+    if not may_add or "sites" in sample.accepted or isinstance(survey, Replicates):
         return sample
+    if survey is not None:
+        return _with_sites_of_survey(sample, survey)
     # One of two nested variables is not among the sample's clusters.
     codes = {name: Labels.of(sample.table[name]).codes + 1 for name in cluster_cols if name not in sample.clusters}
     for name, groups in (codes | sample.clusters).items():
         if name not in sample.x.columns and _confound(sample, groups, named_by=[]) and not _are_named(sample, groups):
-            sample = replace(_with_factor(sample, name), added_sites=(*sample.added_sites, name))
+            sample = _with_site(sample, sample.table[name])
     return sample
+
+
+def _with_sites_of_survey(sample: Sample, survey: SurveyStrata) -> Sample:
+    """Add the strata if they treat at different rates or, if the primary units still do then, those instead."""
+    adjusted = _with_site(sample, sample.table[survey.name]) if _strata_confound(sample, survey) else sample
+    for name, units in sample.clusters.items():
+        is_listed = name in sample.x.columns and not survey.labels_recur
+        if is_listed or not _confound(adjusted, units, named_by=[]) or _are_named(adjusted, units):
+            continue
+        if survey.labels_recur and sample.storage.is_remote:
+            raise RefusalError(
+                f"The clusters of {name!r} treat at clearly different rates, so they must be adjusted for, but their "
+                f"labels recur in the strata. Give each a label of its own before the table goes to Dask: "
+                f"{relabelling(survey.name, name)}.",
+                "numbered_within",
+                [name, survey.name],
+            )
+        return _with_site(sample, sample.cluster_labels(name))
+    return adjusted
+
+
+def _strata_confound(sample: Sample, survey: SurveyStrata) -> bool:
+    """Say whether a survey's strata treat at clearly different rates, and are not yet among the covariates."""
+    strata = sample.survey_strata()
+    if strata is None or survey.name in sample.x.columns:
+        return False
+    counted = sample.rows()
+    treated = sample.z[counted] > 0
+    for codes in sample.clusters.values():
+        units, present = pd.factorize(codes[counted])
+        if not _mostly_have_both_arms(units, treated):
+            # Whole units were treated, so it is they that must show the strata to differ.
+            rates = np.bincount(units, treated) / np.bincount(units)
+            if not _differ_clearly(pd.factorize(survey.of_units[present])[0], rates):
+                return False
+    return _confound(sample, strata, named_by=[]) and not _are_named(sample, strata)
+
+
+def _with_site(sample: Sample, labels: pd.Series) -> Sample:
+    return replace(_with_factor(sample, labels), added_sites=(*sample.added_sites, labels.name))
 
 
 def _are_named(sample: Sample, groups: Array) -> bool:
@@ -70,8 +118,8 @@ def _are_named(sample: Sample, groups: Array) -> bool:
     return bool(named[counted].mean() > 0.5)
 
 
-def _with_factor(sample: Sample, name: Hashable) -> Sample:
-    column = unwrapped(sample.table[name])
+def _with_factor(sample: Sample, labels: pd.Series) -> Sample:
+    column = unwrapped(labels)
     return replace(sample, x=sample.storage.with_factor(as_category(column, Labels.of(column))))
 
 

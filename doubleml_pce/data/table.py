@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -199,7 +199,7 @@ def _as_columns(values: Any, name: str) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
     if name == "x" and isinstance(values, pd.DataFrame):
         return frame
-    prefix = {"x": "X", "cluster_vars": "cluster_var"}.get(name)
+    prefix = {"x": "X", "cluster_vars": "cluster_var", "replicates": "replicate"}.get(name)
     if prefix is None and frame.shape[1] != 1:
         raise RefusalError(f"{name} must be one column, but has {frame.shape[1]}.", "wrong_shape")
     return frame.set_axis([name] if prefix is None else [f"{prefix}{j + 1}" for j in range(frame.shape[1])], axis=1)
@@ -269,30 +269,43 @@ class Roles:
     covariates: list[Hashable]
     #: Whether the covariates are all spare columns, because the user listed none.
     default_covariates: bool
+    replicates: list[Hashable] = field(default_factory=list)
 
     @classmethod
-    def of(cls, table: Table, variables: dict[str, Any], others: dict[str, Any], clusters: Any, x_cols: Any) -> "Roles":
+    def of(
+        cls,
+        table: Table,
+        variables: dict[str, Any],
+        others: dict[str, Any],
+        clusters: Any,
+        x_cols: Any,
+        replicates: Any = None,
+    ) -> "Roles":
         """Check the arguments that name columns."""
         variables = {argument: column_name(table, name, argument) for argument, name in variables.items()}
         given = {argument: name for argument, name in others.items() if name is not None}
         others = {argument: column_name(table, name, argument) for argument, name in given.items()}
         clusters = column_names(table, clusters, "cluster_cols")
         covariates = column_names(table, x_cols, "x_cols")
+        replicates = column_names(table, replicates, "replicate_cols")
+        Limit.REPLICATES.require(len(replicates), "replicate_cols")
 
         uses = [*variables.items(), *others.items()]
         uses += [("cluster_cols", name) for name in clusters]
         uses += [("x_cols", name) for name in covariates]
+        uses += [("replicate_cols", name) for name in replicates]
         _require_one_role(uses, len(variables))
+        _require_replicates_alone(uses, replicates)
         if x_cols is None:
             taken = [name for _, name in uses]
             covariates = [name for name in table.columns if name not in taken]
             Limit.COVARIATES.require(len(covariates), "Without x_cols, the table")
-        return cls(variables, others, clusters, covariates, x_cols is None)
+        return cls(variables, others, clusters, covariates, x_cols is None, replicates)
 
     @property
     def beside_covariates(self) -> list[Hashable]:
         """The columns with any role but that of a covariate."""
-        return list(dict.fromkeys([*self.variables.values(), *self.others.values(), *self.clusters]))
+        return list(dict.fromkeys([*self.variables.values(), *self.others.values(), *self.clusters, *self.replicates]))
 
 
 def _require_one_role(uses: list[tuple[str, Hashable]], n_variables: int) -> None:
@@ -303,3 +316,13 @@ def _require_one_role(uses: list[tuple[str, Hashable]], n_variables: int) -> Non
                 reason = ": covariates must be measured before treatment" if other == "x_cols" else ""
                 message = f"{name!r} is both {argument} and in {other}. Remove it from {other}{reason}."
                 raise RefusalError(message, "two_roles", [name])
+
+
+def _require_replicates_alone(uses: list[tuple[str, Hashable]], replicates: list[Hashable]) -> None:
+    """Refuse a replicate weight that has another role too."""
+    listed = set(replicates)
+    for argument, name in uses:
+        if name in listed and argument != "replicate_cols":
+            wrong = argument if argument == "x_cols" else "replicate_cols"
+            message = f"{name!r} is both in replicate_cols and in {argument}. Remove it from {wrong}."
+            raise RefusalError(message, "two_roles", [name])

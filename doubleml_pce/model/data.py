@@ -14,7 +14,7 @@ from doubleml_pce._stored import Stored
 from doubleml_pce.core.errors import WrongTypeError
 from doubleml_pce.core.notes import warn
 from doubleml_pce.core.types import Array, ColumnNames
-from doubleml_pce.data.advice import check_accept
+from doubleml_pce.data.advice import Accepted, check_accept
 from doubleml_pce.data.covariates import CovariateReader, read_covariates
 from doubleml_pce.data.dask_covariates import PartitionedCovariates
 from doubleml_pce.data.dask_table import PartitionedTable
@@ -25,6 +25,8 @@ from doubleml_pce.data.sampling import read_clusters, read_propensity, read_weig
 from doubleml_pce.data.sites import with_sites_as_factors
 from doubleml_pce.data.spare import refuse_copies, refuse_row_numbers
 from doubleml_pce.data.storage import SpotCheck
+from doubleml_pce.data.surveys.replicates import Replicates, check_replicate_arguments, read_replicates, scale_warnings
+from doubleml_pce.data.surveys.strata import SurveyStrata, read_strata
 from doubleml_pce.data.table import Roles, Table, as_table, assembled, rows_of_people
 from doubleml_pce.data.times import time_kind
 from doubleml_pce.data.values import refuse_near_zeros
@@ -75,6 +77,15 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         One or two cluster variables. One whose clusters treat at clearly different rates becomes a covariate too.
     weights_col : str, optional
         Sampling weights, not counts of people. A row of weight 0 is left out, and may lack anything else.
+    survey_strata_col : str, optional
+        A survey's strata. Its primary units are ``cluster_cols``, whose labels may recur in each stratum, or else the
+        rows. To analyse a part of a survey, keep all its rows, and give the others the weight 0.
+    replicate_cols : list of str, optional
+        A survey's replicate weights, in place of its strata and clusters. Nothing is refitted for them.
+    replicate_scale : float or list of float, optional
+        What the replicates' squared deviations are multiplied by, as the survey's documentation says. For R replicates
+        it is 1/R for balanced half samples, 1/(R (1 - rho)**2) with Fay's rho, (R - 1)/R for a simple jackknife, and
+        4/R for successive differences. It may have one value a replicate, and ``replicate_cols`` requires it.
     propensity_col : str, optional
         Each row's known probability of treatment.
     attrition : {None, "at_random"}
@@ -116,6 +127,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         *,
         cluster_cols: ColumnNames | None = None,
         weights_col: Hashable | None = None,
+        survey_strata_col: Hashable | None = None,
+        replicate_cols: ColumnNames | None = None,
+        replicate_scale: ArrayLike | None = None,
         propensity_col: Hashable | None = None,
         attrition: str | None = None,
         event_col: Hashable | None = None,
@@ -130,8 +144,10 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         variables = {"y_col": y_col, "d_cols": d_cols, "s_col": s_col}
         if event_col is not None:
             variables["event_col"] = event_col
-        others = {"weights_col": weights_col, "propensity_col": propensity_col}
-        roles = Roles.of(table, variables, others, cluster_cols, x_cols)
+        others = {"weights_col": weights_col, "propensity_col": propensity_col, "survey_strata_col": survey_strata_col}
+        roles = Roles.of(table, variables, others, cluster_cols, x_cols, replicate_cols)
+        other_designs = {"cluster_cols": roles.clusters, "survey_strata_col": _strata_column(roles)}
+        scale = check_replicate_arguments(roles.replicates, replicate_scale, weights_col, other_designs)
         names = Names(
             y=roles.variables["y_col"],
             z=roles.variables["d_cols"],
@@ -154,7 +170,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         self._weights_col = roles.others.get("weights_col")
         self._propensity_col = roles.others.get("propensity_col")
 
-        reading = _read_columns(table, roles, names, has_attrition, accepted)
+        reading = _read_columns(table, roles, names, has_attrition, accepted, scale)
         self._without_arm = reading.without_arm if reading.without_arm.any() else None
         self._left_out = tuple(reading.covariates.left_out)
         self._propensity = None
@@ -164,7 +180,10 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         _refuse_misleading_table(sample, roles, reading.y, SpotCheck.of(sample.x, reading.covariates.codes))
         sample = with_sites_as_factors(sample, roles.clusters, may_add=self._propensity is None)
         self._sample = sample if names.landmark is None else replace(sample, y=sample.y - names.landmark)
-        self._messages = warn(reading.covariates.warnings)
+        notes = reading.covariates.warnings
+        if isinstance(sample.survey, Replicates):
+            notes += scale_warnings(sample.survey, sample.weigh(np.ones(len(sample))))
+        self._messages = warn(notes)
 
     @classmethod
     def from_arrays(
@@ -176,6 +195,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
         *,
         cluster_vars: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        survey_strata: ArrayLike | None = None,
+        replicates: ArrayLike | None = None,
+        replicate_scale: ArrayLike | None = None,
         propensity: ArrayLike | None = None,
         attrition: str | None = None,
         event: ArrayLike | None = None,
@@ -198,7 +220,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             The outcome, the treatment and the intermediate variable.
         cluster_vars, weights, propensity, event : array, optional
             The values of what the class calls ``cluster_cols``, ``weights_col``, ``propensity_col`` and ``event_col``.
-        attrition, s_levels, arms, s_arm, landmark, s_continuous, accept : optional
+        survey_strata, replicates : array, optional
+            The values of ``survey_strata_col``, and those of ``replicate_cols`` with one column a replicate.
+        replicate_scale, attrition, s_levels, arms, s_arm, landmark, s_continuous, accept : optional
             As in the class.
 
         Returns
@@ -222,6 +246,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "s": s,
             "cluster_vars": cluster_vars,
             "weights": weights,
+            "survey_strata": survey_strata,
+            "replicates": replicates,
             "propensity": propensity,
             "event": event,
         }
@@ -234,6 +260,9 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             parts["x"],
             cluster_cols=parts.get("cluster_vars"),
             weights_col="weights" if "weights" in parts else None,
+            survey_strata_col="survey_strata" if "survey_strata" in parts else None,
+            replicate_cols=parts.get("replicates"),
+            replicate_scale=replicate_scale,
             propensity_col="propensity" if "propensity" in parts else None,
             attrition=attrition,
             event_col="event" if "event" in parts else None,
@@ -249,7 +278,8 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     def _taken(self) -> dict[Hashable, str]:
         """For each column with another role than that of a covariate, the argument that names it."""
         taken = dict.fromkeys(self._cluster_cols, "cluster_cols") | {self.d_cols[0]: "d_cols"}
-        for argument in ("y_col", "s_col", "weights_col", "propensity_col", "event_col"):
+        taken |= dict.fromkeys(self.replicate_cols or (), "replicate_cols")
+        for argument in ("y_col", "s_col", "weights_col", "survey_strata_col", "propensity_col", "event_col"):
             if getattr(self, argument) is not None:
                 taken[getattr(self, argument)] = argument
         return taken
@@ -280,6 +310,7 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
             "Adjusted for, as sites that treat at different rates": list(self._sample.added_sites) or None,
             "Cluster variable(s)": self.cluster_cols,
             "Sampling weights": self.weights_col,
+            "Survey design": self._sample.survey_words() or None,
             "Known propensity": self.propensity_col,
             "Event codes": self.event_col,
             "Landmark": None if self.landmark is None else f"{self.landmark:g}",
@@ -340,6 +371,24 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     def weights_col(self) -> Hashable | None:
         """The name of the sampling weights."""
         return self._weights_col
+
+    @property
+    def survey_strata_col(self) -> Hashable | None:
+        """The name of a survey's strata."""
+        survey = self._sample.survey
+        return survey.name if isinstance(survey, SurveyStrata) else None
+
+    @property
+    def replicate_cols(self) -> list[Hashable] | None:
+        """The names of the replicate weights."""
+        survey = self._sample.survey
+        return list(survey.names) if isinstance(survey, Replicates) else None
+
+    @property
+    def replicate_scale(self) -> Array | None:
+        """The scale of each replicate."""
+        survey = self._sample.survey
+        return survey.scale.copy() if isinstance(survey, Replicates) else None
 
     @property
     def propensity_col(self) -> Hashable | None:
@@ -418,17 +467,20 @@ class DoubleMLPCEData(Stored, DoubleMLBaseData):
     @property
     def is_cluster_data(self) -> bool:
         """Whether the rows are clustered."""
-        return bool(self._sample.clusters)
+        return bool(self._cluster_cols)
 
     @property
     def n_cluster_vars(self) -> int:
         """The number of cluster variables in use. Of two nested ones, only the coarser is."""
-        return len(self._sample.clusters)
+        return len(self._sample.clusters) if self.is_cluster_data else 0
 
     @property
     def cluster_vars(self) -> Array | None:
         """The labels of the cluster variables in use, one column each."""
-        return self._data[list(self._sample.clusters)].to_numpy(copy=True) if self.is_cluster_data else None
+        if not self.is_cluster_data:
+            return None
+        labels = {name: self._sample.cluster_labels(name).array for name in self._sample.clusters}
+        return pd.DataFrame(labels).to_numpy(copy=True)
 
 
 class _Reading(NamedTuple):
@@ -440,7 +492,9 @@ class _Reading(NamedTuple):
     covariates: CovariateReader
 
 
-def _read_columns(table: Table, roles: Roles, names: Names, attrition: bool, accepted: tuple[str, ...]) -> _Reading:
+def _read_columns(
+    table: Table, roles: Roles, names: Names, attrition: bool, accepted: Accepted, replicate_scale: Array | None = None
+) -> _Reading:
     """Read each column that has a role."""
     frame = table.held if isinstance(table, PartitionedTable) else table
     weights = read_weights(frame[roles.others["weights_col"]]) if "weights_col" in roles.others else None
@@ -457,8 +511,9 @@ def _read_columns(table: Table, roles: Roles, names: Names, attrition: bool, acc
     if names.event is not None:
         event = survival.read_events(frame[names.event], counted)
         y[event < 0] = np.nan
-    clusters = read_clusters([frame[name] for name in roles.clusters], counted, accepted)
-    reader = CovariateReader(counted, list(clusters.values()), accepted, not roles.default_covariates, roles.clusters)
+    survey, clusters = _read_units(frame, roles, counted, entered, accepted, replicate_scale)
+    labels = [*roles.clusters, *_strata_column(roles)]
+    reader = CovariateReader(counted, list(clusters.values()), accepted, not roles.default_covariates, labels)
     if isinstance(table, PartitionedTable):
         # The workers get a covariate's values as they are stored, so it must be readable in every row.
         reader.counted = np.ones(len(frame), dtype=bool)
@@ -473,6 +528,7 @@ def _read_columns(table: Table, roles: Roles, names: Names, attrition: bool, acc
         x=x,
         z=np.maximum(z, 0),
         clusters=clusters,
+        survey=survey,
         names=names,
         table=table,
         attrition=attrition,
@@ -484,6 +540,24 @@ def _read_columns(table: Table, roles: Roles, names: Names, attrition: bool, acc
         has_default_covariates=roles.default_covariates,
     )
     return _Reading(sample, z < 0, y, reader)
+
+
+def _strata_column(roles: Roles) -> list[Hashable]:
+    """Return the name of a survey's strata in a list, which is empty without them."""
+    return [roles.others["survey_strata_col"]] if "survey_strata_col" in roles.others else []
+
+
+def _read_units(
+    frame: pd.DataFrame, roles: Roles, counted: Array, entered: Array, accepted: Accepted, scale: Array | None
+) -> tuple[SurveyStrata | Replicates | None, dict[Hashable, Array]]:
+    """Return any survey's design, and the clusters. The survey is of all who ``entered``, also before a landmark."""
+    if scale is not None:
+        columns = [frame[name] for name in roles.replicates]
+        return read_replicates(columns, frame[roles.others["weights_col"]], scale, entered)
+    columns = [frame[name] for name in roles.clusters]
+    if "survey_strata_col" in roles.others:
+        return read_strata(frame[roles.others["survey_strata_col"]], columns, entered, accepted)
+    return None, read_clusters(columns, counted, accepted)
 
 
 def _read_intermediate(frame: pd.DataFrame, names: Names, attrition: bool, z: Array, y: Array, counted: Array) -> Array:

@@ -53,9 +53,13 @@ def _cluster_lines(sample: Sample, plan: Plan) -> list[str]:
     sites = find_sites(sample)
     folds = plan.splits[0] if plan.splits else []
     lines = []
+    if sample.survey is not None:
+        lines.append(f"Survey: {sample.survey_words()}; t quantiles with df degrees of freedom")
     for name, codes in sample.clusters.items():
-        n_clusters = np.count_nonzero(np.bincount(codes[sample.rows()]))
-        lines.append(f"Clusters: {n_clusters:,} in {name}; t quantiles with df degrees of freedom")
+        if sample.survey is None:
+            lines.append(
+                f"Clusters: {sample.cluster_counts()[name]:,} in {name}; t quantiles with df degrees of freedom"
+            )
         if name not in sites or len(folds) < 2:
             continue
         if any(np.isin(codes[test], codes[training]).any() for training, test in folds):

@@ -27,6 +27,8 @@ class Origin(Stored):
     assumptions: str | None = None
     #: The arguments of the design that decide who is in a stratum, by name.
     settings: Mapping[str, Any] = field(default_factory=dict)
+    #: A survey's design in words, if there is one.
+    survey: str = ""
 
 
 @dataclass(frozen=True)

@@ -98,7 +98,8 @@ def _leftover_rows(fit: Fit, leftover: dict[Hashable, Leftover]) -> Rows:
 
 def influence_warnings(fit: Fit, effects: Estimates) -> list[Note]:
     """Warn if one row of many accounts for most of an effect's variance, in every split."""
-    if fit.sample.clusters or fit.sample.rows().sum() < _MANY_ROWS:
+    units_are_rows = not fit.sample.clusters and effects._influence.n_units == len(fit.sample)
+    if not units_are_rows or fit.sample.rows().sum() < _MANY_ROWS:
         return []
     messages = []
     by_stratum = effects._influence.values.transpose(1, 0, 2)

@@ -98,8 +98,10 @@ def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> Noted[p
     draws, failures = refit_bootstrap(fit, all_estimators, n_rep_boot, n_jobs)
     notes = [_failure_warning(failures, len(draws), n_rep_boot)] if failures else []
     df = np.tile([fit.units(stratum).df for stratum in fit.strata], len(ESTIMATORS))
-    # Resampling G clusters gives (G - 1) / G of the variance.
-    error = _capped_deviation(np.array(draws)) * np.sqrt(1 + 1 / df)
+    error = _capped_deviation(np.array(draws))
+    if fit.sample.survey is None:
+        # Resampling G clusters gives (G - 1) / G of the variance. A survey's draws already make up for that.
+        error *= np.sqrt(1 + 1 / df)
     table["std err"] = error
     # Every estimator divides by the same share and rests on the same events, so all get the rule of the fit's own.
     rule = effects(fit)._rule.select(np.tile(np.arange(len(fit.strata)), len(ESTIMATORS)), len(fit.strata))

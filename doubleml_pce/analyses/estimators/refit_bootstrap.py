@@ -19,6 +19,8 @@ from doubleml_pce.crossfit.glm.bootstrap import BatchedGLM
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.crossfit.worker import LearnerError
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.data.surveys.replicates import Replicates
+from doubleml_pce.data.surveys.strata import SurveyStrata
 from doubleml_pce.learners.adapters.sklearn_api import configured
 from doubleml_pce.scores.residuals import Residuals
 
@@ -57,7 +59,7 @@ def refit_bootstrap(
         "The refit bootstrap resamples the whole table, which stays on its Dask cluster. Leave n_rep_boot at 0, "
         "or fit on a part of the rows that is small enough to collect."
     )
-    light = replace(fit, sample=fit.sample.bare(), predictions={}, models=None)
+    light = replace(fit, sample=_to_draw_from(fit.sample), predictions={}, models=None)
     batched = BatchedGLM.of(light.sample, fit.plan) if batch and fit.balancer is None else None
     size = 1 if batched is None else max(_BATCH_CELLS // len(fit.sample), 1)
     jobs = [range(start, min(start + size, n_draws)) for start in range(0, n_draws, size)]
@@ -69,6 +71,21 @@ def refit_bootstrap(
     statistics = [outcome for outcome in outcomes if not isinstance(outcome, str)]
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     return statistics, failures
+
+
+def _to_draw_from(sample: Sample) -> Sample:
+    """Return the bare sample. A survey's weights rise to make up for drawing one unit fewer from each stratum."""
+    survey = sample.survey
+    if isinstance(survey, Replicates):
+        raise RefusalError(
+            "The refit bootstrap resamples a survey's primary units within their strata, which replicate_cols does not "
+            "name. Leave n_rep_boot at 0, or give the design as survey_strata_col and cluster_cols.",
+            "not_with_replicates",
+        )
+    if survey is None:
+        return sample.bare()
+    weights = sample.weigh(survey.centring_loss[sample.survey_strata()])
+    return replace(sample.bare(), weights=weights / weights.mean())
 
 
 @contextmanager
@@ -86,11 +103,22 @@ def draw_counts(sample: Sample, seed: int, draw: int) -> Array:
     counted = sample.rows()
     counts = counted.astype(int)
     unit_codes = list(sample.clusters.values()) or [np.arange(len(sample))]
+    if isinstance(sample.survey, SurveyStrata):
+        return counts * _drawn_within(sample.survey, rng)[unit_codes[0]]
     for codes in unit_codes:
         units = np.flatnonzero(np.bincount(codes[counted]))
         drawn = units[rng.integers(len(units), size=len(units))]
         counts *= np.bincount(drawn, minlength=codes.max() + 1)[codes]
     return counts
+
+
+def _drawn_within(strata: SurveyStrata, rng: np.random.Generator) -> Array:
+    """Return how often each unit occurs, if n - 1 are drawn from each stratum of n (Rao and Wu 1988)."""
+    by_stratum = np.argsort(strata.of_units, kind="stable")
+    n_drawn = np.maximum(strata.sizes - 1, 0)
+    starts = np.repeat(np.cumsum(strata.sizes) - strata.sizes, n_drawn)
+    drawn = by_stratum[starts + rng.integers(np.repeat(strata.sizes, n_drawn))]
+    return np.bincount(drawn, minlength=len(by_stratum))
 
 
 def _run(workload: _Workload, draws: range, threads: int | None) -> list[Outcome]:

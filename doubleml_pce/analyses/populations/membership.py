@@ -61,7 +61,7 @@ def with_table(sample: Sample, plan: Plan, table: TargetTable) -> tuple[Sample, 
             by_row[name] = np.concatenate([values, np.full(n_added, filler, dtype=values.dtype)])
     clusters = {name: np.r_[codes, codes.max() + 1 + np.arange(n_added)] for name, codes in sample.clusters.items()}
     weights = np.r_[sample.weigh(np.ones(len(sample))), table.weights]
-    both = replace(sample, x=table.x, table=table.x, weights=weights, clusters=clusters, **by_row)
+    both = replace(sample, x=table.x, table=table.x, weights=weights, clusters=clusters, survey=None, **by_row)
     return both, replace(plan, splits=_dealt(plan, len(sample), n_added), external={}, groundwork=None)
 
 

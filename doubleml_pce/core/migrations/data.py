@@ -49,6 +49,7 @@ STEPS: Steps = {
             accepted=(),
             has_default_covariates=False,
             added_sites=(),
+            survey=None,
             gap_advice="Fill them in, or build the data again to be told of the other remedies.",
         ),
         "Summary": _summary,

@@ -22,6 +22,7 @@ def _core(state: State) -> None:
 def _origin(state: State) -> None:
     names = state.setdefault("names", None)
     state.setdefault("assumptions", None)
+    state["survey"] = ""
     settings = {"landmark": names and names.landmark, "margin": state.pop("margin", None)}
     state["settings"] = {name: value for name, value in settings.items() if value is not None}
 

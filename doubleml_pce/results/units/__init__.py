@@ -1,1 +1,1 @@
-"""The independent units behind a standard error: rows or clusters."""
+"""The independent units behind a standard error: rows, clusters, or those of a survey's design."""

@@ -128,10 +128,13 @@ class Units:
             return np.array([self.standard_error(factor * (column - centre)) for column, centre in pairs])
         # Centring would fill a sparse matrix, so the square is expanded instead.
         of_columns = self._summation @ (columns * factor[:, None])
-        of_ones = self._summation @ factor
-        squares = (of_columns * of_columns).sum(axis=0)
-        variances = squares - 2 * centres * (of_ones @ of_columns) + centres**2 * (of_ones @ of_ones)
+        of_ones = self.errors(factor)
+        variances = self._squares(of_columns) - 2 * centres * (of_ones @ of_columns) + centres**2 * (of_ones @ of_ones)
         return np.sqrt(np.maximum(variances, 0))
+
+    def _squares(self, sums: Any) -> Array:
+        """Return the variance of each column of the units' sums."""
+        return (sums * sums).sum(axis=0)
 
     def covariances(self, errors: Array, factor: Array, columns: Any, centres: Array) -> Array:
         """Return the covariances of those columns' estimates with another, whose units add ``errors`` to its own."""
@@ -141,6 +144,10 @@ class Units:
     def standard_error(self, rows: Array) -> float:
         """Return the standard error of an estimate, from its rows' influence values."""
         return float(np.linalg.norm(self.influence(rows))) / self.count
+
+    def effective_size(self, weights: Array) -> float:
+        """Return Kish's effective number of the units, for rows with these weights of mean one."""
+        return self.standard_error(weights) ** -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,12 +164,17 @@ class Leverage:
 
     @classmethod
     def of(
-        cls, codes: Array, masses: Sequence[Array], spread: Callable[[], Spread], shares: Array | None = None
+        cls,
+        codes: Array,
+        masses: Sequence[Array],
+        spread: Callable[[], Spread],
+        shares: Array | None = None,
+        dominant: Array | None = None,
     ) -> "Leverage":
         """Weigh the clusters, by default by their parts of the rows' ``masses`` in each arm."""
         totals = np.array([np.bincount(codes, mass) for mass in masses])
         shares = parts(totals) if shares is None else shares
-        dominant = shares.max(axis=0) > DOMINANT
+        dominant = shares.max(axis=0) > DOMINANT if dominant is None else dominant
         inflation = np.zeros(len(dominant))
         freedom = np.ones(len(dominant))
         if dominant.any():

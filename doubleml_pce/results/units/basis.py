@@ -10,6 +10,7 @@ import numpy as np
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.results.units.base import DOMINANT, Leverage, Spread, Units, parts, row_factors
+from doubleml_pce.results.units.surveys import Weighing
 
 #: Below this total leverage a cluster's matrix is near enough to a multiple of the identity.
 _SLIGHT = 0.01
@@ -37,11 +38,7 @@ class BasisUnits(Units):
         cls, sample: Sample, masses: Sequence[Array], spread: Callable[[Hashable], Spread], basis: Array, back: Array
     ) -> "BasisUnits":
         """Find the units for an orthonormal ``basis``, whose coefficients ``back`` turns into the reported ones."""
-        # No row is in both arms, so one array holds the whitened rows of both.
-        whitened = np.zeros(basis.shape)
-        for mass in masses:
-            rows = basis[mass > 0] * np.sqrt(mass[mass > 0])[:, None]
-            whitened[mass > 0] = rows @ _power(rows.T @ rows, -0.5)
+        whitened = _whitened(basis, masses)
         squared_regressors = np.square(back @ basis.T)
         by_variable = []
         corrections = []
@@ -67,6 +64,23 @@ class BasisUnits(Units):
                 added = directions @ (additions @ (directions.mT @ orthonormal[clusters]))
                 corrected[-1][:, clusters] = sums[:, clusters] + self.back @ added[:, :, 0].T
         return corrected
+
+
+def weighing_of_basis(sample: Sample, masses: Sequence[Array], basis: Array, back: Array) -> Weighing:
+    """Weigh a survey's clusters for the coefficients of an orthonormal basis."""
+    [codes] = sample.clusters.values()
+    leverages, _ = _leverages(codes, _whitened(basis, masses), masses)
+    shares = [_variance_shares(codes, masses, squares) for squares in np.square(back @ basis.T)]
+    return Weighing(masses, leverages, shares)
+
+
+def _whitened(basis: Array, masses: Sequence[Array]) -> Array:
+    """Return the weighted rows, orthonormal within each arm. No row is in both arms, so one array holds them."""
+    whitened = np.zeros(basis.shape)
+    for mass in masses:
+        rows = basis[mass > 0] * np.sqrt(mass[mass > 0])[:, None]
+        whitened[mass > 0] = rows @ _power(rows.T @ rows, -0.5)
+    return whitened
 
 
 def _leverages(codes: Array, whitened: Array, masses: Sequence[Array]) -> tuple[Array, list[_Corrections]]:

@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.units.base import Units
+from doubleml_pce.results.units.surveys import StratifiedUnits
 
 _BLOCK_ROWS = 4096
 
@@ -21,6 +23,8 @@ def cross_products(units: Sequence[Units], columns: Columns) -> tuple[Array, Arr
     def weighted(rows: Any) -> Array:
         return columns(rows) if sample.weights is None else columns(rows) * sample.weights[rows]
 
+    if sample.survey is not None:
+        return _of_survey(units, columns)
     if sample.clusters:
         return _of_clusters(units, weighted)
     sums: Any = 0.0
@@ -30,6 +34,46 @@ def cross_products(units: Sequence[Units], columns: Columns) -> tuple[Array, Arr
         sums = sums + block.sum(axis=1)
         gram = gram + block @ block.T
     return sums, np.array([gram] * len(units))
+
+
+def _of_survey(units: Sequence[Units], columns: Columns) -> tuple[Array, Array]:
+    """Add up the blocks' sums for each unit of the design, which are centred only once they are whole."""
+    sample = units[0].sample
+    weights = sample.weigh(np.ones(len(sample)))
+    products = [_SurveyProducts(kind) for kind in units]
+    sums: Any = 0.0
+    for start in range(0, len(sample), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        block = columns(rows)
+        sums = sums + block @ weights[rows]
+        for of_kind in products:
+            of_kind.add(rows, block)
+    return sums, np.array([of_kind.gram() for of_kind in products]) * len(sample) ** 2
+
+
+class _SurveyProducts:
+    """The cross products of one kind of units. Those of units that are single rows are added up at once."""
+
+    def __init__(self, units: Units) -> None:
+        summation = sparse.csr_array(units._summation)
+        is_single = np.diff(summation.indptr) == 1
+        self._singles = np.sqrt(summation[is_single].power(2).sum(axis=0))
+        self._to_totals = [summation[~is_single].tocsc()]
+        if isinstance(units, StratifiedUnits):
+            self._to_totals.append((units.centring @ summation).tocsc())
+        self._totals: list[Any] = [0.0] * len(self._to_totals)
+        self._of_singles: Any = 0.0
+
+    def add(self, rows: slice, block: Array) -> None:
+        if self._singles[rows].any():
+            scaled = block * self._singles[rows]
+            self._of_singles = self._of_singles + scaled @ scaled.T
+        for position, matrix in enumerate(self._to_totals):
+            self._totals[position] = self._totals[position] + matrix[:, rows] @ block.T
+
+    def gram(self) -> Array:
+        of_units, *of_strata = (totals.T @ totals for totals in self._totals)
+        return self._of_singles + of_units - sum(of_strata)
 
 
 def _of_clusters(units: Sequence[Units], weighted: Columns) -> tuple[Array, Array]:

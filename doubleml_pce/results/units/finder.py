@@ -12,7 +12,8 @@ from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners.adapters.sklearn_api import members
 from doubleml_pce.results.units.base import Spread, Units
-from doubleml_pce.results.units.basis import BasisUnits
+from doubleml_pce.results.units.basis import BasisUnits, weighing_of_basis
+from doubleml_pce.results.units.surveys import Weighing, survey_units
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.residuals import Residuals
 
@@ -40,15 +41,25 @@ class UnitFinder:
         self, sample: Sample, stratum: str | None, rows: Array | None = None, arms: Sequence[int] = (0, 1)
     ) -> Units:
         """Return the units of an estimate for a stratum or for everyone, in the marked ``rows`` or in all."""
+        if sample.survey is not None:
+            masses = self._masses(sample, stratum, rows)
+            weighing = Weighing.of_mean(sample, masses, arms) if sample.clusters else None
+            df = self._df_without_clusters(sample, stratum, rows, arms)
+            return survey_units(sample, df, masses, weighing, self.spread, rows)
         if not sample.clusters:
             return Units(sample, self._df_without_clusters(sample, stratum, rows, arms))
         return Units.of(sample, self._masses(sample, stratum, rows), self.spread, arms)
 
     def of_coefficients(self, sample: Sample, stratum: str, basis: Array, back: Array) -> Units:
         """Return the units of a stratum's coefficients; see :meth:`BasisUnits.on`."""
-        if not sample.clusters:
-            return Units(sample, np.full(len(back), self._df_without_clusters(sample, stratum, None, (0, 1))))
-        return BasisUnits.on(sample, self._masses(sample, stratum, None), self.spread, basis, back)
+        df = np.full(len(back), self._df_without_clusters(sample, stratum, None, (0, 1)))
+        if sample.survey is None and not sample.clusters:
+            return Units(sample, df)
+        masses = self._masses(sample, stratum, None)
+        if sample.survey is None:
+            return BasisUnits.on(sample, masses, self.spread, basis, back)
+        weighing = weighing_of_basis(sample, masses, basis, back) if sample.clusters else None
+        return survey_units(sample, df, masses, weighing, self.spread)
 
     def _df_without_clusters(
         self, sample: Sample, stratum: str | None, rows: Array | None, arms: Sequence[int]
