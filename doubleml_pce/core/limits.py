@@ -25,6 +25,7 @@ class Limit(Enum):
     GRID = 25_000_000, "grid points", "Use a coarser grid: tipping_points() refines it where it matters."
     GROUPS = 100_000, "groups", "Merge groups, or use cate()."
     REPLICATES = 5_000, "replicate weights", "Name fewer, and raise replicate_scale to match: 1,000 are ample."
+    VISITS = 60, "visits", "Group the times into fewer scheduled visits."
     BINS = 2_000, "bins of time", "Lower n_bins: more than 50 rarely change a result."
     ROWS_TIMES_BINS = (
         250_000_000,

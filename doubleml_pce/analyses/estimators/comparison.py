@@ -78,7 +78,13 @@ def _stratum_estimators(score: StratumScore, weights: Array, weighted_y: Array) 
     return [tp_ps, tp_ps_stabilized, tp_om, tp_om_stabilized, ps_om, triply_robust]
 
 
-@analysis(refuses=ONLY_UNCENSORED | ONLY_BINARY_S | ONLY_PLAIN_OUTCOME | ONLY_MONOTONICITY)
+@analysis(
+    refuses=ONLY_UNCENSORED
+    | ONLY_BINARY_S
+    | ONLY_PLAIN_OUTCOME
+    | ONLY_MONOTONICITY
+    | {"visits": "The other estimators do not allow for dropout that depends on earlier visits."}
+)
 def compare_estimators(fit: Fit, n_rep_boot: int, n_jobs: int | None) -> Noted[pd.DataFrame]:
     """Return the estimates, and with ``n_rep_boot`` draws their refit-bootstrap errors and intervals."""
     if not isinstance(n_rep_boot, int | np.integer) or n_rep_boot < 0 or n_rep_boot == 1:
