@@ -117,14 +117,26 @@ class Framework(Stored, DoubleMLFramework):
 
     def p_adjust(self, method: str = "romano-wolf") -> tuple[pd.DataFrame, Array]:
         """Adjust the p-values as DoubleML does, but in a time that is linear in the number of estimates."""
+        is_tested = ~np.isnan(self.thetas)
+        if not is_tested.all():
+            return self._p_adjust_among(is_tested, method)
         if str(method).lower() not in ("rw", "romano-wolf") or self._boot_t_stat is None:
             return super().p_adjust(method)
         by_repetition = zip(self.all_t_stats.T, self._boot_t_stat.transpose(2, 0, 1), strict=True)
         adjusted = np.column_stack([_romano_wolf(statistics, draws) for statistics, draws in by_repetition])
         return pd.DataFrame({"thetas": self.thetas, "pval": np.median(adjusted, axis=1)}), adjusted
 
+    def _p_adjust_among(self, is_tested: Array, method: str) -> tuple[pd.DataFrame, Array]:
+        """Adjust the marked estimates for each other alone. The others get NaN."""
+        adjusted = np.full(self.all_thetas.shape, np.nan)
+        if is_tested.any():
+            tested = Framework(LazyCore(self.all_thetas[is_tested], self.all_ses[is_tested], self.dml_core.influence))
+            tested._boot_t_stat = None if self._boot_t_stat is None else self._boot_t_stat[:, is_tested]
+            _, adjusted[is_tested] = tested.p_adjust(method)
+        return pd.DataFrame({"thetas": self.thetas, "pval": np.median(adjusted, axis=1)}), adjusted
+
     def with_statistics(self, statistics: Array) -> "Framework":
-        """Return a framework that tests the given normal statistics, with this one's bootstrap."""
+        """Return a framework that tests the given normal statistics, with this one's bootstrap. NaN is no test."""
         core = LazyCore(np.minimum(statistics, 40), np.ones_like(statistics), self.dml_core.influence)
         other = Framework(core, self.treatment_names)
         other._boot_t_stat = self._boot_t_stat

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
@@ -26,15 +28,24 @@ class Trait(NamedTuple):
 
 
 # Refusals that many analyses share, as the trait and the reason or remedy.
-ONLY_IGNORABILITY = {"outcome_model": "It needs principal ignorability. Fit with the default outcome model."}
+_DEFAULT_OUTCOME_MODEL = "It needs principal ignorability. Fit with the default outcome model."
+ONLY_IGNORABILITY = {"exclusion_restriction": _DEFAULT_OUTCOME_MODEL, "outcome_model": _DEFAULT_OUTCOME_MODEL}
+#: For an analysis of the outcome's whole distribution.
+ONLY_EQUAL_DISTRIBUTIONS = {
+    "outcome_model": "That is a model for the mean, not for the distribution. Fit with the default outcome model, or "
+    "with ExclusionRestriction and direct effects of 0 or None."
+}
+ONLY_STRONG_INSTRUMENT = {
+    "weak_instrument": "No interval for it would keep its level. Report the effect itself, with robust_confset()."
+}
 ONLY_MONOTONICITY = {"strata_model": "It needs monotonicity. Fit with the default strata model."}
 ONLY_RESPONDENTS = {
     "nonresponse_shift": "That says how the mean changes, not the distribution. Fit without it, and apply it to the "
     "effects with under()."
 }
 ONLY_DEFAULT_ASSUMPTIONS = ONLY_IGNORABILITY | ONLY_MONOTONICITY
-#: For an analysis that takes the observed outcomes of a cell to be distributed as in each stratum in it.
-ONLY_PLAIN_OUTCOME = ONLY_RESPONDENTS | ONLY_IGNORABILITY
+#: For an analysis that weights the observed outcomes to be distributed as in each stratum.
+ONLY_PLAIN_OUTCOME = ONLY_RESPONDENTS | ONLY_EQUAL_DISTRIBUTIONS
 ONLY_UNCENSORED = {"censoring": "It needs each row's outcome. Use survival() or incidence()."}
 ONLY_DISCRETE_S = {"s_continuous": "Cut S into bands, and list them in s_levels."}
 ONLY_BINARY_S = {"levels": "Recode S to two levels.", "s_continuous": "Recode S to two levels."}
@@ -42,6 +53,11 @@ ONLY_S_IN_BOTH_ARMS = {
     "s_arm": "It is about how treatment changes S. If S could only be 0 under control, fit without s_arm."
 }
 ONLY_IN_MEMORY = {"dask": "It needs them in memory. Fit on a part of the rows that is small enough to collect."}
+
+
+def refusal_of(subject: str, trait: Trait, reason: str) -> RefusalError:
+    """Return the error for something that a trait of the fit rules out."""
+    return RefusalError(f"{subject} is not available {trait.phrase}. {reason}", f"not_with_{trait.name}", trait.columns)
 
 
 @dataclass(frozen=True)
@@ -81,8 +97,7 @@ class Analysis(Generic[Result]):
                 return RefusalError(f"{self.name}() {purpose}", f"needs_{name}")
         for name, reason in self.refuses.items():
             if trait := traits.get(name):
-                message = f"{self.name}() is not available {trait.phrase}. {reason}"
-                return RefusalError(message, f"not_with_{name}", trait.columns)
+                return refusal_of(f"{self.name}()", trait, reason)
         return None
 
     def require(self, fit: Fit) -> None:
@@ -124,7 +139,8 @@ def traits_of(fit: Fit) -> dict[str, Trait]:
         (sample.weights is not None, Trait("weights", "with weights")),
         (fit.balancer is not None, Trait("balance_ipw", "with balance_ipw")),
         (sample.storage.is_remote, Trait("dask", "for covariates that stay on their Dask cluster")),
-        (score.outcome_model.departs(), Trait("outcome_model", f"under {score.outcome_model!r}")),
+        (_moves_means(fit), Trait("outcome_model", f"under {score.outcome_model!r}")),
+        (bool(score.direct_effects), Trait("exclusion_restriction", f"under {score.outcome_model!r}")),
         (not isinstance(score.strata_model, Monotonicity), Trait("strata_model", f"under {score.strata_model!r}")),
         (shift is not None and shift.departs(), Trait("nonresponse_shift", f"under {shift!r}")),
     ]
@@ -132,3 +148,10 @@ def traits_of(fit: Fit) -> dict[str, Trait]:
     for feature in fit.design.features:
         traits += feature.traits(fit)
     return {trait.name: trait for trait in traits}
+
+
+def _moves_means(fit: Fit) -> bool:
+    """Say whether the outcome model states a difference in means, and so leaves the distributions open."""
+    if not fit.score.direct_effects:
+        return fit.score.outcome_model.departs()
+    return any(np.any(effect) for part in fit.comparisons.values() for effect in part.direct_effects.values())

@@ -25,6 +25,7 @@ from doubleml_pce.results.units.base import Spread, Units, ratio
 from doubleml_pce.results.units.dominance import dominance_warnings
 from doubleml_pce.results.units.finder import UnitFinder, cluster_spreads, df_without_clusters
 from doubleml_pce.scores.layout import Layout
+from doubleml_pce.scores.outcomes import PrincipalIgnorability
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import PCEScore, StratumScore
 
@@ -112,19 +113,55 @@ class Fit(Stored):
 
     @cached_property
     def cells(self) -> list[Cell]:
-        """The cells of the strata whose effects are reported."""
-        if self._same_strata is not None and self._same_strata.design is self.design:
-            return self._same_strata.cells
-        return self.design.needed(self.score.strata_model)
+        """The cells whose outcomes the reported effects need."""
+        if twin := self._with_same_cells:
+            return twin.cells
+        return self.design.modelled(self.score)
+
+    @property
+    def _with_same_cells(self) -> "Fit | None":
+        """A record that has the same strata, and estimates them from the same rows."""
+        twin = self._same_strata
+        if twin is None or twin.design is not self.design:
+            return None
+        return twin if twin.score.direct_effects.keys() == self.score.direct_effects.keys() else None
+
+    def cells_of(self, *strata: str, arms: Sequence[int] = (0, 1)) -> list[Cell]:
+        """Return the cells whose outcomes give the means of some strata, in both arms or in one."""
+        return self.design.outcome_cells(self.score, strata, arms)
 
     def rows(self, stratum: str, arm: int) -> Array:
-        """Mark the rows among which a stratum is seen under control (0) or under treatment (1)."""
-        cells = self.layout.cells_of(stratum, arms=[arm])
-        return np.any([self.sample.rows(*cell) for cell in cells], axis=0)
+        """Mark the rows that give a stratum's mean under control (0) or under treatment (1)."""
+        return np.any([self.sample.rows(*cell) for cell in self.cells_of(stratum, arms=[arm])], axis=0)
 
     def unfitted(self, strata: Iterable[str]) -> list[Cell]:
-        """Return those of the strata's cells whose outcome model was not fitted."""
-        return [cell for cell in self.layout.cells_of(*strata) if self.design.outcome_key(cell) not in self.predictions]
+        """Return those of the cells that the strata need whose outcome model was not fitted."""
+        return [cell for cell in self.cells_of(*strata) if self.design.outcome_key(cell) not in self.predictions]
+
+    # The exclusion restriction.
+
+    @property
+    def direct_effects(self) -> dict[str, Any]:
+        """The effect that the exclusion restriction gives each stratum that has a share. Without it, nothing."""
+        return {stratum: effect for stratum, effect in self.score.direct_effects.items() if stratum in self.present}
+
+    def is_assumed(self, stratum: str) -> bool:
+        """Say whether the exclusion restriction states a stratum's effect, given the covariates."""
+        return bool(self.direct_effects) and set(self.layout.pairs(stratum)) <= set(self.direct_effects)
+
+    def is_instrumented(self, stratum: str) -> bool:
+        """Say whether a stratum's means are differences between the arms, as the compliers' are with an instrument."""
+        return bool(self.direct_effects) and any(map(self.layout.step, self.layout.pairs(stratum)))
+
+    def is_restricted(self, stratum: str) -> bool:
+        """Say whether the exclusion restriction enters a stratum's effect."""
+        return self.is_assumed(stratum) or self.is_instrumented(stratum)
+
+    def unrestricted(self) -> "Fit":
+        """Return the record with principal ignorability in the place of any exclusion restriction."""
+        if not self.score.direct_effects:
+            return self
+        return self.rescored(self.score.replace(PrincipalIgnorability()), self.design)
 
     @cached_property
     def shares(self) -> Estimates:
@@ -162,8 +199,8 @@ class Fit(Stored):
     @cached_property
     def denominators(self) -> Estimates:
         """What each reported stratum's estimates divide by, in the units of those estimates."""
-        if self._same_strata is not None and self._same_strata.design is self.design:
-            return self._same_strata.denominators
+        if twin := self._with_same_cells:
+            return twin.denominators
         ones = np.ones(len(self.sample))
 
         def solver(residuals: Residuals) -> Solution:
@@ -268,12 +305,21 @@ class Fit(Stored):
 
     def units(self, stratum: str | None = None, rows: Array | None = None, arms: Sequence[int] = (0, 1)) -> Units:
         """Return the units of an estimate for a stratum or for everyone, in the marked ``rows`` or in all."""
+        if stratum is not None and self.is_instrumented(stratum):
+            arms = (0, 1)
+        elif stratum is not None and self.is_assumed(stratum):
+            arms = [self.score.own_arm(pair) for pair in self.layout.pairs(stratum)]
         return self.unit_finder.of_mean(self.sample, stratum, rows, arms)
 
     @property
     def unit_finder(self) -> UnitFinder:
         """What finds the units of any estimate."""
-        return UnitFinder(self.layout, self.df_of_rows, lambda name: self._spreads[name], self._is_binary)
+        layout = self.layout
+        if self.direct_effects:
+            # An instrumented stratum has no cells of its own, so its estimates rest on the whole of each arm.
+            instrumented = filter(self.is_instrumented, [*layout.strata, *layout.unions])
+            layout = replace(layout, unions=layout.unions | dict.fromkeys(instrumented, ()))
+        return UnitFinder(layout, self.df_of_rows, lambda name: self._spreads[name], self._is_binary)
 
     @cached_property
     def _is_binary(self) -> bool:

@@ -1,7 +1,8 @@
 """The design of a study: its cells, the strata that they identify, and its features."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import ClassVar
 
 from doubleml.utils import PSProcessorConfig
@@ -178,6 +179,24 @@ class Design(Feature):
         cells: set[Cell] = set()
         for comparison in self.comparisons_under(model).values():
             cells.update(comparison.layout.cells_of(*comparison.identified(model)))
+        return sorted(cells)
+
+    def outcome_cells(self, score: PCEScore, strata: Sequence[str], arms: Sequence[int] = (0, 1)) -> list[Cell]:
+        """Return the cells of a comparison whose outcomes give the means of some strata under a score."""
+        if not score.direct_effects:
+            return self.layout.cells_of(*strata, arms=arms)
+        cells: set[Cell] = set()
+        for stratum, arm in product(strata, arms):
+            cells |= score.outcome_cells(self.layout, stratum, arm)
+        return sorted(filter(self.counts.get, cells))
+
+    def modelled(self, score: PCEScore) -> list[Cell]:
+        """Return the cells whose outcome is modelled: those of the reported strata, and any others that they need."""
+        model = score.strata_model
+        cells = set(self.needed(model))
+        if score.direct_effects:
+            for comparison in self.comparisons_under(model).values():
+                cells.update(comparison.outcome_cells(score, comparison.identified(model)))
         return sorted(cells)
 
     def strata_outside(self, cells: list[Cell], model: StrataModel) -> list[str]:

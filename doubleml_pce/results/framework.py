@@ -31,6 +31,11 @@ class ResultFramework(Framework):
         return self._result.df
 
     @property
+    def t_stats(self) -> Array:
+        """The t statistics."""
+        return self._result.t_stat
+
+    @property
     def all_pvals(self) -> Array:
         """The p-values of each repetition."""
         return self._result._as_normal().all_pvals

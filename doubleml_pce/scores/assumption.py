@@ -29,10 +29,12 @@ class Assumption(Stored):
     is_continuous: ClassVar[bool] = False
     #: At so many values of each parameter, the search for a tipping point looks for a change of sign.
     scan_points: ClassVar[int] = 81
+    #: Whether a parameter may be None.
+    takes_none: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, value in self.parameters.items():
-            if isinstance(value, str) or value is None:
+            if isinstance(value, str) or (value is None and not self.takes_none):
                 raise WrongTypeError(
                     f"{name} must be a number, one value a row or a function of the covariates, not {value!r}."
                 )
@@ -72,7 +74,10 @@ class Assumption(Stored):
     def _shown_parameters(self) -> str:
         shown = []
         for name, value in self.parameters.items():
-            shown.append(f"{name}={value:g}" if isinstance(value, Real) else f"{name}=<by row>")
+            if isinstance(value, Real):
+                shown.append(f"{name}={value:g}")
+            else:
+                shown.append(f"{name}=None" if value is None else f"{name}=<by row>")
         return ", ".join(shown)
 
     def __repr__(self) -> str:
@@ -82,8 +87,8 @@ class Assumption(Stored):
 class ArmModel(Assumption):
     """An assumption with a parameter for arm 1 and one for arm 0, in that order, each of which moves only its arm."""
 
-    def parameter(self, arm: int) -> tuple[str, Any]:
-        """Return the name and value of an arm's parameter."""
+    def parameter(self, arm: int, step: int = 1) -> tuple[str, Any]:
+        """Return the name and value of an arm's parameter, where treatment moves S in the direction of ``step``."""
         return list(self.parameters.items())[1 - arm]
 
     def departs(self, *arms: int) -> bool:
@@ -95,6 +100,10 @@ class ArmModel(Assumption):
             if np.any(value != self.neutral):
                 return True
         return False
+
+    def unshifted(self) -> "ArmModel":
+        """Return the model without anything that it adds to a mean, or the same object if it adds nothing."""
+        return type(self)() if self.departs() and not self.multiplicative else self
 
 
 def plackett(a: Array, b: Array, theta: NumberOrRows) -> tuple[Array, Array]:

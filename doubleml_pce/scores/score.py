@@ -16,6 +16,7 @@ from doubleml_pce._stored import Stored
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.scores.assumption import ArmModel, Assumption, NumberOrRows
+from doubleml_pce.scores.exclusion import ExclusionRestriction
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.outcomes import OutcomeModel, PrincipalIgnorability
 from doubleml_pce.scores.residuals import Residuals
@@ -70,6 +71,11 @@ class PCEScore(Stored):
         """All its assumptions."""
         return [model for model in (self.strata_model, self.outcome_model, self.response_model) if model is not None]
 
+    @property
+    def direct_effects(self) -> dict[str, Any]:
+        """Under the exclusion restriction, the effect that is assumed for each stratum that is given one."""
+        return self.outcome_model.direct_effects if isinstance(self.outcome_model, ExclusionRestriction) else {}
+
     def __repr__(self) -> str:
         return f"PCEScore({', '.join(map(repr, self.models))})"
 
@@ -102,6 +108,27 @@ class PCEScore(Stored):
         """Return one stratum's parts of the score."""
         return stratum_score(residuals, self, stratum)
 
+    def outcome_cells(self, layout: Layout, stratum: str, arm: int) -> set[Cell]:
+        """Return the cells whose outcomes give a stratum's mean in an arm. In one-sided data one may be empty."""
+        cells = set()
+        for pair in layout.pairs(stratum):
+            if pair in self.direct_effects:
+                cells.add(layout.cell(pair, self.own_arm(pair)))
+                continue
+            cells.add(layout.cell(pair, arm))
+            if layout.step(pair) and (beside := self._restricted_in(arm)):
+                cells.add(layout.cell(beside, 1 - arm))
+        return cells
+
+    def own_arm(self, stayers: str) -> int:
+        """Return the arm in which the never-takers or the always-takers have a cell to themselves."""
+        return int(ExclusionRestriction.sharing(0, self.strata_model.step) == stayers)
+
+    def _restricted_in(self, arm: int) -> str | None:
+        """Return the stratum that shares the movers' cell in an arm, if its effect is assumed."""
+        stayers = ExclusionRestriction.sharing(arm, self.strata_model.step)
+        return stayers if stayers in self.direct_effects else None
+
     def moved_by(self, model: ArmModel, layout: Layout, stratum: str, arm: int) -> tuple[int, tuple[str, ...]]:
         """Say how a kind of model changes a stratum's total outcome in an arm: by a sign times some strata's gain.
 
@@ -124,13 +151,18 @@ class PCEScore(Stored):
         return tuple(mover for mover in movers if layout.cell(mover, arm) == layout.cell(stratum, arm))
 
     def gain(self, model: ArmModel, residuals: Residuals, strata: tuple[str, ...], arm: int) -> Gain:
-        """Return what a kind of model adds to the phi of some strata, as a function of the arm's parameter."""
+        """Return what a kind of model adds to the phi of some strata, as a function of the arm's parameter.
+
+        Under the exclusion restriction a shift for nonresponse moves phi in the other arm too. The gain is then that
+        which would have the same effect.
+        """
         if isinstance(model, OutcomeModel):
             return self.replace(model)._outcome_gain(self._with_nonresponse(residuals), strata, arm)
 
         def phi(value: NumberOrRows) -> Array:
             shift = NonresponseShift(delta1=value) if arm == 1 else NonresponseShift(delta0=value)
-            return self.replace(shift).of(residuals, strata[0]).phi(arm)
+            score = self.replace(shift).of(residuals, strata[0])
+            return score.phi(arm) - score.phi(1 - arm) if self.direct_effects else score.phi(arm)
 
         unshifted = phi(model.neutral)
         return lambda value: phi(value) - unshifted
@@ -157,6 +189,13 @@ class PCEScore(Stored):
 
         The outcome model gives m, the movers' mean, from the cell's mean mu and the part w that all its movers make up.
         """
+        if self.direct_effects:
+            # The movers get what the direct effect leaves of the cell's total.
+            _, of_stayers = self.strata_model.share(
+                residuals, ExclusionRestriction.sharing(arm, self.strata_model.step)
+            )
+            return lambda value: (1 - 2 * arm) * value * of_stayers
+
         cell = residuals.layout.cell(movers[0], arm)
         all_movers = self._movers_beside(residuals.layout, movers[0], arm)
         shares = {mover: np.array(self.strata_model.share(residuals, mover)) for mover in all_movers}
@@ -202,9 +241,13 @@ class StratumScore:
         """Return the mean outcome, given X, of the stratum's cell in an arm."""
         return self.residuals.mu[self._cell(arm)]
 
+    def ignorable_phi(self, arm: int) -> Array:
+        """Return phi as it is under principal ignorability."""
+        return self.e * self.residuals.residual(self._cell(arm)) + self.mu(arm) * self.delta
+
     def phi(self, arm: int) -> Array:
         """Return values whose mean is the stratum's total outcome in an arm."""
-        phi = self.e * self.residuals.residual(self._cell(arm)) + self.mu(arm) * self.delta
+        phi = self.ignorable_phi(arm)
         model = self.score.outcome_model
         if model.departs(arm):
             sign, movers = self.score.moved_by(model, self.residuals.layout, self.stratum, arm)
@@ -237,6 +280,63 @@ class StratumScore:
 
 
 @dataclass(frozen=True, eq=False)
+class RestrictedScore(StratumScore):
+    """One stratum's parts of the score under the exclusion restriction.
+
+    They are those of principal ignorability, but for the cell that the movers share with a stratum of known effect.
+    That stratum's total there follows from its own cell in the other arm, and the movers get the rest. So their
+    outcomes have weights of both signs.
+    """
+
+    def _default(self, stratum: str) -> StratumScore:
+        if stratum == self.stratum:
+            return StratumScore(self.score, self.residuals, stratum, self.e, self.delta)
+        e, delta = self.score.strata_model.share(self.residuals, stratum)
+        return StratumScore(self.score, self.residuals, stratum, e, delta)
+
+    def _beside(self, arm: int) -> StratumScore | None:
+        """Return the default score of the stratum of known effect that shares the movers' cell in an arm."""
+        stayers = self.score._restricted_in(arm)
+        if stayers is None or not self.residuals.layout.step(self.stratum):
+            return None
+        beside = self._default(stayers)
+        # In one-sided data its probability is exactly zero, and its own cell has no outcome model.
+        return beside if np.any(beside.e) else None
+
+    def _sum(self, part: Callable[[StratumScore, int], Array], arm: int) -> Array:
+        """Return a part of the score in an arm, from the same part of the default scores."""
+        own = self._default(self.stratum)
+        if self.stratum in self.score.direct_effects:
+            return part(own, self.score.own_arm(self.stratum))
+        if beside := self._beside(arm):
+            return part(own, arm) + part(beside, arm) - part(beside, 1 - arm)
+        return part(own, arm)
+
+    def phi(self, arm: int) -> Array:
+        phi = self._sum(StratumScore.ignorable_phi, arm)
+        direct_effects = self.score.direct_effects
+        sign = 1 if arm == 1 else -1
+        if self.stratum in direct_effects and arm != self.score.own_arm(self.stratum):
+            return phi + sign * direct_effects[self.stratum] * self.delta
+        if beside := self._beside(arm):
+            return phi - sign * direct_effects[beside.stratum] * beside.delta
+        return phi
+
+    def outcome_weights(self, arm: int) -> Array:
+        return self._sum(StratumScore.outcome_weights, arm)
+
+    def augmentation(self, arm: int) -> Array:
+        return self._sum(StratumScore.augmentation, arm)
+
+    def error_factors(self) -> tuple[Array, Array]:
+        if self.stratum in self.score.direct_effects:
+            nothing = np.zeros((1, len(self.delta)))
+            return nothing, nothing
+        # The movers' numerator is the sum of the default numerators.
+        return _stacked_factors([self._default(self.stratum), *filter(None, map(self._beside, (0, 1)))])
+
+
+@dataclass(frozen=True, eq=False)
 class UnionScore(StratumScore):
     """The sum of the parts of several strata, such as all whose S rises. It has no single cell in an arm."""
 
@@ -259,18 +359,24 @@ class UnionScore(StratumScore):
         return _total(pair.augmentation(arm) for pair in self.pairs)
 
     def error_factors(self) -> tuple[Array, Array]:
-        weight_errors, outcome_errors = zip(*(pair.error_factors() for pair in self.pairs), strict=True)
-        return np.vstack(weight_errors), np.vstack(outcome_errors)
+        return _stacked_factors(self.pairs)
+
+
+def _stacked_factors(scores: Sequence[StratumScore]) -> tuple[Array, Array]:
+    """Return the error factors of a sum of scores."""
+    weight_errors, outcome_errors = zip(*(score.error_factors() for score in scores), strict=True)
+    return np.vstack(weight_errors), np.vstack(outcome_errors)
 
 
 @singledispatch
 def stratum_score(residuals: Residuals, score: PCEScore, stratum: str) -> StratumScore:
     """Score a pair of levels of S, or a union of such. Residuals with other strata register a function of their own."""
     shifted = score._with_nonresponse(residuals)
+    kind = RestrictedScore if score.direct_effects else StratumScore
     pairs = []
     for pair in residuals.layout.pairs(stratum):
         e, delta = score.strata_model.share(residuals, pair)
-        pairs.append(StratumScore(score, shifted, pair, e, delta))
+        pairs.append(kind(score, shifted, pair, e, delta))
     if stratum not in residuals.layout.unions:
         return pairs[0]
     e = _total(pair.e for pair in pairs)

@@ -5,6 +5,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from scipy.special import ndtr
 
 from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_MONOTONICITY, ONLY_RESPONDENTS, ONLY_UNCENSORED, analysis
 from doubleml_pce.analyses.bounds.result import ENDS, Bounds
@@ -33,6 +34,8 @@ from doubleml_pce.scores.trimming import SharedCell
 
 #: With fewer rows, those whose fitted probabilities cross are no test of monotonicity.
 _LEAST_CROSSING = 30
+#: Among those rows, a share that is three standard errors below zero refutes it.
+_CROSSING_TAIL = ndtr(-3)
 #: Ends that cross by less than this part of a standard error change no interval by much.
 _MATTERS = 0.1
 _UNCENSORED = {"censoring": f"{ONLY_UNCENSORED['censoring']} To relax principal ignorability, call sensitivity()."}
@@ -43,6 +46,8 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
     """Bound each stratum's effect, whatever the differences between strata that share a cell."""
     if not isinstance(sharpen, bool):
         raise WrongTypeError(f"sharpen must be True or False, but is {sharpen!r}.")
+    estimates = effects(fit).summary["coef"]
+    fit = fit.unrestricted()
     has_covariates = fit.sample.x.shape[1] > 0 or bool(fit.plan.external)
     sharpen = sharpen and has_covariates
     messages = []
@@ -67,15 +72,14 @@ def bounds(fit: Fit, sharpen: bool) -> Bounds:
         names = fit.sample.names
         raise RefusalError(
             f"The data contradict monotonicity of {names.s!r} in {names.z!r}: {found}. No bounds hold without it. "
-            "If its direction differs between groups, fit each group by itself, with its own direction.",
+            "test_monotonicity() shows where it fails. If the direction differs between groups, fit each group by "
+            "itself, with its own direction.",
             "crossed_bounds",
             [names.z, names.s],
         )
     ends = _in_order(ends)._ruled(_rule_of_events(plain, strata))._over(fit.denominators)
     messages += share_warnings(fit) + dominance_warnings(index, units)
-    return Bounds(
-        ends._noted(messages), effects(fit).summary["coef"], f"{fit.title}: bounds without principal ignorability"
-    )
+    return Bounds(ends._noted(messages), estimates, f"{fit.title}: bounds without principal ignorability")
 
 
 def _in_order(ends: Estimates) -> Estimates:
@@ -226,7 +230,7 @@ def _signs_against_monotonicity(fit: Fit, ends: Estimates) -> str:
     if crossed := _clearly_crossed(ends):
         found.append(f"the ends of the bounds cross for {' and '.join(crossed)}")
     movers = _movers(fit)
-    limit = quantile(REFUTING_TAIL, fit.units().df)
+    limit = quantile(_CROSSING_TAIL, fit.units().df)
     # Without cross-fitting, the rows with a negative prediction are chosen by their own noise.
     if len(fit.plan.splits[0]) > 1 and movers and np.median(list(_crossing_statistics(fit, movers))) < limit:
         found.append(f"the share of {movers} is clearly negative among the rows where it is predicted to be")

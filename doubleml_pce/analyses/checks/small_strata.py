@@ -1,10 +1,9 @@
 """Strata whose share is near or below zero: their notes, and their robust sets."""
 
-from collections.abc import Sequence
-
 from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.checks.direction import direction_notes
 from doubleml_pce.analyses.effects.scales import effect_parts
+from doubleml_pce.analyses.effects.shares import CLEARLY_POSITIVE
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.symptoms import SMALL_STRATUM
@@ -13,9 +12,11 @@ from doubleml_pce.results.intervals.levels import check_level
 from doubleml_pce.results.intervals.sets import Intervals, Ratio, robust_set
 from doubleml_pce.scores.strata import DefierRatio
 
-#: A share is clearly above zero from this many standard errors on: about the first-stage F of 10 asked of instruments.
-CLEARLY_POSITIVE = 3.0
 WIDE_INTERVALS = "their intervals come from the robust set, and are wide or infinite"
+_WEAK_INSTRUMENT = (
+    "the instrument is weak. Their interval spans the robust set of Anderson and Rubin, which robust_confset() gives, "
+    "and is wide or infinite. Their p-value tests that the numerator of the effect is zero"
+)
 
 
 @analysis()
@@ -31,9 +32,13 @@ def robust_confset(fit: Fit, level: float = 0.95) -> dict[str, Intervals]:
 
 
 def small_strata(fit: Fit) -> list[str]:
-    """Return the reported strata whose share is not clearly above zero."""
-    sizes = fit.sizes
-    return [stratum for stratum in sizes.index[sizes.t_stat < CLEARLY_POSITIVE] if stratum in fit.strata]
+    """Return the reported strata whose share is not clearly above zero, unless their effect is assumed."""
+    return _small_among(fit.sizes, fit)
+
+
+def _small_among(sizes: Estimates, fit: Fit) -> list[str]:
+    estimated = [stratum for stratum in fit.strata if not fit.is_assumed(stratum)]
+    return [stratum for stratum in sizes.index[sizes.t_stat < CLEARLY_POSITIVE] if stratum in estimated]
 
 
 def share_warnings(fit: Fit) -> list[Note]:
@@ -53,15 +58,15 @@ def single_share_warnings(fit: Fit) -> list[Note]:
         if stratum in small and not (is_explained and stratum in negative):
             detail = (
                 f"the share of {stratum} is {share:.3f} (standard error {error:.3f}), not clearly above zero, so "
-                f"{WIDE_INTERVALS}.{fold_advice(fit)}"
+                f"{_WEAK_INSTRUMENT if fit.is_instrumented(stratum) else WIDE_INTERVALS}.{fold_advice(fit)}"
             )
             messages.append(SMALL_STRATUM(detail, concerns=[stratum]))
     return messages
 
 
-def small_share_warnings(sizes: Estimates, strata: Sequence[str], where: str) -> list[Note]:
+def small_share_warnings(sizes: Estimates, fit: Fit, where: str) -> list[Note]:
     """Warn of the strata that are small in another population than the fit's."""
-    small = [stratum for stratum in sizes.index[sizes.t_stat < CLEARLY_POSITIVE] if stratum in strata]
+    small = _small_among(sizes, fit)
     if not small:
         return []
     detail = f"{where}, the share of {', '.join(small)} is not clearly above zero, so {WIDE_INTERVALS}."

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from doubleml_pce.analyses.checks.small_strata import share_warnings
+from doubleml_pce.analyses.instrument.assumed import restricted
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.limits import Limit, require_memory
@@ -96,14 +97,15 @@ def curves(
         rule = rule.combine(sparse.hstack([-identity, identity]))
     reported = values[1] - values[0] if is_effect else values[0]
     df = np.repeat([of_stratum.df for of_stratum in units], len(points))
-    return Estimates(
+    result = Estimates(
         stratum_index(fit.strata, points.tolist(), name),
         reported.reshape(-1, fit.n_rep),
         Influence(influence, fit.plan.seed, df),
         estimand,
         [*notes, *dominance_warnings(pd.Index(fit.strata), units), *share_warnings(fit)],
         rule,
-    )._over(fit.denominators)
+    )
+    return restricted(fit, result._over(fit.denominators))
 
 
 def _collected(

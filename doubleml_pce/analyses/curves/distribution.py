@@ -7,12 +7,13 @@ from itertools import product
 import numpy as np
 from numpy.typing import ArrayLike
 
-from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, ONLY_UNCENSORED, Auditing, analysis
+from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, ONLY_STRONG_INSTRUMENT, ONLY_UNCENSORED, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.curves.assembly import arms_of, check_points, curve_estimand, curves, some_points
 from doubleml_pce.analyses.curves.indicators import Indicators
 from doubleml_pce.analyses.effects.probabilities import outcome_sizes
 from doubleml_pce.analyses.effects.scales import effects
+from doubleml_pce.analyses.instrument.possible import possible_chances, require_possible_means
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.refits import refit_outcome
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
@@ -38,6 +39,7 @@ def transformed(fit: Fit, h: Callable[[Array], ArrayLike]) -> Estimates:
     if not callable(h):
         raise WrongTypeError(f"h must be a function of the outcome, such as np.log or lambda y: y > 0, not {h!r}.")
     refit, messages = refit_outcome(fit, _with_transformed_outcome(fit, h), fit.cells, "Outcome models")
+    require_possible_means(refit)
     return effects(refit, notes=[*messages, *share_warnings(fit)])
 
 
@@ -69,13 +71,14 @@ def _with_transformed_outcome(fit: Fit, h: Callable[[Array], ArrayLike]) -> Samp
 
 
 @analysis(
-    refuses=transformed.refuses, auditing=Auditing(refits=("ml_g",), probe=lambda own: {"thresholds": some_points(own)})
+    refuses={**transformed.refuses, **ONLY_STRONG_INSTRUMENT},
+    auditing=Auditing(refits=("ml_g",), probe=lambda own: {"thresholds": some_points(own)}),
 )
 def distribution(fit: Fit, thresholds: ArrayLike, arm: int | None) -> Estimates:
     """Estimate P(Y <= threshold) in one arm of each stratum, or the difference between the arms."""
     points = check_points(fit, thresholds, "thresholds")
     arms = arms_of(arm)
-    cells = fit.layout.cells_of(*fit.strata, arms=arms)
+    cells = fit.cells_of(*fit.strata, arms=arms)
     units = {stratum: fit.units(stratum, arms=arms) for stratum in fit.strata}
     # The strata for which some threshold lies beyond all outcomes of an arm.
     at_edge = set()
@@ -87,14 +90,15 @@ def distribution(fit: Fit, thresholds: ArrayLike, arm: int | None) -> Estimates:
             if np.ptp(residuals.y[fit.rows(stratum, side) & fit.sample.seen]) == 0:
                 at_edge.add(stratum)
                 influence = _without_events(units[stratum], np.abs(score.outcome_weights(side)))
-            yield float(np.clip(value, 0, 1)), influence
+            yield value, influence
 
     by_stratum = list(units.values())
     indicators = Indicators(fit, cells, len(points))
     solved = (indicators.at(threshold, cells).solve(by_stratum * len(arms), solver) for threshold in points)
     event = f"P({fit.sample.names.y} <= threshold)"
     estimand = curve_estimand(fit, "distribution", arm, f"Effect of {fit.sample.names.z} on {event}", event)
-    result = curves(fit, by_stratum, solved, points, "threshold", estimand, sizes=outcome_sizes(fit, arms))
+    chances = possible_chances(fit, arms, points, solved)
+    result = curves(fit, by_stratum, chances, points, "threshold", estimand, sizes=outcome_sizes(fit, arms))
     if not at_edge:
         return result
     strata = " and ".join(stratum for stratum in fit.strata if stratum in at_edge)

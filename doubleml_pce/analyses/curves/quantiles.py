@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import norm
 
-from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, Auditing, analysis
+from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, ONLY_STRONG_INSTRUMENT, Auditing, analysis
 from doubleml_pce.analyses.curves.assembly import arms_of, check_points, curve_estimand, curves, some_points
 from doubleml_pce.analyses.curves.indicators import Indicators
 from doubleml_pce.analyses.effects.probabilities import outcome_sizes
+from doubleml_pce.analyses.instrument.possible import require_possible_distribution
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.progress import progress_bar
@@ -70,7 +71,7 @@ _Distributions = dict[tuple[str, int], list[_Weighted]]
 
 
 @analysis(
-    refuses={"s_continuous": "Use distribution()."} | ONLY_PLAIN_OUTCOME,
+    refuses={"s_continuous": "Use distribution()."} | ONLY_PLAIN_OUTCOME | ONLY_STRONG_INSTRUMENT,
     auditing=Auditing(refits=("ml_g",), probe=lambda own: {"levels": some_points(own)}),
 )
 def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
@@ -79,10 +80,11 @@ def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
     arms = arms_of(arm)
     distributions: _Distributions = {}
     for side, stratum in product(arms, fit.strata):
+        require_possible_distribution(fit, stratum, side)
         distributions[stratum, side] = [_Weighted.of(fit, score, side) for score in fit.scores(stratum)]
     units = [fit.units(stratum, arms=arms) for stratum in fit.strata]
     n_fits = len(points) * len(distributions)
-    indicators = Indicators(fit, fit.layout.cells_of(*fit.strata, arms=arms), n_fits)
+    indicators = Indicators(fit, fit.cells_of(*fit.strata, arms=arms), n_fits)
 
     units_of = dict(zip(fit.strata, units, strict=True))
     nominal = np.stack(outcome_sizes(fit, arms), axis=-1).reshape(-1, fit.n_rep, 2)
@@ -130,7 +132,7 @@ def _quantile(
     sample = fit.sample
     stratum, arm = place
     preliminary = float(np.median([distribution.quantile(level) for distribution in weighted]))
-    local_fit = indicators.at(preliminary, fit.layout.cells_of(stratum, arms=[arm]))
+    local_fit = indicators.at(preliminary, fit.cells_of(stratum, arms=[arm]))
     found = []
     inverses = []
     for distribution, score, sizes in zip(weighted, local_fit.scores(stratum), nominal_sizes, strict=True):

@@ -89,12 +89,9 @@ def events_of(fit: Fit) -> Events | None:
 
 def without_shifts(fit: Fit) -> Fit:
     """Return the record without any assumption that adds to a mean, since what is added is no frequency."""
-    shifts = [
-        type(model)()
-        for model in fit.score.models
-        if isinstance(model, ArmModel) and model.departs() and not model.multiplicative
-    ]
-    return fit.rescored(fit.score.replace(*shifts), fit.design) if shifts else fit
+    models = [model for model in fit.score.models if isinstance(model, ArmModel)]
+    changed = [model.unshifted() for model in models if model.unshifted() is not model]
+    return fit.rescored(fit.score.replace(*changed), fit.design) if changed else fit
 
 
 def outcome_sizes(fit: Fit, arms: tuple[int, ...]) -> Sizes:

@@ -7,12 +7,14 @@ import numpy as np
 
 from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.effects.probabilities import log_mean_rule, mean_rule, treated_minus_control
+from doubleml_pce.analyses.instrument.assumed import restricted
+from doubleml_pce.analyses.instrument.strength import require_strong_instrument, weak_strata, with_tests_of_numerators
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
-from doubleml_pce.results.estimand import DIFFERENCE, LEVEL
+from doubleml_pce.results.estimand import DIFFERENCE, LEVEL, Estimand
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.base import ratio
@@ -46,6 +48,7 @@ def _arm_means(fit: Fit, residuals: Residuals, stratum: str) -> list[tuple[float
 
 def means(fit: Fit) -> Estimates:
     """Estimate each stratum's mean outcome under control and under treatment."""
+    require_strong_instrument(fit, "A mean outcome")
 
     def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
         for stratum in fit.strata:
@@ -55,17 +58,30 @@ def means(fit: Fit) -> Estimates:
     units = [fit.units(stratum, arms=[arm]) for stratum, arm in index]
     estimand = fit.estimand("mean", f"Mean of {fit.outcome}", LEVEL, **fit.design.outcome.measure)
     result = fit.estimates(index, units, solver, estimand)
-    return result._ruled(mean_rule(fit))._over(fit.denominators)
+    return restricted(fit, result._ruled(mean_rule(fit))._over(fit.denominators))
+
+
+def check_scale(scale: str) -> None:
+    """Refuse an unknown scale."""
+    if scale not in _SCALES:
+        raise RefusalError(f"scale must be one of {list(_SCALES)}, but is {scale!r}.", "bad_argument")
+
+
+def scaled_estimand(fit: Fit, scale: str) -> Estimand:
+    """Return the record of the effects on a scale, after checking that the fit allows that scale."""
+    check_scale(scale)
+    if scale == "odds_ratio":
+        others = "'difference'" if used_outcome(fit).min() < 0 else "'ratio' or 'difference'"
+        require_unit_interval(fit, "An odds ratio", f"Use scale={others}.")
+    if scale != DIFFERENCE:
+        require_strong_instrument(fit, f"scale={scale!r}")
+    return replace(fit.effect(_SCALES[scale]), scale=scale)
 
 
 @analysis()
 def effects(fit: Fit, scale: str = DIFFERENCE, notes: Iterable[Note] = ()) -> Estimates:
     """Estimate each stratum's effect as a difference, a ratio or an odds ratio."""
-    if scale not in _SCALES:
-        raise RefusalError(f"scale must be one of {list(_SCALES)}, but is {scale!r}.", "bad_argument")
-    if scale == "odds_ratio":
-        others = "'difference'" if used_outcome(fit).min() < 0 else "'ratio' or 'difference'"
-        require_unit_interval(fit, "An odds ratio", f"Use scale={others}.")
+    estimand = scaled_estimand(fit, scale)
 
     def solver(residuals: Residuals) -> Iterator[tuple[float, Array]]:
         for stratum in fit.strata:
@@ -74,23 +90,37 @@ def effects(fit: Fit, scale: str = DIFFERENCE, notes: Iterable[Note] = ()) -> Es
             else:
                 yield _log_ratio(fit, residuals, stratum, scale)
 
-    estimand = replace(fit.effect(_SCALES[scale]), scale=scale)
     units = [fit.units(stratum) for stratum in fit.strata]
     result = fit.estimates(stratum_index(fit.strata), units, solver, estimand, notes)
     of_arms = mean_rule(fit) if scale == DIFFERENCE else log_mean_rule(fit, means(fit).all_coef, scale == "odds_ratio")
-    return result._ruled(of_arms.combine(treated_minus_control(len(fit.strata))))._over(fit.denominators)
+    result = result._ruled(of_arms.combine(treated_minus_control(len(fit.strata))))._over(fit.denominators)
+    return with_tests_of_numerators(fit, restricted(fit, result._beside(*_shares_and_means(fit))))
+
+
+def _shares_and_means(fit: Fit) -> Array:
+    """Return the strata's shares, and their means under control and under treatment, each by (stratum, repetition)."""
+    totals = np.empty((3, len(fit.strata), fit.n_rep))
+    for rep, residuals in enumerate(fit.repetitions()):
+        everyone = fit.sample.mean(fit.score.everyone(residuals))
+        for position, stratum in enumerate(fit.strata):
+            score = fit.score.of(residuals, stratum)
+            size, control, treated = map(fit.sample.mean, (score.delta, score.phi(0), score.phi(1)))
+            totals[:, position, rep] = size / everyone, control / size, treated / size
+    # With a weak instrument the means are refused, so a table does not show them either.
+    totals[1:, np.isin(fit.strata, weak_strata(fit))] = np.nan
+    return totals
 
 
 def _log_ratio(fit: Fit, residuals: Residuals, stratum: str, scale: str) -> tuple[float, Array]:
     """Return the logarithm of a stratum's ratio of means or odds ratio, with its influence values."""
-    logged = []
+    by_arm = []
     for z, (mean, influence) in zip(fit.layout.arms, _arm_means(fit, residuals, stratum), strict=True):
-        logged.append(_logged(mean, influence, scale, f"{stratum} in arm {fit.sample.names.arm(z)}"))
-    (control, control_influence), (treated, treated_influence) = logged
+        by_arm.append(logged(mean, influence, scale, f"{stratum} in arm {fit.sample.names.arm(z)}"))
+    (control, control_influence), (treated, treated_influence) = by_arm
     return treated - control, treated_influence - control_influence
 
 
-def _logged(mean: float, influence: Array, scale: str, whose: str) -> tuple[float, Array]:
+def logged(mean: float, influence: Array, scale: str, whose: str) -> tuple[float, Array]:
     """Take the logarithm of a mean or of its odds, by the delta method."""
     of_odds = scale == "odds_ratio"
     if mean <= 0 or (of_odds and mean >= 1):
@@ -134,3 +164,6 @@ def score_elements(fit: Fit) -> dict[str, Array]:
             psi_a[:, rep, position] = fit.sample.weigh(-delta)
             psi_b[:, rep, position] = fit.sample.weigh(numerator)
     return {"psi_a": psi_a, "psi_b": psi_b}
+
+
+_logged = logged

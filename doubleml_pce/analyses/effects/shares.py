@@ -13,6 +13,9 @@ from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.strata import Monotonicity, StrataModel
 
+#: A share is clearly above zero from this many standard errors on: about the first-stage F of 10 asked of instruments.
+CLEARLY_POSITIVE = 3.0
+
 
 def share_rule(
     shares: Estimates, sample: Sample, layout: Layout, model: StrataModel, repetitions: Iterable[Residuals]

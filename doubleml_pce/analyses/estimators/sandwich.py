@@ -103,9 +103,8 @@ def sandwich(fit: Fit, quantity: Quantity, leverage: bool) -> Estimates:
     by_repetition = (_solution(fit, quantity, plain, rep, leverage) for rep in range(fit.n_rep))
     _, influence = fit.collect(quantity.units(fit, plain.index), by_repetition)
     estimand = plain._estimand.narrowed(", with sandwich errors", errors="sandwich")
-    return Estimates(
-        plain.index, plain.all_coef, influence, estimand, [*plain.notes, *share_warnings(fit)], plain._rule
-    )
+    notes = [*plain.notes, *share_warnings(fit)]
+    return Estimates(plain.index, plain.all_coef, influence, estimand, notes, plain._rule)
 
 
 def _solution(fit: Fit, quantity: Quantity, plain: Estimates, rep: int, leverage: bool) -> list[tuple[float, Array]]:
@@ -123,6 +122,7 @@ def _solution(fit: Fit, quantity: Quantity, plain: Estimates, rep: int, leverage
     influence = psi(residuals)
     for model, derivatives in _working_models(fit, rep, residuals, psi):
         influence += model.terms(derivatives, weights, leverage)
+    influence[plain._rule.assumed(plain._normal())] = 0
     return [(value, by_row - sample.mean(by_row)) for value, by_row in zip(values, influence, strict=True)]
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from doubleml_pce.analyses.base import ONLY_DISCRETE_S, Auditing, analysis
+from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_STRONG_INSTRUMENT, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import small_share_warnings
 from doubleml_pce.analyses.effects.quantities import Quantity
 from doubleml_pce.analyses.record import Fit
@@ -24,12 +24,12 @@ def check_population(population: str, ml_t: object, weights_col: object) -> None
             )
 
 
-@analysis("target", refuses=ONLY_DISCRETE_S, auditing=Auditing())
+@analysis("target", refuses=ONLY_DISCRETE_S | ONLY_STRONG_INSTRUMENT, auditing=Auditing())
 def in_named_population(fit: Fit, population: str, quantity: Quantity) -> Estimates:
     """Estimate the effects, shares or means in a population that the propensity defines."""
     is_known = all(entry.known is not None and entry.key not in fit.plan.external for entry in fit.plan.assignment)
     tilted = replace(fit, score=PopulationScore(fit.score, population, is_known))
     result = quantity.estimate(tilted)
     words = POPULATIONS[population]
-    small = small_share_warnings(tilted.sizes, fit.strata, words)
+    small = small_share_warnings(tilted.sizes, fit, words)
     return result._described(result._estimand.among(population, words))._noted(small)

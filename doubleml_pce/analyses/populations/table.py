@@ -10,13 +10,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IN_MEMORY, Auditing, analysis
+from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IN_MEMORY, ONLY_STRONG_INSTRUMENT, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import small_share_warnings
 from doubleml_pce.analyses.checks.voids import MATTERS, VoidFinder
 from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.analyses.effects.probabilities import events_of, rule_of_other_means, treated_minus_control
 from doubleml_pce.analyses.effects.quantities import MEANS, SHARES, Quantity
 from doubleml_pce.analyses.effects.shares import share_rule
+from doubleml_pce.analyses.instrument.assumed import restricted
 from doubleml_pce.analyses.populations.membership import membership, predicted_for_table, with_table
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.acceptance import EXTRAPOLATION
@@ -59,7 +60,7 @@ class _Target:
 
 @analysis(
     "target",
-    refuses=ONLY_DISCRETE_S | ONLY_IN_MEMORY,
+    refuses=ONLY_DISCRETE_S | ONLY_IN_MEMORY | ONLY_STRONG_INSTRUMENT,
     by_comparison=False,
     auditing=Auditing(refits=("ml_g", "ml_r"), learner="ml_t"),
 )
@@ -137,9 +138,9 @@ def _in_table(fit: Fit, target: _Target, quantity: Quantity) -> Estimates:
     result = _estimates(fit, target, quantity, plain.index)
     sizes = _estimates(fit, target, SHARES, fit.sizes.index)
     estimand = plain._estimand.among("table", f"in another table of {len(target.weights):,} people")
-    notes = [*plain.notes, *small_share_warnings(sizes, fit.strata, "in the table")]
+    notes = [*plain.notes, *small_share_warnings(sizes, fit, "in the table")]
     result = result._described(estimand)._ruled(_rule(fit, target, quantity, result))._noted(notes)
-    return result if quantity is SHARES else result._over(sizes)
+    return result if quantity is SHARES else restricted(fit, result._over(sizes))
 
 
 def _rule(fit: Fit, target: _Target, quantity: Quantity, result: Estimates) -> Wald:

@@ -10,11 +10,14 @@ import numpy as np
 from scipy.optimize import bisect
 
 from doubleml_pce.analyses.effects.scales import used_outcome
+from doubleml_pce.analyses.instrument.possible import impossible_mean, is_probability
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.sensitivity.grid import in_order_of
 from doubleml_pce.analyses.sensitivity.rescoring import rescored
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.types import Array
 from doubleml_pce.scores.assumption import ArmModel, Assumption
+from doubleml_pce.scores.exclusion import ExclusionRestriction
 from doubleml_pce.scores.layout import ALWAYS_TAKERS, NEVER_TAKERS
 from doubleml_pce.scores.outcomes import OutcomeOddsRatio
 from doubleml_pce.scores.strata import DefierRatio
@@ -40,17 +43,38 @@ def admissible_strata(fit: Fit, model: Assumption, axes: dict[str, Array]) -> tu
 
 def admissible_means(fit: Fit, model: ArmModel, axes: dict[str, Array]) -> tuple[Array, list[str]]:
     """Return which points of a grid over the arms' parameters the data allow, and the reasons against the others."""
+    if fit.direct_effects:
+        return _admissible_under_restriction(fit, model, axes)
     of_strata = strata_problem(fit)
     reasons = [of_strata] if of_strata else []
     admissible = np.array(not of_strata)
     for arm in (1, 0):
-        name, held_value = model.parameter(arm)
+        name, held_value = model.parameter(arm, fit.score.strata_model.step)
         check = mean_check(rescored(fit, model), model, arm)
         allowed = np.array([check is None or check(value) for value in axes.get(name, [held_value])])
         admissible = np.logical_and.outer(admissible, allowed)
         if check is not None and not allowed.all():
             reasons.append(f"A stratum's mean leaves [0, 1]. {admissible_range(model, name, check)}")
-    return admissible.reshape([len(values) for values in axes.values()]), reasons
+    return in_order_of(axes, admissible, model, fit), reasons
+
+
+def _admissible_under_restriction(fit: Fit, model: ArmModel, axes: dict[str, Array]) -> tuple[Array, list[str]]:
+    """Rule out the values that ``under`` refuses, since they put a probability clearly outside [0, 1]."""
+    shape = [len(values) for values in axes.values()]
+    if not is_probability(fit):
+        return np.ones(shape, dtype=bool), []
+    neutral = replace(model, **dict.fromkeys(axes, model.neutral))
+    problems = {}
+    for arm in (1, 0):
+        name, held_value = model.parameter(arm, fit.score.strata_model.step)
+        # A direct effect moves the means of its own arm only, but a shift for nonresponse moves both.
+        arms = [arm] if isinstance(model, ExclusionRestriction) else [0, 1]
+        models = [replace(neutral, **{name: value}) for value in axes.get(name, [held_value])]
+        problems[arm] = [impossible_mean(rescored(fit, at_value), arms) for at_value in models]
+    admissible = np.logical_and.outer(*([not problem for problem in problems[arm]] for arm in (1, 0)))
+    found = next(filter(None, problems[1] + problems[0]), "")
+    reasons = [f"At the first of them, {found}. See test_instrument()."] if found else []
+    return in_order_of(axes, admissible, model, fit), reasons
 
 
 def strata_problem(fit: Fit) -> str:

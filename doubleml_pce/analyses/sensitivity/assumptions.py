@@ -9,9 +9,10 @@ from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.checks.direction import REFUTING_TAIL, require_direction
 from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, share_warnings
 from doubleml_pce.analyses.effects.scales import effects, means
+from doubleml_pce.analyses.instrument.possible import require_possible_means
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.sensitivity.admissible import mean_problem, strata_problem
-from doubleml_pce.analyses.sensitivity.rescoring import rescored
+from doubleml_pce.analyses.sensitivity.rescoring import rescored, with_thin_cells
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.symptoms import INADMISSIBLE
@@ -25,13 +26,14 @@ RARER_MOVERS = Symptom("rarer_movers", "Outcome model for the rarer movers", quo
 def checked_effects(fit: Fit) -> Estimates:
     """Return the effects, with the warnings about their assumptions as notes. Refuse those that the data refute."""
     require_direction(fit)
+    require_possible_means(fit)
     return effects(fit, notes=assumption_warnings(fit))
 
 
 @analysis()
 def under(fit: Fit, *assumptions: Assumption) -> Estimates:
     """Estimate the effects under other assumptions, without refitting."""
-    new_fit = rescored(fit, *assumptions)
+    new_fit = rescored(with_thin_cells(fit, *assumptions), *assumptions)
     result = checked_effects(new_fit)
     assumed = " and ".join(map(repr, new_fit.design.models_used(new_fit.score)))
     return result._described(result._estimand.narrowed(f" under {assumed}"))
@@ -43,7 +45,8 @@ def assumption_warnings(fit: Fit) -> list[Note]:
     if problem := strata_problem(fit):
         _refuse_beyond_chance(problem, fit.shares, [fit.sample.names.s])
         problems.append(problem)
-    for model in fit.score.models:
+    # The exclusion restriction has a rule of its own for means that are impossible.
+    for model in () if fit.direct_effects else fit.score.models:
         for arm in (1, 0):
             if isinstance(model, ArmModel) and (problem := mean_problem(fit, model, arm)):
                 found = means(fit)

@@ -56,6 +56,18 @@ class Surface:
         return np.median(ends[int(side > 0)], axis=-1).reshape(self.all_coef.shape[:-1])
 
 
+def _arms_in_order(model: ArmModel, fit: Fit) -> tuple[int, int]:
+    """Return the arms of a model's two parameters, in the order in which the model has those."""
+    first, _ = model.parameters
+    return (1, 0) if model.parameter(1, fit.score.strata_model.step)[0] == first else (0, 1)
+
+
+def in_order_of(axes: dict[str, Array], by_arms: Array, model: ArmModel, fit: Fit) -> Array:
+    """Return an array that begins with an axis for arm 1 and one for arm 0, with one for each varied parameter."""
+    ordered = by_arms if _arms_in_order(model, fit) == (1, 0) else by_arms.swapaxes(0, 1)
+    return ordered.reshape(*map(len, axes.values()), *by_arms.shape[2:])
+
+
 def _has_few_events(fit: Fit) -> bool:
     """Say whether any departure might leave a mean with too few events. If not, the points need no rule for that."""
     rule = mean_rule(fit)
@@ -118,11 +130,10 @@ class _ArmGrid:
     def __init__(self, fit: Fit, model: ArmModel, axes: dict[str, Array], strata: list[str]) -> None:
         self.fit = fit
         self.model = model
-        self.varied = list(axes)
+        self.axes = axes
         self.units = {stratum: fit.units(stratum) for stratum in strata}
-        names = {arm: model.parameter(arm)[0] for arm in (1, 0)}
+        names = {arm: model.parameter(arm, fit.score.strata_model.step)[0] for arm in (1, 0)}
         self.values = {arm: axes.get(name, np.array([model.neutral])) for arm, name in names.items()}
-        self.shape = [len(axes[name]) for name in names.values() if name in axes]
         #: By (stratum, arm), the sign of the gain and the movers that it belongs to.
         self.moves: dict[tuple[str, int], tuple[int, tuple[str, ...]]] = {}
         #: By (arm, movers), the first column of the run.
@@ -147,10 +158,26 @@ class _ArmGrid:
                 change, *moments = self._departures(stratum, position, sums, grams[position])
                 results[stratum][..., rep] = np.broadcast_arrays(coefs[position] + change, *moments)
         rules = self._rules()
-        return {
-            stratum: Surface(units.df, rules[stratum], *results[stratum].reshape(_N_ARRAYS, *self.shape, n_rep))
-            for stratum, units in self.units.items()
-        }
+        found = {}
+        for stratum, units in self.units.items():
+            arrays = [in_order_of(self.axes, array, self.model, self.fit) for array in results[stratum]]
+            rule = WALD if self.fit.is_restricted(stratum) else rules[stratum]
+            found[stratum] = self._exact_if_assumed(stratum, Surface(units.df, rule, *arrays))
+        return found
+
+    def _exact_if_assumed(self, stratum: str, surface: Surface) -> Surface:
+        """Return the surface of a constant direct effect as exactly that, without an error."""
+        if not self.fit.is_assumed(stratum):
+            return surface
+        [pair] = self.fit.layout.pairs(stratum)
+        if pair in self.axes:
+            effects = dict(zip(self.axes, np.meshgrid(*self.axes.values(), indexing="ij"), strict=True))[pair]
+        elif np.ptp(self.fit.direct_effects[pair]) == 0:
+            effects = np.max(self.fit.direct_effects[pair])
+        else:
+            return surface
+        zeros = np.zeros_like(surface.all_se)
+        return Surface(surface.df, WALD, effects[..., None] + zeros, zeros, zeros + 1, zeros, zeros)
 
     def _rules(self) -> dict[str, Wald]:
         """Return each stratum's rule. A point has the treated mean of its row, and the control's of its column."""
@@ -163,6 +190,8 @@ class _ArmGrid:
         treated, control = (np.arange(len(self.values[arm])) % len(fits[arm]) for arm in (1, 0))
         identity = sparse.eye_array(sum(lengths), format="csr")
         points = identity[np.repeat(treated, len(control))] - identity[lengths[0] + np.tile(control, len(treated))]
+        if _arms_in_order(self.model, self.fit) == (0, 1):
+            points = points[np.arange(points.shape[0]).reshape(len(treated), len(control)).T.ravel()]
         rules = {}
         for stratum in self.units:
             by_arm = [_rule_at(fits[arm], of_means[arm], stratum, [1 - arm, arm]) for arm in (1, 0)]
@@ -172,7 +201,7 @@ class _ArmGrid:
     def _along(self, arm: int) -> list[Fit]:
         """Return the record at each value of an arm's parameter. A shift changes no event, so then one record does."""
         name, _ = self.model.parameter(arm)
-        if not self.model.multiplicative or name not in self.varied:
+        if not self.model.multiplicative or name not in self.axes:
             return [self.fit]
         fit = self.fit
         models = (replace(self.model, **{name: value}) for value in self.values[arm])

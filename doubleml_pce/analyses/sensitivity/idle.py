@@ -23,7 +23,7 @@ def idle_parameters(fit: Fit, model: Assumption, names: Iterable[str], stratum: 
     elif isinstance(model, OutcomeModel):
         # An outcome model moves a mean between two strata of one cell, so it needs both of them.
         arms = [arm for arm in moved_arms(fit, score, stratum) if shared_cells(fit, stratum, arm)]
-        entering = [model.parameter(arm)[0] for arm in arms]
+        entering = [model.parameter(arm, score.strata_model.step)[0] for arm in arms]
     else:
         assert isinstance(model, StrataModel)
         entering = names if fit.design.strata_model_enters(fit, model, names, stratum) else []
@@ -32,8 +32,11 @@ def idle_parameters(fit: Fit, model: Assumption, names: Iterable[str], stratum: 
 
 def _has_missing_values(fit: Fit, stratum: str, arm: int) -> bool:
     """Say whether S is missing anywhere in an arm, or the outcome anywhere in the stratum's cells of that arm."""
-    s_is_missing = fit.sample.rows(fit.layout.arms[arm], -1)
-    y_is_missing = fit.rows(stratum, arm) & ~fit.sample.seen
+    if fit.is_assumed(stratum):
+        return False
+    z = fit.layout.arms[arm]
+    s_is_missing = fit.sample.rows(z, -1)
+    y_is_missing = fit.sample.rows(z) & (fit.rows(stratum, 0) | fit.rows(stratum, 1)) & ~fit.sample.seen
     return bool((s_is_missing | y_is_missing).any())
 
 

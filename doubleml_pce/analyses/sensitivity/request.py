@@ -9,13 +9,15 @@ import pandas as pd
 
 from doubleml_pce.analyses.base import analysis
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.analyses.sensitivity.rescoring import rescored
+from doubleml_pce.analyses.sensitivity.rescoring import rescored, with_thin_cells
 from doubleml_pce.analyses.sensitivity.result import Sensitivity
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.limits import Limit
 from doubleml_pce.core.text import suggestion
 from doubleml_pce.core.types import Array
 from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.exclusion import ExclusionRestriction
+from doubleml_pce.scores.outcomes import OutcomeModel
 from doubleml_pce.scores.score import PCEScore
 from doubleml_pce.scores.strata import Monotonicity
 
@@ -39,6 +41,12 @@ def sensitivity(
     model = kind(**(parameters | first_values))
     # This refuses a fixed assumption of the same kind as the varied one.
     PCEScore(model, *fixed)
+    fit = with_thin_cells(fit, model, *fixed)
+    if isinstance(model, ExclusionRestriction):
+        # The cells, the errors and the notes are then those of an instrument.
+        fixed = (*fixed, model)
+    elif isinstance(model, OutcomeModel):
+        fit = fit.unrestricted()
     return Sensitivity(rescored(fit, *fixed), model.map_rows(fit.sample.per_row), axes)
 
 

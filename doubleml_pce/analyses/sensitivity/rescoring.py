@@ -5,10 +5,13 @@ from typing import TYPE_CHECKING
 
 from doubleml_pce.analyses.effects.scales import require_unit_interval, used_outcome
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.refits import refit_outcome
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.text import count
 from doubleml_pce.crossfit.nuisances.keys import key_of
+from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.scores.assumption import Assumption
+from doubleml_pce.scores.exclusion import ExclusionRestriction
 from doubleml_pce.scores.outcomes import MeanRatio, OutcomeOddsRatio
 from doubleml_pce.scores.score import PCEScore
 
@@ -30,6 +33,22 @@ def rescored(fit: Fit, *assumptions: Assumption) -> Fit:
         )
     require_suitable_outcome(new_fit)
     return new_fit
+
+
+def with_thin_cells(fit: Fit, *assumptions: Assumption) -> Fit:
+    """Return the record with the mean outcome of each nearly empty cell, if the exclusion restriction is among these.
+
+    A fit leaves out the stratum that is alone in such a cell, but an instrument needs it. Nothing is learned there.
+    """
+    if not any(isinstance(model, ExclusionRestriction) for model in assumptions):
+        return fit
+    fit.design.require_score(fit.score.replace(*assumptions))
+    sample = fit.sample
+    cells = [cell for cell in fit.design.thin if fit.design.outcome_key(cell) not in fit.predictions]
+    if not cells:
+        return fit
+    require_outcome(sample, cells)
+    return refit_outcome(fit, sample, cells, "Remaining outcome models")[0]
 
 
 def _score_under(fit: Fit, assumptions: tuple[Assumption, ...]) -> PCEScore:

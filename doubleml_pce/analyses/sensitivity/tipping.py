@@ -19,6 +19,7 @@ FOUND = "found"
 RULED_OUT = "found, but ruled out by the data"
 NONE_IN_RANGE = "none in range"
 AT_NEUTRAL = "reached without any departure"
+ASSUMED = "the effect is assumed"
 _AT_START = "reached at the start of the range"
 #: A margin counts as at most so many standard errors below zero.
 _FAR = 1e3
@@ -117,6 +118,8 @@ class TippingSearch:
 
     def find(self, stratum: str, level: float | None) -> tuple[Array | None, str]:
         """Return where the estimate (``level`` None) or its interval first reaches zero, and a status."""
+        if self.fit.is_assumed(stratum):
+            return None, ASSUMED
         points, scanned = self._whole
         start = self._origin
         reference = self._at(start, stratum).get(stratum)

@@ -14,8 +14,10 @@ from scipy.special import logit
 
 from doubleml_pce.analyses.effects.scales import used_outcome
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.results.labels import index_of
+from doubleml_pce.scores.exclusion import ExclusionRestriction
 from doubleml_pce.scores.outcomes import MeanRatio, OutcomeModel, OutcomeOddsRatio
 from doubleml_pce.scores.residuals import Residuals
 
@@ -56,6 +58,12 @@ def outcome_deviation(fit: Fit) -> float:
 
 def yardstick(fit: Fit, model: OutcomeModel, entering: dict[str, list[str]]) -> pd.DataFrame:
     """Return a row for each stratum and each of the parameters that are ``entering`` its effect."""
+    if isinstance(model, ExclusionRestriction):
+        raise RefusalError(
+            "The yardstick is for how strata differ in outcome, so a grid over direct effects has none. Compare a "
+            "tipping point with the effects that principal ignorability gives the never-takers and the always-takers.",
+            "no_yardstick",
+        )
     arms = {model.parameter(arm)[0]: arm for arm in (0, 1)}
     rows = {}
     for stratum, names in entering.items():

@@ -8,6 +8,7 @@ import numpy as np
 
 from doubleml_pce.analyses.base import Trait
 from doubleml_pce.analyses.checks.small_strata import single_share_warnings
+from doubleml_pce.analyses.instrument.strength import weakness
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
@@ -18,6 +19,7 @@ from doubleml_pce.crossfit.nuisances.keys import principal_score_key
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.designs.base import Design, check_names
 from doubleml_pce.designs.discrete.checks import constant_outcome_warnings, thin_cell_warnings
+from doubleml_pce.designs.discrete.exclusion import exclusion_lines, require_instrument
 from doubleml_pce.designs.discrete.idle import changes_the_estimate, enters_with_two_levels
 from doubleml_pce.designs.discrete.levels import Levels, level_share_warnings
 from doubleml_pce.designs.discrete.nuisances import principal_scores
@@ -88,6 +90,8 @@ class DiscreteDesign(Design):
                 "not_with_s_arm",
                 [self.names.s],
             )
+        if score.direct_effects:
+            require_instrument(self.names, score, self.survivors_only)
 
     @property
     def needs_strata_model(self) -> bool:
@@ -224,7 +228,7 @@ class DiscreteDesign(Design):
             traits.append(Trait("truncation", "under truncation by death", (self.names.y,)))
         if any(any(map(part.layout.is_open, part.strata)) for part in fit.comparisons.values()):
             traits.append(Trait("unions", "for a union of strata"))
-        return traits
+        return traits + weakness(fit)
 
     def setup_notes(self, unfitted: Fit) -> list[Note]:
         notes = thin_cell_warnings(self, unfitted.score.strata_model)
@@ -234,7 +238,7 @@ class DiscreteDesign(Design):
         return notes
 
     def summary_lines(self, sample: Sample, design: Design, score: PCEScore) -> list[str]:
-        return cell_lines(self, self.survivors_only) + monotonicity_lines(self, score)
+        return cell_lines(self, self.survivors_only) + monotonicity_lines(self, score) + exclusion_lines(self, score)
 
     def population(self, words: Words) -> list[Restriction]:
         return [survivors(words)] if self.survivors_only else []

@@ -36,7 +36,7 @@ def late(fit: Fit) -> Estimates:
     """Estimate the Wald ratio, its numerator, and its contrast with the principal effect that it should equal."""
     sample = fit.sample
     names = sample.names
-    fit, notes = with_outcome_models(fit, fit.present)
+    fit, notes = with_outcome_models(fit.unrestricted(), fit.present)
     has_two_levels = names.n_levels == 2
     movers = [stratum for stratum in fit.present if fit.layout.step(stratum)]
     labels = ["late", "ate"]

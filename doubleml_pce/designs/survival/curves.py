@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from doubleml_pce.analyses.base import ONLY_IGNORABILITY, Auditing, analysis
+from doubleml_pce.analyses.base import ONLY_EQUAL_DISTRIBUTIONS, ONLY_STRONG_INSTRUMENT, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import small_strata
 from doubleml_pce.analyses.comparisons import across, labelled_strata
 from doubleml_pce.analyses.curves.assembly import arms_of, check_points, curve_estimand, curves
@@ -25,20 +25,22 @@ from doubleml_pce.results.plots.curves import plot_arms
 from doubleml_pce.results.plots.style import Panels, Plot, marking_small
 from doubleml_pce.results.units.sizes import Sizes
 
+_REFUSED = ONLY_EQUAL_DISTRIBUTIONS | ONLY_STRONG_INSTRUMENT
 
-@analysis(needs=CENSORED_TIMES, refuses=ONLY_IGNORABILITY, auditing=Auditing())
+
+@analysis(needs=CENSORED_TIMES, refuses=_REFUSED, auditing=Auditing())
 def survival(fit: Fit, times: ArrayLike, arm: int | None) -> Estimates:
     """Estimate the chance of no event by each time, in one arm of each stratum, or the difference between the arms."""
     return _Curves(fit, times, None, arms_of(arm)).of(arm)
 
 
-@analysis(needs=CENSORED_TIMES, refuses=ONLY_IGNORABILITY, auditing=Auditing(refits=("ml_g",)))
+@analysis(needs=CENSORED_TIMES, refuses=_REFUSED, auditing=Auditing(refits=("ml_g",)))
 def incidence(fit: Fit, times: ArrayLike, cause: int, arm: int | None) -> Estimates:
     """Estimate the chance of an event of one cause by each time."""
     return _Curves(fit, times, _checked_cause(fit, cause), arms_of(arm)).of(arm)
 
 
-@analysis(needs=CENSORED_TIMES, refuses=ONLY_IGNORABILITY, by_comparison=False)
+@analysis(needs=CENSORED_TIMES, refuses=_REFUSED, by_comparison=False)
 def plot_survival(fit: Fit, times: ArrayLike | None, cause: int | None, level: float, ax: Panels) -> Noted[Plot]:
     """Draw both arms' curves with joint bands, one panel a stratum."""
     outcome = censored_time(fit)

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
 
-import numpy as np
-
+from doubleml_pce.analyses.instrument.possible import possible_chances
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.types import Array
@@ -31,7 +30,7 @@ class FittedHazards:
         self.fit = fit
         self.arms = arms
         self.cause = cause
-        self.cells = fit.layout.cells_of(*fit.strata, arms=arms)
+        self.cells = fit.cells_of(*fit.strata, arms=arms)
         self.plan = self._plan()
         self.hazards = fit_nuisances(fit.sample, self.plan, fit.n_jobs, description="Hazards").predictions
 
@@ -72,8 +71,7 @@ class FittedHazards:
     def chance(self, residuals: Residuals, stratum: str, arm: int) -> tuple[float, Array]:
         """Return a stratum's chance in an arm, and its rows' influence values, from the residuals of one record."""
         score = self.fit.score.of(residuals, stratum)
-        value, influence = ratio(self.fit.sample, score.phi(arm), score.delta)
-        return float(np.clip(value, 0, 1)), influence
+        return ratio(self.fit.sample, score.phi(arm), score.delta)
 
     def solved(self, times: Array) -> Iterator[tuple[Array, Influence]]:
         """Yield the chances at each time, ordered by (arm, stratum), with the influence values of their units."""
@@ -84,5 +82,5 @@ class FittedHazards:
             for arm, stratum in product(self.arms, fit.strata):
                 yield self.chance(residuals, stratum, arm)
 
-        for at_time in tracked(self.records(times), len(times), "Times"):
-            yield at_time.solve(units, solver)
+        solved = (at_time.solve(units, solver) for at_time in tracked(self.records(times), len(times), "Times"))
+        return possible_chances(fit, self.arms, times, solved, falling=self.cause is None)

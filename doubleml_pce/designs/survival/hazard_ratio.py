@@ -1,10 +1,13 @@
 """Each stratum's marginal hazard ratio: the coefficient that Cox's model would give its two survival curves."""
 
+from itertools import filterfalse
+
 import numpy as np
 from scipy.optimize import brentq
 
-from doubleml_pce.analyses.base import ONLY_IGNORABILITY, Auditing, analysis
+from doubleml_pce.analyses.base import ONLY_EQUAL_DISTRIBUTIONS, ONLY_STRONG_INSTRUMENT, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
+from doubleml_pce.analyses.instrument.assumed import restricted
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Symptom
@@ -27,7 +30,7 @@ _REACH = 20.0
 _AVERAGE = "If the hazards are not proportional, this is an average over time, which depends on the horizon."
 
 
-@analysis(needs=CENSORED_TIMES, refuses=ONLY_IGNORABILITY, auditing=Auditing())
+@analysis(needs=CENSORED_TIMES, refuses=ONLY_EQUAL_DISTRIBUTIONS | ONLY_STRONG_INSTRUMENT, auditing=Auditing())
 def hazard_ratio(fit: Fit) -> Estimates:
     """Estimate the hazard of a first event of any cause under treatment, over that under control."""
     outcome = censored_time(fit)
@@ -38,9 +41,11 @@ def hazard_ratio(fit: Fit) -> Estimates:
     curves: Array = np.stack([values for values, _ in solved], axis=-1).reshape(2, n_strata, fit.n_rep, -1)
     curves = np.sort(curves)[..., ::-1]
 
-    log_ratios = np.empty((n_strata, fit.n_rep))
+    log_ratios = np.zeros((n_strata, fit.n_rep))
     influence = np.zeros((fit.n_rep, n_strata, solved[0][1].n_units))
     for position, stratum in enumerate(fit.strata):
+        if fit.is_assumed(stratum):
+            continue
         for rep in range(fit.n_rep):
             log_ratios[position, rep], slopes = _cox(curves[:, position, rep], stratum)
             both_arms = [position, n_strata + position]
@@ -54,9 +59,8 @@ def hazard_ratio(fit: Fit) -> Estimates:
     names = fit.sample.names
     title = f"Hazard ratio of {names.z}, for {names.y} {outcome.period}"
     estimand = fit.estimand("hazard_ratio", title, "ratio", horizon=outcome.end)
-    return Estimates(index, log_ratios, Influence(influence, fit.plan.seed, df), estimand, notes)._over(
-        fit.denominators
-    )
+    result = Estimates(index, log_ratios, Influence(influence, fit.plan.seed, df), estimand, notes)
+    return restricted(fit, result._over(fit.denominators))
 
 
 def _times(fit: Fit) -> Array:
@@ -77,10 +81,10 @@ def _times(fit: Fit) -> Array:
 def _require_events(fit: Fit) -> None:
     sample = fit.sample
     has_event = (np.asarray(sample.event) > 0) & (sample.y <= fit.design.outcome.horizon)
-    for stratum in fit.strata:
+    for stratum in filterfalse(fit.is_assumed, fit.strata):
         for arm in (0, 1):
             if not has_event[fit.rows(stratum, arm)].any():
-                where = " or ".join(sample.names.cell(*cell) for cell in fit.layout.cells_of(stratum, arms=[arm]))
+                where = " or ".join(sample.names.cell(*cell) for cell in fit.cells_of(stratum, arms=[arm]))
                 raise RefusalError(
                     f"0 rows with {where} have an event by the horizon, so the hazard ratio of {stratum} is 0 or "
                     "infinite. Report survival(), or leave them out of strata.",

@@ -220,6 +220,9 @@ class Binomial(Wald):
         number = int(self.proportions.rare().sum())
         return [_RARE_REMARK.format(f"{number:,}")] if number else []
 
+    def without_events(self, marked: Array) -> Wald:
+        return self.combine(sparse.diags_array(1.0 * ~marked))
+
     def combine(self, matrix: Matrix) -> Wald:
         return Binomial(self.proportions.combine(matrix))
 

@@ -180,5 +180,8 @@ class Robust(Wald):
         own = [_REMARK.format(f"{number:,}")] if number else []
         return [*self.otherwise.remarks(normal), *own]
 
+    def without_events(self, marked: Array) -> "Robust":
+        return Robust(self.otherwise.without_events(marked), self.denominators)
+
     def combine(self, matrix: Matrix) -> "Robust":
         return Robust(self.otherwise.combine(matrix), self.denominators.combine(matrix))

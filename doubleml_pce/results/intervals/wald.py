@@ -102,6 +102,14 @@ class Wald(Stored):
         """Mark the estimates whose interval is the span of a robust set."""
         return np.zeros(len(normal.values), dtype=bool)
 
+    def assumed(self, normal: Normal) -> Array:
+        """Mark the values that are assumed, and so have no test."""
+        return np.zeros(len(normal.values), dtype=bool)
+
+    def without_events(self, marked: Array) -> "Wald":
+        """Return the rule under which the marked estimates are not taken for frequencies of events."""
+        return self
+
     @property
     def usual(self) -> "Wald":
         """The rule that holds where the denominators are clear."""

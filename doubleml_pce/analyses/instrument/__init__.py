@@ -1,0 +1,1 @@
+"""Z as an instrument: results under the exclusion restriction, and the tests of what an instrument must satisfy."""
