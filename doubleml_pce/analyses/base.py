@@ -52,6 +52,7 @@ ONLY_BINARY_S = {"levels": "Recode S to two levels.", "s_continuous": "Recode S 
 ONLY_S_IN_BOTH_ARMS = {
     "s_arm": "It is about how treatment changes S. If S could only be 0 under control, fit without s_arm."
 }
+ONLY_ONE_VISIT = {"visits": "It does not allow for dropout that depends on earlier visits."}
 ONLY_IN_MEMORY = {"dask": "It needs them in memory. Fit on a part of the rows that is small enough to collect."}
 
 

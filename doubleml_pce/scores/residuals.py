@@ -130,6 +130,10 @@ class Residuals:
         """Return R, the weighted residual of the outcome in a cell."""
         return self.outcome_weight(cell) * (self.y - self.mu[cell])
 
+    def remainder(self, cell: Cell) -> Array | float:
+        """Return what R has beside the weighted difference between the outcome and its mean."""
+        return 0.0
+
     def errors(self) -> Iterator[tuple[Array, Array]]:
         """Yield the unweighted residuals of S and of the outcome, each with the rows that have one."""
         weighted_s = (self._mean_s(0) + self._mean_s(1)).correction

@@ -191,9 +191,8 @@ class PCEScore(Stored):
         """
         if self.direct_effects:
             # The movers get what the direct effect leaves of the cell's total.
-            _, of_stayers = self.strata_model.share(
-                residuals, ExclusionRestriction.sharing(arm, self.strata_model.step)
-            )
+            stayers = ExclusionRestriction.sharing(arm, self.strata_model.step)
+            _, of_stayers = self.strata_model.share(residuals, stayers)
             return lambda value: (1 - 2 * arm) * value * of_stayers
 
         cell = residuals.layout.cell(movers[0], arm)
@@ -267,7 +266,8 @@ class StratumScore:
 
     def augmentation(self, arm: int) -> Array:
         """Return what phi adds to the weighted outcome, under principal ignorability."""
-        return self.mu(arm) * (self.delta - self.outcome_weights(arm))
+        remainder = self.residuals.remainder(self._cell(arm))
+        return self.mu(arm) * (self.delta - self.outcome_weights(arm)) + self.e * remainder
 
     def error_factors(self) -> tuple[Array, Array]:
         """Return the residuals of the weights and of the outcome, one row a cell.

@@ -25,6 +25,8 @@ class SharedCell:
     everyone: Array
     #: The weights under which the cell's outcomes stand for all who would be in it. They are 0 elsewhere.
     weights: Array
+    #: What the cell's total outcome has beside its weighted residuals.
+    remainder: Array
 
     @classmethod
     def of(cls, movers: StratumScore, cell: Cell) -> "SharedCell":
@@ -38,11 +40,12 @@ class SharedCell:
             movers=movers.delta,
             everyone=q + residuals.q_correction(cell),
             weights=q * residuals.outcome_weight(cell),
+            remainder=q * residuals.remainder(cell),
         )
 
     def negated(self) -> "SharedCell":
         """Return the cell for minus the outcome, whose upper bound is minus the lower one."""
-        return replace(self, y=-self.y, mu=-self.mu)
+        return replace(self, y=-self.y, mu=-self.mu, remainder=-self.remainder)
 
     def take(self, rows: Array) -> "SharedCell":
         """Return some of the rows."""
@@ -53,11 +56,12 @@ class SharedCell:
             movers=self.movers[rows],
             everyone=self.everyone[rows],
             weights=self.weights[rows],
+            remainder=self.remainder[rows],
         )
 
     def total(self) -> Array:
         """Return values whose mean is the total outcome of both strata."""
-        return self._total(self.y, self.mu)
+        return self._total(self.y, self.mu) + self.remainder
 
     def _total(self, values: Array, expected: Array | float) -> Array:
         """Return T[h], for the values of a function h of the outcome and its fitted mean in the cell."""

@@ -15,6 +15,7 @@ from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.effects.probabilities import mean_rule
 from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.refits import refitter_of
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import tracked
@@ -169,15 +170,17 @@ def _most(
         rules = Thresholds(sample, signed, floor, spreads.get(cell), sharpen)
         thresholds, excesses = _cross_fitted(rules, fit.plan.splits[rep], sample.rows(*cell) & sample.seen)
         if floor is not None:
-            most[cell, sign] = signed.most(thresholds, (thresholds == floor) * (signed.mu - floor))
+            is_lowest = thresholds == floor
+            most[cell, sign] = signed.most(thresholds, is_lowest * (signed.mu - floor)) + is_lowest * signed.remainder
         else:
             nuisance = _derived_nuisance(fit, cell, "above" if sign > 0 else "below", signed.excess(thresholds))
             pending[cell, sign] = (signed, thresholds, replace(nuisance, by_fold=excesses))
     if pending:
         nuisances = [nuisance for _, _, nuisance in pending.values()]
-        expected, warnings = fit_derived(sample, fit.plan, rep, nuisances, fit.n_jobs, "Trimmed outcomes")
+        expected, warnings = refitter_of(fit).expected(fit, rep, nuisances, "Trimmed outcomes")
         for place, (signed, thresholds, nuisance) in pending.items():
-            most[place] = signed.most(thresholds, expected[nuisance.key])
+            mean, remainder = expected[nuisance.key]
+            most[place] = signed.most(thresholds, mean) + remainder
         messages += warnings
     return most
 

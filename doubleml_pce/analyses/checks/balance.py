@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_IGNORABILITY, ONLY_MONOTONICITY, analysis
+from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_IGNORABILITY, ONLY_MONOTONICITY, ONLY_ONE_VISIT, analysis
 from doubleml_pce.analyses.checks.columns import Block, by_stratum, covariate_blocks
 from doubleml_pce.analyses.comparisons import labelled_strata
 from doubleml_pce.analyses.record import Fit
@@ -26,9 +26,11 @@ _WEIGHTINGS = [name.replace("_", " ") for name in Weightings._fields]
 #: The position of the weighting that the other three are compared with.
 _REFERENCE = 3
 _COLUMNS = [*_WEIGHTINGS, *(f"std diff {name}" for name in _WEIGHTINGS[:_REFERENCE]), LARGEST_IMBALANCE, "max |z|"]
+#: The exclusion restriction rests on the same fitted probabilities, so it is checked in the same way.
+_DEFAULT_WEIGHTS = {"outcome_model": ONLY_IGNORABILITY["outcome_model"]} | ONLY_MONOTONICITY
 
 
-@analysis(refuses=ONLY_BINARY_S | {"outcome_model": ONLY_IGNORABILITY["outcome_model"]} | ONLY_MONOTONICITY)
+@analysis(refuses=ONLY_BINARY_S | _DEFAULT_WEIGHTS | ONLY_ONE_VISIT)
 def balance(fit: Fit, functions: Any = None) -> pd.DataFrame:
     """Return the four weighted means, their standardised differences, and the largest z statistic of an imbalance."""
     sample = fit.sample

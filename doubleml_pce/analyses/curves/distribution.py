@@ -15,7 +15,7 @@ from doubleml_pce.analyses.effects.probabilities import outcome_sizes
 from doubleml_pce.analyses.effects.scales import effects
 from doubleml_pce.analyses.instrument.possible import possible_chances, require_possible_means
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.analyses.refits import refit_outcome
+from doubleml_pce.analyses.refits import refit_outcome, refitter_of
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.notes import Symptom
 from doubleml_pce.core.text import count
@@ -46,7 +46,7 @@ def transformed(fit: Fit, h: Callable[[Array], ArrayLike]) -> Estimates:
 def _with_transformed_outcome(fit: Fit, h: Callable[[Array], ArrayLike]) -> Sample:
     """Return the sample with h(Y) as its outcome, in the cells that are needed."""
     sample = fit.sample
-    used = np.any([sample.rows(*cell) for cell in fit.cells], axis=0) & sample.seen
+    used = refitter_of(fit).rows(fit)
     with np.errstate(all="ignore"):
         values = np.asarray(h(sample.y[used]), dtype=float)
     if values.shape != (used.sum(),):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from doubleml_pce.analyses.record import Fit
-from doubleml_pce.analyses.refits import refit_outcome
+from doubleml_pce.analyses.refits import refit_outcome, refitter_of
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.data.sample import Sample
@@ -33,8 +33,13 @@ class Indicators:
         """Return the record with the given cells' models."""
         if not self._interpolates:
             return self._fitted(threshold, cells)
-        predictions = {self._fit.design.outcome_key(cell): self._interpolated(cell, threshold) for cell in cells}
+        predictions = {key: self._interpolated(cell, key, threshold) for cell, key in self._keys(cells)}
         return replace(self._fit, sample=self._sample_at(threshold), predictions=self._fit.predictions | predictions)
+
+    def _keys(self, cells: list[Cell]) -> list[tuple[Cell, str]]:
+        """Return the key of every prediction that is a mean of the indicator, each with its cell."""
+        refitter = refitter_of(self._fit)
+        return [(cell, key) for cell in cells for key in refitter.keys(self._fit, cell)]
 
     def _sample_at(self, threshold: float) -> Sample:
         sample = self._fit.sample
@@ -44,9 +49,9 @@ class Indicators:
         refit, _ = refit_outcome(self._fit, self._sample_at(threshold), cells, "Outcome models")
         return refit
 
-    def _interpolated(self, cell: Cell, threshold: float) -> Array:
+    def _interpolated(self, cell: Cell, key: str, threshold: float) -> Array:
         """Interpolate between two anchors, in proportion to the part of the cell's outcomes below the threshold."""
-        parts, predictions = self._anchored[cell]
+        parts, predictions = self._anchored[key]
         position = np.interp(self._part_below(cell, threshold), parts, np.arange(len(parts)))
         lower = min(int(position), len(predictions) - 2)
         step = predictions[lower + 1] - predictions[lower]
@@ -68,13 +73,12 @@ class Indicators:
         return np.unique(np.quantile(np.concatenate(by_cell), _ANCHORS, weights=weights, method="inverted_cdf"))
 
     @cached_property
-    def _anchored(self) -> dict[Cell, tuple[Array, list[Array]]]:
-        """For each cell, the parts of its outcomes up to the anchors, from 0 to 1, and the predictions there."""
+    def _anchored(self) -> dict[str, tuple[Array, list[Array]]]:
+        """For each key, the parts of its cell's outcomes up to the anchors, from 0 to 1, and the predictions there."""
         anchors = self._anchors()
         fitted = [self._fitted(anchor, self._cells).predictions for anchor in tracked(anchors, len(anchors), "Anchors")]
         anchored = {}
-        for cell in self._cells:
-            key = self._fit.design.outcome_key(cell)
+        for cell, key in self._keys(self._cells):
             zeros = np.zeros_like(fitted[0][key])
             by_part = {}
             for part, predictions in zip(self._part_below(cell, anchors), fitted, strict=True):
@@ -82,5 +86,5 @@ class Indicators:
             by_part[0.0] = zeros
             by_part[1.0] = zeros + 1
             parts = sorted(by_part)
-            anchored[cell] = (np.array(parts), [by_part[part] for part in parts])
+            anchored[key] = (np.array(parts), [by_part[part] for part in parts])
         return anchored

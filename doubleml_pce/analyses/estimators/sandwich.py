@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from scipy.special import expit, logit
 
-from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IN_MEMORY, analysis
+from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IN_MEMORY, ONLY_ONE_VISIT, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.effects.quantities import Quantity
 from doubleml_pce.analyses.record import Fit
@@ -93,7 +93,7 @@ def obstacle(fit: Fit) -> str:
 _NO_HAZARDS = {"censoring": "Its formulas do not cover hazards. Cross-fit with the default learners instead."}
 
 
-@analysis(refuses=ONLY_DISCRETE_S | _NO_HAZARDS | ONLY_IN_MEMORY)
+@analysis(refuses=ONLY_DISCRETE_S | _NO_HAZARDS | ONLY_IN_MEMORY | ONLY_ONE_VISIT)
 def sandwich(fit: Fit, quantity: Quantity, leverage: bool) -> Estimates:
     """Return the fit's estimates with errors that hold if one working model is wrong."""
     if reason := obstacle(fit):

@@ -10,7 +10,14 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from doubleml_pce.analyses.base import ONLY_DISCRETE_S, ONLY_IN_MEMORY, ONLY_STRONG_INSTRUMENT, Auditing, analysis
+from doubleml_pce.analyses.base import (
+    ONLY_DISCRETE_S,
+    ONLY_IN_MEMORY,
+    ONLY_ONE_VISIT,
+    ONLY_STRONG_INSTRUMENT,
+    Auditing,
+    analysis,
+)
 from doubleml_pce.analyses.checks.small_strata import small_share_warnings
 from doubleml_pce.analyses.checks.voids import MATTERS, VoidFinder
 from doubleml_pce.analyses.comparisons import across
@@ -60,7 +67,7 @@ class _Target:
 
 @analysis(
     "target",
-    refuses=ONLY_DISCRETE_S | ONLY_IN_MEMORY | ONLY_STRONG_INSTRUMENT,
+    refuses=ONLY_DISCRETE_S | ONLY_IN_MEMORY | ONLY_ONE_VISIT | ONLY_STRONG_INSTRUMENT,
     by_comparison=False,
     auditing=Auditing(refits=("ml_g", "ml_r"), learner="ml_t"),
 )
