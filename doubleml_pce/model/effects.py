@@ -15,6 +15,7 @@ from doubleml_pce.analyses.populations.named import check_population, in_named_p
 from doubleml_pce.analyses.populations.table import transported
 from doubleml_pce.analyses.subgroups.groups import gate
 from doubleml_pce.analyses.subgroups.projection import Projection, cate
+from doubleml_pce.analyses.subgroups.result import GroupEffects
 from doubleml_pce.core.types import ColumnNames, GivenLearner
 from doubleml_pce.data.further import read_mediators, read_metrics
 from doubleml_pce.data.target_table import read_target_table
@@ -181,19 +182,22 @@ class Effects(ResultAttributes):
         transported.require(fit)
         return self._run(transported, read_target_table(fit.sample, population, weights_col), quantity, ml_t)
 
-    def gate(self, groups: Any) -> Estimates:
+    def gate(self, groups: Any, scale: str = "difference") -> GroupEffects:
         """Return each stratum's effect within groups of people. Nothing is refitted.
 
         Parameters
         ----------
-        groups : str, Series, array or DataFrame
-            A column of the data, one label a row, or one column of indicators a group. The groups must be known before
-            treatment.
+        groups : str, list of str, Series, array or DataFrame
+            A column of the data, a list of such factors, one label a row, or one column of indicators a group. The
+            groups must be known before treatment.
+        scale : {"difference", "ratio", "odds_ratio"}
+            As in :meth:`effects`.
 
         Returns
         -------
-        Estimates
-            The effects, indexed by (stratum, group).
+        GroupEffects
+            The effects, indexed by (stratum, group). A list of factors gives each one's groups in turn, indexed by
+            (stratum, factor, group), with a test for each factor and a forest plot.
 
         Examples
         --------
@@ -207,7 +211,7 @@ class Effects(ResultAttributes):
         never_takers 0      0.03     0.03  0.78   0.44  -0.04    0.09
                      1      0.01     0.04  0.27   0.78  -0.07    0.09
         """
-        return self._run(gate, groups)
+        return self._run(gate, groups, scale)
 
     def cate(self, basis: Any) -> Projection:
         """Describe how each stratum's effect varies with covariates, by the best linear fit on a basis.
@@ -236,18 +240,23 @@ class Effects(ResultAttributes):
         """
         return self._run(cate, basis)
 
-    def outcomes(self, columns: Any) -> Estimates:
+    def outcomes(self, columns: Any, scale: str = "difference", groups: Any = None) -> Estimates:
         """Return the effects on other columns of the data. Only the outcome models are refitted.
 
         Parameters
         ----------
         columns : str or list
             The names of the columns. A pair ``(a, b)`` stands for the ratio of their means, such as clicks per view.
+        scale : {"difference", "ratio", "odds_ratio"}
+            As in :meth:`effects`. A ratio, less one, is the relative lift.
+        groups : str, list of str, Series, array or DataFrame, optional
+            Segments of the rows, as in :meth:`gate`.
 
         Returns
         -------
         Estimates
-            The effects, indexed by (outcome, stratum). They allow joint intervals across the outcomes.
+            The effects, indexed by (outcome, stratum). They allow joint intervals across the outcomes. With
+            ``groups`` they are :class:`GroupEffects`, whose index goes on as that of :meth:`gate` does.
 
         Examples
         --------
@@ -261,7 +270,8 @@ class Effects(ResultAttributes):
         fit = self._fitted.fit
         outcomes.require(fit)
         metrics = read_metrics(self._dml_data._sample, self._dml_data._taken, columns)
-        return self._run(outcomes, metrics, outcome_samples(fit, metrics), self._fitted.auditor is not None)
+        samples = outcome_samples(fit, metrics)
+        return self._run(outcomes, metrics, samples, scale, groups, self._fitted.auditor is not None)
 
     def mediation(self, m_cols: ColumnNames, arm: int = 1, *, ml_nested: GivenLearner | None = None) -> Estimates:
         """Split each effect into a part that passes through mediators, and a direct part.

@@ -1,39 +1,44 @@
 """Effects on further outcomes, and on ratios of their means. Only the outcome models are fitted anew."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import chain, repeat
+from itertools import chain
+from typing import Any
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
 
 from doubleml_pce.analyses.audit.removal import without_clear_bias
 from doubleml_pce.analyses.audit.rival import Attempt
 from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, Auditing, analysis
-from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE, share_warnings
+from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.comparisons import across
-from doubleml_pce.analyses.effects.probabilities import mean_rule, treated_minus_control
-from doubleml_pce.analyses.effects.scales import effects, means
+from doubleml_pce.analyses.effects.naming import check_scale, on_scale
+from doubleml_pce.analyses.effects.scales import effects, require_unit_interval
 from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.subgroups.grouping import Grouping, read_grouping, require_baseline
+from doubleml_pce.analyses.subgroups.groups import by_group, in_groups, listed_groups, row_counts, small_group_warnings
+from doubleml_pce.analyses.subgroups.members import Group, Part
+from doubleml_pce.analyses.subgroups.result import as_groups
+from doubleml_pce.analyses.subgroups.within import effects_within
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
-from doubleml_pce.core.types import Array
+from doubleml_pce.core.text import count
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.data.further import Metric, with_other_outcome
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.results.estimand import EFFECT, Estimand
 from doubleml_pce.results.estimates import Estimates, joined
-from doubleml_pce.results.labels import stratum_index
-from doubleml_pce.results.units.base import ratio
+from doubleml_pce.results.labels import joined_index, stratum_index
 from doubleml_pce.results.units.dominance import dominance_warnings
 
 SMALL_DENOMINATOR = Symptom("small_denominator", "Small denominator")
 
 
 _REFUSED = {
-    "censoring": "The event codes belong to the fit's own outcome. Fit one model for each."
+    "censoring": "The event codes belong to the fit's own outcome. Fit one model for each.",
+    "visits": "Another outcome has dropout of its own. Fit one model for each.",
 } | ONLY_PLAIN_OUTCOME
 
 
@@ -47,8 +52,19 @@ def outcome_samples(fit: Fit, metrics: Sequence[Metric]) -> dict[Hashable, Sampl
 
 
 @analysis(refuses=_REFUSED, by_comparison=False, auditing=Auditing(refits=("ml_g",)))
-def outcomes(fit: Fit, metrics: Sequence[Metric], samples: dict[Hashable, Sample], checked: bool) -> Estimates:
-    """Estimate each metric's effect in each stratum. If ``checked``, a clear bias is taken out."""
+def outcomes(
+    fit: Fit, metrics: Sequence[Metric], samples: dict[Hashable, Sample], scale: str, groups: Any, checked: bool
+) -> Estimates:
+    """Estimate each metric's effect in each stratum, or in its groups. If ``checked``, a clear bias is taken out."""
+    check_scale(scale)
+    if scale == "odds_ratio":
+        for metric in metrics:
+            _require_odds(fit, metric, samples)
+    grouping = None if groups is None else read_grouping(fit.sample, groups)
+    if grouping is not None:
+        for sample in samples.values():
+            require_baseline(sample, grouping.columns)
+
     records = {}
     notes: list[Note] = []
     for name, sample in samples.items():
@@ -64,7 +80,7 @@ def outcomes(fit: Fit, metrics: Sequence[Metric], samples: dict[Hashable, Sample
             records[name] = removal.reported.raw
             messages += removal.messages
         notes += messages
-    return across(fit, _effects, metrics, records)._noted(notes)
+    return across(fit, _effects, metrics, records, scale, grouping)._noted(notes)
 
 
 def _refitted(fit: Fit) -> tuple[Fit, list[Note]]:
@@ -87,70 +103,73 @@ def _refitted(fit: Fit) -> tuple[Fit, list[Note]]:
     return replace(fit, plan=whole_plan, predictions=predictions), fitted.messages
 
 
-def _effects(comparison: Fit, metrics: Sequence[Metric], records: dict[Hashable, Fit]) -> Estimates:
+def _effects(
+    comparison: Fit, metrics: Sequence[Metric], records: dict[Hashable, Fit], scale: str, grouping: Grouping | None
+) -> Estimates:
     [label] = comparison.comparisons
+    columns = {metric: [records[name].comparisons[label] for name in metric.columns] for metric in metrics}
+    origin = replace(comparison.origin, outcome="each outcome")
+    estimand = on_scale(Estimand(f"Effect of {comparison.sample.names.z} on each outcome", EFFECT, origin), scale)
+    if grouping is None:
+        return _overall(comparison, columns, estimand)
+
+    by_metric = {}
+    notes = []
+    for metric, (record, *divisor) in columns.items():
+        by_metric[metric.label] = found = in_groups(record, grouping, by_group(estimand, grouping), *divisor)
+        notes += _denominator_warnings(found.estimates.index[found.has_small_divisor & ~found.is_small], metric)
+    result = joined({name: found.estimates for name, found in by_metric.items()}, (), "outcome")
+    units = list(chain.from_iterable(found.units for found in by_metric.values()))
+    is_small = np.concatenate([found.is_small for found in by_metric.values()])
+    notes += dominance_warnings(result.index, units) + small_group_warnings(comparison, result.index[is_small])
+    overall = _overall(comparison, columns, estimand) if grouping.has_factors else None
+    return as_groups(result._noted(notes), np.tile(row_counts(comparison, grouping), (len(metrics), 1)), overall)
+
+
+def _overall(comparison: Fit, columns: dict[Metric, list[Fit]], estimand: Estimand) -> Estimates:
+    """Estimate each metric's effects in all rows, given the records of its columns."""
+    index = stratum_index(comparison.strata)
     parts = {}
     notes = []
-    for metric in metrics:
-        of_columns = [records[name].comparisons[label] for name in metric.columns]
-        if len(of_columns) == 1:
-            parts[metric.label] = effects(of_columns[0])
-        else:
-            divisors = means(of_columns[1])
-            notes += _denominator_warnings(of_columns[1], divisors, metric)
-            parts[metric.label] = _ratio_effects(of_columns[0], of_columns[1], divisors)
+    for metric, (record, *divisor) in columns.items():
+        if not divisor:
+            parts[metric.label] = effects(record, estimand.scale)
+            continue
+        [everyone] = Group.all_of(record.sample, [np.arange(len(record.sample))])
+        members = [Part(stratum, everyone, everyone.units(record, stratum)) for stratum in record.strata]
+        found = effects_within(record, index, [members] * record.n_rep, estimand, *divisor)
+        parts[metric.label] = found.estimates
+        notes += _denominator_warnings(index[found.has_small_divisor & ~found.is_small], metric)
     units = [comparison.units(stratum) for stratum in comparison.strata]
-    notes += [*dominance_warnings(stratum_index(comparison.strata), units), *share_warnings(comparison)]
-    origin = replace(comparison.origin, outcome="each outcome")
-    estimand = Estimand(f"Effect of {comparison.sample.names.z} on each outcome", EFFECT, origin)
+    notes += [*dominance_warnings(index, units), *share_warnings(comparison)]
     return joined(parts, notes, level="outcome")._described(estimand)
 
 
-def _ratio_effects(numerator: Fit, denominator: Fit, divisors: Estimates) -> Estimates:
-    """Estimate the effects on a ratio of two means, of which the second are the ``divisors``, by (stratum, arm).
-
-    The stratum's share cancels in each arm, so what a ratio divides by is the stratum's total of the second column.
-    """
-    sample = numerator.sample
-    units = [numerator.units(stratum) for stratum, _ in divisors.index]
-    # A robust set needs a positive denominator, and a ratio is the same if both of its parts change their sign.
-    signs = np.where(divisors.coef < 0, -1, 1)
-
-    def totals(record: Fit, rep: int) -> Iterator[Array]:
-        residuals = record.residuals(rep)
-        for (stratum, arm), sign in zip(divisors.index, signs, strict=True):
-            yield sign * record.score.of(residuals, stratum).phi(arm)
-
-    def estimated(top: Fit, bottom: Fit | None) -> Estimates:
-        solved = []
-        for rep in range(numerator.n_rep):
-            below = repeat(np.ones(len(sample))) if bottom is None else totals(bottom, rep)
-            solved.append(map(partial(ratio, sample), totals(top, rep), below))
-        return Estimates(divisors.index, *numerator.collect(units, solved), numerator.effect())
-
-    of_events = mean_rule(numerator).combine(sparse.diags_array(1 / divisors.coef))
-    by_arm = estimated(numerator, denominator)._ruled(of_events)
-    by_arm = by_arm._over(estimated(denominator, None), np.arange(len(units)))
-    differences = treated_minus_control(len(numerator.strata)).toarray()
-    return by_arm._combine(differences, stratum_index(numerator.strata), numerator.effect())
+def _require_odds(fit: Fit, metric: Metric, samples: dict[Hashable, Sample]) -> None:
+    """Refuse a metric that can lie outside [0, 1], so that it has no odds."""
+    remedy = "Use scale='ratio' or 'difference'."
+    if len(metric.columns) == 1:
+        require_unit_interval(replace(fit, sample=samples[metric.label]), "An odds ratio", remedy)
+        return
+    part, whole = (samples[name].y for name in metric.columns)
+    n_outside = int((((part < 0) | (part > whole)) & fit.sample.rows()).sum())
+    if n_outside:
+        raise RefusalError(
+            f"An odds ratio of {metric.label} needs {metric.columns[0]!r} to lie between 0 and {metric.columns[1]!r}, "
+            f"but it does not in {count(n_outside, 'row')}. {remedy}",
+            "outcome_range",
+            metric.columns,
+        )
 
 
-def _denominator_warnings(record: Fit, found: Estimates, metric: Metric) -> list[Note]:
-    """Refuse a denominator whose mean is zero, and warn of one that is not clearly away from it."""
-    name = metric.columns[1]
-    for (stratum, arm), values in zip(found.index, found.all_coef, strict=True):
-        if (values == 0).any():
-            raise RefusalError(
-                f"The mean of {name!r} is 0 for {stratum} under {record.arm_name(arm)}, so {metric.label} is undefined "
-                "there. Leave them out of strata, or ask for the two columns separately.",
-                "zero_denominator",
-                [name],
-            )
-    unclear = found.index[np.abs(found.coef) < CLEARLY_POSITIVE * found.se].get_level_values("stratum").unique()
+def _denominator_warnings(unclear: pd.Index, metric: Metric) -> list[Note]:
+    """Warn of the strata, or of their groups, in which a ratio metric's denominator is not clearly away from zero."""
     if unclear.empty:
         return []
+    name = metric.columns[1]
+    whose = listed_groups(unclear) if unclear.nlevels > 1 else " and ".join(unclear)
     detail = (
-        f"the mean of {name!r} is not clearly away from zero for {' and '.join(unclear)}, so their intervals for "
+        f"the mean of {name!r} is not clearly away from zero for {whose}, so their intervals for "
         f"{metric.label} are wide or infinite. Report the two columns separately."
     )
-    return [SMALL_DENOMINATOR(detail, columns=[name], concerns=[(metric.label, stratum) for stratum in unclear])]
+    return [SMALL_DENOMINATOR(detail, columns=[name], concerns=joined_index({metric.label: unclear}))]

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -48,27 +50,38 @@ class Group:
         """Return the units of its estimate for a stratum, or for everyone."""
         return fit.unit_finder.of_mean(self.part, stratum)
 
+    def mean(self, values: Array) -> float:
+        """Return the weighted mean of its rows' values."""
+        return self.part.mean(values[self.rows])
+
     def ratio(self, units: Units, numerator: Array, denominator: Array) -> tuple[float, Array]:
         """Return a ratio of its means, and what each of its units adds to the error."""
         value, influence = ratio(self.part, numerator[self.rows], denominator[self.rows])
         return value, units.influence(influence) / units.count
 
 
-def gathered(fit: Fit, groups: Sequence[Group], units: Sequence[Units], errors: list[list[Array]]) -> Influence:
-    """Return the influence of estimates that each have a group and units, from their errors by repetition."""
+class Part(NamedTuple):
+    """The members of a stratum in a group, and the units of their estimates."""
+
+    stratum: str
+    group: Group
+    units: Units
+
+
+def gathered(fit: Fit, parts: Sequence[Sequence[Part]], errors: Sequence[Sequence[Array]]) -> Influence:
+    """Return the influence of estimates, from the part and the units' errors of each, by repetition."""
     n_units = sum(_numbers_of_clusters(fit.sample))
-    if any(of_estimate.has_rows for of_estimate in units):
+    if any(part.units.has_rows for part in chain.from_iterable(parts)):
         n_units += len(fit.sample)
-    counts = [of_estimate.count for of_estimate in units]
-    places = np.concatenate([group.places[:count] for group, count in zip(groups, counts, strict=True)])
-    starts = np.cumsum([0, *counts])
     matrices = []
-    for by_estimate in errors:
+    for of_repetition, by_estimate in zip(parts, errors, strict=True):
+        places = [part.group.places[: part.units.count] for part in of_repetition]
+        starts = np.cumsum([0, *map(len, places)])
         values = np.concatenate(by_estimate) * n_units
-        matrices.append(sparse.csr_array((values, places, starts), shape=(len(units), n_units)))
-    df = np.array([of_estimate.df for of_estimate in units], dtype=float)
+        matrices.append(sparse.csr_array((values, np.concatenate(places), starts), shape=(len(places), n_units)))
+    df = np.median([[part.units.df for part in of_repetition] for of_repetition in parts], axis=0)
     influence = SparseInfluence(matrices, fit.plan.seed, df)
-    if len(set(groups)) > _FEW:
+    if len({part.group for part in parts[0]}) > _FEW:
         return influence
     return Influence(influence.dense(), fit.plan.seed, df)
 

@@ -12,7 +12,7 @@ from doubleml_pce.analyses.comparisons import across, labelled_strata
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.coefficients import coefficients
 from doubleml_pce.analyses.subgroups.formula import FormulaBasis, agree, filled_outside, parse, variables_of
-from doubleml_pce.analyses.subgroups.groups import require_baseline
+from doubleml_pce.analyses.subgroups.grouping import require_baseline
 from doubleml_pce.analyses.subgroups.kinds import holds_numbers
 from doubleml_pce.analyses.subgroups.size import require_basis_size
 from doubleml_pce.core.errors import RefusalError

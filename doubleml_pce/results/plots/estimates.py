@@ -55,14 +55,14 @@ def plot_estimates(
     named after the column that they are ``grouped_by``, if there is one.
     """
     if "outcome" in index.names:
-        return _plot_outcomes(index, points, label, ax)
+        return _plot_outcomes(index, points, label, ax, log, grouped_by)
     if "stratum" not in index.names[:-1]:
         return _plot_rows(index, points, label, ax, log)
     strata = index.droplevel(-1).to_flat_index()
     inner = index.get_level_values(-1)
     name = index.names[-1]
     if name not in _SCALES or inner.nunique() == 1 or points.bounds is None:
-        return plot_grouped(strata, inner, points, label, ax, grouped_by or name, effect)
+        return plot_grouped(strata, inner, points, label, ax, grouped_by or name, effect, log)
     x = inner.to_numpy(dtype=float)
     with marking_small(strata[points.is_small]):
         return plot_curves(strata, x, points.coef, points.bounds, _SCALES[name], label, ax, effect)
@@ -77,9 +77,9 @@ def _plot_rows(index: pd.Index, points: Points, label: str, ax: Panels, log: boo
     look = looks(index, apart=True)
     if log:
         ax.set_xscale("log")
-    limits = _limits(points, log)
+    limits = axis_limits(points, log)
     for row, stratum in enumerate(index):
-        _dots(ax, look[stratum], rows[[row]], points.take(rows[[row]]), limits)
+        dots(ax, look[stratum], rows[[row]], points.take(rows[[row]]), limits)
     label_rows(ax, [pretty(name) for name in index])
     label_axes(ax, x=label)
     if log:
@@ -91,20 +91,26 @@ def _plot_rows(index: pd.Index, points: Points, label: str, ax: Panels, log: boo
     return fig, ax
 
 
-def _plot_outcomes(index: pd.Index, points: Points, label: str, ax: Panels) -> Plot:
+def _plot_outcomes(index: pd.Index, points: Points, label: str, ax: Panels, log: bool, grouped_by: str) -> Plot:
     """Draw a panel for each outcome, since each has its own unit."""
     by_outcome = positions_of(index.get_level_values("outcome"))
     strata = index.droplevel("outcome")
-    fig, axes = canvas(ax, width=3.4, height=1.2 + 0.3 * len(index) / len(by_outcome), panels=len(by_outcome))
+    has_groups = index.names[-1] == "group"
+    n_rows = len(index) / len(by_outcome)
+    height = min(2 + 0.22 * n_rows, 20) if has_groups else 1.2 + 0.3 * n_rows
+    fig, axes = canvas(ax, width=3.4, height=height, panels=len(by_outcome))
     for panel, (outcome, rows) in zip(axes, by_outcome.items(), strict=True):
+        if has_groups:
+            plot_estimates(strata[rows], points.take(rows), str(outcome), panel, log, True, grouped_by)
+            continue
         with marking_small(strata[rows][points.is_small[rows]]):
-            _plot_rows(strata[rows], points.take(rows), str(outcome), panel, log=False, keyed=False)
+            _plot_rows(strata[rows], points.take(rows), str(outcome), panel, log, keyed=False)
     if ax is None:
         title_figure(fig, label.replace("\n", " "))
     return drawn(fig, axes)
 
 
-def _dots(ax: Axes, look: Look, rows: Array, points: Points, limits: Array | None, name: str | None = None) -> None:
+def dots(ax: Axes, look: Look, rows: Array, points: Points, limits: Array | None, name: str | None = None) -> None:
     """Draw one series. The estimate of a small stratum is hollow, and an arrowhead shows what runs off the axis."""
     style: dict[str, Any] = {"color": look.colour, "markersize": 5.5}
     if points.bounds is not None:
@@ -125,7 +131,7 @@ def _add_key_for_small(ax: Axes) -> None:
     ax.plot([], [], "o-", color=INK, markerfacecolor="white", markersize=5.5, label=_SMALL)
 
 
-def _limits(points: Points, log: bool = False, effect: bool = True) -> Array | None:
+def axis_limits(points: Points, log: bool = False, effect: bool = True) -> Array | None:
     """Return the ends of the axis if some intervals must run off it: infinite ones, and very wide ones among many."""
     if points.bounds is None:
         return None
@@ -146,7 +152,14 @@ def _limits(points: Points, log: bool = False, effect: bool = True) -> Array | N
 
 
 def plot_grouped(
-    strata: pd.Index, groups: pd.Index, points: Points, label: str, ax: Panels, name: object, effect: bool = True
+    strata: pd.Index,
+    groups: pd.Index,
+    points: Points,
+    label: str,
+    ax: Panels,
+    name: object,
+    effect: bool = True,
+    log: bool = False,
 ) -> Plot:
     """Draw one row a group, with the strata side by side. Many strata and few groups change places."""
     by_stratum = positions_of(strata)
@@ -155,21 +168,25 @@ def plot_grouped(
     series = by_group if swapped else by_stratum
     rows, row_names = (strata if swapped else groups).factorize()
     fig, [ax] = canvas(ax, height=min(1.7 + len(row_names) * (0.2 + 0.12 * len(series)), 20))
-    limits = _limits(points, effect=effect)
+    if log:
+        ax.set_xscale("log")
+    limits = axis_limits(points, log, effect)
     spacing = min(0.2, 0.8 / len(series))
     for number, (key, look) in enumerate(looks(series).items()):
         offset = (number - (len(series) - 1) / 2) * spacing
         members = series[key]
         series_name = f"{name} = {key}" if swapped and name is not None else pretty(key)
-        _dots(ax, look, rows[members] + offset, points.take(members), limits, series_name)
+        dots(ax, look, rows[members] + offset, points.take(members), limits, series_name)
     if swapped:
         label_rows(ax, [pretty(stratum) for stratum in row_names])
         label_axes(ax, x=label)
     else:
         label_rows(ax, [str(group) for group in row_names])
         label_axes(ax, x=label, y=name)
+    if log:
+        ratio_axis(ax)
     if effect:
-        reference_line(ax.axvline, 0)
+        reference_line(ax.axvline, 1 if log else 0)
     if points.is_small.any():
         _add_key_for_small(ax)
     legend(ax)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator, StrMethodFormatter
 
 from doubleml_pce.core.errors import RefusalError
@@ -120,6 +121,16 @@ def _new_panels(width: float, height: float, n_panels: int) -> Array:
     return panels[:n_panels]
 
 
+def stacked_panels(width: float, heights: list[float], margin: float) -> Array:
+    """Lay out a new figure of panels below each other. Each has its height, and the ``margin`` for its labels."""
+    import matplotlib.pyplot as plt
+
+    size = (width, sum(heights) + margin * len(heights))
+    layout = ConstrainedLayoutEngine(h_pad=0.12, w_pad=0.1, hspace=0)
+    _, grid = plt.subplots(len(heights), figsize=size, height_ratios=heights, layout=layout, squeeze=False)
+    return grid.ravel()
+
+
 def drawn(fig: Any, axes: list[Axes]) -> Plot:
     """Return the figure with its one panel, or with an array of them."""
     return fig, axes[0] if len(axes) == 1 else np.array(axes)
@@ -210,7 +221,8 @@ def ratio_axis(ax: Axes) -> None:
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     if high / low < 6:
-        ax.xaxis.set_major_locator(MaxNLocator(6))
+        # These steps put a tick at 1.
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     elif high / low < 500:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     else:
