@@ -1,7 +1,7 @@
 """Ratios within groups of rows. Each group is worked on alone, so the cost does not grow with their number."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from doubleml_pce.core.types import Array
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.results.influence import Influence, SparseInfluence
 from doubleml_pce.results.units.base import Units, ratio
+from doubleml_pce.results.units.parts import design_sizes, parts_of
 
 #: Up to so many groups have their influence values written out in full.
 _FEW = 200
@@ -30,21 +31,7 @@ class Group:
     @classmethod
     def all_of(cls, sample: Sample, members: Sequence[Array]) -> list["Group"]:
         """Return a group for each array of row positions."""
-        # The units of the whole sample are the clusters of each variable in turn, and then the rows.
-        *cluster_starts, row_start = np.cumsum([0, *_numbers_of_clusters(sample)])
-        groups = []
-        for rows in members:
-            clusters = {}
-            places = []
-            for (name, codes), start in zip(sample.clusters.items(), cluster_starts, strict=True):
-                present, clusters[name] = np.unique(codes[rows], return_inverse=True)
-                places.append(present + start)
-            places.append(rows + row_start)
-            weights = None if sample.weights is None else sample.weights[rows] / sample.weights[rows].mean()
-            z, s, seen = (values[rows] for values in (sample.z, sample.s, sample.seen))
-            part = replace(sample, z=z, s=s, seen=seen, weights=weights, clusters=clusters)
-            groups.append(cls(rows, part, np.concatenate(places)))
-        return groups
+        return [cls(rows, *part) for rows, part in zip(members, parts_of(sample, list(members)), strict=True)]
 
     def units(self, fit: Fit, stratum: str | None = None) -> Units:
         """Return the units of its estimate for a stratum, or for everyone."""
@@ -70,7 +57,7 @@ class Part(NamedTuple):
 
 def gathered(fit: Fit, parts: Sequence[Sequence[Part]], errors: Sequence[Sequence[Array]]) -> Influence:
     """Return the influence of estimates, from the part and the units' errors of each, by repetition."""
-    n_units = sum(_numbers_of_clusters(fit.sample))
+    n_units = sum(design_sizes(fit.sample))
     if any(part.units.has_rows for part in chain.from_iterable(parts)):
         n_units += len(fit.sample)
     matrices = []
@@ -84,7 +71,3 @@ def gathered(fit: Fit, parts: Sequence[Sequence[Part]], errors: Sequence[Sequenc
     if len({part.group for part in parts[0]}) > _FEW:
         return influence
     return Influence(influence.dense(), fit.plan.seed, df)
-
-
-def _numbers_of_clusters(sample: Sample) -> list[int]:
-    return [int(codes.max()) + 1 for codes in sample.clusters.values()]

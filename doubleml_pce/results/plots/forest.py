@@ -185,11 +185,11 @@ def _write_columns(ax: Axes, header: _Line, lines: list[_Line], places: Array, w
     for label, line in zip(ax.get_yticklabels(), lines, strict=True):
         label.set_fontweight("bold" if line.is_heading else "normal")
 
-    beside = style | {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points", "annotation_clip": False}
+    beside: dict[str, Any] = style | {"xycoords": ax.get_yaxis_transform(), "textcoords": "offset points"}
 
     def write(text: str, side: int, offset: float, place: float, **further: Any) -> None:
         if text:
-            ax.annotate(text, (side, place), (offset, 0), **beside, **further)
+            ax.annotate(text, (side, place), (offset, 0), annotation_clip=False, **beside, **further)
 
     # Each column of numbers is given by its side of the panel, and by where its right edge lies from there.
     edges = [(0, -_GAP), (1, _GAP + estimate), (1, 2 * _GAP + estimate + test)]
