@@ -26,6 +26,7 @@ class Limit(Enum):
     GROUPS = 100_000, "groups", "Merge groups, or use cate()."
     REPLICATES = 5_000, "replicate weights", "Name fewer, and raise replicate_scale to match: 1,000 are ample."
     VISITS = 60, "visits", "Group the times into fewer scheduled visits."
+    TABLE_ROWS = 2_000, "rows of a table for a paper", "Select some of the rows first, or use a coarser grid."
     BINS = 2_000, "bins of time", "Lower n_bins: more than 50 rarely change a result."
     ROWS_TIMES_BINS = (
         250_000_000,

@@ -23,6 +23,7 @@ class ResultAttributes(Publishable):
 
     _results: Results | None
     _unfitted: Callable[[], Fit]
+    notes: Any
 
     @property
     def _fitted(self) -> Results:
@@ -34,7 +35,9 @@ class ResultAttributes(Publishable):
 
     @property
     def _published(self) -> Published:
-        return self._fitted.effects._published
+        published = self._fitted.effects._published
+        warnings = [note for note in self.notes if note.is_warning]
+        return published._replace(remarks=[*published.remarks, *warnings])
 
     def _to_pool(self) -> Estimates:
         return self._fitted.effects

@@ -44,7 +44,7 @@ class Estimates(Stored, Labelled, Publishable):
 
     With repeated splits, estimates, bounds and p-values are medians over the repetitions, as in DoubleML. For ratios,
     ``coef`` and the bounds are ratios, and everything else is on the log scale. With clusters, intervals and tests use
-    the t distribution with ``df`` degrees of freedom. ``maketables.ETable`` takes them as a column.
+    the t distribution with ``df`` degrees of freedom. ``paper_table`` and ``maketables.ETable`` take them.
 
     A probability with fewer than 10 effective events or non-events gets Korn and Graubard's interval, which is not
     symmetric. Differences of such probabilities get intervals and p-values that are built from those.
@@ -179,8 +179,8 @@ class Estimates(Stored, Labelled, Publishable):
 
     @property
     def t_stat(self) -> Array:
-        """The t statistics."""
-        return self._framework.t_stats
+        """The t statistics. A value that is assumed has none."""
+        return np.where(self._rule.assumed(self._normal()), np.nan, self._framework.t_stats)
 
     @property
     def pval(self) -> Array:

@@ -1,14 +1,18 @@
-"""The plug-in protocol of the package maketables."""
+"""What a result hands to a table, and the plug-in protocol of the package maketables."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.estimand import DIFFERENCE, EFFECT, Estimand
+from doubleml_pce.results.intervals.levels import bound_names
+from doubleml_pce.results.labels import COMPARISON
 from doubleml_pce.results.plots.style import pretty
+from doubleml_pce.results.tables.columns import error_columns, is_p_value
 
 #: maketables puts the same text into LaTeX, HTML and Word, and does not escape it for LaTeX. So marks are spelt out.
 _SPELT = {
@@ -37,7 +41,7 @@ _SPELT = {
 }
 _MARK = re.compile("|".join(map(re.escape, _SPELT)))
 #: The levels of an index whose values are bare numbers, which need the level's name before them.
-_NUMERIC_LEVELS = ("arm", "level", "threshold", "time")
+_NUMERIC_LEVELS = ("level", "threshold", "time", "visit")
 
 
 def as_words(text: str) -> str:
@@ -60,38 +64,49 @@ class Published(NamedTuple):
     is_small: Array | None = None
 
 
+class _Infinite(float):
+    """An infinite end of an interval. maketables rounds a number to choose its format, which a plain one refuses."""
+
+    def __round__(self, digits: Any = None) -> Any:
+        return self
+
+
 class Publishable:
-    """Lets ``maketables.ETable`` take the object as a column."""
+    """Lets ``paper_table`` take the object, and ``maketables.ETable`` take it as a column."""
 
     @property
     def _published(self) -> Published:
         raise NotImplementedError
 
-    def _row_names(self) -> list[str]:
-        index = self._published.summary.index
-        names: dict[str, None] = {}
-        for label in index:
-            values = label if index.nlevels > 1 else [label]
-            words = []
-            for level, value in zip(index.names, values, strict=True):
-                words.append(pretty(f"{level} {value}" if level in _NUMERIC_LEVELS else value))
-            name = as_words(", ".join(words))
-            if name in names:
-                name = f"{name} ({len(names) + 1})"
-            names[name] = None
-        return list(names)
+    @property
+    def _as_column(self) -> Published:
+        """What maketables gets, which has room for one estimate a row."""
+        return self._published
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        result = self._published
-        table = result.summary.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1).set_axis(self._row_names())
-        # Beside a ratio, a reader expects the standard error of the ratio, and not that of its logarithm.
-        return table.assign(se=table["se"] * table["b"]) if result.estimand.is_logged else table
+        result = self._as_column
+        summary = result.summary
+        p_values = [name for name in summary if is_p_value(name)]
+        sources = {"b": summary.columns[:1], "se": error_columns(summary), "t": ["t"], "p": p_values}
+        sources |= zip(("ci95l", "ci95u"), ([name] for name in bound_names()), strict=True)
+        columns = {key: summary.get(names[0], np.nan) if len(names) else np.nan for key, names in sources.items()}
+        table = pd.DataFrame(columns).set_axis(_row_names(result))
+        if result.estimand.is_logged:
+            # Beside a ratio, a reader expects the standard error of the ratio, and not that of its logarithm.
+            table["se"] *= table["b"]
+        for name in table.columns[np.isinf(table).any()]:
+            values = [_Infinite(value) if np.isinf(value) else value for value in table[name]]
+            table[name] = pd.Series(values, index=table.index, dtype=object)
+        return table
 
     @property
     def __maketables_depvar__(self) -> str:
         """The outcome if the estimates are plain effects on it, and otherwise their title."""
-        estimand = self._published.estimand
+        result = self._as_column
+        estimand = result.estimand
+        if (arm := _only_arm(result.summary.index)) is not None:
+            return as_words(f"{estimand.title}, {_arm_name(estimand, arm)}")
         is_plain_effect = estimand.quantity == EFFECT and estimand.scale == DIFFERENCE
         return as_words(estimand.origin.outcome if is_plain_effect and estimand.origin else estimand.title)
 
@@ -108,6 +123,43 @@ class Publishable:
         if (origin := self._published.estimand.origin) is None:
             return None
         errors = f"by {as_words(' and '.join(map(str, origin.clusters)))}" if origin.clusters else "robust"
+        errors = as_words(origin.survey) or errors
         n_clusters = min(origin.clusters.values(), default=None)
         statistics = {"N": origin.rows, "n_clusters": n_clusters, "se_type": errors}
         return statistics.get(key)
+
+
+def _only_arm(index: pd.Index) -> int | None:
+    """Return the arm, if all estimates are of one. It then heads the column, so that the rows match the effects'."""
+    arms = index.unique("arm") if "arm" in index.names and index.nlevels > 1 else []
+    return int(arms[0]) if len(arms) == 1 else None
+
+
+def _arm_name(estimand: Estimand, arm: int, comparison: Hashable = None) -> str:
+    """Name the control (0) or the treatment (1) by the user's value."""
+    names = estimand.origin.names if estimand.origin else None
+    value: Hashable = arm
+    if names is not None:
+        value = comparison if arm and names.n_arms > 2 else names.arm(arm)
+    return "treatment" if value is None else value if isinstance(value, str) else f"arm {value}"
+
+
+def _row_names(result: Published) -> list[str]:
+    index = result.summary.index
+    if _only_arm(index) is not None:
+        index = index.droplevel("arm")
+    admissible = result.summary.get("admissible", [True] * len(index))
+    names: dict[str, None] = {}
+    for label, is_admissible in zip(index, admissible, strict=True):
+        by_level = list(zip(index.names, label if index.nlevels > 1 else [label], strict=True))
+        words = []
+        for level, value in by_level:
+            if level == "arm":
+                words.append(_arm_name(result.estimand, value, dict(by_level).get(COMPARISON)))
+            else:
+                words.append(pretty(f"{level} {value}" if level in _NUMERIC_LEVELS else value))
+        name = as_words(", ".join(words) + ("" if is_admissible else " (ruled out)"))
+        if name in names:
+            name = f"{name} ({len(names) + 1})"
+        names[name] = None
+    return list(names)

@@ -71,10 +71,18 @@ def pool(results: Iterable[Any]) -> pd.DataFrame:
     is_replaced = np.any([result._replaced() for result in listed], axis=0)
     if is_replaced.any():
         p_value = np.where(is_replaced, 2 * ndtr(-statistics_from_ends(ends_at, np.zeros(len(coef)))), p_value)
+    t_stat = t_ratio(coef, error)
+    # A value that all results assume stays exact, and has no test.
+    is_assumed = np.all([result._rule.assumed(result._normal()) for result in listed], axis=0)
+    is_assumed &= np.ptp(values, axis=0) == 0
+    coef, lower, upper = (np.where(is_assumed, values[0], column) for column in (coef, lower, upper))
+    error, fmi = (np.where(is_assumed, 0.0, column) for column in (error, fmi))
+    t_stat, p_value = (np.where(is_assumed, np.nan, column) for column in (t_stat, p_value))
+    df = np.where(is_assumed, np.inf, df)
     columns = [
         first._shown(coef),
         error,
-        t_ratio(coef, error),
+        t_stat,
         p_value,
         first._shown(lower),
         first._shown(upper),
@@ -85,6 +93,9 @@ def pool(results: Iterable[Any]) -> pd.DataFrame:
     table = PooledTable(dict(zip(names, columns, strict=True)), index=first.index.copy())
     table._estimand = replace(first._estimand, origin=_common_origin(listed))
     table._small_labels = tuple(first.index[np.any([result._small for result in listed], axis=0)])
+    contexts = [result._context for result in listed if result._context is not None]
+    if len(contexts) == len(listed):
+        table._context = dict(zip(first.index, np.mean(contexts, axis=0), strict=True))
     return table
 
 

@@ -1,6 +1,6 @@
 """The table that ``pool()`` returns."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,7 +10,6 @@ from doubleml_pce._stored import FORMAT, State, Stored, migrate
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.doubts import with_cautions
 from doubleml_pce.results.estimand import Estimand
-from doubleml_pce.results.intervals.levels import bound_names
 from doubleml_pce.results.maketables import Publishable, Published
 
 
@@ -21,10 +20,12 @@ class PooledTable(pd.DataFrame, Stored, Publishable):
     """
 
     #: pandas hands these attributes on to selections and copies, and pickles them.
-    _metadata: ClassVar = ["_estimand", "_small_labels"]
+    _metadata: ClassVar = ["_estimand", "_small_labels", "_context"]
     _estimand = Estimand("Pooled estimates", "pooled", None)
     #: The estimates whose stratum is small in any of the pooled results.
     _small_labels: tuple[Hashable, ...] = ()
+    #: By label, the share and the arms' means that a table shows beside an effect.
+    _context: Mapping[Hashable, Array] = {}
 
     def __getstate__(self) -> State:
         return super().__getstate__() | {"format": FORMAT}
@@ -66,5 +67,11 @@ class PooledTable(pd.DataFrame, Stored, Publishable):
 
     @property
     def _published(self) -> Published:
-        error = "std err (log)" if self._estimand.is_logged else "std err"
-        return Published(pd.DataFrame(self[["coef", error, "t", "P>|t|", *bound_names()]]), self._estimand)
+        summary = pd.DataFrame(self).drop(columns=["df", "fmi"], errors="ignore")
+        return Published(summary, self._estimand, ["Pooled by Rubin's rules."], self._context_of_rows(), self._small)
+
+    def _context_of_rows(self) -> Array | None:
+        """Return the share and the arms' means of each row, if the rows still have the labels that were pooled."""
+        if not all(label in self._context for label in self.index):
+            return None
+        return np.array([self._context[label] for label in self.index])

@@ -1,6 +1,7 @@
 """The range in which each effect lies without principal ignorability, and an interval for the effect."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from itertools import product
 from typing import Any
 
@@ -18,6 +19,8 @@ from doubleml_pce.results.doubts import are_small, small_labels, with_cautions
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.intervals.levels import bound_names, check_joint, check_level
 from doubleml_pce.results.intervals.wald import quantile
+from doubleml_pce.results.labels import index_of
+from doubleml_pce.results.maketables import Publishable, Published
 from doubleml_pce.results.notebook import html_tables
 from doubleml_pce.results.plots.bounds import plot_bounds
 from doubleml_pce.results.plots.style import Plot, marking_small
@@ -26,7 +29,7 @@ from doubleml_pce.results.selection import Labelled
 ENDS = ("lower", "upper")
 
 
-class Bounds(Stored, Labelled):
+class Bounds(Stored, Labelled, Publishable):
     """Trimming bounds on each stratum's effect, as :meth:`DoubleMLPCE.bounds` returns them.
 
     Attributes
@@ -69,6 +72,25 @@ class Bounds(Stored, Labelled):
 
     def _to_pool(self) -> Estimates:
         return self.ends
+
+    @property
+    def _published(self) -> Published:
+        estimand = replace(self.ends._estimand, title=self._title, quantity="bounds")
+        remarks = ["The interval covers the effect, and not the whole range (Imbens and Manski 2004).", *self.notes]
+        return Published(self.summary, estimand, remarks, is_small=are_small(self._index, self.ends.notes))
+
+    @property
+    def _as_column(self) -> Published:
+        """A row for each end, beside the interval for the effect. An end gets no stars, as it is no effect."""
+        published = self._published
+        summary = published.summary
+        strata = [label if self._index.nlevels > 1 else (label,) for label in self._index]
+        index = index_of(
+            [(*stratum, f"{end} bound") for stratum in strata for end in ENDS], [*self._index.names, "end"]
+        )
+        ends, errors, interval = np.split(summary.to_numpy(), 3, axis=1)
+        values = np.column_stack([ends.ravel(), errors.ravel(), np.repeat(interval, len(ENDS), axis=0)])
+        return published._replace(summary=pd.DataFrame(values, index, ["coef", "std err", *bound_names()]))
 
     def _by_stratum(self, values: Array, otherwise: float | list[float]) -> Array:
         """Lay out one value an end as one row a stratum."""

@@ -14,13 +14,15 @@ from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.refits import with_outcome_models
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.types import Array
+from doubleml_pce.results.estimand import Estimand
+from doubleml_pce.results.maketables import Publishable, Published
 from doubleml_pce.results.noted import Noted
 
 _Statistic = TypeVar("_Statistic", float, Array)
 
 
 @dataclass(frozen=True)
-class ExclusionTest(Stored):
+class ExclusionTest(Stored, Publishable):
     """A Wald test that treatment has no effect on those whose S it does not change.
 
     Attributes
@@ -58,6 +60,17 @@ class ExclusionTest(Stored):
         columns = {"statistic": self.statistic, "df": self.df, "df_denom": self.df_denom, "pvalue": self.pvalue}
         return pd.DataFrame(columns, index=pd.Index([", ".join(self.strata)], name="strata"))
 
+    @property
+    def _published(self) -> Published:
+        summary = self.summary.rename(columns={"statistic": "chi-squared"})
+        if np.isinf(self.df_denom):
+            summary = summary.drop(columns="df_denom")
+        else:
+            summary = summary.assign(**{"chi-squared": _hotelling(self.statistic, self.df, self.df_denom)})
+            summary = summary.rename(columns={"chi-squared": "F"})
+        estimand = Estimand("Test of the exclusion restriction", "test", None)
+        return Published(summary, estimand, ["The hypothesis is that treatment has no effect in these strata."])
+
     def __repr__(self) -> str:
         statistic = f"chi2({self.df}) = {self.statistic:.3f}"
         if np.isfinite(self.df_denom):
@@ -76,6 +89,7 @@ def _hotelling(statistic: _Statistic, df: int, df_denom: float) -> _Statistic:
 @analysis("test_exclusion_restriction", refuses=ONLY_S_IN_BOTH_ARMS)
 def exclusion_test(fit: Fit) -> Noted[ExclusionTest]:
     """Test that the effects of never-takers and always-takers, whichever exist, are zero."""
+    fit = fit.unrestricted()
     strata = fit.design.unmoved(fit)
     if not strata:
         raise RefusalError(

@@ -7,7 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
-from doubleml_pce.analyses.base import ONLY_BINARY_S, ONLY_MONOTONICITY, ONLY_PLAIN_OUTCOME, ONLY_UNCENSORED, analysis
+from doubleml_pce.analyses.base import (
+    ONLY_BINARY_S,
+    ONLY_IGNORABILITY,
+    ONLY_MONOTONICITY,
+    ONLY_RESPONDENTS,
+    ONLY_UNCENSORED,
+    analysis,
+)
 from doubleml_pce.analyses.checks.small_strata import small_strata
 from doubleml_pce.analyses.comparisons import labelled_strata
 from doubleml_pce.analyses.effects.scales import effects
@@ -81,7 +88,8 @@ def _stratum_estimators(score: StratumScore, weights: Array, weighted_y: Array) 
 @analysis(
     refuses=ONLY_UNCENSORED
     | ONLY_BINARY_S
-    | ONLY_PLAIN_OUTCOME
+    | ONLY_RESPONDENTS
+    | ONLY_IGNORABILITY
     | ONLY_MONOTONICITY
     | {"visits": "The other estimators do not allow for dropout that depends on earlier visits."}
 )

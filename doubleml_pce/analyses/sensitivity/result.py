@@ -24,7 +24,7 @@ from doubleml_pce.analyses.sensitivity.rescoring import rescored
 from doubleml_pce.analyses.sensitivity.tipping import FOUND, RULED_OUT, TippingSearch
 from doubleml_pce.analyses.sensitivity.yardstick import yardstick
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.limits import require_memory
+from doubleml_pce.core.limits import Limit, require_memory
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.symptoms import IGNORED, INADMISSIBLE
@@ -34,7 +34,8 @@ from doubleml_pce.data.sample import Names
 from doubleml_pce.results.doubts import are_small, small_labels, with_cautions
 from doubleml_pce.results.estimates import Estimates, joined
 from doubleml_pce.results.intervals.levels import bound_names, check_joint, check_level
-from doubleml_pce.results.labels import COMPARISON, stratum_index
+from doubleml_pce.results.labels import COMPARISON, index_of, stratum_index
+from doubleml_pce.results.maketables import Publishable, Published
 from doubleml_pce.results.notebook import html_tables
 from doubleml_pce.results.plots.sensitivity import plot_one_parameter, plot_two_parameters
 from doubleml_pce.results.plots.style import Panels, Plot, marking_small
@@ -47,7 +48,7 @@ from doubleml_pce.scores.strata import Monotonicity
 _BAND_POINTS = 7
 
 
-class Sensitivity(Stored, Labelled):
+class Sensitivity(Stored, Labelled, Publishable):
     """Effects over a grid of departures from an assumption, as :meth:`DoubleMLPCE.sensitivity` returns them.
 
     Attributes
@@ -94,7 +95,8 @@ class Sensitivity(Stored, Labelled):
     def __getstate__(self) -> dict[str, Any]:
         # The user's table may have columns that no model used, such as addresses.
         fit = replace(self._fit, sample=self._fit.sample.bare(), models=None)
-        return super().__getstate__() | {"attributes": self.__dict__ | {"_fit": fit}}
+        attributes = {name: value for name, value in self.__dict__.items() if name != "_published"}
+        return super().__getstate__() | {"attributes": attributes | {"_fit": fit}}
 
     def _tabulate(self, admissible: Array, level: float) -> pd.DataFrame:
         """Return a row for each grid point and each stratum that exists there."""
@@ -231,7 +233,22 @@ class Sensitivity(Stored, Labelled):
         )
         found = joined(dict(enumerate(self._effects_at(self._axes.values()))), [], "point")
         estimand = self._fit.effect(f" under {type(self._model).__name__}", varied=repr(self._model))
-        return Estimates(self._labels, found.all_coef, found._influence, estimand, self.notes, found._rule)
+        result = Estimates(self._labels, found.all_coef, found._influence, estimand, self.notes, found._rule)
+        return result._with(_context=found._context)
+
+    @cached_property
+    def _published(self) -> Published:
+        """The effects with their p-values, for a table."""
+        Limit.TABLE_ROWS.require(len(self._grid), "The table")
+        published = self._to_pool()._published
+        n_outer = published.summary.index.nlevels - len(self._axes)
+        labels = []
+        for label in published.summary.index:
+            values = zip(self._axes, label[n_outer:], strict=True)
+            labels.append((*label[:n_outer], ", ".join(f"{name} = {value:.6g}" for name, value in values)))
+        summary = published.summary.assign(admissible=self._grid["admissible"].to_numpy())
+        summary.index = index_of(labels, [*summary.index.names[:n_outer], "departure"])
+        return published._replace(summary=summary)
 
     def _effects_at(self, lines: Iterable[Array]) -> Iterator[Estimates]:
         for point in product(*lines):
@@ -374,7 +391,8 @@ class Sensitivity(Stored, Labelled):
         points = self.tipping_points()
         points = with_cautions(points, are_small(points.index, self.notes))
         tables = {f"Tipping points: {self._title}": points}
-        if isinstance(self._model, OutcomeModel) and len(yardsticks := self.yardstick()):
+        has_yardstick = isinstance(self._model, OutcomeModel) and not self._fit.score.direct_effects
+        if has_yardstick and len(yardsticks := self.yardstick()):
             tables["Yardstick: the value of each parameter that the measured covariates account for"] = yardsticks
         tables["Effects on the grid"] = self.table
         return tables

@@ -59,6 +59,7 @@ def _pooled_table(state: State) -> None:
     columns = state["_mgr"].axes[0]
     scale = "ratio" if "std err (log)" in columns else "difference"
     state["_estimand"] = _estimand(state.pop("_title"), state.pop("_made_from"), scale)
+    state["_context"] = {}
     state["_metadata"] = CLASSES["PooledTable"]._metadata
 
 
