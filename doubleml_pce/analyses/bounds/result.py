@@ -85,9 +85,8 @@ class Bounds(Stored, Labelled, Publishable):
         published = self._published
         summary = published.summary
         strata = [label if self._index.nlevels > 1 else (label,) for label in self._index]
-        index = index_of(
-            [(*stratum, f"{end} bound") for stratum in strata for end in ENDS], [*self._index.names, "end"]
-        )
+        labels = [(*stratum, f"{end} bound") for stratum in strata for end in ENDS]
+        index = index_of(labels, [*self._index.names, "end"])
         ends, errors, interval = np.split(summary.to_numpy(), 3, axis=1)
         values = np.column_stack([ends.ravel(), errors.ravel(), np.repeat(interval, len(ENDS), axis=0)])
         return published._replace(summary=pd.DataFrame(values, index, ["coef", "std err", *bound_names()]))

@@ -150,16 +150,26 @@ class Cells:
             return _numbers(values, np.zeros(len(values), dtype=int))
         return _numbers(values, None if self._digits is None else np.full(len(values), self._digits))
 
+    def _context_notes(self, context: Array) -> list[str]:
+        levels = self._summary.index.names
+        origin = self._estimand.origin
+        whole = "the group" if "group" in levels else "all people"
+        outcome = "the outcome" if origin is None or "outcome" in levels else self._naming.in_text(origin.outcome)
+        notes = [f"Share: the stratum's part of {whole}. Mean: that of {outcome} in the stratum, under each arm."]
+        _, control, treated = context.T
+        if self._estimand.scale == DIFFERENCE and "coef" in self._summary:
+            differences = self._summary["coef"].to_numpy()
+            if (np.abs(treated - control - differences) > 1e-6 * (np.abs(control) + np.abs(differences))).any():
+                notes.append("Each number is a median over repeated splits, so the means need not subtract exactly.")
+        return notes
+
     def notes(self) -> list[str]:
         """Return the sentences under the table."""
         result = self._result
         origin = self._estimand.origin
         notes = []
         if result.context is not None:
-            whole = "its group" if "group" in self._summary.index.names else "all people"
-            means = "" if origin is None or "outcome" in self._summary.index.names else f" of {origin.outcome}"
-            notes.append(f"A share is the stratum's part of {whole}. The means{means} are its own under each arm.")
-        notes = list(map(self._naming.in_text, notes))
+            notes += self._context_notes(result.context)
         if self._bounds:
             notes.append("CI: confidence interval.")
         if origin is not None:

@@ -2,7 +2,7 @@
 
 from textwrap import wrap
 
-from doubleml_pce.results.tables.lines import Line
+from doubleml_pce.results.tables.lines import Line, cell_widths
 
 _ESCAPES = str.maketrans(
     {mark: f"\\{mark}" for mark in "&%$#_{}"}
@@ -14,11 +14,13 @@ _ESCAPES = str.maketrans(
 )
 #: A table with more lines may not fit a page.
 _MOST_ON_A_PAGE = 36
-#: About so many small letters fit the width of an article's text, and each column takes so many more for its margins.
-_LETTERS_A_LINE = 76
-_MARGIN = 2
-_LEAST_FOR_NAMES = 16
-_LEAST_FOR_HEADING = 10
+#: In points: the width of an article's text, the margins of a column, and the least room that is left for the names.
+_TEXT_WIDTH = 345
+_MARGINS = 6
+_LEAST_FOR_NAMES = 75
+#: About how many points a letter takes in each size.
+_LETTERS = {r"\small": 4.6, r"\footnotesize": 4.25, r"\scriptsize": 3.9}
+_LEAST_FOR_HEADING = 8
 
 
 def escaped(text: str) -> str:
@@ -28,15 +30,15 @@ def escaped(text: str) -> str:
 
 def as_latex(caption: str, header: list[str], lines: list[Line], notes: str) -> str:
     """Return a float, or a table that breaks across pages."""
-    rows = [line for line in lines if not line.is_heading]
-    widths = [max(len(line.cells[position]) for line in rows) for position in range(len(header))]
-    headings = [wrap(text, max(width, _LEAST_FOR_HEADING)) or [""] for text, width in zip(header, widths, strict=True)]
-    taken = sum(max(width, *map(len, words)) + _MARGIN for width, words in zip(widths[1:], headings[1:], strict=True))
-    room = max(_LETTERS_A_LINE - taken, _LEAST_FOR_NAMES)
-    first = "l" if widths[0] + _MARGIN <= room else rf"p{{{room / _LETTERS_A_LINE:.2f}\linewidth}}"
+    widths = cell_widths(lines)
+    headings = [
+        wrap(text, max(width, _LEAST_FOR_HEADING), break_long_words=False) or [""]
+        for text, width in zip(header, widths, strict=True)
+    ]
+    widths = [max(width, *map(len, words)) for width, words in zip(widths, headings, strict=True)]
+    size, first = _size_and_first_column(widths)
     columns = f"@{{}}{first}{'r' * (len(header) - 1)}@{{}}"
-    size = r"\small" if taken + _LEAST_FOR_NAMES <= _LETTERS_A_LINE else r"\scriptsize"
-    setup = size + r"\setlength{\tabcolsep}{4pt}"
+    setup = size + rf"\setlength{{\tabcolsep}}{{{_MARGINS // 2}pt}}"
     head = [r"\toprule", " & ".join(map(_stacked, headings)) + r" \\", r"\midrule"]
     body = [_line(line, is_first=position == 0, wraps=first != "l") for position, line in enumerate(lines)]
     title = [rf"\caption{{{escaped(caption)}}}"] if caption else []
@@ -45,9 +47,20 @@ def as_latex(caption: str, header: list[str], lines: list[Line], notes: str) -> 
         opening = [rf"\begingroup{setup}", rf"\begin{{longtable}}{{{columns}}}", *(rf"{line} \\" for line in title)]
         table = [*opening, *head, r"\endfirsthead", *head, r"\endhead", *body, r"\bottomrule", r"\end{longtable}"]
         return "\n".join([r"% \usepackage{booktabs, longtable}", *table, *below, r"\endgroup", ""])
-    opening = [r"\begin{table}[htbp]", r"\centering", *title, setup, rf"\begin{{tabular}}{{{columns}}}"]
+    opening = [r"\begin{table}[htbp]", r"\centering", *title, r"\smallskip", setup, rf"\begin{{tabular}}{{{columns}}}"]
     table = [*opening, *head, *body, r"\bottomrule", r"\end{tabular}"]
     return "\n".join([r"% \usepackage{booktabs}", *table, *below, r"\end{table}", ""])
+
+
+def _size_and_first_column(widths: list[int]) -> tuple[str, str]:
+    """Return the largest size in which columns of so many letters fit, and the column of names, which may wrap."""
+    for size, letter in _LETTERS.items():
+        taken = round(sum(width * letter + _MARGINS for width in widths[1:]))
+        if taken + widths[0] * letter <= _TEXT_WIDTH:
+            return size, "l"
+        if taken + _LEAST_FOR_NAMES <= _TEXT_WIDTH:
+            return size, rf"p{{\dimexpr\linewidth-{taken}pt\relax}}"
+    return size, f"p{{{_LEAST_FOR_NAMES}pt}}"
 
 
 def _stacked(words: list[str]) -> str:

@@ -30,3 +30,9 @@ def lines_of(cells: pd.DataFrame) -> list[Line]:
         lines.append(Line(list(map(plain, [name, *values])), is_indented=bool(heading)))
         above = heading
     return lines
+
+
+def cell_widths(lines: list[Line]) -> list[int]:
+    """Return the most letters in each column, without the headings. An indent counts as two."""
+    rows = [["  " * line.is_indented + line.cells[0], *line.cells[1:]] for line in lines if not line.is_heading]
+    return [max(map(len, column)) for column in zip(*rows, strict=True)]

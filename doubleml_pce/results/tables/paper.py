@@ -6,7 +6,7 @@ from html import escape
 from os import PathLike
 from pathlib import Path
 from textwrap import fill
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from doubleml_pce.results.maketables import Publishable, Published
 from doubleml_pce.results.tables.cells import Cells, capitalised
 from doubleml_pce.results.tables.columns import bound_columns
 from doubleml_pce.results.tables.latex import as_latex
-from doubleml_pce.results.tables.lines import Line, lines_of, plain
+from doubleml_pce.results.tables.lines import Line, cell_widths, lines_of, plain
 from doubleml_pce.results.tables.naming import checked_labels
 from doubleml_pce.results.tables.word import as_word
 
@@ -114,7 +114,7 @@ class PaperTable(Stored):
         caption, header, lines, notes = self._parts()
         lines = [Line(header), *lines]
         rows = [["  " * line.is_indented + line.cells[0], *line.cells[1:]] for line in lines]
-        widths = np.max([list(map(len, row)) for row, line in zip(rows, lines, strict=True) if not line.is_heading], 0)
+        widths = cell_widths(lines)
         text = ["  ".join([name.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip() for name, *rest in rows]
         return "\n".join(filter(None, [caption, *text, fill(notes, 100)]))
 
@@ -260,7 +260,7 @@ def _published(result: Any, level: float) -> Published:
         message = f"This table holds its intervals at {given:g} % only. Pass level={given / 100:g}."
         raise RefusalError(message, "bad_argument")
     at_level = summary.copy()
-    at_level[bounds] = result.confint(level=level).to_numpy()  # type: ignore[attr-defined]
+    at_level[bounds] = cast(Any, result).confint(level=level).to_numpy()
     return published._replace(summary=at_level)
 
 

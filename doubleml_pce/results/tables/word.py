@@ -4,13 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from doubleml_pce.results.tables.lines import Line
+from doubleml_pce.results.tables.lines import Line, cell_widths
 
-_POINTS = 9
-#: About how many points a letter takes, and the margins of a cell.
-_LETTER = 5.0
+_FONT = "Times New Roman"
+#: In points: the largest and the smallest letters, the width between margins of an inch on A4 paper, the margins of a
+#: cell, and the least room that is left for the names.
+_LARGEST = 10
+_SMALLEST = 6
+_TEXT_WIDTH = 451
 _MARGINS = 11
-_LEAST_FOR_NAMES = 90
+_LEAST_FOR_NAMES = 80
+#: A digit takes half the size of the font, and most letters less.
+_LETTER = 0.52
 
 
 def as_word(caption: str, header: list[str], lines: list[Line], notes: str) -> Any:
@@ -19,19 +24,25 @@ def as_word(caption: str, header: list[str], lines: list[Line], notes: str) -> A
         import docx
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError("Writing for Word needs python-docx: pip install python-docx", name="docx") from error
+    from docx.enum.section import WD_ORIENT
     from docx.enum.text import WD_ALIGN_PARAGRAPH
     from docx.shared import Pt
 
     document = docx.Document()
+    document.styles["Normal"].font.name = _FONT
+    size, widths = _size_and_widths(header, lines)
     section = document.sections[0]
     section.left_margin = section.right_margin = Pt(72)
+    if sum(widths) > _TEXT_WIDTH + 1:
+        section.orientation = WD_ORIENT.LANDSCAPE
+        section.page_width, section.page_height = section.page_height, section.page_width
     if caption:
         paragraph = document.add_paragraph()
         paragraph.add_run(caption).bold = True
         paragraph.paragraph_format.keep_with_next = True
     table = document.add_table(rows=0, cols=len(header))
     table.autofit = False
-    for column, width in zip(table.columns, _widths(header, lines, section.page_width.pt - 144), strict=True):
+    for column, width in zip(table.columns, widths, strict=True):
         column.width = Pt(width)
 
     for position, line in enumerate([Line(header), *lines]):
@@ -42,7 +53,7 @@ def as_word(caption: str, header: list[str], lines: list[Line], notes: str) -> A
         for number, (cell, text) in enumerate(zip(cells, line.cells, strict=False)):
             [paragraph] = cell.paragraphs
             run = paragraph.add_run(text)
-            run.font.size = Pt(_POINTS)
+            run.font.size = Pt(size)
             run.italic = line.is_heading
             style = paragraph.paragraph_format
             style.space_before = style.space_after = Pt(2)
@@ -55,20 +66,20 @@ def as_word(caption: str, header: list[str], lines: list[Line], notes: str) -> A
             _head(row)
     if notes:
         paragraph = document.add_paragraph()
-        paragraph.add_run(notes).font.size = Pt(_POINTS - 1)
+        paragraph.add_run(notes).font.size = Pt(size - 1)
         paragraph.paragraph_format.space_before = Pt(4)
     return document
 
 
-def _widths(header: list[str], lines: list[Line], available: float) -> list[float]:
-    """Give each column of numbers the room for its longest cell or word, and share the rest with the names."""
-    rows = [line.cells for line in lines if not line.is_heading]
-    in_cells = np.array([[len(cell) for cell in row] for row in rows]).max(axis=0)
+def _size_and_widths(header: list[str], lines: list[Line]) -> tuple[float, list[float]]:
+    """Return the size of the letters and the widths of the columns, so that no number and no word is broken."""
     in_words = [max(map(len, heading.split()), default=0) for heading in header]
-    widths = np.maximum(in_cells, in_words) * _LETTER + _MARGINS
-    widths[0] = min(widths[0] + 9, max(available - widths[1:].sum(), _LEAST_FOR_NAMES))
-    spare = available - widths.sum()
-    return list(widths + spare / len(widths) if spare > 0 else widths * available / widths.sum())
+    letters = np.maximum(cell_widths(lines), in_words) * _LETTER
+    fitting = (_TEXT_WIDTH - _LEAST_FOR_NAMES - _MARGINS * len(letters[1:])) / max(letters[1:].sum(), 1)
+    size = float(np.clip(np.floor(2 * fitting) / 2, _SMALLEST, _LARGEST))
+    widths = letters * size + _MARGINS
+    widths[0] = min(widths[0], max(_TEXT_WIDTH - widths[1:].sum(), _LEAST_FOR_NAMES))
+    return size, list(widths + max(_TEXT_WIDTH - widths.sum(), 0) / len(widths))
 
 
 def _rule(cell: Any, **eighths_of_a_point: int) -> None:
