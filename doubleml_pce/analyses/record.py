@@ -225,11 +225,12 @@ class Fit(Stored):
     def origin(self) -> Origin:
         """What a table says of the data behind the estimates."""
         n_rows = int(self.sample.rows().sum())
-        clusters = self.sample.cluster_counts()
+        clusters = self.sample.named_cluster_counts()
         settings: dict[str, Any] = {}
         for feature in self.design.features:
             settings |= feature.settings()
-        return Origin(self.outcome, n_rows, clusters, self.sample.names, self.assumptions, settings)
+        survey = self.sample.survey_words()
+        return Origin(self.outcome, n_rows, clusters, self.sample.names, self.assumptions, settings, survey=survey)
 
     @property
     def title(self) -> str:

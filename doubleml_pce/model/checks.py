@@ -1,5 +1,6 @@
 """Who is in each stratum, and whether to believe the fit."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -7,6 +8,9 @@ from matplotlib.axes import Axes
 
 from doubleml_pce.analyses.checks import balance, diagnostics, profile
 from doubleml_pce.analyses.estimators import comparison as estimators
+from doubleml_pce.analyses.instrument.inequalities import InequalityTest
+from doubleml_pce.analyses.instrument.monotonicity import monotonicity_test
+from doubleml_pce.analyses.instrument.validity import DEFAULT_BINS, instrument_test
 from doubleml_pce.model.attributes import ResultAttributes
 from doubleml_pce.results.plots.style import Panels, Plot
 
@@ -88,6 +92,68 @@ class Checks(ResultAttributes):
         nearc4=1, college=1  1117.0
         """
         return self._run(diagnostics.diagnostics, self._fitted.leftover)
+
+    def test_monotonicity(self, groups: Any = None) -> InequalityTest | dict[Hashable, InequalityTest]:
+        """Test that in no group does treatment move S against the direction of monotonicity. Nothing is refitted.
+
+        Defiers who are outnumbered by compliers at every value of the covariates cannot be seen. A rejection can also
+        mean that the treatment is confounded. One-sided data are refused, since monotonicity holds there by design.
+
+        Parameters
+        ----------
+        groups : column name, Series or DataFrame, optional
+            As in :meth:`gate`. By default: everyone; the lowest and the highest quarter of each covariate; each level
+            of a factor, and the rest; and, with several folds, the rows whose fitted probabilities of S differ the
+            forbidden way. A group is left out unless each arm has ten rows and, with clusters, two of those.
+
+        Returns
+        -------
+        InequalityTest
+            Each group's ``coef`` is its share of compliers less that of defiers, or under decreasing monotonicity the
+            reverse. With several arms, a dict with a test for each treatment that is not one-sided.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.test_monotonicity().summary.sort_values("t").head(1).round(2)
+                    coef  std err     t  adjusted p
+        group
+        reg668 > 0 -0.22     0.11 -2.02        0.04
+        """
+        return self._run(monotonicity_test, groups)
+
+    def test_instrument(
+        self, bins: int | Sequence[float] = DEFAULT_BINS
+    ) -> InequalityTest | dict[Hashable, InequalityTest]:
+        """Test the exclusion restriction and monotonicity together, without assuming principal ignorability.
+
+        The two assumptions imply a distribution of the compliers' outcomes, in which no chance may be negative. A large
+        share of compliers can hide a direct effect, and violations can cancel over the covariates. A rejection can also
+        mean that the treatment is confounded. The outcome models are refitted at each cut.
+
+        Parameters
+        ----------
+        bins : int or list of float
+            The number of bins, which are cut at the outcome's quantiles, or the cuts. An outcome with no more values
+            than that number gets a bin for each. A bin includes its upper end.
+
+        Returns
+        -------
+        InequalityTest
+            By (stratum, bin), ``coef`` is the compliers' share times their implied chance of the bin, in the cell that
+            they share with that stratum. With several arms, a dict with a test for each treatment.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> round(pce.test_instrument().pvalue, 2)
+        0.83
+        """
+        return self._run(instrument_test, bins)
 
     def compare_estimators(self, n_rep_boot: int = 0, n_jobs: int | None = None) -> pd.DataFrame:
         """Return the six estimators of Jiang, Yang and Ding. They agree if all models are right.

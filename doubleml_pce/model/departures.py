@@ -4,6 +4,7 @@ from typing import Any
 
 from doubleml_pce.analyses.bounds import trimming
 from doubleml_pce.analyses.bounds.result import Bounds
+from doubleml_pce.analyses.instrument.departure import implied_departure
 from doubleml_pce.analyses.sensitivity import assumptions
 from doubleml_pce.analyses.sensitivity.request import sensitivity
 from doubleml_pce.analyses.sensitivity.result import Sensitivity
@@ -21,8 +22,9 @@ class Departures(ResultAttributes):
         Parameters
         ----------
         *models
-            Assumptions such as ``MeanDifference(delta1=0.1)`` or ``DefierRatio(0.2)``, at most one of each kind. A kind
-            that is not given stays as in the fit, and so does a direction. A value that the data refute is refused.
+            Assumptions such as ``MeanDifference(delta1=0.1)``, ``ExclusionRestriction()`` or ``DefierRatio(0.2)``, at
+            most one of each kind. A kind that is not given stays as in the fit, and so does a direction. A value that
+            the data refute is refused.
 
         Returns
         -------
@@ -69,6 +71,31 @@ class Departures(ResultAttributes):
         interval       -0.07  found
         """
         return self._run(sensitivity, model, fixed, parameters)
+
+    def implied_departure(self) -> Estimates:
+        """Return how far principal ignorability must fail if the exclusion restriction holds.
+
+        That is the constant ``MeanDifference`` which gives the same effects as ``ExclusionRestriction()``, whatever the
+        outcome model of the fit. It is a yardstick for the tipping points of ``MeanDifference``. It needs the model for
+        S to be right, and is refused with a weak instrument.
+
+        Returns
+        -------
+        Estimates
+            ``delta1`` and ``delta0``. In one-sided data, only the one whose cell holds two strata.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_card
+        >>> pce = DoubleMLPCE(load_card(baseline_only=True), "glm", "glm", "glm", n_folds=1).fit()
+        >>> pce.implied_departure().summary[["coef", "std err"]].round(2)
+                   coef  std err
+        parameter
+        delta1     0.15     0.14
+        delta0    -0.12     0.15
+        """
+        return self._run(implied_departure)
 
     def bounds(self, *, sharpen: bool = True) -> Bounds:
         """Return the range of each effect if principal ignorability fails entirely, with an interval for the effect.

@@ -49,4 +49,6 @@ def _independence(fit: Fit, words: Words) -> str:
     units = "The rows"
     if fit.sample.clusters:
         units = f"The clusters of {listed(list(map(words.variable, fit.sample.clusters)))}"
+    if fit.sample.survey is not None:
+        units = "The survey's primary units"
     return f"{units} are independent, and the learners come close to the true probabilities and means."

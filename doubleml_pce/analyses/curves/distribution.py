@@ -111,5 +111,5 @@ def _without_events(units: Units, weights: Array) -> Array:
     They make the 95 % interval reach as far as Wilson's does for no event among the effective number of units.
     """
     rows = weights / units.sample.mean(weights)
-    size = units.standard_error(rows) ** -2
-    return rows * 1.96 * np.sqrt(size) / (size + 1.96**2)
+    size = units.effective_size(rows)
+    return rows * 1.96 / (size + 1.96**2) / max(units.standard_error(rows), 1e-300)
