@@ -22,7 +22,7 @@ from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.data.sample import Names, Sample
 from doubleml_pce.designs.feature import Feature
 from doubleml_pce.designs.outcome import PlainOutcome
-from doubleml_pce.report.topics import StrataWording
+from doubleml_pce.report.topics import StrataWording, Topic
 from doubleml_pce.scores.assumption import Assumption
 from doubleml_pce.scores.layout import Layout
 from doubleml_pce.scores.residuals import Residuals
@@ -286,6 +286,10 @@ class Design(Feature):
         raise NotImplementedError
 
     # The words.
+
+    def tests(self, fit: Fit) -> list[Topic]:
+        """Return the sections of a report that test the assumptions about the strata."""
+        return []
 
     def wording(self) -> StrataWording:
         """Return what describes the strata."""

@@ -47,19 +47,23 @@ def overlap(subject: Subject) -> Iterator[Part]:
     if is_constant:
         yield "The probability of each arm was the same for everyone."
     else:
-        yield "Both arms should occur wherever there are people, and few people should be near 0 or 1."
+        yield (
+            "The arms can only be compared where both have people with similar covariates. So the two distributions "
+            "below should cover the same range, with few people near 0 or 1."
+        )
         yield Figure.of(subject.ask(plot_overlap, TREATMENT, None), "The probability of treatment in each arm")
     yield (
-        f"The rule: overlap is poor if over {100 * MATTERS:g} % of the people have hardly anyone like them in an "
-        "arm, or if an arm's weighted rows clearly stand for no more than 90 % of the sample. With missing outcomes, "
-        "it is also poor if some kinds of people are hardly ever seen. A known probability must agree with the arms."
+        f"Overlap counts as poor if more than {100 * MATTERS:g} % of the people have hardly anyone like them in one of "
+        "the arms, or if an arm, once weighted, clearly represents at most 90 % of the sample. It is also poor if the "
+        "outcome is nearly always missing for some kinds of people. Where the probability of treatment is known, the "
+        "sizes of the arms must agree with it."
     )
     if subject.has_warning(RATIO_MISMATCH):
-        yield Verdict("caution", "The sizes of the arms refute the known probability, which the analyst accepted.")
+        yield Verdict("caution", "The arms' sizes contradict the stated probability. The analyst chose to go on.")
     elif subject.has_warning(EXTRAPOLATION):
-        yield Verdict("caution", "For some kinds of people the result is an extrapolation, which the analyst accepted.")
+        yield Verdict("caution", "For some kinds of people the result is an extrapolation, as the analyst knew.")
     elif subject.has_warning(CLIPPED):
-        yield Verdict("caution", "The chosen threshold clips many probabilities.")
+        yield Verdict("caution", "Many fitted probabilities were cut off at the threshold that the analyst set.")
     elif subject.has_warning(OVERLAP):
         yield Verdict("caution", "Some kinds of people hardly occur in one arm, so the result leans on extrapolation.")
     elif subject.has_warning(RARELY_SEEN):
@@ -67,7 +71,7 @@ def overlap(subject: Subject) -> Iterator[Part]:
     elif is_constant:
         yield Verdict("passed", "Everyone had the same chance of treatment.")
     else:
-        yield Verdict("passed", "All kinds of people occur both under treatment and under control.")
+        yield Verdict("passed", "People of every kind are found in both the treated and the control arm.")
 
 
 def balanced(subject: Subject) -> Iterator[Part]:
@@ -77,9 +81,10 @@ def balanced(subject: Subject) -> Iterator[Part]:
     statistics = table["max |z|"].rename(index=subject.covariate, level="covariate")
     largest = statistics.max()
     yield (
-        "If the fitted probabilities are right, four ways of weighting the sample to a stratum agree on every "
-        f"covariate. The largest z statistic of an imbalance is {largest:.1f}, among {len(table):,} pairs of a "
-        f"stratum and a covariate. The rule: a z statistic above {_LARGEST_Z:g} is more than chance."
+        "There are four ways to weight the sample so that it resembles a stratum. If the fitted probabilities are "
+        f"right, all four give the same mean of every covariate. Over {len(table):,} combinations of a stratum and a "
+        f"covariate, the largest disagreement has a z statistic of {largest:.1f}. Chance alone rarely gives one above "
+        f"{_LARGEST_Z:g}."
     )
     is_small = np.array([stratum in subject.small for stratum in strata_of(table.index)])
     if is_small.any() and not is_small.all():
@@ -93,7 +98,7 @@ def balanced(subject: Subject) -> Iterator[Part]:
             "caution", f"After weighting, the groups differ in {worst} by more than chance (z = {largest:.1f})."
         )
     else:
-        yield Verdict("passed", "After weighting, the groups differ in no covariate by more than chance.")
+        yield Verdict("passed", "After weighting, no covariate differs between the groups by more than chance.")
 
 
 def learners(subject: Subject) -> Iterator[Part]:
@@ -107,11 +112,12 @@ def learners(subject: Subject) -> Iterator[Part]:
         "gain over a constant": list(map(percent, gains)),
     }
     index = pd.Index([nuisance.describe(fit.sample) for nuisance in learned.values()], name="model")
-    yield f"How well each model predicts, {'out of' if subject.is_cross_fitted else 'in'} sample."
+    rows = "that it was not fitted to" if subject.is_cross_fitted else "that it was fitted to"
+    yield f"The table shows how well each model predicts the rows {rows}. Its gain is the improvement on a constant."
     yield Table.of(pd.DataFrame(columns, index=index))
     yield (
-        "A gain a little below zero is usual where the covariates predict nothing. The rule: a gain below "
-        f"-{100 * _LARGEST_LOSS:g} %, or any warning about a learner, calls for caution."
+        "Where the covariates predict nothing, a gain a little below zero is usual. One below "
+        f"-{100 * _LARGEST_LOSS:g} % calls for caution, as does any warning about a learner."
     )
     for feature in fit.design.features:
         yield from feature.model_checks(subject)
@@ -132,7 +138,7 @@ def _verdict_on_learners(subject: Subject, gains: np.ndarray) -> Verdict:
         return Verdict("caution", finding)
     if not subject.is_cross_fitted:
         return Verdict("not checked", "The models were not tried on rows that they had not seen.")
-    return Verdict("passed", f"{finding} That is little." if n_worse else finding)
+    return Verdict("passed", f"{finding} So small a loss is harmless." if n_worse else finding)
 
 
 def audit(subject: Subject) -> Iterator[Part]:
@@ -142,7 +148,10 @@ def audit(subject: Subject) -> Iterator[Part]:
             "None was made. It checks other learners against 'auto', and needs several folds and fit(audit=True).",
             "not_audited",
         )
-    yield "The effects with the chosen learners, and with each of them stacked with 'auto'. A clear change is flagged."
+    yield (
+        "The effects were estimated again with each chosen learner combined (stacked) with the default learner, "
+        "'auto'. An effect is flagged if that changes it clearly."
+    )
     if subject.results.audit["flagged"].any():
         yield "The chosen learners failed this check, so all results in this report are those of the stacks."
     yield Table.of(subject.results.audit)
@@ -160,17 +169,17 @@ def leftover(subject: Subject) -> Iterator[Part]:
         "std err of the effect": effects.se,
     }
     yield (
-        "If the models miss part of what the measured covariates do, their residuals show it, and the bias that this "
-        "leaves can be estimated. Unmeasured causes do not show here."
+        "If the models adjust only partly for the measured covariates, their residuals show it, and the bias that "
+        "remains can be estimated. This check says nothing about unmeasured causes."
     )
     yield Table.of(pd.DataFrame(columns, index=effects.index))
     yield (
-        "The rule: a bias calls for caution if it exceeds the effect's standard error, and is about 3 of its own "
-        "standard errors or more from zero. A smaller one is not ruled out."
+        "A bias calls for caution if it is larger than the effect's standard error, and at least about 3 of its own "
+        "standard errors from zero. The check cannot rule out a smaller one."
     )
     if clear_biases(found, effects):
-        yield Verdict("caution", "The models miss enough of the measured covariates to bias an effect.")
+        yield Verdict("caution", "The models do not adjust fully for the covariates, and that biases an effect.")
     elif subject.has_warning(LEFTOVER):
-        yield Verdict("passed", "The models left a clear bias, which was taken out. None is left that stands out.")
+        yield Verdict("passed", "The models left a clear bias, which was removed. No sign of it remains.")
     else:
-        yield Verdict("passed", "No bias from the measured covariates stands out from chance.")
+        yield Verdict("passed", "There is no sign that the models adjust too little for the covariates.")

@@ -16,8 +16,8 @@ def bounds(subject: Subject) -> Iterator[Part]:
     """What is left without principal ignorability."""
     found = subject.ask(trimming.bounds, subject.is_cross_fitted)
     yield (
-        "If nothing is assumed of how the strata differ in outcome, each effect lies between these bounds. The other "
-        "assumptions are still needed."
+        "If we assume nothing about how the strata differ in outcome, the data still confine each effect to a range. "
+        "The other assumptions, such as monotonicity, are still needed."
     )
     columns = {
         "bounds": [interval(*ends) for ends in found.summary[["lower", "upper"]].to_numpy()],
@@ -33,14 +33,21 @@ def confounding(subject: Subject) -> Iterator[Part]:
     words = subject.words
     # One side at this level is one end of the 95 % interval.
     params = subject.ask(sensitivity_analysis, 0.0, 0.0, 1.0, 0.975, 0.0, True).params
-    variation = f"the remaining variation both in {words.z} and in {words.s} and {words.y}"
-    yield f"An unmeasured cause could remove an effect if it explained this part of {variation}."
+    yield (
+        f"Something unmeasured may influence both {words.z} and what follows it, {words.s} and {words.y}. Its strength "
+        "is the part of the variation on each side that it explains, beyond what the covariates do. The table gives "
+        "the least strength that could bring each estimate, or its interval, to zero."
+    )
     columns = {"for the estimate": params["rv"], "for its 95 % interval": params["rva"]}
     table = pd.DataFrame(columns, index=stratum_index(fit.strata))
     yield Table.of(table.map(percent))
     for stratum in subject.findings:
         part = percent(table.loc[stratum, "for its 95 % interval"])
-        yield Threat(stratum, f"It can be overturned if an unmeasured cause explains {part} of {variation}.")
+        yield Threat(
+            stratum,
+            f"Confounding: the finding could be overturned if an unmeasured cause explains {part} of who is treated, "
+            "and as much of the outcomes, beyond what the covariates explain.",
+        )
 
 
 CONFOUNDING = Topic("Sensitivity to confounding", confounding, assumption="no unmeasured cause of treatment")

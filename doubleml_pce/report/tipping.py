@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from doubleml_pce.scores.assumption import Assumption
 #: With more strata the table stands alone. Their figures would take longer to draw than several fits.
 _MOST_PANELS = 6
 _MOST_STRATA = 30
-_STATUS_WORDS = {NONE_IN_RANGE: "not in this range", AT_NEUTRAL: "already"}
+_STATUS_WORDS = {NONE_IN_RANGE: "not in this range", AT_NEUTRAL: "without any departure"}
 
 
 @dataclass(frozen=True)
@@ -74,15 +75,16 @@ def vary_each(subject: Subject, model: Assumption, values: Array) -> list[Varied
             f"There are over {_MOST_STRATA} strata. Fit fewer with strata=, or call sensitivity() yourself.",
             "over_limit",
         )
-    names = [name for name in model.parameters if _enters_some_effect(subject.fit, model, name)]
+    held = {name: None for name, value in model.parameters.items() if value is None}
+    names = [name for name in model.parameters if name not in held and _enters_some_effect(subject.fit, model, name)]
     if not names:
         raise RefusalError("In this design, no reported effect depends on it.", "idle_parameter")
-    return [_vary(subject.fit, model, name, values) for name in names]
+    return [_vary(subject.fit, type(model), name, {**held, name: values}) for name in names]
 
 
-def _vary(fit: Fit, model: Assumption, name: str, values: Array) -> Varied:
+def _vary(fit: Fit, kind: type[Assumption], name: str, parameters: dict[str, Any]) -> Varied:
     # Warnings about the far ends of a default range are not warnings about the fit. The figure hatches those ends.
-    grid = sensitivity(fit, type(model), (), {name: values})
+    grid = sensitivity(fit, kind, (), parameters)
     points = grid.tipping_points()
     return Varied(name, grid, points.xs("estimate", level=-1), points.xs("interval", level=-1))
 
@@ -93,3 +95,8 @@ def _enters_some_effect(fit: Fit, model: Assumption, name: str) -> bool:
         if not all(idle_parameters(under_model, model, [name], stratum) for stratum in comparison.strata):
             return True
     return False
+
+
+def comparison_of(subject: Subject, label: StratumLabel) -> tuple[Fit, str]:
+    """Return the record of the comparison that a label belongs to, and its stratum there."""
+    return (subject.fit.comparisons[label[0]], label[1]) if isinstance(label, tuple) else (subject.fit, label)

@@ -1,4 +1,4 @@
-"""How treatment changes the chance of an event, such as "S = 1 and Y in a bin". The tests of an instrument need that."""
+"""How treatment changes the chance of an event, such as "S = 1 and Y in a bin"."""
 
 from dataclasses import dataclass
 

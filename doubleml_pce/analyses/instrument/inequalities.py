@@ -119,10 +119,15 @@ class InequalityTest(Stored, Publishable):
             limits = self._affected["lower limit"]
             parts = [f"{100 * limit:.1f} % of the {stratum}" for stratum, limit in limits[limits > 0].items()]
             if parts:
-                remarks.append(f"With 95 % confidence, treatment changes the outcome of at least {' and '.join(parts)}.")
+                remarks.append(
+                    f"With 95 % confidence, treatment changes the outcome of at least {' and '.join(parts)}."
+                )
         if self.pvalue < SIGNIFICANCE:
             remarks.append(self._if_rejected)
-        return [*remarks, "Passing this test does not prove the assumption: many violations cannot be seen in the data."]
+        return [
+            *remarks,
+            "Passing this test does not prove the assumption: many violations leave no trace.",
+        ]
 
     @property
     def _heading(self) -> str:

@@ -28,9 +28,10 @@ def _correlation(subject: Subject) -> Iterator[Part]:
     for stratum in subject.findings:
         rho = varied.tipping_point(stratum)
         if rho is None:
-            yield Threat(stratum, f"It stands if {meaning} is not the assumed {assumed:g}, but anywhere {reach}.")
+            text = f"the finding holds if {meaning} is not the assumed {assumed:g}, but anywhere {reach}."
         else:
-            yield Threat(stratum, f"It is overturned if {meaning} is {rho:.2f}, and not the assumed {assumed:g}.")
+            text = f"the finding is overturned if {meaning} is {rho:.2f}, and not the assumed {assumed:g}."
+        yield Threat(stratum, f"Another correlation: {text}")
 
 
 def _effect_by_change(subject: Subject) -> Iterator[Part]:

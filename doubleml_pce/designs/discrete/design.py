@@ -8,7 +8,10 @@ import numpy as np
 
 from doubleml_pce.analyses.base import Trait
 from doubleml_pce.analyses.checks.small_strata import single_share_warnings
+from doubleml_pce.analyses.instrument.departure import implied_departure
+from doubleml_pce.analyses.instrument.monotonicity import monotonicity_test
 from doubleml_pce.analyses.instrument.strength import weakness
+from doubleml_pce.analyses.instrument.validity import instrument_test
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note
@@ -28,6 +31,7 @@ from doubleml_pce.designs.discrete.report import MONOTONICITY
 from doubleml_pce.designs.discrete.wording import PairWording, cell_lines, monotonicity_lines, survivors
 from doubleml_pce.designs.feature import Feature
 from doubleml_pce.learners.adapters.sklearn_api import resolve
+from doubleml_pce.report.instrument import BOTH_ASSUMPTIONS, INSTRUMENT_TEST, MONOTONICITY_TEST, reported_movers
 from doubleml_pce.report.topics import Restriction, StrataWording, Topic
 from doubleml_pce.report.words import Words
 from doubleml_pce.scores.layout import ANY, COMPLIERS, DEFIERS, Layout, name_one_arm_strata, name_pairs, name_unions
@@ -244,9 +248,25 @@ class DiscreteDesign(Design):
         return [survivors(words)] if self.survivors_only else []
 
     def sensitivities(self, fit: Fit) -> list[Topic]:
-        # In one-sided data nobody can move the other way.
-        is_two_sided = not all(comparison.empty for comparison in self.comparisons.values())
-        return [MONOTONICITY] if self.needs_strata_model and is_two_sided else []
+        return [MONOTONICITY] if self.needs_strata_model and self._is_two_sided else []
+
+    @property
+    def _is_two_sided(self) -> bool:
+        """Whether anybody could move against the direction of monotonicity."""
+        return not all(comparison.empty for comparison in self.comparisons.values())
+
+    def findings(self, fit: Fit) -> list[Topic]:
+        reports_movers = any(map(reported_movers, fit.comparisons.values()))
+        return [BOTH_ASSUMPTIONS] if reports_movers and not implied_departure.refusal(fit) else []
+
+    def tests(self, fit: Fit) -> list[Topic]:
+        topics = []
+        if self._is_two_sided and not monotonicity_test.refusal(fit):
+            topics.append(MONOTONICITY_TEST)
+        # Under truncation no result could rest on the exclusion restriction.
+        if not self.survivors_only and not instrument_test.refusal(fit):
+            topics.append(INSTRUMENT_TEST)
+        return topics
 
     def wording(self) -> StrataWording:
         return PairWording(self)

@@ -1,19 +1,28 @@
 """The report's sections on the assumptions about discrete strata."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from doubleml_pce.analyses.effects.shares import CLEARLY_POSITIVE
+from doubleml_pce.analyses.record import Fit
+from doubleml_pce.analyses.sensitivity.rescoring import rescored
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.report.blocks import Part, Table, Threat
+from doubleml_pce.report.blocks import Part, Table, Threat, number, percent
 from doubleml_pce.report.outcome_sensitivity import RATIOS
 from doubleml_pce.report.subject import Subject
-from doubleml_pce.report.tipping import vary_each
+from doubleml_pce.report.tipping import comparison_of, vary_each
 from doubleml_pce.report.topics import Topic
-from doubleml_pce.scores.strata import DefierRatio, Monotonicity
+from doubleml_pce.scores.layout import COMPLIERS, DEFIERS
+from doubleml_pce.scores.strata import DefierRatio, Monotonicity, StrataModel, StrataOddsRatio
 
 #: How many people treatment moves the other way, for each one that it moves the assumed way.
 _CONTRARY_RATIOS = np.array([0.01, 0.5, 0.9])
+#: Below this share of movers, a ratio to them mostly magnifies the noise in that share. Odds ratios are varied instead.
+_FEW_MOVERS = 0.05
+_ODDS_RATIOS = np.geomspace(1, 1000, 4)
 
 
 def _assumed_monotonicity(subject: Subject) -> Monotonicity:
@@ -31,34 +40,67 @@ def _monotonicity(subject: Subject) -> Iterator[Part]:
             "With more than two levels of S there is no default range. Vary StrataOddsRatio yourself.",
             "not_with_levels",
         )
-    ratios = _CONTRARY_RATIOS if rises else 1 / _CONTRARY_RATIOS
-    [varied] = vary_each(subject, DefierRatio(ratios[1]), np.append(0.0 if rises else np.inf, ratios))
     s = subject.words.s
-    contrary, assumed = ("lowers", "raises") if rises else ("raises", "lowers")
-    yield (
-        f"xi is the number of people for whom treatment lowers {s}, for each one for whom it raises it. The fit "
-        f"assumes that it {contrary} it for nobody. xi is the same at all values of the covariates, and is varied "
-        f"from {'0 to 0.9' if rises else 'infinity to 1.1'}."
-    )
-    yield Table.of(varied.table().loc[subject.strata])
+    contrary = "lowers" if rises else "raises"
+    yield f"The fit assumes that treatment {contrary} {s} for nobody. Here it may do so for some people."
+    model: StrataModel
+    if any(map(_has_few_movers, subject.fit.comparisons.values())):
+        model, values = StrataOddsRatio(_ODDS_RATIOS[-1]), _ODDS_RATIOS
+        yield (
+            f"Their number follows from theta, the odds ratio between a person's {s} with treatment and without it, "
+            f"given the covariates. It is varied from {values[-1]:,.0f}, which is close to monotonicity, down to 1, "
+            "where the two are unrelated. This model is used because treatment, on balance, moves so few people."
+        )
+    else:
+        ratios = _CONTRARY_RATIOS if rises else 1 / _CONTRARY_RATIOS
+        model, values = DefierRatio(ratios[1]), np.append(0.0 if rises else np.inf, ratios)
+        yield (
+            f"Their number follows from xi, the ratio of the people for whom treatment lowers {s} to those for whom it "
+            f"raises it. xi is the same at all values of the covariates, and is varied from "
+            f"{'0 to 0.9' if rises else 'infinity to 1.1'}."
+        )
+    [varied] = vary_each(subject, model, values)
+
+    def share(label: Any, value: float) -> str:
+        at_value = replace(model, **{varied.name: value})
+        return f"{percent(_contrary_share(comparison_of(subject, label)[0], at_value, rises))} of all people"
+
+    yield Table.of(varied.table(lambda label, value: f"{number(value)} ({share(label, value)})").loc[subject.strata])
     for stratum in subject.findings:
-        xi = varied.tipping_point(stratum)
-        if xi is not None:
-            people = f"{100 * (xi if rises else 1 / xi):.2g} people per 100 for whom it {assumed} it"
-            text = f"It is overturned if treatment {contrary} {s} for {people}."
+        value = varied.tipping_point(stratum)
+        if value is not None:
+            text = f"the finding is overturned if treatment {contrary} {s} for {share(stratum, value)}."
         elif not varied.enters(stratum):
-            text = f"It is the same if treatment also {contrary} {s} for some people, in a fixed ratio."
+            text = f"the finding is the same if treatment also {contrary} {s} for some people."
+        elif isinstance(model, StrataOddsRatio):
+            text = f"the finding holds even if treatment {contrary} {s} for {share(stratum, values[0])}."
         else:
-            text = f"It stands if treatment {contrary} {s} for some people, in any fixed ratio that the data allow."
-        yield Threat(stratum, text)
+            text = f"the finding holds even if treatment {contrary} {s} for as many people as the data allow."
+        yield Threat(stratum, f"People who react the other way: {text}")
+
+
+def _has_few_movers(fit: Fit) -> bool:
+    """Say whether the movers' share is too small, or too uncertain, to measure those who move the other way by."""
+    movers = [stratum for stratum in fit.present if fit.layout.step(stratum)]
+    if not movers:
+        return True
+    share = fit.shares[movers]
+    return bool(share.coef[0] < _FEW_MOVERS or share.t_stat[0] < CLEARLY_POSITIVE)
+
+
+def _contrary_share(fit: Fit, model: StrataModel, rises: bool) -> float:
+    """Return the share of all people whom treatment moves against the assumed direction, under a strata model."""
+    shares = rescored(fit, model).shares
+    contrary = DEFIERS if rises else COMPLIERS
+    return max(float(shares[contrary].coef[0]), 0.0) if contrary in shares else 0.0
 
 
 def _continuation(subject: Subject) -> Iterator[Part]:
     """How people move through the middle levels."""
     [varied] = vary_each(subject, Monotonicity(_assumed_monotonicity(subject).direction), RATIOS)
     yield (
-        "theta is the odds of moving on from a level for those whom treatment brought there, over the odds for those "
-        "who would be there without it. It is varied from 1/4 to 4."
+        "The fit assumes how likely people are to move on from a middle level. theta compares the odds for those whom "
+        "treatment brought to that level with the odds for those who would be there anyway. It is varied from 1/4 to 4."
     )
     yield from varied.figures()
     yield Table.of(varied.table())
@@ -66,10 +108,10 @@ def _continuation(subject: Subject) -> Iterator[Part]:
     for stratum in filter(varied.enters, subject.findings):
         theta = varied.tipping_point(stratum)
         if theta is None:
-            text = f"It stands if {people} have from 1/4 to 4 times the odds of others to move on from it."
+            text = f"the finding holds if {people} have from 1/4 to 4 times the odds of others to move further."
         else:
-            text = f"It is overturned if {people} have {theta:.2f} times the odds of others to move on from it."
-        yield Threat(stratum, text)
+            text = f"the finding is overturned if {people} have {theta:.2f} times the odds of others to move further."
+        yield Threat(stratum, f"Moving between levels: {text}")
 
 
 MONOTONICITY = Topic("Sensitivity to monotonicity", _monotonicity, assumption="who is in which group")
