@@ -65,12 +65,15 @@ class Population:
         mover = "defiers" if strata.endswith(("decreasing", "down")) else "compliers"
         for z, value in zip((1, 0), values, strict=False):
             self.m[mover, z] = move(self.m[mover, z], value)
+        self.tabulate()
+        self._models = [strata_model, (kind, *values)]
+
+    def tabulate(self):
         rows = [
             (x, z, TYPES[u][1 - z], y, P_X[x] * _chance(z, P_Z[x]) * self.e[u][x] * _chance(y, self.m[u, z][x]))
             for x, z, u, y in product(range(3), (0, 1), self.e, (0, 1))
         ]
         self.table = pd.DataFrame(rows, columns=["x", "z", "s", "y", "mass"])
-        self._models = [strata_model, (kind, *values)]
 
     def assumptions(self, x):
         """Return the two true models, with per-row parameters for the given values of x."""

@@ -71,7 +71,7 @@ def _both_assumptions(subject: Subject) -> Iterator[Part]:
     if restriction.unshifted() is not restriction or len(restriction.direct_effects) < 2:
         yield f"Here the restriction is that of the fit, {restriction!r}."
 
-    rows = {}
+    rows: dict[tuple[str, str], list[object]] = {}
     departures = {}
     for comparison, fit in subject.fit.comparisons.items():
         for stratum in reported_movers(fit):

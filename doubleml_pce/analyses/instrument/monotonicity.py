@@ -108,7 +108,7 @@ def _test(fit: Fit, grouping: Grouping | None, naming: Callable[[Side], str]) ->
         event = Event.at_level(residuals, 1)
         by_repetition.append((step * event.change, event.null_deviations(residuals)))
 
-    labels = []
+    labels: list[Any] = []
     too_small = []
     found = []
     for tested in _default_groups(fit, naming) if grouping is None else _given_groups(fit, grouping):

@@ -1,7 +1,6 @@
 """The report's sections on the assumptions about discrete strata."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +42,7 @@ def _monotonicity(subject: Subject) -> Iterator[Part]:
     s = subject.words.s
     contrary = "lowers" if rises else "raises"
     yield f"The fit assumes that treatment {contrary} {s} for nobody. Here it may do so for some people."
-    model: StrataModel
+    model: StrataOddsRatio | DefierRatio
     if any(map(_has_few_movers, subject.fit.comparisons.values())):
         model, values = StrataOddsRatio(_ODDS_RATIOS[-1]), _ODDS_RATIOS
         yield (
@@ -62,7 +61,7 @@ def _monotonicity(subject: Subject) -> Iterator[Part]:
     [varied] = vary_each(subject, model, values)
 
     def share(label: Any, value: float) -> str:
-        at_value = replace(model, **{varied.name: value})
+        at_value = type(model)(value)
         return f"{percent(_contrary_share(comparison_of(subject, label)[0], at_value, rises))} of all people"
 
     yield Table.of(varied.table(lambda label, value: f"{number(value)} ({share(label, value)})").loc[subject.strata])
