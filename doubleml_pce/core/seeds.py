@@ -17,6 +17,7 @@ class Stream(IntEnum):
     LINES = 7
     TRAINING = 8
     TARGET = 9
+    HETEROGENEITY = 10
 
 
 def generator(seed: int | None, stream: Stream, *keys: int) -> np.random.Generator:

@@ -46,22 +46,32 @@ def read_target_table(sample: Sample, given: Any, weights_col: Hashable | None) 
     if len(frame) < _FEWEST_ROWS:
         message = "population has 1 row that counts, so its own error cannot be estimated. Use cate()."
         raise RefusalError(message, "too_few_rows")
-    columns = {name: _joined_column(sample, name, frame) for name in sample.x.columns}
-    x = pd.DataFrame(columns, index=range(len(sample) + len(frame))).set_axis(sample.x.columns, axis=1)
+    x = followed_by(sample.x, sample.rows(), kinds_of(sample, sample.x), frame, "population")
     return TargetTable(x, weights / weights.mean())
 
 
-def _joined_column(sample: Sample, name: Hashable, frame: pd.DataFrame) -> pd.Series:
+def kinds_of(sample: Sample, x: pd.DataFrame) -> dict[Hashable, str]:
+    """Say what each covariate that is read as numbers holds in the user's table, such as numbers or dates."""
+    numeric = [name for name, dtype in x.dtypes.items() if pd.api.types.is_numeric_dtype(dtype)]
+    return {name: _read_with_kind(sample.table[name])[0] for name in numeric}
+
+
+def followed_by(
+    x: pd.DataFrame, counted: Array, kinds: dict[Hashable, str], frame: pd.DataFrame, what: str
+) -> pd.DataFrame:
+    """Return some covariates in the study's rows and then in those of a table, which messages call ``what``."""
+    columns = {name: _joined_column(x[name], counted, kinds.get(name), frame[name], what) for name in x.columns}
+    return pd.DataFrame(columns, index=range(len(x) + len(frame))).set_axis(x.columns, axis=1)
+
+
+def _joined_column(in_study: pd.Series, rows: Array, kind: str | None, column: pd.Series, what: str) -> pd.Series:
     """Return a covariate's values in the study and then in the table, with the type that it has in the study."""
-    in_study = sample.x[name]
-    counted = in_study[sample.rows()]
-    if pd.api.types.is_numeric_dtype(in_study):
-        in_table = _numbers(sample, name, unwrapped(frame[name]))
-    else:
-        in_table = _levels(counted, frame[name])
+    name = in_study.name
+    counted = in_study[rows]
+    in_table = _levels(counted, column, what) if kind is None else _numbers(in_study, kind, unwrapped(column), what)
     if in_table.hasnans and not counted.hasnans:
         raise RefusalError(
-            f"In population, {name!r} is missing in {count(int(in_table.isna().sum()), 'row')}, but in the study it "
+            f"In {what}, {name!r} is missing in {count(int(in_table.isna().sum()), 'row')}, but in the study it "
             "never is, so the models say nothing of such people. Fill it in.",
             "missing_values",
             [name],
@@ -69,21 +79,21 @@ def _joined_column(sample: Sample, name: Hashable, frame: pd.DataFrame) -> pd.Se
     return pd.concat([in_study, in_table], ignore_index=True)
 
 
-def _numbers(sample: Sample, name: Hashable, column: pd.Series) -> pd.Series:
-    kind_in_study, _ = _read_with_kind(sample.table[name])
+def _numbers(in_study: pd.Series, kind_in_study: str, column: pd.Series, what: str) -> pd.Series:
+    name = in_study.name
     kind, values = _read_with_kind(column)
     if kind != kind_in_study and values.count():
         raise RefusalError(
-            f"In the study {name!r} is a {kind_in_study}, but in population it is {'' if kind == 'text' else 'a '}"
+            f"In the study {name!r} is a {kind_in_study}, but in {what} it is {'' if kind == 'text' else 'a '}"
             f"{kind} in {count(int(column.count()), 'row')}. Convert it as the study's was.",
             "other_type",
             [name],
         )
-    dtype = sample.x[name].dtype
+    dtype = in_study.dtype
     if not values.hasnans and (values.astype(dtype) == values).all():
         return values.astype(dtype)
     if dtype.kind == "b" and not values.hasnans:
-        message = f"In the study {name!r} is True or False, but in population it is {show(values.unique())}. Recode it."
+        message = f"In the study {name!r} is True or False, but in {what} it is {show(values.unique())}. Recode it."
         raise RefusalError(message, "other_type", [name])
     return values.astype(float)
 
@@ -101,7 +111,7 @@ def _read_with_kind(column: pd.Series) -> tuple[str, pd.Series]:
     return kind or ("number" if pd.api.types.is_numeric_dtype(values) else "text"), values
 
 
-def _levels(in_study: pd.Series, column: pd.Series) -> pd.Series:
+def _levels(in_study: pd.Series, column: pd.Series, what: str) -> pd.Series:
     """Return a factor with the study's own levels, which are also recognised if they were stored as another type."""
     levels = in_study.dropna().unique()
     known = {_spelling(level): level for level in levels} | {level: level for level in levels}
@@ -111,7 +121,7 @@ def _levels(in_study: pd.Series, column: pd.Series) -> pd.Series:
     if unseen:
         n_rows = int(labels.by_row([key not in known for key in keys], False).sum())
         raise RefusalError(
-            f"In population, {column.name!r} is {show(unseen)} in {count(n_rows, 'row')}, which nobody in the study "
+            f"In {what}, {column.name!r} is {show(unseen)} in {count(n_rows, 'row')}, which nobody in the study "
             "is. Recode those to the study's levels, or leave those people out.",
             "unseen_levels",
             [column.name],

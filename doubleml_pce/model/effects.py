@@ -16,6 +16,9 @@ from doubleml_pce.analyses.populations.table import transported
 from doubleml_pce.analyses.subgroups.groups import gate
 from doubleml_pce.analyses.subgroups.projection import Projection, cate
 from doubleml_pce.analyses.subgroups.result import GroupEffects
+from doubleml_pce.analyses.subgroups.search.analysis import audited_heterogeneity
+from doubleml_pce.analyses.subgroups.search.result import Heterogeneity
+from doubleml_pce.core.notes import warn
 from doubleml_pce.core.types import ColumnNames, GivenLearner
 from doubleml_pce.data.further import read_mediators, read_metrics
 from doubleml_pce.data.target_table import read_target_table
@@ -239,6 +242,39 @@ class Effects(ResultAttributes):
                      age        0.01     0.01  0.77   0.44  -0.01    0.02
         """
         return self._run(cate, basis)
+
+    def heterogeneity(
+        self, modifiers: ColumnNames | None = None, learner: GivenLearner = "auto", *, n_groups: int = 4
+    ) -> Heterogeneity:
+        """Let a learner find for whom each stratum's effect is large, and test whether it varies at all.
+
+        Every test and interval judges the learner on rows that it has not seen. No nuisance is refitted.
+
+        Parameters
+        ----------
+        modifiers : str or list of str, optional
+            The covariates with which the effect may vary. By default, all of them.
+        learner : regressor or {"auto", "glm", "gam", "boosting"}, or a list of them
+            What predicts the effect. It must take ``sample_weight``. It is fitted 15 times for each stratum and
+            repetition.
+        n_groups : int
+            Into how many groups each stratum is sorted by its predicted effect, from 2 to 10.
+
+        Returns
+        -------
+        Heterogeneity
+            The test, the groups and their profiles, the predictions, and the importance of each modifier.
+
+        Examples
+        --------
+        >>> from doubleml_pce import DoubleMLPCE
+        >>> from doubleml_pce.datasets import load_401k
+        >>> pce = DoubleMLPCE(load_401k(), "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
+        >>> pce.heterogeneity(["inc", "age"], "glm").groups.coef.round()
+        """
+        result = audited_heterogeneity(self._fitted, modifiers, learner, n_groups)
+        warn(result.notes)
+        return result
 
     def outcomes(self, columns: Any, scale: str = "difference", groups: Any = None) -> Estimates:
         """Return the effects on other columns of the data. Only the outcome models are refitted.

@@ -17,6 +17,7 @@ from study import HORIZON, Study, effect, given, mean
 
 from doubleml_pce import MeanDifference
 from doubleml_pce.analyses.base import ANALYSES
+from doubleml_pce.analyses.subgroups.search.steps import Task
 
 pytestmark = [
     # The outcome has a few whole values, and in some cells none beyond the horizon.
@@ -233,7 +234,22 @@ def by_x(study, pce):
 
 @check
 def check_gate(study, pce):
+    def ratios(t, own):
+        return [mean(t, t["y1"], own & (t["x"] == x)) / mean(t, t["y0"], own & (t["x"] == x)) for x in (0, 1)]
+
     close(pce.gate("x").coef, by_x(study, pce))
+    close(pce.gate(["x"], "ratio").coef, study.truth(pce.strata, ratios))
+
+
+@check
+def check_heterogeneity(study, pce):
+    # The search itself needs a cross-fit. What is exact here is that the true effect is a fixed point of its step.
+    x = study.table["x"].to_numpy()
+    records = pce._fitted.fit.comparisons.values()
+    tasks = [Task.of(record, stratum, 0, True) for record in records for stratum in record.strata]
+    for task, true in zip(tasks, by_x(study, pce), strict=True):
+        weights = task.a * task.w * task.precision
+        close(np.bincount(x, weights * task.response(true[x])) / np.bincount(x, weights), true)
 
 
 @check

@@ -13,14 +13,20 @@ from doubleml_pce.analyses.audit.rival import Attempt
 from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.comparisons import across
-from doubleml_pce.analyses.effects.naming import check_scale, on_scale
-from doubleml_pce.analyses.effects.scales import effects, require_unit_interval
+from doubleml_pce.analyses.effects.scales import _SCALES, check_scale, effects, require_unit_interval
+from doubleml_pce.analyses.instrument.possible import require_possible_means
+from doubleml_pce.analyses.instrument.strength import require_strong_instrument
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.grouping import Grouping, read_grouping, require_baseline
-from doubleml_pce.analyses.subgroups.groups import by_group, in_groups, listed_groups, row_counts, small_group_warnings
-from doubleml_pce.analyses.subgroups.members import Group, Part
+from doubleml_pce.analyses.subgroups.groups import (
+    by_group,
+    in_all_rows,
+    in_groups,
+    listed_groups,
+    row_counts,
+    small_group_warnings,
+)
 from doubleml_pce.analyses.subgroups.result import as_groups
-from doubleml_pce.analyses.subgroups.within import effects_within
 from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.text import count
@@ -28,7 +34,7 @@ from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.data.further import Metric, with_other_outcome
 from doubleml_pce.data.outcome import require_outcome
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.results.estimand import EFFECT, Estimand
+from doubleml_pce.results.estimand import DIFFERENCE, EFFECT, Estimand
 from doubleml_pce.results.estimates import Estimates, joined
 from doubleml_pce.results.labels import joined_index, stratum_index
 from doubleml_pce.results.units.dominance import dominance_warnings
@@ -57,6 +63,8 @@ def outcomes(
 ) -> Estimates:
     """Estimate each metric's effect in each stratum, or in its groups. If ``checked``, a clear bias is taken out."""
     check_scale(scale)
+    if groups is not None or scale != DIFFERENCE or any(len(metric.columns) > 1 for metric in metrics):
+        require_strong_instrument(fit, "outcomes() with groups, a scale or a ratio metric")
     if scale == "odds_ratio":
         for metric in metrics:
             _require_odds(fit, metric, samples)
@@ -109,7 +117,9 @@ def _effects(
     [label] = comparison.comparisons
     columns = {metric: [records[name].comparisons[label] for name in metric.columns] for metric in metrics}
     origin = replace(comparison.origin, outcome="each outcome")
-    estimand = on_scale(Estimand(f"Effect of {comparison.sample.names.z} on each outcome", EFFECT, origin), scale)
+    estimand = Estimand(f"Effect of {comparison.sample.names.z} on each outcome{_SCALES[scale]}", EFFECT, origin, scale)
+    for record in records.values():
+        require_possible_means(record.comparisons[label])
     if grouping is None:
         return _overall(comparison, columns, estimand)
 
@@ -135,9 +145,7 @@ def _overall(comparison: Fit, columns: dict[Metric, list[Fit]], estimand: Estima
         if not divisor:
             parts[metric.label] = effects(record, estimand.scale)
             continue
-        [everyone] = Group.all_of(record.sample, [np.arange(len(record.sample))])
-        members = [Part(stratum, everyone, everyone.units(record, stratum)) for stratum in record.strata]
-        found = effects_within(record, index, [members] * record.n_rep, estimand, *divisor)
+        found = in_all_rows(record, estimand, *divisor)
         parts[metric.label] = found.estimates
         notes += _denominator_warnings(index[found.has_small_divisor & ~found.is_small], metric)
     units = [comparison.units(stratum) for stratum in comparison.strata]

@@ -7,6 +7,7 @@ from scipy.linalg import qr, solve_triangular
 
 from doubleml_pce.analyses.checks.small_strata import WIDE_INTERVALS, share_warnings, small_strata
 from doubleml_pce.analyses.effects.scales import effect_parts
+from doubleml_pce.analyses.instrument.assumed import assumed_coefficients, restricted
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.directions import coefficient_rule
 from doubleml_pce.analyses.subgroups.groups import small_stratum_remedy
@@ -54,9 +55,10 @@ def coefficients(fit: Fit, basis: Array, terms: list[Hashable]) -> Estimates:
         rule, is_small = coefficient_rule(fit, stratum, units[stratum], orthonormal, back, influence)
         rules.append(rule)
         # A stratum that is small in the whole sample has that as its note.
-        if is_small and stratum not in small_strata(fit):
+        if is_small and stratum not in small_strata(fit) and not fit.is_assumed(stratum):
             notes.append(_small_warning(fit, stratum))
-    return result._ruled(joined_rule(rules, [len(terms)] * len(rules), fit.n_rep))._noted(notes)
+    result = result._ruled(joined_rule(rules, [len(terms)] * len(rules), fit.n_rep))._noted(notes)
+    return restricted(fit, result, assumed_coefficients(fit, basis))
 
 
 def _orthonormalising(sample: Sample, basis: Array, terms: list[Hashable]) -> Array:

@@ -39,7 +39,7 @@ class Equality(NamedTuple):
 def equality(normal: Normal, rule: Wald, influence: list[sparse.csr_array]) -> Equality:
     """Test some estimates, given their units' influence values by repetition.
 
-    A group whose interval is a point or the whole line says nothing. Without two others, the p-value is 1 on 0 df.
+    A group whose interval is a point or the whole line says nothing. Without two others there is no test, on 0 df.
     """
     shares_units = any(np.bincount(matrix.indices).max(initial=0) > 1 for matrix in influence)
     # Independent groups each allow for their own degrees of freedom. Correlated ones do so together, afterwards.
@@ -59,7 +59,8 @@ def equality(normal: Normal, rule: Wald, influence: list[sparse.csr_array]) -> E
         else:
             freedom = normal.df[used].min()
             tests.append(_of_correlated(as_student[:, used, rep], matrix[used], freedom) or _of_any(ends[:, used]))
-    return Equality(*np.median(tests, axis=0))
+    test = Equality(*np.median(tests, axis=0))
+    return test if test.df >= 1 else Equality(np.nan, 0, np.nan)
 
 
 def _ends(normal: Normal, rule: Wald, df: Array) -> Array:

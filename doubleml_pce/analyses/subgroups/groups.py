@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from doubleml_pce.analyses.base import Auditing, analysis
+from doubleml_pce.analyses.base import ONLY_STRONG_INSTRUMENT, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import WIDE_INTERVALS, share_warnings, small_strata
-from doubleml_pce.analyses.effects.naming import scaled_estimand
-from doubleml_pce.analyses.effects.scales import effects
+from doubleml_pce.analyses.effects.scales import effects, scaled_estimand
+from doubleml_pce.analyses.instrument.assumed import restricted
+from doubleml_pce.analyses.instrument.strength import require_strong_groups
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.grouping import FACTOR, Grouping, read_grouping
 from doubleml_pce.analyses.subgroups.members import Group, Part
@@ -22,12 +23,13 @@ from doubleml_pce.core.progress import tracked
 from doubleml_pce.core.symptoms import SMALL_STRATUM
 from doubleml_pce.core.types import Array
 from doubleml_pce.results.estimand import DIFFERENCE, Estimand
+from doubleml_pce.results.labels import stratum_index
 from doubleml_pce.results.units.dominance import dominance_warnings
 
 _MOST_LISTED = 30
 
 
-@analysis(auditing=Auditing())
+@analysis(refuses=ONLY_STRONG_INSTRUMENT, auditing=Auditing())
 def gate(fit: Fit, given: Any, scale: str = DIFFERENCE) -> GroupEffects:
     """Estimate each stratum's effect in each group, and flag the groups in which a stratum is too small."""
     estimand = scaled_estimand(fit, scale)
@@ -41,11 +43,27 @@ def gate(fit: Fit, given: Any, scale: str = DIFFERENCE) -> GroupEffects:
 
 def in_groups(fit: Fit, grouping: Grouping, estimand: Estimand, divisor: Fit | None = None) -> Within:
     """Estimate the effects in groups that are the same in every repetition; see :func:`effects_within`."""
-    groups = Group.all_of(fit.sample, grouping.members)
+    return _in_parts(fit, Group.all_of(fit.sample, grouping.members), grouping.index_for(fit.strata), estimand, divisor)
+
+
+def in_all_rows(fit: Fit, estimand: Estimand, divisor: Fit) -> Within:
+    """Estimate the effects on a ratio metric, without any groups."""
+    everyone = Group.all_of(fit.sample, [np.arange(len(fit.sample))])
+    return _in_parts(fit, everyone, stratum_index(fit.strata), estimand, divisor)
+
+
+def _in_parts(fit: Fit, groups: list[Group], index: pd.Index, estimand: Estimand, divisor: Fit | None) -> Within:
     parts = []
     for stratum in tracked(fit.strata, len(fit.strata), "Groups"):
         parts += [Part(stratum, group, group.units(fit, stratum)) for group in groups]
-    return effects_within(fit, grouping.index_for(fit.strata), [parts] * fit.n_rep, estimand, divisor)
+    found = effects_within(fit, index, [parts] * fit.n_rep, estimand, divisor)
+    # An effect that is assumed needs neither members nor a denominator.
+    is_estimated = np.repeat([not fit.is_assumed(stratum) for stratum in fit.strata], len(groups))
+    share_noise = np.where(is_estimated[:, None], found.share_noise, 0.0)
+    found = Within(restricted(fit, found.estimates), found.units, share_noise, found.has_small_divisor & is_estimated)
+    if index.nlevels > 1:
+        require_strong_groups(fit, list(index[found.is_small]))
+    return found
 
 
 def row_counts(fit: Fit, grouping: Grouping) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce._stored import Stored
-from doubleml_pce.analyses.base import Auditing, analysis
+from doubleml_pce.analyses.base import ONLY_STRONG_INSTRUMENT, Auditing, analysis
 from doubleml_pce.analyses.comparisons import across, labelled_strata
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.coefficients import coefficients
@@ -23,12 +23,13 @@ from doubleml_pce.data.table import as_pandas, column_name, column_names
 from doubleml_pce.data.values import read_numbers
 from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.labels import stratum_index
+from doubleml_pce.results.maketables import Publishable, Published
 from doubleml_pce.results.plots.curves import plot_curves
 from doubleml_pce.results.plots.style import Panels, Plot, marking_small
 from doubleml_pce.results.selection import Labelled
 
 
-class Projection(Stored, Labelled):
+class Projection(Stored, Labelled, Publishable):
     """Each stratum's effect as a linear function of a basis, as :meth:`DoubleMLPCE.cate` returns it.
 
     Attributes
@@ -106,6 +107,10 @@ class Projection(Stored, Labelled):
     def notes(self) -> tuple[str, ...]:
         """The warnings that apply."""
         return self.estimates.notes
+
+    @property
+    def _published(self) -> Published:
+        return self.estimates._published
 
     def _to_pool(self) -> Estimates:
         return self.estimates
@@ -260,7 +265,7 @@ class Projection(Stored, Labelled):
         return self.estimates._repr_html_()
 
 
-@analysis(by_comparison=False, auditing=Auditing())
+@analysis(refuses=ONLY_STRONG_INSTRUMENT, by_comparison=False, auditing=Auditing())
 def cate(fit: Fit, basis: Any) -> Projection:
     """Project each stratum's effect on a formula or on a table of columns."""
     return Projection(fit, basis)

@@ -56,7 +56,7 @@ class GroupEffects(Estimates):
         DataFrame
             The chi-squared ``statistic`` that is as extreme as the test, its ``df`` and the ``pvalue``; with repeated
             splits, their medians. A group whose interval is a point or the whole line is not counted. If fewer than
-            two groups remain, ``df`` is 0 and the p-value is 1.
+            two groups remain, as for an assumed effect, ``df`` is 0 and the others are NaN.
 
         Examples
         --------
@@ -147,7 +147,7 @@ class GroupEffects(Estimates):
     def _pvalues(self) -> Array:
         """Return, for each estimate, the p-value of its factor's test, or NaN if there is nothing to test."""
         codes, _ = self.index.droplevel("group").factorize()
-        return self._tests["pvalue"].where(self._tests["df"] > 0).to_numpy()[codes]
+        return self._tests["pvalue"].to_numpy()[codes]
 
     def _shown_tests(self) -> dict[str, pd.DataFrame]:
         return {} if self._overall is None else {_TESTS: self._tests}

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE
 from doubleml_pce.analyses.effects.probabilities import (
     Average,
     events_of,
@@ -18,7 +17,8 @@ from doubleml_pce.analyses.effects.probabilities import (
     treated_minus_control,
     without_shifts,
 )
-from doubleml_pce.analyses.effects.scales import _logged as logged
+from doubleml_pce.analyses.effects.scales import logged
+from doubleml_pce.analyses.effects.shares import CLEARLY_POSITIVE
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.analyses.subgroups.members import Part, gathered
 from doubleml_pce.core.errors import RefusalError

@@ -19,6 +19,10 @@ MOST_DUMMIES = 500
 #: A chance of being seen or followed spends this part of the usual degrees of freedom on terms without evidence.
 #: The score divides by it, and over many bins its noise multiplies.
 _RESPONSE_BUDGET = 0.1
+#: The role of a model that predicts an effect. It adjusts for nothing, so it is not undersmoothed, and what it spends
+#: on terms without evidence only adds noise.
+EFFECT_ROLE = "effect"
+_BUDGETS = {"ml_c": _RESPONSE_BUDGET, EFFECT_ROLE: 0.1}
 
 
 @dataclass(frozen=True)
@@ -48,8 +52,8 @@ def _with_last_repeated(x: Array) -> Array:
 
 def train_auto(problem: Problem, purpose: Purpose, boost: Callable[[Problem, Predictor], Predictor]) -> Predictor:
     """Fit splines and then trees, inside the stages for a wide table and for a large factor."""
-    is_outcome = purpose.role == "ml_g" or not (problem.binary or purpose.role == "ml_r")
-    budget = _RESPONSE_BUDGET if purpose.role == "ml_c" else 1.0
+    is_outcome = purpose.role == "ml_g" or not (problem.binary or purpose.role in ("ml_r", EFFECT_ROLE))
+    budget = _BUDGETS.get(purpose.role or "", 1.0)
 
     def train_narrow(narrow: Problem) -> Predictor:
         smooth = train_additive(narrow, True, MOST_DUMMIES, undersmooth=is_outcome, budget=budget)
