@@ -177,9 +177,9 @@ class Cells:
             design = origin.survey or " and ".join(clusters)
             notes.append(f"N = {origin.rows:,}{f'; the errors allow for {design}' if design else ''}.")
         if self._is_small.any():
-            notes.append(f"{_SMALL} The share is not clearly above zero.")
+            notes.append(f"{_SMALL}The share is not clearly above zero.")
         if self._is_ruled_out.any():
-            notes.append(f"{_RULED_OUT} The data rule these values out.")
+            notes.append(f"{_RULED_OUT}The data rule these values out.")
         warnings: dict[str, None] = {}
         for remark in result.remarks:
             if isinstance(remark, Note) and remark.heading is not None:

@@ -60,7 +60,7 @@ def _size_and_first_column(widths: list[int]) -> tuple[str, str]:
             return size, "l"
         if taken + _LEAST_FOR_NAMES <= _TEXT_WIDTH:
             return size, rf"p{{\dimexpr\linewidth-{taken}pt\relax}}"
-    return size, f"p{{{_LEAST_FOR_NAMES}pt}}"
+    return size, f"p{{{max(_TEXT_WIDTH - taken, _LEAST_FOR_NAMES * 2 // 3)}pt}}"
 
 
 def _stacked(words: list[str]) -> str:
