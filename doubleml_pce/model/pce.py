@@ -45,6 +45,7 @@ from doubleml_pce.model.departures import Departures
 from doubleml_pce.model.display import Display
 from doubleml_pce.model.effects import Effects
 from doubleml_pce.model.from_doubleml import as_pce_data
+from doubleml_pce.model.planning import Planning
 from doubleml_pce.model.study import Study, TimeSettings, setup_warnings
 from doubleml_pce.model.unavailable import Unavailable
 from doubleml_pce.scores.score import PCEScore
@@ -58,6 +59,7 @@ class DoubleMLPCE(
     Checks,
     Departures,
     Confounding,
+    Planning,
     Unavailable,
     LinearScoreMixin,
     Display,

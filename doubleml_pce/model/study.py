@@ -63,7 +63,7 @@ class Study:
         design.require_score(score)
         score = score.map_rows(sample.per_row)
         design = design.under(score.strata_model)
-        cells = design.needed(score.strata_model)
+        cells = design.modelled(score)
         require_outcome(sample, cells, partial(design.strata_outside, model=score.strata_model))
         design = design.with_features(_features(sample, cells, times))
         return cls(sample, design, score, cells)

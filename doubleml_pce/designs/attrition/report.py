@@ -34,14 +34,14 @@ def _nonresponse(subject: Subject) -> Iterator[Part]:
     for stratum in subject.findings:
         nearest = nearest_tipping(model, all_varied, stratum)
         if nearest is None:
-            text = "It stands if the missing outcomes differ from the others by up to one standard deviation."
+            text = "the finding holds if the missing outcomes differ from the others by up to one standard deviation."
         else:
             varied, value = nearest
             text = (
-                f"It is overturned if, under {ARMS[arm_of(model, varied)]}, the missing outcomes are "
+                f"the finding is overturned if, under {ARMS[arm_of(model, varied)]}, the missing outcomes are "
                 f"{higher_or_lower(subject, value)} than those seen in similar people."
             )
-        yield Threat(stratum, text)
+        yield Threat(stratum, f"Missing data: {text}")
 
 
 NONRESPONSE = Topic("Sensitivity to nonresponse", _nonresponse, assumption="data missing at random")
