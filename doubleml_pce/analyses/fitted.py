@@ -36,9 +36,12 @@ from doubleml_pce.results.noted import Noted, unwrapped
 class Results(Stored):
     """Everything that depends on one fit. It is replaced as a whole, so nothing in it can go stale."""
 
-    def __init__(self, own: Attempt, store_predictions: bool, audited: bool) -> None:
-        """Estimate and check the effects. If the checks call for it, those of other predictions are reported."""
-        found = audit(own) if audited else Audit(own)
+    def __init__(self, own: Attempt, store_predictions: bool, audited: bool, found: Audit | None = None) -> None:
+        """Estimate and check the effects. If the checks call for it, those of other predictions are reported.
+
+        ``found`` is the audit of the learners, if that has been made already.
+        """
+        found = found or (audit(own) if audited else Audit(own))
         removal = without_clear_bias(found.reported) if audited else Removal(own)
         raw, fitted = removal.reported
         fit = raw.reduced()

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from typing import ClassVar
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.errors import RefusalError, WrongTypeError
@@ -29,6 +30,9 @@ class Acceptance(Stored):
     #: The model's other arguments that differ from their defaults, as code.
     arguments: tuple[str, ...] = ()
 
+    #: The class of the model.
+    model: ClassVar[str] = "DoubleMLPCE"
+
     @classmethod
     def of(cls, accept: object, arguments: Iterable[str]) -> "Acceptance":
         """Check the model's argument ``accept``."""
@@ -48,7 +52,11 @@ class Acceptance(Stored):
     def call(self, judgement: Symptom) -> str:
         """Return the code that sets up the same model with one more refusal overruled."""
         codes = ", ".join(f'"{code}"' for code in (*self.codes, judgement.code))
-        return f"DoubleMLPCE({', '.join(('data', *self.arguments))}, accept=[{codes}])"
+        return f"{self.model}({', '.join(('data', *self.arguments))}, accept=[{codes}])"
+
+    def fitted(self, judgement: Symptom) -> str:
+        """Return the code that gives such a model, ready for an analysis."""
+        return f"{self.call(judgement)}.fit()"
 
     def refuse(
         self, judgement: Symptom, finding: str, remedy: str, columns: Iterable[Hashable], private: str = ""

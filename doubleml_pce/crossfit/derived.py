@@ -3,13 +3,20 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+
 from doubleml_pce.core.notes import Note
-from doubleml_pce.core.types import Array
+from doubleml_pce.core.types import Array, Fold
+from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.nuisances.base import FittedFold, Nuisance
 from doubleml_pce.crossfit.nuisances.outcome_mean import OutcomeMean
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.predict import fit_nuisances
+from doubleml_pce.crossfit.stacking import StackedModel
 from doubleml_pce.data.sample import Sample
+from doubleml_pce.learners.adapters.sklearn_api import features_for, predict
 from doubleml_pce.learners.adapters.training_set import TrainingSet
 
 
@@ -66,3 +73,25 @@ def fit_derived(
     plan_of_rep = replace(plan, table=table, splits=[plan.splits[rep]], params=params, external={})
     fitted = fit_nuisances(sample, plan_of_rep, n_jobs, description=description)
     return {key: values[:, 0] for key, values in fitted.predictions.items()}, fitted.messages
+
+
+def fold_models(fitted: FittedNuisances, key: str, rep: int, folds: list[Fold]) -> list[BaseEstimator | float]:
+    """Return a nuisance's stored model in each fold, or the number that a fold without one predicts."""
+    values = fitted.predictions[key][:, rep]
+    constants = [float(values[test[0]]) if len(test) else 0.0 for _, test in folds]
+    return [each if model is None else model for model, each in zip(fitted.models[key][rep], constants, strict=True)]
+
+
+def predicted_by(models: list[BaseEstimator | float], rows: Array, x: pd.DataFrame) -> Array:
+    """Return each model's predictions for some rows. A number stands for a constant model."""
+    if not len(rows):
+        return np.empty((len(models), 0))
+    predictions: list[Array] = []
+    for model in models:
+        if isinstance(model, float):
+            predictions.append(np.full(len(rows), model))
+        else:
+            # A stack prepares the features for each of its members itself.
+            features = x if isinstance(model, StackedModel) else features_for(model, x)
+            predictions.append(predict(model, features.take(rows)))
+    return np.array(predictions)

@@ -16,7 +16,10 @@ from doubleml_pce.data.storage import SpotCheck
 from doubleml_pce.data.values import read_numbers
 
 #: What to do about several rows a person, unless the design has its own advice.
-ONE_ROW_A_PERSON = "Name the column that identifies a person in cluster_cols, or keep one row a person."
+ONE_ROW_A_PERSON = (
+    "Name the column that identifies a person in cluster_cols, or keep one row a person. For an effect at each visit, "
+    "use DoubleMLPCEVisitData and DoubleMLPCEVisits."
+)
 #: Each of many columns is tried as the mark of a person, so each gets a small part of the allowed chance.
 _CHANCE = 1e-7
 #: A variable is constant in groups if it differs inside them at most this part as often as between them. It is

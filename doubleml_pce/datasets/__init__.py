@@ -9,6 +9,7 @@ from doubleml_pce.datasets._trials import (
     make_pce_mediation,
     make_pce_survival,
 )
+from doubleml_pce.datasets._visits import make_pce_visits
 
 __all__ = [
     "load_401k",
@@ -20,5 +21,6 @@ __all__ = [
     "make_pce_marker",
     "make_pce_mediation",
     "make_pce_survival",
+    "make_pce_visits",
     "true_effects_JYD2022",
 ]

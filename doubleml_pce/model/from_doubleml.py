@@ -9,12 +9,19 @@ from doubleml_pce.core.notes import warn
 from doubleml_pce.core.symptoms import IGNORED
 from doubleml_pce.data.binary import read_binary
 from doubleml_pce.model.data import DoubleMLPCEData
+from doubleml_pce.model.visit_data import DoubleMLPCEVisitData
 
 
 def as_pce_data(data: Any) -> DoubleMLPCEData:
     """Accept the data of DoubleML's sample selection and instrumental-variables models too."""
     if isinstance(data, DoubleMLPCEData):
         return data
+    if isinstance(data, DoubleMLPCEVisitData):
+        raise WrongTypeError(
+            "These data have several visits a person, which DoubleMLPCE does not model. Use DoubleMLPCEVisits(data). "
+            "After its fit, at(visit) gives a DoubleMLPCE for one visit.",
+            "needs_visits_model",
+        )
     if isinstance(data, DoubleMLSSMData) and data.s_col is not None:
         if data.z_cols:
             detail = f"the selection instrument {data.z_cols} plays no part in principal effects."

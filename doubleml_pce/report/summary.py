@@ -80,7 +80,12 @@ def as_text(heading: str, sections: dict[str, list[str]], results: Results | Non
         sections["Fit Summary"] = [results.effects.title, table, *interval_lines(results)]
         sections["Shares"] = [results.shares._table().drop(columns=["t", "P>|t|"]).to_string()]
         sections["Shares"] += results.shares._interval_remarks()
-    sections["Warnings"] = [fill(message, 100, subsequent_indent="  ") for message in messages]
+    return as_sections(heading, sections, messages)
+
+
+def as_sections(heading: str, sections: dict[str, list[str]], messages: tuple[Note, ...]) -> str:
+    """Lay out the sections that have any lines, followed by the warnings."""
+    sections = sections | {"Warnings": [fill(message, 100, subsequent_indent="  ") for message in messages]}
     blocks = (
         f"------------------ {name:<17} ------------------\n" + "\n".join(lines)
         for name, lines in sections.items()

@@ -68,12 +68,12 @@ def _audit(own: Attempt) -> Audit:
         part = own.on_rows(rows)
         rival = rival_of(part)
         of_part = part.raw.reduced()
-        table = _comparison(whole, effects(of_part), of_part, rival.raw.reduced())
+        table = compared(whole, effects(of_part), of_part, rival.raw.reduced())
         # A part of the rows cannot show every bias that would matter to all, but it shows the errors behind one.
-        if not (table["flagged"].any() or _improves_both_sides(part.raw, rival.raw)):
+        if not (table["flagged"].any() or improves_both_sides(part.raw, rival.raw)):
             return Audit(own, table)
     rival = rival_of(own)
-    table = _comparison(whole, whole, fit, rival.raw.reduced())
+    table = compared(whole, whole, fit, rival.raw.reduced())
     if not table["flagged"].any():
         return Audit(own, table, rival=rival.raw)
     return Audit(rival, table, [_message(own.raw, rival.raw, table[table["flagged"]])])
@@ -84,7 +84,7 @@ def effects_of(raw: Fit) -> Estimates:
     return effects(raw.reduced())
 
 
-def _comparison(whole: Estimates, before: Estimates, own: Fit, rival: Fit) -> pd.DataFrame:
+def compared(whole: Estimates, before: Estimates, own: Fit, rival: Fit) -> pd.DataFrame:
     """Return the effects of all rows beside what the stacks make of them, as judged by two records of some or all."""
     after = effects(rival)
     move = after.coef - before.coef
@@ -100,7 +100,7 @@ def _comparison(whole: Estimates, before: Estimates, own: Fit, rival: Fit) -> pd
     return pd.DataFrame(columns | {"stacked std err": error, "flagged": flagged}, index=whole.index)
 
 
-def _improves_both_sides(own: Fit, rival: Fit) -> bool:
+def improves_both_sides(own: Fit, rival: Fit) -> bool:
     """Say whether the stacks predict clearly better for both the outcome and the weights, whose errors multiply."""
     improved = set()
     for key in audited_keys(own.plan):

@@ -81,7 +81,7 @@ def _refuse(fit: Fit, voids: dict[int, Void]) -> Note:
         population, people = "overlap", "the people who could be in either arm"
         if 0 not in voids and all(map(_treated_have_controls, fit.comparisons.values())):
             population, people = "treated", "the treated, who all have controls like them"
-        call = f'{acceptance.call(EXTRAPOLATION)}.fit().target("{population}")'
+        call = f'{acceptance.fitted(EXTRAPOLATION)}.target("{population}")'
         remedy += f" Or ask about {people}: `{call}`."
     return acceptance.refuse(EXTRAPOLATION, finding, remedy, [names.z, *void.columns], void.who)
 

@@ -12,16 +12,15 @@ from doubleml_pce.analyses.mediation.nuisances import MediatedOutcome, WhichCell
 from doubleml_pce.core.notes import Note
 from doubleml_pce.core.types import Array, Cell
 from doubleml_pce.crossfit.clipping import clipped
-from doubleml_pce.crossfit.derived import Derived, fit_derived
+from doubleml_pce.crossfit.derived import Derived, fit_derived, fold_models, predicted_by
 from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.losses import quality_warnings
 from doubleml_pce.crossfit.nuisances.keys import key_of
 from doubleml_pce.crossfit.plan import Plan
 from doubleml_pce.crossfit.predict import fit_nuisances
-from doubleml_pce.crossfit.stacking import StackedModel
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.data.storage import storage_of
-from doubleml_pce.learners.adapters.sklearn_api import features_for, predict, resolve
+from doubleml_pce.learners.adapters.sklearn_api import resolve
 
 #: The cell whose outcomes are used, and the cell whose mediators are.
 Crossing = tuple[Cell, Cell]
@@ -92,14 +91,10 @@ class Mediation:
         sample = self.sample
         values = fitted.predictions[outcome.key][:, rep]
         folds = self.plan.splits[rep]
-        models = []
-        for model, (_, test) in zip(fitted.models[outcome.key][rep], folds, strict=True):
-            constant = values[test[0]] if len(test) else 0.0
-            models.append(constant if model is None else model)
-
+        models = fold_models(fitted, outcome.key, rep, folds)
         rows = np.flatnonzero(sample.rows(*other))
         features = storage_of(sample.x.join(self.mediators))
-        by_model = np.hstack(features.map_rows(partial(_predicted, models), rows, "Mediators"))
+        by_model = np.hstack(features.map_rows(partial(predicted_by, models), rows, "Mediators"))
         by_fold = []
         for predicted, (training, _) in zip(by_model, folds, strict=True):
             by_fold.append(predicted[np.isin(rows, training, kind="table")])
@@ -108,18 +103,3 @@ class Mediation:
         learner = self.nested if is_learned else None
         name = f"ml_nested {key_of('', *outcome.levels)} {key_of('', *other)}"
         return Derived(*other, learner, name=name, about=outcome.key, values=values, by_fold=by_fold)
-
-
-def _predicted(models: list[BaseEstimator], rows: Array, x: pd.DataFrame) -> Array:
-    """Return each model's predictions for some rows. A number stands for a constant model."""
-    if not len(rows):
-        return np.empty((len(models), 0))
-    predictions: list[Array] = []
-    for model in models:
-        if isinstance(model, float):
-            predictions.append(np.full(len(rows), model))
-        else:
-            # A stack prepares the features for each of its members itself.
-            features = x if isinstance(model, StackedModel) else features_for(model, x)
-            predictions.append(predict(model, features.take(rows)))
-    return np.array(predictions)
