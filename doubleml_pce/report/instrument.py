@@ -73,6 +73,7 @@ def _both_assumptions(subject: Subject) -> Iterator[Part]:
 
     rows: dict[tuple[str, str], list[object]] = {}
     departures = {}
+    has_weak_instrument = False
     for comparison, fit in subject.fit.comparisons.items():
         for stratum in reported_movers(fit):
             label = _label(subject, comparison, stratum)
@@ -81,10 +82,17 @@ def _both_assumptions(subject: Subject) -> Iterator[Part]:
             rows |= {(subject.stratum_names[label], name): _cells(effect) for name, effect in found.items()}
             if label in subject.findings:
                 yield Threat(label, _under_other(subject, other, found[other]))
-            if fit.design.unmoved(fit) and not weak_strata(as_instrument(fit)):
+            if weak_strata(as_instrument(fit)):
+                has_weak_instrument = True
+            elif fit.design.unmoved(fit):
                 departures[comparison] = _with_interval(implied_departure(fit))
     index = pd.MultiIndex.from_tuples(list(rows), names=["effect for", "if we assume"])
     yield Table.of(pd.DataFrame(list(rows.values()), index=index, columns=["effect", "95 % interval", "std err"]))
+    if has_weak_instrument:
+        yield (
+            f"Treatment does not clearly change {words.s}, so it is a weak instrument. The interval then spans all "
+            "effects that Anderson and Rubin's test does not reject, and may be unbounded."
+        )
     if departures:
         yield (
             "If treatment does nothing for the others, principal ignorability must fail by the amounts below. delta1 "

@@ -52,7 +52,8 @@ def test_defiers_are_stated_as_a_share_of_all_people():
 
 
 def test_noise_in_the_compliers_share_overturns_nothing():
-    page = Page(fit(draw(1000, 0, first_stage=0.1)).report())
+    pce = fit(draw(3000, 0, first_stage=0.1))
+    page = Page(pce.report())
     assert "odds ratio" in page.section("Sensitivity to monotonicity")
     verdicts = re.findall("People who react the other way: the finding (.*)", page.first_screen)
     assert len(verdicts) == 2

@@ -21,7 +21,7 @@ from doubleml_pce.results.units.base import ratio
 from doubleml_pce.scores.residuals import Residuals
 
 #: How the title of the effects ends on each scale.
-_SCALES = {DIFFERENCE: "", "ratio": ": ratio of means", "odds_ratio": ": odds ratio"}
+SCALE_TITLES = {DIFFERENCE: "", "ratio": ": ratio of means", "odds_ratio": ": odds ratio"}
 #: A share below this is zero but for rounding.
 _ZERO_SHARE = 1e-13
 
@@ -63,8 +63,8 @@ def means(fit: Fit) -> Estimates:
 
 def check_scale(scale: str) -> None:
     """Refuse an unknown scale."""
-    if scale not in _SCALES:
-        raise RefusalError(f"scale must be one of {list(_SCALES)}, but is {scale!r}.", "bad_argument")
+    if scale not in SCALE_TITLES:
+        raise RefusalError(f"scale must be one of {list(SCALE_TITLES)}, but is {scale!r}.", "bad_argument")
 
 
 def scaled_estimand(fit: Fit, scale: str) -> Estimand:
@@ -75,7 +75,7 @@ def scaled_estimand(fit: Fit, scale: str) -> Estimand:
         require_unit_interval(fit, "An odds ratio", f"Use scale={others}.")
     if scale != DIFFERENCE:
         require_strong_instrument(fit, f"scale={scale!r}")
-    return replace(fit.effect(_SCALES[scale]), scale=scale)
+    return replace(fit.effect(SCALE_TITLES[scale]), scale=scale)
 
 
 @analysis()
@@ -166,4 +166,4 @@ def score_elements(fit: Fit) -> dict[str, Array]:
     return {"psi_a": psi_a, "psi_b": psi_b}
 
 
-_logged = logged
+_SCALES = SCALE_TITLES

@@ -39,6 +39,11 @@ def _monotonicity(subject: Subject) -> Iterator[Part]:
             "With more than two levels of S there is no default range. Vary StrataOddsRatio yourself.",
             "not_with_levels",
         )
+    if subject.fit.score.direct_effects:
+        raise RefusalError(
+            "It is not available under the exclusion restriction, which identifies no effect without monotonicity.",
+            "not_with_exclusion_restriction",
+        )
     s = subject.words.s
     contrary = "lowers" if rises else "raises"
     yield f"The fit assumes that treatment {contrary} {s} for nobody. Here it may do so for some people."
@@ -70,7 +75,7 @@ def _monotonicity(subject: Subject) -> Iterator[Part]:
         if value is not None:
             text = f"the finding is overturned if treatment {contrary} {s} for {share(stratum, value)}."
         elif not varied.enters(stratum):
-            text = f"the finding is the same if treatment also {contrary} {s} for some people."
+            text = f"the finding is the same if treatment {contrary} {s} for some people, evenly over the covariates."
         elif isinstance(model, StrataOddsRatio):
             text = f"the finding holds even if treatment {contrary} {s} for {share(stratum, values[0])}."
         else:

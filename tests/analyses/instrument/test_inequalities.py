@@ -58,7 +58,7 @@ def test_the_floor_holds_where_an_arm_has_few_events():
 def test_the_shares_are_the_true_ones(design):
     study = InstrumentStudy(*design)
     pce = study.restricted(strata=["defiers" if "decreasing" in design else "compliers"]).fit()
-    tests = [pce.test_monotonicity("x"), pce.test_instrument([4])]
+    tests = [pce.test_monotonicity("x"), pce.test_instrument([3])]
     for z in study.arms[1:]:
         by_group, by_bin = (test[z] if "arms" in design else test for test in tests)
         t = study.comparison(z)
@@ -66,7 +66,7 @@ def test_the_shares_are_the_true_ones(design):
         true = [mean(t, moves, t["x"] == x) for x in (0, 1)]
         np.testing.assert_allclose(by_group.summary["coef"], true, atol=1e-6)
         outcomes = ["y1", "y0"] if "decreasing" in design else ["y0", "y1"]
-        true = [mean(t, moves & ((t[y] > 4) == is_high)) for y in outcomes for is_high in (False, True)]
+        true = [mean(t, moves & ((t[y] > 3) == is_high)) for y in outcomes for is_high in (False, True)]
         np.testing.assert_allclose(by_bin.summary["coef"], true, atol=1e-6)
         assert by_group.pvalue == by_bin.pvalue == 1 and by_group.affected is None
 

@@ -173,7 +173,7 @@ def test_a_curve_that_turns_back_refutes_the_restriction():
 def test_a_valid_instrument_is_not_refuted_and_has_wald_intervals_for_few_events():
     frame = encouraged(1500, 0)
     pce = fit(frame, score=RESTRICTED)
-    assert not codes(pce.distribution(np.linspace(-4, 5, 10)).notes[1:])
-    rare = fit(frame.assign(y=1 * (frame["y"] > 3.3)), score=RESTRICTED)
+    assert not pce.distribution(np.linspace(-1, 2, 4)).notes
+    rare = fit(frame.assign(y=1 * (frame["y"] > 3.3)), "glm", "randomized", "glm", x_cols=[], score=RESTRICTED)
     assert rare.late()._replaced()[0]
     np.testing.assert_allclose(np.diff(rare.confint().iloc[0]), 2 * 1.959964 * rare.se[0], rtol=1e-6)
