@@ -1,4 +1,4 @@
-"""Coverage of the robust set and of the Wald interval, with 2 % compliers and 500 rows.
+"""Coverage of the robust set by the number of folds, with "glm", 2 % compliers and 500 rows.
 
 python benchmarks/small_strata.py [runs]
 """
@@ -10,11 +10,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from designs import Design
-from joblib import Parallel, delayed
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 
-SETTINGS = [("auto", 5), ("glm", 5), ("glm", 2), ("glm", 1)]
+FOLDS = [5, 2, 1]
 
 
 def design(slope):
@@ -27,24 +26,22 @@ def design(slope):
     )
 
 
-def run(slope, setting, seed):
+def run(slope, n_folds, seed):
     warnings.simplefilter("ignore")
-    learner, n_folds = setting
     data = DoubleMLPCEData(design(slope).draw(500, seed)[0], "y", "z", "s")
-    pce = DoubleMLPCE(data, *[learner] * 3, n_folds=n_folds, strata=["compliers"], random_state=seed).fit(audit=False)
+    pce = DoubleMLPCE(data, *["glm"] * 3, n_folds=n_folds, strata=["compliers"], random_state=seed).fit(audit=False)
     robust, (low, high) = pce.robust_confset()["compliers"], pce.confint().iloc[0]
     return {
         "slope": slope,
-        "learner": learner,
         "folds": n_folds,
         "robust set covers": any(start <= 2 <= end for start, end in robust),
         "is unbounded": np.isinf(robust).any(),
-        "Wald covers": low <= 2 <= high,
+        "its span covers": low <= 2 <= high,
     }
 
 
 if __name__ == "__main__":
-    runs = range(int(sys.argv[1]) if sys.argv[1:] else 500)
-    rows = Parallel(2)(delayed(run)(*case) for case in product((0, 2), SETTINGS, runs))
-    table = 100 * pd.DataFrame(rows).groupby(["slope", "learner", "folds"], sort=False).mean()
+    runs = range(int(sys.argv[1]) if sys.argv[1:] else 300)
+    rows = [run(*case) for case in product((0, 2), FOLDS, runs)]
+    table = 100 * pd.DataFrame(rows).groupby(["slope", "folds"], sort=False).mean()
     print(table.reset_index().to_markdown(index=False, floatfmt=".1f"))

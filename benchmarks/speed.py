@@ -32,7 +32,7 @@ from study_terms import rule
 from threadpoolctl import threadpool_limits
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData, MeanDifference, PCEScore, StrataCorrelation
-from doubleml_pce.datasets import load_card
+from doubleml_pce.datasets import load_401k, load_card
 
 COVARIATES = [f"x{j}" for j in range(20)]
 GLM = ["glm"] * 3
@@ -201,6 +201,26 @@ def auto():
     for name, frame in frames.items():
         works = (lambda frame=frame, learners=learners: fit(frame, learners) for learners in ((), LIGHTGBM))
         report(f"auto against LightGBM, {name}", *seconds(*works, clock=time.process_time))
+
+
+def defaults():
+    """What a user waits for with every setting at its default, in the processor time of one thread."""
+
+    def timed(name, work):
+        start = time.process_time()
+        with threadpool_limits(1):
+            result = work()
+        print(f"| {name} | {time.process_time() - start:.3g} s |", flush=True)
+        return result
+
+    card = timed("Card's data", DoubleMLPCE(load_card(baseline_only=True), random_state=0).fit)
+    timed("its report", card.report)
+    pensions = timed("the 401(k) data", DoubleMLPCE(load_401k(), random_state=0).fit)
+    timed("its three quartiles", partial(pensions.quantiles, [0.25, 0.5, 0.75]))
+    for n in (100_000, 1_000_000):
+        timed(f"{n:,} rows", partial(fit, table(n), (), audit=True))
+    confounded = draw_study(0, {"rule": rule}, 100_000).frame
+    timed("100,000 rows confounded by a rule", partial(fit, confounded, (), audit=True))
 
 
 def long_tables():
@@ -388,6 +408,7 @@ def imports():
 
 BENCHMARKS = [iivm, overhead, clusters, table_checks, gaps, refits, processes, scale, multipliers, auto, grid]
 BENCHMARKS += [
+    defaults,
     long_tables,
     wide,
     many_columns,
