@@ -3,7 +3,7 @@
 from doubleml_pce import DoubleMLPCE
 from doubleml_pce.datasets import load_card
 
-pce = DoubleMLPCE(load_card(baseline_only=True), n_rep=3, random_state=0).fit()
+pce = DoubleMLPCE(load_card(baseline_only=True), random_state=0).fit()
 print(pce)
 print()
 print(pce.test_exclusion_restriction())

@@ -105,6 +105,8 @@ def _inference(subject: Subject) -> Iterator[str]:
         f"{subject.words.variable(name)} ({count(n, 'cluster')})" for name, n in sample.cluster_counts().items()
     ]
     clustered = f", and are clustered by {listed(clusters)}" if clusters else ""
+    if sample.survey is not None:
+        clustered = f", and allow for the survey's design: {sample.survey_words(subject.words.variable)}"
     yield f"Standard errors come from the influence function{clustered}."
     effects = subject.effects
     if effects._rule.usual.replaced(effects._normal()).any():
