@@ -28,6 +28,7 @@ def effects(subject: Subject) -> Iterator[Part]:
     """The estimates, the shares, and the check for small strata."""
     results = subject.results
     p_values = np.array([f"{p:.3f}" if p >= 0.001 else "< 0.001" for p in subject.effects.pval], dtype=object)
+    p_values[[label in subject.assumed for label in subject.strata]] = "assumed"
     yield f"{subject.fit.title}, in each stratum."
     yield Table.of(_estimates(subject.effects, "effect").assign(p=p_values))
     remarks = [*subject.effects._interval_remarks(), *parametric_lines(results.fit)]

@@ -107,7 +107,8 @@ def _topics(fit: Fit) -> list[Topic]:
         Topic("Learners", checks.learners, check="Learners"),
         Topic("Audit of the learners", checks.audit),
         Topic("Leftover confounding", checks.leftover, check="Leftover confounding"),
-        outcome_sensitivity.IGNORABILITY,
+        *fit.design.tests(fit),
+        outcome_sensitivity.outcome_topic(fit),
         *chain.from_iterable(feature.sensitivities(fit) for feature in features),
         Topic("Bounds without principal ignorability", sensitivity.bounds),
     ]

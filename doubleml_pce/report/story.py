@@ -42,7 +42,7 @@ def story(subject: Subject, threats: list[Threat]) -> Story:
     accounts = []
     for label, (coef, *_, low, high) in zip(subject.strata, effects.to_numpy(), strict=True):
         is_small = label in subject.small
-        effect = _effect(subject, coef, low, high)
+        effect = _assumed(subject, coef) if label in subject.assumed else _effect(subject, coef, low, high)
         name = subject.stratum_names[label]
         # The user's own words keep their case.
         heading = capitalised(name) if name in USUAL_NAMES else name
@@ -81,6 +81,11 @@ def _people(subject: Subject, label: StratumLabel, share: float, low: float, hig
         n_rows = len(subject.fit.sample)
         size += f", or about {float(f'{share * n_rows:.2g}'):,.0f} of the {n_rows:,}"
     return f"These are {who}. They make up {size}."
+
+
+def _assumed(subject: Subject, coef: float) -> str:
+    effect = f"an effect of {subject.amount(coef)}{subject.unit}" if coef else "no effect"
+    return f"The analysis assumes that treatment has {effect} on their {subject.measure}."
 
 
 def _effect(subject: Subject, coef: float, low: float, high: float) -> str:

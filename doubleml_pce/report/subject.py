@@ -37,6 +37,8 @@ class Subject:
         self.hide: Callable[[str], str] = hiding_rare_levels(results.fit.sample)
         self.strata = labelled_strata(self.fit)
         self.small = labelled_strata(self.fit, small_strata)
+        #: The strata whose effect is fixed by an assumption, and not estimated.
+        self.assumed = labelled_strata(self.fit, lambda comparison: filter(comparison.is_assumed, comparison.strata))
         self.is_binary = self.fit.design.outcome.is_binary(self.fit.sample, self.fit.cells)
         self.is_cross_fitted = len(self.fit.plan.splits[0]) > 1
 
@@ -60,9 +62,10 @@ class Subject:
 
     @cached_property
     def findings(self) -> list[StratumLabel]:
-        """The strata whose interval excludes zero."""
+        """The strata whose effect is estimated, with an interval that excludes zero."""
         bounds = self.effects.confint().to_numpy()
-        return [label for label, (low, high) in zip(self.strata, bounds, strict=True) if low > 0 or high < 0]
+        clear = [label for label, (low, high) in zip(self.strata, bounds, strict=True) if low > 0 or high < 0]
+        return [label for label in clear if label not in self.assumed]
 
     def has_warning(self, *symptoms: Symptom) -> bool:
         """Say whether the fit gave any of these warnings."""

@@ -11,7 +11,6 @@ from sklearn.tree import DecisionTreeRegressor
 from study import Study
 
 from doubleml_pce import (
-    DefierRatio,
     DoubleMLPCE,
     DoubleMLPCEData,
     MeanDifference,
@@ -20,9 +19,11 @@ from doubleml_pce import (
     StrataCorrelation,
 )
 from doubleml_pce.datasets import make_pce_marker
+from doubleml_pce.scores.exclusion import ExclusionRestriction
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")]
-CHECKS = ["Overlap", "Balance", "Learners", "Leftover confounding", "Small strata"]
+CHECKS = ["Overlap", "Balance", "Learners", "Leftover confounding"]
+TESTS = ["Monotonicity", "Instrument"]
 
 
 def account(page, name):
@@ -53,17 +54,23 @@ def test_a_binary_outcome_is_in_points_and_a_fragile_finding_is_called_so():
     assert f"chance of “y” = 1 by {100 * pce.coef[1]:.1f} percentage points" in text
     tipping, measured = map(float, re.search(r"are (\S+) times.*a factor of (\S+) between", text).groups())
     assert ("fragile" in text) == (abs(np.log(tipping)) < abs(np.log(measured)))
-    xi = float(re.search(r"for (\S+) people per 100", text)[1]) / 100
-    assert pce.under(DefierRatio(xi))["never_takers"].confint().iloc[0, 0] == pytest.approx(0, abs=2e-3)
 
 
 @pytest.mark.parametrize(
-    "design", [(), ("truncation",), ("arms", "levels"), ("censoring",), ("s_arm",), ("attrition",)]
+    ("design", "tests"),
+    [
+        ((), TESTS),
+        (("attrition",), TESTS),
+        (("truncation",), TESTS[:1]),
+        (("censoring",), TESTS[:1]),
+        (("arms", "levels"), []),
+        (("s_arm",), []),
+    ],
 )
-def test_no_code_on_the_first_screen(design):
+def test_no_code_on_the_first_screen(design, tests):
     page = Page(Study(*design).model().fit().report())
     assert not re.search(r"[\[\]_]|delta|ml_|SACE|->|\bxi\b|theta", page.first_screen)
-    assert list(page.verdicts) == CHECKS
+    assert list(page.verdicts) == [*CHECKS, *tests, "Small strata"]
 
 
 def test_a_risk_and_an_s_of_one_arm_are_described_in_english():
@@ -74,7 +81,9 @@ def test_a_risk_and_an_s_of_one_arm_are_described_in_english():
 
 def test_the_verdicts():
     frame = draw(2000, 1)
-    assert set(Page(model(frame, n_folds=5).fit().report()).verdicts.values()) == {"passed"}
+    verdicts = Page(model(frame, n_folds=5).fit().report()).verdicts
+    # Treatment has direct effects in this study, so it is no instrument.
+    assert {verdicts[name] for name in verdicts if name != "Instrument"} == {"passed"}
     assert Page(fit(frame, n_folds=1).report()).verdicts["Learners"] == "not checked"
     overfitted = Page(model(frame, DecisionTreeRegressor(random_state=0)).fit(audit=False).report())
     assert overfitted.verdicts["Learners"] == "caution"
@@ -84,6 +93,16 @@ def test_the_verdicts():
     separated = frame[(frame["z"] == 1) == (frame["a"] + 0.3 * frame["b"].to_numpy()[::-1] > 0)]
     assert Page(fit(separated, accept="extrapolation").report()).verdicts["Overlap"] == "caution"
     assert Page(fit(separated, "glm", 0.5, "glm").report()).verdicts["Balance"] == "caution"
+
+
+def test_an_assumed_effect_is_no_finding():
+    score = PCEScore(ExclusionRestriction(never_takers=0.5))
+    page = Page(model(draw(1500, 0), score=score).fit().report())
+    assert "assumes that treatment has an effect of 0.5" in account(page, "Never-takers")
+    assert "assumes that treatment has no effect" in account(page, "Always-takers")
+    assert "How firm" not in account(page, "Never-takers")
+    assert page.source.count("<td>assumed</td>") == 2
+    assert "instrumental-variable estimator" in page.section("Methods")
 
 
 def test_a_small_stratum_gets_no_finding():

@@ -88,6 +88,8 @@ class PairWording(StrataWording):
         return assumed
 
     def estimator(self, fit: Fit) -> str:
+        if fit.score.direct_effects:
+            return "a doubly robust instrumental-variable estimator (Chernozhukov et al., 2018)"
         has_gaps = bool(fit.plan.response_models)
         extension = "an extension of " if has_gaps or self._names.n_levels > 2 else ""
         return f"{extension}the triply robust estimator of Jiang, Yang and Ding (2022)"
