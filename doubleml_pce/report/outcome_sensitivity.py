@@ -56,7 +56,7 @@ def in_deviations(varied: Varied, deviation: float) -> pd.DataFrame:
     return varied.table(lambda _, value: f"{number(value)} ({abs(value) / deviation:.2f} SD)")
 
 
-def ignorability(subject: Subject) -> Iterator[Part]:
+def _ignorability(subject: Subject) -> Iterator[Part]:
     """Differences between the strata that share a cell."""
     words = subject.words
     deviation = nonzero_deviation(subject)
@@ -143,7 +143,7 @@ def _direct_effects(subject: Subject) -> Iterator[Part]:
     deviation = nonzero_deviation(subject)
     model = subject.fit.score.outcome_model
     assert isinstance(model, ExclusionRestriction)
-    all_varied = vary_each(subject, model.unshifted(), plausible_differences(deviation))
+    all_varied = vary_each(subject, model, plausible_differences(deviation))
     yield (
         f"The fit states what treatment does for the people whose {words.s} it does not change. Here that direct "
         "effect is varied for one such group at a time, by up to about one standard deviation (SD) of the outcome, "
@@ -174,12 +174,12 @@ def _direct_effect(subject: Subject, model: ArmModel, all_varied: list[Varied], 
 
 def outcome_topic(fit: Fit) -> Topic:
     """Return the section that varies the fit's assumption about the outcome."""
-    return _DIRECT_EFFECTS if fit.score.direct_effects else IGNORABILITY
+    return _DIRECT_EFFECTS if fit.score.direct_effects else _IGNORABILITY
 
 
 _DIRECT_EFFECTS = Topic("Sensitivity to direct effects", _direct_effects, assumption="the exclusion restriction")
-IGNORABILITY = Topic(
+_IGNORABILITY = Topic(
     "Sensitivity to principal ignorability",
-    ignorability,
+    _ignorability,
     assumption="no hidden difference in outcome between the groups",
 )

@@ -75,16 +75,22 @@ def vary_each(subject: Subject, model: Assumption, values: Array) -> list[Varied
             f"There are over {_MOST_STRATA} strata. Fit fewer with strata=, or call sensitivity() yourself.",
             "over_limit",
         )
-    held = {name: None for name, value in model.parameters.items() if value is None}
-    names = [name for name in model.parameters if name not in held and _enters_some_effect(subject.fit, model, name)]
+    given = [name for name, value in model.parameters.items() if value is not None]
+    names = [name for name in given if _enters_some_effect(subject.fit, model, name)]
     if not names:
         raise RefusalError("In this design, no reported effect depends on it.", "idle_parameter")
-    return [_vary(subject.fit, type(model), name, {**held, name: values}) for name in names]
+    return [_vary(subject.fit, model, name, values) for name in names]
 
 
-def _vary(fit: Fit, kind: type[Assumption], name: str, parameters: dict[str, Any]) -> Varied:
+def _held(value: Any) -> Any:
+    """Return a parameter in a form that a grid holds fixed. It would take one value a row for a list to vary."""
+    return (lambda _: value) if np.ndim(value) else value
+
+
+def _vary(fit: Fit, model: Assumption, name: str, values: Array) -> Varied:
+    parameters = {other: _held(value) for other, value in model.parameters.items()} | {name: values}
     # Warnings about the far ends of a default range are not warnings about the fit. The figure hatches those ends.
-    grid = sensitivity(fit, kind, (), parameters)
+    grid = sensitivity(fit, type(model), (), parameters)
     points = grid.tipping_points()
     return Varied(name, grid, points.xs("estimate", level=-1), points.xs("interval", level=-1))
 

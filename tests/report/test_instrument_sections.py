@@ -31,7 +31,7 @@ def test_both_assumptions_stand_side_by_side_and_the_tests_give_verdicts():
 
 
 def test_a_fit_under_the_restriction_varies_the_direct_effects():
-    pce = fit(encouraged(2000, 0), score=RESTRICTED)
+    pce = fit(encouraged(3000, 0, lift=1.5), score=RESTRICTED)
     page = Page(pce.report())
     assert page.verdicts["Monotonicity"] == page.verdicts["Instrument"] == "passed"
     assert "the exclusion restriction" in page.section("Methods")

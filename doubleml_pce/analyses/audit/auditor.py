@@ -129,7 +129,9 @@ def _flagged(own: Estimates, rival: Estimates, noise_factor: float) -> list[int]
     # A probability that is estimated as exactly 0 or 1 has no error to compare with.
     flagged = (excess > 1) & (error > 0)
     is_wasteful = rival.se < _WASTEFUL * error
-    if not flagged.any() and len(rows) > 1 and is_wasteful.mean() > 0.5:
+    # An effect that is assumed has no precision to waste.
+    n_estimated = np.count_nonzero(~own._rule.assumed(own._normal())[rows])
+    if not flagged.any() and n_estimated > 1 and is_wasteful.sum() > n_estimated / 2:
         flagged = is_wasteful
     return [row for row in np.argsort(-excess).tolist() if flagged[row]]
 

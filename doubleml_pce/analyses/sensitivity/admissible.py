@@ -73,7 +73,7 @@ def _admissible_under_restriction(fit: Fit, model: ArmModel, axes: dict[str, Arr
         problems[arm] = [impossible_mean(rescored(fit, at_value), arms) for at_value in models]
     admissible = np.logical_and.outer(*([not problem for problem in problems[arm]] for arm in (1, 0)))
     found = next(filter(None, problems[1] + problems[0]), "")
-    reasons = [f"At the first of them, {found}. See test_instrument()."] if found else []
+    reasons = [f"At one of them, {found}. See test_instrument()."] if found else []
     return in_order_of(axes, admissible, model, fit), reasons
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from instrumented import RESTRICTED, InstrumentStudy, encouraged
-from messages import codes, refused
+from messages import codes, refused, warned
 from population import BASE_MEANS, Population
-from simulation import assert_same, fit, model, one_sided
+from simulation import assert_same, external, fit, model, one_sided
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from study import HORIZON, effect, given, mean
 
@@ -284,3 +284,13 @@ def test_the_audit_leaves_a_right_fit_alone():
     assert not pce.notes
     assert not pce.learner_audit["flagged"].any()
     assert pce.diagnostics().loc["leftover bias", "value"][STAYERS].tolist() == [0, 0]
+
+
+def test_a_bias_that_the_predictions_leave_is_found_and_removed():
+    frame = encouraged(6000, 0)
+    blind = external(fit(frame, x_cols=["b"]))
+    pce = model(frame, score=RESTRICTED)
+    assert pce.fit(external_predictions=blind, audit=False).coef[0] > 1 + 4 * pce.se[0]
+    with warned("leftover"):
+        pce.fit(external_predictions=blind)
+    assert abs(pce.coef[0] - 1) < 3 * pce.se[0]

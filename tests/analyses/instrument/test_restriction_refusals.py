@@ -174,6 +174,7 @@ def test_a_valid_instrument_is_not_refuted_and_has_wald_intervals_for_few_events
     frame = encouraged(1500, 0)
     pce = fit(frame, score=RESTRICTED)
     assert not pce.distribution(np.linspace(-1, 2, 4)).notes
-    rare = fit(frame.assign(y=1 * (frame["y"] > 3.3)), "glm", "randomized", "glm", x_cols=[], score=RESTRICTED)
+    frame["y"] = 1 * (frame["y"].rank(ascending=False) <= 8)
+    rare = fit(frame, "glm", "randomized", "glm", x_cols=[], score=RESTRICTED)
     assert rare.late()._replaced()[0]
     np.testing.assert_allclose(np.diff(rare.confint().iloc[0]), 2 * 1.959964 * rare.se[0], rtol=1e-6)
