@@ -93,5 +93,5 @@ def predicted_by(models: list[BaseEstimator | float], rows: Array, x: pd.DataFra
         else:
             # A stack prepares the features for each of its members itself.
             features = x if isinstance(model, StackedModel) else features_for(model, x)
-            predictions.append(predict(model, features.take(rows)))
+            predictions.append(predict(model, features.take(rows, axis=0)))
     return np.array(predictions)

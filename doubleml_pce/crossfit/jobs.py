@@ -56,7 +56,8 @@ class InProcesses:
         if kind not in self._tables:
             x = sample.x if picks_by_type(learner) else self._with_categories(sample)
             x = x.join(pd.DataFrame(extra)) if extra else x
-            needs_frame = self.store_models or categorical_positions(x) or not _is_light(learner, sample)
+            needs_names = self.store_models and nuisance.shows_models
+            needs_frame = needs_names or categorical_positions(x) or not _is_light(learner, sample)
             self._tables[kind] = features_for(learner, x) if needs_frame else x.to_numpy(dtype=float)
         return self._tables[kind]
 

@@ -178,9 +178,12 @@ class BuiltInLearner(Stored, BaseEstimator):
     def _informative(self, x: Array) -> Array:
         return x if len(self.columns_) == x.shape[1] else x[:, self.columns_]
 
+    @property
+    def _was_fitted_to_array(self) -> bool:
+        return hasattr(self, "predictor_") and not hasattr(self, "feature_names_in_")
+
     def _features(self, X: Features) -> Array:
-        was_fitted_to_array = hasattr(self, "predictor_") and not hasattr(self, "feature_names_in_")
-        if was_fitted_to_array and _is_ready(X) and X.shape[1] == self.n_features_in_:
+        if self._was_fitted_to_array and _is_ready(X) and X.shape[1] == self.n_features_in_:
             return self._informative(X)
         check_is_fitted(self)
         return self._informative(validate_data(self, with_codes(X, self.levels_), reset=False, **_NUMBERS))

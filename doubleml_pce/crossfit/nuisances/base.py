@@ -84,6 +84,11 @@ class Nuisance(Stored):
         return False
 
     @property
+    def shows_models(self) -> bool:
+        """Whether users may get its stored models, which must then know the names of their columns."""
+        return True
+
+    @property
     def is_spread(self) -> bool:
         """Whether it is a spread, which must stay positive and so is not undersmoothed."""
         return False

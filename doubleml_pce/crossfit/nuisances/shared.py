@@ -47,6 +47,10 @@ class _OfMembers(Nuisance):
         return self.members[0].may_be_constant
 
     @property
+    def shows_models(self) -> bool:
+        return self.members[0].shows_models
+
+    @property
     def is_probability(self) -> bool:
         return self.members[0].is_probability
 

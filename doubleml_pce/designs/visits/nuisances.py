@@ -67,6 +67,7 @@ class StepModel(Nuisance):
 
     may_be_constant = True
     weighs_records = True
+    shows_models = False
 
     def as_kept(self) -> "StepModel":
         """Return the nuisance without the values by fold, which only training needs."""

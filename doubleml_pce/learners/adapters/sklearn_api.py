@@ -189,11 +189,13 @@ def with_categories(x: pd.DataFrame) -> pd.DataFrame:
     return x
 
 
-def features_for(estimator: BaseEstimator, x: pd.DataFrame) -> pd.DataFrame:
+def features_for(estimator: BaseEstimator, x: pd.DataFrame) -> Any:
     """Return the covariates with their names and types, changing only what the estimator could not take.
 
     A pipeline may pick columns by type, so it gets text as text. All others get it as categories.
     """
+    if isinstance(estimator, BuiltInLearner) and estimator._was_fitted_to_array and not categorical_positions(x):
+        return x.to_numpy(dtype=float)
     if not picks_by_type(estimator):
         x = with_categories(x)
     if len({isinstance(name, str) for name in x.columns}) > 1:
