@@ -33,6 +33,8 @@ TOLERATED = 0.05
 #: this part of the treatment's variance.
 _CHANCE = 1e-5
 _LEAST_VARIANCE = 0.005
+#: A level with up to so many of a survey's units is not learned from whole units.
+_FEW_UNITS = 4
 #: The sites' rates are compared on about so many rows, given so many covariates.
 _MOST_ROWS = 50_000
 _MOST_COVARIATES = 100
@@ -227,7 +229,35 @@ def find_sites(sample: Sample) -> dict[Hashable, Sites]:
 
 def _find_sites(sample: Sample) -> dict[Hashable, Sites]:
     found = {name: _sites(sample, codes) for name, codes in sample.clusters.items()}
+    for name, sites in found.items():
+        if (
+            sample.survey is not None
+            and not sites.columns
+            and (columns := _of_few_units(sample, sample.clusters[name]))
+        ):
+            found[name] = replace(sites, groups=sample.clusters[name], columns=columns)
     return {name: sites for name, sites in found.items() if sites.columns or sites.unusable}
+
+
+def _of_few_units(sample: Sample, units: Array) -> list[Hashable]:
+    """Return the factors that put most rows in levels of a few of a survey's units, as its strata do.
+
+    Learned from each other, such units would share their errors, which centring then hides. So if the units have both
+    arms, their rows are split across the folds, as those of sites are.
+    """
+    counted = sample.rows()
+    if not _mostly_have_both_arms(units[counted], sample.z[counted] > 0):
+        return []
+    _, firsts = np.unique(units[counted], return_index=True)
+    columns = []
+    is_named = np.zeros(len(sample), dtype=bool)
+    for name, levels in factors(sample.x):
+        has_few = np.bincount(levels[counted][firsts], minlength=levels.max() + 1) <= _FEW_UNITS
+        if has_few[levels[counted]].any() and nested_levels(units, levels, counted).all():
+            columns.append(name)
+            is_named |= has_few[levels]
+    # A level that is a single unit is a site, and has its own rules.
+    return columns if is_named[counted].mean() > 0.5 and not _are_named(sample, units) else []
 
 
 def _sites(sample: Sample, clusters: Array) -> Sites:

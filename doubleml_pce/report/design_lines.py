@@ -63,8 +63,9 @@ def _cluster_lines(sample: Sample, plan: Plan) -> list[str]:
         if name not in sites or len(folds) < 2:
             continue
         if any(np.isin(codes[test], codes[training]).any() for training, test in folds):
+            groups = "groups inside the clusters" if sample.survey is None else "the survey's small strata or units"
             lines.append(
-                f"Sites as covariates: {show(sites[name].columns)} names groups inside the clusters, so the rows of "
+                f"Sites as covariates: {show(sites[name].columns)} names {groups}, so the rows of "
                 "each such group are split across the folds. Errors stay cluster-robust."
             )
     return lines

@@ -70,6 +70,17 @@ def test_units_stay_whole_and_are_spread_over_the_folds():
     assert (fold_of_rows(small, {"survey_strata_col": "stratum"}).groupby(small["stratum"]).nunique() == 5).all()
 
 
+@pytest.mark.parametrize(("frame", "design"), [(FRAME, STRATIFIED), (REPLICATED, REPLICATES)])
+def test_small_strata_among_the_covariates_are_learned_from_all_their_units(frame, design):
+    frame = frame.astype({"stratum": "category"})
+    listed = design | {"x_cols": ["a", "stratum"]}
+    assert (fold_of_rows(frame, listed).groupby(UNITS).nunique() == 5).all()
+    whole_units_treated = frame.assign(z=UNITS % 2)
+    assert (fold_of_rows(whole_units_treated, listed).groupby(UNITS).nunique() == 1).all()
+    regions = frame.assign(region=pd.Categorical(FRAME["stratum"] % 3))
+    assert (fold_of_rows(regions, design | {"x_cols": ["region"]}).groupby(UNITS).nunique() == 1).all()
+
+
 def paired_jackknife(frame):
     return with_factors(frame, 1 + np.eye(15)[frame["stratum"]] * (3 - 2 * frame[["psu"]].to_numpy()), 1)
 

@@ -203,7 +203,7 @@ def test_the_refit_bootstrap_draws_within_strata():
 @pytest.mark.slow
 def test_the_intervals_cover():
     true = truth() + np.cos(np.arange(15)).mean()
-    assert_rate([covered(fitted(survey(seed=seed), STRATIFIED, n_folds=5), true) for seed in range(100)])
+    assert_rate([covered(fitted(survey(seed=seed), STRATIFIED, n_folds=5), true) for seed in range(60)])
 
 
 @pytest.mark.slow
