@@ -3,8 +3,8 @@
 from sklearn.utils import check_random_state
 
 from doubleml_pce.learners.auto.additive import train_additive
-from doubleml_pce.learners.auto.boosting import correct_by_boosting, train_boosting
-from doubleml_pce.learners.auto.stages import MOST_DUMMIES, Purpose, train_auto
+from doubleml_pce.learners.auto.boosting import correct_by_boosting, train_boosting, train_random_trees
+from doubleml_pce.learners.auto.stages import EFFECT_ROLE, MOST_DUMMIES, Purpose, train_auto, train_auto_effect
 from doubleml_pce.learners.base import BuiltInLearner, Classifier, Predictor, Problem, Regressor
 from doubleml_pce.learners.glm.absorbed import absorbed_column, train_absorbed
 from doubleml_pce.learners.glm.regression import train_glm
@@ -52,7 +52,13 @@ class _Auto(_Boosting):
         self.purpose = purpose
 
     def _train(self, problem: Problem) -> Predictor:
-        return train_auto(problem, self.purpose or Purpose(), self._boost)
+        purpose = self.purpose or Purpose()
+        if purpose.role == EFFECT_ROLE:
+            return train_auto_effect(problem, self._random_trees)
+        return train_auto(problem, purpose, self._boost)
+
+    def _random_trees(self, problem: Problem) -> Predictor:
+        return train_random_trees(problem, 2 * self.learning_rate, self.num_leaves, self._seed())
 
     def _boost(self, problem: Problem, smooth: Predictor) -> Predictor:
         return correct_by_boosting(problem, smooth, self.learning_rate, self.num_leaves, self._seed())

@@ -332,6 +332,38 @@ def check_incidence(study, pce):
     close(found.coef, study.means(pce.strata, lambda t: (t["t1"] <= 5) & (t["noise"] == 0)))
 
 
+@check
+def check_implied_departure(study, pce):
+    departure = pce.implied_departure().summary["coef"]
+    whole = fitted(tuple(name for name in study.design if name != "unions"))[1]
+    for z in study.arms[1:]:
+        own = departure.loc[z] if "arms" in study.design else departure
+        found = whole.under(MeanDifference(**own)).summary["coef"]
+        close((found.loc[z] if "arms" in study.design else found).drop("compliers").abs().max(), 0)
+
+
+@check
+def check_test_monotonicity(study, pce):
+    with (
+        refused("one_sided")
+        if "one-sided" in study.design and not {"levels", "s_arm"} & set(study.design)
+        else nullcontext()
+    ):
+        for z, test in by_comparison(study, pce.test_monotonicity("x")).items():
+            t = study.comparison(z)
+            close(test.summary["coef"], [mean(t, t["s1"] - t["s0"], t["x"] == x) for x in (0, 1)])
+
+
+@check
+def check_test_instrument(study, pce):
+    for z, test in by_comparison(study, pce.test_instrument([4])).items():
+        t = study.comparison(z)
+        for (stratum, label), coef in test.summary["coef"].items():
+            s = int(stratum == "always_takers")
+            control, treated = (mean(t, (t[f"s{a}"] == s) & ((t[f"y{a}"] > 4) == (">" in label))) for a in (0, 1))
+            close(coef, (2 * s - 1) * (treated - control))
+
+
 def for_designs(cases):
     params = []
     for case in cases:

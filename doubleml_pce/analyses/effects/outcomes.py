@@ -13,7 +13,7 @@ from doubleml_pce.analyses.audit.rival import Attempt
 from doubleml_pce.analyses.base import ONLY_PLAIN_OUTCOME, Auditing, analysis
 from doubleml_pce.analyses.checks.small_strata import share_warnings
 from doubleml_pce.analyses.comparisons import across
-from doubleml_pce.analyses.effects.scales import _SCALES, check_scale, effects, require_unit_interval
+from doubleml_pce.analyses.effects.scales import SCALE_TITLES, check_scale, effects, require_unit_interval
 from doubleml_pce.analyses.instrument.possible import require_possible_means
 from doubleml_pce.analyses.instrument.strength import require_strong_instrument
 from doubleml_pce.analyses.record import Fit
@@ -117,7 +117,7 @@ def _effects(
     [label] = comparison.comparisons
     columns = {metric: [records[name].comparisons[label] for name in metric.columns] for metric in metrics}
     origin = replace(comparison.origin, outcome="each outcome")
-    estimand = Estimand(f"Effect of {comparison.sample.names.z} on each outcome{_SCALES[scale]}", EFFECT, origin, scale)
+    estimand = Estimand(f"Effect of {comparison.sample.names.z} on each outcome{SCALE_TITLES[scale]}", EFFECT, origin, scale)
     for record in records.values():
         require_possible_means(record.comparisons[label])
     if grouping is None:

@@ -14,5 +14,6 @@ while a missed confounder biases it. So it works in these ``stages``, from the o
    penalty, whatever the evidence.
 5. ``boosting`` fits small trees to what is left, and keeps them only if they clearly help on held-out rows.
 
-``"gam"`` is stage 4 without steps and interactions, and ``"boosting"`` is stage 5 alone.
+``"gam"`` is stage 4 without steps and interactions, and ``"boosting"`` is stage 5 alone. As the
+learner of ``heterogeneity()``, ``"auto"`` has ``effects`` in the place of stages 4 and 5.
 """

@@ -44,6 +44,13 @@ def train_boosting(problem: Problem, learning_rate: float, num_leaves: int, seed
     return BoostedPredictor(start, _boost(problem, offset, params, folds, rounds=1000, patience=20))
 
 
+def train_random_trees(problem: Problem, learning_rate: float, num_leaves: int, seed: int) -> Predictor:
+    """Boost a standardised target with trees that split at random places, whose sum is smoother."""
+    params = _params(problem, learning_rate, num_leaves, seed) | {"extra_trees": True}
+    offset = np.zeros(len(problem.y))
+    return BoostedPredictor(0.0, _boost(problem, offset, params, _folds(problem, 3, seed), rounds=300, patience=6))
+
+
 def correct_by_boosting(
     problem: Problem, start: Predictor, learning_rate: float, num_leaves: int, seed: int
 ) -> Predictor:

@@ -9,6 +9,7 @@ import numpy as np
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.types import Array
 from doubleml_pce.learners.auto.additive import train_additive
+from doubleml_pce.learners.auto.effects import train_effect
 from doubleml_pce.learners.auto.levels import train_with_levels
 from doubleml_pce.learners.auto.wide import train_narrowed
 from doubleml_pce.learners.base import Predictor, Problem
@@ -19,10 +20,8 @@ MOST_DUMMIES = 500
 #: A chance of being seen or followed spends this part of the usual degrees of freedom on terms without evidence.
 #: The score divides by it, and over many bins its noise multiplies.
 _RESPONSE_BUDGET = 0.1
-#: The role of a model that predicts an effect. It adjusts for nothing, so it is not undersmoothed, and what it spends
-#: on terms without evidence only adds noise.
+#: The role of a model that predicts an effect.
 EFFECT_ROLE = "effect"
-_BUDGETS = {"ml_c": _RESPONSE_BUDGET, EFFECT_ROLE: 0.1}
 
 
 @dataclass(frozen=True)
@@ -50,10 +49,16 @@ def _with_last_repeated(x: Array) -> Array:
     return np.hstack([x, x[:, -1:]])
 
 
+def train_auto_effect(problem: Problem, train_trees: Callable[[Problem], Predictor]) -> Predictor:
+    """Fit an effect, inside the same stages for a wide table and for a large factor. Nothing is undersmoothed."""
+    train_narrow = partial(train_effect, most_levels=MOST_DUMMIES, train_trees=train_trees)
+    return train_with_levels(problem, partial(train_narrowed, train=train_narrow, is_outcome=False), is_outcome=False)
+
+
 def train_auto(problem: Problem, purpose: Purpose, boost: Callable[[Problem, Predictor], Predictor]) -> Predictor:
     """Fit splines and then trees, inside the stages for a wide table and for a large factor."""
-    is_outcome = purpose.role == "ml_g" or not (problem.binary or purpose.role in ("ml_r", EFFECT_ROLE))
-    budget = _BUDGETS.get(purpose.role or "", 1.0)
+    is_outcome = purpose.role == "ml_g" or not (problem.binary or purpose.role == "ml_r")
+    budget = _RESPONSE_BUDGET if purpose.role == "ml_c" else 1.0
 
     def train_narrow(narrow: Problem) -> Predictor:
         smooth = train_additive(narrow, True, MOST_DUMMIES, undersmooth=is_outcome, budget=budget)
