@@ -64,13 +64,6 @@ class Published(NamedTuple):
     is_small: Array | None = None
 
 
-class _Infinite(float):
-    """An infinite end of an interval. maketables rounds a number to choose its format, which a plain one refuses."""
-
-    def __round__(self, digits: Any = None) -> Any:
-        return self
-
-
 class Publishable:
     """Lets ``paper_table`` take the object, and ``maketables.ETable`` take it as a column."""
 
@@ -95,9 +88,6 @@ class Publishable:
         if result.estimand.is_logged:
             # Beside a ratio, a reader expects the standard error of the ratio, and not that of its logarithm.
             table["se"] *= table["b"]
-        for name in table.columns[np.isinf(table).any()]:
-            values = [_Infinite(value) if np.isinf(value) else value for value in table[name]]
-            table[name] = pd.Series(values, index=table.index, dtype=object)
         return table
 
     @property

@@ -132,7 +132,7 @@ def test_a_small_stratum_is_marked_and_may_have_an_infinite_interval():
         pce = fit(draw(400, 0, first_stage=0.2))
     table = paper_table(pce)
     assert "∞" in table.cells.loc["compliers†", "95 % CI"] and "small stratum" in table.notes[-1]
-    assert "inf" in maketables.ETable([pce], coef_fmt="b [ci95l, ci95u]").make(type="tex")
+    assert "inf" in maketables.ETable([pce], coef_fmt="b [ci95l:.3f, ci95u:.3f]").make(type="tex")
 
 
 def test_the_notes_name_the_design_and_repeated_splits(pce):
