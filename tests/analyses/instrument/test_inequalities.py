@@ -179,7 +179,7 @@ def test_bounds_name_the_test_where_the_direction_varies():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:One row dominates")
+@pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
 def test_the_size_of_both_tests_where_treatment_moves_nobody():
     rejected = []
     for seed in range(100):
