@@ -164,6 +164,3 @@ def score_elements(fit: Fit) -> dict[str, Array]:
             psi_a[:, rep, position] = fit.sample.weigh(-delta)
             psi_b[:, rep, position] = fit.sample.weigh(numerator)
     return {"psi_a": psi_a, "psi_b": psi_b}
-
-
-_SCALES = SCALE_TITLES

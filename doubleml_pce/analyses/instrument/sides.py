@@ -14,6 +14,7 @@ from doubleml_pce.data.sample import Sample
 
 MISSING = "is missing"
 NOT_MISSING = "is not missing"
+_QUARTILES = np.array([0.25, 0.75])
 
 
 class Side(NamedTuple):
@@ -38,23 +39,26 @@ def written(number: float, digits: int = 6) -> str:
 def sides(sample: Sample) -> Iterator[tuple[Side, Array]]:
     """Yield the conditions with their rows. A factor has an indicator a level, and so does being missing."""
     counted = sample.rows()
-    weights = sample.weigh(np.ones(len(sample)))
     for name, column in tracked(sample.x.items(), sample.x.shape[1], "Covariates"):
         is_missing = column.isna().to_numpy()
         is_seen = counted & ~is_missing
         if not pd.api.types.is_numeric_dtype(column):
             yield from _levels(name, column, is_seen)
         elif is_seen.any():
-            yield from _quartiles(name, column.to_numpy(dtype=float), is_seen, weights)
+            yield from _quartiles(name, column.to_numpy(dtype=float), is_seen, sample.weights)
         if is_missing[counted].any():
             yield Side(name, NOT_MISSING), is_seen
             yield Side(name, MISSING), counted & is_missing
 
 
-def _quartiles(name: Hashable, values: Array, is_seen: Array, weights: Array) -> Iterator[tuple[Side, Array]]:
+def _quartiles(name: Hashable, values: Array, is_seen: Array, weights: Array | None) -> Iterator[tuple[Side, Array]]:
     """Yield the rows up to the lower quartile, and those from the upper one on. No side may hold all rows."""
     seen = values[is_seen]
-    lower, upper = quantiles(seen, weights[is_seen], np.array([0.25, 0.75])).tolist()
+    if weights is None:
+        # This is the same quantile, without the cost of sorting.
+        lower, upper = np.quantile(seen, _QUARTILES, method="inverted_cdf").tolist()
+    else:
+        lower, upper = quantiles(seen, weights[is_seen], _QUARTILES).tolist()
     if lower < seen.max():
         yield Side(name, "<=", lower), is_seen & (values <= lower)
     else:
