@@ -11,6 +11,7 @@ import pandas as pd
 
 from doubleml_pce.core.types import StratumLabel
 from doubleml_pce.results.doubts import strata_of
+from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.labels import COMPARISON
 from doubleml_pce.results.plots.style import Plot, pretty
 
@@ -102,6 +103,19 @@ Part = Block | Verdict | Threat
 def interval(low: float, high: float) -> str:
     """Write the two ends of an interval as one cell."""
     return f"{number(low)} to {number(high)}"
+
+
+def estimates_table(estimates: Estimates, name: str) -> pd.DataFrame:
+    """Return estimates in a column of that ``name``, with their intervals, errors and any degrees of freedom."""
+    intervals = [interval(low, high) for low, high in estimates.confint().to_numpy()]
+    columns = {name: estimates.coef, "95 % interval": intervals, "std err": estimates.se}
+    table = pd.DataFrame(columns, index=estimates.index)
+    return table.assign(df=estimates.df) if np.isfinite(estimates.df).any() else table
+
+
+def p_value(p: float) -> str:
+    """Write a p-value."""
+    return f"{p:.3f}" if p >= 0.001 else "< 0.001"
 
 
 def percent(part: float) -> str:

@@ -19,7 +19,7 @@ from doubleml_pce.core.errors import RefusalError
 from doubleml_pce.core.symptoms import INADMISSIBLE
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import StratumLabel
-from doubleml_pce.report.blocks import Part, Table, Threat, Verdict, interval, percent
+from doubleml_pce.report.blocks import Part, Table, Threat, Verdict, estimates_table, p_value, percent
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.topics import Topic
 from doubleml_pce.report.words import Words
@@ -39,12 +39,8 @@ def _label(subject: Subject, comparison: Hashable, stratum: str) -> StratumLabel
     return (comparison, stratum) if len(subject.fit.comparisons) > 1 else stratum
 
 
-def _p_value(p: float) -> str:
-    return f"{p:.3f}" if p >= 0.001 else "< 0.001"
-
-
 def _stated(p: float) -> str:
-    return f"p = {_p_value(p)}".replace("= <", "<")
+    return f"p = {p_value(p)}".replace("= <", "<")
 
 
 # The effect under either assumption.
@@ -71,7 +67,7 @@ def _both_assumptions(subject: Subject) -> Iterator[Part]:
     if restriction.unshifted() is not restriction or len(restriction.direct_effects) < 2:
         yield f"Here the restriction is that of the fit, {restriction!r}."
 
-    rows: dict[tuple[str, str], list[object]] = {}
+    rows: dict[tuple[str, str], dict[Hashable, object]] = {}
     departures = {}
     has_weak_instrument = False
     for comparison, fit in subject.fit.comparisons.items():
@@ -84,10 +80,10 @@ def _both_assumptions(subject: Subject) -> Iterator[Part]:
                 yield Threat(label, _under_other(subject, other, found[other]))
             if weak_strata(as_instrument(fit)):
                 has_weak_instrument = True
-            elif fit.design.unmoved(fit):
-                departures[comparison] = _with_interval(implied_departure(fit))
+            elif found[_EXCLUSION] is not None and fit.design.unmoved(fit):
+                departures[comparison] = estimates_table(implied_departure(fit), "estimate")
     index = pd.MultiIndex.from_tuples(list(rows), names=["effect for", "if we assume"])
-    yield Table.of(pd.DataFrame(list(rows.values()), index=index, columns=["effect", "95 % interval", "std err"]))
+    yield Table.of(pd.DataFrame(list(rows.values()), index=index))
     if has_weak_instrument:
         yield (
             f"Treatment does not clearly change {words.s}, so it is a weak instrument. The interval then spans all "
@@ -112,14 +108,10 @@ def _effect_under(fit: Fit, model: OutcomeModel, stratum: str) -> Estimates | No
         return None
 
 
-def _cells(effect: Estimates | None) -> list[object]:
-    return ["refuted by the data", "", ""] if effect is None else list(_with_interval(effect).iloc[0])
-
-
-def _with_interval(estimates: Estimates) -> pd.DataFrame:
-    intervals = [interval(low, high) for low, high in estimates.confint().to_numpy()]
-    columns = {"estimate": estimates.coef, "95 % interval": intervals, "std err": estimates.se}
-    return pd.DataFrame(columns, index=estimates.index)
+def _cells(effect: Estimates | None) -> dict[Hashable, object]:
+    if effect is None:
+        return {"effect": "refuted by the data"}
+    return estimates_table(effect, "effect").iloc[0].to_dict()
 
 
 def _under_other(subject: Subject, assumption: str, effect: Estimates | None) -> str:
@@ -161,7 +153,7 @@ def _overall_p(tests: dict[Hashable, InequalityTest]) -> float:
 
 def _shown(summary: pd.DataFrame, name: str) -> pd.DataFrame:
     table = summary.drop(columns="t").rename(columns={"coef": name})
-    return table.assign(**{"adjusted p": table["adjusted p"].map(_p_value)})
+    return table.assign(**{"adjusted p": table["adjusted p"].map(p_value)})
 
 
 def _group_name(words: Words, side: Side) -> str:
@@ -239,7 +231,7 @@ def _by_stratum(test: InequalityTest) -> pd.DataFrame:
     columns = {
         "ranges tested": by_stratum.size().astype(str),
         "lowest t": by_stratum["t"].min(),
-        "adjusted p": by_stratum["adjusted p"].min().map(_p_value),
+        "adjusted p": by_stratum["adjusted p"].min().map(p_value),
         "affected, at least": test.affected["lower limit"].map(percent),
     }
     return pd.DataFrame(columns)
