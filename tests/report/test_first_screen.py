@@ -13,13 +13,13 @@ from study import Study
 from doubleml_pce import (
     DoubleMLPCE,
     DoubleMLPCEData,
+    ExclusionRestriction,
     MeanDifference,
     PCEScore,
     RefusalError,
     StrataCorrelation,
 )
 from doubleml_pce.datasets import make_pce_marker
-from doubleml_pce.scores.exclusion import ExclusionRestriction
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")]
 CHECKS = ["Overlap", "Balance", "Learners", "Leftover confounding"]
