@@ -11,12 +11,11 @@ from doubleml_pce.analyses.checks.small_strata import CLEARLY_POSITIVE
 from doubleml_pce.analyses.comparisons import across
 from doubleml_pce.core.limits import MIN_CELL
 from doubleml_pce.data.sites import find_sites
-from doubleml_pce.report.blocks import Items, Part, Table, Verdict, interval, number
+from doubleml_pce.report.blocks import Items, Part, Table, Verdict, estimates_table, number, p_value
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.summary import parametric_lines
 from doubleml_pce.report.words import listed
 from doubleml_pce.results.doubts import strata_of
-from doubleml_pce.results.estimates import Estimates
 from doubleml_pce.results.plots.style import pretty
 
 _MOST_COVARIATES = 25
@@ -27,10 +26,10 @@ _MOST_LEVELS = 5
 def effects(subject: Subject) -> Iterator[Part]:
     """The estimates, the shares, and the check for small strata."""
     results = subject.results
-    p_values = np.array([f"{p:.3f}" if p >= 0.001 else "< 0.001" for p in subject.effects.pval], dtype=object)
+    p_values = np.array(list(map(p_value, subject.effects.pval)), dtype=object)
     p_values[[label in subject.assumed for label in subject.strata]] = "assumed"
     yield f"{subject.fit.title}, in each stratum."
-    yield Table.of(_estimates(subject.effects, "effect").assign(p=p_values))
+    yield Table.of(estimates_table(subject.effects, "effect").assign(p=p_values))
     remarks = [*subject.effects._interval_remarks(), *parametric_lines(results.fit)]
     if len(subject.strata) > 1:
         remarks.append("The intervals are not adjusted for testing several strata.")
@@ -38,7 +37,7 @@ def effects(subject: Subject) -> Iterator[Part]:
         yield Items(remarks)
 
     yield "The size of each stratum, as a part of the population:"
-    yield Table.of(_estimates(across(subject.fit, attrgetter("sizes")), "share"))
+    yield Table.of(estimates_table(across(subject.fit, attrgetter("sizes")), "share"))
     yield from results.shares._interval_remarks()
     yield (
         f"The rule: a stratum is small if its share is less than {CLEARLY_POSITIVE:g} standard errors above zero. "
@@ -49,13 +48,6 @@ def effects(subject: Subject) -> Iterator[Part]:
         yield Verdict("caution", f"Too small to say much of their effect: {small}.")
     else:
         yield Verdict("passed", "Every stratum with an effect is clearly present in the data.")
-
-
-def _estimates(estimates: Estimates, name: str) -> pd.DataFrame:
-    intervals = [interval(low, high) for low, high in estimates.confint().to_numpy()]
-    columns = {name: estimates.coef, "95 % interval": intervals, "std err": estimates.se}
-    table = pd.DataFrame(columns, index=estimates.index)
-    return table.assign(df=estimates.df) if np.isfinite(estimates.df).any() else table
 
 
 def members(subject: Subject) -> Iterator[Part]:
