@@ -149,7 +149,7 @@ class Chains:
                 self.learned.predictions[completion_key(*model.levels)] = taught.predictions[model.key]
 
     def learn_means(self, cells: Sequence[Cell], y: Array, binary: bool) -> None:
-        """Learn some cells' means of ``y``, which is finite and stands for the visit's outcome."""
+        """Learn some cells' means of ``y``, which is finite, stands for the visit's outcome and may differ by fold."""
         attendance = self.attendance
         learner = self._learner("ml_g", binary)
         about = f"{self.sample.names.y} at {attendance.name}"

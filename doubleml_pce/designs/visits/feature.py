@@ -149,7 +149,7 @@ class Visit(Attrition, PlainOutcome):
         attendance = self.attendance
         opening = ""
         if attendance.panel.has_s_by_visit:
-            opening = f"Here {words.s} is that of {attendance.panel.schedule.name(attendance.s_visit)}."
+            opening = f"The strata are those of {attendance.panel.schedule.name(attendance.s_visit)}."
         methods = (
             "Each person counts once. We allowed for dropout by weights and by regressions that go back over the "
             "visits (Bang and Robins, 2005)."

@@ -80,7 +80,11 @@ class ChainRefitter(Refitter):
         for entry in entries:
             cell = cast(Cell, entry.levels)
             chains = Chains(fit, attendance_of(fit), rep, Learned.of(fit, rep))
-            chains.learn_means([cell], entry.values, binary=False)
+            by_fold = chains.teacher.by_fold(entry.values)
+            in_cell = entry.rows(fit.sample)
+            for targets, (training, _), own in zip(by_fold, fit.plan.splits[rep], entry.by_fold or (), strict=False):
+                targets[training[in_cell[training]]] = own
+            chains.learn_means([cell], by_fold, binary=False)
             other = replace(fit, sample=fit.sample.with_outcome(entry.values))
             residuals = other.residuals_from(chains.learned.predictions, fit.sample.weights)
             found[entry.key] = Expected(residuals.mu[cell], residuals.q(cell) * residuals.remainder(cell))

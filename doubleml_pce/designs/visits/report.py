@@ -11,7 +11,7 @@ from doubleml_pce.designs.feature import Feature
 from doubleml_pce.designs.visits.course import VISIT, averaged
 from doubleml_pce.designs.visits.panel import Panel
 from doubleml_pce.designs.visits.plot import plot_course
-from doubleml_pce.designs.visits.schedule import name_of, written
+from doubleml_pce.designs.visits.schedule import written
 from doubleml_pce.report.blocks import Figure, Part, Table, interval
 from doubleml_pce.report.subject import Subject
 from doubleml_pce.report.topics import Restriction, Topic
@@ -55,7 +55,7 @@ class AllVisits(Feature):
     def population(self, words: Words) -> list[Restriction]:
         if len(self._visits) == 1:
             return []
-        return [Restriction(f"This page is about {name_of(self._visits[-1])}. The section “{_HEADING}” has all.")]
+        return [Restriction(f"The results for the earlier visits are under “{_HEADING}”.")]
 
     def findings(self, fit: Fit) -> list[Topic]:
         return [Topic(_HEADING, self._parts)]

@@ -54,8 +54,8 @@ class Teacher:
         self._lots = np.random.default_rng(0).random((2, n_people))
 
     def by_fold(self, values: Array) -> Array:
-        """Repeat one value a person for each fold."""
-        return np.tile(values.astype(float), (len(self.folds), 1))
+        """Return a copy of some values with a row for each fold."""
+        return np.broadcast_to(values, self.is_training.shape).astype(float, order="C")
 
     def held_out(self, by_fold: Array) -> Array:
         """Pick each person's value in the fold that holds them out."""
