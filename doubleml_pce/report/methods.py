@@ -18,6 +18,8 @@ _REFERENCES = {
     "Bach et al., 2022": "Bach, P., Chernozhukov, V., Kurz, M. S. and Spindler, M. (2022). DoubleML: an "
     "object-oriented implementation of double machine learning in Python. Journal of Machine Learning Research "
     "23(53), 1-6.",
+    "Bang and Robins, 2005": "Bang, H. and Robins, J. M. (2005). Doubly robust estimation in missing data and causal "
+    "inference models. Biometrics 61, 962-973.",
     "Chernozhukov et al., 2018": "Chernozhukov, V., Chetverikov, D., Demirer, M., Duflo, E., Hansen, C., Newey, W. "
     "and Robins, J. (2018). Double/debiased machine learning for treatment and structural parameters. The "
     "Econometrics Journal 21, C1-C68.",
