@@ -121,7 +121,9 @@ def learners(subject: Subject) -> Iterator[Part]:
     )
     for feature in fit.design.features:
         yield from feature.model_checks(subject)
-    yield _verdict_on_learners(subject, gains)
+    # A plain mean is no learner. Out of fold, that of a rare event can lose much against the overall one.
+    is_modelled = [fit.plan.is_learned(key) or key in fit.plan.external for key in learned]
+    yield _verdict_on_learners(subject, gains[is_modelled])
 
 
 def _verdict_on_learners(subject: Subject, gains: np.ndarray) -> Verdict:
@@ -134,7 +136,7 @@ def _verdict_on_learners(subject: Subject, gains: np.ndarray) -> Verdict:
         finding = f"Of {count(len(gains), 'model')}, {n_worse} {verb} worse than a constant, by up to {worst}."
     if subject.has_warning(*_OF_LEARNERS):
         return Verdict("caution", f"There is a warning about the models. {finding if n_worse else ''}".strip())
-    if gains.min() < -_LARGEST_LOSS:
+    if (gains < -_LARGEST_LOSS).any():
         return Verdict("caution", finding)
     if not subject.is_cross_fitted:
         return Verdict("not checked", "The models were not tried on rows that they had not seen.")
