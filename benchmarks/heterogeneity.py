@@ -19,7 +19,8 @@ from doubleml_pce.analyses.subgroups.search.learner import EffectLearner
 from doubleml_pce.analyses.subgroups.search.steps import validation_without
 
 X = ["x0", "x1", "x2", "x3", "x4"]
-#: By name, the traits of each design. Without "auto", the nuisances are linear and all learners are "glm".
+#: By name, the traits of each design. With "auto" every learner is that, and with "auto_effect" only the effect's.
+#: Otherwise the nuisances are linear and the learners are "glm".
 DESIGNS = {
     name: set(name.split("+"))
     for name in [
@@ -27,7 +28,10 @@ DESIGNS = {
         "auto+clusters",
         "auto+weights",
         "auto+rare",
-        "auto+varying",
+        "auto_effect+clusters",
+        "auto_effect+weights",
+        "auto_effect+rare",
+        "auto_effect+varying",
         "stump",
         "few_clusters",
         "sites",
@@ -97,7 +101,10 @@ def fitted(traits, frame, roles, seed):
     ml_m = "randomized" if traits & {"clusters", "few_clusters"} else name
     data = DoubleMLPCEData(frame, "y", "z", "s", **roles)
     pce = DoubleMLPCE(data, name, ml_m, name, strata=["compliers"], random_state=seed, **options)
-    return pce.fit(audit=name == "auto"), DecisionTreeRegressor(max_depth=1) if "stump" in traits else name
+    pce.fit(audit=name == "auto")
+    if "stump" in traits:
+        return pce, DecisionTreeRegressor(max_depth=1)
+    return pce, "auto" if "auto_effect" in traits else name
 
 
 def covers(estimates, truth):
@@ -159,7 +166,7 @@ def run(design, seed):
     row = {"refused": 0, "rejects": found.summary["P>t"].iloc[0] < 0.05, "ordinary": ordinary_test(found)}
     row |= of_groups(found, e * (frame["w"] if "weights_col" in roles else 1), effect)
     if "repeated" not in traits:
-        row |= of_predictions(found, e, effect, with_importance="varying" in traits and "auto" not in traits)
+        row |= of_predictions(found, e, effect, with_importance="varying" in traits and learner == "glm")
     if "varying" not in traits:
         try:
             p_values = pce.gate(["half", "quarter"]).test_equality()["pvalue"]

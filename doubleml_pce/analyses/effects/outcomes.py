@@ -117,7 +117,9 @@ def _effects(
     [label] = comparison.comparisons
     columns = {metric: [records[name].comparisons[label] for name in metric.columns] for metric in metrics}
     origin = replace(comparison.origin, outcome="each outcome")
-    estimand = Estimand(f"Effect of {comparison.sample.names.z} on each outcome{SCALE_TITLES[scale]}", EFFECT, origin, scale)
+    estimand = Estimand(
+        f"Effect of {comparison.sample.names.z} on each outcome{SCALE_TITLES[scale]}", EFFECT, origin, scale
+    )
     for record in records.values():
         require_possible_means(record.comparisons[label])
     if grouping is None:

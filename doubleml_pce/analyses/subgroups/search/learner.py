@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 
 from doubleml_pce._stored import Stored
 from doubleml_pce.core.errors import RefusalError
-from doubleml_pce.core.types import Array, GivenLearner
+from doubleml_pce.core.types import Array, Features, GivenLearner
 from doubleml_pce.crossfit.nuisances.shared import is_auto
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.learners.adapters.routing import weight_argument
@@ -23,6 +23,8 @@ from doubleml_pce.learners.adapters.sklearn_api import (
     train,
 )
 from doubleml_pce.learners.auto.stages import EFFECT_ROLE, Purpose
+from doubleml_pce.learners.encoding import categorical_positions
+from doubleml_pce.learners.estimators import BUILT_IN
 
 #: The candidates of a list are weighed on so many folds of the training rows.
 _INNER_FOLDS = 3
@@ -62,7 +64,7 @@ class EffectModel(Stored):
         """Predict some rows. Text is read in all of ``x``, so that its levels are those of the training rows."""
         predictions = np.full(len(rows), self.constant)
         for regressor, model, weight in self.mixture:
-            predictions += weight * predict(model, features_for(regressor, x).take(rows))
+            predictions += weight * predict(model, _features(regressor, x, rows))
         return predictions
 
 
@@ -90,7 +92,7 @@ class EffectLearner:
             model = configured(regressor, None, seed, threads)
             if is_auto(model):
                 model.set_params(purpose=Purpose(EFFECT_ROLE))
-            x = features_for(regressor, self.x).take(training)
+            x = _features(regressor, self.x, training)
             clusters = None if self.clusters is None else self.clusters[training]
             model = train(model, x, response[training], weights[training], clusters, self.are_encoded[position])
             return EffectModel(mixture=((regressor, model, 1.0),))
@@ -106,6 +108,13 @@ class EffectLearner:
         shares = _best_mixture((held_out - response[rows, None]) * np.sqrt(weights[rows, None]))
         mixture = [(*fitted(position, rows).mixture[0][:2], share) for position, share in enumerate(shares) if share]
         return EffectModel(mixture=tuple(mixture))
+
+
+def _features(regressor: BaseEstimator, x: pd.DataFrame, rows: Array) -> Features:
+    """Return some rows as a regressor takes them. A built-in one is spared the checks of a DataFrame of numbers."""
+    if any(type(regressor) in kinds for kinds in BUILT_IN.values()) and not categorical_positions(x):
+        return x.take(rows).to_numpy(dtype=float)
+    return features_for(regressor, x).take(rows)
 
 
 def _best_mixture(errors: Array) -> Array:

@@ -41,7 +41,8 @@ def read_modifiers(sample: Sample, given: ColumnNames | None) -> pd.DataFrame:
             others,
         )
     if not sample.storage.is_remote:
-        return sample.x[names]
+        # A learner may refuse missing values, even in the rows of weight zero that it only predicts.
+        return sample.with_stand_ins().x[names]
     require_memory(len(sample) * len(names), f"{len(names):,} modifiers", "Name fewer.")
     return pd.DataFrame({name: column.array for name, column in whole_columns(sample.x, names)})[names]
 
