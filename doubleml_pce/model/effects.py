@@ -268,9 +268,11 @@ class Effects(ResultAttributes):
         Examples
         --------
         >>> from doubleml_pce import DoubleMLPCE
-        >>> from doubleml_pce.datasets import load_401k
-        >>> pce = DoubleMLPCE(load_401k(), "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
-        >>> pce.heterogeneity(["inc", "age"], "glm").groups.coef.round()
+        >>> from doubleml_pce.datasets import make_pce_JYD2022
+        >>> data = make_pce_JYD2022(2000, random_state=0)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
+        >>> pce.heterogeneity(["X1", "X2"], "glm").groups.coef.round(1)
+        array([-0.8, -0.3,  0. ,  0.9])
         """
         result = audited_heterogeneity(self._fitted, modifiers, learner, n_groups)
         warn(result.notes)

@@ -242,10 +242,10 @@ def in_design(name):
     }[name]
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["weights", "union", "truncation", "attrition", "censoring", "levels", "arms", "defiers", "difference", "exclusion", "balance_ipw"],
-)
+DESIGNS = ["weights", "union", "truncation", "attrition", "censoring", "levels", "arms", "defiers", "difference"]
+
+
+@pytest.mark.parametrize("name", [*DESIGNS, "exclusion", "balance_ipw"])
 def test_a_linear_effect_is_recovered(name):
     frame, options, (intercept, slope) = in_design(name)
     found = compliers(frame, **options).heterogeneity("a", "glm")

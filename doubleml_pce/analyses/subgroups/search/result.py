@@ -34,7 +34,7 @@ from doubleml_pce.results.plots.style import Panels, Plot
 CONSTANT_PREDICTIONS = Symptom("constant_predictions", "Constant predictions", quotes_rows=False)
 
 _HOW_TO_READ = (
-    "A small P>t shows that the effect varies with the modifiers. A large one does not show that it is constant."
+    "A small p-value shows that the effect varies with the modifiers. A large one does not show that it is constant."
 )
 
 
@@ -56,10 +56,14 @@ class Heterogeneity(Stored, Publishable):
     Examples
     --------
     >>> from doubleml_pce import DoubleMLPCE
-    >>> from doubleml_pce.datasets import load_401k
-    >>> pce = DoubleMLPCE(load_401k(), "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
-    >>> found = pce.heterogeneity(["inc", "age"], "glm")
+    >>> from doubleml_pce.datasets import make_pce_JYD2022
+    >>> data = make_pce_JYD2022(2000, random_state=0)
+    >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
+    >>> found = pce.heterogeneity(["X1", "X2"], "glm")
     >>> found.summary.round(2)
+               qini  std err     t  P>t
+    stratum
+    compliers  0.17     0.04  3.94  0.0
     """
 
     def __init__(
@@ -184,10 +188,14 @@ class Heterogeneity(Stored, Publishable):
         Examples
         --------
         >>> from doubleml_pce import DoubleMLPCE
-        >>> from doubleml_pce.datasets import load_401k
-        >>> pce = DoubleMLPCE(load_401k(), "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
-        >>> found = pce.heterogeneity(["inc", "age"], "glm")
-        >>> found.predict({"inc": [20, 60], "age": [40, 40]}).round()
+        >>> from doubleml_pce.datasets import make_pce_JYD2022
+        >>> data = make_pce_JYD2022(2000, random_state=0)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
+        >>> found = pce.heterogeneity(["X1", "X2"], "glm")
+        >>> found.predict({"X1": [-1, 1], "X2": [0, 0]}).round(1)
+        stratum  compliers
+        0             -0.8
+        1              0.2
         """
         frame = as_pandas(pd.DataFrame(new_data) if isinstance(new_data, dict) else new_data, "new_data")
         if missing := [name for name in self._x.columns if name not in frame.columns]:
@@ -214,11 +222,12 @@ class Heterogeneity(Stored, Publishable):
         Examples
         --------
         >>> from doubleml_pce import DoubleMLPCE
-        >>> from doubleml_pce.datasets import load_401k
-        >>> pce = DoubleMLPCE(load_401k(), "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
-        >>> found = pce.heterogeneity(["inc", "age"], "glm")
+        >>> from doubleml_pce.datasets import make_pce_JYD2022
+        >>> data = make_pce_JYD2022(2000, random_state=0)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
+        >>> found = pce.heterogeneity(["X1", "X2"], "glm")
         >>> found.importance().index.tolist()
-        [('compliers', 'inc'), ('compliers', 'age')]
+        [('compliers', 'X1'), ('compliers', 'X2')]
         """
         return self._importance
 
@@ -237,10 +246,15 @@ class Heterogeneity(Stored, Publishable):
         Examples
         --------
         >>> from doubleml_pce import DoubleMLPCE
-        >>> from doubleml_pce.datasets import load_401k
-        >>> pce = DoubleMLPCE(load_401k(), "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
-        >>> found = pce.heterogeneity(["inc", "age"], "glm")
-        >>> found.profile().loc["compliers"].loc[["inc", "age"]].round()
+        >>> from doubleml_pce.datasets import make_pce_JYD2022
+        >>> data = make_pce_JYD2022(2000, random_state=0)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
+        >>> found = pce.heterogeneity(["X1", "X2"], "glm")
+        >>> found.profile().head(2).round(1)
+        group                  1    2    3    4
+        stratum   covariate
+        compliers X1        -0.6 -0.1  0.8  1.7
+                  X2        -0.4  0.3  0.1  0.5
         """
         self._require_groups()
         return self._profile.copy()
@@ -263,9 +277,10 @@ class Heterogeneity(Stored, Publishable):
         Examples
         --------
         >>> from doubleml_pce import DoubleMLPCE
-        >>> from doubleml_pce.datasets import load_401k
-        >>> pce = DoubleMLPCE(load_401k(), "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
-        >>> found = pce.heterogeneity(["inc", "age"], "glm")
+        >>> from doubleml_pce.datasets import make_pce_JYD2022
+        >>> data = make_pce_JYD2022(2000, random_state=0)
+        >>> pce = DoubleMLPCE(data, "glm", "glm", "glm", strata=["compliers"], random_state=0).fit(audit=False)
+        >>> found = pce.heterogeneity(["X1", "X2"], "glm")
         >>> fig, ax = found.plot()
         """
         return self.groups.plot(ax=ax)
