@@ -43,6 +43,19 @@ def test_the_planned_errors_are_those_of_a_large_trial(dropout):
     np.testing.assert_allclose(plan_study(exclusion=True, **settings)["std err"], pce.late()["late"].se, rtol=0.04)
 
 
+def test_the_planned_errors_are_those_of_a_large_trial_of_clusters():
+    rng = np.random.default_rng(0)
+    cluster = np.arange(60_000) // 20
+    y = np.sqrt(0.2) * rng.normal(size=3000)[cluster] + np.sqrt(0.8) * rng.normal(size=60_000)
+    z = cluster % 2
+    frame = pd.DataFrame({"g": cluster, "z": z, "s": 1 * (rng.random(60_000) < 0.2 + 0.5 * z), "y": y})
+    frame["y"] = frame["y"].mask(rng.random(60_000) < 0.3)
+    pce = fit(frame, "glm", 0.5, "glm", ml_c="glm", cluster_cols="g", attrition="at_random")
+    settings = {"shares": SHARES, "n": 60_000, "effect": 1, "cluster_size": 20, "icc": 0.2, "dropout": 0.3}
+    np.testing.assert_allclose(plan_study(**settings)["std err"], pce.se, rtol=0.04)
+    np.testing.assert_allclose(plan_study(exclusion=True, **settings)["std err"], pce.late()["late"].se, rtol=0.04)
+
+
 def test_defiers_mirror_compliers_and_an_empty_stratum_has_no_row():
     plan = plan_study(shares={"never_takers": 0.3, "compliers": 0.7, "defiers": 0}, n=100, power=0.8, treated=0.3)
     mirrored = plan_study(shares=pd.Series({"always_takers": 0.3, "defiers": 0.7}), n=100, power=0.8, treated=0.3)

@@ -34,8 +34,9 @@ def plan_study(
 ) -> pd.DataFrame:
     """Work out a trial's size, its power or the effect that it can detect, for each stratum.
 
-    The test is two-sided and normal. The formulas assume that the covariates do not predict the strata, and that the
-    effect is constant. Otherwise the errors are larger, so prefer :meth:`DoubleMLPCE.plan_study` if there is a pilot.
+    The test is two-sided and normal. The formulas assume that the covariates do not predict the strata, that the
+    effect is constant, and that clusters are alike in size, S and dropout. Otherwise the errors are larger, so prefer
+    :meth:`DoubleMLPCE.plan_study` if there is a pilot.
 
     Parameters
     ----------
@@ -90,13 +91,20 @@ def plan_study(
         raise WrongTypeError(f"exclusion must be True or False, but is {exclusion!r}.")
 
     arms = np.array([1 - treated, treated])
+
+    def variance(chances: ArrayLike) -> float:
+        """Return n times the variance of the difference of two cells' means, given each cell's chance in its arm."""
+        seen = np.multiply(chances, 1 - dropout)
+        # A person is correlated only with those of the cluster who are seen in the same cell.
+        design_effects = 1 + (cluster_size - 1) * seen * icc
+        return sd**2 * (1 - r2) * float(np.sum(design_effects / (arms * seen)))
+
     if exclusion:
         moved = _moved(present)
-        brackets = {moved: (1 / arms).sum() / present[moved] ** 2}
+        variances = {moved: variance([1, 1]) / present[moved] ** 2}
     else:
-        brackets = {stratum: (1 / (arms * _chances_of_cells(stratum, present))).sum() for stratum in present}
-    factor = sd**2 * (1 - r2) * (1 + (cluster_size - 1) * icc) / (1 - dropout)
-    return question.answer(stratum_index(list(brackets)), factor * np.array(list(brackets.values())))
+        variances = {stratum: variance(_chances_of_cells(stratum, present)) for stratum in present}
+    return question.answer(stratum_index(list(variances)), np.array(list(variances.values())))
 
 
 def _chances_of_cells(stratum: str, shares: dict[str, float]) -> list[float]:
