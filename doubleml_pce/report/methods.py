@@ -57,7 +57,9 @@ def _question(subject: Subject) -> Iterator[str]:
         f"defined by {words.s} (Frangakis and Rubin, 2002), from {count(fit.origin.rows, 'observation')}."
     )
     yield from filter(None, (restriction.methods for restriction in subject.restrictions))
-    yield f"We assumed {listed([assumed.name for assumed in assumptions(fit, words)])}."
+    # A clause reads best after the nouns.
+    names = sorted((assumed.name for assumed in assumptions(fit, words)), key=lambda name: name.startswith("that "))
+    yield f"We assumed {listed(names)}."
     yield f"We used {fit.design.wording().estimator(fit)}."
 
 
