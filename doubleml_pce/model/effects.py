@@ -190,9 +190,9 @@ class Effects(ResultAttributes):
 
         Parameters
         ----------
-        groups : str, list of str, Series, array or DataFrame
-            A column of the data, a list of such factors, one label a row, or one column of indicators a group. The
-            groups must be known before treatment.
+        groups : str, list, Series, array or DataFrame
+            A column of the data, one label a row, one column of indicators a group, or a list of factors, each a
+            column's name or a named Series. The groups must be known before treatment.
         scale : {"difference", "ratio", "odds_ratio"}
             As in :meth:`effects`.
 
@@ -287,7 +287,7 @@ class Effects(ResultAttributes):
             The names of the columns. A pair ``(a, b)`` stands for the ratio of their means, such as clicks per view.
         scale : {"difference", "ratio", "odds_ratio"}
             As in :meth:`effects`. A ratio, less one, is the relative lift.
-        groups : str, list of str, Series, array or DataFrame, optional
+        groups : str, list, Series, array or DataFrame, optional
             Segments of the rows, as in :meth:`gate`.
 
         Returns

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from doubleml_pce.analyses.subgroups.kinds import holds_numbers, is_time
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.limits import Limit
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
 from doubleml_pce.data.binary import read_binary
 from doubleml_pce.data.sample import Sample
-from doubleml_pce.data.table import column_name, column_names
+from doubleml_pce.data.table import column_name
 from doubleml_pce.results.labels import index_of, stratum_index
 
 FACTOR = "factor"
@@ -59,7 +59,7 @@ def require_baseline(sample: Sample, used: Container[Hashable]) -> None:
 
 
 def read_grouping(sample: Sample, given: Any) -> Grouping:
-    """Read a column's name, a list of such names, one label a row, or one column of indicators a group."""
+    """Read a column's name, a list of factors, one label a row, or one column of indicators a group."""
     grouping = _of_factors(sample, given) if _lists_columns(sample, given) else _of_values(sample, given)
     counted = sample.rows()
     for label, rows in zip(grouping.labels, grouping.members, strict=True):
@@ -71,25 +71,40 @@ def read_grouping(sample: Sample, given: Any) -> Grouping:
 def _lists_columns(sample: Sample, given: Any) -> bool:
     """Tell a list of names, which may be misspelt, from a list with a label for each row."""
     is_flat = isinstance(given, list | tuple | pd.Index) or (isinstance(given, np.ndarray) and given.ndim == 1)
-    if not is_flat or len(given) == len(sample) or not all(map(pd.api.types.is_hashable, given)):
+    if not is_flat or len(given) == len(sample):
         return False
+    if not all(map(pd.api.types.is_hashable, given)):
+        return any(isinstance(entry, str | pd.Series) for entry in given)
     are_distinct_texts = all(isinstance(entry, str) for entry in given) and len(set(given)) == len(given)
     return are_distinct_texts or any(entry in sample.table.columns for entry in given)
 
 
 def _of_factors(sample: Sample, given: Any) -> Grouping:
-    names = column_names(sample.table, given, "groups")
-    if not names:
-        raise RefusalError("groups names 0 columns. Name at least one.", "column_count")
+    factors = [_factor(sample, entry) for entry in given]
+    names = [factor.name for factor in factors]
+    if not names or len(set(names)) < len(names):
+        message = f"groups must name at least one factor, and each only once, but names {names}."
+        raise RefusalError(message, "named_twice" if names else "column_count", names)
     members: dict[tuple[Hashable, Hashable], Array] = {}
-    for name in names:
-        members |= {(name, level): rows for level, rows in _by_label(sample, sample.table[name]).items()}
+    for factor in factors:
+        members |= {(factor.name, level): rows for level, rows in _by_label(sample, factor).items()}
         Limit.GROUPS.require(len(members), "groups")
     labels = list(members)
     if any(isinstance(level, Number) and not isinstance(level, bool) for _, level in labels):
         # To an index True is 1, so it could show one factor's numbers as another's truth values.
         labels = [(name, int(level) if isinstance(level, bool) else level) for name, level in labels]
     return Grouping(index_of(labels, [FACTOR, "group"]), list(members.values()), names, "subgroup")
+
+
+def _factor(sample: Sample, entry: Any) -> pd.Series:
+    if pd.api.types.is_hashable(entry):
+        return sample.table[column_name(sample.table, entry, "groups")]
+    if not isinstance(entry, pd.Series) or entry.name is None:
+        raise WrongTypeError(
+            "Each factor in groups must be a column's name, or a Series with a name, as pd.Series(values, name='site') "
+            f"has. One is an unnamed {type(entry).__name__}."
+        )
+    return sample.align(entry, repr(entry.name))
 
 
 def _of_values(sample: Sample, given: Any) -> Grouping:

@@ -52,6 +52,14 @@ def test_a_list_gives_each_factors_groups(trial):
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
 
 
+def test_a_factor_may_be_a_named_series(frame, trial):
+    assert_same(trial.gate(["sex", frame["band"][::-1].rename("age")])["age"], trial.gate("band"))
+    with refused("wrong_type"):
+        trial.gate(["sex", frame["band"].to_numpy()])
+    with refused("not_baseline", naming="s"):
+        trial.gate([frame["s"]])
+
+
 def test_a_list_of_labels_is_no_list_of_factors(frame, trial):
     assert_same(trial.gate(list(frame["sex"].map({"f": "a", "m": "b"}))), trial.gate("sex"))
 

@@ -23,7 +23,7 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeRegressor
 from study import Study, effect, mean
 
-from doubleml_pce import DefierRatio, ExclusionRestriction, MeanDifference, PCEScore
+from doubleml_pce import DefierRatio, DoubleMLPCE, DoubleMLPCEData, ExclusionRestriction, MeanDifference, PCEScore
 from doubleml_pce.analyses.subgroups.search.steps import Task
 from doubleml_pce.learners import AutoRegressor
 from doubleml_pce.learners.auto.stages import EFFECT_ROLE, Purpose
@@ -380,10 +380,28 @@ def test_a_modifier_that_is_never_used_has_no_importance(plain):
     np.testing.assert_array_equal([importance.coef[1:], importance.se[1:], 1 - importance.pval[1:]], 0)
 
 
+def test_importance_explains_a_pipeline_that_needs_its_columns(plain):
+    by_name = make_pipeline(make_column_transformer(("passthrough", ["a"])), LinearRegression())
+    with pytest.raises(ValueError, match="without 'a'"):
+        plain.heterogeneity(learner=by_name).importance()
+
+
+def test_a_survey_gives_the_errors_of_gate():
+    frame = table().assign(layer=lambda rows: rows["g"] // 2)
+    data = DoubleMLPCEData(frame, "y", "z", "s", X, cluster_cols="g", weights_col="w", survey_strata_col="layer")
+    pce = DoubleMLPCE(data, "glm", "glm", "glm", n_folds=2, strata=["compliers"], random_state=0).fit(audit=False)
+    found = pce.heterogeneity("a", "glm")
+    pd.testing.assert_frame_equal(found.groups.summary, pce.gate(found.labels["compliers"]).summary)
+    np.testing.assert_array_equal(found.calibration.df, pce.effects().df)
+
+
 def test_it_prints_and_draws(plain):
     found = plain.heterogeneity("a", "glm", n_groups=np.int64(3))
     assert list(found.summary) == ["qini", "std err", "t", "P>t"]
     assert list(found.profile()) == [1, 2, 3]
+    pd.testing.assert_frame_equal(found.predict({"a": 1}), found.predict({"a": [1]}))
+    with refused("wrong_type"):
+        found.predict(np.ones((2, 1)))
     assert found.groups.title in str(found)
     assert "P&gt;t" in found._repr_html_()
     assert [label.get_text() for label in found.plot()[1].get_yticklabels()] == ["1", "2", "3"]

@@ -17,7 +17,7 @@ from doubleml_pce.analyses.subgroups.search import judging, sorted_groups
 from doubleml_pce.analyses.subgroups.search.findings import Finding, calibrations, importances, named, qinis
 from doubleml_pce.analyses.subgroups.search.learner import EffectLearner
 from doubleml_pce.analyses.subgroups.search.steps import finite
-from doubleml_pce.core.errors import RefusalError
+from doubleml_pce.core.errors import RefusalError, WrongTypeError
 from doubleml_pce.core.limits import MIN_CELL
 from doubleml_pce.core.notes import Note, Symptom
 from doubleml_pce.core.symptoms import SMALL_STRATUM
@@ -197,7 +197,7 @@ class Heterogeneity(Stored, Publishable):
         0             -0.8
         1              0.2
         """
-        frame = as_pandas(pd.DataFrame(new_data) if isinstance(new_data, dict) else new_data, "new_data")
+        frame = _as_table(new_data)
         if missing := [name for name in self._x.columns if name not in frame.columns]:
             message = f"new_data lacks {count(len(missing), 'modifier')}: {', '.join(map(repr, missing))}. Add them."
             raise RefusalError(message, "unknown_column", missing)
@@ -304,3 +304,13 @@ class Heterogeneity(Stored, Publishable):
 
     def _repr_html_(self) -> str:
         return html_tables(self._tables(), self._remarks())
+
+
+def _as_table(new_data: Any) -> pd.DataFrame:
+    """Read a table, or a dict whose values are columns or those of a single row."""
+    if isinstance(new_data, dict):
+        is_one_row = not any(map(pd.api.types.is_list_like, new_data.values()))
+        new_data = pd.DataFrame([new_data] if is_one_row else new_data)
+    if not hasattr(new_data, "columns"):
+        raise WrongTypeError(f"new_data must be a table with the modifiers' names, but is a {type(new_data).__name__}.")
+    return as_pandas(new_data, "new_data")

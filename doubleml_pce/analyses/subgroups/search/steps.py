@@ -20,7 +20,7 @@ from doubleml_pce.core.jobs import run_jobs
 from doubleml_pce.core.seeds import Stream, derive, generator
 from doubleml_pce.core.text import count
 from doubleml_pce.core.types import Array
-from doubleml_pce.crossfit.worker import failure
+from doubleml_pce.crossfit.worker import LearnerError, failure
 from doubleml_pce.data.sample import Sample
 
 N_FOLDS = 5
@@ -167,7 +167,11 @@ def validation_without(learner: EffectLearner, modifier: Hashable, task: Task, n
     x = learner.x.drop(columns=[modifier])
     if not x.shape[1]:
         return np.zeros(len(x))
-    return _predictions(_Workload(replace(learner, x=x), [task]), Stage.VALIDATION, n_jobs)[0]
+    try:
+        return _predictions(_Workload(replace(learner, x=x), [task]), Stage.VALIDATION, n_jobs)[0]
+    except LearnerError as error:
+        advice = "A pipeline must then pick its columns by their type, and not by name."
+        raise LearnerError(f"importance() fits the learner without {modifier!r}. {advice} {error}") from error
 
 
 def _predictions(workload: _Workload, stage: Stage, n_jobs: int | None) -> list[Array]:
