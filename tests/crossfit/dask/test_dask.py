@@ -143,3 +143,17 @@ def test_refusals_are_about_the_whole_table(df):
 def test_rows_that_move_between_passes_are_refused(df):
     with refused("table_changed"):
         model(partitioned(df).map_partitions(lambda part: part.sample(frac=1)))
+
+
+def test_a_search_for_heterogeneity_fetches_its_modifiers():
+    frame = awkward()
+    options = {"x_cols": ["a", "b", "town"], "strata": ["never_takers"]}
+    remote = fit(partitioned(frame), **options)
+    with refused("needs_memory"):
+        remote.heterogeneity()
+    found, expected = (pce.heterogeneity(["town", "b"], "glm") for pce in (remote, fit(frame, **options)))
+    found = pickle.loads(pickle.dumps(found))
+    assert_same(found.groups, expected.groups, rtol=1e-5)
+    assert_same(found.importance(), expected.importance(), rtol=1e-4)
+    pd.testing.assert_frame_equal(found.profile(), expected.profile())
+    pd.testing.assert_frame_equal(found.predict(frame), expected.predict(frame), atol=1e-6)
