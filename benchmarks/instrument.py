@@ -31,7 +31,8 @@ COVERAGE = [
 TESTS = [
     *("null", "null+rare_s", "null+wide", "null+clusters", "null+two_way", "null+attrition", "null+repeated"),
     *("null+arms", "null+missing_x", "null+truncation", "auto+null"),
-    *("tenth_reversed", "reversed_along_one", "reversed_along_four", "moved_by_0.2", "moved_by_0.5"),
+    *("tenth_reversed", "tenth_reversed+marked", "reversed_along_one", "reversed_along_four"),
+    *("moved_by_0.2", "moved_by_0.5"),
 ]
 
 
@@ -101,6 +102,9 @@ def observed(seed, words):
         lost = rng.exponential(5 * np.exp(0.3 * table["x0"]))
         table = table.assign(event=1 * (table["y"] <= lost), y=np.minimum(table["y"], lost))
         options["event_col"] = "event"
+    if "marked" in words:
+        # A covariate then singles out the tenth in which the direction is reversed.
+        table["x2"] = 1 * (table["x2"] > 1.28)
     if "missing_x" in words:
         table["x2"] = table["x2"].mask(rng.random(n) < 0.2)
     if "truncation" in words:
