@@ -28,6 +28,8 @@ DESIGNS = {
 #: What each principal stratum's value of S under treatment and under control adds to its effect.
 EFFECTS = np.array([1.5, 0.5, 0.5])
 FAY = 0.3
+#: The fits that are timed: the learner, whether it is audited, and of how many runs the fastest counts.
+TIMED = {"glm, audit=False": ("glm", False, 3), "glm": ("glm", True, 1), "auto": ("auto", True, 1)}
 
 
 def survey(n_strata, unit_rows, spread, seed):
@@ -129,13 +131,13 @@ def print_times():
         start = process_time()
         data = DoubleMLPCEData(table, "y", "z", "s", ["a", "b"], weights_col="w", **arguments)
         line = {"design": name, "reading, s": process_time() - start}
-        for learner, repeats in {"glm": 3, "auto": 1}.items():
+        for label, (learner, audit, repeats) in TIMED.items():
             times = []
             for _ in range(repeats):
                 start = process_time()
-                DoubleMLPCE(data, *[learner] * 3, random_state=0).fit()
+                DoubleMLPCE(data, *[learner] * 3, random_state=0).fit(audit=audit)
                 times.append(process_time() - start)
-            line[f"fit with {learner}, s"] = min(times)
+            line[f"{label}, s"] = min(times)
         lines.append(line)
     print(pd.DataFrame(lines).to_markdown(index=False, floatfmt=".2f"))
 

@@ -124,11 +124,11 @@ class _Pairs:
         n_pairs = 0
         for batch in range(min(n_batches, _MOST_BATCHES)):
             rows = np.flatnonzero(position % n_batches == batch)
-            products = sum(_dense(block[rows] @ block[rows].T) for block in self.blocks)
-            terms = products * (first[:, rows].T @ second[:, rows])
+            blocks = [block[rows] for block in self.blocks]
             if count < len(codes):
-                adding = _adding(pd.factorize(codes[rows])[0], np.ones(len(rows), dtype=np.float32))
-                terms = adding @ (adding @ terms).T
+                terms = _between(blocks, first[:, rows], second[:, rows], pd.factorize(codes[rows])[0])
+            else:
+                terms = sum(_dense(block @ block.T) for block in blocks) * (first[:, rows].T @ second[:, rows])
             np.fill_diagonal(terms, 0)
             squares += float(((terms + terms.T) ** 2).sum(dtype=float)) / 2
             n_pairs += len(terms) * (len(terms) - 1)
@@ -142,6 +142,15 @@ def _adding(codes: Array, values: Array) -> sparse.csc_array:
 
 def _dense(matrix: Array | sparse.sparray) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def _between(blocks: list[Any], first: Array, second: Array, codes: Array) -> Any:
+    """Return the sum over the pairs of rows, for each pair of groups. Adding up each group first keeps it linear."""
+    return sum(
+        _dense((_adding(codes, a) @ block) @ (_adding(codes, b) @ block).T)
+        for a, b in zip(first, second, strict=True)
+        for block in blocks
+    )
 
 
 def _within(block: Array | sparse.sparray, first: Array, second: Array, codes: Array) -> Array:
