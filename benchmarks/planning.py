@@ -27,7 +27,9 @@ DESIGNS = {
 }
 
 
-def trial(n, rng, *, predictive, r2=0.0, treated=0.5, dropout=0.0, cluster_size=1, icc=0.0, exclusion=False):
+def trial(
+    n, rng, *, predictive, strata=None, r2=0.0, treated=0.5, dropout=0.0, cluster_size=1, icc=0.0, exclusion=False
+):
     """Draw and fit a trial whose outcome has the deviation 1 in each cell. Whole clusters are randomized."""
     cluster = np.arange(n) // cluster_size
     n_clusters = cluster[-1] + 1
@@ -41,7 +43,7 @@ def trial(n, rng, *, predictive, r2=0.0, treated=0.5, dropout=0.0, cluster_size=
     design = {"attrition": "at_random" if dropout else None, "cluster_cols": "g" if cluster_size > 1 else None}
     data = DoubleMLPCEData(frame, "y", "z", "s", ["x"], **design)
     learners = {"ml_c": "glm"} if dropout else {}
-    return DoubleMLPCE(data, "glm", "randomized", "glm", random_state=0, **learners).fit(audit=False)
+    return DoubleMLPCE(data, "glm", "randomized", "glm", strata=strata, random_state=0, **learners).fit(audit=False)
 
 
 def run(design, seed):
@@ -53,10 +55,12 @@ def run(design, seed):
     else:
         plan = plan_study(shares=SHARES, effect=EFFECT, power=0.8, **settings)
     rows = []
-    for position, n in enumerate(plan["n"]):
-        pce = trial(n, rng, predictive=predictive, **settings)
-        result = pce.late() if settings.get("exclusion") else pce
-        rows.append({"row": position, "n": n, "rejected": result.pval[position] < 0.05})
+    for position, (stratum, n) in enumerate(plan["n"].items()):
+        if settings.get("exclusion"):
+            result = trial(n, rng, predictive=predictive, **settings).late()
+        else:
+            result = trial(n, rng, predictive=predictive, strata=[stratum], **settings)
+        rows.append({"row": position, "n": n, "rejected": result.pval[0] < 0.05})
     return pd.DataFrame(rows)
 
 
