@@ -12,7 +12,16 @@ from messages import refused, warned
 from simulation import draw, fit
 from surveys import STRATIFIED, fitted, half_samples, survey
 
-from doubleml_pce import DefierRatio, ExclusionRestriction, MeanDifference, paper_table, plan_study, pool
+from doubleml_pce import (
+    DefierRatio,
+    DoubleMLPCEVisits,
+    ExclusionRestriction,
+    MeanDifference,
+    paper_table,
+    plan_study,
+    pool,
+)
+from doubleml_pce.datasets import make_pce_visits
 
 FRAME = draw(1500, 0, first_stage=2.5).assign(town=np.resize(["north", "south"], 1500), old=np.arange(1500) % 3 == 0)
 LABELS = {
@@ -69,6 +78,7 @@ RESULTS = {
     "bounds": lambda pce: pce.bounds(sharpen=False),
     "grid": lambda pce: pce.sensitivity(MeanDifference, delta1=[0, 0.1], delta0=[0, 0.2]),
     "restriction": lambda pce: pce.under(ExclusionRestriction()),
+    "direct effects": lambda pce: pce.sensitivity(ExclusionRestriction, never_takers=[0, 0.1]),
     "test": lambda pce: pce.test_exclusion_restriction(),
     "inequalities": lambda pce: pce.test_monotonicity(),
     "heterogeneity": lambda pce: pce.heterogeneity(learner="glm"),
@@ -97,6 +107,14 @@ def test_plain_tables_and_dicts_go_in_too(pce):
     both = paper_table({"Main": pce, "Restricted": pce.under(ExclusionRestriction()), "Ratio": pce.effects("ratio")})
     assert list(both.cells)[3:] == ["Difference", "Ratio", "95 % CI", "p"]
     assert both.cells.loc[("Restricted", "never-takers"), ["95 % CI", "p"]].tolist() == ["assumed", ""]
+
+
+def test_effects_by_visit_have_their_shares_and_means():
+    pce = DoubleMLPCEVisits(make_pce_visits(400, random_state=0), *["glm"] * 3, ml_c="glm", n_folds=1).fit(audit=False)
+    table = paper_table(pce, digits=4)
+    expected = np.column_stack([pce.means.coef.reshape(-1, 2), pce.coef, pce.confint()])
+    np.testing.assert_allclose(numbers(table)[:, 1:-1], expected, atol=6e-5)
+    assert table.cells.index[0][1].endswith(" = 4")
 
 
 def test_bounds_show_the_interval_of_the_effect_and_no_stars(pce):

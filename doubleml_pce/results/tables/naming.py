@@ -112,7 +112,7 @@ class Naming:
             return f"{self.arm(1, value)} against {self.arm(0)}"
         if level == "group" and "factor" in by_level:
             return self._label_of(by_level["factor"], value) or written(value)
-        if level == "group":
+        if level in ("group", "visit"):
             return self.value(self._grouped_by or level, value)
         if level in _OF_COLUMNS or (level is None and isinstance(value, Real)):
             return self.name(value)
