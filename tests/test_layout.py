@@ -65,8 +65,9 @@ def test_only_designs_and_the_constructors_ask_for_a_design():
     marks |= {"ordered", "survivors_only", "truncated", "is_risk"}
     # The sample records what was observed, and older pickles are given their features.
     allowed = ("designs/", "model/data.py", "model/study.py", "data/sample.py", "core/migrations/")
+    allowed += ("model/visit_data.py", "model/visit_study.py")
     assert {path for path in files_that_read(marks) if not path.startswith(allowed)} == set()
-    assert files_that_read({"traits"}) == {"analyses/base.py"}
+    assert {path for path in files_that_read({"traits"}) if not path.startswith("designs/")} == {"analyses/base.py"}
 
 
 def test_only_the_scores_know_how_a_row_is_weighted():

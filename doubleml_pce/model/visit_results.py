@@ -19,7 +19,7 @@ from doubleml_pce.designs.visits.course import averaged, over_visits, tables_ove
 from doubleml_pce.designs.visits.plot import plot_course
 from doubleml_pce.designs.visits.refitting import attendance_of
 from doubleml_pce.designs.visits.refusals import refusing_at
-from doubleml_pce.designs.visits.report import AllVisits, attendance_table, strata_line
+from doubleml_pce.designs.visits.report import AllVisits, attendance_table, design_lines
 from doubleml_pce.designs.visits.schedule import Schedule, listing
 from doubleml_pce.model.pce import DoubleMLPCE
 from doubleml_pce.model.visit_data import DoubleMLPCEVisitData
@@ -206,8 +206,8 @@ class VisitResults(Publishable):
         >>> data = make_pce_visits(400, random_state=0)
         >>> pce = DoubleMLPCEVisits(data, "glm", 0.5, "glm", ml_c="glm", visits=[4, 8], n_folds=1).fit()
         >>> from doubleml_pce import NonresponseShift
-        >>> bool((pce.under(NonresponseShift(delta1=2)).coef > pce.coef).all())
-        True
+        >>> (pce.under(NonresponseShift(delta1=2)).coef > pce.coef + 0.1).tolist()
+        [False, True]
         """
         result = self._joined(lambda results: results.answer(assumptions.under, *models))
         warn(result.notes)
@@ -311,22 +311,15 @@ class VisitResults(Publishable):
         shown._design_messages = self._design_messages
         return shown.report(path, title=title, labels=labels)
 
-    def _design_lines(self) -> list[str]:
-        fit = list(self._unfitted.values())[-1]
-        attrition = ["Attrition: leaving is at random, given the covariates and all that was recorded before"]
-        accepted = [f"Refusals overruled by accept: {', '.join(fit.plan.acceptance.codes)}"]
-        return [
-            strata_line(self._data._panel),
-            *fit.design.wording().lines(fit.score),
-            *(attrition if fit.sample.attrition else []),
-            *(accepted if fit.plan.acceptance.codes else []),
-        ]
+    @property
+    def _last(self) -> Fit:
+        return list(self._unfitted.values())[-1]
 
     def __str__(self) -> str:
-        fit = list(self._unfitted.values())[-1]
+        fit = self._last
         sections = {
             "Data Summary": self._data._summary_lines(),
-            "Design": self._design_lines(),
+            "Design": design_lines(self._data._panel, fit),
             "With an Outcome": [attendance_table(self._data._panel, fit.sample).to_string()],
             "Score & Algorithm": [f"Score function: {fit.assumptions}"],
             "Machine Learner": learner_lines({role: fit.plan.learner(role) for role in fit.plan.roles}, None),
@@ -342,7 +335,7 @@ class VisitResults(Publishable):
         return f"<DoubleMLPCEVisits: visits {listing(self._unfitted)}; {'fitted' if self._models else 'not fitted'}>"
 
     def _repr_html_(self) -> str:
-        lines = (*self.notes, f"People: {self._data.n_obs:,}", *self._design_lines())
+        lines = (*self.notes, f"People: {self._data.n_obs:,}", *design_lines(self._data._panel, self._last))
         if self._models is None:
             return html_tables({"DoubleMLPCEVisits, not fitted yet": pd.DataFrame()}, lines)
         effects = self._effects

@@ -31,6 +31,7 @@ from doubleml_pce.report.words import Words
 from doubleml_pce.scores.residuals import Residuals
 from doubleml_pce.scores.score import PCEScore
 
+ATTRITION_LINE = "Attrition: leaving is at random, given the covariates and all that was recorded before"
 AT_RANDOM = (
     'If leaving depends only on what was recorded before it, pass attrition="at_random" to DoubleMLPCEVisitData.'
 )
@@ -134,7 +135,7 @@ class Visit(Attrition, PlainOutcome):
         if attendance.panel.has_s_by_visit:
             lines[0] += f", and the strata are those of {sample.names.s} at {s_visit}"
         if sample.attrition:
-            lines.append("Attrition: leaving is at random, given the covariates and all that was recorded before")
+            lines.append(ATTRITION_LINE)
         return lines
 
     def assumptions(self, fit: Fit, words: Words) -> list[Assumed]:

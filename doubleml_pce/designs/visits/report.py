@@ -9,6 +9,7 @@ from doubleml_pce.analyses.record import Fit
 from doubleml_pce.data.sample import Sample
 from doubleml_pce.designs.feature import Feature
 from doubleml_pce.designs.visits.course import VISIT, averaged
+from doubleml_pce.designs.visits.feature import ATTRITION_LINE
 from doubleml_pce.designs.visits.panel import Panel
 from doubleml_pce.designs.visits.plot import plot_course
 from doubleml_pce.designs.visits.schedule import written
@@ -21,8 +22,17 @@ from doubleml_pce.results.estimates import Estimates
 _HEADING = "Effects over the visits"
 
 
-def strata_line(panel: Panel) -> str:
-    """Say which S defines the strata."""
+def design_lines(panel: Panel, fit: Fit) -> list[str]:
+    """Describe the strata and the dropout, given the record of any visit."""
+    lines = [_strata_line(panel), *fit.design.wording().lines(fit.score)]
+    if fit.sample.attrition:
+        lines.append(ATTRITION_LINE)
+    if accepted := fit.plan.acceptance.codes:
+        lines.append(f"Refusals overruled by accept: {', '.join(accepted)}")
+    return lines
+
+
+def _strata_line(panel: Panel) -> str:
     name = panel.names.s
     if not panel.has_s_by_visit:
         return f"Strata: {name} has one value a person, so all visits are about the same people"

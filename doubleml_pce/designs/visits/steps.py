@@ -10,7 +10,6 @@ import numpy as np
 from doubleml_pce.analyses.record import Fit
 from doubleml_pce.core.types import Array
 from doubleml_pce.crossfit.derived import fold_models, predicted_by
-from doubleml_pce.crossfit.fitted import FittedNuisances
 from doubleml_pce.crossfit.nuisances.base import Nuisance
 from doubleml_pce.crossfit.predict import fit_nuisances
 from doubleml_pce.designs.visits.nuisances import Lesson, StepModel
@@ -96,7 +95,9 @@ class Teacher:
 
     def teach(self, models: Sequence[StepModel], scope: Array, leavers: Array | None = None) -> Taught:
         """Train the models of one lesson, and predict for the people in ``scope``, who include its ``leavers``."""
-        rows = np.flatnonzero(scope)
+        # A fold without a row to predict would fit no model, but its earlier steps need one.
+        stand_ins = [test[0] for _, test in self.folds if len(test) and not scope[test].any()]
+        rows = np.union1d(np.flatnonzero(scope), stand_ins).astype(int)
         lesson = models[0].lesson.take(rows)
         sample = replace(self.sample.take(rows), s=np.maximum(lesson.level, 0), exists=np.ones(len(rows), dtype=bool))
         plan = self.plan.with_entries([]).on_rows(rows).with_entries(replace(each, lesson=lesson) for each in models)
@@ -119,5 +120,5 @@ class Teacher:
         sample = replace(self.sample, s=level, exists=np.ones(len(level), dtype=bool))
         external = {helper.key: predictions[helper.key][:, None] for helper in helpers}
         plan = replace(self.plan.with_entries([*models, *helpers]), external=external)
-        fitted: FittedNuisances = fit_nuisances(sample, plan)
+        fitted = fit_nuisances(sample, plan)
         return Taught({model.key: fitted.predictions[model.key][:, 0] for model in models}, {}, fitted.candidates)

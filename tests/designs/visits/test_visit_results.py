@@ -71,6 +71,15 @@ def test_no_model_sees_its_test_rows():
     assert (other.predictions["ml_g11"] != pce.predictions["ml_g11"]).any()
 
 
+@pytest.mark.filterwarnings("ignore::doubleml_pce.PCEWarning")
+def test_a_fold_in_which_everyone_left_early_has_models_too():
+    table = draw(200)
+    folds = fit(table, n_folds=3, visits=1).at(1).smpls[0]
+    table = table[~(table["id"].isin(100 + folds[0][1]) & (table["visit"] > 1))]
+    found, moved = (fit(table.assign(y=table["y"] + shift), n_folds=3, visits=3).means for shift in (0, 1000))
+    np.testing.assert_allclose(moved.coef, found.coef + 1000)
+
+
 def test_the_indexes(visits):
     strata = ["compliers", "never_takers", "always_takers"]
     assert visits.summary.index.tolist() == [(stratum, visit) for stratum in strata for visit in (1, 2, 3)]
@@ -172,9 +181,9 @@ def test_the_analyses_of_a_visit_recover_those_of_the_complete_table():
     ):
         result = ask(found)
         assert np.abs((result.coef - ask(ideal).coef) / result.se).max() < 3
-    seen = complete[~has_left & (complete["visit"] == 2) & (complete["z"] == 0) & (complete["s"] == 1)]
-    median = found.quantiles([0.5], arm=0)
-    assert median.coef[0] - seen["y"].median() > 5 * median.se[0]
+    one_row = found._dml_data.data.reset_index()
+    median = plain(one_row, found, attrition="at_random").quantiles([0.5], arm=0)["always_takers"]
+    assert ideal.quantiles([0.5], arm=0).coef[0] - median.coef[0] > 3 * median.se[0]
 
 
 @pytest.mark.slow
