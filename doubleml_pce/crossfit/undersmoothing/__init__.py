@@ -11,6 +11,7 @@ It runs after any stacking, on out-of-fold predictions, and so serves every lear
    weights' residuals are fitted with the penalty that predicts best, because the score divides by them.
 3. Further bases are tried, and kept if what they find in the outcome's residuals goes with the weights' residuals.
 
-``learning`` holds the rules of the second step and ``further`` those of the third. Before either, ``blending`` may
-replace a learner's interactions. ``repetition`` runs the regressions, and ``step`` applies them to all rows and models.
+``learning`` holds the rules of the second step and ``further`` those of the third, with trees from ``edges``. Before
+either, ``blending`` may replace a learner's interactions. ``repetition`` runs the regressions, and ``step`` applies
+them to all rows and models.
 """

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from doubleml_pce.core.types import Array
+from doubleml_pce.crossfit.undersmoothing.edges import across_structures, within_structure
 from doubleml_pce.crossfit.undersmoothing.part import Part
 from doubleml_pce.crossfit.undersmoothing.repetition import FamilyCorrection, Piece, Proposal, scaled
 from doubleml_pce.learners.kernels.bases import LeafBasis, SmoothBasis
@@ -62,7 +63,9 @@ class Further:
             yield on_tally
         for structure in self.search.found:
             if isinstance(structure.basis, SmoothBasis) and structure.in_outcome and structure.in_weights:
-                yield self._on_edges(structure.basis, structure.in_outcome)
+                yield self._on_leaves(within_structure(self.part, correction, structure.basis, structure.in_outcome))
+        if leaves := across_structures(self.part, self.search, correction, weight_scores):
+            yield self._on_leaves(leaves)
         # Trees on some of the columns would take them for stand-ins of the others, and undo their adjustment.
         if has_columns and not self.search.is_partial:
             yield self._on_fitted_values(weight_link)
@@ -103,23 +106,8 @@ class Further:
     def _piece(self, leaves: LeafBasis) -> Piece:
         return Piece(leaves, self.correction.weak_variance(_LEAF_PENALTY * leaves.n_trees))
 
-    def _on_edges(self, basis: SmoothBasis, variance: float) -> Proposal:
-        """Fit the residuals on trees in a smooth basis's columns, which find the jumps that it has rounded off."""
-        correction = self.correction
-        score, information = correction.family.signal(correction.shifts)
-        features = self.part.features(basis)
-        link = correction.family.link(correction.shifts)
-        fitted = Signal(information * (link - link.mean()), information)
-        [coef] = solve_ridge([Block(features, variance)], fitted, np.ones((len(link), 1), dtype=bool))
-        # The outcome, less what the fit ascribes to other covariates.
-        outcome = features.matrix @ coef[:, 0] + score / np.maximum(information, 1e-300)
-        values = self.part.x[basis.encoding]
-        by_fold = []
-        for is_training in correction.training.T:
-            rows = is_training & (information > 0)
-            trained_on = values[rows], [outcome[rows]], information[rows]
-            by_fold.append([self._piece(LeafBasis.grown_on(basis.encoding, basis.edge_directions, *trained_on))])
-        return correction.propose_by_fold(by_fold)
+    def _on_leaves(self, by_fold: Sequence[LeafBasis]) -> Proposal:
+        return self.correction.propose_by_fold([[self._piece(leaves)] for leaves in by_fold])
 
     def _on_fitted_values(self, weight_link: Array) -> Proposal:
         """Fit the residuals on trees that were grown on the fitted outcome and weights.

@@ -1,5 +1,6 @@
 """The spaces of functions along which predictions are corrected. Each maps a table to many columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any, ClassVar
@@ -75,24 +76,35 @@ class SmoothBasis(FunctionBasis):
         return tuple(column for column, size in zip(self.columns, sizes, strict=True) if size > sizes.max() / 4)
 
     @property
+    def columns_by_size(self) -> list[int]:
+        """The encoded columns, from the one that counts most in the metric."""
+        return [self.columns[position] for position in np.argsort(-np.linalg.norm(self.metric, axis=1))]
+
+    @property
     def edge_directions(self) -> Array:
-        """The directions across which a target may jump: each column, and the sum and the difference of any two."""
-        axes = np.eye(self.encoding.width, dtype=np.float32)
-        by_size = [self.columns[position] for position in np.argsort(-np.linalg.norm(self.metric, axis=1))]
-        plain = [column for column in by_size if column < len(self.encoding.columns)]
-        directions = [axes[column] for column in sorted({*plain, *self.main_columns})]
-        for first, second in combinations(sorted(plain[:_MOST_SLANTED]), 2):
-            directions += [axes[first] + axes[second], axes[first] - axes[second]]
-        return np.column_stack(directions)
+        """The directions across which a target may jump."""
+        plain = [column for column in self.columns_by_size if column < len(self.encoding.columns)]
+        return edge_directions(self.encoding.width, sorted({*plain, *self.main_columns}), plain)
+
+
+def edge_directions(width: int, columns: Sequence[int], slanted: Sequence[int]) -> Array:
+    """Return the weights of each of some columns, and of the sum and the difference of any two of the first slanted."""
+    axes = np.eye(width, dtype=np.float32)
+    directions = [axes[column] for column in columns]
+    for first, second in combinations(sorted(slanted[:_MOST_SLANTED]), 2):
+        directions += [axes[first] + axes[second], axes[first] - axes[second]]
+    return np.column_stack(directions)
 
 
 @dataclass(frozen=True, eq=False)
 class LevelBasis(FunctionBasis):
-    """A mean, or else a slope in one encoded column, for each level of a covariate or each cell of two."""
+    """A mean, or else a slope or a step in one encoded column, for each level of a covariate or each cell of two."""
 
     codes: tuple[LevelCodes, ...]
     encoding: Encoding | None = None
     slope: int = 0
+    #: The value of that column above which the step is taken, and the part of the rows that are above it.
+    step: tuple[float, float] | None = None
 
     @property
     def n_levels(self) -> int:
@@ -102,8 +114,17 @@ class LevelBasis(FunctionBasis):
     def __call__(self, x: Table) -> sparse.csr_array:
         sizes = [len(codes) for codes in self.codes]
         cells = np.ravel_multi_index([x[codes] for codes in self.codes], sizes)
-        values = None if self.encoding is None else np.clip(x[self.encoding][:, self.slope], -2.5, 2.5)
-        return _one_in_each(cells[:, None], self.n_levels, values)
+        return _one_in_each(cells[:, None], self.n_levels, self._factor(x))
+
+    def _factor(self, x: Table) -> Array | None:
+        """Return what each row's level is multiplied by."""
+        if self.encoding is None:
+            return None
+        values = x[self.encoding][:, self.slope]
+        if self.step is None:
+            return np.clip(values, -2.5, 2.5)
+        cut, part_above = self.step
+        return (2 * ((values > cut) - part_above)).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """A table's covariates as numbers on one scale, and as numbered levels."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
@@ -123,7 +123,19 @@ class MissingMark(Stored):
         return 2 * (x.column(self.position).isna().to_numpy() - self.frequency)
 
 
-Column: TypeAlias = ScaledNumber | NormalScore | LevelMark | MissingMark
+@dataclass(frozen=True, eq=False)
+class LevelScore(Stored):
+    """A number for each level of a covariate, by which trees can order the levels."""
+
+    codes: LevelCodes
+    scores: Array
+
+    def __call__(self, x: Table) -> Array:
+        """Return the column."""
+        return self.scores[x[self.codes]]
+
+
+Column: TypeAlias = ScaledNumber | NormalScore | LevelMark | MissingMark | LevelScore
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +165,20 @@ class Encoding(Stored):
         """Return the encoding with these sums."""
         return replace(self, directions=directions)
 
+    def after(self, columns: Sequence[Column]) -> "Encoding":
+        """Return the encoding with further columns before its own."""
+        if not columns:
+            return self
+        return Encoding((*columns, *self.columns), np.pad(self.directions, ((len(columns), 0), (0, 0))))
+
+    def positions_of(self, other: "Encoding", positions: Sequence[int]) -> list[int]:
+        """Return where some columns of an encoding of the same table are in this one, as far as it has them."""
+        if other is self:
+            return list(positions)
+        own = {_source_of(column): position for position, column in enumerate(self.columns)}
+        sources = (_source_of(other.columns[position]) for position in positions if position < len(other.columns))
+        return [own[source] for source in sources if source in own]
+
     def unclipped(self, x: Table) -> Array:
         """Return the columns alone, in full precision."""
         values = np.empty((len(x), len(self.columns)), order="F")
@@ -164,6 +190,13 @@ class Encoding(Stored):
         """Return the columns and their sums."""
         values = self.unclipped(x)
         return np.clip(np.hstack([values, values @ self.directions]), -_REACH, _REACH).astype(np.float32)
+
+
+def _source_of(column: Column) -> Hashable:
+    """Return what a column is made from, which does not depend on the rows that it was scaled in."""
+    if isinstance(column, LevelMark | LevelScore):
+        return column.codes.position, getattr(column, "level", None)
+    return column.position, type(column)
 
 
 def _columns_for(x: Table, position: int) -> list[Column]:

@@ -21,6 +21,9 @@ _FINE_BINS_OF_TWO = 14
 _EXTENDED = {2: 8, 3: 4, 4: 4}
 #: Sets of four are also tried among so many covariates along which the residuals spread out most.
 _SPREADING = 6
+#: A step by level is tried at these quantiles. It must beat a slope by level by so much in log odds.
+_STEP_QUANTILES = np.linspace(0.1, 0.9, 33)
+_PRICE_OF_STEP = 3.0
 #: Added to a cell's sum of squares, it keeps a cell of one or two rows from counting in full.
 _PRIOR_ROWS = 2.0
 
@@ -188,3 +191,17 @@ class Screen:
                 cells = self.levels[first] * sizes[second] + self.levels[second]
                 found.append(LevelSet(evidence_for(cells, scores) - 2 * rivals, (first, second), None))
         return sorted(found, key=lambda each: -each.evidence)
+
+    def step_by_level(self, found: LevelSet, scores: Array) -> tuple[float, float] | None:
+        """Return a cut and the part of the rows above it, if the levels differ in a step there more than in a slope."""
+        values = self.values[:, found.slope]
+        cuts = np.unique(np.quantile(values, _STEP_QUANTILES, method="inverted_cdf"))
+        is_above = values[:, None] > cuts
+        parts_above = is_above.mean(axis=0)
+        factors = np.column_stack([values, 2 * (is_above - parts_above)])
+        codes = self.levels[found.covariates[0]]
+        of_slope, *of_steps = _evidence(
+            _sums_by_cell(codes, scores, factors), _sums_by_cell(codes, scores * scores, factors * factors)
+        )
+        best = np.argmax(of_steps)
+        return (float(cuts[best]), float(parts_above[best])) if of_steps[best] > of_slope + _PRICE_OF_STEP else None

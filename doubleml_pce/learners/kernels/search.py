@@ -47,6 +47,8 @@ _LEVELS_PREFERRED = 0.6
 #: A grid may have so many columns. It goes before the smooth basis if it has this part of that one's evidence.
 _MOST_IN_GRID = 6
 _GRID_PREFERRED = 0.9
+#: Cells seldom hold all of a confounder. So the smooth basis stays beside them, with this part of its prior variance.
+_BESIDE_GRID = 0.15
 #: A metric may use so many columns. Those beside the screened set start at this scale.
 _MOST_IN_METRIC = 8
 _FAINT_SCALE = 0.25
@@ -101,6 +103,13 @@ def possible_codes(x: Table, positions: Sequence[int], targets: Sequence[Target]
     return sorted(sorted(evidence, key=lambda position: -evidence[position])[:MOST_COLUMNS])
 
 
+class _Shape(NamedTuple):
+    """What a basis explains of a target in each row, and the prior variance of its coefficients."""
+
+    values: Array
+    variance: float
+
+
 class _Unexplained:
     """What is left of a target beside each column's own effect and the bases that were found so far."""
 
@@ -133,15 +142,30 @@ class _Unexplained:
         dispersion = max(score @ score / information.sum(), 1.0)
         return Signal(score / dispersion, information / dispersion)
 
-    def explain(self, features: Features, columns: Sequence[int]) -> float:
-        """Take out what some features explain, and return their prior variance, or 0 if they explain nothing."""
+    def explain(self, features: Features, columns: Sequence[int]) -> _Shape | None:
+        """Take out what some features explain, and return it, or None if they explain nothing."""
         signal = self.signal(columns)
         variance, evidence = features.weigh(signal)
         if evidence < CLEAR:
-            return 0.0
+            return None
         [coef] = solve_ridge([Block(features, variance)], signal, np.ones((len(signal.score), 1), dtype=bool))
-        self.whole = self.whole.after(features.matrix @ coef[:, 0])
-        return variance
+        shape = _Shape(features.matrix @ coef[:, 0], variance)
+        self.whole = self.whole.after(shape.values)
+        return shape
+
+    def follow(self, shape: _Shape, columns: Sequence[int]) -> float:
+        """Take out a multiple of another target's shape, and return its prior variance, or 0 if none shows.
+
+        One multiple is far easier to see than a whole function, and a confounder has much the same shape in both.
+        """
+        score, information = self.signal(columns)
+        values = shape.values - np.average(shape.values, weights=information)
+        precision = information @ values**2 + 1e-300
+        multiple = score @ values / precision
+        if multiple**2 * precision / 2 < CLEAR:
+            return 0.0
+        self.whole = self.whole.after(multiple * values)
+        return float(multiple**2 * shape.variance)
 
 
 #: Returns what is left of a target, with the own effects of some columns put back.
@@ -190,7 +214,7 @@ class Search:
     def run(self, known: Sequence[Structure]) -> list[Structure]:
         """Return the structures of all targets. Those that an earlier search found are weighed first."""
         for structure in known:
-            self._adopt(structure.basis, structure.basis.features(self.x), (), structure.in_weights)
+            self._adopt(structure.basis, structure.basis.features(self.x), (), in_weights=structure.in_weights)
         for target in self.targets:
             self._exhaust(target.signal)
         # A confounder that is too faint for the outcome and for the weights alone may show in their sum or difference.
@@ -208,13 +232,28 @@ class Search:
             if not self._take_best(signal_of):
                 return
 
-    def _adopt(self, basis: FunctionBasis, features: Features, columns: Sequence[int], in_weights: float = 0) -> None:
-        variances = {True: 0.0, False: in_weights}
+    def _adopt(
+        self,
+        basis: FunctionBasis,
+        features: Features,
+        columns: Sequence[int],
+        in_outcome: float = 0.0,
+        in_weights: float = 0.0,
+    ) -> bool:
+        """Keep a basis if it explains something, with at least the given variances. Say whether it confounds."""
+        variances = {True: in_outcome, False: in_weights}
+        shapes = {target: shape for target in self.targets if (shape := target.explain(features, columns))}
         for target in self.targets:
-            variances[target.is_outcome] = max(variances[target.is_outcome], target.explain(features, columns))
+            if target in shapes:
+                variance = shapes[target].variance
+            else:
+                others = (shape for other, shape in shapes.items() if other.is_outcome != target.is_outcome)
+                variance = max((target.follow(shape, columns) for shape in others), default=0.0)
+            variances[target.is_outcome] = max(variances[target.is_outcome], variance)
         if any(variances.values()):
             self.found.append(Structure(basis, in_outcome=variances[True], in_weights=variances[False]))
             self.features[basis] = features
+        return all(variances.values())
 
     def _take_best(self, signal_of: SignalOf) -> bool:
         """Adopt the most promising basis, and say whether there was one."""
@@ -224,7 +263,7 @@ class Search:
         column_sets = self._promising(self.screen.column_sets(scores)) if may_be_smooth else []
         rival = column_sets[0].evidence if column_sets else 0.0
         if level_sets and level_sets[0].evidence > _LEVELS_PREFERRED * rival:
-            self._take_levels(level_sets[0])
+            self._take_levels(level_sets[0], scores)
         elif column_sets:
             self._take_smooth(signal_of, column_sets, scores)
         return bool(level_sets or column_sets)
@@ -232,10 +271,12 @@ class Search:
     def _promising(self, sets: list) -> list:
         return [each for each in sets if each.evidence > _PROMISING and each[1:] not in self._tried]
 
-    def _take_levels(self, best: LevelSet) -> None:
+    def _take_levels(self, best: LevelSet, scores: Array) -> None:
         self._tried.add(best[1:])
         codes = tuple(self.levels[position] for position in best.covariates)
-        basis = LevelBasis(codes) if best.slope is None else LevelBasis(codes, self.encoding, best.slope)
+        basis = LevelBasis(codes)
+        if best.slope is not None:
+            basis = LevelBasis(codes, self.encoding, best.slope, self.screen.step_by_level(best, scores))
         self._adopt(basis, basis.features(self.x), ())
 
     def _take_smooth(self, signal_of: SignalOf, sets: list[ColumnSet], scores: Array) -> None:
@@ -256,20 +297,19 @@ class Search:
             features = basis.features(self.x)
             if features.freedom(signal, features.weigh(signal)[0]) < _USED_UP * count:
                 break
-        self._take_grid_if_better(signal_of, basis, features)
-        self._adopt(basis, features, best.columns)
+        least = _BESIDE_GRID * features.weigh(signal)[0] if self._takes_grid(signal_of, basis, features) else 0.0
+        self._adopt(basis, features, best.columns, in_outcome=least, in_weights=least)
 
-    def _take_grid_if_better(self, signal_of: SignalOf, smooth: SmoothBasis, features: Features) -> None:
-        """Adopt cells in a smooth basis's main columns, if the target is likelier to jump than to be smooth."""
+    def _takes_grid(self, signal_of: SignalOf, smooth: SmoothBasis, features: Features) -> bool:
+        """Adopt cells in a smooth basis's main columns, if they fit about as well. Say whether they confound."""
         columns = smooth.main_columns
         if not 1 < len(columns) <= _MOST_IN_GRID:
-            return
+            return False
         signal = signal_of(columns)
         grid = GridBasis(self.encoding, columns, find_cuts(self.values[:, columns], signal))
         cells = grid.features(self.x)
         evidence = cells.weigh(signal)[1] - PRICE_OF_CUT * sum(map(len, grid.cuts))
-        if evidence > _GRID_PREFERRED * features.weigh(signal)[1]:
-            self._adopt(grid, cells, columns)
+        return evidence > _GRID_PREFERRED * features.weigh(signal)[1] and self._adopt(grid, cells, columns)
 
     def _is_sum(self, column: int) -> bool:
         return column >= len(self.encoding.columns)
