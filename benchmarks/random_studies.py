@@ -2,8 +2,8 @@
 
     python benchmarks/random_studies.py [--designs first later LightGBM] [--runs 100] [--seed 1000] [--jobs 2]
 
-"first" and "later" fit the default to the two families of confounders in study_terms.py. The other designs fit other
-learners to the studies of "first". Runs are kept in build/random_studies. Delete that folder after changing the code.
+"first", "edged" and "later" fit the default to the families of confounders in study_terms.py. The other designs fit
+other learners to the studies of "first". Runs are kept in build/random_studies. Delete it after changing the code.
 """
 
 import time
@@ -14,13 +14,14 @@ from lightgbm import LGBMClassifier, LGBMRegressor
 from runner import run_designs
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from studies import draw_study
-from study_terms import FIRST, LATER
+from study_terms import EDGED, FIRST, LATER
 
 from doubleml_pce import DoubleMLPCE, DoubleMLPCEData
 
 #: The kinds of confounder, the regressor and the classifier.
 DESIGNS = {
     "first": (FIRST, "auto", "auto"),
+    "edged": (EDGED, "auto", "auto"),
     "later": (LATER, "auto", "auto"),
     "LightGBM": (FIRST, LGBMRegressor(verbose=-1, n_jobs=1), LGBMClassifier(verbose=-1, n_jobs=1)),
     "forest": (FIRST, RandomForestRegressor(20, max_features=0.33), RandomForestClassifier(20)),

@@ -242,7 +242,7 @@ def _by_name(*kinds):
     return {kind.__name__: kind for kind in kinds}
 
 
-#: The kinds that the default was tuned on.
+#: Kinds that the default was tuned on. They also serve as the terms that do not confound.
 FIRST = _by_name(
     *(line, curve, step, product_of_two, product_of_three, rule, curved_index, spots, largest_of_three, codes),
     *(cells_of_two_factors, change, ratio, checkerboard, points_over_a_bar, decision_tree, network, many_products),
@@ -308,8 +308,79 @@ def likeness_to_a_profile(columns, rng):
     return np.tanh(6 * (cosine - 0.3))
 
 
-#: These were written after the tuning. Whoever tunes on one must move it to the first family, and write another.
-LATER = _by_name(
+#: It was tuned on these too. Most have slanted or curved edges.
+EDGED = _by_name(
     *(median_of_five, rising_readings, near_a_clinic, bottleneck, phase_out, unusual_for_the_group),
     *(code_by_condition, damped_wave, first_rule_that_applies, likeness_to_a_profile),
+)
+
+
+def kidney_formula(columns, rng):
+    """A power of one reading that changes at a knee, where the knee depends on a condition, times a second reading."""
+    reading, age = columns.numbers(2, 10)
+    beyond_knee = reading - np.where(columns.condition(), -0.5, 0.5)
+    return np.exp(-0.15 * np.minimum(beyond_knee, 0) - 0.6 * np.maximum(beyond_knee, 0) - 0.2 * age)
+
+
+def odd_one_out(columns, rng):
+    """Exactly one of three conditions holds."""
+    return sum(columns.condition().astype(int) for _ in range(3)) == 1
+
+
+def commute(columns, rng):
+    """The distance between two places, each given by two covariates."""
+    home_east, home_north, work_east, work_north = columns.numbers(4, 10)
+    return np.hypot(home_east - work_east, home_north - work_north)
+
+
+def market_share(columns, rng):
+    """The chance that one of three offers is chosen, where each offer's appeal is a sum of covariates."""
+    appeal = np.exp(1.5 * np.array([columns.index(2) for _ in range(3)]))
+    return appeal[0] / appeal.sum(axis=0)
+
+
+def tariff(columns, rng):
+    """A table of prices, by the bands of two covariates."""
+    cuts = np.sort(rng.uniform(0.1, 0.9, (2, 3)))
+    bands = [np.digitize(x, np.quantile(x, own)) for x, own in zip(columns.numbers(2, 10), cuts, strict=True)]
+    return rng.normal(size=(4, 4))[tuple(bands)]
+
+
+def few_odd_codes(columns, rng):
+    """One code in six differs from all the others."""
+    code = columns.code()
+    return (rng.permutation(code.max() + 1) % 6 == 0)[code]
+
+
+def hidden_by_a_gap(columns, rng):
+    """One covariate acts in one direction where another is missing, and in the other direction elsewhere."""
+    gaps = columns.table.isna()
+    gaps = gaps.loc[:, gaps.mean() > 0.05]
+    if gaps.empty:
+        raise UnsuitableError
+    return np.where(gaps[rng.choice(gaps.columns)], 1.5, -0.5) * columns.numbers(1, 10)[0]
+
+
+def break_by_group(columns, rng):
+    """A trend that begins at another point in each group."""
+    [group] = columns.levels(1, 3, 13)
+    return np.maximum(columns.numbers(1, 30)[0] - rng.uniform(-1, 1, 13)[group], 0) * rng.choice([-1, 1], 13)[group]
+
+
+def within_a_corridor(columns, rng):
+    """One sum of covariates lies within a tolerance of a further covariate."""
+    gap = np.abs(columns.index(2) - columns.numbers(1, 10)[0])
+    return gap < np.quantile(gap, rng.uniform(0.3, 0.6))
+
+
+def capped_allowances(columns, rng):
+    """Three amounts that each count only under a condition of their own, with a cap on their total."""
+    total = sum(np.exp(0.5 * amount) * columns.condition() for amount in columns.numbers(3, 10))
+    return np.minimum(total, np.quantile(total, 0.75))
+
+
+#: The default was not tuned on these. Whoever tunes on one must move it to another family, and write a new one.
+LATER = _by_name(
+    *(kidney_formula, odd_one_out, commute, market_share, tariff, few_odd_codes, hidden_by_a_gap, break_by_group),
+    *(within_a_corridor, capped_allowances),
 )

@@ -17,7 +17,7 @@ def bounds(subject: Subject) -> Iterator[Part]:
     found = subject.ask(trimming.bounds, subject.is_cross_fitted)
     yield (
         "If we assume nothing about how the strata differ in outcome, the data still confine each effect to a range. "
-        "The other assumptions, such as monotonicity, are still needed."
+        "The other assumptions are still needed."
     )
     columns = {
         "bounds": [interval(*ends) for ends in found.summary[["lower", "upper"]].to_numpy()],

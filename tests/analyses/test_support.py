@@ -253,6 +253,12 @@ def check_heterogeneity(study, pce):
 
 
 @check
+def check_plan_study(study, pce):
+    n = len(study.table)
+    close(pce.plan_study(n=4 * n, power=0.8)["std err"], pce.se / 2)
+
+
+@check
 def check_cate(study, pce):
     close(pce.cate("x").predict({"x": [0, 1]}).coef, by_x(study, pce))
 

@@ -351,7 +351,7 @@ def spoilt(frame, column, value):
         (lambda df: fit(df.assign(y=df["y"].clip(upper=2))).survival(1), "no event_col"),
         (
             lambda df: timed(df, score=PCEScore(MeanDifference(0.1))).survival(1),
-            "needs principal ignorability",
+            "a model for the mean",
         ),
         (lambda df: timed(df).under(OutcomeOddsRatio(2)), r"survival\(\)"),
         (lambda df: timed(df, attrition="at_random").under(NonresponseShift(1)), r"survival\(\)"),
