@@ -60,9 +60,9 @@ def _both_assumptions(subject: Subject) -> Iterator[Part]:
     other = _IGNORABILITY if own is restriction else _EXCLUSION
     yield (
         f"Nobody can be picked out as a person for whom treatment changes {words.s}, so their effect rests on one of "
-        "two assumptions. Principal ignorability says that their outcomes are like those of the others who are seen "
-        f"with the same {words.z}, {words.s} and covariates. The exclusion restriction, which instrumental variables "
-        f"rely on, says that treatment does nothing for those whose {words.s} it does not change."
+        "two assumptions. Principal ignorability says that their outcomes are like those of the others in their arm "
+        f"who match them in {words.s} and the covariates. The exclusion restriction, which instrumental variables rely "
+        f"on, says that treatment does nothing for those in whom it does not change {words.s}."
     )
     if restriction.unshifted() is not restriction or len(restriction.direct_effects) < 2:
         yield f"Here the restriction is that of the fit, {restriction!r}."

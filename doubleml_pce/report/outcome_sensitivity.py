@@ -67,7 +67,7 @@ def _ignorability(subject: Subject) -> Iterator[Part]:
     reach = "from 1/4 to 4" if subject.is_binary else "by up to about one standard deviation (SD) of the outcome"
     yield (
         f"The people for whom treatment changes {words.s} may differ, in ways that the covariates do not capture, from "
-        f"the others who are seen with the same {words.z} and {words.s}. {treated} is {meaning} between the former and "
+        f"the others in their arm who match them in {words.s}. {treated} is {meaning} between the former and "
         f"the latter under treatment, and {control} is the same under control. Each is varied by itself, {reach}. "
         "A finding counts as overturned once its interval includes zero."
     )

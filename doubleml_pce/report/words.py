@@ -109,6 +109,11 @@ class Words:
         """Say whether a value is text or has a label, and so is more than a code."""
         return (column, value) in self.labels or isinstance(value, str)
 
+    def is_named_indicator(self, column: Hashable, values: list[Any]) -> bool:
+        """Say whether a column has a label, and its values are 0 and 1 without any. It then marks who has the thing."""
+        has_bare_codes = values == [0, 1] and not any(self.has_words(column, value) for value in values)
+        return column in self.labels and has_bare_codes
+
     def _value(self, column: Hashable, value: Any) -> str:
         return quoted(self.name(column, value)) if self.has_words(column, value) else str(value)
 

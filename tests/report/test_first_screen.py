@@ -129,6 +129,12 @@ def test_labels_reach_the_text_and_the_figures():
     assert not re.search("_col|compliers", before_the_tables_names + page.figure_text)
 
 
+def test_a_labelled_indicator_is_something_that_people_have(df):
+    pce = fit(df)
+    assert "compares people with the offer (treatment) and" in Page(pce.report(labels={"z": "the offer"})).first_screen
+    assert "compares “z” = 1 (treatment)" in Page(pce.report(labels={"y": "pay"})).first_screen
+
+
 def test_labels_name_the_values_as_the_table_writes_them():
     frame = draw(1500, 0, binary=True).assign(smokes=lambda table: (table["b"] > 0).astype(int))
     frame[["y", "z", "s"]] = np.where(frame[["y", "z", "s"]], "Yes", "No")

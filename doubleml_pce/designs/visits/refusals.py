@@ -109,9 +109,10 @@ def _refuse_tracing(panel: Panel, people: Sample, absorbing: int) -> None:
     is_found = (panel.s[2:] >= 0) & (panel.s[1:-1] < 0) & ~panel.has_y[2:]
     is_final = is_found & panel.absorbed[2:]
     if is_final.sum() >= max(_FEWEST_TRACED, _TRACED * is_found.sum()):
+        are_traced = np.asarray(is_final.any(axis=0))
         raise RefusalError(
             f"Only {name}={absorbing} seems to be traced. Of the {int(is_found.sum()):,} values of {name!r} that have "
-            f"no outcome and follow a visit without {name!r}, it is that of {_people(people, is_final.any(axis=0))}. "
+            f"no outcome and follow a visit without {name!r}, it is that of {_people(people, are_traced)}. "
             f"Among those who are missing, it would then count twice. Enter {name!r} at every visit for all whose "
             f"state is known, also for those who did not come and are known to have {name}={1 - absorbing}.",
             "traced",

@@ -196,7 +196,7 @@ def _source_of(column: Column) -> Hashable:
     """Return what a column is made from, which does not depend on the rows that it was scaled in."""
     if isinstance(column, LevelMark | LevelScore):
         return column.codes.position, getattr(column, "level", None)
-    return column.position, type(column)
+    return column.position, type(column).__name__
 
 
 def _columns_for(x: Table, position: int) -> list[Column]:

@@ -200,8 +200,8 @@ class Screen:
         parts_above = is_above.mean(axis=0)
         factors = np.column_stack([values, 2 * (is_above - parts_above)])
         codes = self.levels[found.covariates[0]]
-        of_slope, *of_steps = _evidence(
-            _sums_by_cell(codes, scores, factors), _sums_by_cell(codes, scores * scores, factors * factors)
-        )
+        # The likelihoods of least squares are compared. The screen's statistic levels off for a strong signal.
+        sizes = _sums_by_cell(codes, np.ones_like(scores), factors * factors) + _PRIOR_ROWS
+        of_slope, *of_steps = (_sums_by_cell(codes, scores, factors) ** 2 / sizes).sum(axis=0) / 2
         best = np.argmax(of_steps)
         return (float(cuts[best]), float(parts_above[best])) if of_steps[best] > of_slope + _PRICE_OF_STEP else None

@@ -20,6 +20,7 @@ COVARIATES = [*"abcd", "ward", "before", "after"]
 CONFOUNDERS = {
     "code": lambda x, rng: rng.normal(size=x["ward"].max() + 1)[x["ward"]],
     "slope by code": lambda x, rng: rng.normal(size=x["ward"].max() + 1)[x["ward"] % 20] * x["a"],
+    "step by code": lambda x, rng: rng.normal(size=x["ward"].max() + 1)[x["ward"] % 20] * (x["a"] > 0.3),
     "product of three": lambda x, rng: x["a"] * x["b"] * x["c"],
     "change": lambda x, rng: x["after"] - x["before"],
     "index": lambda x, rng: np.cos(x["a"] + x["b"] - x["c"]),

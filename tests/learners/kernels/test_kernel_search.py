@@ -13,11 +13,17 @@ from doubleml_pce.learners.kernels.ridge import Block, Features, Signal, solve_r
 from doubleml_pce.learners.kernels.search import Search, Target, encoding_for, possible_codes
 
 
-def searched(frame, y, groups=None):
-    """Return the structures of an outcome that nothing has been fitted to."""
+def unfitted(values, is_outcome):
+    return Target(Signal(np.asarray(values - values.mean()), np.ones(len(values))), np.zeros(len(values)), is_outcome)
+
+
+def searched(frame, y, groups=None, weights=None):
+    """Return the structures of an outcome, and of any target of the weights, that nothing has been fitted to."""
     x = Table(frame)
     positions = range(frame.shape[1])
-    targets = [Target(Signal(np.asarray(y - y.mean()), np.ones(len(y))), np.zeros(len(y)), is_outcome=True)]
+    targets = [unfitted(y, is_outcome=True)]
+    if weights is not None:
+        targets.append(unfitted(weights, is_outcome=False))
     folds = (np.arange(len(y)) if groups is None else groups) % 5
     levels = [LevelCodes.of(x, position) for position in possible_codes(x, positions, targets, folds)]
     return Search(x, encoding_for(x, positions, targets), levels, targets, groups).run(())
@@ -42,6 +48,36 @@ def test_it_finds_that_a_number_is_a_code():
     assert isinstance(found.basis, LevelBasis)
     assert [codes.position for codes in found.basis.codes] == [10]
     assert 0.1 < found.in_outcome < 0.5
+
+
+@pytest.mark.parametrize(("multiple", "fewest", "most"), [(0.2, 9, 10), (0, 0, 1)])
+def test_the_outcomes_shape_is_seen_in_weights_that_are_too_faint_to_show_it_alone(multiple, fewest, most):
+    n_shared = n_alone = 0
+    for rng in map(np.random.default_rng, range(10)):
+        frame = covariates(rng, width=2)
+        shape = 0.5 * rng.normal(size=60)[frame["code"]]
+        weights = multiple * shape + rng.normal(size=2000)
+        n_shared += searched(frame, shape + rng.normal(size=2000), weights=weights)[0].in_weights > 0
+        n_alone += bool(searched(frame, weights))
+    assert fewest <= n_shared <= most
+    assert n_alone <= 4
+
+
+@pytest.mark.parametrize("is_step", [True, False])
+def test_it_tells_a_step_by_level_from_a_slope(is_step):
+    rng = np.random.default_rng(0)
+    frame = covariates(rng, 4000, 2)
+    factor = 2 * (frame[1] > 0.4) - 0.7 if is_step else frame[1]
+    basis = searched(frame, rng.normal(size=60)[frame["code"]] * factor + rng.normal(size=4000))[0].basis
+    assert basis.slope == 1
+    assert basis.step == (pytest.approx((0.4, 0.345), abs=0.06) if is_step else None)
+
+
+def test_columns_are_found_again_in_another_encoding_of_the_table():
+    frame = covariates(np.random.default_rng(0), 200, 3).assign(kind=np.resize(list("abc"), 200))
+    whole = Encoding.of(Table(frame), range(5))
+    other = Encoding.of(Table(frame[:100]), [4, 2, 0])
+    assert whole.select([2, 5, 6]).positions_of(other, [3, 4, 2]) == [0, 2]
 
 
 def test_it_rarely_finds_anything_in_effects_of_single_covariates_with_uneven_noise():
