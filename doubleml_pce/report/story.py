@@ -59,7 +59,7 @@ def _opening(subject: Subject) -> str:
     treatments = listed([words.arm(z) for z in range(1, names.n_arms)])
     if names.n_arms > 2:
         text = f"This report compares each of the treatments {treatments} with the control, {words.arm(0)}. "
-    elif words.is_named_indicator(names.z, [names.arm(0), names.arm(1)]):
+    elif words.z_is_a_thing:
         text = f"This report compares people with {words.z} (treatment) and people without (control). "
     else:
         text = f"This report compares {treatments} (treatment) with {words.arm(0)} (control). "

@@ -109,10 +109,12 @@ class Words:
         """Say whether a value is text or has a label, and so is more than a code."""
         return (column, value) in self.labels or isinstance(value, str)
 
-    def is_named_indicator(self, column: Hashable, values: list[Any]) -> bool:
-        """Say whether a column has a label, and its values are 0 and 1 without any. It then marks who has the thing."""
-        has_bare_codes = values == [0, 1] and not any(self.has_words(column, value) for value in values)
-        return column in self.labels and has_bare_codes
+    @property
+    def z_is_a_thing(self) -> bool:
+        """Whether the treatment is something that people have or lack: it has a label, and the bare codes 0 and 1."""
+        z = self._names.z
+        arms = [self._names.arm(arm) for arm in range(self._names.n_arms)]
+        return z in self.labels and arms == [0, 1] and not any(self.has_words(z, arm) for arm in arms)
 
     def _value(self, column: Hashable, value: Any) -> str:
         return quoted(self.name(column, value)) if self.has_words(column, value) else str(value)
