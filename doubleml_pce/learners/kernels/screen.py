@@ -26,6 +26,9 @@ _STEP_QUANTILES = np.linspace(0.1, 0.9, 33)
 _PRICE_OF_STEP = 3.0
 #: Added to a cell's sum of squares, it keeps a cell of one or two rows from counting in full.
 _PRIOR_ROWS = 2.0
+#: No cell's noise is taken to be below this part of the average. Where an event is rare, a cell without one has equal
+#: residuals, and would otherwise look certain to differ.
+_LEAST_VARIANCE = 0.5
 
 
 class ColumnSet(NamedTuple):
@@ -51,8 +54,12 @@ def standardised_scores(scores: Array) -> Array:
     return ((clipped - clipped.mean()) / (clipped.std() + 1e-300)).astype(np.float32)
 
 
-def _evidence(sums: Array, squares: Array, axis: int | tuple[int, ...] = 0) -> Array:
-    """Return the log likelihood ratio for cells that differ, from their sums of residuals and of squared residuals."""
+def _evidence(sums: Array, squares: Array, sizes: Array | float, axis: int | tuple[int, ...] = 0) -> Array:
+    """Return the log likelihood ratio for cells that differ, from their sums of residuals and of squared residuals.
+
+    ``sizes`` holds what the latter would be if all residuals had the size 1.
+    """
+    squares = np.maximum(squares, _LEAST_VARIANCE * sizes)
     statistic = (sums * sums / (squares + _PRIOR_ROWS)).sum(axis)
     freedom = (squares / (squares + _PRIOR_ROWS)).sum(axis) + 1e-9
     excess = np.maximum(statistic / freedom, 1)
@@ -61,7 +68,7 @@ def _evidence(sums: Array, squares: Array, axis: int | tuple[int, ...] = 0) -> A
 
 def evidence_for(cells: Array, scores: Array) -> float:
     """Return the log likelihood ratio for a mean score that differs between some numbered cells."""
-    return float(_evidence(np.bincount(cells, scores), np.bincount(cells, scores * scores)))
+    return float(_evidence(np.bincount(cells, scores), np.bincount(cells, scores * scores), np.bincount(cells)))
 
 
 def _sums_by_cell(cells: Array, weights: Array, values: Array) -> Array:
@@ -101,6 +108,7 @@ class Screen:
         self.levels = levels
         self.bins = {n: _binned(values, n) for n in {2, *_BINS_OF_ONE, *_BINS_OF_TWO, _FINE_BINS_OF_TWO}}
         self.indicators = {n: _indicators(self.bins[n], n) for n in _BINS_OF_TWO}
+        self.sizes_of_pairs = {n: indicators.T @ indicators for n, indicators in self.indicators.items()}
 
     def spreading(self, scores: Array) -> list[int]:
         """Order the columns by how much the size of the scores depends on them, as it does on a product's factors."""
@@ -144,7 +152,8 @@ class Screen:
             shape = (self.width, n_bins, self.width, n_bins)
             weighted = indicators * scores[:, None]
             sums = (weighted.T @ indicators).reshape(shape)
-            evidence = _evidence(sums, (weighted.T @ weighted).reshape(shape), (1, 3))[first, second]
+            squares = (weighted.T @ weighted).reshape(shape)
+            evidence = _evidence(sums, squares, self.sizes_of_pairs[n_bins].reshape(shape), (1, 3))[first, second]
             for pair in np.argsort(-evidence, kind="stable")[:10]:
                 yield ColumnSet(evidence[pair], (first[pair], second[pair]), n_bins)
                 yield self._set((first[pair], second[pair]), _FINE_BINS_OF_TWO, scores)
@@ -157,7 +166,7 @@ class Screen:
             weighted = scores * self.values[:, first]
             sums = (self.values[:, later].T * weighted) @ self.values[:, later]
             variances = (squares[:, later].T * weighted**2) @ squares[:, later]
-            evidence = np.triu(_evidence(sums[None], variances[None]), 1)
+            evidence = np.triu(_evidence(sums[None], variances[None], 0.0), 1)
             second, third = np.unravel_index(evidence.argmax(), evidence.shape)
             if second < third:
                 yield ColumnSet(
@@ -168,9 +177,10 @@ class Screen:
         """Yield the two best sets that have one column more."""
         n_bins = 3 if len(columns) < 4 else 2
         cells = self._cells(columns, n_bins)
-        sums = _sums_by_cell(cells, scores, self.indicators[3]).reshape(-1, self.width, 3)
-        squares = _sums_by_cell(cells, scores * scores, self.indicators[3]).reshape(-1, self.width, 3)
-        evidence = _evidence(sums, squares, (0, 2))
+        sums, squares, sizes = (
+            _sums_by_cell(cells, scores**power, self.indicators[3]).reshape(-1, self.width, 3) for power in (1, 2, 0)
+        )
+        evidence = _evidence(sums, squares, sizes, (0, 2))
         further = [column for column in np.argsort(-evidence, kind="stable") if column not in columns]
         yield from (ColumnSet(evidence[column], (*columns, column), n_bins) for column in further[:2])
 
@@ -182,13 +192,14 @@ class Screen:
             found.append(LevelSet(evidence_for(codes, scores) - rivals, (covariate,), None))
             if self.width:
                 sums = _sums_by_cell(codes, scores, self.values)
-                evidence = _evidence(sums, _sums_by_cell(codes, scores * scores, self.values * self.values))
+                squares, sizes = (_sums_by_cell(codes, scores**power, self.values**2) for power in (2, 0))
+                evidence = _evidence(sums, squares, sizes)
                 slope = int(evidence.argmax())
                 found.append(LevelSet(float(evidence[slope]) - rivals - np.log(self.width), (covariate,), slope))
-        sizes = {covariate: int(codes.max()) + 1 for covariate, codes in self.levels.items()}
+        n_levels = {covariate: int(codes.max()) + 1 for covariate, codes in self.levels.items()}
         for first, second in combinations(self.levels, 2):
-            if 3 * sizes[first] * sizes[second] <= len(scores):
-                cells = self.levels[first] * sizes[second] + self.levels[second]
+            if 3 * n_levels[first] * n_levels[second] <= len(scores):
+                cells = self.levels[first] * n_levels[second] + self.levels[second]
                 found.append(LevelSet(evidence_for(cells, scores) - 2 * rivals, (first, second), None))
         return sorted(found, key=lambda each: -each.evidence)
 

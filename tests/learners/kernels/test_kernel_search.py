@@ -88,6 +88,14 @@ def test_it_rarely_finds_anything_in_effects_of_single_covariates_with_uneven_no
     assert n_found <= 1
 
 
+def test_it_does_not_take_cells_without_a_rare_event_for_structure():
+    n_found = 0
+    for rng in map(np.random.default_rng, range(10)):
+        frame = covariates(rng, 1000, 3)
+        n_found += len(searched(frame, (rng.random(1000) < 0.04 + 0.04 * (frame[0] > 0)) / 0.24))
+    assert n_found <= 1
+
+
 def test_it_does_not_take_the_noise_of_clusters_for_structure():
     rng = np.random.default_rng(0)
     cluster = np.repeat(np.arange(40), 40)
