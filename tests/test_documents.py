@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 #: A block of Python, and the block of text that directly follows it, if any.
 BLOCK = re.compile(r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
+DECIMAL = re.compile(r"-?\d+\.\d+")
 PAGES = [path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if b"```python" in path.read_bytes()]
 
 
@@ -24,13 +25,21 @@ def test_notebooks(path):
     NotebookClient(notebook, timeout=300).execute()
 
 
+def assert_as_shown(printed, shown, code):
+    """A decimal may be off in its last digit or its fifth, since "auto" uses single precision and processors differ."""
+    assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", shown).split(), code
+    for found, expected in zip(DECIMAL.findall(printed), DECIMAL.findall(shown), strict=True):
+        digits = min(len(expected.partition(".")[2]), 5)
+        assert float(found) == pytest.approx(float(expected), abs=1.5 * 10**-digits, rel=1e-4), code
+
+
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
 def test_pages(path, capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code, shown in BLOCK.findall(path.read_text(encoding="utf-8")):
         exec(code, names)
-        assert capsys.readouterr().out.split() == shown.split(), code
+        assert_as_shown(capsys.readouterr().out, shown, code)
 
 
 def test_the_demo(capsys):

@@ -34,8 +34,18 @@ def every_path_counts(monkeypatch):
     monkeypatch.setattr(chains, "FEWEST_LEAVERS", 0)
 
 
+class FullTree(DecisionTreeClassifier):
+    """Takes a missing value as one more value. The trees of scikit-learn 1.7 do not grow out on missing ones."""
+
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(np.nan_to_num(X, nan=-1), y, sample_weight)
+
+    def predict_proba(self, X):
+        return super().predict_proba(np.nan_to_num(X, nan=-1))
+
+
 def exact_fit(table, settings, **model):
-    tree = DecisionTreeClassifier(random_state=0)
+    tree = FullTree(random_state=0)
     return fit(data_of(table, weights_col="mass", **settings), tree, ml_m=tree, **model)
 
 
