@@ -9,7 +9,7 @@ from messages import refused, warned
 from simulation import draw, fit, timed, timed_fit
 from statsmodels.stats.power import NormalIndPower
 
-from doubleml_pce import plan_study
+from doubleml_pce import ExclusionRestriction, PCEScore, plan_study
 
 SHARES = {"compliers": 0.5, "never_takers": 0.3, "always_takers": 0.2}
 
@@ -138,6 +138,16 @@ def test_a_pilot_counts_those_who_enter_and_all_arms():
     plan = pce.plan_study(n=[1800], power=0.8)
     assert plan.index.names == ["comparison", "stratum", "n"] and len(plan.plot()[0].axes[0].lines) == 12
     np.testing.assert_allclose(plan["std err"], pce.se)
+
+
+def test_a_pilot_under_the_exclusion_restriction_plans_for_the_effects_that_it_estimates():
+    frame = draw(1500, 0)
+    score = PCEScore(ExclusionRestriction())
+    plan = fit(frame, score=score).plan_study(n=1500, power=0.8)
+    assert list(plan.index) == ["compliers"]
+    np.testing.assert_allclose(plan["std err"], fit(frame).late()["late"].se)
+    with refused("nothing_to_test"):
+        fit(frame, score=score, strata=["never_takers"]).plan_study(n=1500, power=0.8)
 
 
 def test_a_pilot_with_a_small_stratum_is_refused():

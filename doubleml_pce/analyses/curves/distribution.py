@@ -95,7 +95,7 @@ def distribution(fit: Fit, thresholds: ArrayLike, arm: int | None) -> Estimates:
     by_stratum = list(units.values())
     indicators = Indicators(fit, cells, len(points))
     solved = (indicators.at(threshold, cells).solve(by_stratum * len(arms), solver) for threshold in points)
-    event = f"P({fit.sample.names.y} <= threshold)"
+    event = f"P({fit.outcome} <= threshold)"
     estimand = curve_estimand(fit, "distribution", arm, f"Effect of {fit.sample.names.z} on {event}", event)
     chances = possible_chances(fit, arms, points, solved)
     result = curves(fit, by_stratum, chances, points, "threshold", estimand, sizes=outcome_sizes(fit, arms))

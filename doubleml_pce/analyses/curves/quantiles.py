@@ -102,7 +102,7 @@ def quantiles(fit: Fit, levels: ArrayLike, arm: int | None) -> Estimates:
                 bar.update()
             solved.append(fit.collect(units * len(arms), zip(*results, strict=True)))
     in_order = list(chain.from_iterable(inverses.values()))
-    return curves(fit, units, solved, points, "level", quantile_estimand(fit, arm), inverses=in_order)
+    return curves(fit, units, solved, points, "level", quantile_estimand(fit, arm, fit.outcome), inverses=in_order)
 
 
 def check_levels(fit: Fit, levels: ArrayLike) -> Array:
@@ -113,10 +113,10 @@ def check_levels(fit: Fit, levels: ArrayLike) -> Array:
     return points
 
 
-def quantile_estimand(fit: Fit, arm: int | None) -> Estimand:
-    """Return the estimand of one arm's quantiles, or of their differences."""
-    names = fit.sample.names
-    return curve_estimand(fit, "quantile", arm, f"Quantile effect of {names.z} on {names.y}", f"Quantile of {names.y}")
+def quantile_estimand(fit: Fit, arm: int | None, outcome: str) -> Estimand:
+    """Return the estimand of one arm's quantiles, or of their differences, given the words for the outcome."""
+    title = f"Quantile effect of {fit.sample.names.z} on {outcome}"
+    return curve_estimand(fit, "quantile", arm, title, f"Quantile of {outcome}")
 
 
 def _quantile(

@@ -24,14 +24,22 @@ FEW_EVENTS_IN_PILOT = Symptom("few_events_in_pilot", "Few events in the pilot", 
 def plan_study(fit: Fit, effect: Any, n: Any, power: Any, level: float) -> Noted[StudyPlan]:
     """Scale each effect's variance from the fit's number of people to another."""
     question = Question.of(effect, n, power, level)
+    is_estimated = []
     for comparison in fit.comparisons.values():
-        require_clear_shares(small_strata(comparison))
+        _require_clear_shares([each for each in small_strata(comparison) if not comparison.is_assumed(each)])
+        is_estimated += [not comparison.is_assumed(stratum) for stratum in comparison.strata]
+    if not any(is_estimated):
+        raise RefusalError(
+            "The exclusion restriction assumes the effect of every stratum of this fit, so there is nothing to plan "
+            "for. Fit it again with the compliers in strata=.",
+            "nothing_to_test",
+        )
     weights = fit.design.sampling_weights(fit.sample)
     n_entered = len(fit.sample) if weights is None else int(np.count_nonzero(weights))
-    return from_pilot(question, across(fit, effects), n_entered)
+    return _from_pilot(question, across(fit, effects)._take(np.flatnonzero(is_estimated)), n_entered)
 
 
-def require_clear_shares(small: Sequence[Hashable]) -> None:
+def _require_clear_shares(small: Sequence[Hashable]) -> None:
     """Refuse strata whose share in the pilot is so uncertain that their standard error says little."""
     if small:
         raise RefusalError(
@@ -42,7 +50,7 @@ def require_clear_shares(small: Sequence[Hashable]) -> None:
         )
 
 
-def from_pilot(question: Question, found: Estimates, n_people: int) -> Noted[StudyPlan]:
+def _from_pilot(question: Question, found: Estimates, n_people: int) -> Noted[StudyPlan]:
     """Answer a question from the standard errors of a pilot. Its estimates play no part."""
     if not (has_error := found.se > 0).all():
         raise RefusalError(

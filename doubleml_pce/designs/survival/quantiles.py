@@ -91,7 +91,8 @@ def time_quantiles(fit: Fit, levels: Any, arm: int | None) -> Estimates:
         solved.append(fit.collect(units * len(arms), (solution(level, rep) for rep in range(fit.n_rep))))
     ties = [by_repetition[0].ties[by_repetition[0].steps] for by_repetition in found.values()]
     needed = [if_needed(by_repetition, ties[position]) for (position, _), by_repetition in inverses.items()]
-    return curves(fit, units, solved, levels, "level", quantile_estimand(fit, arm), inverses=needed)
+    estimand = quantile_estimand(fit, arm, str(fit.sample.names.y))
+    return curves(fit, units, solved, levels, "level", estimand, inverses=needed)
 
 
 #: The curves by (arm, stratum), one for each repetition.

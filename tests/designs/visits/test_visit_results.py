@@ -163,6 +163,12 @@ def test_unknown_visits_and_what_attrition_rules_out(visits):
         visits.at(3).sensitivity_analysis()
 
 
+def test_the_curves_of_a_visit_name_it():
+    pce = fit(data_of(draw(600)), visits=2, strata=["always_takers"]).at(2)
+    assert " at visit 2" in pce.quantiles([0.5]).title
+    assert " at visit 2" in pce.distribution([0.5]).title
+
+
 def test_the_analyses_of_a_visit_recover_those_of_the_complete_table():
     complete = draw(12_000, s="by visit", dropout=False)
     lots = np.random.default_rng(0).logistic(size=len(complete))
