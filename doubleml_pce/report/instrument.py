@@ -59,7 +59,7 @@ def _both_assumptions(subject: Subject) -> Iterator[Part]:
     models = {_IGNORABILITY: PrincipalIgnorability(), _EXCLUSION: restriction}
     other = _IGNORABILITY if own is restriction else _EXCLUSION
     yield (
-        f"Nobody can be picked out as a person for whom treatment changes {words.s}, so their effect rests on one of "
+        f"Nobody can be picked out as someone for whom treatment changes {words.s}, so their effect rests on one of "
         "two assumptions. Principal ignorability says that their outcomes are like those of the others in their arm "
         f"who match them in {words.s} and the covariates. The exclusion restriction, which instrumental variables rely "
         f"on, says that treatment does nothing for those in whom it does not change {words.s}."

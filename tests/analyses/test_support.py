@@ -24,6 +24,8 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore:(Code in the outcome|Nearly empty cell.*horizon)"),
     # S adds 1 to every time, and some rows without S have other columns.
     pytest.mark.filterwarnings("ignore:(Immortal time|Outcome not used)"),
+    # With levels and arms, some cells have few events.
+    pytest.mark.filterwarnings("ignore:Few events in the pilot"),
 ]
 
 #: A continuous S combines with few other designs, and has tests of its own.
