@@ -238,6 +238,15 @@ def long_tables():
             report(f"auto against LightGBM, {name}", *seconds(*works, repeat=1, clock=time.process_time))
 
 
+def heterogeneity():
+    """The search for all strata, against the fit that it starts from, in the processor time of one thread."""
+    for n in (2_000, 20_000, 80_000):
+        frame = table(n)
+        with threadpool_limits(1):
+            works = fit(frame, (), audit=True).heterogeneity, partial(fit, frame, (), audit=True)
+            report(f"heterogeneity() against the fit, {n:,} rows", *seconds(*works, repeat=1, clock=time.process_time))
+
+
 def grid():
     pce, values = fit(table(100_000), GLM), np.linspace(-1, 1, 51)
 
@@ -410,6 +419,7 @@ BENCHMARKS = [iivm, overhead, clusters, table_checks, gaps, refits, processes, s
 BENCHMARKS += [
     defaults,
     long_tables,
+    heterogeneity,
     wide,
     many_columns,
     factors,
