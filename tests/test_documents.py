@@ -4,6 +4,7 @@ import os
 import re
 import runpy
 import zlib
+from functools import cache
 from pathlib import Path
 
 import nbformat
@@ -28,6 +29,7 @@ def test_notebooks(path):
     NotebookClient(notebook, timeout=300).execute()
 
 
+@cache
 def rounds_as_the_manual_does():
     """Say whether this machine's single precision is that of the outputs. Other rounding can tip a choice of "auto"."""
     values = np.random.default_rng(0).normal(0, 0.1, (200, 200)).astype(np.float32)

@@ -4,7 +4,7 @@ A smooth basis rounds off a jump, and each structure knows only its own few cova
 edges, and can join the covariates of several structures.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -15,11 +15,10 @@ from doubleml_pce.learners.kernels.bases import GridBasis, LeafBasis, LevelBasis
 from doubleml_pce.learners.kernels.encoding import Encoding, LevelCodes, LevelScore
 from doubleml_pce.learners.kernels.ridge import Block, Signal, solve_ridge
 from doubleml_pce.learners.kernels.screen import marginal_evidence, standardised_scores
-from doubleml_pce.learners.kernels.search import Search, Structure
+from doubleml_pce.learners.kernels.search import PROMISING, Search, Structure
 
-#: So many further columns join those of the structures, if the log odds that they matter reach the second number.
+#: At most so many further columns, which must be promising, join those of the structures.
 _FURTHER_COLUMNS = 3
-_PROMISING = 2.0
 #: A level's mean is shrunk like one with so many more rows of 0.
 _PRIOR_ROWS = 2.0
 
@@ -42,7 +41,7 @@ def across_structures(
 ) -> list[LeafBasis]:
     """Return each fold's trees in the columns and the codes of all structures that confound, if there are several."""
     encoding = search.encoding
-    columns, codes = _ingredients([each for each in search.found if each.in_outcome and each.in_weights], encoding)
+    columns, codes = _ingredients([each for each in search.found if each.is_shared], encoding)
     if not columns:
         return []
     residuals, link, _ = correction.family.target
@@ -56,7 +55,7 @@ def across_structures(
     evidence = marginal_evidence(values[:, : len(encoding.columns)], signs)
     evidence[[column for column in columns if column < len(evidence)]] = 0
     strongest = np.argsort(-evidence, kind="stable")[:_FURTHER_COLUMNS]
-    columns += strongest[evidence[strongest] > _PROMISING].tolist()
+    columns += strongest[evidence[strongest] > PROMISING].tolist()
     if len(columns) + len(codes) < 2:
         return []
 
@@ -73,8 +72,8 @@ def across_structures(
     return by_fold
 
 
-def _training_rows(correction: FamilyCorrection) -> Iterator[Array]:
-    return iter(correction.training.T & (correction.information > 0))
+def _training_rows(correction: FamilyCorrection) -> Array:
+    return correction.training.T & (correction.information > 0)
 
 
 def _grown(part: Part, encoding: Encoding, directions: Array, outcome: Signal, rows: Array) -> LeafBasis:

@@ -62,7 +62,7 @@ class Further:
         if has_columns and (on_tally := self._on_tally(weight_scores, weight_link)):
             yield on_tally
         for structure in self.search.found:
-            if isinstance(structure.basis, SmoothBasis) and structure.in_outcome and structure.in_weights:
+            if isinstance(structure.basis, SmoothBasis) and structure.is_shared:
                 yield self._on_leaves(within_structure(self.part, correction, structure.basis, structure.in_outcome))
         if leaves := across_structures(self.part, self.search, correction, weight_scores):
             yield self._on_leaves(leaves)

@@ -143,7 +143,7 @@ class Learning:
                     yield Piece(structure.basis, factor * variance, contrast)
 
     def _shared_pieces(self, correction: FamilyCorrection) -> list[Piece]:
-        shared = (each for each in self.structures if each.in_outcome and each.in_weights)
+        shared = (each for each in self.structures if each.is_shared)
         return [_outcome_piece(each, correction) for each in shared if not isinstance(each.basis, LevelBasis)]
 
     def _is_auto(self, family: Family) -> bool:

@@ -35,7 +35,7 @@ MOST_COLUMNS = 40
 #: A covariate may be a code if it has at most this many distinct values for each pair of a value and a fold.
 _MOST_DISTINCT = 0.88
 #: The log odds from which a screened set is followed up, and from which a target is taken to vary along a basis.
-_PROMISING = 2.0
+PROMISING = 2.0
 CLEAR = 3.0
 #: At most so many bases are sought in each target, and so many smooth ones in all. Each costs time.
 _MOST_ROUNDS = 6
@@ -76,6 +76,11 @@ class Structure(Stored):
     basis: FunctionBasis
     in_outcome: float
     in_weights: float
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether the outcome and the weights both vary along it, so that it confounds."""
+        return bool(self.in_outcome and self.in_weights)
 
 
 def encoding_for(x: Table, positions: Sequence[int], targets: Sequence[Target]) -> Encoding:
@@ -269,7 +274,7 @@ class Search:
         return bool(level_sets or column_sets)
 
     def _promising(self, sets: list) -> list:
-        return [each for each in sets if each.evidence > _PROMISING and each[1:] not in self._tried]
+        return [each for each in sets if each.evidence > PROMISING and each[1:] not in self._tried]
 
     def _take_levels(self, best: LevelSet, scores: Array) -> None:
         self._tried.add(best[1:])
@@ -295,9 +300,10 @@ class Search:
         for count in _LANDMARKS:
             basis = SmoothBasis(self.encoding, columns, metric, choose_landmarks(points, count))
             features = basis.features(self.x)
-            if features.freedom(signal, features.weigh(signal)[0]) < _USED_UP * count:
+            variance, _ = features.weigh(signal)
+            if features.freedom(signal, variance) < _USED_UP * count:
                 break
-        least = _BESIDE_GRID * features.weigh(signal)[0] if self._takes_grid(signal_of, basis, features) else 0.0
+        least = _BESIDE_GRID * variance if self._takes_grid(signal_of, basis, features) else 0.0
         self._adopt(basis, features, best.columns, in_outcome=least, in_weights=least)
 
     def _takes_grid(self, signal_of: SignalOf, smooth: SmoothBasis, features: Features) -> bool:
